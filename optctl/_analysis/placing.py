@@ -1,0 +1,53 @@
+"""A solution, set in the canonical form of a problem."""
+
+from typing import Any
+
+import numpy as np
+
+from optctl._canonical.model import Model
+from optctl._canonical.trajectory import Trajectory
+from optctl._canonical.translate import translate
+from optctl._errors import ProblemError
+from optctl._numerics.arrays import as_real, is_eager, is_traced
+from optctl._problem.problem import Problem
+from optctl._solution.solution import Solution
+from optctl._solve.guess import on_unit_time, with_knots
+from optctl._solve.settings import check_problem
+
+
+def placed(problem: Problem, solution: Any, caller: str) -> tuple[Model, Trajectory]:
+    """The scaled model of the nominal problem, and the solution's own curves in it.
+
+    The problem may have other numbers or other constraints than the one that was solved.
+    """
+    check_problem(problem)
+    if not isinstance(solution, Solution):
+        raise ProblemError(f"{caller} takes a problem and then a Solution, not {type(solution).__name__}.")
+    if not is_eager() or is_traced(solution):
+        raise ProblemError(f"Call {caller} outside jit, vmap and grad.")
+    problem = problem._nominal()
+    model, path = translate(problem), on_unit_time(solution)
+    spec, theirs = model.spec, solution._spec
+    for part in ("states", "controls", "design"):
+        ours, solved = (getattr(each, part).labels for each in (spec, theirs))
+        if sorted(ours) != sorted(solved):
+            raise ProblemError(f"The problem has the {part} {ours}, but the solution has {solved}.")
+    duration = float(solution.tf - solution.t[0])
+    model = with_knots(problem, model, as_real(duration))[0]
+
+    def by_label(values: Any, kind: str, otherwise: float = 0.0) -> np.ndarray:
+        mine, known = (each.keys[getattr(each, kind)] if kind else each.keys for each in (spec, theirs))
+        padded = np.concatenate([values, np.full((*np.shape(values)[:-1], 1), otherwise)], axis=-1)
+        return as_real(padded[..., [known.index(key) if key in known else -1 for key in mine]])
+
+    curves = {"x": "x", "costate": "x", "u": "u", "along": ""}
+    path = path._replace(
+        **{name: getattr(path, name)._replace(coefficients=by_label(getattr(path, name).coefficients, kind)) for name, kind in curves.items()},
+        theta=as_real(np.append(by_label(path.theta, "theta")[: spec.design.size], [duration] * spec.free_time)),
+        first=by_label(path.first, ""),
+        last=by_label(path.last, ""),
+    )
+    scale = np.asarray(solution._scale)
+    sign = np.sign(model.cost_scale)
+    model = model.rescaled(by_label(scale[:-1], "", 1.0), sign * np.abs(scale[-1]), model.affine)
+    return model, path.scaled(model)

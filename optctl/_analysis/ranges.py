@@ -1,0 +1,45 @@
+"""Finding where a path reads a table outside its data."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from optctl._canonical.model import Model, Point
+from optctl._canonical.trajectory import Trajectory
+from optctl._numerics.arrays import Array
+from optctl._numerics.curve import spread
+from optctl._problem.markers import Integral, Path
+from optctl._problem.problem import Problem
+from optctl._tables.table import recorded_lookups
+
+_NODES = np.array([0, 0.5, 1.0])
+
+
+def excursions(problem: Problem, model: Model, path: Trajectory) -> list[str]:
+    """A sentence for each table axis whose range the path leaves."""
+    along = [problem.dynamics, problem.running_cost]
+    along += [item.fn for item in problem.constraints if isinstance(item, Path | Integral)]
+    labels: list[str] = []
+
+    def lookups(point: Point, x: Array, u: Array) -> list[Any]:
+        args = model.arguments(point, x, u, jnp.asarray(path.theta))
+        with recorded_lookups() as seen:
+            for fn in filter(None, along):
+                fn.program.source(*args)
+        labels.extend(label for label, _, _ in seen)
+        return [jnp.stack([jnp.min(value), jnp.max(value), axis[0], axis[-1]]) for _, value, axis in seen]
+
+    tau = spread(path.edges, _NODES).ravel()
+    flat = (curve.at(_NODES).reshape(len(tau), -1) for curve in (path.x, path.u))
+    found = jax.jit(jax.vmap(lambda tau, x, u: lookups(model.locate(tau), x, u)))(tau, *flat)
+    notes = {}
+    for label, values in zip(labels, map(np.asarray, found), strict=True):
+        least, most, lo, hi = values[:, 0].min(), values[:, 1].max(), *values[0, 2:]
+        if max(lo - least, most - hi) > 1e-4 * (hi - lo):
+            notes[label] = (
+                f"The path leaves the range of {label}: it runs from {least:.6g} to {most:.6g}, "
+                f"and the data from {lo:.6g} to {hi:.6g}."
+            )
+    return list(notes.values())

@@ -1,0 +1,85 @@
+"""The Radau points of a mesh, and the limits that hold at each.
+
+An interval of zero length leads the mesh. Its last point is the start of the path, so that the
+initial conditions and the limits on theta are limits at a point like any other.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from optctl._canonical.model import Model, Point
+from optctl._numerics.arrays import Array, join
+from optctl._numerics.curve import Curve, bernstein, blend, spread
+from optctl._numerics.radau import RADAU
+
+# A control is held as the Bernstein coefficients of a quadratic, and its bounds apply to those.
+# It then keeps its bounds at every time, so the discrete cost cannot beat the true optimum.
+MIX = bernstein(2, RADAU.nodes)
+
+
+class Grid(NamedTuple):
+    points: Point  # (intervals + 1, 3)
+    weights: Array  # of the quadrature
+    limits: Array  # (2, intervals + 1, 3, columns), scaled
+    pointwise: Array  # where the tighter limit belongs to `first` or `last` and not to `along`
+
+    @classmethod
+    def of(cls, model: Model, edges: Array) -> "Grid":
+        spec, bounds = model.spec, model.bounds
+        padded = join([0.0, edges])
+        tau = spread(padded, RADAU.nodes)
+        interval, node = jnp.arange(len(edges))[:, None, None], np.arange(3)[:, None]
+        is_start = (interval == 0) & (node == 2)
+        held_at_start = np.arange(spec.columns) < (spec.columns if spec.free_start else spec.n)
+        is_along = (interval > 0) | (is_start & held_at_start) | spec.is_control
+        is_due = (tau[..., None] == model.when) & (node == 2)
+
+        sign = np.array([1.0, -1.0])[:, None, None, None]
+        first, along, last = (
+            jnp.where(applies, sign * limit[:, None, None], -jnp.inf)
+            for applies, limit in zip((is_start, is_along, is_due), bounds, strict=True)
+        )
+        single = jnp.where(first >= last, first, last)
+        pointwise = (single >= along) & (single > -jnp.inf)
+        points = model.locate(tau, tau[:, :1])
+        weights = jnp.diff(padded)[:, None] * RADAU.weights
+        return cls(points, weights, sign * jnp.where(pointwise, single, along), pointwise)
+
+    @property
+    def edges(self) -> Array:
+        return self.points.tau[:, 2]
+
+    def multipliers(self, model: Model, sides: Array) -> tuple[Array, Curve, Array]:
+        """Sort the signed multipliers of both sides at every point into first, along and last."""
+        single = jnp.sum(jnp.where(self.pointwise, sides, 0), axis=(0, 2))
+        masses = jnp.sum(jnp.where(self.pointwise, 0, sides), axis=0)[1:]
+        is_row = np.arange(model.spec.columns) >= model.spec.variables
+        first = jnp.where(is_row, 0, single[0])
+        masses = _on_controls(model, np.linalg.inv(MIX.T), masses)
+        along = Curve.through(self.edges, RADAU.nodes, masses / self.weights[1:, :, None])
+        return first, along, jnp.sum(single, axis=0) - first
+
+    def masses(self, model: Model, first: Array, along: Curve, last: Array) -> Array:
+        """The inverse of `multipliers`, with the two sides added up."""
+        masses = _on_controls(model, MIX.T, along.at(RADAU.nodes) * self.weights[1:, :, None])
+        masses = jnp.concatenate([jnp.zeros_like(masses[:1]), masses])
+        is_end = np.arange(3)[:, None] == 2
+        tau = self.points.tau[..., None]
+        return masses + is_end * ((tau == 0) * first + (tau == model.when) * last)
+
+
+def _on_controls(model: Model, matrix: np.ndarray, values: Array) -> Array:
+    """Mix the three points of each interval, in the control columns alone."""
+    return jnp.where(model.spec.is_control[: values.shape[-1]], blend(matrix, values), values)
+
+
+def at_points(model: Model, variables: Array) -> Array:
+    """Turn the control coefficients among the variables into values at the points."""
+    return _on_controls(model, MIX, variables)
+
+
+def by_coefficients(model: Model, gradient: Array) -> Array:
+    """The transpose of `at_points`."""
+    return _on_controls(model, MIX.T, gradient)

@@ -1,0 +1,110 @@
+"""The names and sizes of a problem: all that is fixed when a solver is compiled."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from optctl._problem.layout import Layout
+
+STOP = "the stopping condition"
+
+
+@dataclass(frozen=True)
+class Spec:
+    """Every limited quantity is a column. In order: x, u, theta, and the constraint rows.
+
+    `x` holds the states and then the integrals of the `Integral` constraints. `theta` holds the
+    design parameters and then, if it is free, the duration. The stopping condition is the last row.
+    """
+
+    states: Layout
+    integrals: Layout
+    controls: Layout
+    design: Layout
+    rows: Layout
+    constraints: tuple[tuple[str, str], ...]  # the label and the kind of each, in the user's order
+    final: tuple[str, ...]  # the states that have a condition at the end
+    bounded: tuple[str, ...]  # the states that have bounds
+    free_start: bool
+    free_time: bool
+    maximize: bool
+    switches: int = 0  # switching times that a method has appended to theta
+
+    @cached_property
+    def n(self) -> int:
+        return self.states.size + self.integrals.size
+
+    @cached_property
+    def m(self) -> int:
+        return self.controls.size
+
+    @cached_property
+    def p(self) -> int:
+        return self.design.size + self.free_time + self.switches
+
+    @cached_property
+    def variables(self) -> int:
+        return self.n + self.m + self.p
+
+    @cached_property
+    def columns(self) -> int:
+        return self.variables + self.rows.size
+
+    @property
+    def x(self) -> slice:
+        return slice(0, self.n)
+
+    @property
+    def u(self) -> slice:
+        return slice(self.n, self.n + self.m)
+
+    @property
+    def theta(self) -> slice:
+        return slice(self.n + self.m, self.variables)
+
+    @property
+    def g(self) -> slice:
+        return slice(self.variables, self.columns)
+
+    @property
+    def is_control(self) -> np.ndarray:
+        return np.isin(np.arange(self.columns), np.arange(self.columns)[self.u])
+
+    @property
+    def until(self) -> bool:
+        return STOP in self.rows.names
+
+    @property
+    def labels(self) -> list[str]:
+        """The user's name for each column."""
+        variables = self.states.labels + self.integrals.labels + self.controls.labels
+        return variables + self.design.labels + ["tf"] * self.free_time + self.rows.labels
+
+    @property
+    def keys(self) -> list[tuple[bool, str]]:
+        """What tells the columns apart: a design parameter may share its name with a state."""
+        return [(self.theta.start <= i < self.theta.stop, label) for i, label in enumerate(self.labels)]
+
+    def span(self, name: str) -> slice:
+        """The columns of a state, or of a constraint by its label."""
+        parts = (self.states, 0), (self.integrals, self.states.size), (self.rows, self.variables)
+        layout, offset = next(part for part in parts if name in part[0].names)
+        return slice(layout.slices[name].start + offset, layout.slices[name].stop + offset)
+
+    def columns_of(self, names: tuple[str, ...] | list[str]) -> list[int]:
+        return [i for name in names for i in range(self.columns)[self.span(name)]]
+
+    def of_kind(self, *kinds: str) -> list[str]:
+        return [label for label, kind in self.constraints if kind in kinds]
+
+    @property
+    def end_columns(self) -> list[int]:
+        """The columns that are limited at one time only."""
+        names = [*self.final, *self.of_kind("Integral", "Terminal", "At")]
+        return self.columns_of(names + [STOP] * self.until)
+
+    @property
+    def path_columns(self) -> list[int]:
+        """The columns other than controls that the user limits all along."""
+        return self.columns_of([*self.bounded, *self.of_kind("Path")])

@@ -1,0 +1,67 @@
+"""What a method starts from and what it returns."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from optctl._canonical.model import Model
+from optctl._numerics.arrays import Array
+from optctl._numerics.curve import Curve
+
+
+class Trajectory(NamedTuple):
+    """A path and its multipliers on unit time. All curves share one mesh.
+
+    A multiplier is the derivative of the cost by a limit. There is one for each column in each of
+    the three sets of `Limits`; `along` is per unit time.
+    """
+
+    x: Curve
+    u: Curve
+    theta: Array
+    costate: Curve
+    first: Array
+    along: Curve
+    last: Array
+    spent: Array  # the running cost of each interval
+    end_cost: Array
+
+    @property
+    def edges(self) -> Array:
+        return self.x.edges
+
+    @property
+    def cost(self) -> Array:
+        return jnp.sum(self.spent, axis=-1) + self.end_cost
+
+    def with_edges(self, edges: Array) -> "Trajectory":
+        curves = {name: getattr(self, name) for name in ("x", "u", "costate", "along")}
+        return self._replace(**{k: Curve(edges, v.coefficients) for k, v in curves.items()})
+
+    def _times(self, model: Model, scale: Array, cost_scale: Array) -> "Trajectory":
+        spec, price = model.spec, cost_scale / scale
+        return Trajectory(
+            x=self.x.times(scale[spec.x]),
+            u=self.u.times(scale[spec.u]),
+            theta=self.theta * scale[spec.theta],
+            costate=self.costate.times(price[spec.x]),
+            first=self.first * price,
+            along=self.along.times(price),
+            last=self.last * price,
+            spent=self.spent * cost_scale,
+            end_cost=self.end_cost * cost_scale,
+        )
+
+    def scaled(self, model: Model) -> "Trajectory":
+        return self._times(model, 1 / model.scale, 1 / model.cost_scale)
+
+    def unscaled(self, model: Model) -> "Trajectory":
+        return self._times(model, model.scale, model.cost_scale)
+
+
+class Start(NamedTuple):
+    """A guess on the mesh of the solve."""
+
+    path: Trajectory
+    warm: Array  # whether its multipliers come from a solution
+    scale: Array  # the scales of that solution, or zero

@@ -1,0 +1,103 @@
+"""The one translation on the way in: from a `Problem` to a `Model`."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from optctl._canonical.model import Limits, Model, Slot
+from optctl._canonical.spec import STOP, Spec
+from optctl._numerics.arrays import Array, Boxed, as_real, join, namespace
+from optctl._problem.layout import Layout
+from optctl._problem.markers import At, Free, Integral, Path, Until
+from optctl._problem.problem import Problem
+from optctl._problem.reading import constraint_label
+from optctl._problem.values import interval, is_marker, shape_of
+
+_OPEN = (None, None)
+
+
+def design_parameters(params: dict[str, Any]) -> tuple[dict[str, Free], dict[str, Any]]:
+    """The `Free` entries by name, and `params` with a slot in place of each."""
+    design = {}
+
+    def mark(path: tuple, leaf: Any) -> Any:
+        if not isinstance(leaf, Free):
+            return leaf
+        name = path[0].key + jax.tree_util.keystr(path[1:])
+        design[name] = leaf
+        return Slot(name)
+
+    return design, jax.tree_util.tree_map_with_path(mark, params, is_leaf=is_marker)
+
+
+def _ranges(layout: Layout, entries: dict[str, Any], otherwise: Any = _OPEN) -> Array:
+    """The lower and upper limits of a layout's components, as two rows."""
+    xp = namespace()
+    if not entries:
+        return xp.repeat(as_real(interval(otherwise))[:, None], layout.size, 1)
+    pairs = {name: interval(entries.get(name, otherwise)) for name in layout.names}
+    return xp.stack([layout.pack({name: pair[i] for name, pair in pairs.items()}) for i in (0, 1)])
+
+
+def translate(problem: Problem) -> Model:
+    """The model with unit scales, before a guess has placed its knots."""
+    xp, states, controls, tf = namespace(), problem._states, problem._controls, problem.tf
+    labelled = {constraint_label(i, item): item for i, item in enumerate(problem.constraints)}
+    integrals = {label: item for label, item in labelled.items() if isinstance(item, Integral)}
+    rows = {label: item for label, item in labelled.items() if label not in integrals}
+    pairs = {label: (item.lo, item.hi) for label, item in labelled.items()}
+    if isinstance(tf, Until):
+        rows[STOP], pairs[STOP] = tf, (0.0, 0.0)
+    design, params = design_parameters(problem.params)
+    initial, final, bounds = map(states.named, (problem.initial, problem.final, problem.bounds))
+    spec = Spec(
+        states=states,
+        integrals=Layout.of({label: item.fn.result.shape for label, item in integrals.items()}),
+        controls=controls,
+        design=Layout.of({name: shape_of(value) for name, value in design.items()}),
+        rows=Layout.of({label: item.fn.result.shape for label, item in rows.items()}),
+        constraints=tuple((label, type(item).__name__) for label, item in labelled.items()),
+        final=tuple(name for name in states.names if name in final),
+        bounded=tuple(name for name in states.names if name in bounds),
+        free_start=any(isinstance(value, Free) for value in initial.values()),
+        free_time=isinstance(tf, Free | Until),
+        maximize=problem.maximize,
+    )
+
+    stops = xp.sort(join([item.time for item in rows.values() if isinstance(item, At)]))
+    duration = Layout.of({"tf": ()} if spec.free_time else {})
+    earliest, latest = interval(tf) if isinstance(tf, Free) else interval(_OPEN)
+    earliest = xp.max(join([earliest, problem.t0, stops]))
+    layouts = (states, spec.integrals, controls, spec.design, duration, spec.rows)
+
+    def limits(*entries: dict[str, Any]) -> Array:
+        parts = zip(layouts, entries, strict=True)
+        return as_real(xp.concatenate([_ranges(*part) for part in parts], axis=1))
+
+    along = {label: pairs[label] for label, item in rows.items() if isinstance(item, Path)}
+    at_one_time = {label: pairs[label] for label in rows if label not in along}
+    span = {"tf": (earliest - problem.t0, latest - problem.t0)}
+    return Model(
+        spec=spec,
+        dynamics=problem.dynamics,
+        running_cost=problem.running_cost,
+        terminal_cost=problem.terminal_cost,
+        integrands=tuple(item.fn for item in integrals.values()),
+        row_functions=tuple(item.fn for item in rows.values()),
+        params=Boxed.of(params),
+        t0=problem.t0,
+        duration=as_real(1.0 if spec.free_time else tf - problem.t0),
+        stops=stops,
+        direction=tf.direction if isinstance(tf, Until) else as_real(0),
+        limits=Limits(
+            first=limits(initial, dict.fromkeys(integrals, (0.0, 0.0)), {}, design, span, {}),
+            along=limits(bounds, {}, controls.named(problem.controls), {}, {}, along),
+            last=limits(final, pairs, {}, {}, {}, at_one_time),
+        ),
+        when=as_real(np.ones(spec.columns)),
+        knots=as_real([0, 1]),
+        scale=as_real(np.ones(spec.columns)),
+        cost_scale=as_real(-1 if problem.maximize else 1),
+        affine=np.zeros(spec.m, bool),
+    )

@@ -1,0 +1,42 @@
+"""What the package raises, warns and reports."""
+
+from enum import IntEnum
+from typing import Any
+
+
+class ProblemError(ValueError):
+    """The statement of a problem, or an argument that goes with it, cannot be right."""
+
+
+class SolveError(RuntimeError):
+    """A solve with `throw=True` failed. `solution` holds its last iterate."""
+
+    def __init__(self, message: str, solution: Any = None):
+        super().__init__(message)
+        self.solution = solution
+
+
+class ConvergenceWarning(UserWarning):
+    """An eager solve failed, or had to change its guess."""
+
+
+class Status(IntEnum):
+    """How a solve ended. Saved files hold these numbers, so they never change."""
+
+    RUNNING = -1
+    SUCCESS = 0
+    STEP_LIMIT = 1
+    MESH_LIMIT = 2
+    INFEASIBLE = 3
+    UNBOUNDED = 4
+    STALLED = 5
+    NOT_FINITE = 6
+    INVALID = 7
+    NOT_A_MINIMUM = 8
+    STOP_NOT_REACHED = 9
+    STOP_CROSSED_EARLY = 10
+    UNCONTROLLABLE = 11
+    SINGULAR_ARC = 12
+    ACTIVE_LIMIT = 13
+    WRONG_SWITCHES = 14
+    INTERRUPTED = 15

@@ -1,0 +1,1 @@
+"""Radau collocation, solved by a primal-dual interior-point method."""

@@ -1,0 +1,208 @@
+"""One iteration: judge the iterate, choose the barrier weight, factor, search, and move."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from optctl._canonical.model import Model, cost_size
+from optctl._errors import Status
+from optctl._methods.interior import newton, program
+from optctl._methods.interior.barrier import Linearised, signed
+from optctl._methods.interior.program import Derivatives, Values
+from optctl._methods.interior.search import Subproblem, Trial, line_search, merits
+from optctl._methods.interior.state import FIRST_MU, Iterate, State
+from optctl._numerics.arrays import Array, epsilon, first_true, largest, select
+
+# Restoration minimises this times half the squared violation, under the dynamics.
+_RESTORATION_WEIGHT = 1e2
+_MAX_SHIFT = 1e14
+_PATIENCE = 40
+_MAX_RESTARTS = 12
+
+
+class Errors(NamedTuple):
+    dual: Array
+    primal: Array
+    off_centre: Array
+    violation: Array  # of the user's limits and the dynamics, whatever the slacks are
+    gap: Array  # what the barrier and the residuals are worth in cost
+
+    @property
+    def worst(self) -> Array:
+        """The error of the barrier problem."""
+        return jnp.maximum(jnp.maximum(self.dual, self.primal), self.off_centre)
+
+
+def least_give(equality: Array) -> Array:
+    """The dual regularisation that keeps the Riccati recursion within the working precision."""
+    return epsilon() ** 0.5 * jnp.where(equality, 1, epsilon() ** 0.2)
+
+
+def _errors(model: Model, state: State, values: Values, gradient: Array, softness: Array) -> Errors:
+    sides, (_, costates, slacks, multipliers) = state.sides, state.iterate
+    shared = model.spec.theta.start
+    dual = jnp.sum(jnp.abs(gradient[..., :shared]))
+    dual += jnp.sum(jnp.abs(jnp.sum(gradient[..., shared:], (0, 1))))
+    defect = jnp.sum(jnp.abs(values.defects))
+    residuals = sides.gaps(values.columns) - slacks + softness * multipliers
+    products = slacks * multipliers
+    off_centre = jnp.where(sides.inequality, jnp.abs(products - state.mu * sides.weight), 0)
+    return Errors(
+        dual=dual / jnp.maximum(1, largest(costates) / 100),
+        primal=jnp.maximum(defect, largest(residuals)),
+        off_centre=jnp.sum(off_centre) / sides.total,
+        violation=defect + jnp.sum(sides.weight * sides.violations(values.columns)),
+        gap=jnp.sum(products + jnp.abs(multipliers * residuals)) + jnp.sum(jnp.abs(costates * values.defects)),
+    )
+
+
+def factor_definite(factor: Callable, last: Array, least: Array, go: Array) -> tuple[newton.Factors, Array]:
+    """Factor with the first of a ladder of shifts, from `least`, that gives the right inertia."""
+    traced = jax.jit(factor, inline=True)
+    likely = jnp.where(last > 0, jnp.maximum(last / 3, 1e-12), 1e-3)
+
+    def attempt(carry: tuple) -> tuple:
+        shift = carry[2]
+        factors = traced(shift)
+        raised = jnp.where(shift < likely / 2, likely, shift * jnp.where(last > 0, 5, 30))
+        return factors, shift, raised, ~factors.definite & (raised < _MAX_SHIFT)
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(traced, least))
+    return jax.lax.while_loop(lambda carry: carry[3], attempt, (blank, least, least, go))[:2]
+
+
+def _subproblem(
+    model: Model, state: State, values: Values, derivatives: Derivatives, softness: Array, errors: Errors
+) -> tuple[Subproblem, Array]:
+    sides, iterate, weight = state.sides, state.iterate, 1.0 - state.restoring
+    # Far from the answer, a softer equality keeps dependent constraints from blowing up.
+    loose = jnp.where(sides.equality & sides.elastic, 1e-2 * state.mu, 0)
+    give = softness + jnp.maximum(loose, least_give(sides.equality))
+    linearised = Linearised.of(sides, iterate.slacks, iterate.multipliers, give)
+    stiffness = linearised.stiffness[0] + linearised.stiffness[1]
+    condensed = newton.condense(model, derivatives.jacobian)
+
+    def factor(shift: Array) -> newton.Factors:
+        return newton.factor(model, state.grid, condensed, derivatives, stiffness, weight, shift)
+
+    # The first steps from a naive guess know no multipliers and so no curvature: damp them.
+    least = jnp.where(state.mu > FIRST_MU / 2, jnp.minimum(errors.violation, 1), 0)
+    least = jnp.where(state.restoring, 0.1 * jnp.sqrt(state.mu), least)
+    least = jnp.where(state.short_steps > 0, jnp.maximum(least, state.shift), least)
+    factors, shift = factor_definite(factor, state.shift, least, jnp.isfinite(errors.worst + values.cost))
+    return Subproblem(values, derivatives, condensed, factors, linearised, softness, give), shift
+
+
+def _recentred(model: Model, state: State) -> State:
+    """At the start and round a restoration, the slacks and their multipliers are set anew."""
+    iterate = state.iterate
+    columns = program.columns(model, state.grid, iterate.variables)
+    centred = state.sides.centred(columns, signed(iterate.multipliers), state.mu, state.recentre)
+    slacks, multipliers = select(state.recentre > 0, centred, (iterate.slacks, iterate.multipliers))
+    return state._replace(iterate=iterate._replace(slacks=slacks, multipliers=multipliers))
+
+
+def _with_lower_mu(state: State, errors: Errors, floor: Array) -> State:
+    """Lower the barrier weight, superlinearly, for as long as its problem counts as solved."""
+    mu = state.mu
+    for _ in range(2):
+        lower = jnp.maximum(jnp.minimum(0.2 * mu, mu**1.5), floor)
+        mu = jnp.where((errors.worst <= 15 * mu) & (mu > 1.5 * floor), lower, mu)
+    lowered, better = mu < state.mu, errors.worst < 0.9 * state.least_error
+    return state._replace(
+        mu=mu,
+        filter=jnp.where(lowered, jnp.inf, state.filter),
+        least_error=jnp.where(lowered, jnp.inf, jnp.where(better, errors.worst, state.least_error)),
+        first_violation=jnp.where(state.first_violation > 0, state.first_violation, jnp.maximum(errors.violation, 1)),
+        idle_steps=jnp.where(lowered | better, 0, state.idle_steps + 1),
+    )
+
+
+def _moved(state: State, trial: Trial) -> Iterate:
+    sides, (variables, costates, _, multipliers) = state.sides, state.iterate
+    length, direction = trial.length, trial.direction
+    multipliers += jnp.where(sides.equality, length, trial.dual_length) * direction.multipliers
+    central = state.mu * sides.weight / trial.slacks
+    near_central = jnp.clip(multipliers, 1e-10 * central, 1e10 * central)
+    moved = Iterate(
+        variables + length * direction.variables,
+        costates + length * direction.costates,
+        trial.slacks,
+        jnp.where(sides.inequality, near_central, multipliers),
+    )
+    return select(trial.accepted, moved, state.iterate)
+
+
+def _following(state: State, trial: Trial, errors: Errors, here: Array, shift: Array, leave: Array, tol: Array) -> State:
+    """The state after a search. One that is stuck and not feasible goes into restoration."""
+    iterate, length = _moved(state, trial), jnp.where(trial.accepted, trial.length, 0)
+    searched, feasible = trial.count > 0, errors.violation <= tol
+    descending = (trial.slope * length < -1e-3 * jnp.abs(here[1])) & (errors.violation < 1e-2)
+    idle = jnp.where(descending, 0, state.idle_steps)
+    short = jnp.where(length < 1e-2, state.short_steps + 1, 0)
+    stuck = ~trial.accepted | (idle > _PATIENCE) | (short >= jnp.where(feasible, 10, 4))
+    stuck |= (errors.violation > 1e-3) & (largest(iterate.costates) > 1e5)
+    stuck &= searched & ~state.restoring
+    enter = stuck & ~feasible
+    switch = enter | leave
+    # Regularisation and multipliers can drive each other up; shrinking the multipliers ends that.
+    cycling = searched & (shift > 1e3) & (errors.violation > 1e-4)
+    keep = jnp.where(switch, 0.0, jnp.where(cycling, 0.1, 1.0))
+    multipliers = jnp.where(state.sides.equality | switch, keep, 1) * iterate.multipliers
+    grown = jnp.concatenate([(here - 1e-5 * here[0])[None], state.filter[:-1]])
+    shift = jnp.where(trial.accepted, shift, jnp.maximum(100 * shift, 1e-2))
+    mu, left_at = state.mu, state.entry[1]
+    return state._replace(
+        iterate=iterate._replace(costates=keep * iterate.costates, multipliers=multipliers),
+        mu=jnp.where(enter, jnp.clip(errors.violation, mu, FIRST_MU), jnp.where(leave, left_at, mu)),
+        shift=jnp.where(switch, 0, jnp.where(shift > 0, shift, state.shift)),
+        filter=jnp.where(switch | stuck, jnp.inf, jnp.where(trial.by_cost, state.filter, grown)),
+        restoring=state.restoring ^ switch,
+        recentre=jnp.where(switch, jnp.minimum(1e-2, jnp.sqrt(mu)), 0),
+        entry=jnp.where(enter, jnp.stack([errors.violation, mu]), state.entry),
+        least_error=jnp.where(switch, jnp.inf, state.least_error),
+        idle_steps=jnp.where(switch | stuck, 0, idle),
+        short_steps=jnp.where(switch, 0, short),
+        restarts=state.restarts + stuck * jnp.where(idle > _PATIENCE, 7, 1),
+    )
+
+
+def step(model: Model, state: State, tol: Array, may_move: Array) -> tuple[State, Array]:
+    state = _recentred(model, state)
+    sides, restoring = state.sides, state.restoring
+    variables, costates, slacks, multipliers = state.iterate
+    values, derivatives = program.differentiate(
+        model, state.grid, variables, costates, signed(multipliers), 1.0 - restoring
+    )
+    softness = jnp.where(restoring & sides.elastic, 1 / (_RESTORATION_WEIGHT * sides.weight), 0)
+    errors = _errors(model, state, values, derivatives.gradient, softness)
+    cost = jnp.sum(values.costs)
+    allowed = jnp.maximum(tol * cost_size(cost), 100 * epsilon())
+    floor = jnp.where(restoring, 1e-3 * tol, 0.02 * allowed / sides.total)
+    state = _with_lower_mu(state, errors, floor)
+    sub, shift = _subproblem(model, state, values, derivatives, softness, errors)
+
+    converged = (errors.dual <= jnp.maximum(allowed, 1e-3 * tol)) & (3 * errors.gap <= allowed)
+    converged &= (errors.primal <= tol / 3) & ~restoring
+    restored = restoring & (errors.violation <= jnp.maximum(0.1 * state.entry[0], tol / 10))
+    least_violation = (errors.worst <= 1e-3 * _RESTORATION_WEIGHT * errors.violation) & (errors.primal <= tol)
+    least_violation &= state.mu <= 1.5 * floor
+    exhausted = least_violation | (state.idle_steps > _PATIENCE) | (state.short_steps > 8)
+    status = first_true(
+        (~jnp.isfinite(errors.worst + cost) | ~sub.factors.definite, Status.NOT_FINITE),
+        (converged & (shift > 1e-2) & (state.short_steps == 0), Status.NOT_A_MINIMUM),
+        (converged, Status.SUCCESS),
+        ((largest(variables) > 1e9) | ((errors.violation <= tol) & (cost < -1e11)), Status.UNBOUNDED),
+        (restoring & ~restored & exhausted, Status.INFEASIBLE),
+        (state.restarts > _MAX_RESTARTS, Status.STALLED),
+        otherwise=Status.RUNNING,
+    )
+    go = (status == Status.RUNNING) & may_move
+    here = merits(state, softness, values, slacks)
+    trial = line_search(model, state, sub, here, go & ~restored)
+    following = _following(state, trial, errors, here, shift, go & restored, tol)
+    optimality = jnp.maximum(errors.dual, 3 * errors.gap) / cost_size(cost)
+    record = cost * model.cost_scale, errors.primal, optimality, state.mu, trial.length * trial.accepted, shift, restoring
+    return following._replace(status=status), jnp.stack(record)

@@ -1,0 +1,48 @@
+"""The default method."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+
+from optctl._canonical.model import Model
+from optctl._canonical.trajectory import Start
+from optctl._methods.base import Method, Outcome
+from optctl._methods.interior import iteration, program
+from optctl._methods.interior.sensitivity import sensitive_iterate
+from optctl._methods.interior.state import State, begin, trajectory
+from optctl._numerics.arrays import Array
+
+
+class InteriorPoint(Method):
+    """Three-point Radau collocation (order 5), solved by a primal-dual interior-point method.
+
+    This is the default, and the one to use unless you have a reason: it takes every part of a
+    problem, needs only a naive guess, and converges quadratically on exact second derivatives. An
+    iteration costs time linear in the mesh and cubic in the number of states.
+
+    The barrier, filter and inertia correction follow Waechter and Biegler, Mathematical
+    Programming 106 (2006).
+    """
+
+    max_steps: ClassVar[int] = 400
+    records: ClassVar[tuple[str, ...]] = (
+        *("cost", "violation", "optimality"),
+        *("barrier", "step", "regularisation", "restoring"),
+    )
+    meshes: ClassVar[tuple[int, int]] = (128, 8192)
+    retries: ClassVar[bool] = True
+    effort: ClassVar[int] = 1
+
+    def begin(self, model: Model, start: Start, tol: Array) -> State:
+        return begin(model, start)
+
+    def step(self, model: Model, state: State, tol: Array, may_move: Array) -> tuple[State, Array]:
+        return iteration.step(model, state, tol, may_move)
+
+    def report(self, model: Model, state: State) -> Outcome:
+        columns = program.columns(model, state.grid, state.iterate.variables)
+        blame = jnp.max(state.sides.violations(columns), axis=(0, 1, 2))
+        return Outcome(trajectory(model, state.grid, state.iterate), blame)
+
+    def sensitive(self, model: Model, state: State) -> Outcome:
+        return self.report(model, state._replace(iterate=sensitive_iterate(model, state)))

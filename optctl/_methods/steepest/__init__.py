@@ -1,0 +1,1 @@
+"""Gradient projection with influence functions (Kelley; Bryson and Denham; Fitzgerald)."""

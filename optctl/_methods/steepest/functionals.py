@@ -1,0 +1,155 @@
+"""The cost and the end conditions of one flight, and their gradients.
+
+Path limits enter the cost as a penalty on their violation (Fitzgerald 3.9), shifted by multipliers
+so that a finite weight meets them exactly.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from optctl._canonical.grid import MIX
+from optctl._canonical.model import Model
+from optctl._methods.steepest import sweep
+from optctl._methods.steepest.sweep import Choice, Flight
+from optctl._numerics.arrays import Array, epsilon, finite, join, largest
+from optctl._numerics.curve import blend, spread
+from optctl._numerics.radau import RADAU
+from optctl._tune import T
+
+
+class Penalty(NamedTuple):
+    multipliers: Array  # (points, held columns), per unit time
+    weight: Array
+
+
+class Measured(NamedTuple):
+    values: Array  # the cost with the penalty, and then the end conditions
+    running: Array  # the running cost up to each point
+    end_cost: Array
+    states: Array  # at the start and at each point
+    multipliers: Array  # the penalty's estimate of those of the path limits
+    path_error: Array  # by how much each held column misses its limits or complementarity
+    tau: Array  # of the stop
+    steepness: Array  # the rate of the stopping condition there
+
+
+def held_columns(model: Model) -> np.ndarray:
+    return np.array(model.spec.path_columns + [model.spec.columns - 1] * model.spec.until, int)
+
+
+def end_limits(model: Model) -> Array:
+    return model.bounds.last[:, np.array(model.spec.end_columns, int)]
+
+
+def _stopped(model: Model, edges: Array, choice: Choice, flight: Flight, level: Array) -> tuple[Array, ...]:
+    """The stop, moved to first order so that the stopping condition is at `level`.
+
+    Its derivative gives the influence functions of Bryson and Denham's equation 51.
+    """
+    if not model.spec.until:
+        return flight.end, flight.tau, jnp.ones(())
+    frozen, y = jax.lax.stop_gradient((choice, flight.end))
+    interval = jnp.minimum(flight.reached // 3, len(edges) - 2)
+    flow = sweep.rate(model, edges, interval, frozen.u[interval], frozen.theta)(flight.tau, y)
+    condition = lambda tau, y, theta: model.stop_value(model.locate(tau), y[:-1], theta)  # noqa: E731
+    steepness = jax.jvp(condition, (flight.tau, y, frozen.theta), (jnp.ones(()), flow, 0 * frozen.theta))[1]
+    miss = condition(flight.tau, flight.end, choice.theta) - level
+    shift = -miss * jnp.where(flight.hit, 1 / steepness, 0)
+    return flight.end + shift * flow, flight.tau + shift, steepness
+
+
+def measure(
+    model: Model, edges: Array, choice: Choice, flight: Flight, penalty: Penalty, level: Array
+) -> tuple[Array, Measured]:
+    """First the part of the cost that is spread along the path, then `values` without it."""
+    spec, theta = model.spec, choice.theta
+    end, tau_end, steepness = _stopped(model, edges, choice, flight, level)
+    tau = spread(edges, RADAU.nodes)
+    is_past = jnp.arange(tau.size) >= jnp.minimum(flight.reached, tau.size - 1)
+    y = jnp.where(is_past[:, None], end, flight.points)
+    points = model.locate(jnp.where(is_past, tau_end, tau.ravel()), jnp.repeat(tau[:, 0], 3))
+    x, u = y[:, :-1], blend(MIX, choice.u).reshape(tau.size, spec.m)
+    weights = (jnp.diff(edges)[:, None] * RADAU.weights).ravel()
+
+    def columns(point: Any, x: Array, u: Array, always: bool) -> Array:
+        return join([x, u, theta, model.rows(point, x, u, theta, always)])
+
+    held = held_columns(model)
+    lo, hi = model.bounds.along[:, held]
+    along = jax.vmap(lambda *args: columns(*args, False))(points, x, u)[:, held]
+    shifted = along - penalty.multipliers / penalty.weight
+    push = jnp.clip(jax.lax.stop_gradient(shifted), lo, hi)
+    push = jnp.where(push == shifted, 0, push - shifted)
+    spread_cost = jnp.sum(weights[:, None] * (push**2 * penalty.weight - penalty.multipliers**2 / penalty.weight)) / 2
+    whole_path = model.path_cost(points, weights, x, u, theta)
+
+    last = jax.tree.map(lambda a: a[-1], points)
+    ends, states = columns(last, x[-1], u[-1], True), jnp.concatenate([choice.x0[None], x])
+    if len(model.stops):
+        inner = jax.vmap(lambda tau, x: columns(model.locate(tau), x, u[-1], False))(edges, states[::3])
+        ends = jnp.where(model.when < 1, jnp.sum(jnp.where(edges[:, None] == model.when, inner, 0), 0), ends)
+    ends = ends[np.array(spec.end_columns, int)]
+    if spec.until:
+        # Once the root ends the path, what is left to ask is that the control program ends there.
+        ends = join([ends[:-1], jnp.where(flight.hit, tau_end - 1, ends[-1] - level)])
+    end_cost = model.end_cost(last, x[-1], theta)
+    parts = join([spread_cost + whole_path, end[-1] + end_cost, ends])
+    measured = Measured(
+        values=join([parts[0] + parts[1], ends]),
+        running=y[:, -1],
+        end_cost=end_cost + whole_path,
+        states=states,
+        multipliers=penalty.weight * push,
+        path_error=largest(push - penalty.multipliers / penalty.weight, 0),
+        tau=tau_end,
+        steepness=steepness,
+    )
+    return parts, measured
+
+
+class Influence(NamedTuple):
+    gradients: Choice  # of each of `Measured.values`
+    adjoints: Array  # (intervals, 4, values, n), at the left edge and the Radau points
+    by_level: Array  # the derivatives by the level of the stopping condition
+
+
+def influence(model: Model, solver: Any, edges: Array, choice: Choice, flight: Flight, penalty: Penalty) -> Influence:
+    def parts(choice: Choice, points: Array, end: Array, level: Array) -> Array:
+        return measure(model, edges, choice, flight._replace(points=points, end=end), penalty, level)[0]
+
+    found = jax.jacrev(parts, (0, 1, 2, 3))(choice, flight.points, flight.end, jnp.zeros(()))
+    spread_seeds = jnp.concatenate([found[1][0, :-1], found[2][:1]])
+    direct, seeds, last, by_level = jax.tree.map(lambda a: jnp.concatenate([a[:1] + a[1:2], a[2:]]), found)
+    seeds = seeds.swapaxes(0, 1)
+    swept, after = sweep.backward(model, solver, edges, choice, flight, seeds, last)
+
+    # What is spread along the path acts at the points, but stands for a force between them.
+    spread_seeds = spread_seeds[:, None] * (np.arange(len(last)) == 0)[:, None]
+    share = np.tile([0.5, 0.5, 1.0], len(edges) - 1)[:, None, None]
+    before = (after[1:] + seeds - share * spread_seeds).reshape(-1, 3, *last.shape)
+    adjoints = jnp.concatenate([after[:-1:3, None], before], axis=1)[..., :-1]
+    return Influence(jax.tree.map(jnp.add, direct, swept), adjoints, by_level)
+
+
+def control_curvature(model: Model, edges: Array, choice: Choice, states: Array, costates: Array) -> Array:
+    """The size of the Hamiltonian's curvature in each control and interval, over its mean.
+
+    It is the natural weighting W(t): the descent is slow wherever it is far from uniform.
+    """
+    m, step = model.spec.m, epsilon() ** 0.25
+    lo, hi = model.bounds.along[:, model.spec.u]
+    margin = jnp.minimum(step, (hi - lo) / 2)
+    offsets = np.array([-1, 0, 1])[:, None, None] * np.eye(m) * margin
+
+    def curvature(tau: Array, x: Array, u: Array, costate: Array) -> Array:
+        flow = jax.vmap(lambda u: model.flow(model.locate(tau), x, u, choice.theta))
+        flows = flow((jnp.clip(u, lo + margin, hi - margin) + offsets).reshape(3 * m, m)).reshape(3, m, -1)
+        return jnp.abs((flows[0] - 2 * flows[1] + flows[2]) @ join([costate, 1.0]))
+
+    middle = spread(edges, RADAU.nodes)[:, 1]
+    sizes = jax.vmap(curvature)(middle, states[2::3], blend(MIX, choice.u)[:, 1], costates[:, 2])
+    relative = finite(sizes / (jnp.diff(edges) @ sizes), 1.0)
+    return jnp.where(model.affine, 1, jnp.clip(relative, T('hlo',0.02), 50))

@@ -1,0 +1,157 @@
+"""The method as the user sees it."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from optctl._canonical.model import Model
+from optctl._canonical.spec import Spec
+from optctl._canonical.trajectory import Start, Trajectory
+from optctl._errors import ProblemError
+from optctl._methods.base import Method, Outcome
+from optctl._methods.interior.polish import with_collocation_derivatives
+from optctl._methods.steepest import functionals
+from optctl._methods.steepest.descent import Descent, State, flat, unflat, violation
+from optctl._methods.steepest.metric import MASS
+from optctl._numerics import stepping
+from optctl._numerics.arrays import Array, as_real, join
+from optctl._numerics.curve import Curve, bernstein, blend
+from optctl._numerics.dense import vecmat
+from optctl._numerics.radau import RADAU
+
+_DIRECTIONS = ("quasi-newton", "steepest", "ravine")
+
+
+class SteepestDescent(Method):
+    """Gradient projection with adjoint influence functions.
+
+    Each step flies the controls forward, sweeps the influence functions of the cost and of every
+    end condition backward, and changes the controls by an amount dP. Every iterate is a true path
+    of the dynamics, and only first derivatives are used. Choose it for a path that must run to an
+    event, for the influence functions themselves, or for a rough answer from a poor guess; it is
+    slow in the last digits and with active path limits.
+
+    From Kelley, ARS Journal 30 (1960); Bryson and Denham, Journal of Applied Mechanics 29 (1962);
+    and Fitzgerald's thesis (MIT, 1964), chapters 2 and 5.
+
+    Args:
+        solver: Any diffrax solver; an implicit one for stiff dynamics.
+        directions: `"quasi-newton"` updates the metric in the projected space. `"steepest"` is the
+            plain step of 1962, and `"ravine"` adds Fitzgerald's remedy (2.5) to that.
+        dP: The first step, as a root-mean-square change of the scaled controls. After it, dP
+            follows the ratio of the achieved change to the predicted one.
+        weight: W(t), on the scaled controls: a number, a dict by control, or a matrix.
+        sobolev: A length, as a share of the duration, over which the step is smoothed: the metric
+            then counts the slope of the change too (McIntyre 2.3.1).
+        corrections: Restore the end conditions with Kelley's correction functions and not with the
+            influence functions: a number of polynomials, or functions of time scaled to [0, 1].
+        max_time_change: The most that one step may change the duration, as a share of it.
+        max_integration_steps: For one flight, beyond six for each interval.
+    """
+
+    solver: Any = eqx.field(static=True)
+    directions: str = eqx.field(static=True)
+    dP: Array
+    weight: Callable | None = eqx.field(static=True)
+    sobolev: float = eqx.field(static=True)
+    corrections: int | tuple[Callable, ...] = eqx.field(static=True)
+    max_time_change: Array
+    max_integration_steps: int = eqx.field(static=True)
+
+    max_steps: ClassVar[int] = 5000
+    records: ClassVar[tuple[str, ...]] = (
+        *("cost", "violation", "optimality"),
+        *("dP", "predicted", "achieved", "accepted"),
+    )
+    meshes: ClassVar[tuple[int, int]] = (48, 768)
+
+    def __init__(
+        self,
+        solver: Any = None,
+        *,
+        directions: str = "quasi-newton",
+        dP: float = 0.2,
+        weight: Callable | None = None,
+        sobolev: float = 0.0,
+        corrections: int | Sequence[Callable] = 0,
+        max_time_change: float = 0.25,
+        max_integration_steps: int = 2000,
+    ):
+        if directions not in _DIRECTIONS:
+            raise ProblemError(f"directions must be one of {_DIRECTIONS}, not {directions!r}.")
+        if not (dP > 0 and max_time_change > 0 and sobolev >= 0 and max_integration_steps >= 0):
+            raise ProblemError("dP and max_time_change must be positive, and no setting negative.")
+        self.solver = stepping.prepared(solver)
+        self.directions, self.weight, self.sobolev = directions, weight, float(sobolev)
+        self.corrections = int(corrections) if isinstance(corrections, int) else tuple(corrections)
+        self.dP, self.max_time_change = as_real(dP), as_real(max_time_change)
+        self.max_integration_steps = max_integration_steps
+
+    def correction_shapes(self, tau: Array) -> Array:
+        if isinstance(self.corrections, int):
+            return bernstein(self.corrections - 1, tau)
+        return jnp.stack([jax.vmap(lambda t, fn=fn: fn(t) + 0 * t)(tau) for fn in self.corrections], -1)
+
+    def check(self, spec: Spec) -> None:
+        if not spec.m:
+            raise ProblemError("SteepestDescent needs a control; use oc.InteriorPoint().")
+
+    def begin(self, model: Model, start: Start, tol: Array) -> State:
+        return Descent(self, model, tol).begin(start)
+
+    def step(self, model: Model, state: State, tol: Array, may_move: Array) -> tuple[State, Array]:
+        return Descent(self, model, tol).step(state)
+
+    def report(self, model: Model, state: State) -> Outcome:
+        spec, edges, (choice, measured, influence, active, _) = model.spec, state.edges, state.nominal
+        chosen, widths = unflat(model, choice), jnp.diff(edges)[:, None, None]
+        ends, held = (np.eye(spec.columns)[np.array(c, int)] for c in (spec.end_columns, functionals.held_columns(model)))
+        prices = join([1.0, -active.multipliers])
+        pressure = unflat(model, ~active.subspace.free * vecmat(prices, flat(influence.gradients)))
+        last = vecmat(active.multipliers, ends)
+        theta = chosen.theta
+        if spec.until:
+            last = join([last[:-1], jnp.sum(prices * influence.by_level)])
+            theta *= jnp.where(np.arange(spec.p) == spec.design.size, measured.tau, 1)
+        as_density = lambda masses: blend(np.linalg.inv(MASS), masses) / widths  # noqa: E731
+        along = Curve.through(edges, RADAU.nodes, (measured.multipliers @ held).reshape(len(widths), 3, -1))
+        along = along.coefficients + as_density(pressure.u) @ np.eye(spec.columns)[spec.u]
+        states = measured.states
+        states = jnp.concatenate([states[:-1:3, None], states[1:].reshape(len(widths), 3, -1)], axis=1)
+        path = Trajectory(
+            x=Curve.through(edges, RADAU.support, states),
+            u=Curve(edges, chosen.u),
+            theta=theta,
+            costate=Curve.through(edges, RADAU.support, vecmat(prices, influence.adjoints)),
+            first=join([pressure.x0, jnp.zeros(spec.m), pressure.theta, jnp.zeros(spec.rows.size)]),
+            along=Curve(edges, along),
+            last=last,
+            spent=jnp.diff(join([0.0, measured.running[2::3]])),
+            end_cost=measured.end_cost,
+        )
+        blame = vecmat(jnp.abs(violation(model, measured.values)), ends) + vecmat(measured.path_error, held)
+
+        scale, gradients = model.scale, flat(influence.gradients)
+        duration = model.elapsed(theta)[-1]
+        units = join([model.cost_scale, ends @ scale])
+        if spec.until:
+            units = join([units[:-1], jnp.where(state.to_event, duration, units[-1])])
+        by_control = jax.vmap(as_density)(influence.gradients.u).transpose(1, 2, 0, 3)
+        by_state = blend(np.linalg.inv(bernstein(3, RADAU.support)), influence.adjoints.reshape(len(widths), 4, -1))
+        movable = unflat(model, jnp.ones_like(choice))._replace(x0=jnp.diff(model.bounds.first[:, spec.x], axis=0)[0] > 0)
+        gradients *= flat(movable)
+        raised = jax.vmap(Descent(self, model, state.dP).direction(state))(gradients)
+        details = {
+            "_influence of x": by_state.reshape(influence.adjoints.shape) * units[:, None] / scale[spec.x],
+            "_influence of u": by_control * units[:, None] / (scale[spec.u] * duration),
+            "_influence of theta": influence.gradients.theta * units[:, None] / scale[spec.theta],
+            "I": units[:, None] * (gradients @ raised.T) * units,
+        }
+        return Outcome(path, blame, details)
+
+    def sensitive(self, model: Model, state: State) -> Outcome:
+        return with_collocation_derivatives(model, self.report(model, state))

@@ -1,0 +1,127 @@
+"""Helpers for code that runs both on concrete arrays and under a JAX transformation."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import get_opaque_trace_state
+
+from optctl._config import TUNE_XLA
+
+# NumPy arrays on the host and JAX arrays or tracers elsewhere pass through the same code.
+Array = Any
+T = TypeVar("T")
+
+with jax.core.eval_context():
+    _EAGER = get_opaque_trace_state()
+
+
+def is_eager() -> bool:
+    """Whether no JAX transformation is in progress."""
+    return get_opaque_trace_state() == _EAGER
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_array(value: Any) -> bool:
+    return isinstance(value, np.ndarray | np.generic | jax.Array)
+
+
+def namespace() -> Any:
+    """NumPy outside transformations, where it compiles nothing, and `jax.numpy` inside them."""
+    return np if is_eager() else jnp
+
+
+def real() -> np.dtype:
+    """The floating-point type in use."""
+    return np.dtype(np.float64 if jax.config.read("jax_enable_x64") else np.float32)
+
+
+def epsilon() -> float:
+    return float(np.finfo(real()).eps)
+
+
+def as_real(value: Any) -> Array:
+    return (jnp if is_traced(value) else np).asarray(value, real())
+
+
+def join(parts: Sequence[Array]) -> Array:
+    """Ravel and concatenate any number of arrays."""
+    xp = namespace()
+    return xp.concatenate([xp.zeros(0, real()), *(xp.ravel(part) for part in parts)])
+
+
+def finite(value: Array, otherwise: Array = 0.0) -> Array:
+    xp = namespace()
+    return xp.where(xp.isfinite(value), value, otherwise)
+
+
+def largest(value: Array, axis: Any = None) -> Array:
+    """The largest magnitude, or zero of nothing."""
+    return jnp.max(jnp.abs(value), axis=axis, initial=0.0)
+
+
+def select(condition: Array, chosen: T, other: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+def first_true(*cases: tuple[Array, Any], otherwise: Any) -> Array:
+    """The integer that goes with the first condition that holds."""
+    result = jnp.asarray(otherwise, jnp.int32)
+    for condition, value in reversed(cases):
+        result = jnp.where(condition, jnp.asarray(value, jnp.int32), result)
+    return result
+
+
+def only_where(active: Array, fn: Callable, *args: Any) -> Any:
+    """`fn(*args)` where active and zero elsewhere, so that no NaN leaks into a derivative."""
+    args = jax.tree.map(lambda a: jnp.where(active, a, jax.lax.stop_gradient(a)), args)
+    return jax.tree.map(lambda out: jnp.where(active, out, 0), fn(*args))
+
+
+def compiled(fn: Callable, optimise: bool = True, **options: Any) -> Callable:
+    """`jax.jit`, with the compiler options that only an outermost call may carry.
+
+    Without `optimise` it compiles in half the time and runs slower, which suits code that runs once.
+    """
+    quick: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if TUNE_XLA else {}
+    if TUNE_XLA and not optimise:
+        quick["xla_backend_optimization_level"] = 0
+    outermost, nested = jax.jit(fn, compiler_options=quick or None, **options), jax.jit(fn, **options)
+
+    @functools.wraps(fn)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        return (outermost if is_eager() else nested)(*args, **kwargs)
+
+    return call
+
+
+@jax.tree_util.register_pytree_node_class
+class Boxed:
+    """Any pytree, as one whose leaves are all arrays. Its other leaves become static."""
+
+    def __init__(self, arrays: Sequence, skeleton: tuple):
+        self.arrays, self.skeleton = list(arrays), skeleton
+
+    @classmethod
+    def of(cls, tree: Any) -> "Boxed":
+        leaves, structure = jax.tree.flatten(tree)
+        static = tuple(None if is_array(leaf) else leaf for leaf in leaves)
+        return cls([leaf for leaf in leaves if is_array(leaf)], (structure, static))
+
+    def open(self) -> Any:
+        structure, static = self.skeleton
+        arrays = iter(self.arrays)
+        return structure.unflatten([next(arrays) if leaf is None else leaf for leaf in static])
+
+    def tree_flatten(self) -> tuple:
+        return self.arrays, self.skeleton
+
+    @classmethod
+    def tree_unflatten(cls, skeleton: tuple, arrays: Sequence) -> "Boxed":
+        return cls(arrays, skeleton)

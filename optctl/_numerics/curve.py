@@ -1,0 +1,90 @@
+"""Piecewise polynomials in Bernstein form: a curve stays within the range of its coefficients."""
+
+from math import comb
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from optctl._numerics.arrays import Array, namespace
+
+
+def bernstein(degree: int, position: Array) -> Array:
+    """The basis at positions in [0, 1], along a new last axis."""
+    xp = np if isinstance(position, np.ndarray | np.generic) else jnp
+    terms = (comb(degree, k) * position**k * (1 - position) ** (degree - k) for k in range(degree + 1))
+    return xp.stack(list(terms), axis=-1)
+
+
+def bernstein_slope(degree: int, position: np.ndarray) -> np.ndarray:
+    return degree * bernstein(degree - 1, position) @ np.diff(np.eye(degree + 1), axis=0)
+
+
+def blend(matrix: Array, values: Array) -> Array:
+    """Apply one small matrix to the points of every interval: (i, j), (N, j, d) -> (N, i, d)."""
+    if namespace() is np:
+        return matrix @ values
+    return sum(matrix[:, j, None] * values[:, None, j] for j in range(matrix.shape[1]))
+
+
+def spread(edges: Array, nodes: np.ndarray) -> Array:
+    """The same relative nodes in every interval. Nodes 0 and 1 give the edges exactly."""
+    return edges[:-1, None] * (1 - nodes) + edges[1:, None] * nodes
+
+
+def interval_of(edges: Array, time: Array) -> Array:
+    """The interval that holds each time; an edge belongs to the interval that it starts."""
+    inner = edges[1:-1]
+    if namespace() is np:
+        return np.searchsorted(inner, time, side="right")
+    method = "compare_all" if len(inner) <= 128 else "scan"
+    return jnp.searchsorted(inner, time, side="right", method=method)
+
+
+class Curve(NamedTuple):
+    """A vector function with one polynomial on each interval, which may jump at the edges."""
+
+    edges: Array  # (intervals + 1,)
+    coefficients: Array  # (intervals, degree + 1, components)
+
+    @classmethod
+    def through(cls, edges: Array, nodes: np.ndarray, values: Array) -> "Curve":
+        """Interpolate values given at the same relative nodes in every interval."""
+        return cls(edges, blend(np.linalg.inv(bernstein(len(nodes) - 1, nodes)), values))
+
+    @property
+    def degree(self) -> int:
+        return self.coefficients.shape[-2] - 1
+
+    def at(self, nodes: np.ndarray) -> Array:
+        """The values at relative nodes of every interval."""
+        return blend(bernstein(self.degree, nodes), self.coefficients)
+
+    def slope_at(self, nodes: np.ndarray) -> Array:
+        """The derivatives there, by the relative position."""
+        return blend(bernstein_slope(self.degree, nodes), self.coefficients)
+
+    def piece(self, interval: Array, time: Array) -> Array:
+        """The polynomial of one interval, held at its ends."""
+        xp = namespace()
+        edges = xp.asarray(self.edges)
+        start, width = edges[interval], edges[interval + 1] - edges[interval]
+        position = (time - start) / xp.where(width > 0, width, 1)
+        position = xp.where(position < -1e-9, 0, xp.where(position > 1 + 1e-9, 1, position))
+        weights = bernstein(self.degree, position)[..., None]
+        return xp.sum(weights * xp.asarray(self.coefficients)[interval], axis=-2)
+
+    def __call__(self, time: Array) -> Array:
+        return self.piece(interval_of(self.edges, time), time)
+
+    def resampled(self, edges: Array, nodes: np.ndarray) -> "Curve":
+        """Interpolate on another mesh. A node on a jump takes the side of its own interval."""
+        inside = spread(edges, 1e-5 + (1 - 2e-5) * nodes)
+        values = self.piece(interval_of(self.edges, inside), spread(edges, nodes))
+        return Curve.through(edges, nodes, values)
+
+    def times(self, factor: Array) -> "Curve":
+        return Curve(self.edges, self.coefficients * factor)
+
+    def columns(self, which: slice) -> "Curve":
+        return Curve(self.edges, self.coefficients[..., which])

@@ -1,0 +1,95 @@
+"""Derivatives of a solution from the conditions that it meets, never from the iterations."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from optctl._numerics.arrays import Array
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def root(residual: Callable, solver: Callable, unknowns: Any, data: Any) -> Any:
+    """`unknowns`, as the function of `data` that keeps `residual(unknowns, data)` at zero.
+
+    `solver(unknowns, data)` factors the derivative of the residual, and returns the functions that
+    solve with it and with its transpose. Each takes the product with the matrix and a right-hand
+    side. Every direction and every order of derivative reuses those factors.
+    """
+    return unknowns
+
+
+@root.defjvp
+def _root_jvp(residual: Callable, solver: Callable, primals: tuple, tangents: tuple) -> tuple:
+    unknowns, data = root(residual, solver, *primals), primals[1]
+    solve, solve_transposed = solver(*lax.stop_gradient(primals))
+    change = jax.jvp(lambda data: residual(unknowns, data), (data,), (tangents[1],))[1]
+    product = jax.linearize(lambda unknowns: residual(unknowns, data), unknowns)[1]
+    target = jax.tree.map(jnp.negative, change)
+    symmetric = solve is solve_transposed
+    return unknowns, lax.custom_linear_solve(product, target, solve, solve_transposed, symmetric)
+
+
+def _is_real(leaf: Array) -> bool:
+    return jnp.issubdtype(leaf.dtype, jnp.floating)
+
+
+def _poisoned(tangent: Array) -> Array:
+    """NaN wherever it is not zero, in forward and in reverse mode."""
+
+    def spoil(_: Callable, value: Array) -> Array:
+        return jnp.where(value == 0, value, jnp.nan)
+
+    return lax.custom_linear_solve(lambda value: value, tangent, spoil, symmetric=True)
+
+
+@jax.custom_jvp
+def shielded(ok: Array, inputs: Any) -> Any:
+    """The identity. Unless `ok`, no derivative passes through it, not even a NaN."""
+    return inputs
+
+
+@shielded.defjvp
+def _shielded_jvp(primals: tuple, tangents: tuple) -> tuple:
+    ok = primals[0]
+    masked = jax.tree.map(lambda t: jnp.where(ok, t, 0) if _is_real(t) else t, tangents[1])
+    return shielded(*primals), masked
+
+
+@jax.custom_jvp
+def voided(ok: Array, outputs: Any, inputs: Any) -> Any:
+    """`outputs`. Unless `ok`, every derivative of them by `inputs` that is asked for is NaN.
+
+    A zero tangent or cotangent stays zero, so a failed member of a batch that is left out of a
+    loss does not spoil the gradient of the others.
+    """
+    return outputs
+
+
+@voided.defjvp
+def _voided_jvp(primals: tuple, tangents: tuple) -> tuple:
+    ok = primals[0]
+    changes = [t.ravel() for t in jax.tree.leaves(tangents[2]) if _is_real(t)]
+    failure = jnp.sum(_poisoned(jnp.where(ok, 0, jnp.concatenate(changes))))
+
+    def gate(tangent: Array) -> Array:
+        if not _is_real(tangent):
+            return tangent
+        spoilt = _poisoned(jnp.broadcast_to(failure, tangent.shape).astype(tangent.dtype))
+        return jnp.where(ok, tangent, spoilt)
+
+    return voided(*primals), jax.tree.map(gate, tangents[1])
+
+
+@jax.custom_jvp
+def borrowed(value: Any, lender: Any) -> Any:
+    """`value`, with the derivatives of `lender`, which approximates the same thing."""
+    return value
+
+
+@borrowed.defjvp
+def _borrowed_jvp(primals: tuple, tangents: tuple) -> tuple:
+    return borrowed(*primals), tangents[1]

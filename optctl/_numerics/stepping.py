@@ -1,0 +1,59 @@
+"""Single steps of a diffrax solver. In a loop of our own they cost a fraction of `diffeqsolve`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optimistix as optx
+
+from optctl._errors import ProblemError
+from optctl._numerics.arrays import Array, epsilon, real
+
+
+def prepared(solver: Any, default: Callable = diffrax.Tsit5) -> Any:
+    """The user's solver. An implicit one gets the tolerances that `diffeqsolve` would supply."""
+    if solver is None:
+        return default()
+    if not isinstance(solver, diffrax.AbstractSolver):
+        raise ProblemError(f"solver must be a diffrax solver, such as diffrax.Tsit5(), not {solver!r}.")
+    if not isinstance(solver, diffrax.AbstractImplicitSolver):
+        return solver
+    finder: Any = solver.root_finder
+    if isinstance(finder.rtol, float) and isinstance(finder.atol, float):
+        return solver
+    tol = epsilon() ** 0.7
+    return eqx.tree_at(lambda s: s.root_finder, solver, optx.Newton(rtol=tol, atol=tol))
+
+
+def _explicit(tableau: Any, rate: Callable, start: Array, width: Array, y: Array) -> tuple[Array, Array]:
+    stages = len(tableau.b_sol)
+    lower = np.zeros((stages, stages), real())
+    for i, row in enumerate(tableau.a_lower):
+        lower[i + 1, : i + 1] = row
+
+    def stage(rates: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
+        weights, offset, slot = row
+        value = rate(start + offset * width, y + width * jnp.sum(weights[:, None] * rates, axis=0))
+        return rates + slot[:, None] * value, None
+
+    rows = lower, np.append(0, tableau.c).astype(real()), np.eye(stages, dtype=real())
+    rates = jax.lax.scan(stage, jnp.zeros((stages, len(y))), rows)[0]
+    combine = lambda weights: width * jnp.sum(weights[:, None] * rates, axis=0)  # noqa: E731
+    return y + combine(tableau.b_sol), combine(tableau.b_error)
+
+
+def step(solver: Any, rate: Callable, start: Array, width: Array, y: Array) -> tuple[Array, Array]:
+    """The next value of `y' = rate(t, y)` and an estimate of its error; NaN if the step failed."""
+    if isinstance(solver, diffrax.AbstractERK):
+        return _explicit(solver.tableau, rate, start, width, y)
+    term, end = diffrax.ODETerm(lambda t, y, _: rate(t, y)), start + width
+    state = solver.init(term, start, end, y, None)
+    y, error, _, _, result = solver.step(term, start, end, y, None, state, True)
+    y = jnp.where(result == diffrax.RESULTS.successful, y, jnp.nan)
+    return y, jnp.zeros_like(y) if error is None else error
+
+

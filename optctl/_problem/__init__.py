@@ -1,0 +1,1 @@
+"""The statement of a problem, in the names and units of its author."""

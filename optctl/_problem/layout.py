@@ -1,0 +1,68 @@
+"""Named values as one flat vector, and back."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from optctl._numerics.arrays import Array, join, namespace
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where each name lies in a flat vector. A `plain` layout stands for one bare array."""
+
+    names: tuple[str, ...]
+    shapes: tuple[tuple[int, ...], ...]
+    plain: bool = False
+
+    @classmethod
+    def of(cls, shapes: dict[str, tuple[int, ...]], plain: bool = False) -> "Layout":
+        return cls(tuple(shapes), tuple(shapes.values()), plain)
+
+    @cached_property
+    def size(self) -> int:
+        return sum(map(prod, self.shapes))
+
+    @cached_property
+    def slices(self) -> dict[str, slice]:
+        ends = [0, *accumulate(map(prod, self.shapes))]
+        return {name: slice(*ends[i : i + 2]) for i, name in enumerate(self.names)}
+
+    @cached_property
+    def labels(self) -> list[str]:
+        """A name for each component, such as `v` or `position[2]`."""
+        return [
+            name + (str(list(index)) if shape else "")
+            for name, shape in self.items()
+            for index in np.ndindex(shape)
+        ]
+
+    def items(self) -> list[tuple[str, tuple[int, ...]]]:
+        return list(zip(self.names, self.shapes, strict=True))
+
+    def named(self, values: Any) -> dict[str, Any]:
+        """The user's value as a dict, also when it is a bare one."""
+        return {self.names[0]: values} if self.plain and not isinstance(values, dict) else values
+
+    def bare(self, named: dict[str, Any]) -> Any:
+        return named[self.names[0]] if self.plain else named
+
+    def pack(self, values: Any) -> Array:
+        xp, named = namespace(), self.named(values)
+        return join(
+            [
+                named[name] if np.shape(named[name]) == shape else xp.broadcast_to(named[name], shape)
+                for name, shape in self.items()
+            ]
+        )
+
+    def unpack(self, flat: Array) -> Any:
+        """The inverse of `pack`, along the last axis."""
+        lead = flat.shape[:-1]
+        return self.bare(
+            {name: flat[..., self.slices[name]].reshape(lead + shape) for name, shape in self.items()}
+        )

@@ -1,0 +1,226 @@
+"""Each argument of `Problem`, checked and put in one standard form."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from optctl._errors import ProblemError
+from optctl._numerics.arrays import Array, as_real
+from optctl._problem import chance, values
+from optctl._problem.function import Function, trace
+from optctl._problem.layout import Layout
+from optctl._problem.markers import At, Constraint, Free, Integral, Path, Until
+from optctl._problem.values import check_fits, check_names, exceeds, interval
+
+MAX_VARIABLES = 2000
+
+
+def _named(given: Any, part: str, bare_name: str) -> tuple[Layout, dict[str, Any]]:
+    plain = not isinstance(given, Mapping)
+    named = {bare_name: given} if plain else given
+    for name in named:
+        if not isinstance(name, str):
+            raise ProblemError(f"The names in {part} must be strings, but one is {name!r}.")
+    named = {name: values.entry(value, f"{part}[{name!r}]") for name, value in named.items()}
+    layout = Layout.of({name: values.shape_of(value) for name, value in named.items()}, plain)
+    if layout.size > MAX_VARIABLES:
+        raise ProblemError(f"{part} has {layout.size} components; the limit is {MAX_VARIABLES}.")
+    return layout, named
+
+
+def initial(given: Any) -> tuple[Layout, Any]:
+    layout, named = _named(given, "initial", "x")
+    if not layout.size:
+        raise ProblemError("initial must give at least one state.")
+    return layout, layout.bare(named)
+
+
+def controls(given: Any, states: Layout) -> tuple[Layout, Any]:
+    layout, named = _named(given, "controls", "u")
+    for name, value in named.items():
+        if not isinstance(value, Free):
+            raise ProblemError(
+                f"Write controls[{name!r}] as oc.Free(guess, lo, hi), or move a constant to params."
+            )
+        if name in states.names:
+            raise ProblemError(f"{name!r} is both a state and a control; rename one of them.")
+    return layout, layout.bare(named)
+
+
+def _by_state(given: Any, states: Layout, part: str) -> dict[str, Any]:
+    if given is None:
+        return {}
+    if not (states.plain or isinstance(given, Mapping)):
+        raise ProblemError(f"{part} must be a dict by state, like initial, not {given!r}.")
+    named = dict(given) if isinstance(given, Mapping) else states.named(given)
+    check_names(named, states.names, part, "state")
+    return {name: named[name] for name in states.names if named.get(name) is not None}
+
+
+def final(given: Any, states: Layout) -> Any:
+    named, shapes = _by_state(given, states, "final"), dict(states.items())
+    for name, value in named.items():
+        if isinstance(value, chance.Random):
+            raise ProblemError(f"final[{name!r}] cannot be Random; use oc.Chance for a random end.")
+        named[name] = values.entry(value, f"final[{name!r}]")
+        check_fits(named[name], shapes[name], f"final[{name!r}]")
+    return named and states.bare(named)
+
+
+def bounds(given: Any, states: Layout, first: Any, last: Any) -> Any:
+    named, shapes = _by_state(given, states, "bounds"), dict(states.items())
+    for name, pair in named.items():
+        label = f"bounds[{name!r}]"
+        if not isinstance(pair, tuple | list) or len(pair) != 2:
+            raise ProblemError(f"{label} must be a pair (lo, hi), not {pair!r}.")
+        lo, hi = named[name] = values.limits(pair[0], pair[1], label)
+        check_fits(named[name], shapes[name], label)
+        for part, ends in (("initial", states.named(first)), ("final", states.named(last))):
+            least, most = interval(ends.get(name, Free()))
+            if exceeds(least, hi) or exceeds(lo, most):
+                raise ProblemError(f"{part}[{name!r}] lies outside {label}, which is ({lo}, {hi}).")
+    return named and states.bare(named)
+
+
+def params(given: Any) -> dict[str, Any]:
+    if not isinstance(given, Mapping | None):
+        raise ProblemError(f"params must be a dict by name, not {type(given).__name__}.")
+    return {name: values.parameter(v, f"params[{name!r}]") for name, v in (given or {}).items()}
+
+
+class Tracer:
+    """Traces the user's functions on arguments of the right shapes."""
+
+    def __init__(self, states: Layout, controls: Layout, params: dict[str, Any]):
+        self.states, self.t, self.p = states, as_real(0), values.blank(params)
+        self.x, self.u = (part.unpack(as_real(np.zeros(part.size))) for part in (states, controls))
+
+    def _trace(self, fn: Any, label: str, along: bool) -> Function:
+        if along:
+            return trace(fn, label, "(t, x, u, p)", self.t, self.x, self.u, self.p)
+        return trace(fn, label, "(t, x, p)", self.t, self.x, self.p)
+
+    def array(self, fn: Any, label: str, along: bool, scalar: bool = False) -> Function:
+        traced = self._trace(fn, label, along)
+        if isinstance(traced.result, dict):
+            raise ProblemError(f"{label} must return a number or an array, not a dict.")
+        if scalar and traced.result.size != 1:
+            raise ProblemError(f"{label} must return one number, not shape {traced.result.shape}.")
+        return traced
+
+    def cost(self, fn: Any, label: str, along: bool) -> Function | None:
+        return None if fn is None else self.array(fn, label, along, scalar=True)
+
+    def dynamics(self, fn: Any) -> Function:
+        traced = self._trace(fn, "dynamics", along=True)
+        if isinstance(traced.result, dict) == self.states.plain:
+            wanted = "one array" if self.states.plain else f"a dict of {list(self.states.names)}"
+            raise ProblemError(f"dynamics must return {wanted}, like initial.")
+        rates = self.states.named(traced.result)
+        check_names(rates, self.states.names, "The result of dynamics", "state")
+        for name, shape in self.states.items():
+            if name not in rates:
+                raise ProblemError(f"dynamics returns no rate for the state {name!r}.")
+            if getattr(rates[name], "shape", None) != shape:
+                raise ProblemError(
+                    f"dynamics returns shape {getattr(rates[name], 'shape', None)} for the state "
+                    f"{name!r}, which has shape {shape} in initial."
+                )
+        return traced
+
+
+def times(t0: Any, tf: Any, tracer: Tracer) -> tuple[Array, Any]:
+    t0 = values.scalar(t0, "t0")
+    if isinstance(tf, Until):
+        direction = values.scalar(tf.direction, "The direction of Until")
+        if exceeds(abs(direction**3 - direction), 0):
+            raise ProblemError(f"The direction of Until must be 1, -1 or 0, not {direction}.")
+        condition = tracer.array(tf.fn, "the Until condition of tf", along=False, scalar=True)
+        tf = Until(condition, values.scalar(tf.guess, "The guess of tf"), direction)
+        ends = [tf.guess]
+    elif isinstance(tf, Free):
+        tf = values.entry(tf, "tf")
+        check_fits(tf, (), "tf")
+        ends = [tf.guess, tf.hi]
+    else:
+        tf = values.scalar(tf, "tf")
+        ends = [tf]
+    for end in ends:
+        if exceeds(t0, end, or_equals=True):
+            raise ProblemError(f"tf must come after t0 = {t0}, but is given as {end}.")
+    return t0, tf
+
+
+def _with_probability(item: Any, label: str) -> Any:
+    if getattr(item, "stop", "time") not in ("time", "event"):
+        raise ProblemError(f"The stop of {label} must be 'time' or 'event', not {item.stop!r}.")
+    if not hasattr(item, "probability"):
+        return item
+    probability = values.scalar(item.probability, f"The probability of {label}")
+    if exceeds(abs(probability - 0.5), 0.5, or_equals=True):
+        raise ProblemError(f"The probability of {label} must lie between 0 and 1: {probability}.")
+    return dataclasses.replace(item, probability=probability)
+
+
+def _with_limits(item: Any, shape: values.Shape, label: str) -> Any:
+    lo, hi = values.limits(item.lo, item.hi, label)
+    if lo is None and hi is None:
+        raise ProblemError(f"Give {label} a limit, lo or hi; lo == hi is an equality.")
+    check_fits((lo, hi), shape, f"The limit of {label}")
+    return dataclasses.replace(item, lo=lo, hi=hi)
+
+
+def _criterion(item: Any, tracer: Tracer, label: str) -> chance.Criterion:
+    if not isinstance(item, chance.Criterion):
+        raise ProblemError(f"{label} must be oc.MeanSquare or one of its kind, not {item!r}.")
+    along = isinstance(item, chance.RunningMeanSquare)
+    single = isinstance(item, chance.Probability | chance.Quantile)
+    read: Any = item
+    fn = tracer.array(item.fn, label, along, single)
+    weight, size = values.number(read.weight, f"The weight of {label}"), fn.result.size
+    if weight.shape not in ([()] if single else [(), (size,), (size, size)]):
+        raise ProblemError(f"The weight of {label} has shape {weight.shape} for {size} values.")
+    read = _with_probability(dataclasses.replace(read, fn=fn, weight=weight), label)
+    return _with_limits(read, (), label) if isinstance(item, chance.Probability) else read
+
+
+def _listed(given: Any) -> list:
+    return [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
+
+
+def random_cost(given: Any, tracer: Tracer) -> tuple:
+    return tuple(_criterion(item, tracer, "random_cost") for item in _listed(given))
+
+
+def constraint_label(index: int, item: Any) -> str:
+    name = repr(item.fn.program) if isinstance(getattr(item, "fn", None), Function) else ""
+    detail = f" {name}" if name.isidentifier() else ""
+    return f"constraints[{index}] ({type(item).__name__}{detail})"
+
+
+def _constraint(item: Any, label: str, tracer: Tracer, t0: Array, tf: Any) -> Any:
+    if isinstance(item, chance.Limit):
+        item = chance.Limit(_criterion(item.criterion, tracer, label), item.lo, item.hi)
+        return _with_limits(item, (), label)
+    if not isinstance(item, Constraint):
+        raise ProblemError(f"{label} must be oc.Path, Integral, Terminal, At or Chance.")
+    along = isinstance(item, Path | Integral | chance.PathChance)
+    fn = tracer.array(item.fn, label, along, scalar=hasattr(item, "probability"))
+    read: Any = item
+    read = _with_limits(dataclasses.replace(read, fn=fn), fn.result.shape, label)
+    if isinstance(item, At):
+        time = values.scalar(item.time, f"The time of {label}")
+        latest = np.inf if isinstance(tf, Until) else interval(tf)[1]
+        if exceeds(t0, time) or exceeds(time, latest):
+            raise ProblemError(f"The time of {label} is {time}, which is not between t0 and tf.")
+        read = dataclasses.replace(read, time=time)
+    return _with_probability(read, label)
+
+
+def constraints(given: Any, tracer: Tracer, t0: Array, tf: Any) -> tuple:
+    return tuple(
+        _constraint(item, constraint_label(index, item), tracer, t0, tf)
+        for index, item in enumerate(_listed(given))
+    )

@@ -1,0 +1,154 @@
+"""Reading the numbers of a statement, and refusing those that cannot be right."""
+
+import difflib
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+from optctl._errors import ProblemError
+from optctl._numerics.arrays import Array, as_real, is_array, is_traced
+from optctl._problem.chance import CorrelatedNoise, Random, WhiteNoise
+from optctl._problem.markers import Free
+
+Shape = tuple[int, ...]
+
+
+def is_marker(value: Any) -> bool:
+    return isinstance(value, Free | Random | WhiteNoise | CorrelatedNoise)
+
+
+def number(value: Any, label: str, infinite: bool = False) -> Array:
+    """A float array without NaN. Traced values are checked later, by the solver."""
+    try:
+        if isinstance(value, str | bytes) or value is None:
+            raise TypeError
+        array = value if is_traced(value) else np.asarray(value)
+        if isinstance(array, np.ndarray) and array.dtype.kind not in "biuf":
+            raise TypeError
+        array = as_real(array)
+    except (TypeError, ValueError):
+        raise ProblemError(f"{label} must be a real number or an array, not {value!r}.") from None
+    if not is_traced(array) and (np.isnan(array) if infinite else ~np.isfinite(array)).any():
+        raise ProblemError(f"{label} must be finite, but is {array} (NaN or infinite).")
+    return array
+
+
+def scalar(value: Any, label: str) -> Array:
+    array = number(value, label)
+    if array.shape:
+        raise ProblemError(f"{label} must be one number, but has shape {array.shape}.")
+    return array
+
+
+def exceeds(first: Any, second: Any, or_equals: bool = False) -> bool:
+    """Whether `first > second` anywhere, as far as that is known now."""
+    if first is None or second is None or is_traced((first, second)):
+        return False
+    return bool(np.any(first >= second if or_equals else first > second))
+
+
+def shape_of(value: Any, label: str = "") -> Shape:
+    shapes = [leaf.shape for leaf in jax.tree.leaves(value)]
+    try:
+        return np.broadcast_shapes(*shapes)
+    except ValueError:
+        raise ProblemError(f"The values of {label} have shapes {shapes}, which differ.") from None
+
+
+def check_fits(value: Any, shape: Shape, label: str) -> None:
+    given = shape_of(value, label)
+    trailing = zip(reversed(given), reversed(shape), strict=False)
+    if len(given) > len(shape) or any(a not in (1, b) for a, b in trailing):
+        raise ProblemError(f"{label} has shape {given}, but must have shape {shape}.")
+
+
+def check_names(given: Iterable, known: Iterable[str], label: str, kind: str) -> None:
+    known = list(known)
+    for name in given:
+        if name not in known:
+            close = difflib.get_close_matches(str(name), known, 1)
+            hint = f"Did you mean {close[0]!r}? " if close else ""
+            raise ProblemError(f"{label} names {name!r}, which is no {kind}. {hint}Known: {known}.")
+
+
+def limits(lo: Any, hi: Any, label: str) -> tuple[Any, Any]:
+    lo, hi = (
+        None if value is None else number(value, f"The {side} limit of {label}", infinite=True)
+        for side, value in (("lower", lo), ("upper", hi))
+    )
+    shape_of((lo, hi), label)
+    if exceeds(lo, hi) or exceeds(lo, np.inf, True) or exceeds(-np.inf, hi, True):
+        raise ProblemError(f"{label} has lo > hi, or no finite value between: lo={lo}, hi={hi}.")
+    return lo, hi
+
+
+def entry(value: Any, label: str) -> Any:
+    """A fixed, free or random value."""
+    if isinstance(value, Random):
+        std = number(value.std, f"The std of {label}")
+        if exceeds(0, std):
+            raise ProblemError(f"The std of {label} must not be negative, but is {std}.")
+        value = Random(entry(value.mean, label), std)
+    elif isinstance(value, Free):
+        guess = None if value.guess is None else number(value.guess, f"The guess of {label}")
+        value = Free(guess, *limits(value.lo, value.hi, label))
+    elif isinstance(value, list | tuple) and any(isinstance(item, Free) for item in value):
+        raise ProblemError(
+            f"Write {label} as one Free with arrays for lo and hi, in which lo == hi fixes an "
+            "entry, and not as a list that holds Free."
+        )
+    else:
+        return number(value, label)
+    shape_of(value, label)
+    return value
+
+
+def interval(value: Any) -> tuple[Any, Any]:
+    """The limits of a fixed or free value, or of a pair; infinite where there is none."""
+    if isinstance(value, Random):
+        return interval(value.mean)
+    if is_array(value):
+        return value, value
+    lo, hi = value if isinstance(value, tuple) else (value.lo, value.hi)
+    return -np.inf if lo is None else lo, np.inf if hi is None else hi
+
+
+def parameter(value: Any, label: str) -> Any:
+    """Any pytree. Its Python numbers become float arrays, so that they are run-time data."""
+
+    def leaf(item: Any) -> Any:
+        if isinstance(item, Free | Random):
+            return entry(item, label)
+        if isinstance(item, WhiteNoise) and not callable(item.density):
+            return WhiteNoise(number(item.density, f"The density of {label}"), item.size)
+        if isinstance(item, int | float) and not isinstance(item, bool):
+            return number(item, label, infinite=True)
+        if is_array(item) and jax.numpy.issubdtype(item.dtype, np.floating):
+            return number(item, label, infinite=True)
+        return item
+
+    return jax.tree.map(leaf, value, is_leaf=is_marker)
+
+
+def _blank(value: Any) -> Any:
+    if isinstance(value, WhiteNoise) and not callable(value.density):
+        return as_real(np.zeros(value.density.shape[:1] if value.size is None else value.size))
+    if isinstance(value, WhiteNoise | CorrelatedNoise):
+        return as_real(np.zeros(() if value.size is None else value.size))
+    return as_real(np.zeros(shape_of(value))) if is_marker(value) else value
+
+
+def blank(tree: Any) -> Any:
+    """A tree as the user's functions see it, with zeros in place of its markers."""
+    return jax.tree.map(_blank, tree, is_leaf=is_marker)
+
+
+def mean_of(value: Any) -> Any:
+    if not isinstance(value, Random):
+        return _blank(value) if isinstance(value, WhiteNoise | CorrelatedNoise) else value
+    spread = as_real(np.zeros(shape_of(value)))
+    if isinstance(value.mean, Free) and not jax.tree.leaves(value.mean):
+        return Free(spread)
+    return jax.tree.map(lambda part: part + spread, value.mean)

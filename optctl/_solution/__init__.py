@@ -1,0 +1,1 @@
+"""The answer, in the names, units and sign of the problem."""

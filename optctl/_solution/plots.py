@@ -1,0 +1,135 @@
+"""Figures. Each takes matplotlib axes, or makes its own, and returns them."""
+
+from typing import Any
+
+import numpy as np
+
+from optctl._numerics.curve import spread
+from optctl._solution.export import optional
+from optctl._solution.views import on_host
+
+_NODES = np.linspace(0, 1, 7)
+_MAX_PANELS, _MAX_MEMBERS = 36, 200
+_LIMIT = {"color": "C3", "linestyle": "--", "linewidth": 0.9}
+
+
+def axes_for(ax: Any, count: int) -> np.ndarray:
+    if ax is not None:
+        given = np.ravel(ax)
+        if len(given) < count:
+            raise ValueError(f"This plot needs {count} axes, but was given {len(given)}.")
+        return given
+    across = min(count, 3 if count != 4 else 2)
+    down = -(-count // across)
+    size = (3.6 * across, 2.3 * down) if count > 1 else (5.5, 3.6)
+    figure = optional("matplotlib.pyplot", "plot").figure(figsize=size, layout="constrained")
+    return np.array([figure.add_subplot(down, across, i + 1) for i in range(count)])
+
+
+def literal(name: str) -> str:
+    """Keep matplotlib from reading a name as mathematics."""
+    return name.replace("$", r"\$")
+
+
+def sampled(solution: Any, costates: bool = False) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Times, and the values of each component by its label. Jumps stay sharp."""
+    spec, path, series = solution._spec, solution._path, {}
+    parts = [(spec.states.labels, path.x), (spec.controls.labels, path.u)]
+    parts += [([f"costate of {label}" for label in spec.states.labels], path.costate)] * costates
+    for labels, curve in parts:
+        values = on_host(curve).at(_NODES)
+        series |= {label: values[..., i].ravel() for i, label in enumerate(labels)}
+    return spread(np.asarray(solution.t), _NODES).ravel(), series
+
+
+def pick(series: dict[str, np.ndarray], name: str) -> np.ndarray:
+    if name not in series:
+        raise ValueError(f"There is no {name!r} to plot, only {list(series)}.")
+    return series[name]
+
+
+def _members(solution: Any) -> list[tuple[Any, dict[str, Any]]]:
+    """Each solution to draw, with its style. A large batch is thinned evenly."""
+    if not np.ndim(solution.status):
+        return [(solution, {})]
+    count = len(solution.status)
+    colours = optional("matplotlib", "plot").colormaps["viridis"]
+    chosen = np.unique(np.linspace(0, count - 1, min(count, _MAX_MEMBERS)).round().astype(int))
+    failed = {"color": "0.6", "linestyle": ":"}
+    return [
+        (solution[int(i)], {"linewidth": 0.8} | ({"color": colours(i / count)} if solution.success[i] else failed))
+        for i in chosen
+    ]
+
+
+def _mark_limits(ax: Any, times: np.ndarray, values: np.ndarray, limits: np.ndarray) -> None:
+    """Draw the bounds that are in view, and shade the arcs on which they are active."""
+    span = np.ptp(values) or np.abs(values).max() or 1.0
+    for limit in limits[np.isfinite(limits)]:
+        distance = np.abs(values - limit)
+        if distance.min() <= span:
+            ax.axhline(limit, **_LIMIT)
+            height = ax.get_xaxis_transform()
+            ax.fill_between(times, 0, 1, where=distance < 2e-4 * span, transform=height, color="C3", alpha=0.1, lw=0)
+
+
+def _title(solution: Any, ax: Any) -> None:
+    good = np.asarray(solution.success)
+    if good.ndim:
+        shown = f"; {_MAX_MEMBERS} drawn" * (good.size > _MAX_MEMBERS)
+        ax.figure.suptitle(f"{good.sum()} of {good.size} members converged{shown}")
+    elif not good:
+        ax.figure.suptitle("Not converged: this is the last iterate", color="C3")
+
+
+def paths(solution: Any, ax: Any, costates: bool) -> np.ndarray:
+    spec, members = solution._spec, _members(solution)
+    labels = list(sampled(members[0][0], costates)[1])
+    # With too many components for a panel each, those of one name share a panel.
+    panel_of = {label: label.split("[")[0] if len(labels) > _MAX_PANELS else label for label in labels}
+    panels = list(dict.fromkeys(panel_of.values()))
+    axes = axes_for(ax, len(panels))
+    for member, style in members:
+        times, series = sampled(member, costates)
+        for index, (label, values) in enumerate(series.items()):
+            panel = axes[panels.index(panel_of[label])]
+            kind = "C0" if label in spec.states.labels else "C1" if label in spec.controls.labels else "C2"
+            panel.plot(times, values, **({"color": kind} | style if ax is None else style))
+            if len(members) == 1 and label in spec.labels:
+                limits = np.asarray(member._limits.along)[:, spec.labels.index(label)]
+                _mark_limits(panel, times, values, limits)
+            if len(members) == 1 and kind == "C0" and "_variance" in member._details:
+                variance = on_host(member._path.x._replace(coefficients=member._details["_variance"]))
+                std = np.sqrt(np.maximum(variance.at(_NODES)[..., index].ravel(), 0))
+                panel.fill_between(times, values - std, values + std, color=kind, alpha=0.25, lw=0)
+    switches = solution.switches if len(members) == 1 and not np.ndim(solution.status) else []
+    for panel, name in zip(axes, panels, strict=False):
+        panel.set(xlabel="t", ylabel=literal(name))
+        for time in switches:
+            panel.axvline(time, color="0.5", linestyle=":", linewidth=0.9)
+    _title(solution, axes[0])
+    return axes
+
+
+def phase(solution: Any, across: str, up: str, ax: Any) -> Any:
+    ax = axes_for(ax, 1)[0]
+    for member, style in _members(solution):
+        series = sampled(member, costates=True)[1]
+        ax.plot(pick(series, across), pick(series, up), marker="o", markevery=[0], markersize=4, **style)
+    ax.set(xlabel=literal(across), ylabel=literal(up))
+    _title(solution, ax)
+    return ax
+
+
+def convergence(solution: Any, ax: Any) -> Any:
+    ax = axes_for(ax, 1)[0]
+    history = solution.history
+    for name, colour in (("violation", "C0"), ("optimality", "C1")):
+        values = np.atleast_2d(history[name])[:_MAX_MEMBERS].T
+        if (values > 0).any():
+            ax.semilogy(np.where(values > 0, values, np.nan), ".-", color=colour)[0].set_label(name)
+    ax.set(xlabel="iteration", ylabel="scaled error")
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    if ax.lines:
+        ax.legend()
+    return ax

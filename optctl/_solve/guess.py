@@ -1,0 +1,226 @@
+"""The start of a solve: the user's guess, an earlier solution, or the default."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from optctl._canonical import mesh
+from optctl._canonical.model import Model
+from optctl._canonical.spec import Spec
+from optctl._canonical.trajectory import Start, Trajectory
+from optctl._canonical.translate import design_parameters
+from optctl._errors import ProblemError, Status
+from optctl._numerics.arrays import Array, as_real, finite, is_eager, is_traced, join, namespace
+from optctl._numerics.curve import Curve, spread
+from optctl._numerics.radau import RADAU
+from optctl._problem import values
+from optctl._problem.layout import Layout
+from optctl._problem.markers import At, Free, Until
+from optctl._problem.problem import Problem
+from optctl._problem.reading import constraint_label
+from optctl._solution.solution import Solution
+
+_LINE = np.linspace(0, 1, 4)
+
+
+def _default(entry: Any, otherwise: Array = 0.0) -> Array:
+    """A fixed value, a stated guess, the middle of two limits, or `otherwise` within one."""
+    if not isinstance(entry, Free):
+        return entry
+    if entry.guess is not None:
+        return entry.guess
+    xp, (lo, hi) = namespace(), values.interval(entry)
+    both = xp.isfinite(lo) & xp.isfinite(hi)
+    return xp.where(both, (finite(lo) + finite(hi)) / 2, xp.clip(otherwise, lo, hi))
+
+
+def default_guess(problem: Problem) -> dict[str, Any]:
+    """Straight lines between the ends of each state, and constants for the rest."""
+    states, xp = problem._states, namespace()
+    initial, final, bounds = map(states.named, (problem.initial, problem.final, problem.bounds))
+    guess: dict[str, Any] = {}
+    for name in states.names:
+        first, last = initial[name], final.get(name)
+        if isinstance(first, Free):
+            box = Free(None, *bounds.get(name, (None, None)))
+            first = _default(first, _default(box if last is None else last))
+        guess[name] = (first, first if last is None else _default(last, first))
+    guess |= {name: _default(v) for name, v in problem._controls.named(problem.controls).items()}
+    guess |= {name: _default(v) for name, v in design_parameters(problem.params)[0].items()}
+    tf = problem.tf
+    if isinstance(tf, Free):
+        lo = xp.maximum(values.interval(tf)[0], problem.t0)
+        tf = _default(Free(tf.guess, lo, tf.hi), problem.t0 + xp.maximum(1, 2 * (lo - problem.t0)))
+    return guess | {"tf": tf.guess if isinstance(tf, Until) else tf}
+
+
+def _shapes(spec: Spec) -> dict[str, values.Shape]:
+    named = spec.design.items() + spec.states.items() + spec.controls.items()
+    return dict([("tf", ())] * spec.free_time + named)
+
+
+def read_guess(spec: Spec, guess: Any, label: str = "guess") -> dict[str, Any]:
+    """Check a guess by name. A pair becomes a tuple, and a constant an array."""
+    if not isinstance(guess, Mapping):
+        if not spec.controls.plain:
+            raise ProblemError(f"{label} must be a Solution or a dict by name, not {guess!r}.")
+        guess = spec.controls.named(guess)
+    shapes, read = _shapes(spec), {}
+    values.check_names(guess, shapes, label, "state, control or free parameter")
+    for name, given in guess.items():
+        part, varies = f"{label}[{name!r}]", name in spec.states.names + spec.controls.names
+        if callable(given) and varies:
+            read[name] = given
+            continue
+        is_pair = isinstance(given, tuple) or (isinstance(given, list) and not shapes[name])
+        if is_pair and varies and len(given) == 2:
+            read[name] = tuple(values.number(end, part) for end in given)
+        else:
+            read[name] = values.number(given, part)
+        values.check_fits(read[name], shapes[name], part)
+    return read
+
+
+def _sampled(fn: Callable, times: Array, shape: values.Shape, label: str) -> Array:
+    if is_traced(times):
+        samples = jax.vmap(lambda t: as_real(fn(t)))(times.ravel())
+    else:
+        samples = values.number([fn(t) for t in np.asarray(times).ravel()], label)
+    if samples.shape[1:] not in (shape, ()):
+        raise ProblemError(f"{label} returns shape {samples.shape[1:]}, but must return {shape}.")
+    return samples.reshape(*times.shape, -1)
+
+
+def _curve(layout: Layout, guess: dict[str, Any], edges: Array, span: tuple, degree: int) -> Array:
+    """The coefficients of the guess for the names in a layout."""
+    xp, nodes = namespace(), np.linspace(0, 1, degree + 1)
+    tau = spread(edges, nodes)[..., None]
+    parts = [xp.zeros((*tau.shape[:2], 0))]
+    for name, shape in layout.items():
+        given = guess[name]
+        if isinstance(given, Curve):
+            part = given.resampled(edges, RADAU.support if degree == 3 else RADAU.nodes).coefficients
+        elif callable(given):
+            samples = _sampled(given, span[0] + tau[..., 0] * span[1], shape, f"guess[{name!r}]")
+            part = Curve.through(edges, nodes, samples).coefficients
+        else:
+            ends = given if isinstance(given, tuple) else (given, given)
+            if shape:
+                ends = [xp.broadcast_to(end, shape).ravel() for end in ends]
+            part = ends[0] + tau * (ends[1] - ends[0])
+        size = layout.slices[name].stop - layout.slices[name].start
+        parts.append(part if part.shape[-1] == size else xp.repeat(part, size, axis=-1))
+    return as_real(xp.concatenate(parts, axis=-1))
+
+
+def on_unit_time(solution: Solution) -> Trajectory:
+    if np.ndim(solution.status):
+        raise ProblemError("This takes one solution, but was given a batch; pick one with [i].")
+    path = jax.tree.map(namespace().asarray, solution._path)
+    duration = path.edges[-1] - path.edges[0]
+    path = path.with_edges((path.edges - path.edges[0]) / duration)
+    return path._replace(along=path.along.times(duration))
+
+
+def _from_solution(spec: Spec, solution: Solution, path: Trajectory) -> dict[str, Any]:
+    other, guess = solution._spec, {}
+    for name, shape in other.design.items():
+        guess[name] = path.theta[other.design.slices[name]].reshape(shape)
+    pairs = (other.states, path.x), (other.integrals, path.x.columns(slice(other.states.size, None)))
+    for layout, curve in (*pairs, (other.controls, path.u)):
+        guess |= {name: curve.columns(part) for name, part in layout.slices.items()}
+    shapes, theirs = _shapes(spec) | dict(spec.integrals.items()), _shapes(other) | dict(other.integrals.items())
+    shared = [name for name in guess if name in shapes]
+    if not set(shared) & set(spec.states.names + spec.controls.names):
+        raise ProblemError(f"The guess is a solution in {list(theirs)}, which this problem does not have.")
+    for name in shared:
+        if shapes[name] != theirs[name]:
+            raise ProblemError(f"The guess has shape {theirs[name]} for {name!r}, not {shapes[name]}.")
+    times = namespace().asarray(solution.t)
+    return {name: guess[name] for name in shared} | {"duration": times[-1] - times[0]}
+
+
+def with_knots(problem: Problem, model: Model, duration: Array) -> tuple[Model, Array]:
+    """Place the knots where the guessed duration has them, and keep that duration positive."""
+    xp, spec, changes = namespace(), model.spec, {}
+    if spec.free_time:
+        first, column = model.limits.first, np.arange(spec.columns) == spec.variables - 1
+        least, most = first[:, spec.variables - 1]
+        last_stop = xp.max(join([model.stops - model.t0, 0.0]))
+        duration = xp.clip(xp.where(duration > last_stop, duration, 1.5 * last_stop), least, most)
+        duration = duration if is_eager() else jax.lax.stop_gradient(duration)
+        lo = xp.where(column, xp.maximum(first[0], 1e-6 * duration), first[0])
+        changes["limits"] = model.limits._replace(first=xp.stack([lo, first[1]]))
+    else:
+        duration = model.duration
+    if len(model.stops):
+        when = model.when
+        for index, item in enumerate(problem.constraints):
+            if isinstance(item, At):
+                columns = np.isin(np.arange(spec.columns), spec.columns_of([constraint_label(index, item)]))
+                when = xp.where(columns, xp.minimum((item.time - model.t0) / duration, 1), when)
+        knots = join([0.0, xp.minimum((model.stops - model.t0) / duration, 1), 1.0])
+        when, knots = (when, knots) if is_eager() else jax.lax.stop_gradient((when, knots))
+        changes |= {"when": when, "knots": knots}
+    return dataclasses.replace(model, **changes) if changes else model, duration
+
+
+def make_start(
+    problem: Problem, model: Model, guess: Any, intervals: int, edges: Array | None = None, stretch: float = 1.0
+) -> tuple[Model, Start]:
+    """The start in the user's units: on the given edges, or graded as an earlier solution is."""
+    xp, spec = namespace(), model.spec
+    named = default_guess(problem) | dict.fromkeys(spec.integrals.names, 0.0)
+    earlier = on_unit_time(guess) if isinstance(guess, Solution) else None
+    if earlier is not None:
+        named |= _from_solution(spec, guess, earlier)
+    elif guess is not None:
+        named |= read_guess(spec, guess)
+        if values.exceeds(model.t0, named["tf"], or_equals=True):
+            raise ProblemError(f"guess['tf'] is {named['tf']}, which is not after t0.")
+    duration = named["duration"] if earlier is not None else named["tf"] - model.t0
+    model, duration = with_knots(problem, model, stretch * duration)
+    if edges is None:
+        edges = mesh.with_count(as_real([0, 1]) if earlier is None else earlier.edges, intervals)
+    edges = mesh.through_knots(edges, model.knots)
+
+    span = (model.t0, duration)
+    x = [_curve(layout, named, edges, span, 3) for layout in (spec.states, spec.integrals)]
+    zeros = lambda *shape: as_real(np.zeros(shape))  # noqa: E731
+    path = Trajectory(
+        x=Curve(edges, xp.concatenate(x, axis=-1)),
+        u=Curve(edges, _curve(spec.controls, named, edges, span, 2)),
+        theta=as_real(join([spec.design.pack(named), *[duration] * spec.free_time])),
+        costate=Curve(edges, zeros(intervals, 4, spec.n)),
+        first=zeros(spec.columns),
+        along=Curve(edges, zeros(intervals, 3, spec.columns)),
+        last=zeros(spec.columns),
+        spent=zeros(intervals),
+        end_cost=zeros(),
+    )
+    if earlier is None or guess._spec.labels != spec.labels:
+        return model, Start(path, np.asarray(False), zeros(spec.columns))
+    warm = xp.isin(guess.status, np.array([Status.SUCCESS, Status.MESH_LIMIT, Status.NOT_A_MINIMUM])) & (guess._spec.maximize == spec.maximize)
+    multipliers = {
+        "costate": earlier.costate.resampled(edges, RADAU.support),
+        "first": earlier.first,
+        "along": earlier.along.resampled(edges, RADAU.nodes),
+        "last": earlier.last,
+        "end_cost": xp.asarray(guess.cost),
+    }
+    kept = jax.tree.map(lambda value: as_real(xp.where(warm, value, 0)), multipliers)
+    scale = xp.where(warm, xp.asarray(guess._scale)[:-1], 0)
+    return model, Start(path._replace(**kept).with_edges(edges), xp.asarray(warm), as_real(scale))
+
+
+def moved_inside(model: Model, start: Start) -> list[str]:
+    """The names whose guess lies outside their bounds."""
+    spec, path, limits = model.spec, start.path, model.limits
+    seen = np.concatenate([path.x.at(_LINE), path.u.at(_LINE)], axis=-1).reshape(-1, spec.u.stop)
+    least, most = (np.append(pick(seen, axis=0), path.theta) for pick in (np.min, np.max))
+    lo, hi = np.concatenate([limits.along[:, : spec.u.stop], limits.first[:, spec.theta]], axis=1)
+    slack = 1e-6 * np.maximum(np.abs(least), np.abs(most))
+    return [spec.labels[i] for i in np.flatnonzero((least + slack < lo) | (most - slack > hi))]

@@ -1,0 +1,66 @@
+"""Other starts for an eager solve that failed, since a failure may be only local."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from optctl._canonical.model import Model
+from optctl._canonical.trajectory import Start
+from optctl._errors import Status
+from optctl._numerics.curve import Curve, spread
+from optctl._numerics.radau import RADAU
+from optctl._solution.solution import Solution
+from optctl._solve.simulation import fly_start
+
+
+def is_worth_retrying(solution: Solution, limited_steps: bool) -> bool:
+    status, (violation, _, tol) = int(solution.status), np.asarray(solution._residuals)
+    if status == Status.STALLED or (status == Status.STEP_LIMIT and not limited_steps):
+        return not violation <= tol**0.5
+    return status in (Status.INFEASIBLE, Status.NOT_FINITE, Status.NOT_A_MINIMUM)
+
+
+def cold(start: Start) -> Start:
+    """The same path, with nothing known of its multipliers."""
+    path = start.path
+    nothing = {"costate": path.costate.times(0), "along": path.along.times(0), "first": 0 * path.first, "last": 0 * path.last}
+    return Start(path._replace(**nothing), np.asarray(False), 0 * start.scale)
+
+
+def nudged(model: Model, start: Start, scale: np.ndarray, seed: int, size: float) -> Start:
+    """The start with a smooth random bump in each state and control."""
+    path, random = start.path, np.random.default_rng(seed)
+
+    def bumped(curve: Curve, sizes: np.ndarray, offset: float) -> Curve:
+        tau = spread(curve.edges, np.linspace(0, 1, curve.degree + 1))[..., None]
+        a, b, c = random.normal(size=(3, len(sizes)))
+        bump = offset * a + b * np.sin(np.pi * tau) + c * np.sin(2 * np.pi * tau) / 2
+        return Curve(curve.edges, (curve.coefficients + size * sizes * bump).astype(tau.dtype))
+
+    spec = model.spec
+    return cold(start._replace(path=path._replace(x=bumped(path.x, scale[spec.x], 0), u=bumped(path.u, scale[spec.u], 1))))
+
+
+def _rollout(model: Model, start: Start) -> Start | None:
+    """The states that the guessed controls really give, if they can be flown."""
+    path, flown = start.path, fly_start(model, start)
+    times = model.t0 + spread(path.edges, RADAU.support) * (float(flown._clock[1]))
+    x = np.asarray(flown._flat(np.minimum(times, flown.tf)))
+    if not np.isfinite(x).all() or float(flown.tf) < times[len(times) // 2, 0]:
+        return None
+    return start._replace(path=path._replace(x=Curve.through(path.edges, RADAU.support, x)))
+
+
+def other_starts(model: Model, start: Start, failed: Solution, stretched: Any) -> Iterator[tuple[str, Model, Start]]:
+    """`stretched(factor)` gives the model and the start for a longer duration."""
+    status, scale = int(failed.status), np.asarray(failed._scale)
+    if start.warm:
+        yield "the same path without its multipliers", model, cold(start)
+    start = cold(start)
+    if status != Status.NOT_A_MINIMUM:
+        for factor in (4, 20) if model.spec.free_time and status != Status.NOT_FINITE else ():
+            yield f"a duration {factor} times as long", *stretched(factor)
+        if (flown := _rollout(model, start)) is not None:
+            yield "a rollout of the guessed controls", model, flown
+    yield "a nudged guess", model, nudged(model, start, scale, 0, 0.1)

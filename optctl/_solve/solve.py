@@ -1,0 +1,170 @@
+"""`solve`: from a problem to a solution, and how a failure is told."""
+
+import dataclasses
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from optctl._canonical.model import Model
+from optctl._canonical.trajectory import Start
+from optctl._canonical.translate import translate
+from optctl._errors import ConvergenceWarning, ProblemError, SolveError, Status
+from optctl._methods.base import Method
+from optctl._numerics.arrays import Boxed, is_eager, select
+from optctl._problem.problem import Problem
+from optctl._solution.solution import Solution
+from optctl._solve import diagnosis, restarts
+from optctl._solve.guess import make_start, moved_inside
+from optctl._solve.progress import Printer
+from optctl._solve.refinement import refine
+from optctl._solve.run import Job, Result, run_in_stages, run_traced, run_whole
+from optctl._solve.settings import Settings, check_problem, check_size, read_settings
+
+
+def solve(
+    problem: Problem,
+    method: Method | None = None,
+    *,
+    guess: Solution | Mapping | None = None,
+    tol: float | None = None,
+    intervals: int | None = None,
+    max_steps: int | None = None,
+    throw: bool = False,
+    progress: bool = False,
+) -> Solution:
+    """Find the optimal controls.
+
+    Args:
+        problem: What to solve.
+        method: `InteriorPoint()` unless given.
+        guess: An earlier `Solution`, or `{name: constant | (start, end) | function of t}` for any
+            states and controls, and a value for `"tf"` or a design parameter.
+        tol: The relative error of the cost and the end conditions: 1e-6 unless given, or 1e-3 in
+            single precision.
+        intervals: Fixes the size of the mesh, which `jit`, `vmap`, `grad` and `scan` need. `tol`
+            then applies to the discrete problem, and `error` estimates what the mesh adds.
+            Without it, the mesh is refined until it meets `tol`.
+        max_steps: The most iterations on one mesh.
+        throw: Raise `SolveError` on failure, instead of warning.
+        progress: Print the iterations as they happen.
+    """
+    check_problem(problem)
+    task = Task.of(problem, method, tol, max_steps, intervals, throw, progress)
+    if not is_eager():
+        return task.finished(task.traced(guess, intervals)[0])
+    solution = task.eager(guess, intervals)
+    return reported(task.finished(solution), throw)
+
+
+def reported(solution: Solution, throw: bool) -> Solution:
+    if not np.all(solution.success):
+        if throw:
+            raise SolveError(solution.message, solution)
+        warnings.warn(solution.message, ConvergenceWarning, stacklevel=3)
+    return solution
+
+
+def noted(solution: Solution, *notes: str) -> Solution:
+    return dataclasses.replace(solution, _notes=solution._notes + notes) if notes else solution
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """A problem, translated, with the settings to solve it by."""
+
+    problem: Problem
+    model: Model
+    settings: Settings
+    fixed: bool  # whether the size of the mesh is given
+
+    @classmethod
+    def of(cls, problem: Problem, method: Any, tol: Any, max_steps: Any, intervals: Any, throw: bool = False, progress: bool = False) -> "Task":
+        if problem.running_cost is None and problem.terminal_cost is None and not problem.random_cost:
+            raise ProblemError("Give the problem a running_cost or a terminal_cost; it has no cost.")
+        settings = read_settings(method, tol, max_steps, intervals, throw, progress)
+        model = translate(problem)
+        settings.method.check(model.spec)
+        return cls(problem, model, settings, intervals is not None)
+
+    def finished(self, solution: Solution) -> Solution:
+        return solution
+
+    def first_size(self, guess: Any) -> int:
+        """A size of the method's ladder, so that a solution's mesh is kept and no new one compiled."""
+        size = self.settings.method.meshes[0]
+        size //= 2 if self.model.spec.variables > 12 else 1
+        size //= 2 if self.model.spec.variables > 60 else 1
+        while size <= 2 * len(self.model.stops) or (
+            isinstance(guess, Solution) and guess._method == type(self.settings.method).__name__ and size < guess.t.shape[-1] - 1
+        ):
+            size *= 4
+        return size
+
+    def _job(self, model: Model, start: Start) -> Job:
+        method, tol, max_steps, _ = self.settings
+        return Job(Boxed.of(method), model, start, tol, np.int32(max_steps))
+
+    def _started(self, guess: Any, intervals: int, edges: Any = None) -> tuple[Model, Start]:
+        """The start on this mesh. A method that needs a close guess first runs its starter."""
+        check_size(self.model, intervals)
+        model, start = make_start(self.problem, self.model, guess, intervals, edges)
+        starter = None if isinstance(guess, Solution) else self.settings.method.starter()
+        if starter is None:
+            return model, start
+        rough = Task.of(self.problem, starter, None, None, intervals)
+        found = rough.eager(guess, intervals) if is_eager() else rough.traced(guess, intervals)[0]
+        # A path that is only stationary still starts an indirect method well.
+        usable = found.success | (found.status == int(Status.NOT_A_MINIMUM))
+        better = make_start(self.problem, self.model, found, intervals, edges)
+        if is_eager():
+            return better if usable else (model, start)
+        return select(usable, better, (model, start))
+
+    def traced(self, guess: Any, intervals: int, edges: Any = None, rows: int | None = None) -> Result:
+        return run_traced(self._job(*self._started(guess, intervals, edges)), rows or self.settings.rows)
+
+    def _run(self, model: Model, start: Start) -> Result:
+        settings = self.settings
+        watch = Printer(settings.method, len(start.path.spent)) if settings.progress else None
+        job = self._job(model, start)
+        # A small solve of a fixed size ends too soon to interrupt, and is often repeated.
+        brief = self.fixed and job.work * settings.method.effort * settings.max_steps < 4e8
+        return run_whole(job, settings.rows) if brief and not watch else run_in_stages(job, settings.rows, watch)
+
+    def _persevering(self, guess: Any, model: Model, start: Start) -> Result:
+        """One run, and after a failure that may be local, runs from other starts."""
+        first, tried = self._run(model, start), []
+        method = self.settings.method
+        if not (method.retries and restarts.is_worth_retrying(first[0], self.settings.max_steps < method.max_steps)):
+            return first
+
+        def stretched(factor: float) -> tuple[Model, Start]:
+            longer = make_start(self.problem, self.model, guess, len(start.path.spent), stretch=factor)
+            return longer[0], restarts.cold(longer[1])
+
+        for name, *other in restarts.other_starts(model, start, first[0], stretched):
+            solution, accuracy = self._run(*other)
+            if solution.success:
+                note = f"The guess ended as {Status(int(first[0].status)).name}, so it started again from {name}."
+                return noted(solution, note), accuracy
+            tried.append(name)
+        return noted(first[0], f"It also tried other starts, in vain: {', '.join(tried)}."), first[1]
+
+    def eager(self, guess: Any, intervals: int | None) -> Solution:
+        model, start = self._started(guess, intervals or self.first_size(guess))
+        notes = []
+        if not isinstance(guess, Solution) and (moved := moved_inside(model, start)):
+            notes.append(f"The guess for {', '.join(map(repr, moved))} was moved inside its bounds.")
+            warnings.warn(f"Keep a guess within its limits. {notes[0]}", stacklevel=3)
+        solution, accuracy = self._persevering(guess, model, start)
+        if intervals is None:
+            notes += solution._notes
+
+            def again(last: Solution, edges: np.ndarray) -> Result:
+                return self._persevering(last, *self._started(last, len(edges) - 1, edges))
+
+            solution = refine((solution, accuracy), again, float(self.settings.tol), self.settings.method.meshes[1])
+            solution = dataclasses.replace(solution, _notes=())
+        return noted(solution, *notes, *diagnosis.explain(self.problem, solution))

@@ -1,0 +1,1 @@
+"""Tabulated data as smooth functions."""

@@ -1,0 +1,262 @@
+"""More problems from the literature, chosen for the ways in which they trouble a solver."""
+
+from math import pi, radians
+from typing import Any
+
+from optctl.examples._example import Example, collect
+from optctl.examples._standard import BETTS, COPS
+
+CASES: dict[str, Example] = {}
+case = collect(CASES)
+
+LUUS = "Luus, Iterative Dynamic Programming (2000)"
+
+
+@case(1248.03, BETTS + "; a hang glider in a thermal", rtol=1e-4, x=(0, 1250))
+def hang_glider(oc: Any, m: Any) -> Any:
+    def dynamics(t: Any, x: Any, u: Any, p: Any) -> Any:
+        spread = (x["x"] / 100 - 2.5) ** 2
+        rise = x["vy"] - 2.5 * (1 - spread) * m.exp(-spread)
+        speed = m.sqrt(x["vx"] ** 2 + rise**2)
+        push = 1.13 * 14 * speed / 2 / 100
+        lift, drag = push * u["cl"], push * (0.034 + 0.069662 * u["cl"] ** 2)
+        return {
+            "x": x["vx"],
+            "y": x["vy"],
+            "vx": -lift * rise - drag * x["vx"],
+            "vy": lift * x["vx"] - drag * rise - 9.80665,
+        }
+
+    trim = {"vx": 13.227567500, "vy": -1.2875005200}
+    return oc.Problem(
+        dynamics,
+        initial={"x": 0, "y": 1000} | trim,
+        final={"y": 900} | trim,
+        controls={"cl": oc.Free(1.0, 0, 1.4)},
+        tf=oc.Free(100.0),
+        terminal_cost=lambda t, x, p: x["x"],
+        maximize=True,
+    )
+
+
+@case(5.06848, COPS + "; a hanging chain of given length")
+def chain(oc: Any, m: Any) -> Any:
+    def length(t: Any, x: Any, u: Any, p: Any) -> Any:
+        return m.sqrt(1 + u["slope"] ** 2)
+
+    return oc.Problem(
+        lambda t, x, u, p: {"y": u["slope"]},
+        initial={"y": 1},
+        final={"y": 3},
+        controls={"slope": oc.Free()},
+        tf=1,
+        running_cost=lambda t, x, u, p: x["y"] * length(t, x, u, p),
+        constraints=[oc.Integral(length, 4, 4)],
+    )
+
+
+@case(-0.0480557, COPS + "; catalyst mixing, with a singular arc", rtol=1e-4)
+def catalyst(oc: Any, m: Any) -> Any:
+    def dynamics(t: Any, x: Any, u: Any, p: Any) -> Any:
+        first = u["mix"] * (10 * x["b"] - x["a"])
+        return {"a": first, "b": -first - (1 - u["mix"]) * x["b"]}
+
+    return oc.Problem(
+        dynamics,
+        initial={"a": 1, "b": 0},
+        controls={"mix": oc.Free(0.0, 0, 1)},
+        tf=1,
+        terminal_cost=lambda t, x, p: x["a"] + x["b"] - 1,
+    )
+
+
+@case(1.01284, COPS + "; the rocket without units")
+def sounding_rocket(oc: Any, m: Any) -> Any:
+    def dynamics(t: Any, x: Any, u: Any, p: Any) -> Any:
+        drag = 310 * x["v"] ** 2 * m.exp(-500 * (x["h"] - 1))
+        return {
+            "h": x["v"],
+            "v": (u["thrust"] - drag) / x["mass"] - 1 / x["h"] ** 2,
+            "mass": -2 * u["thrust"],
+        }
+
+    return oc.Problem(
+        dynamics,
+        initial={"h": 1, "v": 0, "mass": 1},
+        final={"mass": 0.6},
+        controls={"thrust": oc.Free(lo=0, hi=3.5)},
+        bounds={"h": (1, None), "v": (0, None), "mass": (0.6, 1)},
+        tf=oc.Free(1.0),
+        terminal_cost=lambda t, x, p: x["h"],
+        maximize=True,
+    )
+
+
+@case(44.7209362, BETTS + "; Rayleigh's problem, with bounds on the control")
+def rayleigh(oc: Any, m: Any) -> Any:
+    return _rayleigh(oc, oc.Free(0.0, -1, 1), {"y": 0, "v": 0}, [])
+
+
+@case(44.8044433, BETTS + "; Rayleigh's problem, with a mixed constraint")
+def rayleigh_mixed(oc: Any, m: Any) -> Any:
+    return _rayleigh(oc, oc.Free(), {}, [oc.Path(lambda t, x, u, p: u["u"] + x["y"] / 6, hi=0)])
+
+
+def _rayleigh(oc: Any, control: Any, final: dict, constraints: list) -> Any:
+    return oc.Problem(
+        lambda t, x, u, p: {
+            "y": x["v"],
+            "v": -x["y"] + x["v"] * (1.4 - 0.14 * x["v"] ** 2) + 4 * u["u"],
+        },
+        initial={"y": -5, "v": -5},
+        final=final,
+        controls={"u": control},
+        tf=4.5,
+        running_cost=lambda t, x, u, p: u["u"] ** 2 + x["y"] ** 2,
+        constraints=constraints,
+    )
+
+
+@case(2030.85609, BETTS + "; the alp rider, which is stiff")
+def alp_rider(oc: Any, m: Any) -> Any:
+    def clearance(t: Any, x: Any, u: Any, p: Any) -> Any:
+        peaks = ((3, 12, 3), (3, 10, 6), (3, 6, 10), (8, 4, 15))
+        terrain = sum(height * m.exp(-width * (t - at) ** 2) for height, width, at in peaks)
+        return sum(value**2 for value in x.values()) - terrain
+
+    def cost(t: Any, x: Any, u: Any, p: Any) -> Any:
+        return 100 * sum(value**2 for value in x.values()) + (u["p"] ** 2 + u["q"] ** 2) / 100
+
+    return oc.Problem(
+        lambda t, x, u, p: {
+            "a": -10 * x["a"] + u["p"] + u["q"],
+            "b": -2 * x["b"] + u["p"] + 2 * u["q"],
+            "c": -3 * x["c"] + 5 * x["d"] + u["p"] - u["q"],
+            "d": 5 * x["c"] - 3 * x["d"] + u["p"] + 3 * u["q"],
+        },
+        initial={"a": 2, "b": 1, "c": 2, "d": 1},
+        final={"a": 2, "b": 3, "c": 1, "d": -2},
+        controls={"p": oc.Free(), "q": oc.Free()},
+        tf=20,
+        running_cost=cost,
+        constraints=[oc.Path(clearance, lo=0.01)],
+    )
+
+
+@case(7.9161, BETTS + "; the free-flying robot, with bang-bang thrusters", rtol=1e-3)
+def flying_robot(oc: Any, m: Any) -> Any:
+    def dynamics(t: Any, x: Any, u: Any, p: Any) -> Any:
+        left, right = u["u1"] - u["u2"], u["u3"] - u["u4"]
+        return {
+            "x": x["vx"],
+            "y": x["vy"],
+            "angle": x["rate"],
+            "vx": (left + right) * m.cos(x["angle"]),
+            "vy": (left + right) * m.sin(x["angle"]),
+            "rate": 0.2 * (left - right),
+        }
+
+    rest = dict.fromkeys(("x", "y", "angle", "vx", "vy", "rate"), 0)
+    return oc.Problem(
+        dynamics,
+        initial=rest | {"x": -10, "y": -10, "angle": pi / 2},
+        final=rest,
+        controls={name: oc.Free(0.0, 0, 1) for name in ("u1", "u2", "u3", "u4")},
+        tf=12,
+        running_cost=lambda t, x, u, p: sum(u.values()),
+    )
+
+
+@case(0.610803, LUUS + "; the temperature of a batch reactor")
+def batch_reactor(oc: Any, m: Any) -> Any:
+    def dynamics(t: Any, x: Any, u: Any, p: Any) -> Any:
+        first = 4000 * m.exp(-2500 / u["kelvin"]) * x["a"] ** 2
+        return {"a": -first, "b": first - 620000 * m.exp(-5000 / u["kelvin"]) * x["b"]}
+
+    return oc.Problem(
+        dynamics,
+        initial={"a": 1, "b": 0},
+        controls={"kelvin": oc.Free(lo=298, hi=398)},
+        tf=1,
+        terminal_cost=lambda t, x, p: x["b"],
+        maximize=True,
+    )
+
+
+@case(0.133094, LUUS + "; a stirred tank, with a second optimum at 0.24443", u=(4, 0))
+def stirred_tank(oc: Any, m: Any) -> Any:
+    def dynamics(t: Any, x: Any, u: Any, p: Any) -> Any:
+        reaction = (x["c"] + 0.5) * m.exp(25 * x["heat"] / (x["heat"] + 2))
+        return {
+            "heat": reaction - (2 + u["u"]) * (x["heat"] + 0.25),
+            "c": 0.5 - x["c"] - reaction,
+        }
+
+    return oc.Problem(
+        dynamics,
+        initial={"heat": 0.09, "c": 0.09},
+        controls={"u": oc.Free()},
+        tf=0.78,
+        running_cost=lambda t, x, u, p: x["heat"] ** 2 + x["c"] ** 2 + 0.1 * u["u"] ** 2,
+    )
+
+
+@case(0.16982, "Jacobson and Lele (1969); a state limit that moves", rtol=1e-4)
+def moving_limit(oc: Any, m: Any) -> Any:
+    return oc.Problem(
+        lambda t, x, u, p: {"y": x["v"], "v": u["u"] - x["v"]},
+        initial={"y": 0, "v": -1},
+        controls={"u": oc.Free()},
+        tf=1,
+        running_cost=lambda t, x, u, p: x["y"] ** 2 + x["v"] ** 2 + 0.005 * u["u"] ** 2,
+        constraints=[oc.Path(lambda t, x, u, p: x["v"] - 8 * (t - 0.5) ** 2 + 0.5, hi=0)],
+    )
+
+
+@case(0.37699, "Aly and Chan (1973); a singular arc", rtol=1e-4)
+def aly_chan(oc: Any, m: Any) -> Any:
+    return oc.Problem(
+        lambda t, x, u, p: {"y": x["v"], "v": u["a"]},
+        initial={"y": 0, "v": 1},
+        controls={"a": oc.Free(lo=-1, hi=1)},
+        tf=5,
+        running_cost=lambda t, x, u, p: (x["y"] ** 2 + x["v"] ** 2) / 2,
+    )
+
+
+@case(32.6869, LUUS + "; the fed-batch reactor of Park and Ramirez", rtol=1e-4)
+def fed_batch(oc: Any, m: Any) -> Any:
+    def dynamics(t: Any, x: Any, u: Any, p: Any) -> Any:
+        sugar, dilution = x["sugar"], u["feed"] / x["volume"]
+        growth = 21.87 * sugar / ((sugar + 0.4) * (sugar + 62.5))
+        secretion = 4.75 * growth / (0.12 + growth)
+        expression = sugar * m.exp(-5 * sugar) / (0.1 + sugar)
+        return {
+            "secreted": secretion * (x["protein"] - x["secreted"]) - dilution * x["secreted"],
+            "protein": expression * x["cells"] - dilution * x["protein"],
+            "cells": (growth - dilution) * x["cells"],
+            "sugar": -7.3 * growth * x["cells"] + dilution * (20 - sugar),
+            "volume": u["feed"],
+        }
+
+    return oc.Problem(
+        dynamics,
+        initial={"secreted": 0, "protein": 0, "cells": 1, "sugar": 5, "volume": 1},
+        controls={"feed": oc.Free(0.5, 0, 2)},
+        bounds={"sugar": (0, None)},
+        tf=15,
+        terminal_cost=lambda t, x, p: x["secreted"] * x["volume"],
+        maximize=True,
+    )
+
+
+@case(5.4578652, "Bryson and Ho, section 2.7; Zermelo's ship, by its closed form", rtol=1e-3)
+def zermelo(oc: Any, m: Any) -> Any:
+    return oc.Problem(
+        lambda t, x, u, p: {"x": m.cos(u["heading"]) - x["y"], "y": m.sin(u["heading"])},
+        initial={"x": 3.66, "y": -1.86},
+        final={"x": 0, "y": 0},
+        controls={"heading": oc.Free(radians(150))},
+        tf=oc.Free(),
+        terminal_cost=lambda t, x, p: t,
+    )
