@@ -3,11 +3,42 @@
 from optctl import _config  # noqa: F401  (it must run before JAX makes an array)
 
 # isort: split
+from optctl import bases, examples
+from optctl._analysis.neighbouring import conjugate_points, feedback
+from optctl._analysis.sampling import monte_carlo
+from optctl._analysis.verification import verify
 from optctl._errors import ConvergenceWarning, ProblemError, SolveError, Status
+from optctl._finite.blackbox import BlackBox
+from optctl._finite.gradient import Newton
+from optctl._finite.minimize import minimize
+from optctl._methods.indirect.methods import Quasilinearization, Shooting, SwitchingTimes
 from optctl._methods.interior.method import InteriorPoint
+from optctl._methods.parametric.methods import DirectSearch, Optax
 from optctl._methods.steepest.method import SteepestDescent
+from optctl._problem.chance import (
+    Chance,
+    CorrelatedNoise,
+    Deviation,
+    Limit,
+    MeanSquare,
+    PathChance,
+    Probability,
+    Quantile,
+    Random,
+    RunningMeanSquare,
+    WhiteNoise,
+)
 from optctl._problem.markers import At, Free, Integral, Path, Terminal, Until
 from optctl._problem.problem import Problem
 from optctl._solution.solution import Solution, load
+from optctl._solve.batch import solve_batch
+from optctl._solve.horizon import RecedingHorizon
+from optctl._solve.iterates import plot_iterates
+from optctl._solve.multistart import multistart
 from optctl._solve.simulation import simulate
 from optctl._solve.solve import solve
+from optctl._tables.table import Table
+
+__version__ = "0.1.0"
+
+__all__ = ['At', 'BlackBox', 'Chance', 'ConvergenceWarning', 'CorrelatedNoise', 'Deviation', 'DirectSearch', 'Free', 'Integral', 'InteriorPoint', 'Limit', 'MeanSquare', 'Newton', 'Optax', 'Path', 'PathChance', 'Probability', 'Problem', 'ProblemError', 'Quantile', 'Quasilinearization', 'Random', 'RecedingHorizon', 'RunningMeanSquare', 'Shooting', 'Solution', 'SolveError', 'Status', 'SteepestDescent', 'SwitchingTimes', 'Table', 'Terminal', 'Until', 'WhiteNoise', 'bases', 'conjugate_points', 'examples', 'feedback', 'load', 'minimize', 'monte_carlo', 'multistart', 'plot_iterates', 'simulate', 'solve', 'solve_batch', 'verify']

@@ -19,7 +19,7 @@ from optctl._numerics.arrays import Array, as_real, compiled, epsilon, join
 from optctl._numerics.curve import Curve, spread
 from optctl._problem import values
 from optctl._problem.problem import Problem
-from optctl._solution import messages
+from optctl._display import Displayed
 from optctl._solution.solution import Solution
 from optctl._analysis.ranges import excursions
 
@@ -27,7 +27,7 @@ _NODES = np.linspace(0, 1, 8)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Verification:
+class Verification(Displayed):
     """What `verify` found. Errors are relative to the scale of each quantity.
 
     `ok` says that the controls really give the reported cost within the limits. Whether that path is
@@ -60,7 +60,7 @@ class Verification:
         """Whether the second variation finds a local optimum; None where it cannot tell."""
         return self._second.minimum
 
-    def _rows(self) -> dict[str, str]:
+    def _summary(self) -> dict[str, str]:
         worst = sorted(self.violations.items(), key=lambda item: -np.nan_to_num(item[1], nan=np.inf))[:4]
         return {
             "result": "ok" if self.ok else "FAILED",
@@ -72,13 +72,7 @@ class Verification:
 
     @property
     def report(self) -> str:
-        return messages.as_text("Verification", self._rows())
-
-    def __repr__(self) -> str:
-        return self.report
-
-    def _repr_html_(self) -> str:
-        return messages.as_html("Verification", self._rows())
+        return repr(self)
 
 
 class _Flown(NamedTuple):

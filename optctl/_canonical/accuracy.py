@@ -16,7 +16,7 @@ from optctl._canonical.trajectory import Trajectory
 from optctl._numerics import dense
 from optctl._numerics.arrays import Array, epsilon, finite, join, largest
 from optctl._numerics.curve import Curve, spread
-from optctl._numerics.radau import Radau
+from optctl._numerics.radau import RADAU, Radau
 
 CHECK = Radau.of(4)
 _SAMPLES = np.linspace(0, 1, 9)
@@ -142,6 +142,17 @@ def _gain_past_limits(model: Model, path: Trajectory, columns: Array, excess: Ar
     return jnp.sum(jnp.abs(jnp.where(lo == hi, signed, jnp.sum(masses, axis=1) * excess)), axis=-1)
 
 
+def _quadrature_error(model: Model, path: Trajectory) -> Array:
+    """Of the terms of the whole path, by two rules. With a kink in them they differ by half of it."""
+
+    def terms(rule: Radau) -> Array:
+        points = jax.tree.map(jnp.ravel, _points(model, path.edges, rule.nodes))
+        x, u, _ = model.split(_variables(path, rule.nodes).reshape(len(points.tau), -1))
+        return model.path_terms(points, (jnp.diff(path.edges)[:, None] * rule.weights).ravel(), x, u, path.theta)
+
+    return 2 * largest(terms(CHECK) - terms(RADAU))
+
+
 def assess(model: Model, path: Trajectory, free_form: bool) -> Accuracy:
     """Without `free_form` the control is taken as given, and only the integration is judged."""
     spec, n = model.spec, model.spec.n
@@ -154,7 +165,9 @@ def assess(model: Model, path: Trajectory, free_form: bool) -> Accuracy:
     running = values[..., n] + jnp.sum(by_state[..., n, :] * local, axis=-1)
     cost_error = jnp.sum(weights * running, axis=1) - path.spent
     cost_error = jnp.abs(cost_error + jnp.sum(path.costate.coefficients[:, -1] * at_end, axis=-1))
-    if free_form:
+    if spec.whole_path:
+        cost_error += _quadrature_error(model, path) / len(cost_error)
+    elif free_form:
         along = path.along.at(CHECK.nodes)
         prices = [path.costate.at(CHECK.nodes), jnp.ones_like(along[..., :1]), -along[..., spec.g]]
         prices = jnp.concatenate(prices, axis=-1)

@@ -144,9 +144,12 @@ class Model(eqx.Module):
         t, named, _, p = self.arguments(point, x, jnp.zeros(self.spec.m), theta)
         return self.row_functions[-1](t, named, p).reshape(()) / self.scale[-1]
 
-    def path_cost(self, points: Point, weights: Array, x: Array, u: Array, theta: Array) -> Array:
-        """A part of the cost that depends on the whole path at once, from its quadrature points."""
-        return jnp.zeros(())
+    def path_terms(self, points: Point, weights: Array, x: Array, u: Array, theta: Array) -> Array:
+        """What depends on the whole path at once, from quadrature points that end at its end.
+
+        The first term adds to the cost, and the others to the columns at the end.
+        """
+        return jnp.zeros(1 + self.spec.columns)
 
     @property
     def bounds(self) -> Limits:

@@ -96,6 +96,11 @@ def with_scales(model: Model, start: Start) -> Model:
     size = jnp.where(size > 0, size, 1.0)
     effect = largest(slopes * size, 1)
     effect = join([jnp.maximum(effect[0], effect[1]), effect[2:]])
+    if spec.whole_path:
+        x, u, _ = frozen.split(base[:_PROBES])
+        along = jax.tree.map(lambda a: a[:_PROBES], points)
+        terms = jnp.abs(frozen.path_terms(along, jnp.full(_PROBES, 1 / _PROBES), x, u, path.theta))
+        effect = jnp.maximum(effect, finite(join([terms[0], terms[1:][spec.g]])))
     effect = jnp.where(effect > 0, effect, 1.0)
     return model.rescaled(join([size, effect[1:]]), frozen.cost_scale * effect[0], affine)
 

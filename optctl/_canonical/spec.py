@@ -26,9 +26,11 @@ class Spec:
     constraints: tuple[tuple[str, str], ...]  # the label and the kind of each, in the user's order
     final: tuple[str, ...]  # the states that have a condition at the end
     bounded: tuple[str, ...]  # the states that have bounds
+    boxed: bool  # whether some control has both a lower and an upper bound
     free_start: bool
     free_time: bool
     maximize: bool
+    whole_path: bool = False  # whether the model has `path_terms`
     switches: int = 0  # switching times that a method has appended to theta
 
     @cached_property
@@ -79,7 +81,7 @@ class Spec:
     def labels(self) -> list[str]:
         """The user's name for each column."""
         variables = self.states.labels + self.integrals.labels + self.controls.labels
-        return variables + self.design.labels + ["tf"] * self.free_time + self.rows.labels
+        return variables + self.design.labels + ["tf"] * self.free_time + ["a switch"] * self.switches + self.rows.labels
 
     @property
     def keys(self) -> list[tuple[bool, str]]:

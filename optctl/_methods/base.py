@@ -36,6 +36,8 @@ class Method(eqx.Module):
 
     # Whether an eager solve that fails should try it from other starts.
     retries: ClassVar[bool] = False
+    # Whether its first path is that of the guessed controls, whatever states were guessed.
+    flies_guess: ClassVar[bool] = False
     # Whether Ctrl-C returns the iterate, for a later solve to go on from.
     resumable: ClassVar[bool] = False
     # Roughly the time of one step, over that of an interior-point iteration.
@@ -43,6 +45,10 @@ class Method(eqx.Module):
 
     def check(self, spec: Spec) -> None:
         """Raise `ProblemError`, naming another method, for a problem that this cannot take."""
+
+    def given(self, guess: Any) -> "Method":
+        """This method, with what it can use of an earlier solution beyond its path."""
+        return self
 
     def starter(self) -> "Method | None":
         """A method that turns a naive guess into one that this method can start from."""
@@ -75,6 +81,8 @@ class Run(NamedTuple):
 
 
 def new_run(state: Any, valid: Array, rows: int, records: int) -> Run:
+    # A weak type here would make the second call of the loop compile again.
+    state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
     status = jnp.where(valid, state.status, Status.INVALID).astype(jnp.int32)
     history = jnp.full((rows, records), jnp.nan)
     return Run(state._replace(status=status), jnp.zeros((), jnp.int32), history)

@@ -33,6 +33,26 @@ def _root_jvp(residual: Callable, solver: Callable, primals: tuple, tangents: tu
     return unknowns, lax.custom_linear_solve(product, target, solve, solve_transposed, symmetric)
 
 
+def dense_root(residual: Callable, unknowns: Array, data: Any) -> Array:
+    """`root` for a short vector. Unknowns that the residual does not determine are left alone.
+
+    The derivative is taken one Newton step on, where the residual is much nearer to zero.
+    """
+
+    def inverse(unknowns: Array, data: Any) -> Array:
+        return jnp.linalg.pinv(jax.jacfwd(residual)(unknowns, data))
+
+    def solver(unknowns: Array, data: Any) -> tuple[Callable, Callable]:
+        matrix = inverse(unknowns, data)
+        return lambda _, right: matrix @ right, lambda _, right: right @ matrix
+
+    frozen = lax.stop_gradient((unknowns, data))
+    miss = residual(*frozen)
+    nearer = frozen[0] - inverse(*frozen) @ miss
+    helps = jnp.linalg.norm(residual(nearer, frozen[1])) < jnp.linalg.norm(miss)
+    return borrowed(frozen[0], root(residual, solver, jnp.where(helps, nearer, frozen[0]), data))
+
+
 def _is_real(leaf: Array) -> bool:
     return jnp.issubdtype(leaf.dtype, jnp.floating)
 

@@ -29,31 +29,37 @@ def prepared(solver: Any, default: Callable = diffrax.Tsit5) -> Any:
     return eqx.tree_at(lambda s: s.root_finder, solver, optx.Newton(rtol=tol, atol=tol))
 
 
-def _explicit(tableau: Any, rate: Callable, start: Array, width: Array, y: Array) -> tuple[Array, Array]:
+def _explicit(tableau: Any, rate: Callable, start: Array, width: Array, y: Array) -> tuple[Array, Array, Any]:
     stages = len(tableau.b_sol)
     lower = np.zeros((stages, stages), real())
     for i, row in enumerate(tableau.a_lower):
         lower[i + 1, : i + 1] = row
 
-    def stage(rates: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
+    def combined(weights: Array, rates: Array) -> Array:
+        return width * jnp.sum(weights[:, None] * rates, axis=0)
+
+    def stage(rates: Array, row: tuple[Array, ...]) -> tuple[Array, Any]:
         weights, offset, slot = row
-        value = rate(start + offset * width, y + width * jnp.sum(weights[:, None] * rates, axis=0))
-        return rates + slot[:, None] * value, None
+        value, extra = rate(start + offset * width, y + combined(weights, rates))
+        return rates + slot[:, None] * value, extra
 
     rows = lower, np.append(0, tableau.c).astype(real()), np.eye(stages, dtype=real())
-    rates = jax.lax.scan(stage, jnp.zeros((stages, len(y))), rows)[0]
-    combine = lambda weights: width * jnp.sum(weights[:, None] * rates, axis=0)  # noqa: E731
-    return y + combine(tableau.b_sol), combine(tableau.b_error)
+    rates, extras = jax.lax.scan(stage, jnp.zeros((stages, len(y))), rows)
+    first = jax.tree.map(lambda extra: extra[0], extras)
+    return y + combined(tableau.b_sol, rates), combined(tableau.b_error, rates), first
+
+
+def step_with(solver: Any, rate: Callable, start: Array, width: Array, y: Array) -> tuple[Array, Array, Any]:
+    """As `step`, for a `rate` with a second result. That is returned too, as it is at the start."""
+    if isinstance(solver, diffrax.AbstractERK):
+        return _explicit(solver.tableau, rate, start, width, y)
+    term, end = diffrax.ODETerm(lambda t, y, _: rate(t, y)[0]), start + width
+    state = solver.init(term, start, end, y, None)
+    following, error, _, _, result = solver.step(term, start, end, y, None, state, True)
+    following = jnp.where(result == diffrax.RESULTS.successful, following, jnp.nan)
+    return following, jnp.zeros_like(y) if error is None else error, rate(start, y)[1]
 
 
 def step(solver: Any, rate: Callable, start: Array, width: Array, y: Array) -> tuple[Array, Array]:
     """The next value of `y' = rate(t, y)` and an estimate of its error; NaN if the step failed."""
-    if isinstance(solver, diffrax.AbstractERK):
-        return _explicit(solver.tableau, rate, start, width, y)
-    term, end = diffrax.ODETerm(lambda t, y, _: rate(t, y)), start + width
-    state = solver.init(term, start, end, y, None)
-    y, error, _, _, result = solver.step(term, start, end, y, None, state, True)
-    y = jnp.where(result == diffrax.RESULTS.successful, y, jnp.nan)
-    return y, jnp.zeros_like(y) if error is None else error
-
-
+    return step_with(solver, lambda t, y: (rate(t, y), None), start, width, y)[:2]

@@ -36,6 +36,17 @@ class CorrelatedNoise(eqx.Module):
     size: int | None = eqx.field(default=None, static=True)
 
 
+class Deviation(eqx.Module):
+    """In `params`, how far a state is from its nominal path; without a name, all states are.
+
+    It is zero on the nominal path. With it the dynamics can apply feedback, whose gains are then
+    ordinary controls or design parameters (Fitzgerald, chapter 4).
+    """
+
+    state: str | None = eqx.field(default=None, static=True)
+    _zero: Any = eqx.field(default=None, repr=False)
+
+
 class Criterion(eqx.Module):
     """A statistic of `fn`, for `random_cost`.
 

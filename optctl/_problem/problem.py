@@ -6,9 +6,10 @@ from typing import Any
 import equinox as eqx
 import jax
 
+from optctl._display import Displayed
 from optctl._numerics.arrays import Array
 from optctl._problem import reading
-from optctl._problem.chance import Chance, CorrelatedNoise, Limit, PathChance, Random, WhiteNoise
+from optctl._problem.chance import Chance, CorrelatedNoise, Deviation, Limit, PathChance, Random, WhiteNoise
 from optctl._problem.function import Function
 from optctl._problem.layout import Layout
 from optctl._problem.markers import Until
@@ -19,7 +20,7 @@ _PARTS = (*_MERGED, "dynamics", "tf", "t0", "running_cost", "terminal_cost", "ra
 _PARTS += ("maximize", "constraints")
 
 
-class Problem(eqx.Module):
+class Problem(Displayed, eqx.Module):
     """Choose the controls that make the cost least, or with `maximize` greatest.
 
     `dynamics(t, x, u, p)` gives the rate of every state. The cost is the integral of
@@ -67,8 +68,9 @@ class Problem(eqx.Module):
         self._controls, self.controls = reading.controls(controls, self._states)
         self.final = reading.final(final, self._states)
         self.bounds = reading.bounds(bounds, self._states, self.initial, self.final)
-        self.params = reading.params(params)
-        tracer = reading.Tracer(self._states, self._controls, self.params)
+        params = reading.params(params, self._states)
+        tracer = reading.Tracer(self._states, self._controls, params)
+        self.params = reading.with_traced_noise(params, tracer)
         self.t0, self.tf = reading.times(t0, tf, tracer)
         self.dynamics = tracer.dynamics(dynamics)
         self.running_cost = tracer.cost(running_cost, "running_cost", along=True)
@@ -108,14 +110,14 @@ class Problem(eqx.Module):
         return self.replace(initial=initial, params=params, constraints=certain, random_cost=None)
 
     def _is_random(self) -> bool:
-        kinds = Random | WhiteNoise | CorrelatedNoise | Chance | PathChance | Limit
+        kinds = Random | WhiteNoise | CorrelatedNoise | Deviation | Chance | PathChance | Limit
         values = jax.tree.leaves((self.initial, self.params), is_leaf=is_marker)
         return bool(self.random_cost) or any(isinstance(v, kinds) for v in (*values, *self.constraints))
 
-    def __repr__(self) -> str:
+    def _summary(self) -> dict[str, str]:
         costs = [name for name in _PARTS if name.endswith("_cost") and getattr(self, name)]
         end = "until a condition is met" if isinstance(self.tf, Until) else "to a free time"
-        lines = {
+        return {
             "states": ", ".join(self._states.labels),
             "controls": ", ".join(self._controls.labels),
             "time": f"from {self.t0} " + (end if isinstance(self.tf, eqx.Module) else f"to {self.tf}"),
@@ -125,4 +127,3 @@ class Problem(eqx.Module):
             "params": ", ".join(self.params),
             "constraints": ", ".join(type(item).__name__ for item in self.constraints),
         }
-        return "\n".join(["Problem", *(f"  {key:12} {text}" for key, text in lines.items() if text)])

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from optctl._errors import ProblemError
@@ -84,10 +85,34 @@ def bounds(given: Any, states: Layout, first: Any, last: Any) -> Any:
     return named and states.bare(named)
 
 
-def params(given: Any) -> dict[str, Any]:
+def params(given: Any, states: Layout) -> dict[str, Any]:
     if not isinstance(given, Mapping | None):
         raise ProblemError(f"params must be a dict by name, not {type(given).__name__}.")
-    return {name: values.parameter(v, f"params[{name!r}]") for name, v in (given or {}).items()}
+
+    def shaped(item: Any) -> Any:
+        if not isinstance(item, chance.Deviation):
+            return item
+        zero = states.unpack(as_real(np.zeros(states.size)))
+        check_names([item.state] * (item.state is not None), () if states.plain else states.names, "Deviation", "state")
+        return chance.Deviation(item.state, zero if item.state is None else zero[item.state])
+
+    read = {name: values.parameter(value, f"params[{name!r}]") for name, value in (given or {}).items()}
+    return {name: jax.tree.map(shaped, value, is_leaf=values.is_marker) for name, value in read.items()}
+
+
+def with_traced_noise(params: dict[str, Any], tracer: "Tracer") -> dict[str, Any]:
+    def traced(path: tuple, item: Any) -> Any:
+        label = "params" + jax.tree_util.keystr(path)
+        if isinstance(item, chance.WhiteNoise) and callable(item.density):
+            return chance.WhiteNoise(tracer.array(item.density, f"the density of {label}", along=True), item.size)
+        if isinstance(item, chance.CorrelatedNoise):
+            at, call = (tracer.t, tracer.x, tracer.u), "((t1, x1, u1), (t2, x2, u2), p)"
+            correlation = trace(item.correlation, f"the correlation of {label}", call, at, at, tracer.p)
+            return chance.CorrelatedNoise(correlation, item.size)
+        return item
+
+    found = jax.tree.map_with_path(traced, params, is_leaf=values.is_marker)
+    return {name: found[name] for name in params}
 
 
 class Tracer:
@@ -131,7 +156,7 @@ class Tracer:
         return traced
 
 
-def times(t0: Any, tf: Any, tracer: Tracer) -> tuple[Array, Any]:
+def times(t0: Any, tf: Any, tracer: Any) -> tuple[Array, Any]:
     t0 = values.scalar(t0, "t0")
     if isinstance(tf, Until):
         direction = values.scalar(tf.direction, "The direction of Until")

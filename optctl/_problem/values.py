@@ -1,6 +1,7 @@
 """Reading the numbers of a statement, and refusing those that cannot be right."""
 
 import difflib
+import operator
 from collections.abc import Iterable
 from typing import Any
 
@@ -8,15 +9,15 @@ import jax
 import numpy as np
 
 from optctl._errors import ProblemError
-from optctl._numerics.arrays import Array, as_real, is_array, is_traced
-from optctl._problem.chance import CorrelatedNoise, Random, WhiteNoise
+from optctl._numerics.arrays import Array, as_real, epsilon, finite, is_array, is_traced, namespace
+from optctl._problem.chance import CorrelatedNoise, Deviation, Random, WhiteNoise
 from optctl._problem.markers import Free
 
 Shape = tuple[int, ...]
 
 
 def is_marker(value: Any) -> bool:
-    return isinstance(value, Free | Random | WhiteNoise | CorrelatedNoise)
+    return isinstance(value, Free | Random | WhiteNoise | CorrelatedNoise | Deviation)
 
 
 def number(value: Any, label: str, infinite: bool = False) -> Array:
@@ -40,6 +41,25 @@ def scalar(value: Any, label: str) -> Array:
     if array.shape:
         raise ProblemError(f"{label} must be one number, but has shape {array.shape}.")
     return array
+
+
+def whole_number(value: Any, label: str, least: int, most: int) -> int:
+    try:
+        count = operator.index(value)
+    except TypeError:
+        raise ProblemError(f"{label} must be a plain whole number, not {value!r}.") from None
+    if isinstance(value, bool) or not least <= count <= most:
+        raise ProblemError(f"{label} must be from {least} to the limit of {most:,}, not {value}.")
+    return count
+
+
+def tolerance(tol: Any) -> Array:
+    single = epsilon() > 1e-10
+    tol = scalar((1e-3 if single else 1e-6) if tol is None else tol, "tol")
+    if not is_traced(tol) and not 50 * epsilon() <= tol < 1:
+        hint = " in single precision; set JAX_ENABLE_X64=1 for more digits" * single
+        raise ProblemError(f"tol must be from {50 * epsilon():.0e} to below 1{hint}, not {tol:g}.")
+    return tol
 
 
 def exceeds(first: Any, second: Any, or_equals: bool = False) -> bool:
@@ -115,6 +135,24 @@ def interval(value: Any) -> tuple[Any, Any]:
     return -np.inf if lo is None else lo, np.inf if hi is None else hi
 
 
+def default_value(entry: Any, otherwise: Array = 0.0) -> Array:
+    """A fixed value, a stated guess, the middle of two limits, or `otherwise` within one."""
+    if not isinstance(entry, Free):
+        return entry
+    if entry.guess is not None:
+        return entry.guess
+    xp, (lo, hi) = namespace(), interval(entry)
+    both = xp.isfinite(lo) & xp.isfinite(hi)
+    return xp.where(both, (finite(lo) + finite(hi)) / 2, xp.clip(otherwise, lo, hi))
+
+
+def _is_indefinite(density: np.ndarray) -> bool:
+    if density.ndim < 2:
+        return bool(np.any(density < 0))
+    symmetric = density.shape == density.T.shape and np.allclose(density, density.T)
+    return not symmetric or np.linalg.eigvalsh(density).min() < -1e-6 * np.abs(density).max()
+
+
 def parameter(value: Any, label: str) -> Any:
     """Any pytree. Its Python numbers become float arrays, so that they are run-time data."""
 
@@ -122,7 +160,10 @@ def parameter(value: Any, label: str) -> Any:
         if isinstance(item, Free | Random):
             return entry(item, label)
         if isinstance(item, WhiteNoise) and not callable(item.density):
-            return WhiteNoise(number(item.density, f"The density of {label}"), item.size)
+            density = number(item.density, f"The density of {label}")
+            if not is_traced(density) and _is_indefinite(density):
+                raise ProblemError(f"The density of {label} is not positive semidefinite: {density}.")
+            return WhiteNoise(density, item.size)
         if isinstance(item, int | float) and not isinstance(item, bool):
             return number(item, label, infinite=True)
         if is_array(item) and jax.numpy.issubdtype(item.dtype, np.floating):
@@ -133,6 +174,8 @@ def parameter(value: Any, label: str) -> Any:
 
 
 def _blank(value: Any) -> Any:
+    if isinstance(value, Deviation):
+        return value._zero
     if isinstance(value, WhiteNoise) and not callable(value.density):
         return as_real(np.zeros(value.density.shape[:1] if value.size is None else value.size))
     if isinstance(value, WhiteNoise | CorrelatedNoise):
@@ -147,7 +190,7 @@ def blank(tree: Any) -> Any:
 
 def mean_of(value: Any) -> Any:
     if not isinstance(value, Random):
-        return _blank(value) if isinstance(value, WhiteNoise | CorrelatedNoise) else value
+        return _blank(value) if is_marker(value) and not isinstance(value, Free) else value
     spread = as_real(np.zeros(shape_of(value)))
     if isinstance(value.mean, Free) and not jax.tree.leaves(value.mean):
         return Free(spread)

@@ -1,6 +1,5 @@
 """What a solution says about itself, with the usual fix first."""
 
-import html
 from typing import Any
 
 import numpy as np
@@ -113,15 +112,3 @@ def summary(solution: Any) -> dict[str, str]:
     return rows | {"message": solution.message}
 
 
-def as_text(title: str, rows: dict[str, str]) -> str:
-    return "\n".join([title, *(f"  {key:12} {text}" for key, text in rows.items() if text)])
-
-
-def as_html(title: str, rows: dict[str, str]) -> str:
-    cell = '<{0} style="text-align:left">{1}</{0}>'.format
-    body = "".join(
-        f"<tr>{cell('th', html.escape(key))}{cell('td', html.escape(text))}</tr>"
-        for key, text in rows.items()
-        if text
-    )
-    return f"<table><caption>{html.escape(title)}</caption>{body}</table>"

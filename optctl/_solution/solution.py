@@ -12,6 +12,7 @@ import numpy as np
 from optctl._canonical.model import Limits
 from optctl._canonical.spec import STOP, Spec
 from optctl._canonical.trajectory import Trajectory
+from optctl._display import Displayed
 from optctl._errors import Status
 from optctl._numerics.arrays import Array, Boxed, is_traced
 from optctl._numerics.curve import Curve
@@ -19,7 +20,7 @@ from optctl._solution import export, messages, plots, storage
 from optctl._solution.views import Influence, evaluate, jumps
 
 
-class Solution(eqx.Module):
+class Solution(Displayed, eqx.Module):
     """The result of a solve. Check `success` first; `message` says what happened.
 
     `costate(t)` is the derivative of the optimal cost by the state, and each of `multipliers` the
@@ -195,13 +196,8 @@ class Solution(eqx.Module):
             raise IndexError(f"The batch has {len(self.status)} members, so none at {index}.")
         return jax.tree.map(lambda leaf: leaf[index], self)
 
-    def __repr__(self) -> str:
-        if is_traced(self):
-            return f"Solution by {self._method} (traced)"
-        return messages.as_text("Solution", messages.summary(self))
-
-    def _repr_html_(self) -> str:
-        return messages.as_html("Solution", messages.summary(self))
+    def _summary(self) -> dict[str, str]:
+        return {"method": self._method, "status": "traced"} if is_traced(self) else messages.summary(self)
 
 
 def load(path: str | PathLike) -> Solution:

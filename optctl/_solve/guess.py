@@ -13,7 +13,7 @@ from optctl._canonical.spec import Spec
 from optctl._canonical.trajectory import Start, Trajectory
 from optctl._canonical.translate import design_parameters
 from optctl._errors import ProblemError, Status
-from optctl._numerics.arrays import Array, as_real, finite, is_eager, is_traced, join, namespace
+from optctl._numerics.arrays import Array, as_real, is_eager, is_traced, join, namespace
 from optctl._numerics.curve import Curve, spread
 from optctl._numerics.radau import RADAU
 from optctl._problem import values
@@ -26,17 +26,6 @@ from optctl._solution.solution import Solution
 _LINE = np.linspace(0, 1, 4)
 
 
-def _default(entry: Any, otherwise: Array = 0.0) -> Array:
-    """A fixed value, a stated guess, the middle of two limits, or `otherwise` within one."""
-    if not isinstance(entry, Free):
-        return entry
-    if entry.guess is not None:
-        return entry.guess
-    xp, (lo, hi) = namespace(), values.interval(entry)
-    both = xp.isfinite(lo) & xp.isfinite(hi)
-    return xp.where(both, (finite(lo) + finite(hi)) / 2, xp.clip(otherwise, lo, hi))
-
-
 def default_guess(problem: Problem) -> dict[str, Any]:
     """Straight lines between the ends of each state, and constants for the rest."""
     states, xp = problem._states, namespace()
@@ -46,14 +35,14 @@ def default_guess(problem: Problem) -> dict[str, Any]:
         first, last = initial[name], final.get(name)
         if isinstance(first, Free):
             box = Free(None, *bounds.get(name, (None, None)))
-            first = _default(first, _default(box if last is None else last))
-        guess[name] = (first, first if last is None else _default(last, first))
-    guess |= {name: _default(v) for name, v in problem._controls.named(problem.controls).items()}
-    guess |= {name: _default(v) for name, v in design_parameters(problem.params)[0].items()}
+            first = values.default_value(first, values.default_value(box if last is None else last))
+        guess[name] = (first, first if last is None else values.default_value(last, first))
+    guess |= {name: values.default_value(v) for name, v in problem._controls.named(problem.controls).items()}
+    guess |= {name: values.default_value(v) for name, v in design_parameters(problem.params)[0].items()}
     tf = problem.tf
     if isinstance(tf, Free):
         lo = xp.maximum(values.interval(tf)[0], problem.t0)
-        tf = _default(Free(tf.guess, lo, tf.hi), problem.t0 + xp.maximum(1, 2 * (lo - problem.t0)))
+        tf = values.default_value(Free(tf.guess, lo, tf.hi), problem.t0 + xp.maximum(1, 2 * (lo - problem.t0)))
     return guess | {"tf": tf.guess if isinstance(tf, Until) else tf}
 
 

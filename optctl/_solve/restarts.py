@@ -3,15 +3,24 @@
 from collections.abc import Iterator
 from typing import Any
 
+import diffrax
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from optctl._canonical.model import Model
+from optctl._canonical.scaling import with_scales
 from optctl._canonical.trajectory import Start
 from optctl._errors import Status
+from optctl._numerics import stepping
+from optctl._numerics.arrays import Array, compiled, finite
 from optctl._numerics.curve import Curve, spread
 from optctl._numerics.radau import RADAU
 from optctl._solution.solution import Solution
 from optctl._solve.simulation import fly_start
+
+# Steering takes this many steps in each interval, and closes a gap this many times in the duration.
+_STEPS, _GAIN = 12, 20.0
 
 
 def is_worth_retrying(solution: Solution, limited_steps: bool) -> bool:
@@ -50,6 +59,41 @@ def _rollout(model: Model, start: Start) -> Start | None:
     if not np.isfinite(x).all() or float(flown.tf) < times[len(times) // 2, 0]:
         return None
     return start._replace(path=path._replace(x=Curve.through(path.edges, RADAU.support, x)))
+
+
+@compiled
+def _steering(model: Model, start: Start) -> Array:
+    model = with_scales(model, start)
+    path, (lo, hi) = start.path.scaled(model), model.bounds.along[:, model.spec.u]
+    times = spread(path.edges, np.linspace(0, 1, _STEPS + 1))
+    targets = path.x.at(np.linspace(0, 1, _STEPS + 1))
+
+    def advance(carry: tuple[Array, Array], step: tuple[Array, ...]) -> tuple[tuple[Array, Array], Array]:
+        (x, u), (tau, width, target, next_target, guessed) = carry, step
+        rate = lambda tau, x, u: model.flow(model.locate(tau), x, u, path.theta)[:-1]  # noqa: E731
+        wanted = (next_target - target) / width + _GAIN * (target - x)
+        slope, miss = jax.jacfwd(rate, 2)(tau, x, u), wanted - rate(tau, x, u)
+        u += jnp.linalg.solve(slope.T @ slope + jnp.eye(len(u)), slope.T @ miss + guessed - u)
+        u = jnp.clip(finite(u, guessed), lo, hi)
+        return (stepping.step(diffrax.Bosh3(), lambda tau, x: rate(tau, x, u), tau, width, x)[0], u), u
+
+    steps = times[:, :-1], jnp.diff(times), targets[:, :-1], targets[:, 1:], path.u.at(np.arange(_STEPS) / _STEPS)
+    steps = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), steps)
+    x0 = jnp.clip(targets[0, 0], *model.bounds.first[:, model.spec.x])
+    u = jax.lax.scan(advance, (x0, steps[-1][0]), steps)[1]
+    return jnp.mean(u.reshape(len(times), 3, _STEPS // 3, -1), axis=2) * model.scale[model.spec.u]
+
+
+def steered(model: Model, start: Start) -> Start:
+    """The start with controls that follow its states, as far as they act on them directly."""
+    u = Curve(start.path.edges, np.asarray(_steering(model, start)))
+    return start._replace(path=start.path._replace(u=u))
+
+
+def is_wild(flown: Solution) -> bool:
+    """Whether the path of a guess is far outside its limits."""
+    outside = np.asarray(flown._blame)[flown._spec.path_columns]
+    return not np.all(outside < 0.05)
 
 
 def other_starts(model: Model, start: Start, failed: Solution, stretched: Any) -> Iterator[tuple[str, Model, Start]]:

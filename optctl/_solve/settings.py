@@ -1,6 +1,5 @@
 """The arguments of a solve, checked."""
 
-import operator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,9 +8,9 @@ from optctl._canonical.model import Model
 from optctl._errors import ProblemError
 from optctl._methods.base import Method
 from optctl._methods.interior.method import InteriorPoint
-from optctl._numerics.arrays import Array, epsilon, is_eager, is_traced
-from optctl._problem import values
+from optctl._numerics.arrays import Array, is_eager
 from optctl._problem.problem import Problem
+from optctl._problem.values import tolerance, whole_number
 
 MAX_INTERVALS = 1_000_000
 MAX_STEPS = 10_000_000
@@ -30,28 +29,9 @@ class Settings(NamedTuple):
         return min(max(self.max_steps, self.method.max_steps), 20_000) + 1
 
 
-def whole_number(value: Any, label: str, least: int, most: int) -> int:
-    try:
-        count = operator.index(value)
-    except TypeError:
-        raise ProblemError(f"{label} must be a plain whole number, not {value!r}.") from None
-    if isinstance(value, bool) or not least <= count <= most:
-        raise ProblemError(f"{label} must be from {least} to the limit of {most:,}, not {value}.")
-    return count
-
-
 def check_problem(problem: Any) -> None:
     if not isinstance(problem, Problem):
         raise ProblemError(f"The first argument must be an oc.Problem, not {type(problem).__name__}.")
-
-
-def tolerance(tol: Any) -> Array:
-    single = epsilon() > 1e-10
-    tol = values.scalar((1e-3 if single else 1e-6) if tol is None else tol, "tol")
-    if not is_traced(tol) and not 50 * epsilon() <= tol < 1:
-        hint = " in single precision; set JAX_ENABLE_X64=1 for more digits" * single
-        raise ProblemError(f"tol must be from {50 * epsilon():.0e} to below 1{hint}, not {tol:g}.")
-    return tol
 
 
 def read_settings(method: Any, tol: Any, max_steps: Any, intervals: Any, throw: bool, progress: bool) -> Settings:

@@ -26,7 +26,7 @@ from optctl._problem.layout import Layout
 from optctl._problem.problem import Problem
 from optctl._solution.solution import Solution
 from optctl._solve.guess import make_start, read_guess
-from optctl._solve.settings import check_problem, whole_number
+from optctl._solve.settings import check_problem
 
 # A stopping condition is awaited for this many times its guessed duration.
 _PATIENCE = 20
@@ -178,7 +178,7 @@ def simulate(
     program, guess = _program(problem, model, controls)
     model, start = make_start(problem, model, guess, 8 + len(model.stops))
     tol = values.scalar(epsilon() ** (2 / 3) if tol is None else tol, "tol")
-    steps = whole_number(max_steps, "max_steps", 1, 10**7)
+    steps = values.whole_number(max_steps, "max_steps", 1, 10**7)
     flown = _fly(model, start, Boxed.of(program), tol, stepping.prepared(solver), steps)
     if is_eager() and not flown.success:
         cause = "the stopping condition was never reached, or " * model.spec.until

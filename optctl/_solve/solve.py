@@ -2,7 +2,6 @@
 
 import dataclasses
 import warnings
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,9 +10,14 @@ from optctl._canonical.model import Model
 from optctl._canonical.trajectory import Start
 from optctl._canonical.translate import translate
 from optctl._errors import ConvergenceWarning, ProblemError, SolveError, Status
+from optctl._finite.blackbox import BlackBox, solve_black_box
 from optctl._methods.base import Method
-from optctl._numerics.arrays import Boxed, is_eager, select
+from optctl._methods.steepest.method import SteepestDescent
+from optctl._noise import spread
+from optctl._noise.reduction import COVARIANCE, Reduction
+from optctl._numerics.arrays import Boxed, is_eager, namespace, select
 from optctl._problem.problem import Problem
+from optctl._problem.values import tolerance
 from optctl._solution.solution import Solution
 from optctl._solve import diagnosis, restarts
 from optctl._solve.guess import make_start, moved_inside
@@ -24,10 +28,10 @@ from optctl._solve.settings import Settings, check_problem, check_size, read_set
 
 
 def solve(
-    problem: Problem,
+    problem: Problem | BlackBox,
     method: Method | None = None,
     *,
-    guess: Solution | Mapping | None = None,
+    guess: Any = None,
     tol: float | None = None,
     intervals: int | None = None,
     max_steps: int | None = None,
@@ -37,12 +41,12 @@ def solve(
     """Find the optimal controls.
 
     Args:
-        problem: What to solve.
+        problem: What to solve. A `BlackBox` gives a result of its own, with no states.
         method: `InteriorPoint()` unless given.
         guess: An earlier `Solution`, or `{name: constant | (start, end) | function of t}` for any
             states and controls, and a value for `"tf"` or a design parameter.
-        tol: The relative error of the cost and the end conditions: 1e-6 unless given, or 1e-3 in
-            single precision.
+        tol: The relative error of the cost and the end conditions: 1e-6 unless given, 1e-3 in
+            single precision, and 1e-4 for a `BlackBox` or with `CorrelatedNoise`.
         intervals: Fixes the size of the mesh, which `jit`, `vmap`, `grad` and `scan` need. `tol`
             then applies to the discrete problem, and `error` estimates what the mesh adds.
             Without it, the mesh is refined until it meets `tol`.
@@ -50,6 +54,10 @@ def solve(
         throw: Raise `SolveError` on failure, instead of warning.
         progress: Print the iterations as they happen.
     """
+    if isinstance(problem, BlackBox):
+        if intervals is not None or max_steps is not None or not is_eager():
+            raise ProblemError("A BlackBox has no intervals or max_steps, and needs an eager call; DirectSearch has its budget.")
+        return reported(solve_black_box(problem, method, guess, float(tolerance(1e-4 if tol is None else tol)), progress), throw)
     check_problem(problem)
     task = Task.of(problem, method, tol, max_steps, intervals, throw, progress)
     if not is_eager():
@@ -58,7 +66,7 @@ def solve(
     return reported(task.finished(solution), throw)
 
 
-def reported(solution: Solution, throw: bool) -> Solution:
+def reported(solution: Any, throw: bool) -> Any:
     if not np.all(solution.success):
         if throw:
             raise SolveError(solution.message, solution)
@@ -78,18 +86,29 @@ class Task:
     model: Model
     settings: Settings
     fixed: bool  # whether the size of the mesh is given
+    reduction: Reduction | None  # of the problem as it was stated, if that has noise
 
     @classmethod
     def of(cls, problem: Problem, method: Any, tol: Any, max_steps: Any, intervals: Any, throw: bool = False, progress: bool = False) -> "Task":
         if problem.running_cost is None and problem.terminal_cost is None and not problem.random_cost:
             raise ProblemError("Give the problem a running_cost or a terminal_cost; it has no cost.")
+        reduction = Reduction(problem) if problem._is_random() else None
+        problem, model = reduction.reduced() if reduction else (problem, translate(problem))
+        if model.spec.whole_path:
+            # The double integral converges only with the square of the mesh.
+            method, tol = SteepestDescent() if method is None else method, max(1e-4, float(tolerance(None))) if tol is None else tol
+            if not isinstance(method, SteepestDescent):
+                raise ProblemError(f"Use oc.SteepestDescent(): {type(method).__name__} cannot take CorrelatedNoise.")
         settings = read_settings(method, tol, max_steps, intervals, throw, progress)
-        model = translate(problem)
         settings.method.check(model.spec)
-        return cls(problem, model, settings, intervals is not None)
+        return cls(problem, model, settings, intervals is not None, reduction)
 
     def finished(self, solution: Solution) -> Solution:
-        return solution
+        """In the terms of the problem as it was stated."""
+        if self.reduction is None:
+            return solution
+        solution = spread.restored(Boxed.of(self.reduction.original), solution)
+        return noted(solution, *spread.doubts(self.reduction, solution)) if is_eager() else solution
 
     def first_size(self, guess: Any) -> int:
         """A size of the method's ladder, so that a solution's mesh is kept and no new one compiled."""
@@ -102,14 +121,17 @@ class Task:
             size *= 4
         return size
 
-    def _job(self, model: Model, start: Start) -> Job:
+    def _job(self, guess: Any, model: Model, start: Start) -> Job:
         method, tol, max_steps, _ = self.settings
-        return Job(Boxed.of(method), model, start, tol, np.int32(max_steps))
+        method = method.given(guess) if isinstance(guess, Solution) else method
+        return Job(Boxed.of(method), model, start, tol, namespace().asarray(max_steps, np.int32))
 
     def _started(self, guess: Any, intervals: int, edges: Any = None) -> tuple[Model, Start]:
         """The start on this mesh. A method that needs a close guess first runs its starter."""
         check_size(self.model, intervals)
         model, start = make_start(self.problem, self.model, guess, intervals, edges)
+        if self.reduction and not (isinstance(guess, Solution) and COVARIANCE in guess._spec.states.names):
+            start = spread.seeded(Boxed.of(self.reduction.original), model, start)
         starter = None if isinstance(guess, Solution) else self.settings.method.starter()
         if starter is None:
             return model, start
@@ -123,19 +145,19 @@ class Task:
         return select(usable, better, (model, start))
 
     def traced(self, guess: Any, intervals: int, edges: Any = None, rows: int | None = None) -> Result:
-        return run_traced(self._job(*self._started(guess, intervals, edges)), rows or self.settings.rows)
+        return run_traced(self._job(guess, *self._started(guess, intervals, edges)), rows or self.settings.rows)
 
-    def _run(self, model: Model, start: Start) -> Result:
+    def _run(self, guess: Any, model: Model, start: Start) -> Result:
         settings = self.settings
         watch = Printer(settings.method, len(start.path.spent)) if settings.progress else None
-        job = self._job(model, start)
+        job = self._job(guess, model, start)
         # A small solve of a fixed size ends too soon to interrupt, and is often repeated.
         brief = self.fixed and job.work * settings.method.effort * settings.max_steps < 4e8
         return run_whole(job, settings.rows) if brief and not watch else run_in_stages(job, settings.rows, watch)
 
     def _persevering(self, guess: Any, model: Model, start: Start) -> Result:
         """One run, and after a failure that may be local, runs from other starts."""
-        first, tried = self._run(model, start), []
+        first, tried = self._run(guess, model, start), []
         method = self.settings.method
         if not (method.retries and restarts.is_worth_retrying(first[0], self.settings.max_steps < method.max_steps)):
             return first
@@ -145,12 +167,18 @@ class Task:
             return longer[0], restarts.cold(longer[1])
 
         for name, *other in restarts.other_starts(model, start, first[0], stretched):
-            solution, accuracy = self._run(*other)
+            solution, accuracy = self._run(guess, *other)
             if solution.success:
                 note = f"The guess ended as {Status(int(first[0].status)).name}, so it started again from {name}."
                 return noted(solution, note), accuracy
             tried.append(name)
         return noted(first[0], f"It also tried other starts, in vain: {', '.join(tried)}."), first[1]
+
+    def _flies_wild(self, guess: Any, model: Model, start: Start) -> bool:
+        method, _, max_steps, _ = self.settings
+        if not (method.flies_guess and model.spec.path_columns) or isinstance(guess, Solution) or max_steps < 100:
+            return False
+        return restarts.is_wild(run_in_stages(self._job(guess, model, start)._replace(max_steps=np.int32(0)), self.settings.rows)[0])
 
     def eager(self, guess: Any, intervals: int | None) -> Solution:
         model, start = self._started(guess, intervals or self.first_size(guess))
@@ -158,6 +186,9 @@ class Task:
         if not isinstance(guess, Solution) and (moved := moved_inside(model, start)):
             notes.append(f"The guess for {', '.join(map(repr, moved))} was moved inside its bounds.")
             warnings.warn(f"Keep a guess within its limits. {notes[0]}", stacklevel=3)
+        if self._flies_wild(guess, model, start):
+            start = restarts.steered(model, start)
+            notes.append("The guessed controls flew far outside the limits, so it began by steering along the guessed states.")
         solution, accuracy = self._persevering(guess, model, start)
         if intervals is None:
             notes += solution._notes

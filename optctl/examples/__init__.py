@@ -1,0 +1,22 @@
+"""Named problems, each with a naive guess and, where one is known, its optimum.
+
+`optctl.examples.goddard` is an `Example`; `ALL` has them all by name.
+"""
+
+from optctl.examples import _literature, _papers, _standard, stol
+from optctl.examples._example import Example
+
+BENCHMARK: dict[str, Example] = _standard.CASES | _papers.CASES
+ALL: dict[str, Example] = BENCHMARK | _papers.FLIGHTS | _literature.CASES
+
+__all__ = ["ALL", "BENCHMARK", "Example", "stol"]
+
+
+def __getattr__(name: str) -> Example:
+    if name not in ALL:
+        raise AttributeError(f"There is no example {name!r}, only {', '.join(ALL)}.")
+    return ALL[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *ALL]

@@ -19,7 +19,6 @@ from optctl._numerics.arrays import Array, epsilon, finite, first_true, join, la
 from optctl._numerics.curve import Curve, spread
 from optctl._numerics.dense import matvec, vecmat
 from optctl._numerics.radau import RADAU
-from optctl._tune import T
 
 _THIRDS = np.linspace(0, 1, 3)
 _MAX_RESTORATIONS = 2
@@ -86,7 +85,7 @@ class Descent(NamedTuple):
     tol: Array
 
     def fly(self, state: State, choice: Array, to_event: Array) -> Flight:
-        accuracy = jnp.clip(T('itol',1e-3) * self.tol, 100 * epsilon(), 1e-7)
+        accuracy = jnp.clip(1e-3 * self.tol, 100 * epsilon(), 1e-7)
         capacity = 6 * len(state.edges) + self.method.max_integration_steps
         chosen = unflat(self.model, choice)
         return sweep.forward(self.model, self.method.solver, state.edges, chosen, to_event, accuracy, capacity)
@@ -105,9 +104,9 @@ class Descent(NamedTuple):
             dP=method.dP * jnp.where(start.warm, 0.1, 1).astype(real()),
             price=one,
             memory=Memory.empty(len(choice), projection.MEMORY if method.directions == "quasi-newton" else 1),
-            penalty=Penalty(known, T('rho',1e2) * jnp.where(start.warm, 10, one)),
+            penalty=Penalty(known, 1e2 * jnp.where(start.warm, 10, one)),
             path_error=jnp.inf * one,
-            to_event=jnp.array(model.spec.until and not len(model.stops)),
+            to_event=jnp.array(model.spec.until and len(model.knots) == 2),
             fresh=jnp.array(True),
             counts=jnp.zeros(4, jnp.int32),
             edges=path.edges,
@@ -175,7 +174,7 @@ class Descent(NamedTuple):
     def _merit(self, state: State, values: Array) -> Array:
         """The augmented Lagrangian, which is not put off by a second-order drift of the ends."""
         multipliers = state.nominal.active.multipliers
-        multipliers /= jnp.maximum(1, largest(multipliers) / T('ycap',1e3))
+        multipliers /= jnp.maximum(1, largest(multipliers) / 1e3)
         return values[0] - jnp.sum(multipliers * values[1:]) + state.price * jnp.sum(violation(self.model, values) ** 2)
 
     def _restoration(self, state: State, linear: Linear, miss: Array) -> Array:
@@ -195,7 +194,7 @@ class Descent(NamedTuple):
         direction, subspace = self.direction(state), nominal.active.subspace
         size = lambda change: state.metric.size(change, spec.m)  # noqa: E731
         learns = method.directions == "quasi-newton"
-        correction = projection.fitted_correction(nominal.active, state.dP * (T('nf',0.8) if learns else 1), size, damped=learns)
+        correction = projection.fitted_correction(nominal.active, state.dP * (0.8 if learns else 1), size, damped=learns)
         left = jnp.sqrt(jnp.maximum(state.dP**2 - size(correction) ** 2, 0))
         steepest = -subspace.tangent(direction(nominal.projected))
         if learns:
@@ -261,11 +260,11 @@ class Descent(NamedTuple):
         unpriced = state._replace(price=0.0)
         rise = self._merit(unpriced, values + predicted) - self._merit(unpriced, values)
         needed = jnp.where(gained > 1e-3 * missed, 2 * rise / (gained * (2 * missed - gained)), 0)
-        needed = jnp.maximum(needed, T('pr',10) * (1 + jnp.minimum(largest(nominal.active.multipliers), 1e3)))
+        needed = jnp.maximum(needed, 10 * (1 + jnp.minimum(largest(nominal.active.multipliers), 1e3)))
         price = jnp.where(restore, state.price, jnp.maximum(needed, 0.5 * state.price))
 
         allowed, slope = tol * cost_size(values[0]), jnp.sum(nominal.projected * direction(nominal.projected))
-        optimality = jnp.maximum(T('rem',30) * remaining, T('sl',0.1) * slope)
+        optimality = jnp.maximum(30 * remaining, 0.1 * slope)
         path_error = largest(nominal.measured.path_error)
         bought = jnp.abs(jnp.sum(nominal.active.multipliers * nominal.active.wanted))
         met = (missed <= jnp.minimum(tol, 1e4 * epsilon() + 1e-6) / 3) & (bought <= allowed / 3)
@@ -273,12 +272,13 @@ class Descent(NamedTuple):
         collapsed = state.dP < 10 * epsilon() ** 0.75
         settled = (calm >= 2) | (met & (optimality <= 1e-3 * allowed)) | (collapsed & met & (remaining <= allowed))
         # The penalty's multipliers follow once the cost has settled to within their own error.
-        penalty, path_met = state.penalty, path_error <= tol
+        penalty = state.penalty
+        path_met = (path_error <= jnp.minimum(1e-4, 10 * tol) / 4) & (nominal.measured.path_gain <= allowed / 3)
         update = accept & ~path_met & (missed <= jnp.maximum(0.1 * path_error, tol))
-        update &= settled | (~fresh & (optimality <= T('al',1e-2) * penalty.weight * path_error**2))
-        weight = jnp.minimum(penalty.weight * jnp.where(path_error > 0.3 * state.path_error, 4, 1), 1e8)
-        misses += state.to_event & ~flight.hit
-        steer = state.to_event & ((misses > 3) | (jnp.abs(nominal.measured.steepness) < _GRAZING))
+        update &= settled | (~fresh & (optimality <= 1e-2 * penalty.weight * path_error**2))
+        weight = jnp.minimum(penalty.weight * jnp.where(path_error > 0.5 * state.path_error, 4, 1), 1e8)
+        misses += state.to_event & (length < 0.02) & ~(flight.hit & (jnp.abs(flight.tau - 1) < 0.3))
+        steer = state.to_event & ((misses > 1) | (jnp.abs(nominal.measured.steepness) < _GRAZING))
         in_vain = jnp.where(met | (gained > 1e-4 * missed) | ~accept, in_vain * ~accept, in_vain + 1)
         hopeless = ~met & (missed > tol) & ((in_vain > 30) | collapsed)
         wayward = jnp.abs(violation(model, values))
@@ -288,7 +288,7 @@ class Descent(NamedTuple):
             ((largest(nominal.choice) > 1e10) | (met & (values[0] < -1e11)), Status.UNBOUNDED),
             (hopeless & model.spec.until & (jnp.sum(wayward[-1:]) > 0.3 * missed), Status.STOP_NOT_REACHED),
             (hopeless, Status.UNCONTROLLABLE),
-            (update & (penalty.weight >= 1e8) & (path_error > 0.9 * state.path_error), Status.INFEASIBLE),
+            (update & (penalty.weight >= 1e8) & (path_error > jnp.maximum(0.9 * state.path_error, 1e-4)), Status.INFEASIBLE),
             (collapsed & ~update & ~steer, Status.STALLED),
             otherwise=Status.RUNNING,
         )

@@ -17,7 +17,6 @@ from optctl._methods.steepest.sweep import Choice, Flight
 from optctl._numerics.arrays import Array, epsilon, finite, join, largest
 from optctl._numerics.curve import blend, spread
 from optctl._numerics.radau import RADAU
-from optctl._tune import T
 
 
 class Penalty(NamedTuple):
@@ -32,6 +31,7 @@ class Measured(NamedTuple):
     states: Array  # at the start and at each point
     multipliers: Array  # the penalty's estimate of those of the path limits
     path_error: Array  # by how much each held column misses its limits or complementarity
+    path_gain: Array  # what that is worth in cost
     tau: Array  # of the stop
     steepness: Array  # the rate of the stopping condition there
 
@@ -84,26 +84,27 @@ def measure(
     push = jnp.clip(jax.lax.stop_gradient(shifted), lo, hi)
     push = jnp.where(push == shifted, 0, push - shifted)
     spread_cost = jnp.sum(weights[:, None] * (push**2 * penalty.weight - penalty.multipliers**2 / penalty.weight)) / 2
-    whole_path = model.path_cost(points, weights, x, u, theta)
+    whole_path = model.path_terms(points, weights, x, u, theta)
 
     last = jax.tree.map(lambda a: a[-1], points)
     ends, states = columns(last, x[-1], u[-1], True), jnp.concatenate([choice.x0[None], x])
     if len(model.stops):
         inner = jax.vmap(lambda tau, x: columns(model.locate(tau), x, u[-1], False))(edges, states[::3])
         ends = jnp.where(model.when < 1, jnp.sum(jnp.where(edges[:, None] == model.when, inner, 0), 0), ends)
-    ends = ends[np.array(spec.end_columns, int)]
+    ends = (ends + whole_path[1:])[np.array(spec.end_columns, int)]
     if spec.until:
         # Once the root ends the path, what is left to ask is that the control program ends there.
         ends = join([ends[:-1], jnp.where(flight.hit, tau_end - 1, ends[-1] - level)])
     end_cost = model.end_cost(last, x[-1], theta)
-    parts = join([spread_cost + whole_path, end[-1] + end_cost, ends])
+    parts = join([spread_cost + whole_path[0], end[-1] + end_cost, ends])
     measured = Measured(
         values=join([parts[0] + parts[1], ends]),
         running=y[:, -1],
-        end_cost=end_cost + whole_path,
+        end_cost=end_cost + whole_path[0],
         states=states,
         multipliers=penalty.weight * push,
         path_error=largest(push - penalty.multipliers / penalty.weight, 0),
+        path_gain=jnp.abs(jnp.sum(weights[:, None] * push * (penalty.weight * push - penalty.multipliers))),
         tau=tau_end,
         steepness=steepness,
     )
@@ -152,4 +153,4 @@ def control_curvature(model: Model, edges: Array, choice: Choice, states: Array,
     middle = spread(edges, RADAU.nodes)[:, 1]
     sizes = jax.vmap(curvature)(middle, states[2::3], blend(MIX, choice.u)[:, 1], costates[:, 2])
     relative = finite(sizes / (jnp.diff(edges) @ sizes), 1.0)
-    return jnp.where(model.affine, 1, jnp.clip(relative, T('hlo',0.02), 50))
+    return jnp.where(model.affine, 1, jnp.clip(relative, 0.02, 50))

@@ -67,7 +67,8 @@ class SteepestDescent(Method):
         *("cost", "violation", "optimality"),
         *("dP", "predicted", "achieved", "accepted"),
     )
-    meshes: ClassVar[tuple[int, int]] = (48, 768)
+    meshes: ClassVar[tuple[int, int]] = (48, 3072)
+    flies_guess: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -107,7 +108,7 @@ class SteepestDescent(Method):
         return Descent(self, model, tol).step(state)
 
     def report(self, model: Model, state: State) -> Outcome:
-        spec, edges, (choice, measured, influence, active, _) = model.spec, state.edges, state.nominal
+        spec, edges, (choice, measured, influence, active, *_) = model.spec, state.edges, state.nominal
         chosen, widths = unflat(model, choice), jnp.diff(edges)[:, None, None]
         ends, held = (np.eye(spec.columns)[np.array(c, int)] for c in (spec.end_columns, functionals.held_columns(model)))
         prices = join([1.0, -active.multipliers])
@@ -154,4 +155,6 @@ class SteepestDescent(Method):
         return Outcome(path, blame, details)
 
     def sensitive(self, model: Model, state: State) -> Outcome:
+        if model.spec.whole_path:
+            raise ProblemError("A solve with CorrelatedNoise cannot be differentiated; model the noise as a state.")
         return with_collocation_derivatives(model, self.report(model, state))

@@ -1,0 +1,23 @@
+"""Short displays, for a terminal and for a notebook."""
+
+import html
+
+
+class Displayed:
+    """Shows the rows that `_summary` gives, under the name of the class."""
+
+    def _summary(self) -> dict[str, str]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        rows = (f"  {key:12} {text}" for key, text in self._summary().items() if text)
+        return "\n".join([type(self).__name__, *rows])
+
+    def _repr_html_(self) -> str:
+        cell = '<{0} style="text-align:left">{1}</{0}>'.format
+        body = "".join(
+            f"<tr>{cell('th', html.escape(key))}{cell('td', html.escape(text))}</tr>"
+            for key, text in self._summary().items()
+            if text
+        )
+        return f"<table><caption>{type(self).__name__}</caption>{body}</table>"

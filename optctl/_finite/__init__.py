@@ -1,0 +1,1 @@
+"""Problems with finitely many unknowns: functions, and black boxes under a basis."""

@@ -1,0 +1,151 @@
+"""A direct search on an ordinary Python function, which may be slow, fail, or be interrupted."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from optctl._errors import ProblemError, Status
+from optctl._methods.parametric.extrem import Search
+from optctl._methods.parametric.lagrangian import FIRST_WEIGHT, Conditions, Penalty
+from optctl._numerics.arrays import as_real, compiled
+
+_start, _tell = compiled(Search.at), compiled(Search.told)
+
+
+class _OutOfBudget(Exception):
+    pass
+
+
+@dataclass
+class HostSearch:
+    """`fn(z)` gives the cost and the conditions. It is called only where `inside(z)`."""
+
+    fn: Callable[[np.ndarray], tuple[float, Conditions]]
+    inside: Callable[[np.ndarray], bool]
+    budget: int
+    scaled: bool = False  # whether the cost and the conditions need scales of their own
+    progress: bool = False
+    evaluations: int = 0
+    failures: int = 0
+    last_failure: str = ""
+    penalty: Any = None
+    best: tuple[np.ndarray, float, Conditions] | None = None
+    cost_scale: float = 1.0
+    scales: Any = 1.0
+    _known: dict[bytes, Any] = field(default_factory=dict)
+
+    def _evaluate(self, z: np.ndarray) -> tuple[float, Conditions] | None:
+        if z.tobytes() in self._known or not self.inside(z):
+            return self._known.get(z.tobytes())
+        if self.evaluations >= self.budget:
+            raise _OutOfBudget
+        self.evaluations += 1
+        found = None
+        try:
+            found = self.fn(z.copy())
+            if not np.isfinite(found[0] + found[1].values.sum()):
+                found = None
+                raise FloatingPointError("its result is NaN or infinite")
+        except ProblemError:
+            raise
+        except Exception as error:
+            self.failures, self.last_failure = self.failures + 1, f"{type(error).__name__}: {error}"
+        self._known[z.tobytes()] = found
+        return found
+
+    def _in_scale(self, conditions: Conditions) -> Conditions:
+        return Conditions(*(part / self.scales for part in conditions[:3]), conditions.weights)
+
+    def _merit_of(self, cost: float, conditions: Conditions) -> float:
+        return cost / self.cost_scale + float(self.penalty.cost(self._in_scale(conditions)))
+
+    def merit(self, z: Any) -> float:
+        z = np.array(z, float)
+        if (found := self._evaluate(z)) is None:
+            return np.inf
+        merit = self._merit_of(*found)
+        if self.best is None or merit < self._merit_of(*self.best[1:]):
+            self.best = z, *found
+        return merit
+
+    def _prepare(self, z: np.ndarray, step: Any) -> bool:
+        """Evaluate the start; and for scales, what a step along each axis changes."""
+        if (first := self._evaluate(z)) is None:
+            return False
+        self.best, count = (z, *first), len(first[1].values)
+        if self.penalty is None or len(self.penalty.multipliers) != count:
+            self.penalty = Penalty(np.zeros(count), FIRST_WEIGHT, np.inf)
+            if self.scaled and count:
+                near = filter(None, (self._evaluate(z + change) for change in np.eye(len(z)) * step))
+                changes = [np.abs(np.append(cost - first[0], each.values - first[1].values)) for cost, each in near]
+                sizes = np.max([np.zeros(count + 1), *changes], axis=0) / np.max(step)
+                self.cost_scale, self.scales = sizes[0] or 1.0, np.where(sizes[1:] > 0, sizes[1:], 1.0)
+        return True
+
+    def _extrem(self, z: np.ndarray, step: Any, precision: Callable[[], float]) -> None:
+        search = _start(as_real(z), as_real(step))
+        while not search.done:
+            search = _tell(search, as_real(self.merit(search.extrem.trial)), as_real(precision()))
+
+    def _cobyqa(self, z: np.ndarray, step: Any, precision: Callable[[], float]) -> None:
+        from scipy.optimize import minimize
+
+        def merit(change: np.ndarray) -> float:
+            # A model cannot be fitted through an infinite value, so a failure is merely very poor.
+            value, least = self.merit(z + change * step), self._merit_of(*self.best[1:])  # type: ignore[index]
+            return value if np.isfinite(value) else least + 1 + abs(least)
+
+        radius = min(0.1, 0.1 * precision() ** 0.5 / np.max(step))
+        minimize(merit, np.zeros(len(z)), method="COBYQA", options={"final_tr_radius": radius, "maxfev": 10**9, "maxiter": 10**9})
+
+    def run(self, z: np.ndarray, step: Any, tol: float, search: str) -> Status:
+        try:
+            return self._converge(z, step, tol, self._extrem if search == "extrem" else self._cobyqa)
+        except _OutOfBudget:
+            return Status.STEP_LIMIT
+        except KeyboardInterrupt:
+            if self.best is None:
+                raise
+            return Status.INTERRUPTED
+
+    def _converge(self, z: np.ndarray, step: Any, tol: float, inner: Callable) -> Status:
+        if not self._prepare(z, step):
+            return Status.NOT_FINITE
+        state: Any = self
+        first = abs(state.best[1]) / self.cost_scale
+
+        def allowed() -> float:
+            return tol * max(abs(state.best[1]) / self.cost_scale, 1e-6 * min(first, 1), 1e-12)
+
+        coarse = 1e-3 if len(self.penalty.multipliers) else 0.0
+        while True:
+            inner(state.best[0], step, lambda coarse=coarse: max(coarse, allowed()))
+            if np.abs(state.best[0]).max() > 1e12:
+                return Status.UNBOUNDED
+            conditions = self._in_scale(state.best[2])
+            miss = self.penalty.misses(conditions).max(initial=0)
+            if self.progress:
+                print(f"{self.evaluations:8} evaluations, cost {state.best[1]:.9g}, violation {miss:.2e}", flush=True)
+            if miss <= tol and coarse <= allowed():
+                return Status.SUCCESS
+            if self.penalty.is_hopeless(conditions) and miss > tol:
+                return Status.INFEASIBLE
+            self.penalty = self.penalty.updated(conditions) if miss > tol else self.penalty
+            coarse, step = min(coarse, 0.01 * self.penalty.weight * miss**2) * 0.3 * (miss > tol), np.clip(10 * miss, 1e-3, 0.05)
+
+    def multipliers(self) -> np.ndarray:
+        best: Any = self.best
+        return self.penalty.estimate(self._in_scale(best[2])) * self.cost_scale / self.scales
+
+    def message(self, status: Status) -> str:
+        text = {
+            Status.SUCCESS: f"Converged in {self.evaluations} evaluations.",
+            Status.STEP_LIMIT: f"Raise max_evaluations, or resume from this result: all {self.budget} are spent.",
+            Status.INTERRUPTED: "Pass this result as the guess to resume: the search was interrupted.",
+            Status.NOT_FINITE: "Give a guess that can be evaluated: the first one fails or lies outside the boundaries.",
+            Status.INFEASIBLE: "Relax the constraints, or use a richer basis: no point was found that meets them.",
+            Status.UNBOUNDED: "Bound the unknowns, or check the sign of the cost: it appears to be unbounded.",
+        }[status]
+        return text + f" {self.failures} failed and were rejected, the last with {self.last_failure}." * (self.failures > 0)

@@ -1,0 +1,170 @@
+"""Bang-bang arcs: reading them off a path, and a model in which the switching times are unknowns.
+
+Each arc is a phase of unit time, on which the bang-bang controls are pinned to a bound. A switching
+time is one more entry of theta, as a share of the duration. The derivative of the cost by it is the
+jump of the Hamiltonian there, so any method that optimises theta corrects the switching times.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from optctl._canonical import mesh
+from optctl._canonical.model import Limits, Model, Point, cost_size
+from optctl._canonical.trajectory import Start, Trajectory
+from optctl._errors import Status
+from optctl._methods.base import Outcome
+from optctl._numerics.arrays import Array, first_true, join
+from optctl._numerics.curve import Curve, spread
+from optctl._numerics.radau import RADAU
+
+# With the thrust exactly off, its direction would drop out of the Hamiltonian, and with it the
+# switching function that says when to light it again.
+_INSET = 1e-12
+
+
+class ArcModel(Model):
+    pins: Array  # (phases, m): -1 or 1 where a control is on its lower or upper bound, else 0
+    refusal: Array  # a status, if the arcs of the start are not of a kind that can be solved
+    suspects: Array  # the columns at fault then
+
+    def elapsed(self, theta: Array) -> Array:
+        duration = super().elapsed(theta)[-1]
+        return duration * join([0.0, theta[len(theta) - self.spec.switches :], 1.0])
+
+    def applied(self, point: Point, u: Array) -> Array:
+        pins = self.pins[point.phase]
+        lo, hi = jnp.where(pins == 0, 0, self.bounds.along[:, self.spec.u])
+        return jnp.where(pins == 0, u, lo + (hi - lo) * (0.5 + (0.5 - _INSET) * pins))
+
+
+def _with_columns(values: Array, at: int, extra: Array) -> Array:
+    extra = jnp.broadcast_to(extra, (*values.shape[:-1], extra.shape[-1]))
+    return jnp.concatenate([values[..., :at], extra, values[..., at:]], axis=-1)
+
+
+def _structure(model: Model, path: Trajectory, count: int) -> tuple[Array, Array, Array, Array, Array]:
+    """The switches in order, their controls, the pins, the singular controls, and whether all fit."""
+    spec, widths = model.spec, jnp.diff(path.edges)[:, None]
+    lo, hi = model.bounds.along[:, spec.u]
+    bang = model.affine & jnp.isfinite(hi - lo) & (hi > lo)
+    level = jnp.where(bang, jnp.clip((jnp.mean(path.u.coefficients, axis=1) - lo) / (hi - lo), 0, 1), 0)
+    high = level > 0.5
+    changes = high[1:] != high[:-1]
+    # Put each switch where the sharp one with the same integral is.
+    doubt = widths * jnp.abs(level - high)
+    times = jnp.where(changes, path.edges[1:-1, None] + doubt[1:] - doubt[:-1], 1.0)
+    times = join([times, jnp.ones(count)])
+    order = jnp.argsort(times)[:count]
+    owners = (order[:, None] % spec.m == np.arange(spec.m)) & (times[order, None] < 1)
+    flips = jnp.concatenate([jnp.zeros((1, spec.m), int), jnp.cumsum(owners, axis=0)])
+    pins = jnp.where(bang, jnp.where(high[0] ^ (flips % 2 == 1), 1.0, -1.0), 0)
+    beside_switch = jnp.pad(changes, ((1, 0), (0, 0))) | jnp.pad(changes, ((0, 1), (0, 0)))
+    between = jnp.sum(widths * ((jnp.abs(level - 0.5) < 0.48) & ~beside_switch), axis=0)
+    singular = (between > 0.08) | (jnp.sum(widths * (jnp.abs(level - 0.5) < 0.4), axis=0) > 0.3)
+    acts_freely = model.affine & ~bang & (hi > lo)
+    fits = jnp.sum(changes) <= jnp.minimum(count, len(widths) - 1)
+    return times[order], owners, pins, (bang & singular) | acts_freely, fits
+
+
+def on_arcs(model: Model, start: Start, count: int) -> tuple[ArcModel, Start]:
+    """`count` is the most switches there may be. Those that are not needed rest at the end."""
+    spec, at = model.spec, model.spec.variables
+    count = count if spec.boxed else 0
+    frozen, path = jax.lax.stop_gradient((model, start.path))
+    times, owners, pins, singular, fits = _structure(frozen, path, count)
+    used, held = times < 1, np.isin(np.arange(spec.columns), spec.path_columns)
+    lo, hi = frozen.bounds.along
+    pressure = jnp.sum(jnp.diff(path.edges)[:, None] * jnp.mean(path.along.coefficients, axis=1), axis=0)
+    pressed = held & (lo < hi) & (jnp.abs(pressure) > 1e-3)
+    refusal = first_true(
+        (start.warm & jnp.any(singular) & ~jnp.any(pressed), Status.SINGULAR_ARC),
+        (start.warm & jnp.any(pressed), Status.ACTIVE_LIMIT),
+        (~fits, Status.WRONG_SWITCHES),
+        otherwise=Status.RUNNING,
+    )
+    suspects = jnp.where(jnp.any(pressed), pressed, jnp.zeros(spec.columns).at[spec.u].set(singular))
+
+    # A switch may move up to half way to its neighbours of the same control, and nearly to the ends.
+    same = jnp.any(owners[:, None] & owners, axis=-1) & ~np.eye(count, dtype=bool)
+    apart = jnp.where(same, (times - times[:, None]) / 2, 0)
+    earliest = jnp.max(jnp.where(apart < 0, times[:, None] + apart, 0.0), axis=1, initial=0.0)
+    latest = jnp.min(jnp.where(apart > 0, times[:, None] + apart, 1.0), axis=1, initial=1.0)
+    first = jnp.where(used, jnp.stack([earliest + 1e-6, latest - 1e-6]), 1.0)
+    # On unit time the knots are spread a little, so that no arc is too short for an interval.
+    knots = join([0.0, jnp.where(used, 0.9 * times + 0.1 * np.arange(1, count + 1) / (jnp.sum(used) + 1), 1), 1.0])
+    unlimited, ones = np.array([[-np.inf], [np.inf]]) * np.ones(count), jnp.ones(count)
+    fields = {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
+    fields |= {
+        "spec": dataclasses.replace(spec, switches=count),
+        "limits": Limits(*(_with_columns(*pair) for pair in zip(model.limits, [at] * 3, (first, unlimited, unlimited), strict=True))),
+        "when": _with_columns(model.when, at, ones),
+        "scale": _with_columns(model.scale, at, ones),
+        "knots": knots,
+    }
+    shares = join([0.0, times, 1.0])
+    edges = mesh.through_knots(jnp.interp(path.edges, shares, knots), knots)
+    before = jnp.interp(edges, knots, shares)
+    moved = {name: getattr(path, name).resampled(before, np.linspace(0, 1, getattr(path, name).degree + 1)) for name in ("x", "u", "costate", "along")}
+    pinned = jnp.zeros(spec.columns, bool).at[spec.u].set(pins[0] != 0)
+    along = moved["along"].coefficients * (jnp.diff(before) / jnp.diff(edges))[:, None, None]
+    moved["along"] = Curve(edges, _with_columns(jnp.where(pinned, 0, along), at, 0 * ones))
+    moved["u"] = Curve(edges, jnp.where(pins[0] != 0, (lo + hi)[spec.u] / 2, moved["u"].coefficients))
+    path = path._replace(
+        **moved, theta=join([path.theta, times]), first=_with_columns(path.first, at, 0 * ones), last=_with_columns(path.last, at, 0 * ones)
+    )
+    arcs = ArcModel(**fields, pins=pins, refusal=refusal, suspects=suspects.astype(float))
+    return arcs, start._replace(path=path.with_edges(edges))
+
+
+def _switching_function(model: ArcModel, path: Trajectory, u: Curve) -> Array:
+    """The derivative of the Hamiltonian by each control, at the Radau points."""
+    spec, released = model.spec, dataclasses.replace(model, pins=0 * model.pins)
+
+    def hamiltonian(u: Array, point: Point, x: Array, costate: Array, along: Array) -> Array:
+        flow, rows = released.flow(point, x, u, path.theta), released.rows(point, x, u, path.theta)
+        return join([costate, 1.0]) @ flow - along[spec.g] @ rows
+
+    points = model.locate(spread(path.edges, RADAU.nodes), spread(path.edges, RADAU.nodes[:1]))
+    along = (curve.at(RADAU.nodes) for curve in (path.x, path.costate, path.along))
+    return jax.vmap(jax.vmap(jax.grad(hamiltonian)))(u.at(RADAU.nodes), points, *along)
+
+
+def off_arcs(model: ArcModel, outcome: Outcome) -> Outcome:
+    """The outcome on the model without arcs, once the sign of the switching function is checked."""
+    spec, path = model.spec, outcome.path
+    at, widths = spec.variables - spec.switches, jnp.diff(path.edges)[:, None, None]
+    pins = model.pins[model.locate(path.edges[:-1] + widths.ravel() / 2).phase][:, None]
+    lo, hi = jnp.where(model.pins[0] == 0, 0, model.bounds.along[:, spec.u])
+    u = Curve(path.edges, jnp.where(pins == 0, path.u.coefficients, jnp.where(pins > 0, hi, lo)))
+    along, wrong = path.along.coefficients, jnp.zeros(spec.m)
+    if spec.switches:
+        switching = _switching_function(model, path, u)
+        gain = widths * RADAU.weights[:, None] * jnp.maximum(pins * switching, 0) * (hi - lo)
+        wrong = jnp.sum(gain, axis=(0, 1)) / cost_size(path.cost)
+        price = Curve.through(path.edges, RADAU.nodes, switching).resampled(path.edges, np.linspace(0, 1, path.along.degree + 1))
+        along = along.at[..., spec.u].set(jnp.where(pins == 0, along[..., spec.u], price.coefficients))
+
+    elapsed = model.elapsed(path.theta)
+    index = jnp.clip(jnp.searchsorted(model.knots, path.edges, method="compare_all") - 1, 0, None)
+    shares = (model.clock(Point(path.edges, index), path.theta)[0] - model.t0) / elapsed[-1]
+    shares = join([0.0, shares[1:-1], 1.0])
+    disordered = jnp.any(jnp.diff(shares) < -1e-9)
+    stretch = widths / jnp.maximum(jnp.diff(shares), 1e-12)[:, None, None]
+    strip = lambda values: jnp.concatenate([values[..., :at], values[..., spec.variables :]], axis=-1)  # noqa: E731
+    path = path._replace(
+        u=u, theta=path.theta[: spec.p - spec.switches], along=Curve(path.edges, strip(along * stretch)), first=strip(path.first), last=strip(path.last)
+    )
+    failed = (jnp.max(wrong, initial=0) > 1e-6) | disordered
+    blame = jnp.where(failed, jnp.zeros(len(model.suspects)).at[spec.u].set(wrong + 1e-9 * (model.pins[0] != 0)), strip(outcome.blame))
+    status = first_true(
+        (outcome.status != Status.SUCCESS, outcome.status),
+        (failed & jnp.any(model.suspects[spec.u] > 0), Status.SINGULAR_ARC),
+        (failed, Status.WRONG_SWITCHES),
+        otherwise=Status.SUCCESS,
+    )
+    switches = jnp.where(model.knots[1:-1] < 1, model.t0 + elapsed[1:-1], jnp.nan)
+    refused = (model.refusal == Status.ACTIVE_LIMIT) | (model.refusal == Status.SINGULAR_ARC)
+    return Outcome(path.with_edges(shares), jnp.where(refused, model.suspects, blame), {"switches": switches}, status)

@@ -1,0 +1,157 @@
+"""The three methods as the user sees them."""
+
+import abc
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from optctl._canonical.model import Model
+from optctl._canonical.spec import Spec
+from optctl._canonical.trajectory import Start
+from optctl._errors import ProblemError, Status
+from optctl._methods.base import Method, Outcome
+from optctl._methods.indirect import extremals
+from optctl._methods.indirect.arcs import off_arcs, on_arcs
+from optctl._methods.interior.method import InteriorPoint
+from optctl._methods.interior.polish import with_collocation_derivatives
+from optctl._numerics import stepping
+from optctl._numerics.arrays import Array, epsilon
+from optctl._problem.values import whole_number
+
+
+class _OnArcs(Method):
+    """A method that reads the bang-bang arcs off its start, and corrects the switching times."""
+
+    max_switches: eqx.AbstractVar[int]
+
+    def check(self, spec: Spec) -> None:
+        for label in spec.of_kind("At"):
+            raise ProblemError(f"Use oc.InteriorPoint(): {type(self).__name__} cannot take {label}.")
+        if not spec.m:
+            raise ProblemError(f"Use oc.InteriorPoint(): {type(self).__name__} needs a control.")
+
+    def starter(self) -> Method:
+        return InteriorPoint()
+
+    def adapt(self, model: Model, start: Start) -> tuple[Model, Start]:
+        return on_arcs(model, start, self.max_switches)
+
+    @abc.abstractmethod
+    def report_on_arcs(self, model: Any, state: Any) -> Outcome: ...
+
+    def report(self, model: Any, state: Any) -> Outcome:
+        return off_arcs(model, self.report_on_arcs(model, state))
+
+    def sensitive(self, model: Any, state: Any) -> Outcome:
+        return off_arcs(model, with_collocation_derivatives(model, self.report_on_arcs(model, state)))
+
+
+class _Extremal(_OnArcs):
+    solver: Any = eqx.field(static=True)
+    segments: int = eqx.field(static=True)
+    max_switches: int = eqx.field(static=True)
+    linearised: eqx.AbstractClassVar[bool]
+
+    max_steps: ClassVar[int] = 100
+    records: ClassVar[tuple[str, ...]] = ("cost", "violation", "optimality", "step")
+    meshes: ClassVar[tuple[int, int]] = (32, 2048)
+    effort: ClassVar[int] = 50
+
+    def __init__(self, solver: Any = None, *, segments: int = 16, max_switches: int = 6):
+        self.solver = stepping.prepared(solver)
+        self.segments = whole_number(segments, "segments", 1, 1000)
+        self.max_switches = whole_number(max_switches, "max_switches", 0, 200)
+
+    def begin(self, model: Any, start: Start, tol: Array) -> extremals.State:
+        return extremals.begin(model, start)
+
+    def step(self, model: Any, state: Any, tol: Array, may_move: Array) -> tuple[Any, Array]:
+        return extremals.step(self, model, state, tol)
+
+    def report_on_arcs(self, model: Any, state: Any) -> Outcome:
+        return extremals.report(self, model, state)
+
+
+class Shooting(_Extremal):
+    """The neighbouring-extremal method: damped Newton on the unknown initial costates.
+
+    Autodiff writes the costate equations and the transversality conditions, and the control
+    minimises the Hamiltonian within its bounds. Use it to polish a smooth or bang-bang solution to
+    ten digits. It finds a stationary path; `verify` says whether that is a minimum. Unless the guess
+    is a `Solution`, `InteriorPoint` supplies one. It refuses singular arcs and active path limits.
+
+    From McIntyre, NASA CR-1012 (1968), sections 2.3.3, 2.4.3 and 2.5.2.
+
+    Args:
+        solver: A diffrax solver, which takes five steps in each interval.
+        segments: 1 for single shooting; more keeps an unstable problem in hand.
+        max_switches: The most switches that the bang-bang controls may have, all together.
+    """
+
+    linearised: ClassVar[bool] = False
+
+
+class Quasilinearization(_Extremal):
+    """Newton's method on the whole path: each step solves the linearised boundary-value problem.
+
+    It has the conditions, arguments and limits of `Shooting`. Its iterates need not obey the
+    dynamics, so it is the one to try when the guess is a good path with poor costates.
+
+    From McIntyre, NASA CR-1012 (1968), sections 2.3.2, 2.4.4 and 2.5.4.
+    """
+
+    linearised: ClassVar[bool] = True
+
+
+class SwitchingTimes(_OnArcs):
+    """Optimise the switching times of bang-bang controls, with any smooth controls beside them.
+
+    It reads the order of the arcs off the guess, pins each bang-bang control to its bound on each
+    arc, and checks the sign of the switching function afterwards. Use it for exact switching times,
+    which `solution.switches` lists. Unless the guess is a `Solution`, `InteriorPoint` supplies one.
+
+    From McIntyre, NASA CR-1012 (1968), section 2.5.
+
+    Args:
+        method: What corrects the times: `InteriorPoint()`, or `SteepestDescent()` as in 2.5.3.
+        max_switches: The most switches there may be, of all controls together.
+    """
+
+    method: Method
+    max_switches: int = eqx.field(static=True)
+
+    meshes: ClassVar[tuple[int, int]] = (64, 4096)
+
+    def __init__(self, method: Method | None = None, *, max_switches: int = 10):
+        self.method = InteriorPoint() if method is None else method
+        if not isinstance(self.method, Method) or isinstance(self.method, _OnArcs) or not self.method.free_form:
+            raise ProblemError(f"SwitchingTimes takes InteriorPoint() or SteepestDescent(), not {method!r}.")
+        self.max_switches = whole_number(max_switches, "max_switches", 0, 200)
+
+    @property
+    def max_steps(self) -> int:  # type: ignore[override]
+        return self.method.max_steps
+
+    @property
+    def records(self) -> tuple[str, ...]:  # type: ignore[override]
+        return self.method.records
+
+    def _tightened(self, tol: Array) -> Array:
+        """A switching time is good only to the square root of the cost, where steps are cheap."""
+        return jnp.maximum(1e-4 * tol, 1e3 * epsilon()) if isinstance(self.method, InteriorPoint) else tol
+
+    def begin(self, model: Any, start: Start, tol: Array) -> Any:
+        state = self.method.begin(model, start, self._tightened(tol))
+        # The direct methods can hold a path limit, unless it adds an arc to a linear control.
+        harmless = (model.refusal == Status.ACTIVE_LIMIT) & ~jnp.any(model.affine)
+        return state._replace(status=jnp.where(harmless, state.status, model.refusal))
+
+    def step(self, model: Any, state: Any, tol: Array, may_move: Array) -> tuple[Any, Array]:
+        return self.method.step(model, state, self._tightened(tol), may_move)
+
+    def report_on_arcs(self, model: Any, state: Any) -> Outcome:
+        return self.method.report(model, state)
+
+    def sensitive(self, model: Any, state: Any) -> Outcome:
+        return off_arcs(model, self.method.sensitive(model, state))

@@ -1,0 +1,1 @@
+"""Controls written with a few coefficients, and the searches over them (Jacob)."""

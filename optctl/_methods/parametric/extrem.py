@@ -1,0 +1,140 @@
+"""Jacob's EXTREM, as a machine that asks for one function value at a time.
+
+A stage searches along a main direction and then along its orthogonal complement; the move of one
+stage is the main direction of the next. Along each line it probes both sides and steps to the
+vertex of the parabola. A slightly worse point is accepted, which lets it turn a sharp corner.
+Written this way, it runs compiled and for a black box alike.
+
+From the appendix of Jacob, NASA TM X-62,086 (1972).
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from optctl._numerics.arrays import Array, epsilon, largest
+
+_START, _BEHIND, _AHEAD, _VERTEX, _RETREAT = range(5)
+_MAX_STEPS_AHEAD = 20
+_MAX_TRIES = 25
+
+
+class Extrem(NamedTuple):
+    x: Array
+    trial: Array  # the point whose value it asks for
+    values: Array  # at x, at the point before it, behind x, and ahead of it
+    steps: Array  # of the probes, for each direction of a stage
+    directions: Array
+    probe: Array  # the signed length of the present probe or step
+    counts: Array  # what is asked for, the direction, the tries along it, and the stages
+    stage_x: Array  # where this stage began
+    stage_values: Array  # the best value when the last two stages began
+    best_x: Array
+    best: Array
+
+    @property
+    def stages(self) -> Array:
+        return self.counts[3]
+
+    @property
+    def is_between_stages(self) -> Array:
+        return (self.counts[0] == _BEHIND) & (self.counts[1] == 0) & (self.stages > 0)
+
+    def is_settled(self, tol: Array) -> Array:
+        """Whether two stages in a row gained less than `tol`, with probes too short to hide more."""
+        flat = largest(self.values - self.values[0]) <= 100 * tol
+        short = largest(self.steps) <= 100 * epsilon() * (1 + largest(self.x))
+        return self.is_between_stages & (self.stage_values[1] - self.best <= tol) & (flat | short)
+
+
+def _frame(main: Array, first: Array) -> Array:
+    """The main direction, and the axes from `first` on made orthogonal to it, as rows."""
+    size = len(main)
+    axes = jnp.roll(jnp.eye(size), -first, axis=0)[: size - 1]
+    q, r = jnp.linalg.qr(jnp.vstack([main, axes]).T)
+    return (q * jnp.where(jnp.diag(r) < 0, -1, 1)).T
+
+
+def begin(x: Array, steps: Array) -> Extrem:
+    steps, nothing = steps + jnp.zeros_like(x), jnp.full((), jnp.inf, x.dtype)
+    counts = jnp.zeros(4, jnp.int32)
+    return Extrem(x, x, jnp.zeros(4), steps, _frame(steps, counts[3]), steps[0], counts, x, jnp.full(2, nothing), x, nothing)
+
+
+def tell(state: Extrem, value: Array) -> Extrem:
+    """Take the value at `state.trial`; one that is not finite marks a point outside the boundaries."""
+    asked, line, tries, stages = state.counts
+    here, earlier, behind, ahead = state.values
+    inside, step, probe = jnp.isfinite(value), state.steps[line], state.probe
+    improved = inside & (value < state.best)
+    state = state._replace(best_x=jnp.where(improved, state.trial, state.best_x), best=jnp.where(improved, value, state.best))
+    behind, ahead = jnp.where(asked == _BEHIND, value, behind), jnp.where(asked == _AHEAD, value, ahead)
+
+    stepping = asked >= _VERTEX
+    moves = (asked == _START) | (stepping & inside & (value - here <= 4 * jnp.abs(earlier - here)))
+    ends_line = stepping & (moves | (tries >= _MAX_TRIES))
+    # A probe outside the boundaries gives way to a short step to the other side.
+    blocked = (asked == _AHEAD) & ~jnp.isfinite(behind + ahead)
+    retreats = blocked | ((asked == _RETREAT) & ~ends_line)
+    to_vertex = ((asked == _AHEAD) & ~blocked) | ((asked == _VERTEX) & ~ends_line)
+    probe = jnp.where(asked == _VERTEX, probe / jnp.where(inside, 2, 10), probe)
+    probe = jnp.where(blocked & jnp.isfinite(behind), -probe, jnp.where(asked == _RETREAT, -probe, probe))
+    probe = jnp.where(retreats, probe / 4, probe)
+    bend = jnp.abs(behind - 2 * here + ahead)
+    distance = jnp.where(behind == ahead, 0, probe * (behind - ahead) / (2 * bend))
+    too_far = ~(jnp.abs(distance) < _MAX_STEPS_AHEAD * step)
+    distance = jnp.where(too_far, _MAX_STEPS_AHEAD * probe * jnp.sign(behind - ahead), distance)
+    factor = jnp.where(too_far, 2, jnp.where(4 * jnp.abs(distance) < step, 0.25, 1))
+    factor = jnp.where(to_vertex, factor, jnp.where(retreats, 1 / 3, 1))
+    steps = jnp.maximum(state.steps * jnp.where(np.arange(len(state.x)) == line, factor, 1), epsilon())
+
+    x = jnp.where(moves, state.trial, state.x)
+    earlier = jnp.where(asked == _START, value, jnp.where(moves, here, earlier))
+    ends_stage = ends_line & (line == len(x) - 1)
+    line, stages = jnp.where(ends_stage, 0, line + ends_line), stages + ends_stage
+    main = jnp.where(jnp.any(x != state.stage_x), x - state.stage_x, state.directions[0])
+    directions = jax.lax.cond(ends_stage, lambda: _frame(main, stages % len(x)), lambda: state.directions)
+    begins_line = ends_line | (asked == _START)
+    probe = jnp.where(begins_line, steps[line], probe)
+    asked = jnp.where(begins_line, _BEHIND, jnp.where(retreats, _RETREAT, jnp.where(to_vertex, _VERTEX, _AHEAD)))
+    offset = jnp.where(begins_line, -probe, jnp.where(to_vertex, distance, probe))
+    return state._replace(
+        x=x,
+        trial=x + offset * directions[line],
+        values=jnp.stack([jnp.where(moves, value, here), earlier, behind, ahead]),
+        steps=steps,
+        directions=directions,
+        probe=probe,
+        counts=jnp.stack([asked, line, jnp.where(begins_line, 0, tries + 1), stages]).astype(jnp.int32),
+        stage_x=jnp.where(ends_stage, x, state.stage_x),
+        stage_values=jnp.where(ends_stage, jnp.stack([state.best, state.stage_values[0]]), state.stage_values),
+    )
+
+
+class Search(NamedTuple):
+    """EXTREM, begun again from its best point until that no longer helps, as it can stop on an edge."""
+
+    extrem: Extrem
+    restarted_at: Array  # the best value at the last restart
+    step: Array  # the first step of the next restart
+    done: Array
+
+    @classmethod
+    def at(cls, x: Array, step: Array) -> "Search":
+        extrem = begin(x, step)
+        return cls(extrem, extrem.best, jnp.max(extrem.steps) / 10, jnp.array(False))
+
+    def told(self, value: Array, tol: Array) -> "Search":
+        extrem = tell(self.extrem, value)
+        settled = extrem.is_settled(tol / 30)
+        done = settled & (self.restarted_at - extrem.best <= tol / 3)
+
+        def restart() -> Search:
+            # Other axes lead each restart, so that it does not meet the same edge the same way.
+            fresh = begin(extrem.best_x, self.step)
+            turned = _frame(jnp.cos(extrem.stages + 2.4 * jnp.arange(len(fresh.x))), extrem.stages % len(fresh.x))
+            return Search(fresh._replace(directions=turned, best=extrem.best), extrem.best, self.step, done)
+
+        return jax.lax.cond(settled, restart, lambda: self._replace(extrem=extrem))

@@ -1,0 +1,1 @@
+"""Random disturbances, linearised about the path and reduced to an ordinary problem (Fitzgerald)."""

@@ -1,0 +1,147 @@
+"""The spread about a given path: to start a solve from, and to report with its answer."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from optctl._canonical.accuracy import CHECK
+from optctl._canonical.model import Limits, Model
+from optctl._canonical.trajectory import Start
+from optctl._noise import correlated, statistics
+from optctl._noise.reduction import COVARIANCE, Reduction
+from optctl._noise.system import System, transition
+from optctl._numerics.arrays import Array, Boxed, compiled, finite, join
+from optctl._numerics.curve import Curve, spread
+from optctl._problem.chance import PathChance
+from optctl._problem.layout import Layout
+from optctl._solution.solution import Solution
+
+_CELLS = np.linspace(0, 1, 4)
+_MIDDLES = (_CELLS[1:] + _CELLS[:-1]) / 2
+
+
+def samples(spec: Any, times: Array, x: Curve, u: Curve, nodes: np.ndarray) -> tuple[Array, Any, Any]:
+    """`(t, x, u)` by name, at these nodes of every interval."""
+    t = spread(times, nodes).ravel()
+    flat = lambda curve: curve.at(nodes).reshape(len(t), curve.coefficients.shape[-1])  # noqa: E731
+    return t, spec.states.unpack(flat(x)), spec.controls.unpack(flat(u))
+
+
+def _covariances(system: System, times: Array, middles: tuple, p: Any, white: bool) -> Curve:
+    """The covariance from the white or else the correlated noise, to second order in three cells."""
+    widths = jnp.repeat(jnp.diff(times) / 3, 3)
+
+    def advance(carry: tuple[Array, Array], cell: tuple) -> tuple[tuple[Array, Array], Array]:
+        (covariance, cross), (at, width, index) = carry, cell
+        a, g = system.linear(*at, p)
+        half = transition(a * width / 2)
+        covariance = half @ covariance @ half.T
+        if white:
+            covariance += width * system.diffusion(g, *at, p)
+        else:
+            # `cross` is the correlation of the deviation with the noise of every cell.
+            kick, cross = width * g[:, system.whites :], half @ cross
+            row = kick @ jax.vmap(lambda other: system.correlation(at, other, p))(middles)
+            gain = (cross[index] + row[index] / 2) @ kick.T
+            covariance, cross = covariance + gain + gain.T, half @ (cross + row)
+        covariance = half @ covariance @ half.T
+        return (covariance, cross), covariance
+
+    first = jnp.diag(system.first_std() ** 2) * white
+    cross = jnp.zeros((len(widths), system.size, 0 if white else system.noises - system.whites))
+    found = jax.lax.scan(advance, (first, cross), (middles, widths, jnp.arange(len(widths))))[1]
+    found = jnp.concatenate([first[None], found]).reshape(len(widths) + 1, -1)
+    return Curve.through(times, _CELLS, jnp.concatenate([found[:-1:3, None], found[1:].reshape(len(times) - 1, 3, -1)], 1))
+
+
+@compiled
+def seeded(original: Boxed, model: Model, start: Start) -> Start:
+    """The start with the covariance that its path has, since a zero variance has no slope."""
+    reduction, spec, path = Reduction(original.open()), model.spec, start.path
+    times = model.clock(model.locate(path.edges), path.theta)[0]
+    t, x, u = samples(spec, times, path.x, path.u, _MIDDLES)
+    x, p = reduction.own(x, model.named_params(path.theta))
+    found = _covariances(reduction.system, times, (t, x, u), p, white=True).coefficients
+    packed = finite(found.reshape(*found.shape[:2], reduction.system.size, -1)[..., *reduction.upper])
+    coefficients = path.x.coefficients.at[..., spec.span(COVARIANCE)].set(packed)
+    theta = path.theta
+    if reduction.tied:
+        tied = [reduction.items[label] for label in reduction.tied]
+        variances = correlated.variances(reduction.system, tied, (t, x, u), jnp.repeat(jnp.diff(times) / 3, 3), p)
+        own = [spec.design.slices[reduction.variance_name(label)].start for label in reduction.tied]
+        theta = theta.at[np.array(own)].set(variances)
+    return start._replace(path=path._replace(x=Curve(path.edges, coefficients), theta=theta))
+
+
+def _predictions(reduction: Reduction, solution: Solution) -> tuple[Array, Array]:
+    """The cost of the nominal path, and the value of each statistic."""
+    problem, spec, path, p = reduction.original, solution._spec, solution._path, solution.params
+    t, x, u = samples(spec, solution.t, path.x, path.u, CHECK.nodes)
+    weights = (jnp.diff(solution.t)[:, None] * CHECK.weights).ravel()
+    (nominal, params), last = reduction.own(x, p), jax.tree.map(lambda values: values[-1], (t, x, u))
+    cost = jnp.zeros(())
+    if problem.running_cost is not None:
+        cost += weights @ jax.vmap(lambda *at: problem.running_cost(*at, params))(t, nominal, u).ravel()
+    if problem.terminal_cost is not None:
+        cost += problem.terminal_cost(last[0], reduction.own(last[1], p)[0], params).reshape(())
+    found = []
+    for label, item in reduction.items.items():
+        value = lambda *at, label=label, item=item: statistics.value(item, *reduction.moments(label, *at, p))  # noqa: E731
+        if statistics.is_along(item):
+            along = jax.vmap(value)(t, x, u)
+            found.append(jnp.min(along) if isinstance(item, PathChance) else weights @ along)
+        else:
+            found.append(value(*last))
+        if label in reduction.direct:
+            found[-1] += correlated.variances(reduction.system, [item], (t, nominal, u), weights, params)[0]
+    return cost, join(found)
+
+
+@compiled
+def restored(original: Boxed, solution: Solution) -> Solution:
+    """The solution of the reduced problem in the terms of the original, with its variances."""
+    reduction, spec, path = Reduction(original.open()), solution._spec, solution._path
+    system, n = reduction.system, reduction.system.states.size
+    variance = reduction.covariance(path.x.coefficients[..., spec.span(COVARIANCE)])
+    variance = jnp.diagonal(variance, axis1=-2, axis2=-1)[..., :n]
+    if system.correlated:
+        t, x, u = samples(spec, solution.t, path.x, path.u, _MIDDLES)
+        x, p = reduction.own(x, solution.params)
+        more = _covariances(system, solution.t, (t, x, u), p, white=False).resampled(solution.t, np.linspace(0, 1, path.x.degree + 1))
+        variance += more.coefficients[..., :: system.size + 1][..., :n]
+    nominal_cost, predicted = _predictions(reduction, solution)
+
+    added = [COVARIANCE, *(label for label, _ in spec.constraints[len(reduction.original.constraints) :])]
+    names = [reduction.variance_name(label) for label in reduction.tied]
+    dropped = spec.columns_of(added) + [spec.theta.start + spec.design.slices[name].start for name in names]
+    kept = np.delete(np.arange(spec.columns), dropped)
+    without = lambda layout: Layout.of({k: v for k, v in layout.items() if k not in added + names})  # noqa: E731
+    keep = lambda curve: Curve(curve.edges, curve.coefficients[..., kept[kept < curve.coefficients.shape[-1]]])  # noqa: E731
+    in_theta = kept[(kept >= spec.theta.start) & (kept < spec.theta.stop)] - spec.theta.start
+    details = {name: value for name, value in solution._details.items() if "influence" not in name and name != "I"}
+    return dataclasses.replace(
+        solution,
+        _path=path._replace(
+            x=keep(path.x), costate=keep(path.costate), along=keep(path.along), theta=path.theta[in_theta], first=path.first[kept], last=path.last[kept]
+        ),
+        _params=Boxed.of({name: solution.params[name] for name in reduction.original.params}),
+        _blame=solution._blame[kept],
+        _scale=solution._scale[np.append(kept, -1)],
+        _limits=Limits(*(limit[:, kept] for limit in solution._limits)),
+        _details=details | {"_variance": variance, "random cost": solution.cost - nominal_cost, "statistics": predicted},
+        _spec=dataclasses.replace(
+            spec, states=system.states, design=without(spec.design), rows=without(spec.rows), constraints=spec.constraints[: len(reduction.original.constraints)]
+        ),
+    )
+
+
+def doubts(reduction: Reduction, solution: Solution) -> list[str]:
+    """What is wrong with the correlation function along a restored solution."""
+    if not reduction.system.correlated or not np.isfinite(solution.cost):
+        return []
+    t = np.linspace(solution.t[0], solution.tf, 60)
+    found = correlated.matrix(reduction.system, (t, solution.x(t), solution.u(t)), solution.params)
+    return [note] if (note := correlated.indefiniteness(found)) else []

@@ -1,0 +1,112 @@
+"""Running one function over the members of a batch, in the way that suits the device."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from optctl._errors import ProblemError
+from optctl._numerics.arrays import compiled, is_eager, is_traced
+from optctl._solve.progress import show_bar
+
+# A CPU core takes this many members at a time: few, so that a slow one holds up only these.
+_PER_CORE = 8
+_PER_DEVICE = 256
+_MAX_VECTOR = 8192
+
+
+def _mapped(fn: Callable, static: tuple, width: int | None, shared: Any, own: Any) -> Any:
+    return jax.lax.map(lambda own: fn(shared, own, *static), own, batch_size=width)
+
+
+_on_one_device = compiled(_mapped, static_argnums=(0, 1, 2))
+
+
+@partial(compiled, static_argnums=(0, 1, 2, 3))
+def _sharded(mesh: Mesh, fn: Callable, static: tuple, width: int | None, shared: Any, own: Any) -> Any:
+    whole, split = PartitionSpec(), PartitionSpec("members")
+    local = partial(_mapped, fn, static, width)
+    result = jax.shard_map(local, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False)(shared, own)
+    return jax.lax.with_sharding_constraint(result, NamedSharding(mesh, whole))
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Plan(NamedTuple):
+    devices: tuple
+    vectorise: bool
+    progress: bool
+
+    @classmethod
+    def of(cls, devices: Sequence | None, vectorise: bool | None, entries: Any, progress: bool) -> "Plan":
+        """Entries that are already sharded bring their devices with them."""
+        if devices is None:
+            placed = [leaf for leaf in jax.tree.leaves(entries) if isinstance(leaf, jax.Array) and not is_traced(leaf)]
+            found = {device for leaf in placed for device in leaf.devices()}
+            devices = sorted(found, key=lambda device: device.id) if len(found) > 1 else ()
+        elif not len(devices) or not all(isinstance(device, jax.Device) for device in devices):
+            raise ProblemError(f"devices must be a list of JAX devices, such as jax.devices(), not {devices!r}.")
+        platform = devices[0].platform if len(devices) else jax.default_backend()
+        return cls(tuple(devices), platform != "cpu" if vectorise is None else vectorise, progress)
+
+    def _width(self, member_bytes: int, count: int) -> int | None:
+        """How many members run side by side on one device: a power of two, for few compilations."""
+        if not self.vectorise:
+            return None
+        memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 2**32)
+        most = min(max(1, memory // 4 // member_bytes), _MAX_VECTOR)
+        return min(1 << (most.bit_length() - 1), 1 << (count - 1).bit_length())
+
+    def _run(self, fn: Callable, static: tuple, width: int | None, shared: Any, own: Any) -> Any:
+        if not self.devices:
+            return _on_one_device(fn, static, width, shared, own)
+        mesh = Mesh(np.array(self.devices), ("members",))
+        if is_eager():
+
+            def placed(tree: Any, *axes: str) -> Any:
+                sharding = NamedSharding(mesh, PartitionSpec(*axes))
+                return jax.tree.map(lambda a: jax.make_array_from_callback(a.shape, sharding, np.asarray(a).__getitem__), tree)
+
+            shared, own = placed(shared), placed(own, "members")
+        return _sharded(mesh, fn, static, width, shared, own)
+
+    def map(self, fn: Callable, static: tuple, member_bytes: int, shared: Any, own: Any) -> Any:
+        """`fn(shared, member, *static)` for each member of `own`. An eager result is on the host."""
+        count, shards = len(jax.tree.leaves(own)[0]), max(1, len(self.devices))
+        each = -(-count // shards)
+        width = self._width(member_bytes, each)
+
+        def chunk(start: int, size: int) -> Any:
+            """A chunk that runs past the end repeats the last member."""
+            index = np.minimum(np.arange(start, start + size), count - 1)
+            result = self._run(fn, static, width, shared, jax.tree.map(lambda leaf: leaf[index], own))
+            return jax.tree.map(lambda leaf: (np.asarray(leaf) if is_eager() else leaf)[: count - start], result)
+
+        if not is_eager():
+            return chunk(0, shards * -(-each // (width or 1)) * (width or 1))
+        own = jax.tree.map(np.asarray, own)
+        size = shards * (width or (min(_PER_DEVICE, 1 << (each - 1).bit_length()) if self.devices else _PER_CORE))
+        first = chunk(0, size)
+        result = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[1:]), leaf.dtype), first)
+
+        def fill(start: int) -> int:
+            part = chunk(start, size) if start else first
+            for whole, leaf in zip(jax.tree.leaves(result), jax.tree.leaves(part), strict=True):
+                whole[start : start + size] = leaf
+            return min(start + size, count)
+
+        pool = ThreadPoolExecutor(1 if self.vectorise or self.devices else _cores())
+        try:
+            for done in pool.map(fill, range(0, count, size)):
+                if self.progress:
+                    show_bar(done, count)
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+        return result

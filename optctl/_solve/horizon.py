@@ -1,0 +1,80 @@
+"""Model-predictive control."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from optctl._errors import ProblemError
+from optctl._methods.base import Method
+from optctl._numerics.arrays import Array, Boxed, as_real, compiled, finite
+from optctl._problem import values
+from optctl._problem.markers import At, Free, Integral, Until
+from optctl._problem.problem import Problem
+from optctl._solution.solution import Solution
+from optctl._solve.solve import solve
+
+
+class RecedingHorizon(eqx.Module):
+    """Solve again from each measured state, starting from the last plan shifted in time.
+
+    `start` makes the first plan and `step` each next one. Both are compiled, and a plan is a
+    `Solution` that can be carried through `lax.scan`. Check each plan's `success`: neither warns.
+
+    Args:
+        problem: The first plan's problem. A fixed horizon keeps its length, or with `shrink` its end.
+        intervals: The mesh of every plan. `method`, `tol` and `max_steps` are as for `solve`.
+    """
+
+    problem: Problem
+    method: Method | None = None
+    intervals: int = eqx.field(static=True, kw_only=True)
+    shrink: bool = eqx.field(default=False, static=True, kw_only=True)
+    tol: float | None = eqx.field(default=None, static=True, kw_only=True)
+    max_steps: int | None = eqx.field(default=None, static=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        values.whole_number(self.intervals, "intervals", 1, 10**6)
+        if any(isinstance(item, At | Integral) for item in self.problem.constraints):
+            raise ProblemError("Write At and Integral constraints as limits on states: a moving horizon would lose their past.")
+
+    def start(self, guess: Any = None) -> Solution:
+        """The plan from the problem's own start."""
+        return _first(Boxed.of((self, values.parameter(guess, "guess") if isinstance(guess, dict) else guess)))
+
+    def step(self, plan: Solution, t: Any, x: Any, params: dict | None = None) -> Solution:
+        """The plan from the state `x` at time `t`, with any new `params`. Apply its `u` from `t`."""
+        return _next(Boxed.of((self, values.parameter((x, params or {}), "The measured state"))), plan, as_real(t))
+
+    def _solve(self, problem: Problem, guess: Any) -> Solution:
+        return solve(problem, self.method, guess=guess, tol=self.tol, intervals=self.intervals, max_steps=self.max_steps)
+
+
+@compiled
+def _first(boxed: Boxed) -> Solution:
+    controller, guess = boxed.open()
+    return controller._solve(controller.problem, guess)
+
+
+def _shifted(plan: Solution, start: Array, end: Array) -> Solution:
+    """The plan over a later span, held at its last values where it did not reach."""
+    path, times = plan._path, plan.t
+    edges = start + (times - times[0]) * (end - start) / (times[-1] - times[0])
+    curves = {name: getattr(path, name) for name in ("x", "u", "costate", "along")}
+    moved = {name: curve.resampled(edges, np.linspace(0, 1, curve.degree + 1)) for name, curve in curves.items()}
+    moved = {name: curve._replace(coefficients=finite(curve.coefficients)) for name, curve in moved.items()}
+    return dataclasses.replace(plan, _path=path._replace(**moved))
+
+
+@compiled
+def _next(boxed: Boxed, plan: Solution, t: Array) -> Solution:
+    controller, (x, params) = boxed.open()
+    problem, tf = controller.problem, controller.problem.tf
+    if isinstance(tf, Free | Until):
+        end = jnp.maximum(finite(plan.tf), t + 0.01 * finite(plan.tf - plan.t[0], 1.0))
+    else:
+        end = tf = tf if controller.shrink else tf + (t - problem.t0)
+    problem = problem.replace(initial=x, params=params, t0=t, tf=tf)
+    return controller._solve(problem, _shifted(plan, t, end))

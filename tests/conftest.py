@@ -1,0 +1,27 @@
+import os
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import jax
+import pytest
+
+import optctl as oc
+
+
+@pytest.fixture(autouse=True)
+def quick_compilation(request):
+    """Most tests spend their time compiling, which takes half as long without optimisation."""
+    jax.config.update("jax_disable_most_optimizations", "optimised" not in request.keywords)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """The quick tests of a file share compiled solvers, so they run in one process."""
+    for item in items:
+        if not any(item.get_closest_marker(name) for name in ("slow", "xdist_group")):
+            item.add_marker(pytest.mark.xdist_group(item.path.stem))
+
+
+@pytest.fixture(scope="session")
+def slide():
+    return oc.examples.brachistochrone.problem

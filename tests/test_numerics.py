@@ -1,0 +1,96 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import optctl as oc
+from optctl._canonical import mesh
+from optctl._canonical.scaling import with_scales
+from optctl._canonical.translate import translate
+from optctl._methods.interior import newton, program, state
+from optctl._numerics import dense
+from optctl._numerics.curve import Curve, spread
+from optctl._numerics.radau import Radau
+from optctl._solve.guess import make_start
+
+
+@pytest.mark.parametrize("count", [3, 4])
+def test_radau_quadrature_has_its_degree(count):
+    rule = Radau.of(count)
+    errors = [rule.weights @ rule.nodes**k - 1 / (k + 1) for k in range(2 * count)]
+    assert_allclose(errors[:-1], 0, atol=1e-13)
+    assert abs(errors[-1]) > 1e-6
+
+
+@pytest.mark.parametrize("size", [5, 50])
+def test_elimination_is_the_schur_complement_and_the_inertia_test(size):
+    root = np.random.default_rng(size).normal(size=(size, size))
+    matrix = root @ root.T + np.eye(size)
+    reduced = dense.eliminate(jnp.asarray(matrix), 3)
+    assert_allclose(reduced[3:, 3:], np.linalg.inv(np.linalg.inv(matrix)[3:, 3:]), atol=1e-9)
+    assert_allclose(dense.inverse(jnp.asarray(matrix)[None])[0], np.linalg.inv(matrix), atol=1e-10)
+    matrix[2, 2] = -1
+    assert np.isnan(dense.eliminate(jnp.asarray(matrix), 3)).any()
+
+
+def test_a_curve_is_exact_on_a_cubic():
+    edges, nodes, times = np.array([0, 0.1, 0.7, 1]), np.linspace(0, 1, 4), np.linspace(0, 1, 23)
+    curve = Curve.through(edges, nodes, spread(edges, nodes)[..., None] ** 3)
+    assert_allclose(curve.resampled(np.array([0, 0.4, 1]), nodes)(times)[:, 0], times**3, atol=1e-12)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_mesh_passes_through_its_knots(seed):
+    random = np.random.default_rng(seed)
+    knots = np.sort(np.r_[0, 1, random.choice([1e-4, 0.3, 0.301, 0.999, 1.0], 4)])
+    edges = mesh.through_knots(np.linspace(0, 1, random.integers(6, 30)) ** 2, knots)
+    assert np.all(np.diff(edges) > 0)
+    assert set(knots) <= set(edges)
+
+
+def test_the_structured_solve_matches_a_dense_solve_of_the_same_system():
+    problem = oc.Problem(
+        lambda t, x, u, p: jnp.array([x[1] * u[0] + p["k"], jnp.sin(x[0]) + u[1] * t]),
+        initial=jnp.array([1.0, 2.0]),
+        controls=oc.Free(jnp.ones(2)),
+        tf=oc.Free(1.5),
+        params={"k": oc.Free(0.5)},
+        running_cost=lambda t, x, u, p: u @ u * (1 + x[0] ** 2),
+        constraints=[oc.Path(lambda t, x, u, p: x[0] * u[1], hi=3)],
+    )
+    model, start = make_start(problem, translate(problem), None, 3, np.array([0, 0.2, 0.7, 1]))
+    model, random = jax.jit(with_scales)(model, start), np.random.default_rng(0)
+    begun = jax.jit(lambda: state.begin(model, start._replace(path=start.path.scaled(model))))()
+    grid, at, shape = begun.grid, begun.iterate.variables, begun.iterate.variables.shape
+    costates = 0.1 * random.normal(size=(4, 3, 2)) * (np.arange(4) > 0)[:, None, None]
+    prices, pull = random.normal(size=(2, 4, 3, 7)) * (np.arange(4) > 0)[:, None, None] / 10
+    stiffness = 5 + random.random((4, 3, 7))
+
+    @jax.jit
+    def structured():
+        values, derivatives = program.differentiate(model, grid, at, costates, prices, 1.0)
+        condensed = newton.condense(model, derivatives.jacobian)
+        factors = newton.factor(model, grid, condensed, derivatives, stiffness, 1.0, 0.0)
+        return newton.solve(model, condensed, factors, derivatives.gradient, pull, values.defects)
+
+    # The independent unknowns: the copies of theta, and of the state in the leading interval, go.
+    index = np.arange(at.size).reshape(shape)
+    index[..., 4:], index[0, :, :2] = index[0, 2, 4:], index[0, 2, :2]
+    kept, index = np.unique(index, return_inverse=True)
+
+    def outputs(change):
+        values = program.evaluate(model, grid, at + change[index.reshape(shape)])
+        lagrangian = values.cost + jnp.sum(costates * values.defects) - jnp.sum(prices * values.columns)
+        return lagrangian, values.defects[1:].ravel(), values.columns.ravel()
+
+    zero = jnp.zeros(len(kept))
+    gradient, dynamics, columns = jax.jit(jax.jacfwd(outputs))(zero)
+    hessian = jax.jit(jax.hessian(lambda change: outputs(change)[0]))(zero)
+    hessian += columns.T @ (stiffness.reshape(-1, 1) * columns)
+    hessian += 1e-2 * np.diag(np.isin(kept, np.arange(at.size).reshape(shape)[0, :, 2:4]))
+    matrix = np.block([[hessian, dynamics.T], [dynamics, np.zeros((18, 18))]])
+    answer = np.linalg.solve(matrix, -np.r_[gradient + pull.ravel() @ columns, jax.jit(outputs)(zero)[1]])
+    step = structured()
+    assert_allclose(step.variables.ravel(), answer[index.ravel()], atol=1e-9)
+    assert_allclose(step.costates[1:].ravel(), answer[len(kept) :], atol=1e-9)

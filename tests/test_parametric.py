@@ -1,0 +1,161 @@
+import subprocess
+import sys
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose
+from problems import cart, regulator
+
+import optctl as oc
+from optctl import bases
+from optctl.examples import stol
+
+slow, optimised = pytest.mark.slow, pytest.mark.optimised
+
+
+@pytest.mark.parametrize(
+    ("basis", "error"),
+    [
+        (bases.Polynomial(4), 1e-9), (bases.Legendre(4), 1e-9), (bases.BSpline(6), 1e-9), (bases.SineSeries(8), 5e-3),
+        (bases.PiecewiseLinear(8), 0.1), (bases.PiecewiseConstant(12), 0.15), (bases.TanhSteps(8), 0.15),
+    ],
+    ids=lambda value: type(value).__name__,
+)
+def test_each_basis_fits_a_cubic(basis, error):
+    s = np.linspace(0, 1, 200)
+    u = (1 + s**3)[:, None]
+    assert np.abs(basis.evaluate(basis.fit(s, u), s, s) - u).max() < error
+
+
+@optimised
+def test_a_free_switching_time_is_found_and_a_basis_grows():
+    problem = cart(controls={"a": oc.Free(0.0, -1, 2)}, tf=oc.Free(2.0), running_cost=lambda t, x, u, p: 1.0)
+    method = oc.DirectSearch(bases.PiecewiseConstant(2))
+    solution = oc.solve(problem, method, guess={"a": (1, -1)}, intervals=6, tol=1e-5)
+    assert_allclose(solution.cost, 3**0.5, rtol=1e-3)
+    assert_allclose(method.coefficients(solution)["a"].timing, [1 / 3], atol=1e-2)
+    grown = oc.solve(problem, oc.DirectSearch(bases.PiecewiseConstant(3)), guess=solution, intervals=6, tol=1e-4)
+    assert_allclose(grown.cost, 3**0.5, rtol=2e-3)
+
+
+def test_a_rate_limit_holds_over_a_state_with_adam():
+    basis = bases.Legendre(3, over="x", span=(1, 0), rate=0.3)
+    solution = oc.solve(regulator(), oc.Optax(optax.adam(0.05), basis), intervals=4, tol=1e-4)
+    times = np.linspace(0, 1, 13)
+    assert_allclose(np.abs(np.diff(solution.u(times)["u"]) / np.diff(times)).max(), 0.3, rtol=1e-3)
+    assert np.tanh(1) / 2 < solution.cost < 0.42
+
+
+def test_a_policy_trained_over_many_starts_is_the_regulator():
+    policy = eqx.nn.Linear(1, 1, key=jax.random.key(0))
+    method = oc.Optax(basis=policy, starts={"x": jnp.array([-2.0, -1.0, 0.5])})
+    solution = oc.solve(regulator(tf=12.0), method, intervals=12)
+    assert_allclose(method.coefficients(solution)["u"].weight, -1, atol=5e-3)
+    assert_allclose(solution.details["mean cost"], 6.25 / 8, rtol=1e-4)
+
+
+def test_a_custom_basis():
+    basis = bases.Custom(lambda c, s: c["size"] * jnp.sinh(c["rate"] * (1 - s)), {"size": -1.0, "rate": 0.5})
+    assert_allclose(oc.solve(regulator(), oc.Optax(basis=basis), intervals=4).cost, np.tanh(1) / 2, rtol=1e-6)
+
+
+@slow
+@optimised
+@pytest.mark.parametrize("name", ["brachistochrone", "sail_flyby", "van_der_pol"])
+@pytest.mark.parametrize(("method", "rtol"), [(oc.DirectSearch(), 1e-2), (oc.Optax(), 1e-3)], ids=["search", "optax"])
+def test_the_default_basis_comes_near_the_optimum(name, method, rtol):
+    example = oc.examples.ALL[name]
+    solution = oc.solve(example.problem, method, guess=example.guess, tol=1e-5)
+    assert_allclose(solution.cost, example.cost, rtol=rtol)
+    assert oc.verify(example.problem, solution).ok
+
+
+def van_der_pol(controls):
+    y, times = np.array([0.0, 1.0, 0.0]), np.linspace(0, 5, 41)
+    u = controls["u"](np.linspace(0, 5, 81))
+    assert u.min() >= -0.3
+    rate = lambda y, u: np.array([(1 - y[1] ** 2) * y[0] - y[1] + u, y[0], y[0] ** 2 + y[1] ** 2 + u**2])
+    for k, h in enumerate(np.diff(times)):
+        a = rate(y, u[2 * k])
+        b = rate(y + h / 2 * a, u[2 * k + 1])
+        c = rate(y + h / 2 * b, u[2 * k + 1])
+        y = y + h / 6 * (a + 2 * b + 2 * c + rate(y + h * c, u[2 * k + 2]))
+    return y[2]
+
+
+def box(simulator):
+    return oc.BlackBox(simulator, controls={"u": oc.Free(0.0, -0.3, 1)}, tf=5)
+
+
+def test_a_black_box_that_fails_on_some_trials():
+    random = np.random.default_rng(0)
+
+    def unreliable(controls):
+        if (draw := random.random()) < 0.03:
+            raise RuntimeError("no licence")
+        return np.nan if draw < 0.06 else van_der_pol(controls)
+
+    solution = oc.solve(box(unreliable), oc.DirectSearch(), tol=1e-3)
+    assert_allclose(solution.cost, 2.86726, rtol=1e-2)
+    assert f"{solution.failures} failed" in solution.message
+    assert solution.failures > 10
+
+
+def test_a_budget_and_ctrl_c_keep_the_best_point_to_resume_from():
+    costs = []
+
+    def interrupted(controls):
+        if len(costs) == 60:
+            raise KeyboardInterrupt
+        costs.append(van_der_pol(controls))
+        return costs[-1]
+
+    with pytest.warns(oc.ConvergenceWarning, match="interrupted"):
+        first = oc.solve(box(interrupted), oc.DirectSearch())
+    assert first.cost == min(costs)
+    with pytest.warns(oc.ConvergenceWarning, match="max_evaluations"):
+        second = oc.solve(box(van_der_pol), oc.DirectSearch(max_evaluations=40), guess=first)
+    assert second.evaluations == 40
+    assert second.cost < first.cost
+
+
+@pytest.mark.parametrize("search", ["extrem", "cobyqa"])
+def test_a_black_box_with_constraints_and_a_free_time(search):
+    def simulator(controls, tf):
+        times = (np.arange(20) + 0.5) / 20 * tf
+        speed = controls["v"](times)
+        return tf * (1 + np.mean(speed**2)), {"distance": 1000 * tf * speed.mean()}
+
+    problem = oc.BlackBox(simulator, controls={"v": oc.Free(0.5)}, tf=oc.Free(1.0), constraints={"distance": (3000, 3000)})
+    solution = oc.solve(problem, oc.DirectSearch(bases.Legendre(2), search=search))
+    assert_allclose([solution.cost, solution.constraints["distance"]], [6, 3000], rtol=1e-3)
+
+
+def test_a_subprocess_as_the_simulator():
+    def simulator(controls):
+        command = [sys.executable, "-S", "-c", f"print(({controls['u'](1.0)} - 0.25) ** 2 + 1)"]
+        return float(subprocess.run(command, capture_output=True, check=True).stdout)
+
+    assert_allclose(oc.solve(box(simulator), oc.DirectSearch(bases.Legendre(1))).u(2.0)["u"], 0.25, atol=1e-3)
+
+
+def test_the_stol_trim_points_are_the_papers():
+    assert_allclose(list(stol.trim(60, -7.5).values()), [0.42, 83.75, 19.82], atol=0.5)
+    level = {"pitch": 3.19, "nozzle": 18.58, "throttle": 18.34}
+    problem = stol.landing()
+    rates = problem.dynamics(0.0, problem.initial, level, problem.params)
+    assert_allclose([rates["ground_speed"], rates["climb"]], 0, atol=0.05)
+
+
+@slow
+@optimised
+@pytest.mark.xdist_group("stol")
+@pytest.mark.parametrize("weights", [*stol.CRITERIA, {"noise": 1, "deviation": 0.2}], ids=str)
+def test_the_stol_landings_meet_their_limits(weights):
+    problem = stol.landing(weights)
+    solution = oc.solve(problem, tol=1e-4)
+    assert oc.verify(problem, solution, tol=1e-4).ok
