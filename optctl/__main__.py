@@ -22,8 +22,12 @@ _FLIGHTS = {"sail": ("sail_flyby", 1e-6), "climb": ("climb", 1e-3), "glider": ("
 def main(arguments: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="python -m optctl", description=__doc__)
     names = sorted(_FLIGHTS | oc.examples.ALL)
-    parser.add_argument("examples", nargs="+", choices=names, metavar="example", help=", ".join(names))
-    parser.add_argument("--method", choices=_METHODS, help=f"interior, or for {', '.join(_FLIGHTS)} steepest")
+    parser.add_argument(
+        "examples", nargs="+", choices=names, metavar="example", help=", ".join(names)
+    )
+    parser.add_argument(
+        "--method", choices=_METHODS, help=f"interior, or for {', '.join(_FLIGHTS)} steepest"
+    )
     parser.add_argument("--tol", type=float)
     parser.add_argument("--quiet", action="store_true", help="leave out the iterations")
     options, failed = parser.parse_args(arguments), False
@@ -36,7 +40,13 @@ def main(arguments: list[str] | None = None) -> int:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", oc.ConvergenceWarning)
                 tol = tol if options.tol is None else options.tol
-                solution = oc.solve(example.problem, method, guess=example.guess, tol=tol, progress=not options.quiet)
+                solution = oc.solve(
+                    example.problem,
+                    method,
+                    guess=example.guess,
+                    tol=tol,
+                    progress=not options.quiet,
+                )
         except oc.ProblemError as error:
             parser.error(str(error))
         print(solution)

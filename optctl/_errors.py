@@ -11,7 +11,7 @@ class ProblemError(ValueError):
 class SolveError(RuntimeError):
     """A solve with `throw=True` failed. `solution` holds its last iterate."""
 
-    def __init__(self, message: str, solution: Any = None):
+    def __init__(self, message: str, solution: Any = None) -> None:
         super().__init__(message)
         self.solution = solution
 

@@ -20,7 +20,9 @@ slow = pytest.mark.slow
 def test_each_member_has_its_own_status(vectorise, capsys):
     distances = np.r_[np.linspace(1, 2, 9), 1000, np.nan]
     with pytest.warns(oc.ConvergenceWarning, match="9 of 11"):
-        batch = oc.solve_batch(cart(), final={"x": distances}, intervals=3, vectorise=vectorise, progress=True)
+        batch = oc.solve_batch(
+            cart(), final={"x": distances}, intervals=3, vectorise=vectorise, progress=True
+        )
     assert list(batch.status[-3:]) == [oc.Status.SUCCESS, oc.Status.INFEASIBLE, oc.Status.INVALID]
     assert_allclose(batch.cost[:9], 6 * distances[:9] ** 2, rtol=1e-6)
     assert_allclose(batch.x(0.5)["x"][:9], distances[:9] / 2, rtol=1e-5)
@@ -36,7 +38,12 @@ def test_a_batch_without_a_size_refines_each_member():
 
 @pytest.mark.parametrize(
     ("entries", "words"),
-    [({}, "none"), ({"tf": [1, 2], "params": {"w": [1, 2, 3]}}, "same length"), ({"tf": 2.0}, "leading axis"), ({"params": {"z": [1, 2]}}, "'z'")],
+    [
+        ({}, "none"),
+        ({"tf": [1, 2], "params": {"w": [1, 2, 3]}}, "same length"),
+        ({"tf": 2.0}, "leading axis"),
+        ({"params": {"z": [1, 2]}}, "'z'"),
+    ],
 )
 def test_wrong_entries_are_named(entries, words):
     with pytest.raises(oc.ProblemError, match=words):
@@ -45,18 +52,30 @@ def test_wrong_entries_are_named(entries, words):
 
 def test_new_numbers_compile_nothing():
     compilations = []
-    jax.monitoring.register_event_duration_secs_listener(lambda event, _, **__: compilations.append(event))
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, _, **__: compilations.append(event)
+    )
     first = oc.solve(cart(), intervals=5)
     assert any("backend_compile" in event for event in compilations)
     compilations.clear()
-    oc.solve(cart(tf=2, params={"w": 3}).replace(initial={"x": -1}), intervals=5, tol=1e-7, guess=first, max_steps=50)
+    oc.solve(
+        cart(tf=2, params={"w": 3}).replace(initial={"x": -1}),
+        intervals=5,
+        tol=1e-7,
+        guess=first,
+        max_steps=50,
+    )
     assert not any("backend_compile" in event for event in compilations)
 
 
 def test_multistart_ranks_the_distinct_optima():
     """Two wells for the end, of which that at +1 is the deeper."""
-    problem = regulator(q=0.0, initial={"x": 0}, terminal_cost=lambda t, x, p: 5 * (x["x"] ** 2 - 1) ** 2 - x["x"])
-    optima = oc.multistart(problem, [{"x": (0, end)} for end in (-1.2, -0.9, 0.9, 1.2)], intervals=2)
+    problem = regulator(
+        q=0.0, initial={"x": 0}, terminal_cost=lambda t, x, p: 5 * (x["x"] ** 2 - 1) ** 2 - x["x"]
+    )
+    optima = oc.multistart(
+        problem, [{"x": (0, end)} for end in (-1.2, -0.9, 0.9, 1.2)], intervals=2
+    )
     roots = np.sort(np.roots([20, 0, -19, -1]))
     assert_allclose([each.x(1)["x"] for each in optima], roots[[2, 0]], rtol=1e-5)
     assert_allclose(oc.multistart(problem, 4, intervals=2)[0].cost, optima[0].cost, rtol=1e-6)
@@ -66,14 +85,21 @@ def test_multistart_ranks_the_distinct_optima():
 @pytest.mark.optimised
 def test_a_receding_horizon_swings_up_the_cart_pole_under_disturbance():
     swing = oc.examples.cart_pole.problem
-    cost = lambda t, x, u, p: 0.01 * u["force"] ** 2 + (x["x"] - 1) ** 2 + 5 * (x["angle"] - jnp.pi) ** 2 + 0.1 * x["rate"] ** 2
+    cost = lambda t, x, u, p: (
+        0.01 * u["force"] ** 2
+        + (x["x"] - 1) ** 2
+        + 5 * (x["angle"] - jnp.pi) ** 2
+        + 0.1 * x["rate"] ** 2
+    )
     controller, dt = oc.RecedingHorizon(swing.replace(running_cost=cost), intervals=16), 0.05
 
     def control(carry, gust):
         plan, t, x = carry
         plan = controller.step(plan, t, x)
         for k in range(10):
-            rates = swing.dynamics(t, x, {"force": plan.u(t + k * dt / 10)["force"] + gust}, swing.params)
+            rates = swing.dynamics(
+                t, x, {"force": plan.u(t + k * dt / 10)["force"] + gust}, swing.params
+            )
             x = jax.tree.map(lambda value, rate: value + dt / 10 * rate, x, rates)
         return (plan, t + dt, x), (plan.success, x["angle"])
 
@@ -125,7 +151,9 @@ jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_ad
 
 @slow
 def test_single_precision():
-    code = "s = oc.solve(oc.examples.brachistochrone.problem); print(s.cost.dtype, s.success, s.cost)"
+    code = (
+        "s = oc.solve(oc.examples.brachistochrone.problem); print(s.cost.dtype, s.success, s.cost)"
+    )
     dtype, success, cost = output(python(code, JAX_ENABLE_X64="0"))
     assert (dtype, success) == ("float32", "True")
     assert_allclose(float(cost), 1.80160312, rtol=1e-3)
@@ -139,6 +167,8 @@ jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
 oc.solve(cart(), intervals=3)
 print(sum("cache_hits" in e for e in events), sum("cache_misses" in e for e in events))
 """
-    first, second = (output(python(code, JAX_COMPILATION_CACHE_DIR=str(tmp_path))) for _ in range(2))
+    first, second = (
+        output(python(code, JAX_COMPILATION_CACHE_DIR=str(tmp_path))) for _ in range(2)
+    )
     assert first == ["0", "1"]
     assert second == ["1", "0"]

@@ -14,7 +14,12 @@ slow = pytest.mark.slow
 
 def cart_cost(z, method=None):
     """6 w d**2 / (tf - t0)**3, with w closed over."""
-    problem = cart(final={"x": z[1], "v": 0}, t0=z[2], tf=z[3], running_cost=lambda t, x, u, p: z[0] * u["a"] ** 2 / 2)
+    problem = cart(
+        final={"x": z[1], "v": 0},
+        t0=z[2],
+        tf=z[3],
+        running_cost=lambda t, x, u, p: z[0] * u["a"] ** 2 / 2,
+    )
     return oc.solve(problem, method, intervals=3, tol=1e-9 if method is None else None).cost
 
 
@@ -31,7 +36,9 @@ def test_the_gradient_by_closures_ends_and_times():
 
 @slow
 def test_the_hessian():
-    assert_allclose(jax.jit(jax.hessian(cart_cost))(AT), jax.hessian(closed_form)(AT), rtol=1e-6, atol=1e-6)
+    assert_allclose(
+        jax.jit(jax.hessian(cart_cost))(AT), jax.hessian(closed_form)(AT), rtol=1e-6, atol=1e-6
+    )
 
 
 @slow
@@ -49,9 +56,15 @@ def test_jit_vmap_and_grad_nest_in_every_order(order):
 
 CHANGES = {
     "brachistochrone": ([9.81, 10.0], lambda z: {"params": {"g": z[0]}, "final": {"x": z[1]}}),
-    "bryson_denham": ([1 / 9, 1.0], lambda z: {"bounds": {"x": (None, z[0])}, "initial": {"v": z[1]}}),
+    "bryson_denham": (
+        [1 / 9, 1.0],
+        lambda z: {"bounds": {"x": (None, z[0])}, "initial": {"v": z[1]}},
+    ),
     "orbit_raising": ([0.1405, 3.32], lambda z: {"params": {"thrust": z[0]}, "tf": z[1]}),
-    "moon_landing": ([1.0, 1.227], lambda z: {"initial": {"h": z[0]}, "controls": {"thrust": oc.Free(0.6, 0, z[1])}}),
+    "moon_landing": (
+        [1.0, 1.227],
+        lambda z: {"initial": {"h": z[0]}, "controls": {"thrust": oc.Free(0.6, 0, z[1])}},
+    ),
     "cart_pole": ([0.3, 1.0], lambda z: {"params": {"pole": z[0]}, "final": {"x": z[1]}}),
 }
 
@@ -63,8 +76,12 @@ def test_derivatives_of_cost_time_and_path_match_central_differences(name):
     problem = example.problem
 
     def outputs(z):
-        solution = oc.solve(problem.replace(**changes(z)), guess=example.guess, intervals=16, tol=1e-9)
-        return jnp.array([solution.cost, solution.tf, *solution.x(0.27).values(), *solution.u(0.27).values()])
+        solution = oc.solve(
+            problem.replace(**changes(z)), guess=example.guess, intervals=16, tol=1e-9
+        )
+        return jnp.array(
+            [solution.cost, solution.tf, *solution.x(0.27).values(), *solution.u(0.27).values()]
+        )
 
     both = jax.jit(jax.jacrev(lambda z: (outputs(z),) * 2, has_aux=True))
     found = both(jnp.array(at))[0]
@@ -80,10 +97,16 @@ def test_derivatives_by_a_limit_a_table_and_a_network():
 
     def outputs(z):
         table = oc.Table([0.0, 1.0, 2.0], jnp.array([1.0, 2.0, 5.0]) * z[0])
-        params = {"table": table, "net": eqx.combine(jax.tree.map(lambda w: w * z[1], weights), rest), "k": oc.Free(0.0)}
+        params = {
+            "table": table,
+            "net": eqx.combine(jax.tree.map(lambda w: w * z[1], weights), rest),
+            "k": oc.Free(0.0),
+        }
         problem = regulator(
             params=params,
-            running_cost=lambda t, x, u, p: p["table"](x["x"]) + p["net"](x["x"]) + u["u"] ** 2 + (p["k"] - x["x"]) ** 2,
+            running_cost=lambda t, x, u, p: (
+                p["table"](x["x"]) + p["net"](x["x"]) + u["u"] ** 2 + (p["k"] - x["x"]) ** 2
+            ),
             constraints=[oc.Integral(lambda t, x, u, p: x["x"], z[2], z[2])],
         )
         solution = oc.solve(problem, intervals=6, tol=1e-10)
@@ -125,7 +148,9 @@ METHODS = {
 @pytest.mark.parametrize("name", METHODS)
 def test_each_method_has_the_right_gradient_and_lowers_for_cuda(name):
     single = jax.jit(lambda z: cart_cost(z, METHODS[name]))
-    batch = lambda w: oc.solve_batch(cart(), METHODS[name], params={"w": w}, intervals=3, vectorise=True).cost
+    batch = lambda w: (
+        oc.solve_batch(cart(), METHODS[name], params={"w": w}, intervals=3, vectorise=True).cost
+    )
     functions = [single, jax.jit(batch)]
     if name != "search":
         functions.append(jax.jit(jax.grad(single)))

@@ -1,4 +1,3 @@
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -80,7 +79,9 @@ def test_the_mesh_limit_is_no_success():
 
 
 def test_traced_numbers_that_cannot_be_right_give_a_status():
-    status = jax.jit(lambda tf, lo: oc.solve(cart(tf=tf, bounds={"x": (lo, None)}), intervals=4).status)
+    status = jax.jit(
+        lambda tf, lo: oc.solve(cart(tf=tf, bounds={"x": (lo, None)}), intervals=4).status
+    )
     found = [status(*pair) for pair in ((1.0, -1.0), (-1.0, -1.0), (1.0, 0.5), (1.0, np.nan))]
     assert found == [oc.Status.SUCCESS, *[oc.Status.INVALID] * 3]
 

@@ -1,3 +1,5 @@
+import itertools
+
 import jax
 import numpy as np
 import pytest
@@ -15,16 +17,24 @@ def rough(problem, **options):
         return oc.solve(problem, **options)
 
 
-@pytest.mark.parametrize("method", [oc.Shooting(segments=1), oc.Quasilinearization()], ids=["single", "linearised"])
+@pytest.mark.parametrize(
+    "method", [oc.Shooting(segments=1), oc.Quasilinearization()], ids=["single", "linearised"]
+)
 def test_a_linear_quadratic_problem_takes_one_step(method):
     problem = cart(controls={"a": oc.Free(0.0)})
-    solution = oc.solve(problem, method, guess=rough(problem, intervals=4, max_steps=0), intervals=4)
+    solution = oc.solve(
+        problem, method, guess=rough(problem, intervals=4, max_steps=0), intervals=4
+    )
     assert solution.iterations == 1
-    assert_allclose([solution.cost, solution.costate(0)["x"], solution.u(0.25)["a"]], [6, -12, 3], rtol=1e-10)
+    assert_allclose(
+        [solution.cost, solution.costate(0)["x"], solution.u(0.25)["a"]], [6, -12, 3], rtol=1e-10
+    )
 
 
 @slow
-@pytest.mark.parametrize("name", ["orbit_raising", "sail_rendezvous", "brachistochrone", "linear_tangent", "van_der_pol"])
+@pytest.mark.parametrize(
+    "name", ["orbit_raising", "sail_rendezvous", "brachistochrone", "linear_tangent", "van_der_pol"]
+)
 def test_both_methods_agree_and_converge_quadratically(name):
     example = oc.examples.ALL[name]
     problem, smooth = example.problem, name != "van_der_pol"
@@ -34,14 +44,18 @@ def test_both_methods_agree_and_converge_quadratically(name):
     assert_allclose(one.cost, other.cost, rtol=1e-8 if smooth else 1e-5)
     for solution in (one, other) if smooth else ():
         residuals = solution.history["violation"]
-        assert all(after < max(100 * before**2, 1e-10) for before, after in zip(residuals, residuals[1:], strict=False))
+        assert all(
+            after < max(100 * before**2, 1e-10) for before, after in itertools.pairwise(residuals)
+        )
         if name != "orbit_raising":
             hamiltonian = solution.hamiltonian(solution.t)
             assert np.ptp(hamiltonian) < 1e-8 * np.abs(hamiltonian).max()
 
 
 @slow
-@pytest.mark.parametrize("method", [oc.SwitchingTimes(), *BOTH], ids=["direct", "shooting", "linearised"])
+@pytest.mark.parametrize(
+    "method", [oc.SwitchingTimes(), *BOTH], ids=["direct", "shooting", "linearised"]
+)
 @pytest.mark.xdist_group("rocket")
 def test_the_rockets_switching_times(method):
     solution = oc.solve(oc.examples.rocket.problem, method, intervals=32)
@@ -50,7 +64,9 @@ def test_the_rockets_switching_times(method):
 
 
 @slow
-@pytest.mark.parametrize(("name", "switches"), [("robot_arm", 5), ("moon_landing", 1), ("overshoot", 1)])
+@pytest.mark.parametrize(
+    ("name", "switches"), [("robot_arm", 5), ("moon_landing", 1), ("overshoot", 1)]
+)
 def test_switching_times_are_read_off_the_guess(name, switches):
     example = oc.examples.ALL[name]
     solution = oc.solve(example.problem, oc.SwitchingTimes())
@@ -62,14 +78,19 @@ def test_switching_times_are_read_off_the_guess(name, switches):
 
 @slow
 def test_steepest_descent_corrects_a_switching_time():
-    solution = oc.solve(oc.examples.overshoot.problem, oc.SwitchingTimes(oc.SteepestDescent()), intervals=12)
+    solution = oc.solve(
+        oc.examples.overshoot.problem, oc.SwitchingTimes(oc.SteepestDescent()), intervals=12
+    )
     assert_allclose(solution.switches, [2 + 3**0.5], atol=1e-5)
 
 
 @slow
 @pytest.mark.parametrize(
     ("name", "method", "words"),
-    [("singular_arc", oc.SwitchingTimes(), "'u' has a singular arc"), ("bryson_denham", oc.Shooting(), "limit on 'x' is active")],
+    [
+        ("singular_arc", oc.SwitchingTimes(), "'u' has a singular arc"),
+        ("bryson_denham", oc.Shooting(), "limit on 'x' is active"),
+    ],
 )
 def test_what_they_cannot_solve_is_refused_by_name(name, method, words):
     with pytest.warns(oc.ConvergenceWarning, match=f"Use oc.InteriorPoint.*{words}"):
@@ -81,7 +102,9 @@ def test_an_inner_constraint_is_refused():
         oc.solve(cart(constraints=[oc.At(0.5, lambda t, x, p: x["x"], hi=1)]), oc.Shooting())
 
 
-@pytest.mark.parametrize(("length", "expected"), [(3.0, []), (4.0, [4 - np.pi]), (7.0, [7 - 2 * np.pi, 7 - np.pi])])
+@pytest.mark.parametrize(
+    ("length", "expected"), [(3.0, []), (4.0, [4 - np.pi]), (7.0, [7 - 2 * np.pi, 7 - np.pi])]
+)
 def test_conjugate_points_lie_pi_apart(length, expected):
     problem = regulator(q=-1.0, tf=length, final={"x": 0})
     solution = oc.solve(problem, oc.Shooting(), intervals=16)

@@ -28,7 +28,9 @@ def in_units(problem, x, u, time, cost, t0):
     """The same problem in other units, on another clock. A negative cost unit maximises."""
 
     def own(t, states, p):
-        return (t - p["t0"]) / p["time"], {name: value / p["x"][name] for name, value in states.items()}
+        return (t - p["t0"]) / p["time"], {
+            name: value / p["x"][name] for name, value in states.items()
+        }
 
     def dynamics(t, states, controls, p):
         rates = problem.dynamics(*own(t, states, p), {"thrust": controls["thrust"] / p["u"]}, {})
@@ -43,7 +45,9 @@ def in_units(problem, x, u, time, cost, t0):
         t0=t0,
         tf=oc.Free(t0 + 1.5 * time),
         params={"x": x, "u": u, "time": time, "cost": cost, "t0": t0},
-        running_cost=lambda t, states, controls, p: p["cost"] * controls["thrust"] / p["u"] / p["time"],
+        running_cost=lambda t, states, controls, p: (
+            p["cost"] * controls["thrust"] / p["u"] / p["time"]
+        ),
         maximize=cost < 0,
     )
 
@@ -54,7 +58,10 @@ def test_units_the_clock_and_the_sign_leave_the_answer_unchanged(seed):
     plain = oc.solve(in_units(landing, dict.fromkeys(landing.initial, 1), 1, 1, 1, 0), intervals=12)
     *x, u, time, cost = 10 ** random.uniform(-6, 6, 6)
     cost, t0 = cost * (-1) ** seed, time * random.uniform(-1e3, 1e3)
-    other = oc.solve(in_units(landing, dict(zip(landing.initial, x, strict=True)), u, time, cost, t0), intervals=12)
+    other = oc.solve(
+        in_units(landing, dict(zip(landing.initial, x, strict=True)), u, time, cost, t0),
+        intervals=12,
+    )
     assert other.iterations == plain.iterations
     assert_allclose(other.cost / cost, plain.cost, rtol=1e-9)
     assert_allclose(other.u(t0 + 0.1 * time)["thrust"] / u, plain.u(0.1)["thrust"], atol=1e-7)
@@ -65,9 +72,15 @@ def test_the_order_is_five_at_the_mesh_points_and_the_estimate_follows_it():
     errors = []
     for intervals in (4, 8):
         solution = oc.solve(regulator(tf=3.0), intervals=intervals, tol=1e-12)
-        cost, costate = solution.cost - np.tanh(3) / 2, solution.costate(1.5)["x"] - np.sinh(1.5) / np.cosh(3)
-        errors.append(np.abs([cost, solution.x(1.5)["x"] - np.cosh(1.5) / np.cosh(3), costate]))
-        assert errors[-1][0] / solution.cost < 2 * solution.error < 1e3 * errors[-1][0] / solution.cost
+        times = np.linspace(0, 3, 5)
+        state = solution.x(times)["x"] - np.cosh(3 - times) / np.cosh(3)
+        costate = solution.costate(times)["x"] - np.sinh(3 - times) / np.cosh(3)
+        errors.append(
+            np.array([np.abs(e).max() for e in (solution.cost - np.tanh(3) / 2, state, costate)])
+        )
+        assert (
+            errors[-1][0] / solution.cost < 2 * solution.error < 1e3 * errors[-1][0] / solution.cost
+        )
     assert np.all(np.log2(errors[0] / errors[1]) > 4.6)
 
 
@@ -75,14 +88,24 @@ def test_the_order_is_five_at_the_mesh_points_and_the_estimate_follows_it():
 def test_costates_and_multipliers_follow_the_sign_rule(sign, intervals):
     """Bryson and Denham's problem, with the cost 4 / (9 l) and boundary arc from 3 l to 1 - 3 l."""
     limit = 1 / 9
-    problem = cart(initial={"x": 0, "v": 1}, final={"x": 0, "v": -1}, bounds={"x": (None, limit)}, params={"w": sign}, maximize=sign < 0)
+    problem = cart(
+        initial={"x": 0, "v": 1},
+        final={"x": 0, "v": -1},
+        bounds={"x": (None, limit)},
+        params={"w": sign},
+        maximize=sign < 0,
+    )
     solution = oc.solve(problem, intervals=intervals, tol=1e-8)
     multipliers, times = solution.multipliers, np.linspace(0, 1, 7201)
     assert_allclose(solution.cost, 4 * sign, rtol=1e-6)
     assert_allclose(solution.costate(0.1)["x"], sign * 2 / (9 * limit**2), rtol=1e-3)
-    assert_allclose(solution.costate(0.1)["v"], sign * 2 / (3 * limit) * (1 - 0.1 / (3 * limit)), rtol=1e-3)
+    assert_allclose(
+        solution.costate(0.1)["v"], sign * 2 / (3 * limit) * (1 - 0.1 / (3 * limit)), rtol=1e-3
+    )
     assert_allclose([multipliers["initial"]["x"], multipliers["final"]["x"]], sign * 18, rtol=1e-3)
-    assert_allclose(np.mean(multipliers["bounds"]["x"]((times[1:] + times[:-1]) / 2)), -sign * 36, rtol=2e-3)
+    assert_allclose(
+        np.mean(multipliers["bounds"]["x"]((times[1:] + times[:-1]) / 2)), -sign * 36, rtol=2e-3
+    )
 
 
 def test_inner_integral_and_terminal_constraints_with_a_free_start_and_a_design_parameter():
@@ -112,7 +135,11 @@ def test_inner_integral_and_terminal_constraints_with_a_free_start_and_a_design_
 def test_plain_arrays_and_a_matrix_control():
     target = jnp.arange(4.0).reshape(2, 2)
     problem = oc.Problem(
-        lambda t, x, u, p: u, initial=jnp.zeros((2, 2)), final=target, controls=oc.Free(jnp.zeros((2, 2))), tf=2,
+        lambda t, x, u, p: u,
+        initial=jnp.zeros((2, 2)),
+        final=target,
+        controls=oc.Free(jnp.zeros((2, 2))),
+        tf=2,
         running_cost=lambda t, x, u, p: jnp.sum(u**2),
     )
     solution = oc.solve(problem, intervals=2)
@@ -121,7 +148,10 @@ def test_plain_arrays_and_a_matrix_control():
 
 def test_a_stopping_condition_ends_the_path_at_its_first_zero():
     """Cost falls all the way down, and would fall further if the path dipped through the stop."""
-    problem = regulator(tf=oc.Until(lambda t, x, p: x["x"], 1.0), running_cost=lambda t, x, u, p: 1 + 4 * x["x"] + u["u"] ** 2)
+    problem = regulator(
+        tf=oc.Until(lambda t, x, p: x["x"], 1.0),
+        running_cost=lambda t, x, u, p: 1 + 4 * x["x"] + u["u"] ** 2,
+    )
     solution = oc.solve(problem, intervals=12)
     assert_allclose(solution.cost, (5**1.5 - 1) / 3, rtol=1e-5)
 
@@ -143,7 +173,12 @@ def test_a_warm_start_takes_a_third_of_the_iterations(slide):
 def test_verify_rejects_the_solution_of_another_problem(slide):
     solution = oc.solve(slide)
     assert oc.verify(slide, solution).ok
-    for changes in ({"params": {"g": 9.7}}, {"final": {"x": 10.01}}, {"initial": {"v": 0.1}}, {"tf": 1.9}):
+    for changes in (
+        {"params": {"g": 9.7}},
+        {"final": {"x": 10.01}},
+        {"initial": {"v": 0.1}},
+        {"tf": 1.9},
+    ):
         assert not oc.verify(slide.replace(**changes), solution).ok
 
 
@@ -157,7 +192,9 @@ def test_simulate_takes_each_form_of_control_and_finds_the_stop():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name, each in oc.examples.ALL.items() if each.cost is not None])
+@pytest.mark.parametrize(
+    "name", [name for name, each in oc.examples.ALL.items() if each.cost is not None]
+)
 def test_every_example_reaches_its_optimum_from_its_guess(name):
     example = oc.examples.ALL[name]
     solution = oc.solve(example.problem, guess=example.guess)

@@ -20,18 +20,26 @@ def crossing(noise, b, width=500):
         # White in clock time, so by distance its density is divided by the pace.
         "white": oc.WhiteNoise(lambda t, x, u, p: valley(x["y"], p) / pace(u)),
         "correlated": oc.CorrelatedNoise(
-            lambda a, b, p: valley((a[1]["y"] + b[1]["y"]) / 2, p) * jnp.exp(-0.01 * jnp.abs(a[1]["y"] - b[1]["y"]))
+            lambda a, b, p: (
+                valley((a[1]["y"] + b[1]["y"]) / 2, p)
+                * jnp.exp(-0.01 * jnp.abs(a[1]["y"] - b[1]["y"]))
+            )
         ),
     }
     return oc.Problem(
         lambda t, x, u, p: {"y": u["slope"] + p["wind"] * pace(u)},
-        initial={"y": 0}, final={"y": 0}, controls={"slope": oc.Free(0.0)}, tf=1000,
+        initial={"y": 0},
+        final={"y": 0},
+        controls={"slope": oc.Free(0.0)},
+        tf=1000,
         params={"wind": noises[noise], "b": b, "W": width},
         random_cost=oc.MeanSquare(lambda t, x, p: x["y"]),
     )
 
 
-@pytest.mark.parametrize(("b", "width", "cost"), [(0.5, 500, 85.40752), (0.05, 500, 40.71452), (0, 1500, 91.93566)])
+@pytest.mark.parametrize(
+    ("b", "width", "cost"), [(0.5, 500, 85.40752), (0.05, 500, 40.71452), (0, 1500, 91.93566)]
+)
 def test_fitzgeralds_white_noise(b, width, cost):
     solution = oc.solve(crossing("white", b, width))
     assert_allclose([solution.cost, solution.std(1000)["y"] ** 2], cost, rtol=1e-5)
@@ -42,7 +50,9 @@ def test_fitzgeralds_white_noise(b, width, cost):
 @pytest.mark.xdist_group("correlated")
 @pytest.mark.parametrize(("b", "cost"), [(0.5, 202.175), (0.05, 74.665), (1, 296.615)])
 def test_fitzgeralds_correlated_noise(b, cost):
-    solution = oc.solve(crossing("correlated", b), guess={"slope": (1, -1), "y": lambda t: t * (1 - t / 1000)})
+    solution = oc.solve(
+        crossing("correlated", b), guess={"slope": (1, -1), "y": lambda t: t * (1 - t / 1000)}
+    )
     assert_allclose(solution.cost, cost, rtol=1e-3)
 
 
@@ -52,7 +62,10 @@ def test_the_optimal_gains_are_the_regulators_and_the_filter_is_kalmans():
 
     def dynamics(t, x, u, p):
         push = -u["gain"] * p["d"]["estimate"]
-        return {"x": push + p["w"], "estimate": push + u["filter"] * (x["x"] + p["v"] - x["estimate"])}
+        return {
+            "x": push + p["w"],
+            "estimate": push + u["filter"] * (x["x"] + p["v"] - x["estimate"]),
+        }
 
     problem = oc.Problem(
         dynamics,
@@ -60,7 +73,9 @@ def test_the_optimal_gains_are_the_regulators_and_the_filter_is_kalmans():
         controls={"gain": oc.Free(0.5), "filter": oc.Free(0.5)},
         tf=2,
         params={"w": oc.WhiteNoise(1), "v": oc.WhiteNoise(1), "d": oc.Deviation()},
-        random_cost=oc.RunningMeanSquare(lambda t, x, u, p: jnp.array([x["x"], u["gain"] * p["d"]["estimate"]])),
+        random_cost=oc.RunningMeanSquare(
+            lambda t, x, u, p: jnp.array([x["x"], u["gain"] * p["d"]["estimate"]])
+        ),
     )
     solution, times = oc.solve(problem, intervals=24, tol=1e-9), np.linspace(0.3, 1.5, 7)
     assert_allclose(solution.u(times)["gain"], np.tanh(2 - times), atol=1e-3)
@@ -98,7 +113,10 @@ def test_a_chance_constraint_and_its_monte_carlo():
 def test_quantiles_probabilities_and_limits_in_flight():
     problem = drift(
         random_cost=[oc.Quantile(end, 0.1, weight=-2)],
-        constraints=[oc.Limit(oc.Probability(end, lo=0), hi=0.4), oc.PathChance(lambda t, x, u, p: x["x"], hi=0.8, probability=0.9)],
+        constraints=[
+            oc.Limit(oc.Probability(end, lo=0), hi=0.4),
+            oc.PathChance(lambda t, x, u, p: x["x"], hi=0.8, probability=0.9),
+        ],
     )
     solution = oc.solve(problem, intervals=8)
     assert_allclose(solution.x(1)["x"], 0.8 - norm.ppf(0.9) * STD, rtol=1e-5)
@@ -110,7 +128,9 @@ def test_quantiles_probabilities_and_limits_in_flight():
 def test_both_cases_of_a_variable_terminal_time(stop, variance):
     problem = oc.Problem(
         lambda t, x, u, p: {"h": -1 + p["gust"][0], "range": x["v"] + p["gust"][1], "v": u["a"]},
-        initial={"h": 1, "range": 0, "v": 2}, final={"v": 2}, controls={"a": oc.Free(0.0)},
+        initial={"h": 1, "range": 0, "v": 2},
+        final={"v": 2},
+        controls={"a": oc.Free(0.0)},
         tf=oc.Until(lambda t, x, p: x["h"], 1.2),
         params={"gust": oc.WhiteNoise([4e-3, 1e-3])},
         running_cost=lambda t, x, u, p: u["a"] ** 2,
@@ -124,10 +144,18 @@ def test_both_cases_of_a_variable_terminal_time(stop, variance):
 @slow
 def test_correlated_noise_as_a_constraint_with_its_closed_form():
     """The integral of noise with correlation c exp(-|t - s|) has variance 2 c (T - 1 + exp(-T))."""
-    noise = oc.CorrelatedNoise(lambda a, b, p: p["size"] * jnp.exp(-p["rate"] * jnp.abs(a[0] - b[0])))
-    problem = drift(initial={"x": 0}, params={"w": noise, "bias": 0, "size": 0.01, "rate": 1}, constraints=[oc.Chance(end, lo=1, probability=0.9)])
+    noise = oc.CorrelatedNoise(
+        lambda a, b, p: p["size"] * jnp.exp(-p["rate"] * jnp.abs(a[0] - b[0]))
+    )
+    problem = drift(
+        initial={"x": 0},
+        params={"w": noise, "bias": 0, "size": 0.01, "rate": 1},
+        constraints=[oc.Chance(end, lo=1, probability=0.9)],
+    )
     solution, std = oc.solve(problem, intervals=16), (0.02 / np.e) ** 0.5
-    assert_allclose([solution.x(1)["x"], solution.std(1)["x"]], [1 + norm.ppf(0.9) * std, std], rtol=1e-3)
+    assert_allclose(
+        [solution.x(1)["x"], solution.std(1)["x"]], [1 + norm.ppf(0.9) * std, std], rtol=1e-3
+    )
     assert oc.monte_carlo(problem, solution, 8000, 4, steps=100).agrees
     impossible = problem.replace(params={"rate": -1})
     solution = oc.solve(impossible, intervals=16)
@@ -144,4 +172,9 @@ def test_what_has_no_meaning_is_refused():
     with pytest.raises(oc.ProblemError, match="reads it directly"):
         oc.solve(drift(random_cost=oc.RunningMeanSquare(lambda t, x, u, p: p["w"])))
     with pytest.raises(oc.ProblemError, match="last value of a control"):
-        oc.solve(drift(tf=oc.Until(lambda t, x, p: x["x"] - 1, 1.0), random_cost=oc.MeanSquare(lambda t, x, p: t)))
+        oc.solve(
+            drift(
+                tf=oc.Until(lambda t, x, p: x["x"] - 1, 1.0),
+                random_cost=oc.MeanSquare(lambda t, x, p: t),
+            )
+        )

@@ -37,7 +37,9 @@ def test_elimination_is_the_schur_complement_and_the_inertia_test(size):
 def test_a_curve_is_exact_on_a_cubic():
     edges, nodes, times = np.array([0, 0.1, 0.7, 1]), np.linspace(0, 1, 4), np.linspace(0, 1, 23)
     curve = Curve.through(edges, nodes, spread(edges, nodes)[..., None] ** 3)
-    assert_allclose(curve.resampled(np.array([0, 0.4, 1]), nodes)(times)[:, 0], times**3, atol=1e-12)
+    assert_allclose(
+        curve.resampled(np.array([0, 0.4, 1]), nodes)(times)[:, 0], times**3, atol=1e-12
+    )
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -81,7 +83,9 @@ def test_the_structured_solve_matches_a_dense_solve_of_the_same_system():
 
     def outputs(change):
         values = program.evaluate(model, grid, at + change[index.reshape(shape)])
-        lagrangian = values.cost + jnp.sum(costates * values.defects) - jnp.sum(prices * values.columns)
+        lagrangian = (
+            values.cost + jnp.sum(costates * values.defects) - jnp.sum(prices * values.columns)
+        )
         return lagrangian, values.defects[1:].ravel(), values.columns.ravel()
 
     zero = jnp.zeros(len(kept))
@@ -90,7 +94,9 @@ def test_the_structured_solve_matches_a_dense_solve_of_the_same_system():
     hessian += columns.T @ (stiffness.reshape(-1, 1) * columns)
     hessian += 1e-2 * np.diag(np.isin(kept, np.arange(at.size).reshape(shape)[0, :, 2:4]))
     matrix = np.block([[hessian, dynamics.T], [dynamics, np.zeros((18, 18))]])
-    answer = np.linalg.solve(matrix, -np.r_[gradient + pull.ravel() @ columns, jax.jit(outputs)(zero)[1]])
+    answer = np.linalg.solve(
+        matrix, -np.r_[gradient + pull.ravel() @ columns, jax.jit(outputs)(zero)[1]]
+    )
     step = structured()
     assert_allclose(step.variables.ravel(), answer[index.ravel()], atol=1e-9)
     assert_allclose(step.costates[1:].ravel(), answer[len(kept) :], atol=1e-9)

@@ -20,8 +20,13 @@ slow, optimised = pytest.mark.slow, pytest.mark.optimised
 @pytest.mark.parametrize(
     ("basis", "error"),
     [
-        (bases.Polynomial(4), 1e-9), (bases.Legendre(4), 1e-9), (bases.BSpline(6), 1e-9), (bases.SineSeries(8), 5e-3),
-        (bases.PiecewiseLinear(8), 0.1), (bases.PiecewiseConstant(12), 0.15), (bases.TanhSteps(8), 0.15),
+        (bases.Polynomial(4), 1e-9),
+        (bases.Legendre(4), 1e-9),
+        (bases.BSpline(6), 1e-9),
+        (bases.SineSeries(8), 5e-3),
+        (bases.PiecewiseLinear(8), 0.1),
+        (bases.PiecewiseConstant(12), 0.15),
+        (bases.TanhSteps(8), 0.15),
     ],
     ids=lambda value: type(value).__name__,
 )
@@ -33,12 +38,16 @@ def test_each_basis_fits_a_cubic(basis, error):
 
 @optimised
 def test_a_free_switching_time_is_found_and_a_basis_grows():
-    problem = cart(controls={"a": oc.Free(0.0, -1, 2)}, tf=oc.Free(2.0), running_cost=lambda t, x, u, p: 1.0)
+    problem = cart(
+        controls={"a": oc.Free(0.0, -1, 2)}, tf=oc.Free(2.0), running_cost=lambda t, x, u, p: 1.0
+    )
     method = oc.DirectSearch(bases.PiecewiseConstant(2))
     solution = oc.solve(problem, method, guess={"a": (1, -1)}, intervals=6, tol=1e-5)
     assert_allclose(solution.cost, 3**0.5, rtol=1e-3)
     assert_allclose(method.coefficients(solution)["a"].timing, [1 / 3], atol=1e-2)
-    grown = oc.solve(problem, oc.DirectSearch(bases.PiecewiseConstant(3)), guess=solution, intervals=6, tol=1e-4)
+    grown = oc.solve(
+        problem, oc.DirectSearch(bases.PiecewiseConstant(3)), guess=solution, intervals=6, tol=1e-4
+    )
     assert_allclose(grown.cost, 3**0.5, rtol=2e-3)
 
 
@@ -59,14 +68,20 @@ def test_a_policy_trained_over_many_starts_is_the_regulator():
 
 
 def test_a_custom_basis():
-    basis = bases.Custom(lambda c, s: c["size"] * jnp.sinh(c["rate"] * (1 - s)), {"size": -1.0, "rate": 0.5})
-    assert_allclose(oc.solve(regulator(), oc.Optax(basis=basis), intervals=4).cost, np.tanh(1) / 2, rtol=1e-6)
+    basis = bases.Custom(
+        lambda c, s: c["size"] * jnp.sinh(c["rate"] * (1 - s)), {"size": -1.0, "rate": 0.5}
+    )
+    assert_allclose(
+        oc.solve(regulator(), oc.Optax(basis=basis), intervals=4).cost, np.tanh(1) / 2, rtol=1e-6
+    )
 
 
 @slow
 @optimised
 @pytest.mark.parametrize("name", ["brachistochrone", "sail_flyby", "van_der_pol"])
-@pytest.mark.parametrize(("method", "rtol"), [(oc.DirectSearch(), 1e-2), (oc.Optax(), 1e-3)], ids=["search", "optax"])
+@pytest.mark.parametrize(
+    ("method", "rtol"), [(oc.DirectSearch(), 1e-2), (oc.Optax(), 1e-3)], ids=["search", "optax"]
+)
 def test_the_default_basis_comes_near_the_optimum(name, method, rtol):
     example = oc.examples.ALL[name]
     solution = oc.solve(example.problem, method, guess=example.guess, tol=1e-5)
@@ -78,7 +93,9 @@ def van_der_pol(controls):
     y, times = np.array([0.0, 1.0, 0.0]), np.linspace(0, 5, 41)
     u = controls["u"](np.linspace(0, 5, 81))
     assert u.min() >= -0.3
-    rate = lambda y, u: np.array([(1 - y[1] ** 2) * y[0] - y[1] + u, y[0], y[0] ** 2 + y[1] ** 2 + u**2])
+    rate = lambda y, u: np.array(
+        [(1 - y[1] ** 2) * y[0] - y[1] + u, y[0], y[0] ** 2 + y[1] ** 2 + u**2]
+    )
     for k, h in enumerate(np.diff(times)):
         a = rate(y, u[2 * k])
         b = rate(y + h / 2 * a, u[2 * k + 1])
@@ -130,7 +147,12 @@ def test_a_black_box_with_constraints_and_a_free_time(search):
         speed = controls["v"](times)
         return tf * (1 + np.mean(speed**2)), {"distance": 1000 * tf * speed.mean()}
 
-    problem = oc.BlackBox(simulator, controls={"v": oc.Free(0.5)}, tf=oc.Free(1.0), constraints={"distance": (3000, 3000)})
+    problem = oc.BlackBox(
+        simulator,
+        controls={"v": oc.Free(0.5)},
+        tf=oc.Free(1.0),
+        constraints={"distance": (3000, 3000)},
+    )
     solution = oc.solve(problem, oc.DirectSearch(bases.Legendre(2), search=search))
     assert_allclose([solution.cost, solution.constraints["distance"]], [6, 3000], rtol=1e-3)
 
@@ -140,7 +162,9 @@ def test_a_subprocess_as_the_simulator():
         command = [sys.executable, "-S", "-c", f"print(({controls['u'](1.0)} - 0.25) ** 2 + 1)"]
         return float(subprocess.run(command, capture_output=True, check=True).stdout)
 
-    assert_allclose(oc.solve(box(simulator), oc.DirectSearch(bases.Legendre(1))).u(2.0)["u"], 0.25, atol=1e-3)
+    assert_allclose(
+        oc.solve(box(simulator), oc.DirectSearch(bases.Legendre(1))).u(2.0)["u"], 0.25, atol=1e-3
+    )
 
 
 def test_the_stol_trim_points_are_the_papers():

@@ -73,7 +73,13 @@ def test_a_wrong_argument_is_named(options, words):
 
 
 def test_a_size_past_the_memory_limit_is_refused_at_once():
-    big = oc.Problem(lambda t, x, u, p: x * u, initial=np.ones(1000), controls=oc.Free(), tf=1, terminal_cost=lambda t, x, p: x[0])
+    big = oc.Problem(
+        lambda t, x, u, p: x * u,
+        initial=np.ones(1000),
+        controls=oc.Free(),
+        tf=1,
+        terminal_cost=lambda t, x, p: x[0],
+    )
     with pytest.raises(oc.ProblemError, match="GiB"):
         oc.solve(big, intervals=1000)
 
@@ -98,7 +104,9 @@ def test_replace_changes_only_the_named_entries():
 def test_the_same_statement_has_the_same_structure_and_another_does_not():
     structure = jax.tree.structure(cart())
     assert structure == jax.tree.structure(cart(params={"w": 7}, tf=3))
-    assert structure != jax.tree.structure(cart(running_cost=lambda t, x, u, p: p["w"] * u["a"] ** 2 / 3))
+    assert structure != jax.tree.structure(
+        cart(running_cost=lambda t, x, u, p: p["w"] * u["a"] ** 2 / 3)
+    )
 
 
 def test_a_changed_global_is_seen_by_the_next_problem():

@@ -31,7 +31,11 @@ def test_a_saved_solution_is_whole(solution, tmp_path):
 
 def test_a_file_of_version_1_evaluates_plots_and_starts_a_solve():
     loaded = oc.load(VERSION_1)
-    assert_allclose([loaded.cost, loaded.x(0.5)["x"], loaded.u(0.25)["a"], loaded.costate(0)["x"]], [6, 0.5, 3, -12], rtol=1e-5)
+    assert_allclose(
+        [loaded.cost, loaded.x(0.5)["x"], loaded.u(0.25)["a"], loaded.costate(0)["x"]],
+        [6, 0.5, 3, -12],
+        rtol=1e-5,
+    )
     assert len(loaded.plot()) == 5
     assert oc.solve(cart(), guess=loaded, intervals=8).iterations <= 2
 
@@ -68,7 +72,11 @@ def test_a_newer_version_is_refused(tmp_path):
 def test_names_stay_text_in_a_spreadsheet_a_page_and_a_plot(tmp_path):
     state, control = "=1+1", "<b>$^$"
     problem = oc.Problem(
-        lambda t, x, u, p: {state: u[control]}, initial={state: 0}, final={state: 1}, controls={control: oc.Free()}, tf=1,
+        lambda t, x, u, p: {state: u[control]},
+        initial={state: 0},
+        final={state: 1},
+        controls={control: oc.Free()},
+        tf=1,
         running_cost=lambda t, x, u, p: u[control] ** 2,
     )
     solution = oc.solve(problem, intervals=2)

@@ -23,7 +23,10 @@ def test_the_linear_quadratic_closed_form_and_its_i_matrix():
 
 def glide():
     return oc.Problem(
-        lambda t, x, u, p: {"h": -1 - jnp.sin(u["a"]) * x["v"], "v": u["a"] - p["drag"] * x["v"] ** 2},
+        lambda t, x, u, p: {
+            "h": -1 - jnp.sin(u["a"]) * x["v"],
+            "v": u["a"] - p["drag"] * x["v"] ** 2,
+        },
         initial={"h": 2, "v": 1},
         controls={"a": oc.Free(0.3)},
         tf=oc.Until(lambda t, x, p: x["h"], 1.0),
@@ -41,9 +44,15 @@ def test_influence_functions_match_autodiff_and_differences_through_a_stop():
         changed = problem.replace(initial={"v": 1 + change[0]}, params={"drag": 0.4 + change[1]})
         return oc.simulate(changed, {"a": lambda t: 0.3 + change[2] * t}).cost
 
-    solution = oc.solve(problem, oc.SteepestDescent(directions="steepest"), intervals=8, max_steps=0)
+    solution = oc.solve(
+        problem, oc.SteepestDescent(directions="steepest"), intervals=8, max_steps=0
+    )
     influence, times = solution.influence, (np.arange(4000) + 0.5) / 4000 * float(solution.tf)
-    found = [influence.x(0)["v"], influence.params()["drag"], np.mean(influence.u(times)["a"] * times) * solution.tf]
+    found = [
+        influence.x(0)["v"],
+        influence.params()["drag"],
+        np.mean(influence.u(times)["a"] * times) * solution.tf,
+    ]
     assert_allclose(solution.cost, cost(np.zeros(3)), rtol=1e-7)
     assert_allclose(found, jax.grad(cost)(jnp.zeros(3)), rtol=1e-5)
     assert_allclose(found, central_difference(cost, np.zeros(3), 1e-3), rtol=1e-5)
@@ -53,7 +62,9 @@ def test_influence_functions_match_autodiff_and_differences_through_a_stop():
 def test_the_achieved_change_tends_to_the_predicted_one():
     misses = []
     for dP in (1e-2, 1e-3):
-        history = oc.solve(glide(), oc.SteepestDescent(directions="steepest", dP=dP), intervals=8, max_steps=1).history
+        history = oc.solve(
+            glide(), oc.SteepestDescent(directions="steepest", dP=dP), intervals=8, max_steps=1
+        ).history
         assert_allclose(history["dP"][1], dP, rtol=1e-6)
         misses.append(abs(history["achieved"][1] / history["predicted"][1] - 1))
     assert 8 < misses[0] / misses[1] < 12
@@ -65,7 +76,9 @@ def test_dependent_conditions_give_a_sound_step_and_uncontrollable_ones_are_name
         return cart(constraints=[twice])
 
     assert_allclose(oc.solve(problem(2), oc.SteepestDescent(), intervals=8).cost, 6, rtol=1e-5)
-    with pytest.warns(oc.ConvergenceWarning, match=r"constraints\[0\].*uncontrollable or dependent"):
+    with pytest.warns(
+        oc.ConvergenceWarning, match=r"constraints\[0\].*uncontrollable or dependent"
+    ):
         assert np.isfinite(oc.solve(problem(3), oc.SteepestDescent(), intervals=8).cost)
 
 
@@ -73,7 +86,11 @@ def test_dependent_conditions_give_a_sound_step_and_uncontrollable_ones_are_name
 def test_a_missed_stop_is_steered_to_or_reported():
     def problem(top):
         stop = oc.Until(lambda t, x, p: x["x"] - 2, 1.0)
-        return regulator(tf=stop, controls={"u": oc.Free(-0.5, -3, top)}, running_cost=lambda t, x, u, p: 1 + u["u"] ** 2)
+        return regulator(
+            tf=stop,
+            controls={"u": oc.Free(-0.5, -3, top)},
+            running_cost=lambda t, x, u, p: 1 + u["u"] ** 2,
+        )
 
     assert_allclose(oc.solve(problem(3), oc.SteepestDescent(), intervals=8).cost, 2, rtol=1e-5)
     with pytest.warns(oc.ConvergenceWarning, match="never reached"):
@@ -100,7 +117,9 @@ def test_the_options_of_the_papers_converge(options):
 def test_stiff_dynamics_with_an_implicit_solver():
     problem = oc.Problem(
         lambda t, x, u, p: {"x": x["lag"], "lag": 1e6 * (u["u"] - x["lag"])},
-        initial={"x": 1, "lag": 0}, controls={"u": oc.Free(0.0)}, tf=1,
+        initial={"x": 1, "lag": 0},
+        controls={"u": oc.Free(0.0)},
+        tf=1,
         running_cost=lambda t, x, u, p: (x["x"] ** 2 + u["u"] ** 2) / 2,
     )
     solution = oc.solve(problem, oc.SteepestDescent(diffrax.Kvaerno5()), intervals=3, tol=1e-4)
@@ -120,7 +139,9 @@ def test_every_kind_of_constraint_agrees_with_the_default_method_under_vmap():
             oc.Integral(lambda t, x, u, p: x["x"], hi=0.47),
         ],
     )
-    solve = lambda w: oc.solve(problem.replace(params={"w": w}), oc.SteepestDescent(), intervals=12, tol=1e-5)
+    solve = lambda w: oc.solve(
+        problem.replace(params={"w": w}), oc.SteepestDescent(), intervals=12, tol=1e-5
+    )
     found = jax.jit(jax.vmap(solve))(jnp.array([1.0, 3.0]))
     assert found.success.all()
     assert_allclose(found.cost, oc.solve(problem, intervals=12).cost * np.array([1, 3]), rtol=1e-3)
@@ -134,7 +155,9 @@ def test_every_kind_of_constraint_agrees_with_the_default_method_under_vmap():
 )
 def test_the_papers_problems_from_their_guesses(name):
     example = oc.examples.ALL[name]
-    solution = oc.solve(example.problem, oc.SteepestDescent(), guess=example.guess, intervals=64, tol=1e-5)
+    solution = oc.solve(
+        example.problem, oc.SteepestDescent(), guess=example.guess, intervals=64, tol=1e-5
+    )
     assert_allclose(solution.cost, example.cost, rtol=1e-3)
     violations = oc.verify(example.problem, solution).violations
     assert max(size for where, size in violations.items() if where.endswith("at the end")) < 1e-5

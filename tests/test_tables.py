@@ -26,7 +26,10 @@ def test_three_axes_are_exact_on_linear_data_inside_and_out():
     random = np.random.default_rng(0)
     axes = [np.sort(random.random(size)) for size in (2, 3, 5)]
     linear = lambda a, b, c: 1 + 2 * a - 3 * b + c
-    table, points = oc.Table(axes, linear(*np.meshgrid(*axes, indexing="ij"))), 3 * random.normal(size=(3, 9))
+    table, points = (
+        oc.Table(axes, linear(*np.meshgrid(*axes, indexing="ij"))),
+        3 * random.normal(size=(3, 9)),
+    )
     assert_allclose(jax.jit(lambda table: table(*points))(table), linear(*points), atol=1e-9)
 
 
@@ -47,7 +50,9 @@ SAVED_AS = {
     "utf16 unmarked": lambda text: text.encode("utf-16-le"),
     "code page": lambda text: ("Poussée à 15 °C\r\n" + text.replace("\n", "\r\n")).encode("cp1252"),
     "decimal commas": lambda text: text.replace(",", ";").replace(".", ",").encode(),
-    "title and gaps": lambda text: ("F-4, 1969,,\n\n" + text.replace("\n", "\n,,\n") + "\nSource: a report\n").encode(),
+    "title and gaps": lambda text: (
+        "F-4, 1969,,\n\n" + text.replace("\n", "\n,,\n") + "\nSource: a report\n"
+    ).encode(),
     "spaces and case": lambda text: text.upper().replace(",", " , ").encode(),
     "descending": lambda text: reversed_rows(text).encode(),
     "margins": lambda text: "\n".join(f",{line},," for line in text.splitlines()).encode(),
@@ -55,10 +60,17 @@ SAVED_AS = {
 
 
 @pytest.mark.parametrize("way", SAVED_AS)
-@pytest.mark.parametrize(("text", "column", "cell"), [(THRUST, None, 24200), (AERO, "cd0", 0.013)], ids=["grid", "column"])
+@pytest.mark.parametrize(
+    ("text", "column", "cell"),
+    [(THRUST, None, 24200), (AERO, "cd0", 0.013)],
+    ids=["grid", "column"],
+)
 def test_every_way_of_saving_gives_the_same_table(tmp_path, way, text, column, cell):
     (tmp_path / "table.csv").write_bytes(SAVED_AS[way](text))
-    table, plain = oc.Table.from_csv(tmp_path / "table.csv", column), np.genfromtxt(text.splitlines(), delimiter=",")
+    table, plain = (
+        oc.Table.from_csv(tmp_path / "table.csv", column),
+        np.genfromtxt(text.splitlines(), delimiter=","),
+    )
     assert table.values.flat[0] == cell
     assert_array_equal(table.axes[0], plain[1:, 0])
     assert_array_equal(table.values, plain[1:, 2] if column else plain[1:, 1:])
@@ -93,18 +105,29 @@ def test_the_climb_from_the_files():
         h, v, gamma, mass, alpha = x["h"], x["v"], x["gamma"], x["mass"], u["alpha"]
         above = 500 * jnp.logaddexp(0, (h - 36089) / 500)
         cooling = 1 - 6.8756e-6 * (h - above)
-        mach, push = v / (1116.45 * jnp.sqrt(cooling)), 0.0023769 * cooling**4.2559 * jnp.exp(-above / 20806) * v**2 * 265
+        mach, push = (
+            v / (1116.45 * jnp.sqrt(cooling)),
+            0.0023769 * cooling**4.2559 * jnp.exp(-above / 20806) * v**2 * 265,
+        )
         thrust, lift = p["thrust"](mach, h), p["cl_alpha"](mach) * alpha
         drag = p["cd0"](mach) + p["eta"](mach) * lift * alpha
         return {
             "h": v * jnp.sin(gamma),
             "v": (thrust * jnp.cos(alpha) - push * drag) / mass - 32.174 * jnp.sin(gamma),
-            "gamma": (thrust * jnp.sin(alpha) + push * lift) / (mass * v) - 32.174 * jnp.cos(gamma) / v,
+            "gamma": (thrust * jnp.sin(alpha) + push * lift) / (mass * v)
+            - 32.174 * jnp.cos(gamma) / v,
             "mass": -thrust / (1600 * 32.174),
         }
 
     fitted = oc.examples.climb_to_level.problem
-    tables = {name: oc.Table.from_csv(DATA / "f4-aero.csv", name) for name in ("cl_alpha", "cd0", "eta")}
-    kept = {name: getattr(fitted, name) for name in ("initial", "final", "controls", "bounds", "tf", "terminal_cost")}
-    problem = oc.Problem(dynamics, params=tables | {"thrust": oc.Table.from_csv(DATA / "f4-thrust.csv")}, **kept)
+    tables = {
+        name: oc.Table.from_csv(DATA / "f4-aero.csv", name) for name in ("cl_alpha", "cd0", "eta")
+    }
+    kept = {
+        name: getattr(fitted, name)
+        for name in ("initial", "final", "controls", "bounds", "tf", "terminal_cost")
+    }
+    problem = oc.Problem(
+        dynamics, params=tables | {"thrust": oc.Table.from_csv(DATA / "f4-thrust.csv")}, **kept
+    )
     assert_allclose(oc.solve(problem, guess=oc.examples.climb.guess, tol=1e-5).cost, 320, rtol=0.02)

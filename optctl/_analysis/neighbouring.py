@@ -39,6 +39,9 @@ class Feedback(Law):
     _riccati: Array
     _units: Array  # of the gain
 
+    # `jit` must be able to hash the function that it is given.
+    __hash__, __eq__ = object.__hash__, object.__eq__  # type: ignore[assignment]
+
     def gain(self, t: Any) -> Array:
         """The derivative of the control by the state: (controls, states), both flat and in order."""
         return _gains(self, as_real(t))
@@ -85,14 +88,25 @@ def feedback(problem: Problem, solution: Solution) -> Feedback:
     spec = model.spec
     if not solution.success:
         raise ProblemError(f"feedback needs a solution that converged. {solution.message}")
-    if spec.states.names + spec.controls.names != solution._spec.states.names + solution._spec.controls.names:
+    if (
+        spec.states.names + spec.controls.names
+        != solution._spec.states.names + solution._spec.controls.names
+    ):
         raise ProblemError("List the states and controls in the order in which they were solved.")
     found = second_variation.variation(model, path, hold_integrals=False)
-    obstacles = found.unresolved or [f"the bang-bang control {name}" for name in found.switching if len(found.switching) == spec.m]
+    obstacles = found.unresolved or [
+        f"the bang-bang control {name}"
+        for name in found.switching
+        if len(found.switching) == spec.m
+    ]
     if obstacles:
-        raise ProblemError(f"Use oc.RecedingHorizon: a linear law cannot follow {', '.join(obstacles)}.")
+        raise ProblemError(
+            f"Use oc.RecedingHorizon: a linear law cannot follow {', '.join(obstacles)}."
+        )
     edges, riccati, poles = second_variation.sweep(found)
     if len(poles) or len(found.concave_at):
-        raise ProblemError(f"No neighbouring optimum exists: {second_variation.judge(model, path).text}.")
+        raise ProblemError(
+            f"No neighbouring optimum exists: {second_variation.judge(model, path).text}."
+        )
     units = model.scale[spec.u, None] / model.scale[: spec.states.size]
     return Feedback(solution, found.system, found.control, as_real(edges), as_real(riccati), units)

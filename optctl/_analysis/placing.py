@@ -22,7 +22,9 @@ def placed(problem: Problem, solution: Any, caller: str) -> tuple[Model, Traject
     """
     check_problem(problem)
     if not isinstance(solution, Solution):
-        raise ProblemError(f"{caller} takes a problem and then a Solution, not {type(solution).__name__}.")
+        raise ProblemError(
+            f"{caller} takes a problem and then a Solution, not {type(solution).__name__}."
+        )
     if not is_eager() or is_traced(solution):
         raise ProblemError(f"Call {caller} outside jit, vmap and grad.")
     problem = problem._nominal()
@@ -36,14 +38,25 @@ def placed(problem: Problem, solution: Any, caller: str) -> tuple[Model, Traject
     model = with_knots(problem, model, as_real(duration))[0]
 
     def by_label(values: Any, kind: str, otherwise: float = 0.0) -> np.ndarray:
-        mine, known = (each.keys[getattr(each, kind)] if kind else each.keys for each in (spec, theirs))
+        mine, known = (
+            each.keys[getattr(each, kind)] if kind else each.keys for each in (spec, theirs)
+        )
         padded = np.concatenate([values, np.full((*np.shape(values)[:-1], 1), otherwise)], axis=-1)
         return as_real(padded[..., [known.index(key) if key in known else -1 for key in mine]])
 
     curves = {"x": "x", "costate": "x", "u": "u", "along": ""}
     path = path._replace(
-        **{name: getattr(path, name)._replace(coefficients=by_label(getattr(path, name).coefficients, kind)) for name, kind in curves.items()},
-        theta=as_real(np.append(by_label(path.theta, "theta")[: spec.design.size], [duration] * spec.free_time)),
+        **{
+            name: getattr(path, name)._replace(
+                coefficients=by_label(getattr(path, name).coefficients, kind)
+            )
+            for name, kind in curves.items()
+        },
+        theta=as_real(
+            np.append(
+                by_label(path.theta, "theta")[: spec.design.size], [duration] * spec.free_time
+            )
+        ),
         first=by_label(path.first, ""),
         last=by_label(path.last, ""),
     )

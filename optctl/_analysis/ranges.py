@@ -22,6 +22,7 @@ def excursions(problem: Problem, model: Model, path: Trajectory) -> list[str]:
     along = [problem.dynamics, problem.running_cost]
     along += [item.fn for item in problem.constraints if isinstance(item, Path | Integral)]
     labels: list[str] = []
+    model = jax.device_put(model)
 
     def lookups(point: Point, x: Array, u: Array) -> list[Any]:
         args = model.arguments(point, x, u, jnp.asarray(path.theta))
@@ -29,7 +30,10 @@ def excursions(problem: Problem, model: Model, path: Trajectory) -> list[str]:
             for fn in filter(None, along):
                 fn.program.source(*args)
         labels.extend(label for label, _, _ in seen)
-        return [jnp.stack([jnp.min(value), jnp.max(value), axis[0], axis[-1]]) for _, value, axis in seen]
+        return [
+            jnp.stack([jnp.min(value), jnp.max(value), axis[0], axis[-1]])
+            for _, value, axis in seen
+        ]
 
     tau = spread(path.edges, _NODES).ravel()
     flat = (curve.at(_NODES).reshape(len(tau), -1) for curve in (path.x, path.u))

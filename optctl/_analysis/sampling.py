@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from optctl._canonical import mesh
+from optctl._display import Displayed
 from optctl._errors import ProblemError
 from optctl._noise import correlated, statistics
 from optctl._noise.system import System
@@ -17,7 +18,6 @@ from optctl._problem import values
 from optctl._problem.chance import Chance, PathChance, Probability, Quantile
 from optctl._problem.markers import Until
 from optctl._problem.problem import Problem
-from optctl._display import Displayed
 from optctl._solution.solution import Solution
 from optctl._solve.settings import check_problem
 
@@ -34,7 +34,10 @@ class Estimate(NamedTuple):
     @property
     def agrees(self) -> bool:
         """Whether the two lie within three standard errors, give or take the time step's share."""
-        return bool(abs(self.sampled - self.predicted) <= 3 * self.standard_error + 1e-4 * abs(self.predicted) + 1e-30)
+        return bool(
+            abs(self.sampled - self.predicted)
+            <= 3 * self.standard_error + 1e-4 * abs(self.predicted) + 1e-30
+        )
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -52,11 +55,16 @@ class MonteCarlo(Displayed):
 
     def _summary(self) -> dict[str, str]:
         rows = {
-            name: f"{e.sampled:.5g} +- {e.standard_error:.2g}, predicted {e.predicted:.5g}" + " (disagrees)" * (not e.agrees)
+            name: f"{e.sampled:.5g} +- {e.standard_error:.2g}, predicted {e.predicted:.5g}"
+            + " (disagrees)" * (not e.agrees)
             for name, e in self.estimates.items()
         }
         advice = "They disagree: the noise is too large for the linearised analysis, or steps is too low."
-        return rows | {"runs": str(len(self.tf)), "failed runs": str(self.failures or ""), "result": "They agree." if self.agrees else advice}
+        return rows | {
+            "runs": str(len(self.tf)),
+            "failed runs": str(self.failures or ""),
+            "result": "They agree." if self.agrees else advice,
+        }
 
 
 def _root(matrix: Array) -> Array:
@@ -64,10 +72,22 @@ def _root(matrix: Array) -> Array:
     if len(matrix) <= 1:
         return jnp.sqrt(matrix)
     sizes, directions = jnp.linalg.eigh(matrix)
-    return directions * jnp.sqrt(jnp.where(sizes < -1e-6 * sizes[-1], sizes, jnp.abs(sizes))) @ directions.T
+    return (
+        directions
+        * jnp.sqrt(jnp.where(sizes < -1e-6 * sizes[-1], sizes, jnp.abs(sizes)))
+        @ directions.T
+    )
 
 
-def _run(system: System, solution: Solution, times: Array, steps: int, shaping: Array, key: Array, nominal: Array | None) -> tuple:
+def _run(
+    system: System,
+    solution: Solution,
+    times: Array,
+    steps: int,
+    shaping: Array,
+    key: Array,
+    nominal: Array | None,
+) -> tuple:
     """One run, by the classical Runge-Kutta method with the noise held over each step.
 
     Without a `nominal` path it is free of noise, and makes that path: the state at every stage.
@@ -75,12 +95,20 @@ def _run(system: System, solution: Solution, times: Array, steps: int, shaping: 
     problem, states, path, p = system.problem, system.states, solution._path, solution.params
     size, count, keys = float(nominal is not None), len(times) - 1, jax.random.split(key, 3)
     first = size * system.first_std() * jax.random.normal(keys[0], (system.size,))
-    white = size * jax.random.normal(keys[1], (count, system.whites)) / jnp.sqrt(jnp.diff(times))[:, None]
-    coloured = (size * shaping @ jax.random.normal(keys[2], (len(shaping),))).reshape(count, len(shaping) // count)
+    white = (
+        size
+        * jax.random.normal(keys[1], (count, system.whites))
+        / jnp.sqrt(jnp.diff(times))[:, None]
+    )
+    coloured = (size * shaping @ jax.random.normal(keys[2], (len(shaping),))).reshape(
+        count, len(shaping) // count
+    )
     items = statistics.items(problem).values()
 
     def seen(x: Array, reference: Array, noise: Array) -> tuple[Any, Any]:
-        return system.disturbed(states.unpack(reference), p, join([x - reference, first[states.size :], noise]))
+        return system.disturbed(
+            states.unpack(reference), p, join([x - reference, first[states.size :], noise])
+        )
 
     def advance(x: Array, step: tuple) -> tuple[Array, tuple]:
         start, end, white, coloured, references = step
@@ -93,8 +121,15 @@ def _run(system: System, solution: Solution, times: Array, steps: int, shaping: 
             stages.append(at)
             rates.append(system.rates(t, disturbed, u, params))
             if i == 2:
-                along = [jnp.ravel(item.fn(t, disturbed, u, params)) for item in items if statistics.is_along(item)]
-        return x + width / 6 * (rates[1] + 2 * rates[2] + 2 * rates[3] + rates[4]), (jnp.stack(stages), along)
+                along = [
+                    jnp.ravel(item.fn(t, disturbed, u, params))
+                    for item in items
+                    if statistics.is_along(item)
+                ]
+        return x + width / 6 * (rates[1] + 2 * rates[2] + 2 * rates[3] + rates[4]), (
+            jnp.stack(stages),
+            along,
+        )
 
     x0 = path.x.coefficients[0, 0, : states.size] + first[: states.size]
     stages, along = jax.lax.scan(advance, x0, (times[:-1], times[1:], white, coloured, nominal))[1]
@@ -104,8 +139,12 @@ def _run(system: System, solution: Solution, times: Array, steps: int, shaping: 
     ends["event"] = ends["time"]
     if isinstance(problem.tf, Until):
         condition = problem.tf.fn
-        stop = jax.vmap(lambda t, x, reference: condition(t, *seen(x, reference, quiet)).reshape(()))(times[:-1], x, reference)
-        before = condition(times[steps - 2], *seen(reference[steps - 2], reference[steps - 2], quiet)).reshape(())
+        stop = jax.vmap(
+            lambda t, x, reference: condition(t, *seen(x, reference, quiet)).reshape(())
+        )(times[:-1], x, reference)
+        before = condition(
+            times[steps - 2], *seen(reference[steps - 2], reference[steps - 2], quiet)
+        ).reshape(())
         stop *= -jnp.sign(before)
         # The first crossing in the nominal direction, from half way on.
         crosses = (stop[:-1] < 0) & (stop[1:] >= 0) & (jnp.arange(count - 1) >= steps // 2)
@@ -114,21 +153,27 @@ def _run(system: System, solution: Solution, times: Array, steps: int, shaping: 
         ends["event"] = tuple(v[k] + share * (v[k + 1] - v[k]) for v in (times, x, reference))
     found = iter(along)
     outputs = [
-        next(found)[:steps] if statistics.is_along(item) else jnp.ravel(item.fn(ends[item.stop][0], *seen(*ends[item.stop][1:], quiet)))
+        next(found)[:steps]
+        if statistics.is_along(item)
+        else jnp.ravel(item.fn(ends[item.stop][0], *seen(*ends[item.stop][1:], quiet)))
         for item in items
     ]
     return stages, (outputs, x[steps], ends["event"][:2])
 
 
 @partial(compiled, static_argnums=3)
-def _runs(problem: Boxed, solution: Solution, times: Array, steps: int, shaping: Array, keys: Array) -> tuple:
+def _runs(
+    problem: Boxed, solution: Solution, times: Array, steps: int, shaping: Array, keys: Array
+) -> tuple:
     system = System(problem.open())
     nominal, (expected, end, _) = _run(system, solution, times, steps, shaping, keys[0], None)
 
     def one(key: Array) -> tuple:
         outputs, x, stopped = _run(system, solution, times, steps, shaping, key, nominal)[1]
         reduced = []
-        for item, value, mean in zip(statistics.items(system.problem).values(), outputs, expected, strict=True):
+        for item, value, mean in zip(
+            statistics.items(system.problem).values(), outputs, expected, strict=True
+        ):
             if isinstance(item, PathChance):
                 lo, hi = values.interval((item.lo, item.hi))
                 reduced.append(((value >= lo) & (value <= hi)).ravel())
@@ -136,14 +181,18 @@ def _runs(problem: Boxed, solution: Solution, times: Array, steps: int, shaping:
                 reduced.append(value[0])
             else:
                 square = jnp.sum((value - mean) @ statistics.metric(item) * (value - mean), axis=-1)
-                reduced.append(jnp.diff(times)[:steps] @ square if statistics.is_along(item) else square)
+                reduced.append(
+                    jnp.diff(times)[:steps] @ square if statistics.is_along(item) else square
+                )
         return reduced, (x - end) ** 2, stopped
 
     return jax.lax.map(one, keys, batch_size=_AT_ONCE)
 
 
 def _mean(samples: np.ndarray, predicted: float) -> Estimate:
-    return Estimate(float(samples.mean()), float(samples.std(ddof=1) / np.sqrt(len(samples))), predicted)
+    return Estimate(
+        float(samples.mean()), float(samples.std(ddof=1) / np.sqrt(len(samples))), predicted
+    )
 
 
 def _estimate(item: Any, samples: np.ndarray, predicted: float) -> Estimate:
@@ -151,19 +200,29 @@ def _estimate(item: Any, samples: np.ndarray, predicted: float) -> Estimate:
     if isinstance(item, Quantile):
         level = float(item.probability)
         band = np.sqrt(level * (1 - level) / count)
-        below, middle, above = float(item.weight) * np.quantile(samples, np.clip([level - band, level, level + band], 0, 1))
+        below, middle, above = float(item.weight) * np.quantile(
+            samples, np.clip([level - band, level, level + band], 0, 1)
+        )
         return Estimate(float(middle), float(abs(above - below) / 2), predicted)
     if not isinstance(item, Chance | PathChance | Probability):
         return _mean(samples, predicted)
     lo, hi = values.interval((item.lo, item.hi))
-    share = samples.mean(axis=0).min() if isinstance(item, PathChance) else np.mean((samples >= lo) & (samples <= hi))
+    share = (
+        samples.mean(axis=0).min()
+        if isinstance(item, PathChance)
+        else np.mean((samples >= lo) & (samples <= hi))
+    )
     error = np.sqrt(max(share * (1 - share), 1 / count) / count)
     if isinstance(item, Probability):
-        return Estimate(float(item.weight * (1 - share)), float(abs(item.weight) * error), predicted)
+        return Estimate(
+            float(item.weight * (1 - share)), float(abs(item.weight) * error), predicted
+        )
     return Estimate(float(share), float(error), predicted)
 
 
-def monte_carlo(problem: Problem, solution: Solution, samples: int = 4000, key: Any = 0, *, steps: int = 500) -> MonteCarlo:
+def monte_carlo(
+    problem: Problem, solution: Solution, samples: int = 4000, key: Any = 0, *, steps: int = 500
+) -> MonteCarlo:
     """Fly the solution through sampled noise, in one compiled batch, and compare with the prediction.
 
     The noise is held over each of `steps` time steps, so white noise is taken in the sense of
@@ -171,34 +230,55 @@ def monte_carlo(problem: Problem, solution: Solution, samples: int = 4000, key: 
     `key` is a JAX random key or a seed.
     """
     check_problem(problem)
-    if not (isinstance(solution, Solution) and "_variance" in solution._details and not np.ndim(solution.status)):
+    if not (
+        isinstance(solution, Solution)
+        and "_variance" in solution._details
+        and not np.ndim(solution.status)
+    ):
         raise ProblemError("monte_carlo takes one solution of a problem with noise.")
     system, items = System(problem), statistics.items(problem)
     if system.states != solution._spec.states or len(items) != len(solution._details["statistics"]):
-        raise ProblemError("The solution is not one of this problem: its states or statistics differ.")
+        raise ProblemError(
+            "The solution is not one of this problem: its states or statistics differ."
+        )
     samples = values.whole_number(samples, "samples", 2, 10**7)
     steps = values.whole_number(steps, "steps", 4, 5000 if system.correlated else 10**6)
     start, end = np.asarray(solution.t)[[0, -1]]
-    times = (mesh.with_count(np.asarray(solution.t), steps) + np.linspace(start, end, steps + 1)) / 2
+    times = (
+        mesh.with_count(np.asarray(solution.t), steps) + np.linspace(start, end, steps + 1)
+    ) / 2
     extra = int(_OVERTIME * steps) + 1 if isinstance(problem.tf, Until) else 1
     times = as_real(np.append(times, end + (end - start) / steps * np.arange(1, extra + 1)))
     shaping = as_real(np.zeros((0, 0)))
     if system.correlated:
         middles = (times[1:] + times[:-1]) / 2
         held = np.minimum(middles, end)
-        correlations = correlated.matrix(system, (middles, solution.x(held), solution.u(held)), solution.params)
+        correlations = correlated.matrix(
+            system, (middles, solution.x(held), solution.u(held)), solution.params
+        )
         if fault := correlated.indefiniteness(correlations):
             raise ProblemError(fault)
         shaping = _root(correlations)
     keys = jax.random.split(jax.random.key(key) if isinstance(key, int) else key, samples)
-    found, squares, (tf, final) = jax.tree.map(np.asarray, _runs(Boxed.of(problem), solution, times, steps, shaping, keys))
+    found, squares, (tf, final) = jax.tree.map(
+        np.asarray, _runs(Boxed.of(problem), solution, times, steps, shaping, keys)
+    )
     good = np.isfinite(squares).all(axis=1) & np.isfinite(final).all(axis=1)
     if good.sum() < 2:
-        raise ProblemError("Nearly every sampled run gave NaN or never stopped: the noise is too large, or a density is negative.")
+        raise ProblemError(
+            "Nearly every sampled run gave NaN or never stopped: the noise is too large, or a density is negative."
+        )
     triples = zip(items.items(), found, np.asarray(solution._details["statistics"]), strict=True)
-    estimates = {label: _estimate(item, runs[good], float(value)) for (label, item), runs, value in triples}
+    estimates = {
+        label: _estimate(item, runs[good], float(value)) for (label, item), runs, value in triples
+    }
     variances = np.asarray(solution._details["_variance"])[-1, -1]
-    for label, square, variance in zip(system.states.labels, squares[good].T, variances, strict=True):
-        if max(square.mean(), variance) > 1e-14 * solution._scale[system.states.labels.index(label)] ** 2:
+    for label, square, variance in zip(
+        system.states.labels, squares[good].T, variances, strict=True
+    ):
+        if (
+            max(square.mean(), variance)
+            > 1e-14 * solution._scale[system.states.labels.index(label)] ** 2
+        ):
             estimates[f"variance of {label}"] = _mean(square, float(variance))
     return MonteCarlo(estimates, system.states.unpack(final), tf, int((~good).sum()))

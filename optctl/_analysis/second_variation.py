@@ -51,7 +51,9 @@ def _expansions(model: Model, path: Trajectory) -> tuple[Array, ...]:
 
     def expand(point: Point, at: Array, costate: Array, along: Array) -> tuple[Array, ...]:
         def outputs(at: Array) -> Array:
-            return join([model.flow(point, at[:n], at[n:], theta), model.rows(point, at[:n], at[n:], theta)])
+            return join(
+                [model.flow(point, at[:n], at[n:], theta), model.rows(point, at[:n], at[n:], theta)]
+            )
 
         prices = join([costate, 1.0, -along[spec.g]])
         hessian = jax.hessian(lambda at: prices @ outputs(at))(at)
@@ -74,7 +76,11 @@ def _expansions(model: Model, path: Trajectory) -> tuple[Array, ...]:
         return y[n] + model.end_cost(point, y[:n], theta) - due @ columns, columns
 
     zero = jnp.zeros(n + 1)
-    at_end = beyond(zero)[1], jax.jacfwd(lambda c: beyond(c)[1])(zero), jax.hessian(lambda c: beyond(c)[0])(zero)
+    at_end = (
+        beyond(zero)[1],
+        jax.jacfwd(lambda c: beyond(c)[1])(zero),
+        jax.hessian(lambda c: beyond(c)[0])(zero),
+    )
     return *along, *at_end
 
 
@@ -87,7 +93,9 @@ def _binding(columns: Array, multipliers: Array, limits: Array) -> np.ndarray:
 def variation(model: Model, path: Trajectory, hold_integrals: bool = True) -> Variation:
     """Without `hold_integrals`, integral constraints keep their multipliers and not their values."""
     spec, n, m = model.spec, model.spec.n, model.spec.m
-    columns, jacobian, hessian, end_columns, end_jacobian, end_hessian = map(np.asarray, _expansions(model, path))
+    columns, jacobian, hessian, end_columns, end_jacobian, end_hessian = map(
+        np.asarray, _expansions(model, path)
+    )
     first, along, last = (limit / model.scale for limit in model.limits)
     binding = _binding(columns, path.along.at(GAUSS), along)
     labels, weights = np.array(spec.labels), np.diff(path.edges)[:, None, None] / 3
@@ -101,18 +109,33 @@ def variation(model: Model, path: Trajectory, hold_integrals: bool = True) -> Va
     sizes, directions = np.linalg.eigh(curvature)
     typical = np.abs(hessian).max(initial=1) if not held.any() else 1.0
     is_flat = np.abs(sizes) <= 1e-7 * min(typical, 1e3)
-    inverse = (directions * np.where(is_flat, 0, 1 / np.where(is_flat, 1, sizes))[..., None, :]) @ directions.mT
+    inverse = (
+        directions * np.where(is_flat, 0, 1 / np.where(is_flat, 1, sizes))[..., None, :]
+    ) @ directions.mT
     drive = jacobian[..., :n, n:] * free[..., None, :]
     control = -inverse @ np.concatenate([hessian[..., n:, :n] * free[..., None], drive.mT], axis=-1)
-    system = np.block([[jacobian[..., :n, :n], 0 * hessian[..., :n, :n]], [-hessian[..., :n, :n], -jacobian[..., :n, :n].mT]])
+    system = np.block(
+        [
+            [jacobian[..., :n, :n], 0 * hessian[..., :n, :n]],
+            [-hessian[..., :n, :n], -jacobian[..., :n, :n].mT],
+        ]
+    )
     system += np.concatenate([drive, -hessian[..., :n, n:] * free[..., None, :]], axis=-2) @ control
 
-    linear = np.abs(np.diagonal(hessian[..., n:, n:], axis1=-2, axis2=-1)).max(axis=(0, 1), initial=0) < 1e-9
+    linear = (
+        np.abs(np.diagonal(hessian[..., n:, n:], axis1=-2, axis2=-1)).max(axis=(0, 1), initial=0)
+        < 1e-9
+    )
     singular = linear & (np.sum(weights * free, axis=(0, 1)) > 0.05)
-    on_state = np.r_[np.ones(n, bool), np.zeros(m + spec.p, bool), ~mixed] & (np.abs(np.sum(weights * binding * path.along.at(GAUSS), axis=(0, 1))) > 1e-4)
+    on_state = np.r_[np.ones(n, bool), np.zeros(m + spec.p, bool), ~mixed] & (
+        np.abs(np.sum(weights * binding * path.along.at(GAUSS), axis=(0, 1))) > 1e-4
+    )
     end_binding = _binding(end_columns, path.last, last)
     unresolved = [f"the singular arc of {name}" for name in labels[spec.u][singular]]
-    unresolved += [f"the active limit on {name}" for name in labels[on_state | (end_binding & (model.when < 1))]]
+    unresolved += [
+        f"the active limit on {name}"
+        for name in labels[on_state | (end_binding & (model.when < 1))]
+    ]
 
     if not hold_integrals:
         end_binding[spec.states.size : n] = False
@@ -124,30 +147,51 @@ def variation(model: Model, path: Trajectory, hold_integrals: bool = True) -> Va
         sound_end = bool(pivot > -1e-3)
         if pivot > 1e-6:
             terminal = terminal - np.outer(terminal[n], terminal[n]) / pivot
-    concave = sizes.min(axis=-1, initial=1) < -1e-3 * max(1e-3, np.median(np.abs(sizes)) if m and not binding[..., spec.g].any() else 1)
-    as_curve = lambda values: Curve.through(path.edges, GAUSS, values.reshape(*values.shape[:2], -1))  # noqa: E731
+    concave = sizes.min(axis=-1, initial=1) < -1e-3 * max(
+        1e-3, np.median(np.abs(sizes)) if m and not binding[..., spec.g].any() else 1
+    )
+    as_curve = lambda values: Curve.through(
+        path.edges, GAUSS, values.reshape(*values.shape[:2], -1)
+    )
     switching = list(labels[spec.u][linear & ~singular])
-    return Variation(as_curve(system), as_curve(control), terminal[:n, :n], spread(path.edges, GAUSS)[concave], unresolved, switching, sound_end)
+    return Variation(
+        as_curve(system),
+        as_curve(control),
+        terminal[:n, :n],
+        spread(path.edges, GAUSS)[concave],
+        unresolved,
+        switching,
+        sound_end,
+    )
 
 
 def fine_edges(found: Variation) -> np.ndarray:
     """The mesh, cut so that no step turns a neighbouring extremal far."""
     edges, size = found.system.edges, 2 * len(found.terminal)
-    speed = np.abs(np.linalg.eigvals(found.system.at(GAUSS).reshape(-1, 3, size, size))).max(axis=(1, 2))
+    speed = np.abs(np.linalg.eigvals(found.system.at(GAUSS).reshape(-1, 3, size, size))).max(
+        axis=(1, 2)
+    )
     cuts = np.ceil(np.diff(edges) * speed / 0.1) + 1
     cuts = np.ceil(cuts * min(1, _MAX_STEPS / cuts.sum())).astype(int)
-    parts = [np.linspace(a, b, k, endpoint=False) for a, b, k in zip(edges, edges[1:], cuts, strict=False)]
+    parts = [
+        np.linspace(a, b, k, endpoint=False)
+        for a, b, k in zip(edges, edges[1:], cuts, strict=False)
+    ]
     return np.concatenate([*parts, edges[-1:]])
 
 
 def magnus(system: Curve, start: Array, end: Array) -> Array:
     """The logarithm of the transition matrix over a step within one interval, to fourth order."""
     size, width = round(system.coefficients.shape[-1] ** 0.5), end - start
-    early, late = (system(start + width * (0.5 + side * 3**0.5 / 6)).reshape(size, size) for side in (-1, 1))
+    early, late = (
+        system(start + width * (0.5 + side * 3**0.5 / 6)).reshape(size, size) for side in (-1, 1)
+    )
     return width / 2 * (early + late) + 3**0.5 / 12 * width**2 * (late @ early - early @ late)
 
 
-def _swept(found: Variation, riccati: np.ndarray, start: float, end: float) -> tuple[np.ndarray, np.ndarray]:
+def _swept(
+    found: Variation, riccati: np.ndarray, start: float, end: float
+) -> tuple[np.ndarray, np.ndarray]:
     n = len(riccati)
     z = scipy.linalg.expm(magnus(found.system, start, end)) @ np.vstack([np.eye(n), riccati])
     return z[:n], z[n:]
@@ -171,7 +215,11 @@ def sweep(found: Variation) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _real_time(model: Model, path: Trajectory, tau: np.ndarray) -> np.ndarray:
-    duration = path.theta[-1] * model.scale[model.spec.variables - 1] if model.spec.free_time else model.duration
+    duration = (
+        path.theta[-1] * model.scale[model.spec.variables - 1]
+        if model.spec.free_time
+        else model.duration
+    )
     return np.asarray(model.t0 + tau * duration)
 
 
@@ -181,15 +229,29 @@ def judge(model: Model, path: Trajectory) -> Verdict:
     found, best = variation(model, path), "maximum" if model.spec.maximize else "minimum"
     if len(found.concave_at):
         time = _real_time(model, path, found.concave_at[0])
-        return Verdict(False, np.zeros(0), False, f"no {best}: the Legendre-Clebsch condition fails at t={time:.6g}")
+        return Verdict(
+            False,
+            np.zeros(0),
+            False,
+            f"no {best}: the Legendre-Clebsch condition fails at t={time:.6g}",
+        )
     # A limit that is left out only frees the variations, so it can make a false conjugate point.
     times = _real_time(model, path, sweep(found)[2])
     open_ended = found.unresolved + [f"the switching times of {name}" for name in found.switching]
     holds = "the Legendre-Clebsch condition holds"
     if len(times) or not found.sound_end:
         if open_ended:
-            return Verdict(True, np.zeros(0), None, f"{holds}; conjugate points cannot be found with {', '.join(open_ended)}")
-        reason = f"there is a conjugate point at t={times[-1]:.6g}" if len(times) else "another final time is better"
+            return Verdict(
+                True,
+                np.zeros(0),
+                None,
+                f"{holds}; conjugate points cannot be found with {', '.join(open_ended)}",
+            )
+        reason = (
+            f"there is a conjugate point at t={times[-1]:.6g}"
+            if len(times)
+            else "another final time is better"
+        )
         return Verdict(True, times, False, f"only stationary, and no {best}: {holds}, but {reason}")
     text = f"{holds}, and there is no conjugate point"
     if open_ended:

@@ -11,17 +11,17 @@ import numpy as np
 
 from optctl._analysis import second_variation
 from optctl._analysis.placing import placed
+from optctl._analysis.ranges import excursions
 from optctl._canonical.accuracy import MAX_GROWTH, state_sizes
 from optctl._canonical.model import Model, cost_size
 from optctl._canonical.trajectory import Trajectory
+from optctl._display import Displayed
 from optctl._numerics import stepping
 from optctl._numerics.arrays import Array, as_real, compiled, epsilon, join
 from optctl._numerics.curve import Curve, spread
 from optctl._problem import values
 from optctl._problem.problem import Problem
-from optctl._display import Displayed
 from optctl._solution.solution import Solution
-from optctl._analysis.ranges import excursions
 
 _NODES = np.linspace(0, 1, 8)
 
@@ -61,11 +61,14 @@ class Verification(Displayed):
         return self._second.minimum
 
     def _summary(self) -> dict[str, str]:
-        worst = sorted(self.violations.items(), key=lambda item: -np.nan_to_num(item[1], nan=np.inf))[:4]
+        worst = sorted(
+            self.violations.items(), key=lambda item: -np.nan_to_num(item[1], nan=np.inf)
+        )[:4]
         return {
             "result": "ok" if self.ok else "FAILED",
             "cost": f"{self.cost:.9g} when flown, a relative error of {self.cost_error:.1e}",
-            "violations": ", ".join(f"{name} {size:.1e}" for name, size in worst if size != 0) or "none",
+            "violations": ", ".join(f"{name} {size:.1e}" for name, size in worst if size != 0)
+            or "none",
             "second order": self._second.text,
             "notes": " ".join(self.notes),
         }
@@ -89,7 +92,7 @@ def _fly(model: Model, path: Trajectory, restart: Array, solver: Any) -> _Flown:
 
     def across(y: Array, interval: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
         edges, u, start = interval
-        locate = lambda tau: model.locate(tau, jnp.mean(edges))  # noqa: E731
+        locate = lambda tau: model.locate(tau, jnp.mean(edges))
         control = partial(Curve(edges, u[None]).piece, 0)
         # Integrating by position keeps an interval of zero length harmless.
         width = edges[1] - edges[0]
@@ -99,14 +102,28 @@ def _fly(model: Model, path: Trajectory, restart: Array, solver: Any) -> _Flown:
             return width * model.flow(locate(tau), y[:-1], control(tau), theta)
 
         flown = diffrax.diffeqsolve(
-            diffrax.ODETerm(rate), solver, 0.0, 1.0, 0.25, jnp.where(restart, join([start, y[-1]]), y),
+            diffrax.ODETerm(rate),
+            solver,
+            0.0,
+            1.0,
+            0.25,
+            jnp.where(restart, join([start, y[-1]]), y),
             saveat=diffrax.SaveAt(ts=as_real(_NODES)),
             stepsize_controller=diffrax.PIDController(rtol=tol, atol=tol),
-            adjoint=diffrax.ForwardMode(), max_steps=1000, throw=False,
+            adjoint=diffrax.ForwardMode(),
+            max_steps=1000,
+            throw=False,
         )
 
         def columns(tau: Array, y: Array) -> Array:
-            return join([y[:-1], control(tau), theta, model.rows(locate(tau), y[:-1], control(tau), theta, True)])
+            return join(
+                [
+                    y[:-1],
+                    control(tau),
+                    theta,
+                    model.rows(locate(tau), y[:-1], control(tau), theta, True),
+                ]
+            )
 
         seen = jax.vmap(columns)(spread(edges, _NODES)[0], flown.ys)
         return flown.ys[-1], (seen, flown.result == diffrax.RESULTS.successful)
@@ -115,20 +132,35 @@ def _fly(model: Model, path: Trajectory, restart: Array, solver: Any) -> _Flown:
     x0 = jnp.clip(starts[0], *model.bounds.first[:, model.spec.x])
     starts = starts.at[0].set(x0)
     edges = jnp.stack([path.edges[:-1], path.edges[1:]], axis=1)
-    y, (columns, complete) = jax.lax.scan(across, join([x0, 0.0]), (edges, path.u.coefficients, starts))
+    y, (columns, complete) = jax.lax.scan(
+        across, join([x0, 0.0]), (edges, path.u.coefficients, starts)
+    )
     cost = y[-1] + model.end_cost(model.locate(jnp.ones(())), y[:-1], theta)
     following = jnp.concatenate([starts[1:], path.x.coefficients[-1:, -1]])
-    return _Flown(columns, cost, (columns[:, -1, model.spec.x] - following) / state_sizes(path), complete.all())
+    return _Flown(
+        columns,
+        cost,
+        (columns[:, -1, model.spec.x] - following) / state_sizes(path),
+        complete.all(),
+    )
 
 
 def _violations(model: Model, path: Trajectory, flown: _Flown) -> dict[str, float]:
     spec, columns = model.spec, np.asarray(flown.columns)
-    size = np.append(np.maximum(np.abs(path.x.coefficients).max((0, 1)), 1e-2), np.ones(spec.columns - spec.n))
+    size = np.append(
+        np.maximum(np.abs(path.x.coefficients).max((0, 1)), 1e-2), np.ones(spec.columns - spec.n)
+    )
     nodes = np.vstack([columns[:1, 0], columns[:, -1]])
     due = np.abs(path.edges[:, None] - model.when).argmin(axis=0)
-    seen = columns[0, :1], columns.reshape(-1, spec.columns), nodes[due, np.arange(spec.columns)][None]
+    seen = (
+        columns[0, :1],
+        columns.reshape(-1, spec.columns),
+        nodes[due, np.arange(spec.columns)][None],
+    )
     found = {}
-    for when, value, limit in zip(("at the start", "on the way", "at its time"), seen, model.limits, strict=True):
+    for when, value, limit in zip(
+        ("at the start", "on the way", "at its time"), seen, model.limits, strict=True
+    ):
         lo, hi = limit / model.scale
         for i in np.flatnonzero(np.isfinite(lo) | np.isfinite(hi)):
             outside = np.max(np.abs(value[:, i] - np.clip(value[:, i], lo[i], hi[i])))
@@ -139,7 +171,9 @@ def _violations(model: Model, path: Trajectory, flown: _Flown) -> dict[str, floa
         clear = np.flatnonzero(np.abs(stop) > 1e-6)
         direction = float(model.direction) or -np.sign(stop[clear[:1]].sum())
         armed = np.flatnonzero(direction * stop < -1e-6)
-        found["an earlier stop"] = float(np.max(direction * stop[armed[0] if len(armed) else 0 :], initial=0))
+        found["an earlier stop"] = float(
+            np.max(direction * stop[armed[0] if len(armed) else 0 :], initial=0)
+        )
     return found
 
 
@@ -150,7 +184,11 @@ def verify(problem: Problem, solution: Solution, *, tol: float | None = None) ->
     the tolerance of the solve if that is more. With noise, it checks the nominal path.
     """
     model, path = placed(problem, solution, "verify")
-    allowed = max(1e-4, 10 * float(solution._residuals[2])) if tol is None else float(values.scalar(tol, "tol"))
+    allowed = (
+        max(1e-4, 10 * float(solution._residuals[2]))
+        if tol is None
+        else float(values.scalar(tol, "tol"))
+    )
     solver, notes = diffrax.Tsit5(), []
     pieces = _fly(model, path, np.asarray(True), solver)
     if not pieces.complete and np.isfinite(path.x.coefficients).all():
@@ -159,20 +197,38 @@ def verify(problem: Problem, solution: Solution, *, tol: float | None = None) ->
     flown = _fly(model, path, np.asarray(False), solver)
     drift, local = np.abs(flown.jumps).max(), np.abs(pieces.jumps).max(axis=1).sum()
     if not drift <= max(allowed / 10, MAX_GROWTH * local) and MAX_GROWTH * local <= allowed:
-        notes.append("The plant is unstable and drifts off without feedback, so each interval was flown on its own.")
+        notes.append(
+            "The plant is unstable and drifts off without feedback, so each interval was flown on its own."
+        )
         flown, drift = pieces, local
     violations = _violations(model, path, flown)
-    span = np.array([model.t0, model.t0 + (solution.tf - solution.t[0] if model.spec.free_time else model.duration)])
-    violations["t0 and tf"] = float(np.abs(np.asarray(solution.t)[[0, -1]] - span).max() / np.ptp(span))
+    span = np.array(
+        [
+            model.t0,
+            model.t0 + (solution.tf - solution.t[0] if model.spec.free_time else model.duration),
+        ]
+    )
+    violations["t0 and tf"] = float(
+        np.abs(np.asarray(solution.t)[[0, -1]] - span).max() / np.ptp(span)
+    )
     if not drift <= allowed:
         notes.append(f"The flown path is up to {drift:.1e} away from the reported one.")
     if not solution.success:
         notes.append("The solve itself did not converge, so this path need not be the best.")
     notes += excursions(problem._nominal(), model, path)
 
-    reported = (float(solution.cost) - float(solution._details.get("random cost", 0))) / float(model.cost_scale)
+    reported = (float(solution.cost) - float(solution._details.get("random cost", 0))) / float(
+        model.cost_scale
+    )
     cost_error = float(abs(flown.cost - reported) / cost_size(as_real(reported)))
     violation = float(np.max(list(violations.values())))
-    ok = cost_error <= allowed and violation <= allowed and drift <= 10 * allowed and bool(flown.complete)
+    ok = (
+        cost_error <= allowed
+        and violation <= allowed
+        and drift <= 10 * allowed
+        and bool(flown.complete)
+    )
     cost = float(flown.cost * model.cost_scale)
-    return Verification(bool(ok), cost, cost_error, violation, violations, tuple(notes), (model, path))
+    return Verification(
+        bool(ok), cost, cost_error, violation, violations, tuple(notes), (model, path)
+    )

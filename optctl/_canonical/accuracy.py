@@ -69,7 +69,9 @@ def _expand(model: Model, points: Point, variables: Array) -> tuple[Array, Array
     lo, hi = model.bounds.along[:, : spec.variables]
     inward = jnp.where(variables - lo > hi - variables, -1.0, 1.0)
     unit = np.eye(spec.variables)
-    steps = np.vstack([0 * unit[:1], short * unit[spec.x], long * unit[spec.u], 2 * long * unit[spec.u]])
+    steps = np.vstack(
+        [0 * unit[:1], short * unit[spec.x], long * unit[spec.u], 2 * long * unit[spec.u]]
+    )
 
     def outputs(point: Point, at: Array) -> Array:
         return join([model.flow(point, *model.split(at)), model.rows(point, *model.split(at))])
@@ -116,9 +118,14 @@ def _limits_between_points(model: Model, path: Trajectory) -> tuple[Array, Array
     spec, variables = model.spec, _variables(path, _SAMPLES)
     points = _points(model, path.edges, _SAMPLES)
     points = points._replace(tau=jnp.maximum(points.tau, 1e-30))
-    rows = jax.vmap(jax.vmap(lambda point, at: model.rows(point, *model.split(at))))(points, variables)
+    rows = jax.vmap(jax.vmap(lambda point, at: model.rows(point, *model.split(at))))(
+        points, variables
+    )
     held = np.array(spec.path_columns, int)
-    values, (lo, hi) = jnp.concatenate([variables, rows], axis=-1)[..., held], model.bounds.along[:, held]
+    values, (lo, hi) = (
+        jnp.concatenate([variables, rows], axis=-1)[..., held],
+        model.bounds.along[:, held],
+    )
     excess = jnp.max(finite(jnp.maximum(jnp.maximum(lo - values, values - hi), 0)), axis=1)
     if not spec.until:
         return excess, jnp.array(True)
@@ -148,7 +155,9 @@ def _quadrature_error(model: Model, path: Trajectory) -> Array:
     def terms(rule: Radau) -> Array:
         points = jax.tree.map(jnp.ravel, _points(model, path.edges, rule.nodes))
         x, u, _ = model.split(_variables(path, rule.nodes).reshape(len(points.tau), -1))
-        return model.path_terms(points, (jnp.diff(path.edges)[:, None] * rule.weights).ravel(), x, u, path.theta)
+        return model.path_terms(
+            points, (jnp.diff(path.edges)[:, None] * rule.weights).ravel(), x, u, path.theta
+        )
 
     return 2 * largest(terms(CHECK) - terms(RADAU))
 
@@ -172,7 +181,9 @@ def assess(model: Model, path: Trajectory, free_form: bool) -> Accuracy:
         prices = [path.costate.at(CHECK.nodes), jnp.ones_like(along[..., :1]), -along[..., spec.g]]
         prices = jnp.concatenate(prices, axis=-1)
         slope, bend = dense.vecmat(prices, by_control), dense.vecmat(prices, bends)
-        cost_error += jnp.sum(weights * _control_gain(model, variables[..., spec.u], slope, bend), 1)
+        cost_error += jnp.sum(
+            weights * _control_gain(model, variables[..., spec.u], slope, bend), 1
+        )
         columns = jnp.concatenate([variables, values[..., n + 1 :]], axis=-1)
         cost_error += _gain_past_limits(model, path, columns, excess)
     cost_error /= cost_size(path.cost)
@@ -182,4 +193,6 @@ def assess(model: Model, path: Trajectory, free_form: bool) -> Accuracy:
     growth = jnp.minimum(finite(largest(carried / size) / jnp.sum(own), MAX_GROWTH), MAX_GROWTH)
     error = jnp.maximum(jnp.sum(cost_error), growth * jnp.sum(own))
     size = join([size, jnp.ones(spec.columns - n)])[np.array(spec.path_columns, int)]
-    return Accuracy(error, jnp.maximum(cost_error, growth * own), largest(excess / size, 1), stops_right)
+    return Accuracy(
+        error, jnp.maximum(cost_error, growth * own), largest(excess / size, 1), stops_right
+    )

@@ -88,7 +88,7 @@ class Model(eqx.Module):
     def named_params(self, theta: Array) -> dict[str, Any]:
         spec = self.spec
         design = spec.design.unpack(theta * self.scale[spec.theta])
-        fill = lambda leaf: design[leaf.name] if isinstance(leaf, Slot) else leaf  # noqa: E731
+        fill = lambda leaf: design[leaf.name] if isinstance(leaf, Slot) else leaf
         return jax.tree.map(fill, self.params.open())
 
     def applied(self, point: Point, u: Array) -> Array:
@@ -157,7 +157,9 @@ class Model(eqx.Module):
 
         def scaled(limit: Array) -> Array:
             there = jnp.isfinite(limit)
-            return jnp.where(there, jnp.where(there, limit, 0) / self.scale, jax.lax.stop_gradient(limit))
+            return jnp.where(
+                there, jnp.where(there, limit, 0) / self.scale, jax.lax.stop_gradient(limit)
+            )
 
         return Limits(*map(scaled, self.limits))
 

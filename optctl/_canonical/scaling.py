@@ -81,11 +81,15 @@ def with_scales(model: Model, start: Start) -> Model:
         affine = jnp.all(jnp.abs(turned) <= 1e3 * epsilon() * jnp.abs(middle), axis=0)
         slopes, rates = jnp.mean(jnp.abs(finite(slopes)), 0), jnp.mean(jnp.abs(finite(rates)), 0)
         coupling = jnp.where(itself | is_duration, 0, slopes[:n])
-        driven = jnp.maximum(rates, largest(coupling * size, 1) / _PEAK) / (1 + jnp.diag(slopes[:n, :n]))
+        driven = jnp.maximum(rates, largest(coupling * size, 1) / _PEAK) / (
+            1 + jnp.diag(slopes[:n, :n])
+        )
         driven = join([jnp.where(driven > 0, driven, jnp.inf), jnp.full(spec.m + spec.p, jnp.inf)])
         needed = jnp.maximum(_PEAK * size[:n], rates)[:, None] / coupling
         needed = jnp.min(jnp.where((coupling > 0) & (size[:n, None] > 0), needed, jnp.inf), 0)
-        inferred = jnp.minimum(jnp.minimum(driven, needed), _allowed_by_rows(slopes[n + 2 :], size, own))
+        inferred = jnp.minimum(
+            jnp.minimum(driven, needed), _allowed_by_rows(slopes[n + 2 :], size, own)
+        )
         inferred = jnp.minimum(box, jnp.where(~is_state & (box < jnp.inf), 100, 1) * inferred)
         last_resort = jnp.where(~is_state & (count >= _PASSES - 3) & (own == 0), 1.0, 0.0)
         revised = jnp.maximum(own, finite(inferred, last_resort) * jnp.where(own > 0, 0.1, 1))

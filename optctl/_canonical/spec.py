@@ -81,12 +81,20 @@ class Spec:
     def labels(self) -> list[str]:
         """The user's name for each column."""
         variables = self.states.labels + self.integrals.labels + self.controls.labels
-        return variables + self.design.labels + ["tf"] * self.free_time + ["a switch"] * self.switches + self.rows.labels
+        return (
+            variables
+            + self.design.labels
+            + ["tf"] * self.free_time
+            + ["a switch"] * self.switches
+            + self.rows.labels
+        )
 
     @property
     def keys(self) -> list[tuple[bool, str]]:
         """What tells the columns apart: a design parameter may share its name with a state."""
-        return [(self.theta.start <= i < self.theta.stop, label) for i, label in enumerate(self.labels)]
+        return [
+            (self.theta.start <= i < self.theta.stop, label) for i, label in enumerate(self.labels)
+        ]
 
     def span(self, name: str) -> slice:
         """The columns of a state, or of a constraint by its label."""

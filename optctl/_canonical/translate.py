@@ -60,7 +60,9 @@ def translate(problem: Problem) -> Model:
         constraints=tuple((label, type(item).__name__) for label, item in labelled.items()),
         final=tuple(name for name in states.names if name in final),
         bounded=tuple(name for name in states.names if name in bounds),
-        boxed=any(u.lo is not None and u.hi is not None for u in controls.named(problem.controls).values()),
+        boxed=any(
+            u.lo is not None and u.hi is not None for u in controls.named(problem.controls).values()
+        ),
         free_start=any(isinstance(value, Free) for value in initial.values()),
         free_time=isinstance(tf, Free | Until),
         maximize=problem.maximize,

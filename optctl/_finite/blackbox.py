@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from optctl._display import Displayed
 from optctl._errors import ProblemError, Status
 from optctl._finite.host import HostSearch
 from optctl._methods.parametric.bases import Policy
@@ -15,7 +16,6 @@ from optctl._methods.parametric.methods import DirectSearch
 from optctl._problem import reading, values
 from optctl._problem.layout import Layout
 from optctl._problem.markers import Free
-from optctl._display import Displayed
 
 _SAMPLES = (np.arange(256) + 0.5) / 256
 _NO_STATES = Layout.of({})
@@ -36,9 +36,16 @@ class BlackBox:
     """
 
     def __init__(
-        self, simulator: Callable, *, controls: Any, tf: Any, t0: float = 0, params: Mapping | None = None,
-        constraints: Mapping | None = None, maximize: bool = False,
-    ):
+        self,
+        simulator: Callable,
+        *,
+        controls: Any,
+        tf: Any,
+        t0: float = 0,
+        params: Mapping | None = None,
+        constraints: Mapping | None = None,
+        maximize: bool = False,
+    ) -> None:
         if not callable(simulator):
             raise ProblemError(f"The simulator must be callable, not {simulator!r}.")
         if not isinstance(tf, Free):
@@ -46,12 +53,16 @@ class BlackBox:
         self.simulator, self.maximize = simulator, bool(maximize)
         self._controls, self.controls = reading.controls(controls, _NO_STATES)
         self.t0, self.tf = reading.times(t0, tf, None)
-        self.params = {name: values.entry(value, f"params[{name!r}]") for name, value in (params or {}).items()}
+        self.params = {
+            name: values.entry(value, f"params[{name!r}]") for name, value in (params or {}).items()
+        }
         self.constraints = {}
         for name, pair in (constraints or {}).items():
             if not isinstance(pair, tuple | list) or len(pair) != 2:
                 raise ProblemError(f"constraints[{name!r}] must be a pair (lo, hi), not {pair!r}.")
-            self.constraints[name] = values.interval(values.limits(pair[0], pair[1], f"constraints[{name!r}]"))
+            self.constraints[name] = values.interval(
+                values.limits(pair[0], pair[1], f"constraints[{name!r}]")
+            )
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -75,7 +86,11 @@ class BlackBoxSolution(Displayed):
         return self.status == Status.SUCCESS
 
     def u(self, t: Any) -> Any:
-        return {name: fn(t) for name, fn in self.controls.items()} if isinstance(self.controls, dict) else self.controls(t)
+        return (
+            {name: fn(t) for name, fn in self.controls.items()}
+            if isinstance(self.controls, dict)
+            else self.controls(t)
+        )
 
     def _summary(self) -> dict[str, str]:
         return {"status": self.status.name, "cost": f"{self.cost:.9g}", "message": self.message}
@@ -84,7 +99,7 @@ class BlackBoxSolution(Displayed):
 class _Unknowns:
     """The scaled vector that the search moves: the coefficients, the parameters, and the duration."""
 
-    def __init__(self, box: BlackBox, basis: Any, guess: Any):
+    def __init__(self, box: BlackBox, basis: Any, guess: Any) -> None:
         self.box, self.family = box, Family(basis, box._controls, _NO_STATES)
         if any(isinstance(group.basis, Policy) for group in self.family.groups):
             raise ProblemError("A black box has no states, so its basis cannot be a policy.")
@@ -94,7 +109,10 @@ class _Unknowns:
         controls = box._controls.named(box.controls)
         self.u_lo, self.u_hi = self._limits(box._controls, controls)
 
-        first = {name: values.default_value(value, box.t0 + 1 if name == "tf" else 0.0) for name, value in (controls | free).items()}
+        first = {
+            name: values.default_value(value, box.t0 + 1 if name == "tf" else 0.0)
+            for name, value in (controls | free).items()
+        }
         if isinstance(guess, BlackBoxSolution):
             earlier = box._controls.named(guess.controls) | guess.params | {"tf": guess.tf}
             first |= {name: value for name, value in earlier.items() if name in first}
@@ -109,19 +127,30 @@ class _Unknowns:
                 return entry[0] + s * (np.asarray(entry[1]) - entry[0])
             return entry(box.t0 + s * duration) if callable(entry) else entry
 
-        u = values.number([box._controls.pack({name: value(first[name], s) for name in controls}) for s in _SAMPLES], "The guess")
+        u = values.number(
+            [
+                box._controls.pack({name: value(first[name], s) for name in controls})
+                for s in _SAMPLES
+            ],
+            "The guess",
+        )
         self.spans = self.family.spans(None, None)
         flat = self.family.fit(self.spans, _SAMPLES, np.zeros((len(_SAMPLES), 0)), u)
         if isinstance(guess, BlackBoxSolution) and guess._resume[0] == str(self.family.groups):
             flat = guess._resume[1]
         sizes = self._scale(np.abs(u).max(axis=0), self.u_lo, self.u_hi)
         offsets = self.constants.pack(dict.fromkeys(free, 0.0) | {"tf": box.t0})
-        self.sizes = np.append(self.family.sizes(sizes), self._scale(np.abs(constants - offsets), self.lo, self.hi))
+        self.sizes = np.append(
+            self.family.sizes(sizes), self._scale(np.abs(constants - offsets), self.lo, self.hi)
+        )
         self.origin = np.append(flat, constants)
 
     @staticmethod
     def _limits(layout: Layout, entries: dict) -> tuple[np.ndarray, ...]:
-        return tuple(layout.pack({name: values.interval(v)[i] for name, v in entries.items()}) for i in (0, 1))
+        return tuple(
+            layout.pack({name: values.interval(v)[i] for name, v in entries.items()})
+            for i in (0, 1)
+        )
 
     @staticmethod
     def _scale(size: np.ndarray, lo: np.ndarray, hi: np.ndarray) -> np.ndarray:
@@ -137,7 +166,9 @@ class _Unknowns:
         return flat[: self.family.size], flat[self.family.size :]
 
     def _values(self, coefficients: list, s: Any) -> np.ndarray:
-        return np.clip(self.family(coefficients, self.spans, s, s, np.zeros(0)), self.u_lo, self.u_hi)
+        return np.clip(
+            self.family(coefficients, self.spans, s, s, np.zeros(0)), self.u_lo, self.u_hi
+        )
 
     def inside(self, z: np.ndarray) -> bool:
         flat, constants = self.split(z)
@@ -157,35 +188,60 @@ class _Unknowns:
             if np.ndim(t):
                 return np.array([control(name, each) for each in t])
             s = np.float64(min(max((t - box.t0) / (tf - box.t0), 0), 1))
-            return box._controls.named(box._controls.unpack(self._values(coefficients, s)))[name][()]
+            return box._controls.named(box._controls.unpack(self._values(coefficients, s)))[name][
+                ()
+            ]
 
-        controls = box._controls.bare({name: lambda t, name=name: control(name, t) for name in box._controls.names})
+        controls = box._controls.bare(
+            {name: lambda t, name=name: control(name, t) for name in box._controls.names}
+        )
         named = {name: value[()] for name, value in self.constants.unpack(constants).items()}
         keywords = {"tf": tf} if isinstance(box.tf, Free) else {}
-        return controls, keywords | ({"params": {name: named[name] for name in box.params}} if box.params else {})
+        return controls, keywords | (
+            {"params": {name: named[name] for name in box.params}} if box.params else {}
+        )
 
 
-def solve_black_box(box: BlackBox, method: Any, guess: Any, tol: float, progress: bool) -> BlackBoxSolution:
+def solve_black_box(
+    box: BlackBox, method: Any, guess: Any, tol: float, progress: bool
+) -> BlackBoxSolution:
     method = DirectSearch() if method is None else method
     if not isinstance(method, DirectSearch):
-        raise ProblemError(f"Use oc.DirectSearch(): {type(method).__name__} needs derivatives, and a black box has none.")
+        raise ProblemError(
+            f"Use oc.DirectSearch(): {type(method).__name__} needs derivatives, and a black box has none."
+        )
     unknowns, sign, shapes = _Unknowns(box, method.basis, guess), -1 if box.maximize else 1, {}
 
     def trial(z: np.ndarray) -> tuple[float, Conditions]:
         controls, keywords = unknowns.arguments(z)
         result = box.simulator(controls, **keywords)
         cost, found = result if isinstance(result, tuple) and len(result) == 2 else (result, {})
-        if np.size(cost) == 1 and cost is not None and not isinstance(cost, Mapping | str) and not np.isfinite(cost).all():
+        if (
+            np.size(cost) == 1
+            and cost is not None
+            and not isinstance(cost, Mapping | str)
+            and not np.isfinite(cost).all()
+        ):
             raise FloatingPointError("its cost is NaN or infinite")
         if not isinstance(found, Mapping) or set(found) != set(box.constraints):
-            raise ProblemError(f"The simulator must return the cost and a dict of the constraints {list(box.constraints)}, not {result!r}.")
+            raise ProblemError(
+                f"The simulator must return the cost and a dict of the constraints {list(box.constraints)}, not {result!r}."
+            )
         shapes.update({name: np.shape(found[name]) for name in box.constraints})
         layout = Layout.of(shapes)
-        lo, hi = (layout.pack({name: pair[i] for name, pair in box.constraints.items()}) for i in (0, 1))
-        return sign * float(values.scalar(np.squeeze(cost), "The simulator's cost")), Conditions(layout.pack(dict(found)), lo, hi, np.ones(len(lo)))
+        lo, hi = (
+            layout.pack({name: pair[i] for name, pair in box.constraints.items()}) for i in (0, 1)
+        )
+        return sign * float(values.scalar(np.squeeze(cost), "The simulator's cost")), Conditions(
+            layout.pack(dict(found)), lo, hi, np.ones(len(lo))
+        )
 
-    search = HostSearch(trial, unknowns.inside, int(method.max_evaluations), scaled=True, progress=progress)
-    resumed = isinstance(guess, BlackBoxSolution) and guess._resume[0] == str(unknowns.family.groups)
+    search = HostSearch(
+        trial, unknowns.inside, int(method.max_evaluations), scaled=True, progress=progress
+    )
+    resumed = isinstance(guess, BlackBoxSolution) and guess._resume[0] == str(
+        unknowns.family.groups
+    )
     if resumed:
         search.penalty, search.cost_scale, search.scales = guess._resume[2:]
     z = np.zeros(len(unknowns.origin))
@@ -204,5 +260,11 @@ def solve_black_box(box: BlackBox, method: Any, guess: Any, tol: float, progress
         coefficients=unknowns.family.named(flat),
         evaluations=search.evaluations,
         failures=search.failures,
-        _resume=(str(unknowns.family.groups), flat, search.penalty, search.cost_scale, search.scales),
+        _resume=(
+            str(unknowns.family.groups),
+            flat,
+            search.penalty,
+            search.cost_scale,
+            search.scales,
+        ),
     )

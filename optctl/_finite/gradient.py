@@ -39,37 +39,65 @@ def _same(vector: Array) -> Array:
     return vector
 
 
-def _newton_step(method: Newton, hessian: Array, gradient: Array, subspace: Subspace, correction: Array) -> tuple[Array, Array]:
+def _newton_step(
+    method: Newton, hessian: Array, gradient: Array, subspace: Subspace, correction: Array
+) -> tuple[Array, Array]:
     """The descent along the constraints, and the least curvature along them relative to the most."""
     projector = jax.vmap(subspace.tangent)(jnp.eye(len(gradient)))
     size = jnp.maximum(largest(hessian), epsilon())
-    sizes, directions = jnp.linalg.eigh(projector @ hessian @ projector + size * (jnp.eye(len(gradient)) - projector))
+    sizes, directions = jnp.linalg.eigh(
+        projector @ hessian @ projector + size * (jnp.eye(len(gradient)) - projector)
+    )
     used = jnp.maximum(jnp.abs(sizes), 10 * epsilon() * size) if method.modified else sizes
     slope = projector @ (gradient + hessian @ correction)
     return -projector @ directions @ (slope @ directions / used), sizes[0] / size
 
 
-def _step(method: Any, fn: Callable, tol: Array, state: State, may_move: Array) -> tuple[State, Array]:
+def _step(
+    method: Any, fn: Callable, tol: Array, state: State, may_move: Array
+) -> tuple[State, Array]:
     """`fn(x)` is the cost and then the equalities."""
     x, newton = state.x, isinstance(method, Newton)
     jacobian, level = jax.jacrev(lambda x: (fn(x),) * 2, has_aux=True)(x)
     gradient, rows, misses = jacobian[0], jacobian[1:], level[1:]
     subspace = Subspace.of(rows, jnp.ones(len(x), bool), jnp.ones(len(rows), bool), _same)
-    multipliers, projected, correction = subspace.multipliers(gradient), subspace.projected(gradient), subspace.correction(-misses)
+    multipliers, projected, correction = (
+        subspace.multipliers(gradient),
+        subspace.projected(gradient),
+        subspace.correction(-misses),
+    )
     memory, curvature = state.memory, jnp.ones(())
     if newton:
         hessian = jax.hessian(lambda x: fn(x) @ jnp.append(1.0, -multipliers))(x)
         descent, curvature = _newton_step(method, hessian, gradient, subspace, correction)
     else:
-        learnt = memory.remember(subspace.tangent(x - state.previous[0]), subspace.projected(projected - state.previous[1]), _same)
-        memory = select(state.evaluations > 0, learnt, memory._replace(curvature=method.dP / (jnp.linalg.norm(projected) + epsilon())))
-        descent = memory.descent(subspace, projected, _same) if method.directions == "quasi-newton" else -memory.curvature * projected
+        learnt = memory.remember(
+            subspace.tangent(x - state.previous[0]),
+            subspace.projected(projected - state.previous[1]),
+            _same,
+        )
+        memory = select(
+            state.evaluations > 0,
+            learnt,
+            memory._replace(curvature=method.dP / (jnp.linalg.norm(projected) + epsilon())),
+        )
+        descent = (
+            memory.descent(subspace, projected, _same)
+            if method.directions == "quasi-newton"
+            else -memory.curvature * projected
+        )
     step = correction + descent
 
     # The exact penalty, with the end conditions restored after the step as Kelley does.
-    price = 2 * jnp.linalg.norm(multipliers) + jnp.maximum(gradient @ correction, 0) / (jnp.linalg.norm(misses) + 1e-300) + 1e-3
-    merit = lambda level: level[0] + price * jnp.linalg.norm(level[1:])  # noqa: E731
-    slope = gradient @ step - price * (jnp.linalg.norm(misses) - jnp.linalg.norm(misses + rows @ step))
+    price = (
+        2 * jnp.linalg.norm(multipliers)
+        + jnp.maximum(gradient @ correction, 0) / (jnp.linalg.norm(misses) + 1e-300)
+        + 1e-3
+    )
+    merit = lambda level: level[0] + price * jnp.linalg.norm(level[1:])
+    slope = gradient @ step - price * (
+        jnp.linalg.norm(misses) - jnp.linalg.norm(misses + rows @ step)
+    )
 
     def attempt(carry: tuple) -> tuple:
         count, length = carry[0] + 1, 0.5 ** carry[0]
@@ -77,31 +105,59 @@ def _step(method: Any, fn: Callable, tol: Array, state: State, may_move: Array) 
         if len(rows):
             amends = subspace.correction((1 - length) * misses - fn(trial)[1:])
             trial += jnp.where(jnp.linalg.norm(amends) < length * jnp.linalg.norm(step), amends, 0)
-        return count, trial, merit(fn(trial)) <= merit(level) + 1e-4 * length * slope + 10 * epsilon() * jnp.abs(merit(level))
+        return (
+            count,
+            trial,
+            merit(fn(trial))
+            <= merit(level) + 1e-4 * length * slope + 10 * epsilon() * jnp.abs(merit(level)),
+        )
 
     size = 1 + largest(x)
     done = (largest(step) <= tol * size) | (largest(projected) + largest(misses) == 0)
-    done &= (largest(misses) <= tol * jnp.maximum(1, largest(rows) * size)) & (newton | (state.evaluations > 0) | (largest(projected) == 0))
+    done &= (largest(misses) <= tol * jnp.maximum(1, largest(rows) * size)) & (
+        newton | (state.evaluations > 0) | (largest(projected) == 0)
+    )
     count, moved, accepted = 0, x + step, jnp.array(True)
     if not newton or method.modified:
-        count, moved, accepted = jax.lax.while_loop(lambda c: ~c[2] & (c[0] < 80), attempt, (0, x, done | ~may_move))
+        count, moved, accepted = jax.lax.while_loop(
+            lambda c: ~c[2] & (c[0] < 80), attempt, (0, x, done | ~may_move)
+        )
     status = first_true(
         (~jnp.isfinite(jnp.sum(level) + jnp.sum(jacobian)), Status.NOT_FINITE),
         (done & (curvature < -(epsilon() ** 0.5)), Status.NOT_A_MINIMUM),
         (done, Status.SUCCESS),
         ((size > 1e15) | (level[0] < -1e100), Status.UNBOUNDED),
-        ((largest(step) <= epsilon() * size) | (~accepted & (largest(misses) > tol)), Status.INFEASIBLE),
+        (
+            (largest(step) <= epsilon() * size) | (~accepted & (largest(misses) > tol)),
+            Status.INFEASIBLE,
+        ),
         (~accepted | ~jnp.isfinite(largest(step)), Status.STALLED),
         otherwise=Status.RUNNING,
     )
     # The last step of a converged search is tiny, and for Newton's method doubles its digits.
-    moved = jnp.where(status == Status.SUCCESS, x + step, jnp.where((status == Status.RUNNING) & may_move, moved, x))
+    moved = jnp.where(
+        status == Status.SUCCESS,
+        x + step,
+        jnp.where((status == Status.RUNNING) & may_move, moved, x),
+    )
     evaluations = state.evaluations + 1 + count * (1 + bool(len(rows)))
     return State(moved, multipliers, (x, projected), memory, evaluations, status), level[:1]
 
 
 def descend(method: Any, fn: Callable, x: Array, tol: Array, max_steps: Array) -> Run:
     multipliers = jnp.zeros(jax.eval_shape(fn, x).size - 1)
-    state = State(x, multipliers, (x, x), Memory.empty(len(x), MEMORY), jnp.zeros((), int), jnp.int32(Status.RUNNING))
+    state = State(
+        x,
+        multipliers,
+        (x, x),
+        Memory.empty(len(x), MEMORY),
+        jnp.zeros((), int),
+        jnp.int32(Status.RUNNING),
+    )
     run = new_run(state, jnp.array(True), 1, 1)
-    return iterate(lambda state, may_move: _step(method, fn, tol, state, may_move), run, max_steps, max_steps + 1)
+    return iterate(
+        lambda state, may_move: _step(method, fn, tol, state, may_move),
+        run,
+        max_steps,
+        max_steps + 1,
+    )

@@ -78,10 +78,18 @@ class HostSearch:
         if self.penalty is None or len(self.penalty.multipliers) != count:
             self.penalty = Penalty(np.zeros(count), FIRST_WEIGHT, np.inf)
             if self.scaled and count:
-                near = filter(None, (self._evaluate(z + change) for change in np.eye(len(z)) * step))
-                changes = [np.abs(np.append(cost - first[0], each.values - first[1].values)) for cost, each in near]
+                near = filter(
+                    None, (self._evaluate(z + change) for change in np.eye(len(z)) * step)
+                )
+                changes = [
+                    np.abs(np.append(cost - first[0], each.values - first[1].values))
+                    for cost, each in near
+                ]
                 sizes = np.max([np.zeros(count + 1), *changes], axis=0) / np.max(step)
-                self.cost_scale, self.scales = sizes[0] or 1.0, np.where(sizes[1:] > 0, sizes[1:], 1.0)
+                self.cost_scale, self.scales = (
+                    sizes[0] or 1.0,
+                    np.where(sizes[1:] > 0, sizes[1:], 1.0),
+                )
         return True
 
     def _extrem(self, z: np.ndarray, step: Any, precision: Callable[[], float]) -> None:
@@ -98,11 +106,18 @@ class HostSearch:
             return value if np.isfinite(value) else least + 1 + abs(least)
 
         radius = min(0.1, 0.1 * precision() ** 0.5 / np.max(step))
-        minimize(merit, np.zeros(len(z)), method="COBYQA", options={"final_tr_radius": radius, "maxfev": 10**9, "maxiter": 10**9})
+        minimize(
+            merit,
+            np.zeros(len(z)),
+            method="COBYQA",
+            options={"final_tr_radius": radius, "maxfev": 10**9, "maxiter": 10**9},
+        )
 
     def run(self, z: np.ndarray, step: Any, tol: float, search: str) -> Status:
         try:
-            return self._converge(z, step, tol, self._extrem if search == "extrem" else self._cobyqa)
+            return self._converge(
+                z, step, tol, self._extrem if search == "extrem" else self._cobyqa
+            )
         except _OutOfBudget:
             return Status.STEP_LIMIT
         except KeyboardInterrupt:
@@ -127,13 +142,19 @@ class HostSearch:
             conditions = self._in_scale(state.best[2])
             miss = self.penalty.misses(conditions).max(initial=0)
             if self.progress:
-                print(f"{self.evaluations:8} evaluations, cost {state.best[1]:.9g}, violation {miss:.2e}", flush=True)
+                print(
+                    f"{self.evaluations:8} evaluations, cost {state.best[1]:.9g}, violation {miss:.2e}",
+                    flush=True,
+                )
             if miss <= tol and coarse <= allowed():
                 return Status.SUCCESS
             if self.penalty.is_hopeless(conditions) and miss > tol:
                 return Status.INFEASIBLE
             self.penalty = self.penalty.updated(conditions) if miss > tol else self.penalty
-            coarse, step = min(coarse, 0.01 * self.penalty.weight * miss**2) * 0.3 * (miss > tol), np.clip(10 * miss, 1e-3, 0.05)
+            coarse, step = (
+                min(coarse, 0.01 * self.penalty.weight * miss**2) * 0.3 * (miss > tol),
+                np.clip(10 * miss, 1e-3, 0.05),
+            )
 
     def multipliers(self) -> np.ndarray:
         best: Any = self.best
@@ -148,4 +169,8 @@ class HostSearch:
             Status.INFEASIBLE: "Relax the constraints, or use a richer basis: no point was found that meets them.",
             Status.UNBOUNDED: "Bound the unknowns, or check the sign of the cost: it appears to be unbounded.",
         }[status]
-        return text + f" {self.failures} failed and were rejected, the last with {self.last_failure}." * (self.failures > 0)
+        return (
+            text
+            + f" {self.failures} failed and were rejected, the last with {self.last_failure}."
+            * (self.failures > 0)
+        )

@@ -60,18 +60,26 @@ def _outputs(functions: tuple, layout: Layout, x: Array) -> Array:
 
 
 @partial(compiled, static_argnums=2)
-def _by_gradients(method: Boxed, functions: tuple, layout: Layout, x: Array, tol: Array, max_steps: Array) -> Minimum:
+def _by_gradients(
+    method: Boxed, functions: tuple, layout: Layout, x: Array, tol: Array, max_steps: Array
+) -> Minimum:
     frozen, x = jax.lax.stop_gradient((functions, x))
     run = descend(method.open(), partial(_outputs, frozen, layout), x, tol, max_steps)
     state, count = run.state, len(x)
 
     def conditions(unknowns: Array, functions: tuple) -> Array:
-        return jax.grad(lambda z: _outputs(functions, layout, z[:count]) @ jnp.append(1.0, -z[count:]))(unknowns)
+        return jax.grad(
+            lambda z: _outputs(functions, layout, z[:count]) @ jnp.append(1.0, -z[count:])
+        )(unknowns)
 
     ok = state.status == Status.SUCCESS
     live = implicit.shielded(ok, functions)
-    x, multipliers = jnp.split(implicit.dense_root(conditions, join([state.x, state.multipliers]), live), [count])
-    found = implicit.voided(ok, (layout.unpack(x), _outputs(live, layout, x)[0], multipliers), functions)
+    x, multipliers = jnp.split(
+        implicit.dense_root(conditions, join([state.x, state.multipliers]), live), [count]
+    )
+    found = implicit.voided(
+        ok, (layout.unpack(x), _outputs(live, layout, x)[0], multipliers), functions
+    )
     return Minimum(*found, state.status, run.steps - 1, state.evaluations)
 
 
@@ -83,16 +91,26 @@ def _by_search(method: Boxed, functions: tuple, layout: Layout, x: Array, tol: A
         search, evaluations, floor = carry
         trial = layout.unpack(search.extrem.trial)
         allowed = True if inside is None else jnp.all(inside(trial) > 0)
-        value = jax.lax.cond(allowed, lambda: fn(trial).reshape(()), lambda: jnp.full((), jnp.inf, x.dtype))
+        value = jax.lax.cond(
+            allowed, lambda: fn(trial).reshape(()), lambda: jnp.full((), jnp.inf, x.dtype)
+        )
         floor = jnp.where(floor < 0, jnp.clip(1e-6 * jnp.abs(value), 1e-12, 1e-6), floor)
-        return search.told(value, tol * jnp.maximum(jnp.abs(search.extrem.best), floor)), evaluations + allowed, floor
+        return (
+            search.told(value, tol * jnp.maximum(jnp.abs(search.extrem.best), floor)),
+            evaluations + allowed,
+            floor,
+        )
 
     def going(carry: tuple[Search, Array, Array]) -> Array:
         search, evaluations, floor = carry
-        sound = (floor < 0) | (jnp.isfinite(search.extrem.best) & (jnp.max(jnp.abs(search.extrem.x)) < 1e15))
+        sound = (floor < 0) | (
+            jnp.isfinite(search.extrem.best) & (jnp.max(jnp.abs(search.extrem.x)) < 1e15)
+        )
         return ~search.done & (evaluations < settings.max_evaluations) & sound
 
-    search, evaluations, _ = jax.lax.while_loop(going, probe, (Search.at(x, settings.first_step(1.0)), 0, -jnp.ones(())))
+    search, evaluations, _ = jax.lax.while_loop(
+        going, probe, (Search.at(x, settings.first_step(1.0)), 0, -jnp.ones(()))
+    )
     best = search.extrem
     status = first_true(
         (~jnp.isfinite(best.best), Status.NOT_FINITE),
@@ -105,17 +123,38 @@ def _by_search(method: Boxed, functions: tuple, layout: Layout, x: Array, tol: A
     return Minimum(*found, status, evaluations, evaluations)
 
 
-def _on_host(method: DirectSearch, fn: Callable, equalities: Any, inside: Any, layout: Layout, x: Array, tol: float) -> Minimum:
+def _on_host(
+    method: DirectSearch,
+    fn: Callable,
+    equalities: Any,
+    inside: Any,
+    layout: Layout,
+    x: Array,
+    tol: float,
+) -> Minimum:
     def trial(z: np.ndarray) -> tuple[float, Conditions]:
         misses = join([] if equalities is None else [equalities(layout.unpack(z))])
-        return float(fn(layout.unpack(z))), Conditions(misses, 0 * misses, 0 * misses, np.ones(len(misses)))
+        return float(fn(layout.unpack(z))), Conditions(
+            misses, 0 * misses, 0 * misses, np.ones(len(misses))
+        )
 
-    allowed = lambda z: inside is None or bool(np.all(np.asarray(inside(layout.unpack(z))) > 0))  # noqa: E731
+    allowed = lambda z: inside is None or bool(np.all(np.asarray(inside(layout.unpack(z))) > 0))
     search = HostSearch(trial, allowed, int(method.max_evaluations))
     status = search.run(np.asarray(x, float), method.first_step(1.0), tol, method.search)
     x, cost = search.best[:2] if search.best else (x, np.nan)
-    multipliers, count = search.multipliers() if search.best else np.zeros(0), np.asarray(search.evaluations)
-    return Minimum(layout.unpack(x), np.asarray(cost), multipliers, np.asarray(status, np.int32), count, count, search.message(status))
+    multipliers, count = (
+        search.multipliers() if search.best else np.zeros(0),
+        np.asarray(search.evaluations),
+    )
+    return Minimum(
+        layout.unpack(x),
+        np.asarray(cost),
+        multipliers,
+        np.asarray(status, np.int32),
+        count,
+        count,
+        search.message(status),
+    )
 
 
 def _is_traceable(example: Any, *functions: Any) -> bool:
@@ -129,8 +168,14 @@ def _is_traceable(example: Any, *functions: Any) -> bool:
 
 
 def minimize(
-    fn: Callable, x0: Any, *, equalities: Callable | None = None, method: Any = None,
-    inside: Callable | None = None, tol: float | None = None, max_steps: int = 20000,
+    fn: Callable,
+    x0: Any,
+    *,
+    equalities: Callable | None = None,
+    method: Any = None,
+    inside: Callable | None = None,
+    tol: float | None = None,
+    max_steps: int = 20000,
 ) -> Minimum:
     """Find a local minimum of `fn(x)` at which `equalities(x)` is zero.
 
@@ -144,24 +189,48 @@ def minimize(
     """
     method = Newton() if method is None else method
     if not isinstance(method, Newton | SteepestDescent | DirectSearch):
-        raise ProblemError(f"minimize takes oc.Newton(), oc.SteepestDescent() or oc.DirectSearch(), not {method!r}.")
-    named = {name: values.number(v, f"x0[{name!r}]") for name, v in x0.items()} if isinstance(x0, dict) else {"x": values.number(x0, "x0")}
-    layout = Layout.of({name: value.shape for name, value in named.items()}, plain=not isinstance(x0, dict))
+        raise ProblemError(
+            f"minimize takes oc.Newton(), oc.SteepestDescent() or oc.DirectSearch(), not {method!r}."
+        )
+    named = (
+        {name: values.number(v, f"x0[{name!r}]") for name, v in x0.items()}
+        if isinstance(x0, dict)
+        else {"x": values.number(x0, "x0")}
+    )
+    layout = Layout.of(
+        {name: value.shape for name, value in named.items()}, plain=not isinstance(x0, dict)
+    )
     x, example = layout.pack(named), layout.bare(named)
     tol = tolerance(float(tolerance(None)) ** (4 / 3) if tol is None else tol)
     searches = isinstance(method, DirectSearch)
     if inside is not None and not searches:
         raise ProblemError("Use method=oc.DirectSearch(): only it takes hard boundaries.")
-    if isinstance(method, SteepestDescent) and (method.weight or method.sobolev or method.corrections or method.directions == "ravine"):
-        raise ProblemError("In minimize, SteepestDescent takes only dP and directions='quasi-newton' or 'steepest'.")
-    if searches and (equalities is not None or method.search != "extrem" or not _is_traceable(example, fn, inside)):
+    if isinstance(method, SteepestDescent) and (
+        method.weight or method.sobolev or method.corrections or method.directions == "ravine"
+    ):
+        raise ProblemError(
+            "In minimize, SteepestDescent takes only dP and directions='quasi-newton' or 'steepest'."
+        )
+    if searches and (
+        equalities is not None
+        or method.search != "extrem"
+        or not _is_traceable(example, fn, inside)
+    ):
         if not is_eager():
-            raise ProblemError("With equalities or search='cobyqa', DirectSearch needs an eager call.")
+            raise ProblemError(
+                "With equalities or search='cobyqa', DirectSearch needs an eager call."
+            )
         result = _on_host(method, fn, equalities, inside, layout, x, float(tol))
     else:
         given = {"fn": fn, "inside": inside} if searches else {"fn": fn, "equalities": equalities}
-        functions = tuple(None if each is None else trace(each, label, "(x)", example) for label, each in given.items())
-        if any(isinstance(each and each.result, dict) for each in functions) or functions[0].result.size != 1:  # type: ignore[union-attr]
+        functions = tuple(
+            None if each is None else trace(each, label, "(x)", example)
+            for label, each in given.items()
+        )
+        if (
+            any(isinstance(each and each.result, dict) for each in functions)
+            or functions[0].result.size != 1
+        ):  # type: ignore[union-attr]
             raise ProblemError("fn must return one number, and equalities an array.")
         steps = np.int32(values.whole_number(max_steps, "max_steps", 0, 10**9))
         arguments = Boxed.of(method), functions, layout, as_real(x), tol

@@ -46,8 +46,8 @@ class Method(eqx.Module):
     def check(self, spec: Spec) -> None:
         """Raise `ProblemError`, naming another method, for a problem that this cannot take."""
 
-    def given(self, guess: Any) -> "Method":
-        """This method, with what it can use of an earlier solution beyond its path."""
+    def given(self, spec: Spec, guess: Any) -> "Method":
+        """This method, with what it can use of a guess beyond its path."""
         return self
 
     def starter(self) -> "Method | None":

@@ -1,5 +1,6 @@
 """The variance that correlated noise adds: a double integral over the path (Fitzgerald 3.4)."""
 
+import itertools
 from typing import Any
 
 import equinox as eqx
@@ -23,8 +24,12 @@ def variances(system: System, items: list[Any], samples: tuple, weights: Array, 
     last = jax.tree.map(lambda values: values[-1], (t, x))
     slopes = [system.end_slopes(item, *last, p)[1] for item in items]
     final = jnp.concatenate(slopes)
-    earlier = jax.lax.scan(lambda adjoint, step: (adjoint @ step,) * 2, final, steps, reverse=True)[1]
-    kicks = jnp.concatenate([earlier, final[None]]) @ g[..., system.whites :] * weights[:, None, None]
+    earlier = jax.lax.scan(lambda adjoint, step: (adjoint @ step,) * 2, final, steps, reverse=True)[
+        1
+    ]
+    kicks = (
+        jnp.concatenate([earlier, final[None]]) @ g[..., system.whites :] * weights[:, None, None]
+    )
 
     @jax.checkpoint
     def row(at: tuple[tuple, Array]) -> Array:
@@ -33,13 +38,20 @@ def variances(system: System, items: list[Any], samples: tuple, weights: Array, 
 
     covariance = jnp.sum(jax.lax.map(row, (samples, kicks), batch_size=_ROWS_AT_ONCE), axis=0)
     ends = np.cumsum([0, *map(len, slopes)])
-    blocks = (covariance[i:j, i:j] for i, j in zip(ends, ends[1:], strict=False))
-    return jnp.stack([jnp.sum(statistics.metric(item) * block) for item, block in zip(items, blocks, strict=True)])
+    blocks = (covariance[i:j, i:j] for i, j in itertools.pairwise(ends))
+    return jnp.stack(
+        [
+            jnp.sum(statistics.metric(item) * block)
+            for item, block in zip(items, blocks, strict=True)
+        ]
+    )
 
 
 def matrix(system: System, samples: tuple, p: Any) -> Array:
     """The correlation between all samples, as one square matrix."""
-    blocks = jax.vmap(lambda one: jax.vmap(lambda other: system.correlation(one, other, p))(samples))(samples)
+    blocks = jax.vmap(
+        lambda one: jax.vmap(lambda other: system.correlation(one, other, p))(samples)
+    )(samples)
     size = len(blocks) * blocks.shape[-1]
     return blocks.transpose(0, 2, 1, 3).reshape(size, size)
 
@@ -47,7 +59,9 @@ def matrix(system: System, samples: tuple, p: Any) -> Array:
 def indefiniteness(correlations: Array) -> str:
     """Why this is no correlation matrix, or nothing if it is one."""
     correlations = np.asarray(correlations)
-    if not np.allclose(correlations, correlations.T, rtol=0, atol=1e-6 * np.abs(correlations).max()):
+    if not np.allclose(
+        correlations, correlations.T, rtol=0, atol=1e-6 * np.abs(correlations).max()
+    ):
         return "The correlation function is not symmetric, so it is not positive semidefinite."
     sizes = np.linalg.eigvalsh(correlations)
     if sizes[0] >= -1e3 * np.finfo(sizes.dtype).eps ** 0.75 * sizes[-1]:

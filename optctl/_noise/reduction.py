@@ -30,12 +30,16 @@ COVARIANCE = "(covariance)"
 
 
 class Reduction:
-    def __init__(self, problem: Problem):
+    def __init__(self, problem: Problem) -> None:
         self.original, self.system = problem, System(problem)
         self.items = statistics.items(problem)
         self.upper = np.triu_indices(self.system.size)
         correlated = self.items if self.system.correlated else {}
-        self.direct = [k for k, item in correlated.items() if k.startswith("random") and isinstance(item, MeanSquare)]
+        self.direct = [
+            k
+            for k, item in correlated.items()
+            if k.startswith("random") and isinstance(item, MeanSquare)
+        ]
         self.tied = [label for label in correlated if label not in self.direct]
 
     def variance_name(self, label: str) -> str:
@@ -49,7 +53,9 @@ class Reduction:
     def own(self, x: dict[str, Array], p: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
         """The state and the parameters of the original problem."""
         states = self.system.states
-        return states.bare({name: x[name] for name in states.names}), {name: p[name] for name in self.original.params}
+        return states.bare({name: x[name] for name in states.names}), {
+            name: p[name] for name in self.original.params
+        }
 
     def moments(self, label: str, t: Array, x: dict, u: Any, p: dict) -> tuple[Array, Array]:
         """The nominal value of an item's function, and its variance."""
@@ -58,7 +64,9 @@ class Reduction:
             mean, slope, _ = self.system.slopes(lambda x, p: item.fn(t, x, u, p), nominal, params)
         else:
             mean, slope = self.system.end_slopes(item, t, nominal, params)
-        variance = jnp.sum(statistics.metric(item) * (slope @ self.covariance(x[COVARIANCE]) @ slope.T))
+        variance = jnp.sum(
+            statistics.metric(item) * (slope @ self.covariance(x[COVARIANCE]) @ slope.T)
+        )
         return mean, variance + (p[self.variance_name(label)] if label in self.tied else 0)
 
     def _plain(self, fn: Any) -> Any:
@@ -73,7 +81,7 @@ class Reduction:
 
     def _statistic(self, label: str, formula: Any = statistics.value) -> Any:
         item = self.items[label]
-        along = lambda t, x, u, p: formula(item, *self.moments(label, t, x, u, p))  # noqa: E731
+        along = lambda t, x, u, p: formula(item, *self.moments(label, t, x, u, p))
         return along if statistics.is_along(item) else lambda t, x, p: along(t, x, None, p)
 
     def _dynamics(self, t: Array, x: dict, u: Any, p: dict) -> dict[str, Array]:
@@ -81,13 +89,21 @@ class Reduction:
         a, g = self.system.linear(t, nominal, u, params)
         drift = a @ self.covariance(x[COVARIANCE])
         rate = drift + drift.T + self.system.diffusion(g, t, nominal, u, params)
-        return self.system.states.named(self.original.dynamics(t, nominal, u, params)) | {COVARIANCE: rate[self.upper]}
+        return self.system.states.named(self.original.dynamics(t, nominal, u, params)) | {
+            COVARIANCE: rate[self.upper]
+        }
 
     def _cost(self, given: Any, along: bool) -> Any:
-        labels = [k for k, item in self.items.items() if k.startswith("random") and statistics.is_along(item) == along]
+        labels = [
+            k
+            for k, item in self.items.items()
+            if k.startswith("random") and statistics.is_along(item) == along
+        ]
         terms = [self._plain(given)] if given is not None else []
         terms += [self._statistic(label) for label in labels]
-        return (lambda *args: sum(jnp.reshape(term(*args), ()) for term in terms)) if terms else None
+        return (
+            (lambda *args: sum(jnp.reshape(term(*args), ()) for term in terms)) if terms else None
+        )
 
     def _constraint(self, index: int, item: Any) -> Any:
         label = f"constraints[{index}]"
@@ -95,28 +111,49 @@ class Reduction:
             kind = Integral if statistics.is_along(item.criterion) else Terminal
             return kind(self._statistic(label), item.lo, item.hi)
         if isinstance(item, Chance | PathChance):
-            return (Terminal if isinstance(item, Chance) else Path)(self._statistic(label, statistics.margins), lo=0)
+            return (Terminal if isinstance(item, Chance) else Path)(
+                self._statistic(label, statistics.margins), lo=0
+            )
         return dataclasses.replace(item, fn=self._plain(item.fn))
 
     def _check(self, label: str, item: Any) -> None:
         system, problem = self.system, self.original
         along = statistics.is_along(item)
         if along and system.correlated:
-            raise ProblemError(f"Model the noise as a state driven by WhiteNoise: {label} cannot take CorrelatedNoise along the path.")
-        x, u = (jax.tree.map(jnp.asarray, part.unpack(as_real(np.ones(part.size)))) for part in (system.states, problem._controls))
+            raise ProblemError(
+                f"Model the noise as a state driven by WhiteNoise: {label} cannot take CorrelatedNoise along the path."
+            )
+        x, u = (
+            jax.tree.map(jnp.asarray, part.unpack(as_real(np.ones(part.size))))
+            for part in (system.states, problem._controls)
+        )
         t, p = jnp.asarray(problem.t0), values.blank(problem.params)
         leaves = system.structure.flatten_up_to(p)
 
         def of_noises(*noises: Array) -> Array:
             given = dict(zip(system.white + system.correlated, noises, strict=True))
-            return item.fn(t, x, *[u] * along, system.structure.unflatten([given.get(i, v) for i, v in enumerate(leaves)]))
+            return item.fn(
+                t,
+                x,
+                *[u] * along,
+                system.structure.unflatten([given.get(i, v) for i, v in enumerate(leaves)]),
+            )
 
-        jaxpr = jax.make_jaxpr(of_noises)(*(leaves[i] for i in system.white + system.correlated)).jaxpr
+        jaxpr = jax.make_jaxpr(of_noises)(
+            *(leaves[i] for i in system.white + system.correlated)
+        ).jaxpr
         if any(partial_eval.dce_jaxpr(jaxpr, [True])[1]):
-            raise ProblemError(f"Pass the noise through a state: {label} reads it directly, and white noise has no finite variance.")
+            raise ProblemError(
+                f"Pass the noise through a state: {label} reads it directly, and white noise has no finite variance."
+            )
         if is_eager() and not along:
-            guessed = jax.tree.map(lambda v: v + 0.37 if jnp.issubdtype(v.dtype, jnp.floating) else v, Boxed.of(p)).open()
-            slopes = [system.end_slopes(each, t + 1, x, guessed)[1] for each in (item, dataclasses.replace(item, stop="time"))]
+            guessed = jax.tree.map(
+                lambda v: v + 0.37 if jnp.issubdtype(v.dtype, jnp.floating) else v, Boxed.of(p)
+            ).open()
+            slopes = [
+                system.end_slopes(each, t + 1, x, guessed)[1]
+                for each in (item, dataclasses.replace(item, stop="time"))
+            ]
             stop_slope = np.isfinite(slopes[1]).all() and np.isnan(slopes[0]).any()
             if stop_slope and np.isfinite(system.rates(t + 1, x, u, guessed)).all():
                 raise ProblemError(
@@ -128,21 +165,26 @@ class Reduction:
         for label, item in self.items.items():
             self._check(label, item)
         nominal, states = self.original._nominal(), self.system.states
-        ties = [Terminal(lambda t, x, p, name=self.variance_name(label): -p[name], 0, 0) for label in self.tied]
+        names = [self.variance_name(label) for label in self.tied]
+        ties = [Terminal(lambda t, x, p, name=name: -p[name], 0, 0) for name in names]
         tf = nominal.tf
         problem = Problem(
             self._dynamics,
-            initial=states.named(nominal.initial) | {COVARIANCE: jnp.diag(self.system.first_std() ** 2)[self.upper]},
+            initial=states.named(nominal.initial)
+            | {COVARIANCE: jnp.diag(self.system.first_std() ** 2)[self.upper]},
             final=states.named(nominal.final),
             bounds=states.named(nominal.bounds),
             controls=nominal.controls,
             t0=nominal.t0,
             tf=dataclasses.replace(tf, fn=self._plain(tf.fn)) if hasattr(tf, "fn") else tf,
-            params=nominal.params | {self.variance_name(label): Free(lo=0) for label in self.tied},
+            params=nominal.params | {name: Free(lo=0) for name in names},
             running_cost=self._cost(nominal.running_cost, along=True),
             terminal_cost=self._cost(nominal.terminal_cost, along=False),
             maximize=nominal.maximize,
-            constraints=[self._constraint(i, item) for i, item in enumerate(self.original.constraints)] + ties,
+            constraints=[
+                self._constraint(i, item) for i, item in enumerate(self.original.constraints)
+            ]
+            + ties,
         )
         model = translate(problem)
         if not self.direct + self.tied:
@@ -150,7 +192,11 @@ class Reduction:
         first = len(self.original.constraints)
         targets = [(label, -1) for label in self.direct]
         for i, label in enumerate(self.tied, first):
-            targets.append((label, model.spec.span(constraint_label(i, problem.constraints[i])).start))
+            targets.append(
+                (label, model.spec.span(constraint_label(i, problem.constraints[i])).start)
+            )
         fields = {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
         fields["spec"] = dataclasses.replace(model.spec, whole_path=True)
-        return problem, CorrelatedModel(**fields, original=Boxed.of(self.original), targets=tuple(targets))
+        return problem, CorrelatedModel(
+            **fields, original=Boxed.of(self.original), targets=tuple(targets)
+        )

@@ -23,10 +23,12 @@ _CELLS = np.linspace(0, 1, 4)
 _MIDDLES = (_CELLS[1:] + _CELLS[:-1]) / 2
 
 
-def samples(spec: Any, times: Array, x: Curve, u: Curve, nodes: np.ndarray) -> tuple[Array, Any, Any]:
+def samples(
+    spec: Any, times: Array, x: Curve, u: Curve, nodes: np.ndarray
+) -> tuple[Array, Any, Any]:
     """`(t, x, u)` by name, at these nodes of every interval."""
     t = spread(times, nodes).ravel()
-    flat = lambda curve: curve.at(nodes).reshape(len(t), curve.coefficients.shape[-1])  # noqa: E731
+    flat = lambda curve: curve.at(nodes).reshape(len(t), curve.coefficients.shape[-1])
     return t, spec.states.unpack(flat(x)), spec.controls.unpack(flat(u))
 
 
@@ -54,7 +56,11 @@ def _covariances(system: System, times: Array, middles: tuple, p: Any, white: bo
     cross = jnp.zeros((len(widths), system.size, 0 if white else system.noises - system.whites))
     found = jax.lax.scan(advance, (first, cross), (middles, widths, jnp.arange(len(widths))))[1]
     found = jnp.concatenate([first[None], found]).reshape(len(widths) + 1, -1)
-    return Curve.through(times, _CELLS, jnp.concatenate([found[:-1:3, None], found[1:].reshape(len(times) - 1, 3, -1)], 1))
+    return Curve.through(
+        times,
+        _CELLS,
+        jnp.concatenate([found[:-1:3, None], found[1:].reshape(len(times) - 1, 3, -1)], 1),
+    )
 
 
 @compiled
@@ -65,12 +71,16 @@ def seeded(original: Boxed, model: Model, start: Start) -> Start:
     t, x, u = samples(spec, times, path.x, path.u, _MIDDLES)
     x, p = reduction.own(x, model.named_params(path.theta))
     found = _covariances(reduction.system, times, (t, x, u), p, white=True).coefficients
-    packed = finite(found.reshape(*found.shape[:2], reduction.system.size, -1)[..., *reduction.upper])
+    packed = finite(
+        found.reshape(*found.shape[:2], reduction.system.size, -1)[..., *reduction.upper]
+    )
     coefficients = path.x.coefficients.at[..., spec.span(COVARIANCE)].set(packed)
     theta = path.theta
     if reduction.tied:
         tied = [reduction.items[label] for label in reduction.tied]
-        variances = correlated.variances(reduction.system, tied, (t, x, u), jnp.repeat(jnp.diff(times) / 3, 3), p)
+        variances = correlated.variances(
+            reduction.system, tied, (t, x, u), jnp.repeat(jnp.diff(times) / 3, 3), p
+        )
         own = [spec.design.slices[reduction.variance_name(label)].start for label in reduction.tied]
         theta = theta.at[np.array(own)].set(variances)
     return start._replace(path=path._replace(x=Curve(path.edges, coefficients), theta=theta))
@@ -81,22 +91,31 @@ def _predictions(reduction: Reduction, solution: Solution) -> tuple[Array, Array
     problem, spec, path, p = reduction.original, solution._spec, solution._path, solution.params
     t, x, u = samples(spec, solution.t, path.x, path.u, CHECK.nodes)
     weights = (jnp.diff(solution.t)[:, None] * CHECK.weights).ravel()
-    (nominal, params), last = reduction.own(x, p), jax.tree.map(lambda values: values[-1], (t, x, u))
+    (nominal, params), last = (
+        reduction.own(x, p),
+        jax.tree.map(lambda values: values[-1], (t, x, u)),
+    )
     cost = jnp.zeros(())
     if problem.running_cost is not None:
-        cost += weights @ jax.vmap(lambda *at: problem.running_cost(*at, params))(t, nominal, u).ravel()
+        cost += (
+            weights @ jax.vmap(lambda *at: problem.running_cost(*at, params))(t, nominal, u).ravel()
+        )
     if problem.terminal_cost is not None:
         cost += problem.terminal_cost(last[0], reduction.own(last[1], p)[0], params).reshape(())
     found = []
     for label, item in reduction.items.items():
-        value = lambda *at, label=label, item=item: statistics.value(item, *reduction.moments(label, *at, p))  # noqa: E731
+        value = lambda *at, label=label, item=item: statistics.value(
+            item, *reduction.moments(label, *at, p)
+        )
         if statistics.is_along(item):
             along = jax.vmap(value)(t, x, u)
             found.append(jnp.min(along) if isinstance(item, PathChance) else weights @ along)
         else:
             found.append(value(*last))
         if label in reduction.direct:
-            found[-1] += correlated.variances(reduction.system, [item], (t, nominal, u), weights, params)[0]
+            found[-1] += correlated.variances(
+                reduction.system, [item], (t, nominal, u), weights, params
+            )[0]
     return cost, join(found)
 
 
@@ -110,30 +129,57 @@ def restored(original: Boxed, solution: Solution) -> Solution:
     if system.correlated:
         t, x, u = samples(spec, solution.t, path.x, path.u, _MIDDLES)
         x, p = reduction.own(x, solution.params)
-        more = _covariances(system, solution.t, (t, x, u), p, white=False).resampled(solution.t, np.linspace(0, 1, path.x.degree + 1))
+        more = _covariances(system, solution.t, (t, x, u), p, white=False).resampled(
+            solution.t, np.linspace(0, 1, path.x.degree + 1)
+        )
         variance += more.coefficients[..., :: system.size + 1][..., :n]
     nominal_cost, predicted = _predictions(reduction, solution)
 
-    added = [COVARIANCE, *(label for label, _ in spec.constraints[len(reduction.original.constraints) :])]
+    added = [
+        COVARIANCE,
+        *(label for label, _ in spec.constraints[len(reduction.original.constraints) :]),
+    ]
     names = [reduction.variance_name(label) for label in reduction.tied]
-    dropped = spec.columns_of(added) + [spec.theta.start + spec.design.slices[name].start for name in names]
+    dropped = spec.columns_of(added) + [
+        spec.theta.start + spec.design.slices[name].start for name in names
+    ]
     kept = np.delete(np.arange(spec.columns), dropped)
-    without = lambda layout: Layout.of({k: v for k, v in layout.items() if k not in added + names})  # noqa: E731
-    keep = lambda curve: Curve(curve.edges, curve.coefficients[..., kept[kept < curve.coefficients.shape[-1]]])  # noqa: E731
+    without = lambda layout: Layout.of({k: v for k, v in layout.items() if k not in added + names})
+    keep = lambda curve: Curve(
+        curve.edges, curve.coefficients[..., kept[kept < curve.coefficients.shape[-1]]]
+    )
     in_theta = kept[(kept >= spec.theta.start) & (kept < spec.theta.stop)] - spec.theta.start
-    details = {name: value for name, value in solution._details.items() if "influence" not in name and name != "I"}
+    details = {
+        name: value
+        for name, value in solution._details.items()
+        if "influence" not in name and name != "I"
+    }
     return dataclasses.replace(
         solution,
         _path=path._replace(
-            x=keep(path.x), costate=keep(path.costate), along=keep(path.along), theta=path.theta[in_theta], first=path.first[kept], last=path.last[kept]
+            x=keep(path.x),
+            costate=keep(path.costate),
+            along=keep(path.along),
+            theta=path.theta[in_theta],
+            first=path.first[kept],
+            last=path.last[kept],
         ),
         _params=Boxed.of({name: solution.params[name] for name in reduction.original.params}),
         _blame=solution._blame[kept],
         _scale=solution._scale[np.append(kept, -1)],
         _limits=Limits(*(limit[:, kept] for limit in solution._limits)),
-        _details=details | {"_variance": variance, "random cost": solution.cost - nominal_cost, "statistics": predicted},
+        _details=details
+        | {
+            "_variance": variance,
+            "random cost": solution.cost - nominal_cost,
+            "statistics": predicted,
+        },
         _spec=dataclasses.replace(
-            spec, states=system.states, design=without(spec.design), rows=without(spec.rows), constraints=spec.constraints[: len(reduction.original.constraints)]
+            spec,
+            states=system.states,
+            design=without(spec.design),
+            rows=without(spec.rows),
+            constraints=spec.constraints[: len(reduction.original.constraints)],
         ),
     )
 

@@ -6,7 +6,14 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtr, ndtri
 
 from optctl._numerics.arrays import Array, epsilon, join
-from optctl._problem.chance import Chance, Limit, PathChance, Probability, Quantile, RunningMeanSquare
+from optctl._problem.chance import (
+    Chance,
+    Limit,
+    PathChance,
+    Probability,
+    Quantile,
+    RunningMeanSquare,
+)
 from optctl._problem.problem import Problem
 
 

@@ -35,7 +35,7 @@ def _diagonal(blocks: list[Array]) -> Array:
 class System:
     """Its methods take the nominal `(t, x, u, p)`, by name."""
 
-    def __init__(self, problem: Problem):
+    def __init__(self, problem: Problem) -> None:
         self.problem, self.states = problem, problem._states
         paths, self.structure = jax.tree.flatten_with_path(problem.params, is_leaf=values.is_marker)
         self.markers = [marker for _, marker in paths]
@@ -46,7 +46,9 @@ class System:
         )
         moved = self.random + self.white + self.correlated
         self.sizes = {i: values.blank(self.markers[i]).size for i in moved}
-        self.starts = dict(zip(moved, accumulate(self.sizes.values(), initial=self.states.size), strict=False))
+        self.starts = dict(
+            zip(moved, accumulate(self.sizes.values(), initial=self.states.size), strict=False)
+        )
         self.size = self.states.size + sum(self.sizes[i] for i in self.random)
         self.whites = sum(self.sizes[i] for i in self.white)
         self.noises = self.whites + sum(self.sizes[i] for i in self.correlated)
@@ -59,12 +61,14 @@ class System:
             if isinstance(marker, Deviation):
                 leaves[i] = deviation if marker.state is None else deviation[marker.state]
             elif i in self.starts:
-                leaves[i] = leaves[i] + change[self.starts[i] :][: self.sizes[i]].reshape(leaves[i].shape)
+                leaves[i] = leaves[i] + change[self.starts[i] :][: self.sizes[i]].reshape(
+                    leaves[i].shape
+                )
         return jax.tree.map(jnp.add, x, deviation), self.structure.unflatten(leaves)
 
     def slopes(self, fn: Callable, x: Any, p: Any) -> tuple[Array, Array, Array]:
         """The flat value of `fn(x, p)`, and its derivatives by `d` and by `n`."""
-        flat = lambda change: (jnp.ravel(fn(*self.disturbed(x, p, change))),) * 2  # noqa: E731
+        flat = lambda change: (jnp.ravel(fn(*self.disturbed(x, p, change))),) * 2
         jacobian, value = jax.jacfwd(flat, has_aux=True)(jnp.zeros(self.size + self.noises))
         return value, jacobian[:, : self.size], jacobian[:, self.size :]
 
@@ -80,18 +84,30 @@ class System:
     def density(self, t: Array, x: Any, u: Any, p: Any) -> Array:
         given = {i: self.markers[i].density for i in self.white}
         given = {i: value(t, x, u, p) if callable(value) else value for i, value in given.items()}
-        return _diagonal([_as_matrix(v, self.sizes[i], f"The density of {self.labels[i]}") for i, v in given.items()])
+        return _diagonal(
+            [
+                _as_matrix(v, self.sizes[i], f"The density of {self.labels[i]}")
+                for i, v in given.items()
+            ]
+        )
 
     def correlation(self, first: tuple, second: tuple, p: Any) -> Array:
         given = {i: self.markers[i].correlation(first, second, p) for i in self.correlated}
-        return _diagonal([_as_matrix(v, self.sizes[i], f"The correlation of {self.labels[i]}") for i, v in given.items()])
+        return _diagonal(
+            [
+                _as_matrix(v, self.sizes[i], f"The correlation of {self.labels[i]}")
+                for i, v in given.items()
+            ]
+        )
 
     def diffusion(self, g: Array, *args: Any) -> Array:
         return g[:, : self.whites] @ self.density(*args) @ g[:, : self.whites].T
 
     def first_std(self) -> Array:
         initial = self.states.named(self.problem.initial)
-        of_states = self.states.pack({name: v.std if isinstance(v, Random) else 0.0 for name, v in initial.items()})
+        of_states = self.states.pack(
+            {name: v.std if isinstance(v, Random) else 0.0 for name, v in initial.items()}
+        )
         of_params = (self.markers[i].std + values.blank(self.markers[i]) for i in self.random)
         return join([of_states, *of_params])
 
@@ -107,8 +123,10 @@ class System:
         condition, controls = self.problem.tf.fn, self.problem._controls
 
         def ratio(level: float) -> Array:
-            rates = self.problem.dynamics(t, x, controls.unpack(level + np.arange(controls.size) / 7), p)
-            both = lambda t, x: join([item.fn(t, x, p), condition(t, x, p)])  # noqa: E731
+            rates = self.problem.dynamics(
+                t, x, controls.unpack(level + np.arange(controls.size) / 7), p
+            )
+            both = lambda t, x: join([item.fn(t, x, p), condition(t, x, p)])
             change = jax.jvp(both, (t, x), (jnp.ones_like(t), rates))[1]
             return change[:-1] / change[-1]
 

@@ -92,7 +92,10 @@ def compiled(fn: Callable, optimise: bool = True, **options: Any) -> Callable:
     quick: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if TUNE_XLA else {}
     if TUNE_XLA and not optimise:
         quick["xla_backend_optimization_level"] = 0
-    outermost, nested = jax.jit(fn, compiler_options=quick or None, **options), jax.jit(fn, **options)
+    outermost, nested = (
+        jax.jit(fn, compiler_options=quick or None, **options),
+        jax.jit(fn, **options),
+    )
 
     @functools.wraps(fn)
     def call(*args: Any, **kwargs: Any) -> Any:
@@ -105,7 +108,7 @@ def compiled(fn: Callable, optimise: bool = True, **options: Any) -> Callable:
 class Boxed:
     """Any pytree, as one whose leaves are all arrays. Its other leaves become static."""
 
-    def __init__(self, arrays: Sequence, skeleton: tuple):
+    def __init__(self, arrays: Sequence, skeleton: tuple) -> None:
         self.arrays, self.skeleton = list(arrays), skeleton
 
     @classmethod

@@ -12,7 +12,9 @@ from optctl._numerics.arrays import Array, namespace
 def bernstein(degree: int, position: Array) -> Array:
     """The basis at positions in [0, 1], along a new last axis."""
     xp = np if isinstance(position, np.ndarray | np.generic) else jnp
-    terms = (comb(degree, k) * position**k * (1 - position) ** (degree - k) for k in range(degree + 1))
+    terms = (
+        comb(degree, k) * position**k * (1 - position) ** (degree - k) for k in range(degree + 1)
+    )
     return xp.stack(list(terms), axis=-1)
 
 

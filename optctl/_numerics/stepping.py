@@ -19,7 +19,9 @@ def prepared(solver: Any, default: Callable = diffrax.Tsit5) -> Any:
     if solver is None:
         return default()
     if not isinstance(solver, diffrax.AbstractSolver):
-        raise ProblemError(f"solver must be a diffrax solver, such as diffrax.Tsit5(), not {solver!r}.")
+        raise ProblemError(
+            f"solver must be a diffrax solver, such as diffrax.Tsit5(), not {solver!r}."
+        )
     if not isinstance(solver, diffrax.AbstractImplicitSolver):
         return solver
     finder: Any = solver.root_finder
@@ -29,7 +31,9 @@ def prepared(solver: Any, default: Callable = diffrax.Tsit5) -> Any:
     return eqx.tree_at(lambda s: s.root_finder, solver, optx.Newton(rtol=tol, atol=tol))
 
 
-def _explicit(tableau: Any, rate: Callable, start: Array, width: Array, y: Array) -> tuple[Array, Array, Any]:
+def _explicit(
+    tableau: Any, rate: Callable, start: Array, width: Array, y: Array
+) -> tuple[Array, Array, Any]:
     stages = len(tableau.b_sol)
     lower = np.zeros((stages, stages), real())
     for i, row in enumerate(tableau.a_lower):
@@ -49,7 +53,9 @@ def _explicit(tableau: Any, rate: Callable, start: Array, width: Array, y: Array
     return y + combined(tableau.b_sol, rates), combined(tableau.b_error, rates), first
 
 
-def step_with(solver: Any, rate: Callable, start: Array, width: Array, y: Array) -> tuple[Array, Array, Any]:
+def step_with(
+    solver: Any, rate: Callable, start: Array, width: Array, y: Array
+) -> tuple[Array, Array, Any]:
     """As `step`, for a `rate` with a second result. That is returned too, as it is at the start."""
     if isinstance(solver, diffrax.AbstractERK):
         return _explicit(solver.tableau, rate, start, width, y)

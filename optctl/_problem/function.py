@@ -61,7 +61,7 @@ def _primitives(jaxpr: core.Jaxpr) -> set[str]:
 
 
 class _Program:
-    def __init__(self, source: Callable, jaxpr: core.Jaxpr, signature: tuple, result: Any):
+    def __init__(self, source: Callable, jaxpr: core.Jaxpr, signature: tuple, result: Any) -> None:
         self.source, self.jaxpr, self.signature, self.result = source, jaxpr, signature, result
         self.structure = jax.tree.structure(result)
         self._key = (_fingerprint(jaxpr), signature, self.structure)
@@ -142,7 +142,9 @@ def _explain(error: Exception, label: str, call: str, args: tuple) -> str:
             f"Use jnp.where(condition, a, b), jnp.minimum or jnp.maximum in {label}: it applies a "
             "Python `if`, `and`, `min` or `max` to a value that is not known when it is compiled."
         )
-    if isinstance(error, jax.errors.TracerArrayConversionError | jax.errors.ConcretizationTypeError):
+    if isinstance(
+        error, jax.errors.TracerArrayConversionError | jax.errors.ConcretizationTypeError
+    ):
         return (
             f"Use jax.numpy (jnp.sin, jnp.array, ...) in {label}: it passes one of its arguments "
             "to NumPy, `math`, `float` or `int`, which JAX cannot differentiate."

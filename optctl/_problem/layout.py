@@ -55,7 +55,9 @@ class Layout:
         xp, named = namespace(), self.named(values)
         return join(
             [
-                named[name] if np.shape(named[name]) == shape else xp.broadcast_to(named[name], shape)
+                named[name]
+                if np.shape(named[name]) == shape
+                else xp.broadcast_to(named[name], shape)
                 for name, shape in self.items()
             ]
         )
@@ -64,5 +66,8 @@ class Layout:
         """The inverse of `pack`, along the last axis."""
         lead = flat.shape[:-1]
         return self.bare(
-            {name: flat[..., self.slices[name]].reshape(lead + shape) for name, shape in self.items()}
+            {
+                name: flat[..., self.slices[name]].reshape(lead + shape)
+                for name, shape in self.items()
+            }
         )

@@ -9,7 +9,15 @@ import jax
 from optctl._display import Displayed
 from optctl._numerics.arrays import Array
 from optctl._problem import reading
-from optctl._problem.chance import Chance, CorrelatedNoise, Deviation, Limit, PathChance, Random, WhiteNoise
+from optctl._problem.chance import (
+    Chance,
+    CorrelatedNoise,
+    Deviation,
+    Limit,
+    PathChance,
+    Random,
+    WhiteNoise,
+)
 from optctl._problem.function import Function
 from optctl._problem.layout import Layout
 from optctl._problem.markers import Until
@@ -63,7 +71,7 @@ class Problem(Displayed, eqx.Module):
         maximize: bool = False,
         constraints: Sequence = (),
         random_cost: Any = None,
-    ):
+    ) -> None:
         self._states, self.initial = reading.initial(initial)
         self._controls, self.controls = reading.controls(controls, self._states)
         self.final = reading.final(final, self._states)
@@ -106,13 +114,17 @@ class Problem(Displayed, eqx.Module):
         if not self._is_random():
             return self
         initial, params = jax.tree.map(mean_of, (self.initial, self.params), is_leaf=is_marker)
-        certain = [item for item in self.constraints if not isinstance(item, Chance | PathChance | Limit)]
+        certain = [
+            item for item in self.constraints if not isinstance(item, Chance | PathChance | Limit)
+        ]
         return self.replace(initial=initial, params=params, constraints=certain, random_cost=None)
 
     def _is_random(self) -> bool:
         kinds = Random | WhiteNoise | CorrelatedNoise | Deviation | Chance | PathChance | Limit
         values = jax.tree.leaves((self.initial, self.params), is_leaf=is_marker)
-        return bool(self.random_cost) or any(isinstance(v, kinds) for v in (*values, *self.constraints))
+        return bool(self.random_cost) or any(
+            isinstance(v, kinds) for v in (*values, *self.constraints)
+        )
 
     def _summary(self) -> dict[str, str]:
         costs = [name for name in _PARTS if name.endswith("_cost") and getattr(self, name)]
@@ -120,7 +132,8 @@ class Problem(Displayed, eqx.Module):
         return {
             "states": ", ".join(self._states.labels),
             "controls": ", ".join(self._controls.labels),
-            "time": f"from {self.t0} " + (end if isinstance(self.tf, eqx.Module) else f"to {self.tf}"),
+            "time": f"from {self.t0} "
+            + (end if isinstance(self.tf, eqx.Module) else f"to {self.tf}"),
             "maximise" if self.maximize else "minimise": " + ".join(costs),
             "final": ", ".join(self._states.named(self.final)),
             "bounds": ", ".join(self._states.named(self.bounds)),

@@ -93,21 +93,34 @@ def params(given: Any, states: Layout) -> dict[str, Any]:
         if not isinstance(item, chance.Deviation):
             return item
         zero = states.unpack(as_real(np.zeros(states.size)))
-        check_names([item.state] * (item.state is not None), () if states.plain else states.names, "Deviation", "state")
+        check_names(
+            [item.state] * (item.state is not None),
+            () if states.plain else states.names,
+            "Deviation",
+            "state",
+        )
         return chance.Deviation(item.state, zero if item.state is None else zero[item.state])
 
-    read = {name: values.parameter(value, f"params[{name!r}]") for name, value in (given or {}).items()}
-    return {name: jax.tree.map(shaped, value, is_leaf=values.is_marker) for name, value in read.items()}
+    read = {
+        name: values.parameter(value, f"params[{name!r}]") for name, value in (given or {}).items()
+    }
+    return {
+        name: jax.tree.map(shaped, value, is_leaf=values.is_marker) for name, value in read.items()
+    }
 
 
 def with_traced_noise(params: dict[str, Any], tracer: "Tracer") -> dict[str, Any]:
     def traced(path: tuple, item: Any) -> Any:
         label = "params" + jax.tree_util.keystr(path)
         if isinstance(item, chance.WhiteNoise) and callable(item.density):
-            return chance.WhiteNoise(tracer.array(item.density, f"the density of {label}", along=True), item.size)
+            return chance.WhiteNoise(
+                tracer.array(item.density, f"the density of {label}", along=True), item.size
+            )
         if isinstance(item, chance.CorrelatedNoise):
             at, call = (tracer.t, tracer.x, tracer.u), "((t1, x1, u1), (t2, x2, u2), p)"
-            correlation = trace(item.correlation, f"the correlation of {label}", call, at, at, tracer.p)
+            correlation = trace(
+                item.correlation, f"the correlation of {label}", call, at, at, tracer.p
+            )
             return chance.CorrelatedNoise(correlation, item.size)
         return item
 
@@ -118,7 +131,7 @@ def with_traced_noise(params: dict[str, Any], tracer: "Tracer") -> dict[str, Any
 class Tracer:
     """Traces the user's functions on arguments of the right shapes."""
 
-    def __init__(self, states: Layout, controls: Layout, params: dict[str, Any]):
+    def __init__(self, states: Layout, controls: Layout, params: dict[str, Any]) -> None:
         self.states, self.t, self.p = states, as_real(0), values.blank(params)
         self.x, self.u = (part.unpack(as_real(np.zeros(part.size))) for part in (states, controls))
 

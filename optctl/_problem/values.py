@@ -162,7 +162,9 @@ def parameter(value: Any, label: str) -> Any:
         if isinstance(item, WhiteNoise) and not callable(item.density):
             density = number(item.density, f"The density of {label}")
             if not is_traced(density) and _is_indefinite(density):
-                raise ProblemError(f"The density of {label} is not positive semidefinite: {density}.")
+                raise ProblemError(
+                    f"The density of {label} is not positive semidefinite: {density}."
+                )
             return WhiteNoise(density, item.size)
         if isinstance(item, int | float) and not isinstance(item, bool):
             return number(item, label, infinite=True)

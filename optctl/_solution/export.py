@@ -44,12 +44,18 @@ def columns(solution: Any, t: Any) -> list[tuple[str, np.ndarray]]:
     if np.ndim(solution.status):
         members = [columns(solution[i], t) for i in range(len(solution.status))]
         index = np.repeat(np.arange(len(members)), len(members[0][0][1]))
-        stacked = [np.concatenate([member[i][1] for member in members]) for i in range(len(members[0]))]
+        stacked = [
+            np.concatenate([member[i][1] for member in members]) for i in range(len(members[0]))
+        ]
         return [("member", index), *zip((name for name, _ in members[0]), stacked, strict=True)]
     spec, path = solution._spec, solution._path
     times = np.atleast_1d(np.asarray(solution.t if t is None else t, float)).ravel()
     states = spec.states.labels
-    parts = (states, path.x), (spec.controls.labels, path.u), ([f"costate {x}" for x in states], path.costate)
+    parts = (
+        (states, path.x),
+        (spec.controls.labels, path.u),
+        ([f"costate {x}" for x in states], path.costate),
+    )
     table = [
         (label, values)
         for labels, curve in parts
@@ -69,7 +75,9 @@ def data_frame(solution: Any, t: Any) -> Any:
 def write_csv(solution: Any, path: str | os.PathLike, t: Any) -> None:
     names, values = zip(*columns(solution, t), strict=True)
     # A spreadsheet would run a cell that starts like a formula; an apostrophe keeps it text.
-    names = ["'" + name if name.lstrip(" ").startswith(tuple("=+-@\t\r")) else name for name in names]
+    names = [
+        "'" + name if name.lstrip(" ").startswith(tuple("=+-@\t\r")) else name for name in names
+    ]
     encoding = "utf-8" if "".join(names).isascii() else "utf-8-sig"
     with replacing(path, "w", newline="", encoding=encoding) as file:
         csv.writer(file).writerows([names, *zip(*(v.tolist() for v in values), strict=True)])

@@ -110,5 +110,3 @@ def summary(solution: Any) -> dict[str, str]:
     rows["states"] = ", ".join(solution._spec.states.names)
     rows["controls"] = ", ".join(solution._spec.controls.names)
     return rows | {"message": solution.message}
-
-

@@ -57,7 +57,10 @@ def _members(solution: Any) -> list[tuple[Any, dict[str, Any]]]:
     chosen = np.unique(np.linspace(0, count - 1, min(count, _MAX_MEMBERS)).round().astype(int))
     failed = {"color": "0.6", "linestyle": ":"}
     return [
-        (solution[int(i)], {"linewidth": 0.8} | ({"color": colours(i / count)} if solution.success[i] else failed))
+        (
+            solution[int(i)],
+            {"linewidth": 0.8} | ({"color": colours(i / count)} if solution.success[i] else failed),
+        )
         for i in chosen
     ]
 
@@ -70,7 +73,16 @@ def _mark_limits(ax: Any, times: np.ndarray, values: np.ndarray, limits: np.ndar
         if distance.min() <= span:
             ax.axhline(limit, **_LIMIT)
             height = ax.get_xaxis_transform()
-            ax.fill_between(times, 0, 1, where=distance < 2e-4 * span, transform=height, color="C3", alpha=0.1, lw=0)
+            ax.fill_between(
+                times,
+                0,
+                1,
+                where=distance < 2e-4 * span,
+                transform=height,
+                color="C3",
+                alpha=0.1,
+                lw=0,
+            )
 
 
 def _title(solution: Any, ax: Any) -> None:
@@ -86,20 +98,30 @@ def paths(solution: Any, ax: Any, costates: bool) -> np.ndarray:
     spec, members = solution._spec, _members(solution)
     labels = list(sampled(members[0][0], costates)[1])
     # With too many components for a panel each, those of one name share a panel.
-    panel_of = {label: label.split("[")[0] if len(labels) > _MAX_PANELS else label for label in labels}
+    panel_of = {
+        label: label.split("[")[0] if len(labels) > _MAX_PANELS else label for label in labels
+    }
     panels = list(dict.fromkeys(panel_of.values()))
     axes = axes_for(ax, len(panels))
     for member, style in members:
         times, series = sampled(member, costates)
         for index, (label, values) in enumerate(series.items()):
             panel = axes[panels.index(panel_of[label])]
-            kind = "C0" if label in spec.states.labels else "C1" if label in spec.controls.labels else "C2"
+            kind = (
+                "C0"
+                if label in spec.states.labels
+                else "C1"
+                if label in spec.controls.labels
+                else "C2"
+            )
             panel.plot(times, values, **({"color": kind} | style if ax is None else style))
             if len(members) == 1 and label in spec.labels:
                 limits = np.asarray(member._limits.along)[:, spec.labels.index(label)]
                 _mark_limits(panel, times, values, limits)
             if len(members) == 1 and kind == "C0" and "_variance" in member._details:
-                variance = on_host(member._path.x._replace(coefficients=member._details["_variance"]))
+                variance = on_host(
+                    member._path.x._replace(coefficients=member._details["_variance"])
+                )
                 std = np.sqrt(np.maximum(variance.at(_NODES)[..., index].ravel(), 0))
                 panel.fill_between(times, values - std, values + std, color=kind, alpha=0.25, lw=0)
     switches = solution.switches if len(members) == 1 and not np.ndim(solution.status) else []
@@ -115,7 +137,9 @@ def phase(solution: Any, across: str, up: str, ax: Any) -> Any:
     ax = axes_for(ax, 1)[0]
     for member, style in _members(solution):
         series = sampled(member, costates=True)[1]
-        ax.plot(pick(series, across), pick(series, up), marker="o", markevery=[0], markersize=4, **style)
+        ax.plot(
+            pick(series, across), pick(series, up), marker="o", markevery=[0], markersize=4, **style
+        )
     ax.set(xlabel=literal(across), ylabel=literal(up))
     _title(solution, ax)
     return ax

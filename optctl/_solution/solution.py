@@ -120,7 +120,9 @@ class Solution(Displayed, eqx.Module):
         ]
         controls = {
             name: in_time(slice(spec.n + part.start, spec.n + part.stop), shape)
-            for (name, shape), part in zip(spec.controls.items(), spec.controls.slices.values(), strict=True)
+            for (name, shape), part in zip(
+                spec.controls.items(), spec.controls.slices.values(), strict=True
+            )
         }
         final = {name: at_once(path.last, spec.span(name), shapes[name]) for name in spec.final}
         bounds = {name: in_time(spec.span(name), shapes[name]) for name in spec.bounded}
@@ -142,7 +144,9 @@ class Solution(Displayed, eqx.Module):
     def influence(self) -> Influence:
         """The influence functions and the I matrix, of a solution by `SteepestDescent`."""
         if "I" not in self._details:
-            raise ValueError(f"{self._method} has no influence functions; use oc.SteepestDescent().")
+            raise ValueError(
+                f"{self._method} has no influence functions; use oc.SteepestDescent()."
+            )
         return Influence(self._spec, self.t, self._details)
 
     @property
@@ -197,7 +201,11 @@ class Solution(Displayed, eqx.Module):
         return jax.tree.map(lambda leaf: leaf[index], self)
 
     def _summary(self) -> dict[str, str]:
-        return {"method": self._method, "status": "traced"} if is_traced(self) else messages.summary(self)
+        return (
+            {"method": self._method, "status": "traced"}
+            if is_traced(self)
+            else messages.summary(self)
+        )
 
 
 def load(path: str | PathLike) -> Solution:

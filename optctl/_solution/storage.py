@@ -133,5 +133,17 @@ def read(path: str | os.PathLike) -> dict[str, Any]:
                 f"Upgrade optctl to load {path}: it has format version {newer}, which is newer than "
                 f"this release's {VERSION}."
             ) from None
-        except (zipfile.BadZipFile, zlib.error, OSError, EOFError, RuntimeError, KeyError, ValueError, TypeError, AttributeError) as error:
-            raise ValueError(f"{path} is damaged, or is not a saved optctl solution ({error}).") from error
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            OSError,
+            EOFError,
+            RuntimeError,
+            KeyError,
+            ValueError,
+            TypeError,
+            AttributeError,
+        ) as error:
+            raise ValueError(
+                f"{path} is damaged, or is not a saved optctl solution ({error})."
+            ) from error

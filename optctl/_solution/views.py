@@ -1,5 +1,6 @@
 """Reading values off the curves of a solution."""
 
+import itertools
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,7 +32,9 @@ def evaluate(curve: Curve, time: Any) -> Array:
         start, end = np.asarray(curve.edges)[[0, -1]]
         outside = np.abs(time - (start + end) / 2) > (0.5 + _REACH) * (end - start)
         if outside.any():
-            raise ValueError(f"The time {time[outside][0]:g} is outside the path, {start:g} to {end:g}.")
+            raise ValueError(
+                f"The time {time[outside][0]:g} is outside the path, {start:g} to {end:g}."
+            )
     return _evaluate(curve, time)
 
 
@@ -46,7 +49,7 @@ def jumps(solution: Any) -> np.ndarray:
     for j in np.flatnonzero(np.isfinite(hi - lo) & (hi > lo)):
         level = (u.coefficients[..., j].mean(axis=1) - lo[j]) / (hi[j] - lo[j])
         on_bound = np.flatnonzero(np.abs(level - 0.5) > 0.48)
-        for a, b in zip(on_bound, on_bound[1:], strict=False):
+        for a, b in itertools.pairwise(on_bound):
             brief = b - a <= 3 or u.edges[b] - u.edges[a + 1] < 0.01 * np.ptp(u.edges)
             if brief and abs(level[a] - level[b]) > 0.9:
                 # The sharp switch that has the same integral.
@@ -92,4 +95,6 @@ class Influence:
     def params(self, name: str = "cost") -> dict[str, Array]:
         """The derivative by each design parameter, and by `tf` with the control stretched to it."""
         values = self._of("theta", name)
-        return self._spec.design.unpack(values) | ({"tf": values[..., -1]} if self._spec.free_time else {})
+        return self._spec.design.unpack(values) | (
+            {"tf": values[..., -1]} if self._spec.free_time else {}
+        )

@@ -60,11 +60,18 @@ def _finished(shared: _Shared, own: _Own) -> Solution:
 def _stacked(value: Any, like: Any, label: str) -> Any:
     """An entry with a leading axis. A list of numbers is an array, and ints are floats."""
     if isinstance(value, Free):
-        return Free(*(part if part is None else _stacked(part, None, label) for part in (value.guess, value.lo, value.hi)))
+        return Free(
+            *(
+                part if part is None else _stacked(part, None, label)
+                for part in (value.guess, value.lo, value.hi)
+            )
+        )
     if isinstance(value, list | tuple | range) and not isinstance(like, list | tuple):
         value = np.asarray(value) if not is_traced(value) else jax.numpy.asarray(value)
     if isinstance(value, int | float) and not isinstance(value, bool):
-        raise ProblemError(f"{label} needs a leading axis; set a value that all share with problem.replace.")
+        raise ProblemError(
+            f"{label} needs a leading axis; set a value that all share with problem.replace."
+        )
     if not is_array(value):
         return value
     if value.dtype.kind not in "biuf":
@@ -85,7 +92,9 @@ def _entries(problem: Problem, given: dict[str, Any]) -> tuple[Boxed, int]:
                 if not leaf.ndim or sizes.setdefault(label, len(leaf)) != len(leaf):
                     raise ProblemError(f"Every array in {label} needs the same leading axis.")
     if len(set(sizes.values())) != 1 or 0 in sizes.values():
-        raise ProblemError(f"Give entries with one leading axis of the same length; they have {sizes or 'none'}.")
+        raise ProblemError(
+            f"Give entries with one leading axis of the same length; they have {sizes or 'none'}."
+        )
     return Boxed.of(entries), next(iter(sizes.values()))
 
 
@@ -126,28 +135,45 @@ def solve_batch(
     """
     check_problem(problem)
     given = {"initial": initial, "final": final, "params": params, "t0": t0, "tf": tf}
-    entries, count = _entries(problem, {part: value for part, value in given.items() if value is not None})
+    entries, count = _entries(
+        problem, {part: value for part, value in given.items() if value is not None}
+    )
     task = Task.of(problem, method, tol, max_steps, intervals, throw, progress)
     settings, size = task.settings, intervals or task.first_size(guess) // 4
     check_size(task.model, size)
     if count * _bytes_of_result(task, size) > MAX_BYTES:
-        raise ProblemError(f"Split the batch: the solutions of {count:,} members are past the limit of {MAX_BYTES >> 30} GiB.")
+        raise ProblemError(
+            f"Split the batch: the solutions of {count:,} members are past the limit of {MAX_BYTES >> 30} GiB."
+        )
     own_guess = guess if isinstance(guess, Solution) and np.ndim(guess.status) else None
     if own_guess is not None and len(own_guess.status) != count:
-        raise ProblemError(f"The guess has {len(own_guess.status)} members, but the batch has {count}.")
+        raise ProblemError(
+            f"The guess has {len(own_guess.status)} members, but the batch has {count}."
+        )
     if isinstance(guess, Mapping):
         guess = values.parameter(dict(guess), "guess")
-    boxed = Boxed.of(problem), Boxed.of(settings.method), Boxed.of(guess if own_guess is None else None)
+    boxed = (
+        Boxed.of(problem),
+        Boxed.of(settings.method),
+        Boxed.of(guess if own_guess is None else None),
+    )
     shared = _Shared(*boxed, settings.tol, np.int32(settings.max_steps))
     rows = next((rows for rows in (settings.rows, 64, 16) if rows * count <= _HISTORY_ROWS), 2)
     plan = dispatch.Plan.of(devices, vectorise, entries, progress)
 
     def attempt(guess: Solution | None, edges: Any) -> Result:
         own, count = _Own(entries, guess, edges), size if edges is None else edges.shape[-1] - 1
-        run = partial(plan.map, _member, (count, rows, intervals is not None), working_bytes(task.model, count))
+        run = partial(
+            plan.map,
+            _member,
+            (count, rows, intervals is not None),
+            working_bytes(task.model, count),
+        )
         if not (is_eager() and plan.vectorise) or settings.max_steps <= _FIRST_PASS_STEPS:
             return run(shared, own)
-        result = jax.tree.map(np.array, run(shared._replace(max_steps=np.int32(_FIRST_PASS_STEPS)), own))
+        result = jax.tree.map(
+            np.array, run(shared._replace(max_steps=np.int32(_FIRST_PASS_STEPS)), own)
+        )
         slow = np.flatnonzero(result[0].status == Status.STEP_LIMIT)
         if len(slow):
             rest = run(shared, jax.tree.map(lambda leaf: leaf[slow], own))
@@ -156,7 +182,15 @@ def solve_batch(
 
     solution, accuracy = attempt(own_guess, None)
     if intervals is None:
-        solution = refine((solution, accuracy), attempt, float(settings.tol), settings.method.meshes[1])
+        solution = refine(
+            (solution, accuracy), attempt, float(settings.tol), settings.method.meshes[1]
+        )
         if task.reduction:
-            solution = plan.map(_finished, (), working_bytes(task.model, size), shared, _Own(entries, solution, None))
+            solution = plan.map(
+                _finished,
+                (),
+                working_bytes(task.model, size),
+                shared,
+                _Own(entries, solution, None),
+            )
     return reported(solution, throw) if is_eager() else solution

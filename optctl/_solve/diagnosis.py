@@ -30,18 +30,30 @@ def _functions(problem: Problem) -> Iterator[tuple[str, Function, Any]]:
         yield "the Until condition", problem.tf.fn, "end"  # type: ignore[misc]
     for index, item in enumerate(problem.constraints):
         along = isinstance(item, Path | Integral | PathChance)
-        yield constraint_label(index, item), item.fn, "along" if along else item.time if isinstance(item, At) else "end"
+        yield (
+            constraint_label(index, item),
+            item.fn,
+            "along" if along else item.time if isinstance(item, At) else "end",
+        )
 
 
 def _listing(layout: Layout, values: np.ndarray) -> str:
-    return ", ".join(f"{name}={value:.6g}" for name, value in list(zip(layout.labels, values, strict=False))[:20])
+    return ", ".join(
+        f"{name}={value:.6g}" for name, value in list(zip(layout.labels, values, strict=False))[:20]
+    )
 
 
-def _fault(problem: Problem, fn: Function, along: bool, p: Any, samples: np.ndarray) -> tuple[int, str] | None:
+def _fault(
+    problem: Problem, fn: Function, along: bool, p: Any, samples: np.ndarray
+) -> tuple[int, str] | None:
     """The first sample at which a value, then a slope, then a curvature is not finite."""
     states, controls = problem._states, problem._controls
     names = ["t", *states.labels, *controls.labels]
-    outputs = states.labels if fn is problem.dynamics else [f"component {i}" for i in range(fn.result.size)]
+    outputs = (
+        states.labels
+        if fn is problem.dynamics
+        else [f"component {i}" for i in range(fn.result.size)]
+    )
 
     def flat(at: Any) -> Any:
         t, x, u = at[0], states.unpack(at[1:]), controls.unpack(at[1 + states.size :])
@@ -51,12 +63,26 @@ def _fault(problem: Problem, fn: Function, along: bool, p: Any, samples: np.ndar
     def slope(order: int, i: int) -> Any:
         # Only input i has a tangent, so that an infinite slope by another does not spread to it.
         def moved(step: Any, at: Any) -> Any:
-            parts = {"t": at[0], "x": states.unpack(at[1:]), "u": controls.unpack(at[1 + states.size :])}
-            part, layout, offset = ("t", None, 0) if not i else ("x", states, 1) if i <= states.size else ("u", controls, 1 + states.size)
+            parts = {
+                "t": at[0],
+                "x": states.unpack(at[1:]),
+                "u": controls.unpack(at[1 + states.size :]),
+            }
+            part, layout, offset = (
+                ("t", None, 0)
+                if not i
+                else ("x", states, 1)
+                if i <= states.size
+                else ("u", controls, 1 + states.size)
+            )
             if layout is None:
                 parts["t"] += step
             else:
-                name = next(key for key, span in layout.slices.items() if span.start <= i - offset < span.stop)
+                name = next(
+                    key
+                    for key, span in layout.slices.items()
+                    if span.start <= i - offset < span.stop
+                )
                 shifted = layout.named(layout.unpack(at[offset:].at[i - offset].add(step)))[name]
                 parts[part] = layout.bare(layout.named(parts[part]) | {name: shifted})
             result = fn(*parts.values(), p) if along else fn(parts["t"], parts["x"], p)
@@ -75,7 +101,10 @@ def _fault(problem: Problem, fn: Function, along: bool, p: Any, samples: np.ndar
         if (bad := np.argwhere(~np.isfinite(values))).size:
             sample, output = bad[0]
             part = f" for {outputs[output]!r}" if fn is problem.dynamics or len(outputs) > 1 else ""
-            return sample, f"{what}{part} is {'NaN' if np.isnan(values[sample, output]) else 'infinite'}"
+            return (
+                sample,
+                f"{what}{part} is {'NaN' if np.isnan(values[sample, output]) else 'infinite'}",
+            )
     return None
 
 
@@ -95,10 +124,19 @@ def _not_finite(problem: Problem, solution: Solution) -> str:
         chosen = known if along else known[[row]]
         if fault := _fault(problem, fn, along, solution.params, chosen):
             at = chosen[fault[0]]
-            where = ", ".join(filter(None, [_listing(states, at[1:]), _listing(controls, at[1 + states.size :]) * along]))
+            where = ", ".join(
+                filter(
+                    None,
+                    [_listing(states, at[1:]), _listing(controls, at[1 + states.size :]) * along],
+                )
+            )
             return f"In {label}, {fault[1]} at t={at[0]:.6g}, where {where}."
     if len(known) < len(samples):
-        last = f" after t={known[-1, 0]:.6g}, where {_listing(states, known[-1, 1:])}" if len(known) else " at its start"
+        last = (
+            f" after t={known[-1, 0]:.6g}, where {_listing(states, known[-1, 1:])}"
+            if len(known)
+            else " at its start"
+        )
         return (
             f"The integration of dynamics fails{last}: the path leaves the model's domain, grows "
             "without bound, or is stiff and needs an implicit solver."
@@ -112,6 +150,10 @@ def explain(problem: Problem, solution: Solution) -> list[str]:
     if status == Status.NOT_FINITE:
         return [note] if (note := _not_finite(problem, solution)) else []
     if status in (Status.STALLED, Status.STEP_LIMIT, Status.MESH_LIMIT):
-        kinked = [f"{label} uses {', '.join(sorted(fn.kinks))}" for label, fn, _ in _functions(problem) if fn.kinks]
+        kinked = [
+            f"{label} uses {', '.join(sorted(fn.kinks))}"
+            for label, fn, _ in _functions(problem)
+            if fn.kinks
+        ]
         return [f"The likely cause is a kink: {'; '.join(kinked)}."] if kinked else []
     return []

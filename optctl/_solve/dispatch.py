@@ -21,17 +21,27 @@ _MAX_VECTOR = 8192
 
 
 def _mapped(fn: Callable, static: tuple, width: int | None, shared: Any, own: Any) -> Any:
-    return jax.lax.map(lambda own: fn(shared, own, *static), own, batch_size=width)
+    member = lambda own: fn(shared, own, *static)
+    if width is None:
+        return jax.lax.map(member, own)
+    rows = jax.tree.map(lambda a: a.reshape(len(a) // width, width, *a.shape[1:]), own)
+    return jax.tree.map(
+        lambda a: a.reshape(len(a) * width, *a.shape[2:]), jax.lax.map(jax.vmap(member), rows)
+    )
 
 
 _on_one_device = compiled(_mapped, static_argnums=(0, 1, 2))
 
 
 @partial(compiled, static_argnums=(0, 1, 2, 3))
-def _sharded(mesh: Mesh, fn: Callable, static: tuple, width: int | None, shared: Any, own: Any) -> Any:
+def _sharded(
+    mesh: Mesh, fn: Callable, static: tuple, width: int | None, shared: Any, own: Any
+) -> Any:
     whole, split = PartitionSpec(), PartitionSpec("members")
     local = partial(_mapped, fn, static, width)
-    result = jax.shard_map(local, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False)(shared, own)
+    result = jax.shard_map(
+        local, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
+    )(shared, own)
     return jax.lax.with_sharding_constraint(result, NamedSharding(mesh, whole))
 
 
@@ -45,14 +55,22 @@ class Plan(NamedTuple):
     progress: bool
 
     @classmethod
-    def of(cls, devices: Sequence | None, vectorise: bool | None, entries: Any, progress: bool) -> "Plan":
+    def of(
+        cls, devices: Sequence | None, vectorise: bool | None, entries: Any, progress: bool
+    ) -> "Plan":
         """Entries that are already sharded bring their devices with them."""
         if devices is None:
-            placed = [leaf for leaf in jax.tree.leaves(entries) if isinstance(leaf, jax.Array) and not is_traced(leaf)]
+            placed = [
+                leaf
+                for leaf in jax.tree.leaves(entries)
+                if isinstance(leaf, jax.Array) and not is_traced(leaf)
+            ]
             found = {device for leaf in placed for device in leaf.devices()}
             devices = sorted(found, key=lambda device: device.id) if len(found) > 1 else ()
         elif not len(devices) or not all(isinstance(device, jax.Device) for device in devices):
-            raise ProblemError(f"devices must be a list of JAX devices, such as jax.devices(), not {devices!r}.")
+            raise ProblemError(
+                f"devices must be a list of JAX devices, such as jax.devices(), not {devices!r}."
+            )
         platform = devices[0].platform if len(devices) else jax.default_backend()
         return cls(tuple(devices), platform != "cpu" if vectorise is None else vectorise, progress)
 
@@ -72,7 +90,12 @@ class Plan(NamedTuple):
 
             def placed(tree: Any, *axes: str) -> Any:
                 sharding = NamedSharding(mesh, PartitionSpec(*axes))
-                return jax.tree.map(lambda a: jax.make_array_from_callback(a.shape, sharding, np.asarray(a).__getitem__), tree)
+                return jax.tree.map(
+                    lambda a: jax.make_array_from_callback(
+                        a.shape, sharding, np.asarray(a).__getitem__
+                    ),
+                    tree,
+                )
 
             shared, own = placed(shared), placed(own, "members")
         return _sharded(mesh, fn, static, width, shared, own)
@@ -86,13 +109,19 @@ class Plan(NamedTuple):
         def chunk(start: int, size: int) -> Any:
             """A chunk that runs past the end repeats the last member."""
             index = np.minimum(np.arange(start, start + size), count - 1)
-            result = self._run(fn, static, width, shared, jax.tree.map(lambda leaf: leaf[index], own))
-            return jax.tree.map(lambda leaf: (np.asarray(leaf) if is_eager() else leaf)[: count - start], result)
+            result = self._run(
+                fn, static, width, shared, jax.tree.map(lambda leaf: leaf[index], own)
+            )
+            return jax.tree.map(
+                lambda leaf: (np.asarray(leaf) if is_eager() else leaf)[: count - start], result
+            )
 
         if not is_eager():
             return chunk(0, shards * -(-each // (width or 1)) * (width or 1))
         own = jax.tree.map(np.asarray, own)
-        size = shards * (width or (min(_PER_DEVICE, 1 << (each - 1).bit_length()) if self.devices else _PER_CORE))
+        size = shards * (
+            width or (min(_PER_DEVICE, 1 << (each - 1).bit_length()) if self.devices else _PER_CORE)
+        )
         first = chunk(0, size)
         result = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[1:]), leaf.dtype), first)
 

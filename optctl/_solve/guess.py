@@ -37,12 +37,19 @@ def default_guess(problem: Problem) -> dict[str, Any]:
             box = Free(None, *bounds.get(name, (None, None)))
             first = values.default_value(first, values.default_value(box if last is None else last))
         guess[name] = (first, first if last is None else values.default_value(last, first))
-    guess |= {name: values.default_value(v) for name, v in problem._controls.named(problem.controls).items()}
-    guess |= {name: values.default_value(v) for name, v in design_parameters(problem.params)[0].items()}
+    guess |= {
+        name: values.default_value(v)
+        for name, v in problem._controls.named(problem.controls).items()
+    }
+    guess |= {
+        name: values.default_value(v) for name, v in design_parameters(problem.params)[0].items()
+    }
     tf = problem.tf
     if isinstance(tf, Free):
         lo = xp.maximum(values.interval(tf)[0], problem.t0)
-        tf = values.default_value(Free(tf.guess, lo, tf.hi), problem.t0 + xp.maximum(1, 2 * (lo - problem.t0)))
+        tf = values.default_value(
+            Free(tf.guess, lo, tf.hi), problem.t0 + xp.maximum(1, 2 * (lo - problem.t0))
+        )
     return guess | {"tf": tf.guess if isinstance(tf, Until) else tf}
 
 
@@ -91,7 +98,9 @@ def _curve(layout: Layout, guess: dict[str, Any], edges: Array, span: tuple, deg
     for name, shape in layout.items():
         given = guess[name]
         if isinstance(given, Curve):
-            part = given.resampled(edges, RADAU.support if degree == 3 else RADAU.nodes).coefficients
+            part = given.resampled(
+                edges, RADAU.support if degree == 3 else RADAU.nodes
+            ).coefficients
         elif callable(given):
             samples = _sampled(given, span[0] + tau[..., 0] * span[1], shape, f"guess[{name!r}]")
             part = Curve.through(edges, nodes, samples).coefficients
@@ -118,16 +127,26 @@ def _from_solution(spec: Spec, solution: Solution, path: Trajectory) -> dict[str
     other, guess = solution._spec, {}
     for name, shape in other.design.items():
         guess[name] = path.theta[other.design.slices[name]].reshape(shape)
-    pairs = (other.states, path.x), (other.integrals, path.x.columns(slice(other.states.size, None)))
+    pairs = (
+        (other.states, path.x),
+        (other.integrals, path.x.columns(slice(other.states.size, None))),
+    )
     for layout, curve in (*pairs, (other.controls, path.u)):
         guess |= {name: curve.columns(part) for name, part in layout.slices.items()}
-    shapes, theirs = _shapes(spec) | dict(spec.integrals.items()), _shapes(other) | dict(other.integrals.items())
+    shapes, theirs = (
+        _shapes(spec) | dict(spec.integrals.items()),
+        _shapes(other) | dict(other.integrals.items()),
+    )
     shared = [name for name in guess if name in shapes]
     if not set(shared) & set(spec.states.names + spec.controls.names):
-        raise ProblemError(f"The guess is a solution in {list(theirs)}, which this problem does not have.")
+        raise ProblemError(
+            f"The guess is a solution in {list(theirs)}, which this problem does not have."
+        )
     for name in shared:
         if shapes[name] != theirs[name]:
-            raise ProblemError(f"The guess has shape {theirs[name]} for {name!r}, not {shapes[name]}.")
+            raise ProblemError(
+                f"The guess has shape {theirs[name]} for {name!r}, not {shapes[name]}."
+            )
     times = namespace().asarray(solution.t)
     return {name: guess[name] for name in shared} | {"duration": times[-1] - times[0]}
 
@@ -149,7 +168,9 @@ def with_knots(problem: Problem, model: Model, duration: Array) -> tuple[Model, 
         when = model.when
         for index, item in enumerate(problem.constraints):
             if isinstance(item, At):
-                columns = np.isin(np.arange(spec.columns), spec.columns_of([constraint_label(index, item)]))
+                columns = np.isin(
+                    np.arange(spec.columns), spec.columns_of([constraint_label(index, item)])
+                )
                 when = xp.where(columns, xp.minimum((item.time - model.t0) / duration, 1), when)
         knots = join([0.0, xp.minimum((model.stops - model.t0) / duration, 1), 1.0])
         when, knots = (when, knots) if is_eager() else jax.lax.stop_gradient((when, knots))
@@ -158,7 +179,12 @@ def with_knots(problem: Problem, model: Model, duration: Array) -> tuple[Model, 
 
 
 def make_start(
-    problem: Problem, model: Model, guess: Any, intervals: int, edges: Array | None = None, stretch: float = 1.0
+    problem: Problem,
+    model: Model,
+    guess: Any,
+    intervals: int,
+    edges: Array | None = None,
+    stretch: float = 1.0,
 ) -> tuple[Model, Start]:
     """The start in the user's units: on the given edges, or graded as an earlier solution is."""
     xp, spec = namespace(), model.spec
@@ -178,7 +204,7 @@ def make_start(
 
     span = (model.t0, duration)
     x = [_curve(layout, named, edges, span, 3) for layout in (spec.states, spec.integrals)]
-    zeros = lambda *shape: as_real(np.zeros(shape))  # noqa: E731
+    zeros = lambda *shape: as_real(np.zeros(shape))
     path = Trajectory(
         x=Curve(edges, xp.concatenate(x, axis=-1)),
         u=Curve(edges, _curve(spec.controls, named, edges, span, 2)),
@@ -192,7 +218,9 @@ def make_start(
     )
     if earlier is None or guess._spec.labels != spec.labels:
         return model, Start(path, np.asarray(False), zeros(spec.columns))
-    warm = xp.isin(guess.status, np.array([Status.SUCCESS, Status.MESH_LIMIT, Status.NOT_A_MINIMUM])) & (guess._spec.maximize == spec.maximize)
+    warm = xp.isin(
+        guess.status, np.array([Status.SUCCESS, Status.MESH_LIMIT, Status.NOT_A_MINIMUM])
+    ) & (guess._spec.maximize == spec.maximize)
     multipliers = {
         "costate": earlier.costate.resampled(edges, RADAU.support),
         "first": earlier.first,

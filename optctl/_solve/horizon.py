@@ -38,18 +38,33 @@ class RecedingHorizon(eqx.Module):
     def __check_init__(self) -> None:
         values.whole_number(self.intervals, "intervals", 1, 10**6)
         if any(isinstance(item, At | Integral) for item in self.problem.constraints):
-            raise ProblemError("Write At and Integral constraints as limits on states: a moving horizon would lose their past.")
+            raise ProblemError(
+                "Write At and Integral constraints as limits on states: a moving horizon would lose their past."
+            )
 
     def start(self, guess: Any = None) -> Solution:
         """The plan from the problem's own start."""
-        return _first(Boxed.of((self, values.parameter(guess, "guess") if isinstance(guess, dict) else guess)))
+        return _first(
+            Boxed.of((self, values.parameter(guess, "guess") if isinstance(guess, dict) else guess))
+        )
 
     def step(self, plan: Solution, t: Any, x: Any, params: dict | None = None) -> Solution:
         """The plan from the state `x` at time `t`, with any new `params`. Apply its `u` from `t`."""
-        return _next(Boxed.of((self, values.parameter((x, params or {}), "The measured state"))), plan, as_real(t))
+        return _next(
+            Boxed.of((self, values.parameter((x, params or {}), "The measured state"))),
+            plan,
+            as_real(t),
+        )
 
     def _solve(self, problem: Problem, guess: Any) -> Solution:
-        return solve(problem, self.method, guess=guess, tol=self.tol, intervals=self.intervals, max_steps=self.max_steps)
+        return solve(
+            problem,
+            self.method,
+            guess=guess,
+            tol=self.tol,
+            intervals=self.intervals,
+            max_steps=self.max_steps,
+        )
 
 
 @compiled
@@ -63,8 +78,14 @@ def _shifted(plan: Solution, start: Array, end: Array) -> Solution:
     path, times = plan._path, plan.t
     edges = start + (times - times[0]) * (end - start) / (times[-1] - times[0])
     curves = {name: getattr(path, name) for name in ("x", "u", "costate", "along")}
-    moved = {name: curve.resampled(edges, np.linspace(0, 1, curve.degree + 1)) for name, curve in curves.items()}
-    moved = {name: curve._replace(coefficients=finite(curve.coefficients)) for name, curve in moved.items()}
+    moved = {
+        name: curve.resampled(edges, np.linspace(0, 1, curve.degree + 1))
+        for name, curve in curves.items()
+    }
+    moved = {
+        name: curve._replace(coefficients=finite(curve.coefficients))
+        for name, curve in moved.items()
+    }
     return dataclasses.replace(plan, _path=path._replace(**moved))
 
 

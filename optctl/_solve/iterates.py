@@ -13,8 +13,15 @@ from optctl._solve.solve import solve
 
 
 def plot_iterates(
-    problem: Problem, name: str, method: Method | None = None, *, across: str | None = None,
-    steps: Sequence[int] = (0, 1, 2, 3, 5, 8), intervals: int = 32, ax: Any = None, **options: Any,
+    problem: Problem,
+    name: str,
+    method: Method | None = None,
+    *,
+    across: str | None = None,
+    steps: Sequence[int] = (0, 1, 2, 3, 5, 8),
+    intervals: int = 32,
+    ax: Any = None,
+    **options: Any,
 ) -> Any:
     """Draw one state or control after each number of `steps`, against time or against `across`.
 
@@ -28,7 +35,9 @@ def plot_iterates(
         times, series = plots.sampled(solution)
         label = f"{int(solution.iterations)}: {float(solution.cost):.6g}"
         horizontal = times if across is None else plots.pick(series, across)
-        ax.plot(horizontal, plots.pick(series, name), color=colours(index / len(steps)), label=label)
+        ax.plot(
+            horizontal, plots.pick(series, name), color=colours(index / len(steps)), label=label
+        )
     ax.set(xlabel=plots.literal(across or "t"), ylabel=plots.literal(name))
     ax.legend(title="step: cost", fontsize="small")
     return ax

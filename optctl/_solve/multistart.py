@@ -16,7 +16,9 @@ from optctl._solve.guess import default_guess
 from optctl._solve.solve import solve
 
 
-def _random_guess(problem: Problem, scales: Solution, random: np.random.Generator) -> dict[str, Any]:
+def _random_guess(
+    problem: Problem, scales: Solution, random: np.random.Generator
+) -> dict[str, Any]:
     """The default guess with a bump of about half its scale in each state, and random controls."""
     spec, nominal = scales._spec, default_guess(problem._nominal())
     scale, t0 = np.asarray(scales._scale), float(problem.t0)
@@ -25,29 +27,54 @@ def _random_guess(problem: Problem, scales: Solution, random: np.random.Generato
     for layout, start in ((spec.states, 0), (spec.controls, spec.n)):
         for name, shape in layout.items():
             ends = nominal[name] if isinstance(nominal[name], tuple) else (nominal[name],) * 2
-            sizes = scale[start:][layout.slices[name]].reshape(shape) * random.normal(size=(3, *shape)) / 2
+            sizes = (
+                scale[start:][layout.slices[name]].reshape(shape)
+                * random.normal(size=(3, *shape))
+                / 2
+            )
 
-            def path(t: float, ends: tuple = ends, sizes: np.ndarray = sizes, free: bool = start > 0) -> Any:
+            def path(
+                t: float, ends: tuple = ends, sizes: np.ndarray = sizes, free: bool = start > 0
+            ) -> Any:
                 s = (t - t0) / duration
-                bump = free * sizes[0] + sizes[1] * np.sin(np.pi * s) + sizes[2] * np.sin(2 * np.pi * s) / 2
+                bump = (
+                    free * sizes[0]
+                    + sizes[1] * np.sin(np.pi * s)
+                    + sizes[2] * np.sin(2 * np.pi * s) / 2
+                )
                 return ends[0] + s * (ends[1] - ends[0]) + bump
 
             guess[name] = path
     for name, shape in spec.design.items():
-        guess[name] = nominal[name] + scale[spec.theta][spec.design.slices[name]].reshape(shape) * random.normal(size=shape) / 2
+        guess[name] = (
+            nominal[name]
+            + scale[spec.theta][spec.design.slices[name]].reshape(shape)
+            * random.normal(size=shape)
+            / 2
+        )
     return guess
 
 
 def _are_alike(one: Solution, other: Solution) -> bool:
     def outline(solution: Solution) -> np.ndarray:
         x, spec = on_host(solution._path.x), solution._spec
-        return np.append(x(np.linspace(*x.edges[[0, -1]], 33)) / one._scale[spec.x], solution._path.theta / one._scale[spec.theta])
+        return np.append(
+            x(np.linspace(*x.edges[[0, -1]], 33)) / one._scale[spec.x],
+            solution._path.theta / one._scale[spec.theta],
+        )
 
     size = np.maximum(np.abs(outline(one)).max(), 1e-2)
     return bool(np.abs(outline(one) - outline(other)).max() < 1e-2 * size)
 
 
-def multistart(problem: Problem, guesses: Sequence | int = 8, method: Method | None = None, *, seed: int = 0, **options: Any) -> list[Solution]:
+def multistart(
+    problem: Problem,
+    guesses: Sequence | int = 8,
+    method: Method | None = None,
+    *,
+    seed: int = 0,
+    **options: Any,
+) -> list[Solution]:
     """Solve from many guesses, and return the distinct optima, the best first.
 
     `guesses` is a list of guesses; or a count, for the default guess and seeded random ones about
@@ -61,15 +88,23 @@ def multistart(problem: Problem, guesses: Sequence | int = 8, method: Method | N
         if isinstance(guesses, int):
             warnings.filterwarnings("ignore", "Keep a guess")
             found, random = [solve(problem, method, **options)], np.random.default_rng(seed)
-            guesses = [_random_guess(problem, found[0], random) for _ in range(whole_number(guesses, "guesses", 1, 10**6) - 1)]
+            guesses = [
+                _random_guess(problem, found[0], random)
+                for _ in range(whole_number(guesses, "guesses", 1, 10**6) - 1)
+            ]
         else:
             found = []
         found += [solve(problem, method, guess=guess, **options) for guess in guesses]
     optima: list[Solution] = []
-    for solution in sorted((s for s in found if s.success), key=lambda s: float(s.cost) * (-1 if problem.maximize else 1)):
+    for solution in sorted(
+        (s for s in found if s.success),
+        key=lambda s: float(s.cost) * (-1 if problem.maximize else 1),
+    ):
         if not any(_are_alike(solution, other) for other in optima):
             optima.append(solution)
     if not optima:
         reason = f" The first says: {found[0].message}" if found else ""
-        warnings.warn(f"None of the {len(found)} starts converged.{reason}", ConvergenceWarning, stacklevel=2)
+        warnings.warn(
+            f"None of the {len(found)} starts converged.{reason}", ConvergenceWarning, stacklevel=2
+        )
     return optima

@@ -8,10 +8,14 @@ from optctl._methods.base import Method, Run
 class Printer:
     """Prints the rows of the history that are new since its last call."""
 
-    def __init__(self, method: Method, intervals: int):
+    def __init__(self, method: Method, intervals: int) -> None:
         self.shown = 0
         print(f"{type(method).__name__} on {intervals} intervals")
-        print(f"{'':5}{method.records[0]:>16}" + "".join(f"{name:>15}" for name in method.records[1:]), flush=True)
+        print(
+            f"{'':5}{method.records[0]:>16}"
+            + "".join(f"{name:>15}" for name in method.records[1:]),
+            flush=True,
+        )
 
     def __call__(self, run: Run) -> None:
         history, steps = np.asarray(run.history), int(run.steps)
@@ -23,4 +27,8 @@ class Printer:
 
 def show_bar(done: int, total: int) -> None:
     filled = 30 * done // total
-    print(f"\r[{'#' * filled:30}] {done:,} of {total:,} members", end="\n" * (done == total), flush=True)
+    print(
+        f"\r[{'#' * filled:30}] {done:,} of {total:,} members",
+        end="\n" * (done == total),
+        flush=True,
+    )

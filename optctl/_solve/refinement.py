@@ -35,7 +35,9 @@ def _new_edges(times: np.ndarray, demand: np.ndarray, size: int) -> np.ndarray:
     return mesh.redistributed(edges, mesh.wanted_pieces(demand, edges), size)
 
 
-def refine(first: Result, again: Callable[[Solution, np.ndarray], Result], tol: float, largest: int) -> Solution:
+def refine(
+    first: Result, again: Callable[[Solution, np.ndarray], Result], tol: float, largest: int
+) -> Solution:
     """`again(solution, edges)` solves on a new mesh, from the last solution."""
     (solution, accuracy), rounds = first, 0
     allowed_excess = min(1e-4, 10 * tol) / 2
@@ -57,6 +59,10 @@ def refine(first: Result, again: Callable[[Solution, np.ndarray], Result], tol: 
         else:
             least = min(least, worst)
         demand = np.maximum(shares / tol, excess / allowed_excess / shares.shape[-1])
-        design = np.vectorize(lambda t, d, size=size: _new_edges(t, d, size), signature="(a),(b)->(c)")
-        finer, accuracy = again(solution, design(np.asarray(solution.t), demand).astype(shares.dtype))
+        design = np.vectorize(
+            lambda t, d, size=size: _new_edges(t, d, size), signature="(a),(b)->(c)"
+        )
+        finer, accuracy = again(
+            solution, design(np.asarray(solution.t), demand).astype(shares.dtype)
+        )
         solution = after(solution, finer)

@@ -33,7 +33,12 @@ def is_worth_retrying(solution: Solution, limited_steps: bool) -> bool:
 def cold(start: Start) -> Start:
     """The same path, with nothing known of its multipliers."""
     path = start.path
-    nothing = {"costate": path.costate.times(0), "along": path.along.times(0), "first": 0 * path.first, "last": 0 * path.last}
+    nothing = {
+        "costate": path.costate.times(0),
+        "along": path.along.times(0),
+        "first": 0 * path.first,
+        "last": 0 * path.last,
+    }
     return Start(path._replace(**nothing), np.asarray(False), 0 * start.scale)
 
 
@@ -48,7 +53,13 @@ def nudged(model: Model, start: Start, scale: np.ndarray, seed: int, size: float
         return Curve(curve.edges, (curve.coefficients + size * sizes * bump).astype(tau.dtype))
 
     spec = model.spec
-    return cold(start._replace(path=path._replace(x=bumped(path.x, scale[spec.x], 0), u=bumped(path.u, scale[spec.u], 1))))
+    return cold(
+        start._replace(
+            path=path._replace(
+                x=bumped(path.x, scale[spec.x], 0), u=bumped(path.u, scale[spec.u], 1)
+            )
+        )
+    )
 
 
 def _rollout(model: Model, start: Start) -> Start | None:
@@ -68,16 +79,27 @@ def _steering(model: Model, start: Start) -> Array:
     times = spread(path.edges, np.linspace(0, 1, _STEPS + 1))
     targets = path.x.at(np.linspace(0, 1, _STEPS + 1))
 
-    def advance(carry: tuple[Array, Array], step: tuple[Array, ...]) -> tuple[tuple[Array, Array], Array]:
+    def advance(
+        carry: tuple[Array, Array], step: tuple[Array, ...]
+    ) -> tuple[tuple[Array, Array], Array]:
         (x, u), (tau, width, target, next_target, guessed) = carry, step
-        rate = lambda tau, x, u: model.flow(model.locate(tau), x, u, path.theta)[:-1]  # noqa: E731
+        rate = lambda tau, x, u: model.flow(model.locate(tau), x, u, path.theta)[:-1]
         wanted = (next_target - target) / width + _GAIN * (target - x)
         slope, miss = jax.jacfwd(rate, 2)(tau, x, u), wanted - rate(tau, x, u)
         u += jnp.linalg.solve(slope.T @ slope + jnp.eye(len(u)), slope.T @ miss + guessed - u)
         u = jnp.clip(finite(u, guessed), lo, hi)
-        return (stepping.step(diffrax.Bosh3(), lambda tau, x: rate(tau, x, u), tau, width, x)[0], u), u
+        return (
+            stepping.step(diffrax.Bosh3(), lambda tau, x: rate(tau, x, u), tau, width, x)[0],
+            u,
+        ), u
 
-    steps = times[:, :-1], jnp.diff(times), targets[:, :-1], targets[:, 1:], path.u.at(np.arange(_STEPS) / _STEPS)
+    steps = (
+        times[:, :-1],
+        jnp.diff(times),
+        targets[:, :-1],
+        targets[:, 1:],
+        path.u.at(np.arange(_STEPS) / _STEPS),
+    )
     steps = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), steps)
     x0 = jnp.clip(targets[0, 0], *model.bounds.first[:, model.spec.x])
     u = jax.lax.scan(advance, (x0, steps[-1][0]), steps)[1]
@@ -96,7 +118,9 @@ def is_wild(flown: Solution) -> bool:
     return not np.all(outside < 0.05)
 
 
-def other_starts(model: Model, start: Start, failed: Solution, stretched: Any) -> Iterator[tuple[str, Model, Start]]:
+def other_starts(
+    model: Model, start: Start, failed: Solution, stretched: Any
+) -> Iterator[tuple[str, Model, Start]]:
     """`stretched(factor)` gives the model and the start for a longer duration."""
     status, scale = int(failed.status), np.asarray(failed._scale)
     if start.warm:

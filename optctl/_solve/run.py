@@ -63,14 +63,18 @@ def _adapted(method: Method, model: Model, start: Start) -> tuple[Model, Model, 
 def _begin(job: Job, rows: int) -> Progress:
     method = job.method.open()
     model, adapted, start = _adapted(method, with_scales(job.model, job.start), job.start)
-    run = new_run(method.begin(adapted, start, job.tol), model.is_valid(), rows, len(method.records))
+    run = new_run(
+        method.begin(adapted, start, job.tol), model.is_valid(), rows, len(method.records)
+    )
     return Progress(run, model, None if adapted is model else adapted)
 
 
 @compiled
-def _advance(boxed: Boxed, progress: Progress, tol: Array, max_steps: Array, pause_at: Array) -> Run:
+def _advance(
+    boxed: Boxed, progress: Progress, tol: Array, max_steps: Array, pause_at: Array
+) -> Run:
     method, model = boxed.open(), progress.working
-    step = lambda state, may_move: method.step(model, state, tol, may_move)  # noqa: E731
+    step = lambda state, may_move: method.step(model, state, tol, may_move)
     return iterate(step, progress.run, max_steps, pause_at)
 
 
@@ -118,7 +122,9 @@ def _finish(boxed: Boxed, progress: Progress, tol: Array) -> Result:
 
 def _converged(job: Job, rows: int) -> Progress:
     progress = _begin(job, rows)
-    return progress._replace(run=_advance(job.method, progress, job.tol, job.max_steps, job.max_steps + 1))
+    return progress._replace(
+        run=_advance(job.method, progress, job.tol, job.max_steps, job.max_steps + 1)
+    )
 
 
 @partial(compiled, static_argnums=1)
@@ -137,7 +143,11 @@ def run_traced(job: Job, rows: int) -> Result:
 def _differentiable(model: Model, job: Job, rows: int) -> Result:
     job = jax.lax.stop_gradient(job)
     method, progress = job.method.open(), _converged(job, rows)
-    (plain, accuracy), run, known = _finish(job.method, progress, job.tol), progress.run, progress.model
+    (plain, accuracy), run, known = (
+        _finish(job.method, progress, job.tol),
+        progress.run,
+        progress.model,
+    )
     live = shielded(plain.success, model).rescaled(known.scale, known.cost_scale, known.affine)
     live, adapted, _ = _adapted(method, live, job.start)
     solution = _result(method, live, run, method.sensitive(adapted, run.state), job.tol)[0]

@@ -31,21 +31,35 @@ class Settings(NamedTuple):
 
 def check_problem(problem: Any) -> None:
     if not isinstance(problem, Problem):
-        raise ProblemError(f"The first argument must be an oc.Problem, not {type(problem).__name__}.")
+        raise ProblemError(
+            f"The first argument must be an oc.Problem, not {type(problem).__name__}."
+        )
 
 
-def read_settings(method: Any, tol: Any, max_steps: Any, intervals: Any, throw: bool, progress: bool) -> Settings:
+def read_settings(
+    method: Any, tol: Any, max_steps: Any, intervals: Any, throw: bool, progress: bool
+) -> Settings:
     method = InteriorPoint() if method is None else method
     if not isinstance(method, Method):
-        raise ProblemError(f"method must be an instance such as oc.InteriorPoint(), not {method!r}.")
+        raise ProblemError(
+            f"method must be an instance such as oc.InteriorPoint(), not {method!r}."
+        )
     if not is_eager():
         if intervals is None:
-            raise ProblemError("Pass intervals=N under jit, vmap, grad or scan: the mesh cannot grow there.")
+            raise ProblemError(
+                "Pass intervals=N under jit, vmap, grad or scan: the mesh cannot grow there."
+            )
         if throw or progress:
-            raise ProblemError("Read solution.success under jit, vmap, grad or scan: throw and progress need an eager call.")
+            raise ProblemError(
+                "Read solution.success under jit, vmap, grad or scan: throw and progress need an eager call."
+            )
     if intervals is not None:
         whole_number(intervals, "intervals", 1, MAX_INTERVALS)
-    steps = method.max_steps if max_steps is None else whole_number(max_steps, "max_steps", 0, MAX_STEPS)
+    steps = (
+        method.max_steps
+        if max_steps is None
+        else whole_number(max_steps, "max_steps", 0, MAX_STEPS)
+    )
     return Settings(method, tolerance(tol), steps, progress)
 
 
@@ -56,7 +70,9 @@ def working_bytes(model: Model, intervals: int) -> int:
 
 def check_size(model: Model, intervals: int) -> None:
     if intervals <= len(model.stops):
-        raise ProblemError(f"intervals must exceed the number of At constraints, {len(model.stops)}.")
+        raise ProblemError(
+            f"intervals must exceed the number of At constraints, {len(model.stops)}."
+        )
     if (needed := working_bytes(model, intervals)) > MAX_BYTES:
         raise ProblemError(
             f"Use fewer intervals or states: {intervals:,} intervals of {model.spec.variables} variables "

@@ -57,7 +57,9 @@ def _states_at(simulation: Simulation, time: Array) -> Array:
     tau, end = (time.ravel() - start) / unit, (simulation.tf - start) / unit
     near = jnp.where(tau < 0, 0, jnp.where(tau > end, jax.lax.stop_gradient(end), tau))
     y = jax.vmap(simulation._dense.evaluate)(near)[:, :-1] * simulation._scale
-    return jnp.where(jnp.abs(tau - near)[:, None] <= 1e-3 * end, y, jnp.nan).reshape(*time.shape, -1)
+    return jnp.where(jnp.abs(tau - near)[:, None] <= 1e-3 * end, y, jnp.nan).reshape(
+        *time.shape, -1
+    )
 
 
 class Law(eqx.Module):
@@ -81,23 +83,35 @@ def _control(given: Any, model: Model, tau: Array, t: Array, x: Array) -> Array:
             return entry[0] + jnp.minimum(tau, 1) * (entry[1] - entry[0])
         return entry(t) if callable(entry) else entry
 
-    return spec.controls.pack({name: value(given[name], shape) for name, shape in spec.controls.items()})
+    return spec.controls.pack(
+        {name: value(given[name], shape) for name, shape in spec.controls.items()}
+    )
 
 
 @partial(compiled, static_argnums=(4, 5))
-def _fly(model: Model, start: Start, controls: Boxed, tol: Array, solver: Any, max_steps: int) -> Simulation:
+def _fly(
+    model: Model, start: Start, controls: Boxed, tol: Array, solver: Any, max_steps: int
+) -> Simulation:
     model, spec = with_scales(model, start), model.spec
     path, scale = start.path.scaled(model), model.scale
-    x0 = jnp.where(jnp.diff(model.bounds.first, axis=0)[0, spec.x] > 0, path.x.coefficients[0, 0], model.bounds.first[0, spec.x])
+    x0 = jnp.where(
+        jnp.diff(model.bounds.first, axis=0)[0, spec.x] > 0,
+        path.x.coefficients[0, 0],
+        model.bounds.first[0, spec.x],
+    )
 
     def rate(tau: Array, y: Array, _: None) -> Array:
         point = model.locate(tau)
-        u = _control(controls.open(), model, tau, model.clock(point, path.theta)[0], y[:-1] * scale[spec.x])
+        u = _control(
+            controls.open(), model, tau, model.clock(point, path.theta)[0], y[:-1] * scale[spec.x]
+        )
         return model.flow(point, y[:-1], u / scale[spec.u], path.theta)
 
     y0, event = join([x0, 0.0]), None
     if spec.until:
-        condition = lambda tau, y: model.stop_value(model.locate(jnp.asarray(tau)), y[:-1], path.theta)  # noqa: E731
+        condition = lambda tau, y: model.stop_value(
+            model.locate(jnp.asarray(tau)), y[:-1], path.theta
+        )
         soon = jax.lax.stop_gradient(condition(1e-6, y0 + 1e-6 * rate(jnp.zeros(()), y0, None)))
         direction = jnp.where(model.direction == 0, jnp.where(soon > 0, -1, 1), model.direction)
 
@@ -109,12 +123,21 @@ def _fly(model: Model, start: Start, controls: Boxed, tol: Array, solver: Any, m
         precise = epsilon() ** 0.6
         event = diffrax.Event(crossing, optx.Newton(precise, precise), direction=True)
     flown = diffrax.diffeqsolve(
-        diffrax.ODETerm(rate), solver, 0.0, float(_PATIENCE if spec.until else 1), 1e-4, y0,
+        diffrax.ODETerm(rate),
+        solver,
+        0.0,
+        float(_PATIENCE if spec.until else 1),
+        1e-4,
+        y0,
         saveat=diffrax.SaveAt(t1=True, dense=True),
         stepsize_controller=diffrax.PIDController(rtol=tol, atol=tol, dtmax=1 / 32),
-        event=event, max_steps=max_steps, throw=False,
+        event=event,
+        max_steps=max_steps,
+        throw=False,
     )
-    ended = flown.result == (diffrax.RESULTS.event_occurred if spec.until else diffrax.RESULTS.successful)
+    ended = flown.result == (
+        diffrax.RESULTS.event_occurred if spec.until else diffrax.RESULTS.successful
+    )
     last, y = model.locate(flown.ts[0]), flown.ys[0]
     cost = (y[-1] + model.end_cost(last, y[:-1], path.theta)) * model.cost_scale
     return Simulation(
@@ -150,12 +173,18 @@ def _program(problem: Problem, model: Model, controls: Any) -> tuple[Any, Any]:
     else:
         guess = read_guess(spec, {} if controls is None else controls, "controls")
         for name in guess.keys() & spec.states.names:
-            raise ProblemError(f"Leave the state {name!r} out of controls; set its start in initial.")
+            raise ProblemError(
+                f"Leave the state {name!r} out of controls; set its start in initial."
+            )
         stated = problem._controls.named(problem.controls)
-        program = {name: free.guess for name, free in stated.items() if free.guess is not None} | guess
+        program = {
+            name: free.guess for name, free in stated.items() if free.guess is not None
+        } | guess
     for name, shape in spec.controls.items():
         if name not in program:
-            raise ProblemError(f"Give the control {name!r} a value; the problem has no guess for it.")
+            raise ProblemError(
+                f"Give the control {name!r} a value; the problem has no guess for it."
+            )
         if callable(program[name]) and not isinstance(program[name], Curve):
             program[name] = trace(program[name], f"controls[{name!r}]", "(t)", as_real(0))
             values.check_fits(program[name].result, shape, f"controls[{name!r}]")
@@ -163,8 +192,12 @@ def _program(problem: Problem, model: Model, controls: Any) -> tuple[Any, Any]:
 
 
 def simulate(
-    problem: Problem, controls: Mapping | Solution | Law | None = None, *,
-    solver: Any = None, tol: float | None = None, max_steps: int = 16384,
+    problem: Problem,
+    controls: Mapping | Solution | Law | None = None,
+    *,
+    solver: Any = None,
+    tol: float | None = None,
+    max_steps: int = 16384,
 ) -> Simulation:
     """Integrate the dynamics and the cost under given controls, with any diffrax solver.
 

@@ -56,8 +56,15 @@ def solve(
     """
     if isinstance(problem, BlackBox):
         if intervals is not None or max_steps is not None or not is_eager():
-            raise ProblemError("A BlackBox has no intervals or max_steps, and needs an eager call; DirectSearch has its budget.")
-        return reported(solve_black_box(problem, method, guess, float(tolerance(1e-4 if tol is None else tol)), progress), throw)
+            raise ProblemError(
+                "A BlackBox has no intervals or max_steps, and needs an eager call; DirectSearch has its budget."
+            )
+        return reported(
+            solve_black_box(
+                problem, method, guess, float(tolerance(1e-4 if tol is None else tol)), progress
+            ),
+            throw,
+        )
     check_problem(problem)
     task = Task.of(problem, method, tol, max_steps, intervals, throw, progress)
     if not is_eager():
@@ -89,16 +96,36 @@ class Task:
     reduction: Reduction | None  # of the problem as it was stated, if that has noise
 
     @classmethod
-    def of(cls, problem: Problem, method: Any, tol: Any, max_steps: Any, intervals: Any, throw: bool = False, progress: bool = False) -> "Task":
-        if problem.running_cost is None and problem.terminal_cost is None and not problem.random_cost:
-            raise ProblemError("Give the problem a running_cost or a terminal_cost; it has no cost.")
+    def of(
+        cls,
+        problem: Problem,
+        method: Any,
+        tol: Any,
+        max_steps: Any,
+        intervals: Any,
+        throw: bool = False,
+        progress: bool = False,
+    ) -> "Task":
+        if (
+            problem.running_cost is None
+            and problem.terminal_cost is None
+            and not problem.random_cost
+        ):
+            raise ProblemError(
+                "Give the problem a running_cost or a terminal_cost; it has no cost."
+            )
         reduction = Reduction(problem) if problem._is_random() else None
         problem, model = reduction.reduced() if reduction else (problem, translate(problem))
         if model.spec.whole_path:
             # The double integral converges only with the square of the mesh.
-            method, tol = SteepestDescent() if method is None else method, max(1e-4, float(tolerance(None))) if tol is None else tol
+            method, tol = (
+                SteepestDescent() if method is None else method,
+                max(1e-4, float(tolerance(None))) if tol is None else tol,
+            )
             if not isinstance(method, SteepestDescent):
-                raise ProblemError(f"Use oc.SteepestDescent(): {type(method).__name__} cannot take CorrelatedNoise.")
+                raise ProblemError(
+                    f"Use oc.SteepestDescent(): {type(method).__name__} cannot take CorrelatedNoise."
+                )
         settings = read_settings(method, tol, max_steps, intervals, throw, progress)
         settings.method.check(model.spec)
         return cls(problem, model, settings, intervals is not None, reduction)
@@ -116,21 +143,25 @@ class Task:
         size //= 2 if self.model.spec.variables > 12 else 1
         size //= 2 if self.model.spec.variables > 60 else 1
         while size <= 2 * len(self.model.stops) or (
-            isinstance(guess, Solution) and guess._method == type(self.settings.method).__name__ and size < guess.t.shape[-1] - 1
+            isinstance(guess, Solution)
+            and guess._method == type(self.settings.method).__name__
+            and size < guess.t.shape[-1] - 1
         ):
             size *= 4
         return size
 
     def _job(self, guess: Any, model: Model, start: Start) -> Job:
         method, tol, max_steps, _ = self.settings
-        method = method.given(guess) if isinstance(guess, Solution) else method
+        method = method.given(model.spec, guess)
         return Job(Boxed.of(method), model, start, tol, namespace().asarray(max_steps, np.int32))
 
     def _started(self, guess: Any, intervals: int, edges: Any = None) -> tuple[Model, Start]:
         """The start on this mesh. A method that needs a close guess first runs its starter."""
         check_size(self.model, intervals)
         model, start = make_start(self.problem, self.model, guess, intervals, edges)
-        if self.reduction and not (isinstance(guess, Solution) and COVARIANCE in guess._spec.states.names):
+        if self.reduction and not (
+            isinstance(guess, Solution) and COVARIANCE in guess._spec.states.names
+        ):
             start = spread.seeded(Boxed.of(self.reduction.original), model, start)
         starter = None if isinstance(guess, Solution) else self.settings.method.starter()
         if starter is None:
@@ -144,8 +175,12 @@ class Task:
             return better if usable else (model, start)
         return select(usable, better, (model, start))
 
-    def traced(self, guess: Any, intervals: int, edges: Any = None, rows: int | None = None) -> Result:
-        return run_traced(self._job(guess, *self._started(guess, intervals, edges)), rows or self.settings.rows)
+    def traced(
+        self, guess: Any, intervals: int, edges: Any = None, rows: int | None = None
+    ) -> Result:
+        return run_traced(
+            self._job(guess, *self._started(guess, intervals, edges)), rows or self.settings.rows
+        )
 
     def _run(self, guess: Any, model: Model, start: Start) -> Result:
         settings = self.settings
@@ -153,17 +188,26 @@ class Task:
         job = self._job(guess, model, start)
         # A small solve of a fixed size ends too soon to interrupt, and is often repeated.
         brief = self.fixed and job.work * settings.method.effort * settings.max_steps < 4e8
-        return run_whole(job, settings.rows) if brief and not watch else run_in_stages(job, settings.rows, watch)
+        return (
+            run_whole(job, settings.rows)
+            if brief and not watch
+            else run_in_stages(job, settings.rows, watch)
+        )
 
     def _persevering(self, guess: Any, model: Model, start: Start) -> Result:
         """One run, and after a failure that may be local, runs from other starts."""
         first, tried = self._run(guess, model, start), []
         method = self.settings.method
-        if not (method.retries and restarts.is_worth_retrying(first[0], self.settings.max_steps < method.max_steps)):
+        if not (
+            method.retries
+            and restarts.is_worth_retrying(first[0], self.settings.max_steps < method.max_steps)
+        ):
             return first
 
         def stretched(factor: float) -> tuple[Model, Start]:
-            longer = make_start(self.problem, self.model, guess, len(start.path.spent), stretch=factor)
+            longer = make_start(
+                self.problem, self.model, guess, len(start.path.spent), stretch=factor
+            )
             return longer[0], restarts.cold(longer[1])
 
         for name, *other in restarts.other_starts(model, start, first[0], stretched):
@@ -172,23 +216,37 @@ class Task:
                 note = f"The guess ended as {Status(int(first[0].status)).name}, so it started again from {name}."
                 return noted(solution, note), accuracy
             tried.append(name)
-        return noted(first[0], f"It also tried other starts, in vain: {', '.join(tried)}."), first[1]
+        return noted(first[0], f"It also tried other starts, in vain: {', '.join(tried)}."), first[
+            1
+        ]
 
     def _flies_wild(self, guess: Any, model: Model, start: Start) -> bool:
         method, _, max_steps, _ = self.settings
-        if not (method.flies_guess and model.spec.path_columns) or isinstance(guess, Solution) or max_steps < 100:
+        if (
+            not (method.flies_guess and model.spec.path_columns)
+            or isinstance(guess, Solution)
+            or max_steps < 100
+        ):
             return False
-        return restarts.is_wild(run_in_stages(self._job(guess, model, start)._replace(max_steps=np.int32(0)), self.settings.rows)[0])
+        return restarts.is_wild(
+            run_in_stages(
+                self._job(guess, model, start)._replace(max_steps=np.int32(0)), self.settings.rows
+            )[0]
+        )
 
     def eager(self, guess: Any, intervals: int | None) -> Solution:
         model, start = self._started(guess, intervals or self.first_size(guess))
         notes = []
         if not isinstance(guess, Solution) and (moved := moved_inside(model, start)):
-            notes.append(f"The guess for {', '.join(map(repr, moved))} was moved inside its bounds.")
+            notes.append(
+                f"The guess for {', '.join(map(repr, moved))} was moved inside its bounds."
+            )
             warnings.warn(f"Keep a guess within its limits. {notes[0]}", stacklevel=3)
         if self._flies_wild(guess, model, start):
             start = restarts.steered(model, start)
-            notes.append("The guessed controls flew far outside the limits, so it began by steering along the guessed states.")
+            notes.append(
+                "The guessed controls flew far outside the limits, so it began by steering along the guessed states."
+            )
         solution, accuracy = self._persevering(guess, model, start)
         if intervals is None:
             notes += solution._notes
@@ -196,6 +254,11 @@ class Task:
             def again(last: Solution, edges: np.ndarray) -> Result:
                 return self._persevering(last, *self._started(last, len(edges) - 1, edges))
 
-            solution = refine((solution, accuracy), again, float(self.settings.tol), self.settings.method.meshes[1])
+            solution = refine(
+                (solution, accuracy),
+                again,
+                float(self.settings.tol),
+                self.settings.method.meshes[1],
+            )
             solution = dataclasses.replace(solution, _notes=())
         return noted(solution, *notes, *diagnosis.explain(self.problem, solution))

@@ -72,14 +72,18 @@ def _rows(text: str) -> tuple[list[_Row], str]:
     """The rows that hold anything, by the separator under which most rows start with numbers."""
 
     def score(rows: list[_Row]) -> int:
-        return sum(sum(map(_is_number, [cell for cell in row.cells if cell][:2])) == 2 for row in rows)
+        return sum(
+            sum(map(_is_number, [cell for cell in row.cells if cell][:2])) == 2 for row in rows
+        )
 
     splits = {separator: _split(text, separator) for separator in "\t;|, "}
     separator = max(splits, key=lambda separator: score(splits[separator]))
     rows = splits[separator]
     used = [i for row in rows for i, cell in enumerate(row.cells) if cell]
     first, last = min(used, default=0), max(used, default=0)
-    return [_Row(line, (cells + [""] * last)[first : last + 1], first) for line, cells, _ in rows], separator
+    return [
+        _Row(line, (cells + [""] * last)[first : last + 1], first) for line, cells, _ in rows
+    ], separator
 
 
 def _place(row: _Row, index: int) -> str:
@@ -98,7 +102,9 @@ def _decimal_mark(cells: list[tuple[_Row, int]], separator: str) -> str:
         elif fits and ("," in cell or ("." in cell and separator != ",")):
             unclear = unclear or (row, index)
     if len(evidence) == 2:
-        examples = " and ".join(f"{row.cells[i]!r} at {_place(row, i)}" for row, i in evidence.values())
+        examples = " and ".join(
+            f"{row.cells[i]!r} at {_place(row, i)}" for row, i in evidence.values()
+        )
         raise ValueError(f"use one decimal mark throughout: it has {examples}")
     if unclear and not evidence:
         row, index = unclear
@@ -112,7 +118,10 @@ def _decimal_mark(cells: list[tuple[_Row, int]], separator: str) -> str:
 def _value(row: _Row, index: int, decimal: str) -> float:
     cell = row.cells[index]
     if not _NUMBERS[decimal].fullmatch(cell):
-        raise ValueError(f"the cell at {_place(row, index)} is " + (f"{cell!r}, which is no number" if cell else "missing"))
+        raise ValueError(
+            f"the cell at {_place(row, index)} is "
+            + (f"{cell!r}, which is no number" if cell else "missing")
+        )
     digits = re.sub(f"[{'.,'.replace(decimal, '')}{_GROUPING}]", "", cell)
     return float(digits.replace(decimal, ".").lower().replace("d", "e"))
 
@@ -120,29 +129,31 @@ def _value(row: _Row, index: int, decimal: str) -> float:
 def _in_order(points: list[float], places: list[str]) -> np.ndarray:
     for i, point in enumerate(points):
         if point in points[:i]:
-            raise ValueError(f"the axis has {point:g} twice, at {places[points.index(point)]} and {places[i]}")
+            raise ValueError(
+                f"the axis has {point:g} twice, at {places[points.index(point)]} and {places[i]}"
+            )
     return np.argsort(points)
 
 
 def _header_and_body(rows: list[_Row]) -> tuple[_Row | None, list[_Row]]:
     """Titles come before the header, and notes of one cell may follow the numbers."""
     filled = [sum(map(bool, row.cells)) for row in rows]
-    numeric = [i for i, row in enumerate(rows) if _is_number(row.cells[0]) and filled[i] > 1]
-    if not numeric:
+    numbers = [sum(map(_is_number, row.cells)) for row in rows]
+    data = [i for i, row in enumerate(rows) if _is_number(row.cells[0]) and numbers[i] > 1]
+    if not data:
         raise ValueError("it has no row of numbers")
-    start, end = numeric[0], len(rows)
-    while filled[end - 1] == 1 and not _is_number(max(rows[end - 1].cells)):
+    end, width = len(rows), Counter(filled[i] for i in data).most_common(1)[0][0]
+    while filled[end - 1] == 1 and not numbers[end - 1]:
         end -= 1
-    # A row that has lost its first cell is data all the same, unless it is the header of a grid.
-    above = [i for i in range(start) if filled[i] > 1]
-    holds_numbers = [i for i in above if sum(map(_is_number, rows[i].cells[1:])) > (filled[i] - 1) / 2]
-    if holds_numbers and not (len(above) > 1 and holds_numbers[0] > above[0] and filled[above[0]] == len(rows[0].cells)):
-        header = holds_numbers[0]
-        return rows[header], rows[header + 1 : end]
-    if not above:
-        return None, rows[start:end]
-    widest = Counter({i: filled[i] for i in above}).most_common(1)[0][0]
-    return rows[widest], rows[(holds_numbers or [start])[0] : end]
+    # A header may lack its corner. After it, a row with any number is data, however damaged.
+    wide = [
+        i
+        for i in range(data[0])
+        if filled[i] >= max(2, width - 1) and not _is_number(rows[i].cells[0])
+    ]
+    header = (wide[0] if width > 2 else wide[-1]) if wide else -1
+    start = next(i for i in range(header + 1, end) if numbers[i])
+    return rows[header] if wide else None, rows[start:end]
 
 
 def _chosen_column(header: _Row | None, width: int, column: str | None) -> int:
@@ -151,25 +162,40 @@ def _chosen_column(header: _Row | None, width: int, column: str | None) -> int:
         if width == 2:
             return 1
         if header is None:
-            raise ValueError("it has no header; put a name in the corner of a grid, or name the columns")
+            raise ValueError(
+                "it has no header; put a name in the corner of a grid, or name the columns"
+            )
         raise ValueError(f"pass column= one of {names}, the names in row {header.line}")
     exact = [i for i, name in enumerate(names, 1) if name == _clean(column)]
-    matches = exact or [i for i, name in enumerate(names, 1) if name.casefold() == _clean(column).casefold()]
+    matches = exact or [
+        i for i, name in enumerate(names, 1) if name.casefold() == _clean(column).casefold()
+    ]
     if len(matches) != 1:
         hint = "; if they look garbled, pass encoding=" * (not "".join(names).isascii())
-        raise ValueError(f"{len(matches) or 'no'} columns are called {column!r}; it has {names}{hint}")
+        raise ValueError(
+            f"{len(matches) or 'no'} columns are called {column!r}; it has {names}{hint}"
+        )
     return matches[0]
 
 
-def _table(text: str, column: str | None, decimal: str | None) -> tuple[dict[str, np.ndarray], np.ndarray]:
+def _table(
+    text: str, column: str | None, decimal: str | None
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
     rows, separator = _rows(text)
     header, body = _header_and_body(rows)
     table = ([header] if header else []) + body
     width = max(i + 1 for row in table for i, cell in enumerate(row.cells) if cell)
     if header and not header.cells[width - 1]:
         row = next(row for row in body if row.cells[width - 1])
-        raise ValueError(f"the cell at {_place(row, width - 1)} has no heading in row {header.line}")
-    is_grid = header is not None and column is None and width > 2 and any(map(_is_number, header.cells[1:]))
+        raise ValueError(
+            f"the cell at {_place(row, width - 1)} has no heading in row {header.line}"
+        )
+    is_grid = (
+        header is not None
+        and column is None
+        and width > 2
+        and any(map(_is_number, header.cells[1:]))
+    )
     indices = list(range(1, width)) if is_grid else [_chosen_column(header, width, column)]
     cells = [(row, i) for row in (table if is_grid else body) for i in range(width)]
     mark = decimal or _decimal_mark(cells, separator)
@@ -181,7 +207,9 @@ def _table(text: str, column: str | None, decimal: str | None) -> tuple[dict[str
         return {name: np.array(down)[order]}, values[:, 0]
     across = [_value(header, i, mark) for i in indices]
     columns = _in_order(across, [_place(header, i) for i in indices])
-    return {name: np.array(down)[order], "the top row": np.array(across)[columns]}, values[:, columns]
+    return {name: np.array(down)[order], "the top row": np.array(across)[columns]}, values[
+        :, columns
+    ]
 
 
 def read_csv(

@@ -20,7 +20,9 @@ from optctl._tables.reading import read_csv
 
 MAX_AXIS, MAX_VALUES = 5000, 10_000_000
 
-_lookups: contextvars.ContextVar[tuple[Any, list] | None] = contextvars.ContextVar("lookups", default=None)
+_lookups: contextvars.ContextVar[tuple[Any, list] | None] = contextvars.ContextVar(
+    "lookups", default=None
+)
 
 
 @contextlib.contextmanager
@@ -54,7 +56,7 @@ class Table(eqx.Module):
     _operators: tuple[Array, ...]
     names: tuple[str, ...] = eqx.field(static=True)
 
-    def __init__(self, axes: Any, values: Any):
+    def __init__(self, axes: Any, values: Any) -> None:
         if not isinstance(axes, Mapping):
             several = isinstance(axes, Sequence) and len(axes) and np.ndim(axes[0])
             axes = {f"axis {i}": axis for i, axis in enumerate(axes if several else [axes])}
@@ -65,22 +67,34 @@ class Table(eqx.Module):
             if axis.ndim != 1 or not 2 <= len(axis) <= MAX_AXIS:
                 raise ProblemError(f"The table's {name} must be a list of 2 to {MAX_AXIS} points.")
             if not (np.all(np.diff(axis) > 0) or np.all(np.diff(axis) < 0)):
-                raise ProblemError(f"The table's {name} must ascend or descend, with no point twice: {axis}.")
+                raise ProblemError(
+                    f"The table's {name} must ascend or descend, with no point twice: {axis}."
+                )
         shape = tuple(map(len, points.values()))
         if prod(shape) > MAX_VALUES:
-            raise ProblemError(f"A table of shape {shape} is past the limit of {MAX_VALUES:,} values.")
+            raise ProblemError(
+                f"A table of shape {shape} is past the limit of {MAX_VALUES:,} values."
+            )
         values = checks.number(values, "The table's values")
         if values.shape != shape:
-            raise ProblemError(f"The table's values have shape {values.shape}, but its axes {shape}.")
+            raise ProblemError(
+                f"The table's values have shape {values.shape}, but its axes {shape}."
+            )
         order = tuple(slice(None, None, 1 if axis[0] < axis[1] else -1) for axis in points.values())
-        self.axes = tuple(axis[way].copy() for axis, way in zip(points.values(), order, strict=True))
+        self.axes = tuple(
+            axis[way].copy() for axis, way in zip(points.values(), order, strict=True)
+        )
         self.values, self.names = values[order].copy(), tuple(map(str, points))
         self._operators = tuple(map(_curvature_operator, self.axes))
 
     @classmethod
     def from_csv(
-        cls, path: str | os.PathLike, column: str | None = None, *,
-        decimal: str | None = None, encoding: str | None = None,
+        cls,
+        path: str | os.PathLike,
+        column: str | None = None,
+        *,
+        decimal: str | None = None,
+        encoding: str | None = None,
     ) -> "Table":
         """Read a grid, with one axis down and one across, or a named `column` against the first.
 
@@ -91,7 +105,9 @@ class Table(eqx.Module):
 
     def _weights(self, index: int, at: Array) -> Array:
         """The weight of each point of one axis."""
-        axis, operator = jax.lax.stop_gradient((jnp.asarray(self.axes[index]), jnp.asarray(self._operators[index])))
+        axis, operator = jax.lax.stop_gradient(
+            (jnp.asarray(self.axes[index]), jnp.asarray(self._operators[index]))
+        )
         left = jnp.searchsorted(axis[1:-1], at, side="right", method="compare_all")
         width = axis[left + 1] - axis[left]
         position = (at - axis[left]) / width
@@ -106,12 +122,17 @@ class Table(eqx.Module):
 
     def __call__(self, *point: Any) -> Array:
         if len(point) != len(self.axes):
-            raise ProblemError(f"This table takes {len(self.axes)} arguments {self.names}, not {len(point)}.")
+            raise ProblemError(
+                f"This table takes {len(self.axes)} arguments {self.names}, not {len(point)}."
+            )
         at = jnp.broadcast_arrays(*(jnp.asarray(as_real(value)) for value in point))
         recording = _lookups.get()
         if recording and recording[0] == jax.extend.core.get_opaque_trace_state():
             label = f"the table over {' and '.join(self.names)}"
-            recording[1].extend((f"{name} in {label}", *pair) for name, *pair in zip(self.names, at, self.axes, strict=True))
+            recording[1].extend(
+                (f"{name} in {label}", *pair)
+                for name, *pair in zip(self.names, at, self.axes, strict=True)
+            )
 
         def one(*at: Array) -> Array:
             result = jnp.asarray(self.values)

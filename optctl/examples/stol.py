@@ -9,15 +9,19 @@ import jax.numpy as jnp
 
 from optctl._errors import ProblemError
 from optctl._finite.minimize import minimize
+from optctl._methods.parametric.bases import SineSeries, TanhSteps
 from optctl._problem.markers import Free, Path, Terminal
 from optctl._problem.problem import Problem
 
-__all__ = ["CRITERIA", "landing", "trim"]
+__all__ = ["CRITERIA", "SINES", "STEPS", "landing", "trim"]
 
 KNOT, _G = 1.68781, 32.1725
 _MASS, _AREA, _DENSITY = 40000 / _G, 865.0, 0.00238
 _START, _HEIGHT = -1.5 * 6076.12, 700.0
 CRITERIA = ("time", "fuel", "noise", "deviation")
+# His two families, over the distance flown, with the rate limits on pitch and nozzle.
+_OPTIONS: dict[str, Any] = {"over": "distance", "span": (_START, 0.0), "rate": (10, 60, 1e3)}
+SINES, STEPS = SineSeries(8, **_OPTIONS), TanhSteps(4, **_OPTIONS)
 
 
 def _ramp(value: Any, width: float) -> Any:
@@ -36,24 +40,40 @@ def _speed(x: Any) -> Any:
 def _accelerations(x: Any, u: Any) -> tuple[Any, Any]:
     """Forward and up. These are his equations 4 to 8 in earth axes, which need no pitch rate."""
     hot, throttle, speed = 355.1 * u["throttle"], u["throttle"], _speed(x)
-    upper = 1 / (1 + jnp.exp(-(throttle - 20) / 0.1))
-    cold = 355.1 * ((1 - upper) * throttle * (1 - 0.0143 * throttle) + upper * (0.2557 * throttle + 8.57))
+    upper = 1 / (1 + jnp.exp(-(throttle - 20.4) / 0.1))
+    cold = 355.1 * (
+        (1 - upper) * throttle * (1 - 0.0143 * throttle) + upper * (0.2557 * throttle + 8.57)
+    )
     pressure = _DENSITY * speed**2 / 2 * _AREA
     lift = 0.90933 + 0.07149 * _attack(x, u) + 3.38011 * cold / pressure
     drag = 0.25543 + 0.04599 * lift**2 - 0.45937 * cold / pressure
-    cosine, sine, jet = x["ground_speed"] / speed, x["climb"] / speed, jnp.radians(u["pitch"] + u["nozzle"])
+    cosine, sine, jet = (
+        x["ground_speed"] / speed,
+        x["climb"] / speed,
+        jnp.radians(u["pitch"] + u["nozzle"]),
+    )
     forward = hot * jnp.cos(jet) - pressure * (drag * cosine + lift * sine)
-    return forward / _MASS, (hot * jnp.sin(jet) + pressure * (lift * cosine - drag * sine)) / _MASS - _G
+    return forward / _MASS, (
+        hot * jnp.sin(jet) + pressure * (lift * cosine - drag * sine)
+    ) / _MASS - _G
 
 
 def _dynamics(t: Any, x: Any, u: Any, p: Any) -> dict[str, Any]:
     forward, up = _accelerations(x, u)
-    return {"distance": x["ground_speed"], "height": x["climb"], "ground_speed": forward, "climb": up}
+    return {
+        "distance": x["ground_speed"],
+        "height": x["climb"],
+        "ground_speed": forward,
+        "climb": up,
+    }
 
 
 def trim(knots: float, slope: float) -> dict[str, float]:
     """The pitch, nozzle and throttle for steady flight on the least fuel, at up to 8 degrees of attack."""
-    x = {"ground_speed": knots * KNOT * jnp.cos(jnp.radians(slope)), "climb": knots * KNOT * jnp.sin(jnp.radians(slope))}
+    x = {
+        "ground_speed": knots * KNOT * jnp.cos(jnp.radians(slope)),
+        "climb": knots * KNOT * jnp.sin(jnp.radians(slope)),
+    }
 
     def balance(u: Any, limited: bool) -> Any:
         return jnp.stack([*_accelerations(x, u), *[_attack(x, u) - 8] * limited])
@@ -62,7 +82,7 @@ def trim(knots: float, slope: float) -> dict[str, float]:
     found = minimize(lambda u: u["throttle"], start, equalities=lambda u: balance(u, False))
     if _attack(x, found.x) > 8:
         found = minimize(lambda u: u["throttle"], start, equalities=lambda u: balance(u, True))
-    return {name: float(value) for name, value in found.x.items()}
+    return {name: float(found.x[name]) for name in start}
 
 
 def _rates(t: Any, x: Any, u: Any) -> dict[str, Any]:
@@ -86,7 +106,7 @@ def landing(weights: str | dict[str, float] = "fuel", comfort: bool = True) -> P
 
     `weights` is one of `CRITERIA`, or a weighted sum of them. The limits of his table 1 always
     apply, and with `comfort` those of table 2. The rate limits on the nozzle (60 degrees a second)
-    and on the pitch (10) belong to the basis.
+    and on the pitch (10) belong to the bases `SINES` and `STEPS`.
     """
     weights = {weights: 1.0} if isinstance(weights, str) else weights
     if not weights or set(weights) - set(CRITERIA):

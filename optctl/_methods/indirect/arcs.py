@@ -45,12 +45,16 @@ def _with_columns(values: Array, at: int, extra: Array) -> Array:
     return jnp.concatenate([values[..., :at], extra, values[..., at:]], axis=-1)
 
 
-def _structure(model: Model, path: Trajectory, count: int) -> tuple[Array, Array, Array, Array, Array]:
+def _structure(
+    model: Model, path: Trajectory, count: int
+) -> tuple[Array, Array, Array, Array, Array]:
     """The switches in order, their controls, the pins, the singular controls, and whether all fit."""
     spec, widths = model.spec, jnp.diff(path.edges)[:, None]
     lo, hi = model.bounds.along[:, spec.u]
     bang = model.affine & jnp.isfinite(hi - lo) & (hi > lo)
-    level = jnp.where(bang, jnp.clip((jnp.mean(path.u.coefficients, axis=1) - lo) / (hi - lo), 0, 1), 0)
+    level = jnp.where(
+        bang, jnp.clip((jnp.mean(path.u.coefficients, axis=1) - lo) / (hi - lo), 0, 1), 0
+    )
     high = level > 0.5
     changes = high[1:] != high[:-1]
     # Put each switch where the sharp one with the same integral is.
@@ -77,7 +81,9 @@ def on_arcs(model: Model, start: Start, count: int) -> tuple[ArcModel, Start]:
     times, owners, pins, singular, fits = _structure(frozen, path, count)
     used, held = times < 1, np.isin(np.arange(spec.columns), spec.path_columns)
     lo, hi = frozen.bounds.along
-    pressure = jnp.sum(jnp.diff(path.edges)[:, None] * jnp.mean(path.along.coefficients, axis=1), axis=0)
+    pressure = jnp.sum(
+        jnp.diff(path.edges)[:, None] * jnp.mean(path.along.coefficients, axis=1), axis=0
+    )
     pressed = held & (lo < hi) & (jnp.abs(pressure) > 1e-3)
     refusal = first_true(
         (start.warm & jnp.any(singular) & ~jnp.any(pressed), Status.SINGULAR_ARC),
@@ -85,7 +91,9 @@ def on_arcs(model: Model, start: Start, count: int) -> tuple[ArcModel, Start]:
         (~fits, Status.WRONG_SWITCHES),
         otherwise=Status.RUNNING,
     )
-    suspects = jnp.where(jnp.any(pressed), pressed, jnp.zeros(spec.columns).at[spec.u].set(singular))
+    suspects = jnp.where(
+        jnp.any(pressed), pressed, jnp.zeros(spec.columns).at[spec.u].set(singular)
+    )
 
     # A switch may move up to half way to its neighbours of the same control, and nearly to the ends.
     same = jnp.any(owners[:, None] & owners, axis=-1) & ~np.eye(count, dtype=bool)
@@ -94,12 +102,23 @@ def on_arcs(model: Model, start: Start, count: int) -> tuple[ArcModel, Start]:
     latest = jnp.min(jnp.where(apart > 0, times[:, None] + apart, 1.0), axis=1, initial=1.0)
     first = jnp.where(used, jnp.stack([earliest + 1e-6, latest - 1e-6]), 1.0)
     # On unit time the knots are spread a little, so that no arc is too short for an interval.
-    knots = join([0.0, jnp.where(used, 0.9 * times + 0.1 * np.arange(1, count + 1) / (jnp.sum(used) + 1), 1), 1.0])
+    knots = join(
+        [
+            0.0,
+            jnp.where(used, 0.9 * times + 0.1 * np.arange(1, count + 1) / (jnp.sum(used) + 1), 1),
+            1.0,
+        ]
+    )
     unlimited, ones = np.array([[-np.inf], [np.inf]]) * np.ones(count), jnp.ones(count)
     fields = {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
     fields |= {
         "spec": dataclasses.replace(spec, switches=count),
-        "limits": Limits(*(_with_columns(*pair) for pair in zip(model.limits, [at] * 3, (first, unlimited, unlimited), strict=True))),
+        "limits": Limits(
+            *(
+                _with_columns(*pair)
+                for pair in zip(model.limits, [at] * 3, (first, unlimited, unlimited), strict=True)
+            )
+        ),
         "when": _with_columns(model.when, at, ones),
         "scale": _with_columns(model.scale, at, ones),
         "knots": knots,
@@ -107,13 +126,23 @@ def on_arcs(model: Model, start: Start, count: int) -> tuple[ArcModel, Start]:
     shares = join([0.0, times, 1.0])
     edges = mesh.through_knots(jnp.interp(path.edges, shares, knots), knots)
     before = jnp.interp(edges, knots, shares)
-    moved = {name: getattr(path, name).resampled(before, np.linspace(0, 1, getattr(path, name).degree + 1)) for name in ("x", "u", "costate", "along")}
+    moved = {
+        name: getattr(path, name).resampled(
+            before, np.linspace(0, 1, getattr(path, name).degree + 1)
+        )
+        for name in ("x", "u", "costate", "along")
+    }
     pinned = jnp.zeros(spec.columns, bool).at[spec.u].set(pins[0] != 0)
     along = moved["along"].coefficients * (jnp.diff(before) / jnp.diff(edges))[:, None, None]
     moved["along"] = Curve(edges, _with_columns(jnp.where(pinned, 0, along), at, 0 * ones))
-    moved["u"] = Curve(edges, jnp.where(pins[0] != 0, (lo + hi)[spec.u] / 2, moved["u"].coefficients))
+    moved["u"] = Curve(
+        edges, jnp.where(pins[0] != 0, (lo + hi)[spec.u] / 2, moved["u"].coefficients)
+    )
     path = path._replace(
-        **moved, theta=join([path.theta, times]), first=_with_columns(path.first, at, 0 * ones), last=_with_columns(path.last, at, 0 * ones)
+        **moved,
+        theta=join([path.theta, times]),
+        first=_with_columns(path.first, at, 0 * ones),
+        last=_with_columns(path.last, at, 0 * ones),
     )
     arcs = ArcModel(**fields, pins=pins, refusal=refusal, suspects=suspects.astype(float))
     return arcs, start._replace(path=path.with_edges(edges))
@@ -144,8 +173,12 @@ def off_arcs(model: ArcModel, outcome: Outcome) -> Outcome:
         switching = _switching_function(model, path, u)
         gain = widths * RADAU.weights[:, None] * jnp.maximum(pins * switching, 0) * (hi - lo)
         wrong = jnp.sum(gain, axis=(0, 1)) / cost_size(path.cost)
-        price = Curve.through(path.edges, RADAU.nodes, switching).resampled(path.edges, np.linspace(0, 1, path.along.degree + 1))
-        along = along.at[..., spec.u].set(jnp.where(pins == 0, along[..., spec.u], price.coefficients))
+        price = Curve.through(path.edges, RADAU.nodes, switching).resampled(
+            path.edges, np.linspace(0, 1, path.along.degree + 1)
+        )
+        along = along.at[..., spec.u].set(
+            jnp.where(pins == 0, along[..., spec.u], price.coefficients)
+        )
 
     elapsed = model.elapsed(path.theta)
     index = jnp.clip(jnp.searchsorted(model.knots, path.edges, method="compare_all") - 1, 0, None)
@@ -153,12 +186,22 @@ def off_arcs(model: ArcModel, outcome: Outcome) -> Outcome:
     shares = join([0.0, shares[1:-1], 1.0])
     disordered = jnp.any(jnp.diff(shares) < -1e-9)
     stretch = widths / jnp.maximum(jnp.diff(shares), 1e-12)[:, None, None]
-    strip = lambda values: jnp.concatenate([values[..., :at], values[..., spec.variables :]], axis=-1)  # noqa: E731
+    strip = lambda values: jnp.concatenate(
+        [values[..., :at], values[..., spec.variables :]], axis=-1
+    )
     path = path._replace(
-        u=u, theta=path.theta[: spec.p - spec.switches], along=Curve(path.edges, strip(along * stretch)), first=strip(path.first), last=strip(path.last)
+        u=u,
+        theta=path.theta[: spec.p - spec.switches],
+        along=Curve(path.edges, strip(along * stretch)),
+        first=strip(path.first),
+        last=strip(path.last),
     )
     failed = (jnp.max(wrong, initial=0) > 1e-6) | disordered
-    blame = jnp.where(failed, jnp.zeros(len(model.suspects)).at[spec.u].set(wrong + 1e-9 * (model.pins[0] != 0)), strip(outcome.blame))
+    blame = jnp.where(
+        failed,
+        jnp.zeros(len(model.suspects)).at[spec.u].set(wrong + 1e-9 * (model.pins[0] != 0)),
+        strip(outcome.blame),
+    )
     status = first_true(
         (outcome.status != Status.SUCCESS, outcome.status),
         (failed & jnp.any(model.suspects[spec.u] > 0), Status.SINGULAR_ARC),
@@ -167,4 +210,9 @@ def off_arcs(model: ArcModel, outcome: Outcome) -> Outcome:
     )
     switches = jnp.where(model.knots[1:-1] < 1, model.t0 + elapsed[1:-1], jnp.nan)
     refused = (model.refusal == Status.ACTIVE_LIMIT) | (model.refusal == Status.SINGULAR_ARC)
-    return Outcome(path.with_edges(shares), jnp.where(refused, model.suspects, blame), {"switches": switches}, status)
+    return Outcome(
+        path.with_edges(shares),
+        jnp.where(refused, model.suspects, blame),
+        {"switches": switches},
+        status,
+    )

@@ -55,11 +55,15 @@ def begin(model: ArcModel, start: Start) -> State:
     decisions = jnp.concatenate([u, path.along.at(NODES)[..., spec.g] * (lo == hi), 0 * u], axis=-1)
     unknowns = Unknowns(z, path.theta, path.last[spec.g])
     y = jnp.pad(z, ((0, 0), (0, 0), (0, spec.p + 1)))
-    nominal = Nominal(unknowns, y, decisions, jax.tree.map(jnp.zeros_like, unknowns), jnp.full(2, jnp.inf))
+    nominal = Nominal(
+        unknowns, y, decisions, jax.tree.map(jnp.zeros_like, unknowns), jnp.full(2, jnp.inf)
+    )
     return State(nominal, jnp.zeros(()), path.edges, model.refusal)
 
 
-def _integrate(method: Any, model: ArcModel, state: State, stored: Unknowns, begins: np.ndarray, change: Array) -> tuple[Array, Array]:
+def _integrate(
+    method: Any, model: ArcModel, state: State, stored: Unknowns, begins: np.ndarray, change: Array
+) -> tuple[Array, Array]:
     """y and the decisions at the nodes, with `change` added to theta and to each segment's start."""
     spec, size = model.spec, 2 * model.spec.n
     theta = stored.theta + change[size:]
@@ -69,12 +73,25 @@ def _integrate(method: Any, model: ArcModel, state: State, stored: Unknowns, beg
         curve = _TO_COEFFICIENTS @ jnp.concatenate([z, decisions], axis=-1)
 
         def field(tau: Array, y: Array) -> tuple[Array, Array]:
-            known = jnp.sum(bernstein(len(NODES) - 1, (tau - times[0]) / (times[-1] - times[0]))[:, None] * curve, axis=0)
-            guess = Decision(known[size : size + spec.m], known[size + spec.m : len(known) - spec.m])
-            true = lambda z, theta: conditions.field(model, model.locate(tau, times[2]), z, theta, guess)  # noqa: E731
+            known = jnp.sum(
+                bernstein(len(NODES) - 1, (tau - times[0]) / (times[-1] - times[0]))[:, None]
+                * curve,
+                axis=0,
+            )
+            guess = Decision(
+                known[size : size + spec.m], known[size + spec.m : len(known) - spec.m]
+            )
+            true = lambda z, theta: conditions.field(
+                model, model.locate(tau, times[2]), z, theta, guess
+            )
             if not method.linearised:
                 return true(y[:size], theta)
-            return jax.tree.map(jnp.add, *jax.jvp(true, (known[:size], stored.theta), (y[:size] - known[:size], change[size:])))
+            return jax.tree.map(
+                jnp.add,
+                *jax.jvp(
+                    true, (known[:size], stored.theta), (y[:size] - known[:size], change[size:])
+                ),
+            )
 
         def advance(y: Array, span: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
             following, _, decision = stepping.step_with(method.solver, field, *span, y)
@@ -111,17 +128,24 @@ def _linearised(method: Any, model: ArcModel, state: State, stored: Unknowns) ->
 
     def by_segment(flat: Array) -> Array:
         starts = flat[: count * size].reshape(count, size)
-        return jnp.hstack([starts, jnp.tile(flat[count * size : count * size + spec.p], (count, 1))])
+        return jnp.hstack(
+            [starts, jnp.tile(flat[count * size : count * size + spec.p], (count, 1))]
+        )
 
     def residuals(flat: Array) -> tuple[Array, Array]:
         changes = by_segment(flat)
         starts = stored.z[begins, 0] + changes[:, :size]
         ends = y[finishes, -1] + jnp.einsum("sij,sj->si", tangents[finishes, -1], changes)
-        theta, prices = stored.theta + changes[0, size:], stored.prices + flat[count * size + spec.p :]
+        theta, prices = (
+            stored.theta + changes[0, size:],
+            stored.prices + flat[count * size + spec.p :],
+        )
         at_ends = conditions.boundary(model, starts[0], _totalled(ends, size), theta, prices)
         return (join([ends[:-1, :size] - starts[1:], at_ends]),) * 2
 
-    matrix, misses = jax.jacfwd(residuals, has_aux=True)(jnp.zeros(count * size + spec.p + spec.rows.size))
+    matrix, misses = jax.jacfwd(residuals, has_aux=True)(
+        jnp.zeros(count * size + spec.p + spec.rows.size)
+    )
     flat = -jnp.linalg.solve(matrix, misses)
     changes, drift = by_segment(flat), y[..., :size] - stored.z
     correction = Unknowns(
@@ -135,31 +159,51 @@ def _linearised(method: Any, model: ArcModel, state: State, stored: Unknowns) ->
 
 def _cost(method: Any, model: ArcModel, nominal: Nominal) -> tuple[Array, Array]:
     y, theta = nominal.y, nominal.unknowns.theta
-    return y[:, -1, -1] - y[:, 0, -1], model.end_cost(model.locate(jnp.ones(())), y[-1, -1, : model.spec.n], theta)
+    return y[:, -1, -1] - y[:, 0, -1], model.end_cost(
+        model.locate(jnp.ones(())), y[-1, -1, : model.spec.n], theta
+    )
 
 
 def step(method: Any, model: ArcModel, state: State, tol: Array) -> tuple[State, Array]:
     """Try the damped correction. It stands if it lowers the residual or the next correction."""
     before, length = state.nominal, state.length
-    moved = jax.tree.map(lambda value, change: value + length * change, before.unknowns, before.correction)
+    moved = jax.tree.map(
+        lambda value, change: value + length * change, before.unknowns, before.correction
+    )
     trial = _linearised(method, model, state, moved)
-    better = jnp.any(trial.residual < (1 - 0.01 * length) * before.residual) & (trial.residual[0] < 100 * before.residual[0])
+    better = jnp.any(trial.residual < (1 - 0.01 * length) * before.residual) & (
+        trial.residual[0] < 100 * before.residual[0]
+    )
     accept = (length == 0) | (better & jnp.all(jnp.isfinite(trial.residual)))
     nominal = select(accept, trial, before)
     residual, (spent, end_cost) = nominal.residual[0], _cost(method, model, nominal)
     # No step may move the path by more than its scale.
-    longest = jnp.minimum(1, jnp.maximum(1, largest(nominal.unknowns.z)) / largest(nominal.correction.z[..., : model.spec.n]))
+    longest = jnp.minimum(
+        1,
+        jnp.maximum(1, largest(nominal.unknowns.z))
+        / largest(nominal.correction.z[..., : model.spec.n]),
+    )
     full = (length == 0) & (residual < jnp.inf)
-    following = jnp.where(full, 1.0, jnp.where(accept, jnp.minimum(longest, 4 * length), length / 3))
+    following = jnp.where(
+        full, 1.0, jnp.where(accept, jnp.minimum(longest, 4 * length), length / 3)
+    )
     fine = jnp.maximum(jnp.minimum(1e-3 * tol, 1e-9), 1e3 * epsilon())
     status = first_true(
-        ((residual <= fine) | ((residual <= 0.03 * tol) & (residual > 0.5 * before.residual[0])), Status.SUCCESS),
+        (
+            (residual <= fine) | ((residual <= 0.03 * tol) & (residual > 0.5 * before.residual[0])),
+            Status.SUCCESS,
+        ),
         (~jnp.isfinite(residual), Status.NOT_FINITE),
         (~jnp.isfinite(nominal.residual[1]), Status.UNCONTROLLABLE),
         (following < 1e-6, Status.STALLED),
         otherwise=Status.RUNNING,
     )
-    record = [(jnp.sum(spent) + end_cost) * model.cost_scale, residual, nominal.residual[1], length * accept]
+    record = [
+        (jnp.sum(spent) + end_cost) * model.cost_scale,
+        residual,
+        nominal.residual[1],
+        length * accept,
+    ]
     return State(nominal, following, state.edges, status), jnp.stack(record)
 
 
@@ -168,15 +212,21 @@ def report(method: Any, model: ArcModel, state: State) -> Outcome:
     y, (_, theta, prices) = nominal.y, nominal.unknowns
     u, of_rows, slope = jnp.split(nominal.decisions, [spec.m, spec.m + spec.rows.size], axis=-1)
     finishes = np.diff(_segments(method, len(y)), append=len(y)) > 0
-    of_x, of_theta, _ = conditions.end_multipliers(model, _totalled(y[finishes, -1], 2 * n), theta, prices)
+    of_x, of_theta, _ = conditions.end_multipliers(
+        model, _totalled(y[finishes, -1], 2 * n), theta, prices
+    )
     lo, hi = model.bounds.along
     on_bound = (u <= lo[spec.u]) | (u >= hi[spec.u])
-    blank = lambda count: jnp.zeros((*u.shape[:2], count))  # noqa: E731
-    along = jnp.concatenate([blank(n), jnp.where(on_bound, slope, 0), blank(spec.p), of_rows], axis=-1)
+    blank = lambda count: jnp.zeros((*u.shape[:2], count))
+    along = jnp.concatenate(
+        [blank(n), jnp.where(on_bound, slope, 0), blank(spec.p), of_rows], axis=-1
+    )
     spent, end_cost = _cost(method, model, nominal)
     path = Trajectory(
         x=Curve.through(edges, NODES, y[..., :n]),
-        u=Curve(edges, jnp.clip(Curve.through(edges, NODES, u).coefficients, lo[spec.u], hi[spec.u])),
+        u=Curve(
+            edges, jnp.clip(Curve.through(edges, NODES, u).coefficients, lo[spec.u], hi[spec.u])
+        ),
         theta=theta,
         costate=Curve.through(edges, NODES, y[..., n : 2 * n]),
         first=join([y[0, 0, n : 2 * n], jnp.zeros(spec.m), of_theta, jnp.zeros(spec.rows.size)]),
@@ -186,8 +236,14 @@ def report(method: Any, model: ArcModel, state: State) -> Outcome:
         end_cost=end_cost,
     )
     # Inequalities along the path had no part in the conditions, so they must hold of themselves.
-    columns = lambda point, x, u: join([x, u, theta, model.rows(point, x, u, theta)])  # noqa: E731
+    columns = lambda point, x, u: join([x, u, theta, model.rows(point, x, u, theta)])
     points = model.locate(spread(edges, NODES[1:]), spread(edges, NODES[2:3]))
     seen = jax.vmap(jax.vmap(columns))(points, y[:, 1:, :n], u[:, 1:])
-    outside = largest(finite(seen - jnp.clip(seen, lo, hi)), (0, 1)) * np.isin(np.arange(spec.columns), spec.path_columns)
-    return Outcome(path, outside, status=first_true((largest(outside) > 1e-6, Status.ACTIVE_LIMIT), otherwise=Status.SUCCESS))
+    outside = largest(finite(seen - jnp.clip(seen, lo, hi)), (0, 1)) * np.isin(
+        np.arange(spec.columns), spec.path_columns
+    )
+    return Outcome(
+        path,
+        outside,
+        status=first_true((largest(outside) > 1e-6, Status.ACTIVE_LIMIT), otherwise=Status.SUCCESS),
+    )

@@ -27,7 +27,9 @@ class _OnArcs(Method):
 
     def check(self, spec: Spec) -> None:
         for label in spec.of_kind("At"):
-            raise ProblemError(f"Use oc.InteriorPoint(): {type(self).__name__} cannot take {label}.")
+            raise ProblemError(
+                f"Use oc.InteriorPoint(): {type(self).__name__} cannot take {label}."
+            )
         if not spec.m:
             raise ProblemError(f"Use oc.InteriorPoint(): {type(self).__name__} needs a control.")
 
@@ -44,7 +46,9 @@ class _OnArcs(Method):
         return off_arcs(model, self.report_on_arcs(model, state))
 
     def sensitive(self, model: Any, state: Any) -> Outcome:
-        return off_arcs(model, with_collocation_derivatives(model, self.report_on_arcs(model, state)))
+        return off_arcs(
+            model, with_collocation_derivatives(model, self.report_on_arcs(model, state))
+        )
 
 
 class _Extremal(_OnArcs):
@@ -58,7 +62,7 @@ class _Extremal(_OnArcs):
     meshes: ClassVar[tuple[int, int]] = (32, 2048)
     effort: ClassVar[int] = 50
 
-    def __init__(self, solver: Any = None, *, segments: int = 16, max_switches: int = 6):
+    def __init__(self, solver: Any = None, *, segments: int = 16, max_switches: int = 6) -> None:
         self.solver = stepping.prepared(solver)
         self.segments = whole_number(segments, "segments", 1, 1000)
         self.max_switches = whole_number(max_switches, "max_switches", 0, 200)
@@ -123,10 +127,16 @@ class SwitchingTimes(_OnArcs):
 
     meshes: ClassVar[tuple[int, int]] = (64, 4096)
 
-    def __init__(self, method: Method | None = None, *, max_switches: int = 10):
+    def __init__(self, method: Method | None = None, *, max_switches: int = 10) -> None:
         self.method = InteriorPoint() if method is None else method
-        if not isinstance(self.method, Method) or isinstance(self.method, _OnArcs) or not self.method.free_form:
-            raise ProblemError(f"SwitchingTimes takes InteriorPoint() or SteepestDescent(), not {method!r}.")
+        if (
+            not isinstance(self.method, Method)
+            or isinstance(self.method, _OnArcs)
+            or not self.method.free_form
+        ):
+            raise ProblemError(
+                f"SwitchingTimes takes InteriorPoint() or SteepestDescent(), not {method!r}."
+            )
         self.max_switches = whole_number(max_switches, "max_switches", 0, 200)
 
     @property
@@ -139,7 +149,11 @@ class SwitchingTimes(_OnArcs):
 
     def _tightened(self, tol: Array) -> Array:
         """A switching time is good only to the square root of the cost, where steps are cheap."""
-        return jnp.maximum(1e-4 * tol, 1e3 * epsilon()) if isinstance(self.method, InteriorPoint) else tol
+        return (
+            jnp.maximum(1e-4 * tol, 1e3 * epsilon())
+            if isinstance(self.method, InteriorPoint)
+            else tol
+        )
 
     def begin(self, model: Any, start: Start, tol: Array) -> Any:
         state = self.method.begin(model, start, self._tightened(tol))

@@ -55,7 +55,9 @@ class Sides(NamedTuple):
     def log_barrier(self, slacks: Array) -> Array:
         return -self.weight * jnp.log(jnp.where(self.inequality, slacks, 1))
 
-    def centred(self, columns: Array, signed: Array, mu: Array, floor: Array) -> tuple[Array, Array]:
+    def centred(
+        self, columns: Array, signed: Array, mu: Array, floor: Array
+    ) -> tuple[Array, Array]:
         """Slacks of at least `floor`, and multipliers for them near the given signed ones."""
         known = jnp.maximum(SIGN * signed, 0)
         target = mu * self.weight

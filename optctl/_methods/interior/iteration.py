@@ -54,11 +54,14 @@ def _errors(model: Model, state: State, values: Values, gradient: Array, softnes
         primal=jnp.maximum(defect, largest(residuals)),
         off_centre=jnp.sum(off_centre) / sides.total,
         violation=defect + jnp.sum(sides.weight * sides.violations(values.columns)),
-        gap=jnp.sum(products + jnp.abs(multipliers * residuals)) + jnp.sum(jnp.abs(costates * values.defects)),
+        gap=jnp.sum(products + jnp.abs(multipliers * residuals))
+        + jnp.sum(jnp.abs(costates * values.defects)),
     )
 
 
-def factor_definite(factor: Callable, last: Array, least: Array, go: Array) -> tuple[newton.Factors, Array]:
+def factor_definite(
+    factor: Callable, last: Array, least: Array, go: Array
+) -> tuple[newton.Factors, Array]:
     """Factor with the first of a ladder of shifts, from `least`, that gives the right inertia."""
     traced = jax.jit(factor, inline=True)
     likely = jnp.where(last > 0, jnp.maximum(last / 3, 1e-12), 1e-3)
@@ -74,7 +77,12 @@ def factor_definite(factor: Callable, last: Array, least: Array, go: Array) -> t
 
 
 def _subproblem(
-    model: Model, state: State, values: Values, derivatives: Derivatives, softness: Array, errors: Errors
+    model: Model,
+    state: State,
+    values: Values,
+    derivatives: Derivatives,
+    softness: Array,
+    errors: Errors,
 ) -> tuple[Subproblem, Array]:
     sides, iterate, weight = state.sides, state.iterate, 1.0 - state.restoring
     # Far from the answer, a softer equality keeps dependent constraints from blowing up.
@@ -91,7 +99,9 @@ def _subproblem(
     least = jnp.where(state.mu > FIRST_MU / 2, jnp.minimum(errors.violation, 1), 0)
     least = jnp.where(state.restoring, 0.1 * jnp.sqrt(state.mu), least)
     least = jnp.where(state.short_steps > 0, jnp.maximum(least, state.shift), least)
-    factors, shift = factor_definite(factor, state.shift, least, jnp.isfinite(errors.worst + values.cost))
+    factors, shift = factor_definite(
+        factor, state.shift, least, jnp.isfinite(errors.worst + values.cost)
+    )
     return Subproblem(values, derivatives, condensed, factors, linearised, softness, give), shift
 
 
@@ -115,7 +125,9 @@ def _with_lower_mu(state: State, errors: Errors, floor: Array) -> State:
         mu=mu,
         filter=jnp.where(lowered, jnp.inf, state.filter),
         least_error=jnp.where(lowered, jnp.inf, jnp.where(better, errors.worst, state.least_error)),
-        first_violation=jnp.where(state.first_violation > 0, state.first_violation, jnp.maximum(errors.violation, 1)),
+        first_violation=jnp.where(
+            state.first_violation > 0, state.first_violation, jnp.maximum(errors.violation, 1)
+        ),
         idle_steps=jnp.where(lowered | better, 0, state.idle_steps + 1),
     )
 
@@ -135,7 +147,9 @@ def _moved(state: State, trial: Trial) -> Iterate:
     return select(trial.accepted, moved, state.iterate)
 
 
-def _following(state: State, trial: Trial, errors: Errors, here: Array, shift: Array, leave: Array, tol: Array) -> State:
+def _following(
+    state: State, trial: Trial, errors: Errors, here: Array, shift: Array, leave: Array, tol: Array
+) -> State:
     """The state after a search. One that is stuck and not feasible goes into restoration."""
     iterate, length = _moved(state, trial), jnp.where(trial.accepted, trial.length, 0)
     searched, feasible = trial.count > 0, errors.violation <= tol
@@ -156,7 +170,9 @@ def _following(state: State, trial: Trial, errors: Errors, here: Array, shift: A
     mu, left_at = state.mu, state.entry[1]
     return state._replace(
         iterate=iterate._replace(costates=keep * iterate.costates, multipliers=multipliers),
-        mu=jnp.where(enter, jnp.clip(errors.violation, mu, FIRST_MU), jnp.where(leave, left_at, mu)),
+        mu=jnp.where(
+            enter, jnp.clip(errors.violation, mu, FIRST_MU), jnp.where(leave, left_at, mu)
+        ),
         shift=jnp.where(switch, 0, jnp.where(shift > 0, shift, state.shift)),
         filter=jnp.where(switch | stuck, jnp.inf, jnp.where(trial.by_cost, state.filter, grown)),
         restoring=state.restoring ^ switch,
@@ -187,14 +203,24 @@ def step(model: Model, state: State, tol: Array, may_move: Array) -> tuple[State
     converged = (errors.dual <= jnp.maximum(allowed, 1e-3 * tol)) & (3 * errors.gap <= allowed)
     converged &= (errors.primal <= tol / 3) & ~restoring
     restored = restoring & (errors.violation <= jnp.maximum(0.1 * state.entry[0], tol / 10))
-    least_violation = (errors.worst <= 1e-3 * _RESTORATION_WEIGHT * errors.violation) & (errors.primal <= tol)
+    least_violation = (errors.worst <= 1e-3 * _RESTORATION_WEIGHT * errors.violation) & (
+        errors.primal <= tol
+    )
     least_violation &= state.mu <= 1.5 * floor
     exhausted = least_violation | (state.idle_steps > _PATIENCE) | (state.short_steps > 8)
     status = first_true(
         (~jnp.isfinite(errors.worst + cost) | ~sub.factors.definite, Status.NOT_FINITE),
         (converged & (shift > 1e-2) & (state.short_steps == 0), Status.NOT_A_MINIMUM),
         (converged, Status.SUCCESS),
-        ((largest(variables) > 1e9) | ((errors.violation <= tol) & (cost < -1e11)), Status.UNBOUNDED),
+        (
+            (largest(variables) > 1e9)
+            | (
+                (errors.violation <= 1e-4 * largest(variables))
+                & (cost < -1e9)
+                & (largest(variables) > 1e4)
+            ),
+            Status.UNBOUNDED,
+        ),
         (restoring & ~restored & exhausted, Status.INFEASIBLE),
         (state.restarts > _MAX_RESTARTS, Status.STALLED),
         otherwise=Status.RUNNING,
@@ -204,5 +230,13 @@ def step(model: Model, state: State, tol: Array, may_move: Array) -> tuple[State
     trial = line_search(model, state, sub, here, go & ~restored)
     following = _following(state, trial, errors, here, shift, go & restored, tol)
     optimality = jnp.maximum(errors.dual, 3 * errors.gap) / cost_size(cost)
-    record = cost * model.cost_scale, errors.primal, optimality, state.mu, trial.length * trial.accepted, shift, restoring
+    record = (
+        cost * model.cost_scale,
+        errors.primal,
+        optimality,
+        state.mu,
+        trial.length * trial.accepted,
+        shift,
+        restoring,
+    )
     return following._replace(status=status), jnp.stack(record)

@@ -109,7 +109,12 @@ def factor(
 
 
 def solve(
-    model: Model, condensed: Condensed, factors: Factors, gradient: Array, pull: Array, defects: Array
+    model: Model,
+    condensed: Condensed,
+    factors: Factors,
+    gradient: Array,
+    pull: Array,
+    defects: Array,
 ) -> Step:
     spec, (rows, inverse, lift, link) = model.spec, condensed
     count, n, controls = len(lift), spec.n, 3 * spec.m

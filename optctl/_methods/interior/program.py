@@ -82,14 +82,16 @@ def _collect(model: Model, grid: Grid, variables: Array, outputs: Array) -> Valu
 
 
 def evaluate(model: Model, grid: Grid, variables: Array) -> Values:
-    point_outputs = lambda *args: _outputs(model, *args)  # noqa: E731
+    point_outputs = lambda *args: _outputs(model, *args)
     outputs = _everywhere(point_outputs, grid.points, grid.weights, at_points(model, variables))
     return _collect(model, grid, variables, outputs)
 
 
 def columns(model: Model, grid: Grid, variables: Array) -> Array:
-    rows = lambda point, at: model.rows(point, *model.split(at))  # noqa: E731
-    return jnp.concatenate([variables, _everywhere(rows, grid.points, at_points(model, variables))], -1)
+    rows = lambda point, at: model.rows(point, *model.split(at))
+    return jnp.concatenate(
+        [variables, _everywhere(rows, grid.points, at_points(model, variables))], -1
+    )
 
 
 def differentiate(
@@ -106,7 +108,11 @@ def differentiate(
         (jacobian, hessian), outputs = jax.jacfwd(first_order, has_aux=True)(at)
         return outputs, jacobian, hessian
 
-    prices = [costates, jnp.broadcast_to(weight, costates[..., :1].shape), -multipliers[..., spec.g]]
+    prices = [
+        costates,
+        jnp.broadcast_to(weight, costates[..., :1].shape),
+        -multipliers[..., spec.g],
+    ]
     prices = jnp.concatenate(prices, axis=-1)
     outputs, jacobian, hessian = _everywhere(
         expand, grid.points, grid.weights, at_points(model, variables), prices

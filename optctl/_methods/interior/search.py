@@ -66,21 +66,30 @@ def line_search(model: Model, state: State, sub: Subproblem, here: Array, go: Ar
     """`here` holds the merits of the iterate. Without `go`, it tries nothing."""
     sides, iterate, mu = state.sides, state.iterate, state.mu
     residuals = sides.gaps(sub.values.columns) - iterate.slacks
-    centring = jnp.where(sides.inequality, mu * sides.weight - iterate.slacks * iterate.multipliers, 0)
+    centring = jnp.where(
+        sides.inequality, mu * sides.weight - iterate.slacks * iterate.multipliers, 0
+    )
     fraction = jnp.clip(1 - mu, 0.99, 1 - epsilon() ** 0.5)
 
     def aim(trial: Trial) -> Trial:
         target = trial.residuals + sub.softness * iterate.multipliers
         offset = sub.linearised.offset(centring, target)
         step = newton.solve(
-            model, sub.condensed, sub.factors, sub.derivatives.gradient, offset[1] - offset[0], trial.defects
+            model,
+            sub.condensed,
+            sub.factors,
+            sub.derivatives.gradient,
+            offset[1] - offset[0],
+            trial.defects,
         )
         moved = jnp.where(sides.weight > 0, SIGN * step.columns, 0)
         multipliers = offset - sub.linearised.stiffness * moved
         slacks = jnp.where(sides.inequality, moved + target + sub.give * multipliers, 0)
         barrier = jnp.where(sides.inequality, -mu * sides.weight * slacks / iterate.slacks, 0)
         penalty = jnp.where(sub.softness > 0, residuals * (moved - slacks) / sub.softness, 0)
-        slope = jnp.where(state.restoring, 0, jnp.sum(sub.derivatives.cost_gradient * step.variables))
+        slope = jnp.where(
+            state.restoring, 0, jnp.sum(sub.derivatives.cost_gradient * step.variables)
+        )
         longest = step_to_boundary(sides, iterate.slacks, slacks, fraction)
         longest = jnp.minimum(longest, _trusted_length(model, iterate.variables, step.variables))
         return trial._replace(
@@ -93,7 +102,9 @@ def line_search(model: Model, state: State, sub: Subproblem, here: Array, go: Ar
     def attempt(carry: tuple[Trial, Array]) -> tuple[Trial, Array]:
         trial = jax.lax.cond(carry[1], aim, lambda trial: trial, carry[0])
         length, direction = trial.length, trial.direction
-        values = program.evaluate(model, state.grid, iterate.variables + length * direction.variables)
+        values = program.evaluate(
+            model, state.grid, iterate.variables + length * direction.variables
+        )
         gaps = sides.gaps(values.columns)
         # A slack that lags behind its gap can catch up for nothing.
         slacks = jnp.maximum(iterate.slacks + length * direction.slacks, gaps)
@@ -102,14 +113,20 @@ def line_search(model: Model, state: State, sub: Subproblem, here: Array, go: Ar
 
         noise = 100 * epsilon() * jnp.stack([jnp.sqrt(values.defects.size), jnp.abs(here[1])])
         fall, start = here - there + noise, state.first_violation
-        by_cost = (here[0] < 1e-4 * start) & (length * jnp.maximum(-trial.slope, 0) ** 2.3 > here[0] ** 1.1)
-        enough = jnp.where(by_cost, fall[1] >= -1e-8 * length * trial.slope, jnp.any(fall >= _MARGIN * here[0]))
+        by_cost = (here[0] < 1e-4 * start) & (
+            length * jnp.maximum(-trial.slope, 0) ** 2.3 > here[0] ** 1.1
+        )
+        enough = jnp.where(
+            by_cost, fall[1] >= -1e-8 * length * trial.slope, jnp.any(fall >= _MARGIN * here[0])
+        )
         allowed = jnp.all(jnp.any(there - noise <= state.filter, axis=1)) & (there[0] < 100 * start)
         accepted = enough & allowed & jnp.isfinite(there[1])
         correct = ~accepted & (trial.count == 0) & (there[0] >= here[0]) & (there[0] < jnp.inf)
         following = trial._replace(
             length=jnp.where(accepted, length, length / 2),
-            defects=jnp.where(correct, length * sub.values.defects + values.defects, sub.values.defects),
+            defects=jnp.where(
+                correct, length * sub.values.defects + values.defects, sub.values.defects
+            ),
             residuals=jnp.where(correct, length * residuals + gaps - slacks, residuals),
             slacks=slacks,
             count=trial.count + 1,
@@ -121,6 +138,8 @@ def line_search(model: Model, state: State, sub: Subproblem, here: Array, go: Ar
 
     zero, no = jnp.zeros_like(mu), jnp.array(False)
     count = jnp.zeros((), int)
-    first = Trial(iterate, zero, zero, zero, sub.values.defects, residuals, iterate.slacks, count, no, no, no)
-    searching = lambda carry: go & ~carry[0].accepted & (carry[0].count < _MAX_TRIALS)  # noqa: E731
+    first = Trial(
+        iterate, zero, zero, zero, sub.values.defects, residuals, iterate.slacks, count, no, no, no
+    )
+    searching = lambda carry: go & ~carry[0].accepted & (carry[0].count < _MAX_TRIALS)
     return jax.lax.while_loop(searching, attempt, (first, ~no))[0]

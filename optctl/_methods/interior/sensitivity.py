@@ -61,7 +61,9 @@ def _solver(unknowns: Unknowns, data: Data) -> tuple[Callable, Callable]:
     model, (variables, costates, multipliers) = data.model, unknowns
     grid = Grid.of(model, data.edges)
     sides, one = Sides.of(model, grid), jnp.ones(())
-    derivatives = program.differentiate(model, grid, variables, costates, signed(multipliers), one)[1]
+    derivatives = program.differentiate(model, grid, variables, costates, signed(multipliers), one)[
+        1
+    ]
     slacks = jnp.where(sides.inequality, data.products / multipliers, 0)
     give = least_give(sides.equality)
     stiffness = Linearised.of(sides, slacks, multipliers, give).stiffness
@@ -74,7 +76,9 @@ def _solver(unknowns: Unknowns, data: Data) -> tuple[Callable, Callable]:
 
     def once(target: Unknowns) -> Unknowns:
         offset = -stiffness * target.multipliers
-        step = newton.solve(model, condensed, factors, -target.variables, -signed(offset), -target.costates)
+        step = newton.solve(
+            model, condensed, factors, -target.variables, -signed(offset), -target.costates
+        )
         return Unknowns(step.variables, step.costates, offset - stiffness * SIGN * step.columns)
 
     def solve(product: Callable, target: Unknowns) -> Unknowns:
@@ -85,12 +89,18 @@ def _solver(unknowns: Unknowns, data: Data) -> tuple[Callable, Callable]:
 
         def refine(_: Array, carry: tuple[Unknowns, Array]) -> tuple[Unknowns, Array]:
             change = once(jax.tree.map(jnp.subtract, target, product(carry[0])))
-            return jax.tree.map(jnp.add, carry[0], change), largest(change.costates) + largest(change.variables)
+            return jax.tree.map(jnp.add, carry[0], change), largest(change.costates) + largest(
+                change.variables
+            )
 
-        answer, change = jax.lax.fori_loop(0, _REFINEMENTS, refine, (jax.tree.map(jnp.zeros_like, target), one))
+        answer, change = jax.lax.fori_loop(
+            0, _REFINEMENTS, refine, (jax.tree.map(jnp.zeros_like, target), one)
+        )
         # Where refinement does not settle, the optimum is degenerate and has no derivative.
         settled = change <= 1e-2 * (largest(answer.costates) + largest(answer.variables))
-        return jax.tree.map(lambda keep, a: jnp.where(keep, jnp.where(settled, a, jnp.nan), 0), live, answer)
+        return jax.tree.map(
+            lambda keep, a: jnp.where(keep, jnp.where(settled, a, jnp.nan), 0), live, answer
+        )
 
     return solve, solve
 
@@ -98,5 +108,7 @@ def _solver(unknowns: Unknowns, data: Data) -> tuple[Callable, Callable]:
 def sensitive_iterate(model: Model, state: State) -> Iterate:
     variables, costates, slacks, multipliers = state.iterate
     data = Data(model, state.grid.edges, slacks * multipliers)
-    found = _tied(model, root(_conditions, _solver, Unknowns(variables, costates, multipliers), data))
+    found = _tied(
+        model, root(_conditions, _solver, Unknowns(variables, costates, multipliers), data)
+    )
     return Iterate(found.variables, found.costates, slacks, found.multipliers)

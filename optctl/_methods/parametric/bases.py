@@ -1,6 +1,7 @@
 """Families of controls. They compute with NumPy in an eager call, which a black box makes often."""
 
 import abc
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -31,13 +32,21 @@ class Basis(eqx.Module):
 
     over: str | None = eqx.field(default=None, static=True, kw_only=True)
     span: tuple[float, float] | None = eqx.field(default=None, static=True, kw_only=True)
-    rate: Any = eqx.field(default=None, kw_only=True, converter=lambda rate: rate if rate is None else values.number(rate, "rate", True))
+    rate: Any = eqx.field(
+        default=None,
+        kw_only=True,
+        converter=lambda rate: rate if rate is None else values.number(rate, "rate", True),
+    )
 
     def __check_init__(self) -> None:
         if values.exceeds(0, self.rate, or_equals=True):
             raise ProblemError(f"The rate limit of a basis must be positive, not {self.rate}.")
-        if self.span is not None and (self.over is None or len(self.span) != 2 or self.span[0] == self.span[1]):
-            raise ProblemError("The span of a basis is two different values of the state that `over` names.")
+        if self.span is not None and (
+            self.over is None or len(self.span) != 2 or self.span[0] == self.span[1]
+        ):
+            raise ProblemError(
+                "The span of a basis is two different values of the state that `over` names."
+            )
 
     @abc.abstractmethod
     def fit(self, s: Array, u: Array) -> Any:
@@ -74,17 +83,25 @@ class Series(Basis):
         return as_real(np.zeros(0))
 
     def _matrix(self, timing: Array, s: Array, inside: Array) -> Array:
-        return namespace().stack([shape + 0 * s for shape in self.shapes(timing, s, inside)], axis=-1)
+        return namespace().stack(
+            [shape + 0 * s for shape in self.shapes(timing, s, inside)], axis=-1
+        )
 
     def fit(self, s: Array, u: Array) -> Coefficients:
         timing, middle = self.first_timing(s, u), u.mean(axis=0)
         xp, matrix = namespace(), self._matrix(timing, s, s)
         # A shape that no sample sees takes the mean.
-        constant = xp.linalg.pinv(self._matrix(timing, *[as_real(np.linspace(0, 1, 4 * self.terms))] * 2)).sum(axis=1)
-        return Coefficients(xp.linalg.pinv(matrix) @ (u - middle) + constant[:, None] * middle, timing)
+        constant = xp.linalg.pinv(
+            self._matrix(timing, *[as_real(np.linspace(0, 1, 4 * self.terms))] * 2)
+        ).sum(axis=1)
+        return Coefficients(
+            xp.linalg.pinv(matrix) @ (u - middle) + constant[:, None] * middle, timing
+        )
 
     def evaluate(self, coefficients: Coefficients, s: Array, inside: Array) -> Array:
-        return (self._matrix(coefficients.timing, s, inside)[..., None] * coefficients.amplitudes).sum(axis=-2)
+        return (
+            self._matrix(coefficients.timing, s, inside)[..., None] * coefficients.amplitudes
+        ).sum(axis=-2)
 
     def sizes(self, coefficients: Coefficients, scale: Array) -> Coefficients:
         return Coefficients(scale + 0 * coefficients.amplitudes, 0.5 + 0 * coefficients.timing)
@@ -112,7 +129,9 @@ class SineSeries(Series):
     """A constant, a ramp, and then `sin(k pi s)`: Jacob's equation 9."""
 
     def shapes(self, timing: Array, s: Array, inside: Array) -> list[Array]:
-        return [1.0, s, *(namespace().sin(k * np.pi * s) for k in range(1, self.terms - 1))][: self.terms]
+        return [1.0, s, *(namespace().sin(k * np.pi * s) for k in range(1, self.terms - 1))][
+            : self.terms
+        ]
 
 
 class BSpline(Series):
@@ -132,8 +151,13 @@ class BSpline(Series):
         piece = namespace().clip(namespace().floor(inside * pieces), 0, pieces - 1) + degree
         found = [1.0 * (piece == i) for i in range(len(knots) - 1)]
         for k in range(1, degree + 1):
-            ramps = [(s - a) / (b - a) if b > a else 0.0 for a, b in zip(knots, knots[k:], strict=False)]
-            found = [ramps[i] * found[i] + (1 - ramps[i + 1]) * found[i + 1] for i in range(len(found) - 1)]
+            ramps = [
+                (s - a) / (b - a) if b > a else 0.0 for a, b in zip(knots, knots[k:], strict=False)
+            ]
+            found = [
+                ramps[i] * found[i] + (1 - ramps[i + 1]) * found[i + 1]
+                for i in range(len(found) - 1)
+            ]
         return found
 
 
@@ -161,7 +185,9 @@ class _Switched(Series):
 
     def _times(self, timing: Array) -> Array:
         xp = namespace()
-        return xp.sort(xp.clip(timing[: self._count()], 1e-6, 1 - 1e-6)) if self.free else self._even()
+        return (
+            xp.sort(xp.clip(timing[: self._count()], 1e-6, 1 - 1e-6)) if self.free else self._even()
+        )
 
     def breaks(self, coefficients: Coefficients) -> Array:
         return self._times(coefficients.timing)
@@ -189,7 +215,7 @@ class PiecewiseLinear(_Switched):
 
     def shapes(self, timing: Array, s: Array, inside: Array) -> list[Array]:
         xp, times = namespace(), [0.0, *self._times(timing), 1.0]
-        pairs = zip(times, times[1:], strict=False)
+        pairs = itertools.pairwise(times)
         return self._levels([xp.clip((s - a) / (b - a + 1e-12), 0, 1) for a, b in pairs])
 
 
@@ -197,7 +223,9 @@ class TanhSteps(_Switched):
     """`terms` levels joined by tanh steps with free centres and widths: Jacob's equation 10."""
 
     def first_timing(self, s: Array, u: Array) -> Array:
-        return namespace().concatenate([super().first_timing(s, u), as_real(np.zeros(self._count()))])
+        return namespace().concatenate(
+            [super().first_timing(s, u), as_real(np.zeros(self._count()))]
+        )
 
     def breaks(self, coefficients: Coefficients) -> Array:
         return np.zeros(0)
@@ -233,5 +261,11 @@ def _call(module: Any, argument: Array) -> Array:
 class Policy(Custom):
     """A feedback law: the controls are `module(x)`, of the state as one flat vector."""
 
-    def __init__(self, module: Any, *, rate: Any = None):
-        self.fn, self.coefficients, self.over, self.span, self.rate = _call, module, None, None, rate
+    def __init__(self, module: Any, *, rate: Any = None) -> None:
+        self.fn, self.coefficients, self.over, self.span, self.rate = (
+            _call,
+            module,
+            None,
+            None,
+            rate,
+        )

@@ -60,7 +60,19 @@ def _frame(main: Array, first: Array) -> Array:
 def begin(x: Array, steps: Array) -> Extrem:
     steps, nothing = steps + jnp.zeros_like(x), jnp.full((), jnp.inf, x.dtype)
     counts = jnp.zeros(4, jnp.int32)
-    return Extrem(x, x, jnp.zeros(4), steps, _frame(steps, counts[3]), steps[0], counts, x, jnp.full(2, nothing), x, nothing)
+    return Extrem(
+        x,
+        x,
+        jnp.zeros(4),
+        steps,
+        _frame(steps, counts[3]),
+        steps[0],
+        counts,
+        x,
+        jnp.full(2, nothing),
+        x,
+        nothing,
+    )
 
 
 def tell(state: Extrem, value: Array) -> Extrem:
@@ -69,8 +81,14 @@ def tell(state: Extrem, value: Array) -> Extrem:
     here, earlier, behind, ahead = state.values
     inside, step, probe = jnp.isfinite(value), state.steps[line], state.probe
     improved = inside & (value < state.best)
-    state = state._replace(best_x=jnp.where(improved, state.trial, state.best_x), best=jnp.where(improved, value, state.best))
-    behind, ahead = jnp.where(asked == _BEHIND, value, behind), jnp.where(asked == _AHEAD, value, ahead)
+    state = state._replace(
+        best_x=jnp.where(improved, state.trial, state.best_x),
+        best=jnp.where(improved, value, state.best),
+    )
+    behind, ahead = (
+        jnp.where(asked == _BEHIND, value, behind),
+        jnp.where(asked == _AHEAD, value, ahead),
+    )
 
     stepping = asked >= _VERTEX
     moves = (asked == _START) | (stepping & inside & (value - here <= 4 * jnp.abs(earlier - here)))
@@ -80,7 +98,9 @@ def tell(state: Extrem, value: Array) -> Extrem:
     retreats = blocked | ((asked == _RETREAT) & ~ends_line)
     to_vertex = ((asked == _AHEAD) & ~blocked) | ((asked == _VERTEX) & ~ends_line)
     probe = jnp.where(asked == _VERTEX, probe / jnp.where(inside, 2, 10), probe)
-    probe = jnp.where(blocked & jnp.isfinite(behind), -probe, jnp.where(asked == _RETREAT, -probe, probe))
+    probe = jnp.where(
+        blocked & jnp.isfinite(behind), -probe, jnp.where(asked == _RETREAT, -probe, probe)
+    )
     probe = jnp.where(retreats, probe / 4, probe)
     bend = jnp.abs(behind - 2 * here + ahead)
     distance = jnp.where(behind == ahead, 0, probe * (behind - ahead) / (2 * bend))
@@ -88,17 +108,23 @@ def tell(state: Extrem, value: Array) -> Extrem:
     distance = jnp.where(too_far, _MAX_STEPS_AHEAD * probe * jnp.sign(behind - ahead), distance)
     factor = jnp.where(too_far, 2, jnp.where(4 * jnp.abs(distance) < step, 0.25, 1))
     factor = jnp.where(to_vertex, factor, jnp.where(retreats, 1 / 3, 1))
-    steps = jnp.maximum(state.steps * jnp.where(np.arange(len(state.x)) == line, factor, 1), epsilon())
+    steps = jnp.maximum(
+        state.steps * jnp.where(np.arange(len(state.x)) == line, factor, 1), epsilon()
+    )
 
     x = jnp.where(moves, state.trial, state.x)
     earlier = jnp.where(asked == _START, value, jnp.where(moves, here, earlier))
     ends_stage = ends_line & (line == len(x) - 1)
     line, stages = jnp.where(ends_stage, 0, line + ends_line), stages + ends_stage
     main = jnp.where(jnp.any(x != state.stage_x), x - state.stage_x, state.directions[0])
-    directions = jax.lax.cond(ends_stage, lambda: _frame(main, stages % len(x)), lambda: state.directions)
+    directions = jax.lax.cond(
+        ends_stage, lambda: _frame(main, stages % len(x)), lambda: state.directions
+    )
     begins_line = ends_line | (asked == _START)
     probe = jnp.where(begins_line, steps[line], probe)
-    asked = jnp.where(begins_line, _BEHIND, jnp.where(retreats, _RETREAT, jnp.where(to_vertex, _VERTEX, _AHEAD)))
+    asked = jnp.where(
+        begins_line, _BEHIND, jnp.where(retreats, _RETREAT, jnp.where(to_vertex, _VERTEX, _AHEAD))
+    )
     offset = jnp.where(begins_line, -probe, jnp.where(to_vertex, distance, probe))
     return state._replace(
         x=x,
@@ -107,9 +133,13 @@ def tell(state: Extrem, value: Array) -> Extrem:
         steps=steps,
         directions=directions,
         probe=probe,
-        counts=jnp.stack([asked, line, jnp.where(begins_line, 0, tries + 1), stages]).astype(jnp.int32),
+        counts=jnp.stack([asked, line, jnp.where(begins_line, 0, tries + 1), stages]).astype(
+            jnp.int32
+        ),
         stage_x=jnp.where(ends_stage, x, state.stage_x),
-        stage_values=jnp.where(ends_stage, jnp.stack([state.best, state.stage_values[0]]), state.stage_values),
+        stage_values=jnp.where(
+            ends_stage, jnp.stack([state.best, state.stage_values[0]]), state.stage_values
+        ),
     )
 
 
@@ -134,7 +164,12 @@ class Search(NamedTuple):
         def restart() -> Search:
             # Other axes lead each restart, so that it does not meet the same edge the same way.
             fresh = begin(extrem.best_x, self.step)
-            turned = _frame(jnp.cos(extrem.stages + 2.4 * jnp.arange(len(fresh.x))), extrem.stages % len(fresh.x))
-            return Search(fresh._replace(directions=turned, best=extrem.best), extrem.best, self.step, done)
+            turned = _frame(
+                jnp.cos(extrem.stages + 2.4 * jnp.arange(len(fresh.x))),
+                extrem.stages % len(fresh.x),
+            )
+            return Search(
+                fresh._replace(directions=turned, best=extrem.best), extrem.best, self.step, done
+            )
 
         return jax.lax.cond(settled, restart, lambda: self._replace(extrem=extrem))

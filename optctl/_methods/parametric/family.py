@@ -23,12 +23,17 @@ class Group(NamedTuple):
 def as_basis(given: Any) -> Any:
     """A basis, or a dict of them by control or by a tuple of controls."""
     if isinstance(given, Mapping):
-        return {key if isinstance(key, tuple) else (key,): as_basis(value) for key, value in given.items()}
+        return {
+            key if isinstance(key, tuple) else (key,): as_basis(value)
+            for key, value in given.items()
+        }
     if given is None or isinstance(given, Basis):
         return given or Legendre(8)
     if isinstance(given, eqx.Module) and callable(given):
         return Policy(given)
-    raise ProblemError(f"basis must be one of oc.bases, a module, or a dict of them by control, not {given!r}.")
+    raise ProblemError(
+        f"basis must be one of oc.bases, a module, or a dict of them by control, not {given!r}."
+    )
 
 
 def groups(basis: Any, controls: Layout, states: Layout) -> list[Group]:
@@ -42,10 +47,19 @@ def groups(basis: Any, controls: Layout, states: Layout) -> list[Group]:
         by_names[rest] = as_basis(None)
     found = []
     for names, each in by_names.items():
-        check_names([each.over] * (each.over is not None), states.labels, "The `over` of a basis", "scalar state")
-        columns = np.concatenate([np.arange(controls.size)[controls.slices[name]] for name in names])
+        check_names(
+            [each.over] * (each.over is not None),
+            states.labels,
+            "The `over` of a basis",
+            "scalar state",
+        )
+        columns = np.concatenate(
+            [np.arange(controls.size)[controls.slices[name]] for name in names]
+        )
         if each.rate is not None and each.rate.shape not in ((), columns.shape):
-            raise ProblemError(f"The rate of the basis of {names} must be one number, or one for each.")
+            raise ProblemError(
+                f"The rate of the basis of {names} must be one number, or one for each."
+            )
         found.append(Group(names, columns, each))
     return found
 
@@ -53,11 +67,13 @@ def groups(basis: Any, controls: Layout, states: Layout) -> list[Group]:
 class Family:
     """Works in the user's units. An argument is a group's `s`, or the state for a policy."""
 
-    def __init__(self, basis: Any, controls: Layout, states: Layout):
+    def __init__(self, basis: Any, controls: Layout, states: Layout) -> None:
         self.groups, self.controls, self.states = groups(basis, controls, states), controls, states
         self.order = np.argsort(np.concatenate([group.columns for group in self.groups]))
         line = np.linspace(0, 1, 5)
-        self.template = [group.basis.fit(line, np.zeros((5, len(group.columns)))) for group in self.groups]
+        self.template = [
+            group.basis.fit(line, np.zeros((5, len(group.columns)))) for group in self.groups
+        ]
         self.size = sum(leaf.size for leaf in jax.tree.leaves(self.template))
 
     def flat(self, coefficients: list) -> Array:
@@ -66,7 +82,12 @@ class Family:
     def unflat(self, flat: Array) -> list:
         leaves, structure = jax.tree.flatten(self.template)
         ends = np.cumsum([leaf.size for leaf in leaves])
-        return structure.unflatten([flat[end - leaf.size : end].reshape(leaf.shape) for leaf, end in zip(leaves, ends, strict=True)])
+        return structure.unflatten(
+            [
+                flat[end - leaf.size : end].reshape(leaf.shape)
+                for leaf, end in zip(leaves, ends, strict=True)
+            ]
+        )
 
     def spans(self, first: Array, last: Array) -> Array:
         """The range of each group's argument, given the state at the two ends of a guess."""
@@ -81,15 +102,24 @@ class Family:
         basis = self.groups[index].basis
         if basis.over is None:
             return x[..., : self.states.size] if isinstance(basis, Policy) else tau
-        return (x[..., self.states.labels.index(basis.over)] - spans[index, 0]) / (spans[index, 1] - spans[index, 0])
+        return (x[..., self.states.labels.index(basis.over)] - spans[index, 0]) / (
+            spans[index, 1] - spans[index, 0]
+        )
 
     def fit(self, spans: Array, tau: Array, x: Array, u: Array) -> Array:
         pairs = enumerate(self.groups)
-        return self.flat([group.basis.fit(self.argument(i, spans, tau, x), u[:, group.columns]) for i, group in pairs])
+        return self.flat(
+            [
+                group.basis.fit(self.argument(i, spans, tau, x), u[:, group.columns])
+                for i, group in pairs
+            ]
+        )
 
     def sizes(self, scale: Array) -> Array:
         pairs = zip(self.groups, self.template, strict=True)
-        return self.flat([group.basis.sizes(template, scale[group.columns]) for group, template in pairs])
+        return self.flat(
+            [group.basis.sizes(template, scale[group.columns]) for group, template in pairs]
+        )
 
     def breaks(self, coefficients: list) -> Array:
         pairs = zip(self.groups, coefficients, strict=True)
@@ -101,20 +131,28 @@ class Family:
         columns = np.concatenate([np.zeros(0, int), *(group.columns for group in limited)])
         return columns, join([group.basis.rate + np.zeros(len(group.columns)) for group in limited])
 
-    def __call__(self, coefficients: list, spans: Array, tau: Array, inside: Array, x: Array) -> Array:
+    def __call__(
+        self, coefficients: list, spans: Array, tau: Array, inside: Array, x: Array
+    ) -> Array:
         """All the controls at one point, before their bounds."""
         parts = []
         for i, (group, each) in enumerate(zip(self.groups, coefficients, strict=True)):
             s = self.argument(i, spans, tau, x)
             value = group.basis.evaluate(each, s, inside if group.basis.over is None else s)
-            value = join([value[name] for name in group.names] if isinstance(value, dict) else [value])
+            value = join(
+                [value[name] for name in group.names] if isinstance(value, dict) else [value]
+            )
             if len(value) != len(group.columns):
-                raise ProblemError(f"The basis of {group.names} gives {len(value)} values, not {len(group.columns)}.")
+                raise ProblemError(
+                    f"The basis of {group.names} gives {len(value)} values, not {len(group.columns)}."
+                )
             parts.append(value)
         return namespace().concatenate(parts)[self.order]
 
     def named(self, flat: Array) -> dict[Any, Any]:
         """The coefficients by the name of the control, or by the names of a group."""
-        whole = lambda basis, each: basis.whole(each) if hasattr(basis, "whole") else each  # noqa: E731
+        whole = lambda basis, each: basis.whole(each) if hasattr(basis, "whole") else each
         pairs = zip(self.groups, self.unflat(flat), strict=True)
-        return {g.names if len(g.names) > 1 else g.names[0]: whole(g.basis, each) for g, each in pairs}
+        return {
+            g.names if len(g.names) > 1 else g.names[0]: whole(g.basis, each) for g, each in pairs
+        }

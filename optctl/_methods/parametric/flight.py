@@ -41,28 +41,35 @@ class Flown(NamedTuple):
 class Flight:
     """The unknowns are the scaled coefficients, theta, and the initial state if any of it is free."""
 
-    def __init__(self, method: Any, model: Model):
+    def __init__(self, method: Any, model: Model) -> None:
         self.solver, self.model, spec = method.solver, model, model.spec
         self.family = Family(method.basis, spec.controls, spec.states)
         self.searched = spec.p + spec.states.size * spec.free_start
         first, along, _ = model.bounds
         self.box = jnp.hstack([first[:, spec.theta], jnp.clip(first[:, spec.x], *along[:, spec.x])])
 
-    def begin(self, start: Start, stored: Array | None) -> tuple[Setup, Array]:
+    def begin(self, start: Start, stored: Array) -> tuple[Setup, Array]:
         """Fit the start's controls; or take stored coefficients, if they are nearer to those."""
         family, path, spec, scale = self.family, start.path, self.model.spec, self.model.scale
         nodes = (np.arange(4) + 0.5) / 4
         x, u = (curve.at(nodes).reshape(4 * len(path.spent), -1) for curve in (path.x, path.u))
         tau, x, u = spread(path.edges, nodes).ravel(), x * scale[spec.x], u * scale[spec.u]
-        spans = family.spans(*(end * scale[spec.x] for end in (path.x.coefficients[0, 0], path.x.coefficients[-1, -1])))
+        spans = family.spans(
+            *(
+                end * scale[spec.x]
+                for end in (path.x.coefficients[0, 0], path.x.coefficients[-1, -1])
+            )
+        )
         flat = family.fit(spans, tau, x, u)
-        if stored is not None and stored.shape == flat.shape:
 
-            def misfit(flat: Array) -> Array:
-                control = lambda tau, x: self._control(family.unflat(flat), spans, tau, tau, x / scale[spec.x])  # noqa: E731
-                return jnp.sum((jax.vmap(control)(tau, x) - u / scale[spec.u]) ** 2)
+        def misfit(flat: Array) -> Array:
+            control = lambda tau, x: self._control(
+                family.unflat(flat), spans, tau, tau, x / scale[spec.x]
+            )
+            return jnp.sum((jax.vmap(control)(tau, x) - u / scale[spec.u]) ** 2)
 
-            flat = jnp.where(misfit(stored) <= 2 * misfit(flat) + 1e-6, stored, flat)
+        nearer = jnp.all(jnp.isfinite(stored)) & (misfit(stored) <= 2 * misfit(flat) + 1e-6)
+        flat = jnp.where(nearer, stored, flat)
         constants = jnp.clip(join([path.theta, path.x.coefficients[0, 0]]), *self.box)
         setup = Setup(path.edges, spans, family.sizes(scale[spec.u]), constants)
         return setup, join([flat / setup.sizes, constants[: self.searched]])
@@ -71,16 +78,23 @@ class Flight:
         chosen = join([z[self.family.size :], setup.constants[self.searched :]])
         return jnp.where(self.box[0] == self.box[1], self.box[0], chosen)
 
-    def _control(self, coefficients: list, spans: Array, tau: Array, inside: Array, x: Array) -> Array:
+    def _control(
+        self, coefficients: list, spans: Array, tau: Array, inside: Array, x: Array
+    ) -> Array:
         spec, scale = self.model.spec, self.model.scale
         u = self.family(coefficients, spans, tau, inside, x * scale[spec.x]) / scale[spec.u]
         lo, hi = self.model.bounds.along[:, spec.u]
         return jnp.where(u < lo, lo, jnp.where(u > hi, hi, u))
 
-    def fly(self, setup: Setup, z: Array, x0: Array | None = None, kicks: Array | None = None) -> Flown:
+    def fly(
+        self, setup: Setup, z: Array, x0: Array | None = None, kicks: Array | None = None
+    ) -> Flown:
         """`kicks` are added to the state at the nodes; the derivative by them is the costate."""
         model, spec = self.model, self.model.spec
-        coefficients, constants = self.family.unflat(z[: self.family.size] * setup.sizes), self.constants(setup, z)
+        coefficients, constants = (
+            self.family.unflat(z[: self.family.size] * setup.sizes),
+            self.constants(setup, z),
+        )
         theta, x0 = constants[: spec.p], constants[spec.p :] if x0 is None else x0
         breaks = self.family.breaks(coefficients)
         if len(breaks) + len(model.knots) > len(setup.edges):
@@ -122,13 +136,17 @@ class Flight:
         ends, held, widths = np.array(spec.end_columns, int), self._held(), jnp.diff(flown.edges)
         at_edges = jnp.concatenate([flown.columns[:1, 0], flown.columns[:, -1]])[:, ends]
         due = jnp.argmin(jnp.abs(flown.edges[:, None] - model.when[ends]), axis=0)
-        box = jnp.where(self.box[0] == self.box[1], np.array([[-np.inf], [np.inf]]), self.box)[:, : self.searched]
+        box = jnp.where(self.box[0] == self.box[1], np.array([[-np.inf], [np.inf]]), self.box)[
+            :, : self.searched
+        ]
         limited, rates = self.family.rates()
         u = flown.columns[..., spec.u][..., limited] * model.scale[spec.u][limited]
         # The difference from each node to the next, across the edges too, so that a jump counts.
         u = jnp.concatenate([u[:1, 0], u[:, 1:].reshape(3 * len(u), len(limited))])
         duration = model.elapsed(flown.columns[0, 0, spec.theta])[-1]
-        relative = jnp.diff(u, axis=0) / (jnp.repeat(jnp.maximum(widths, 1e-9), 3)[:, None] / 3 * duration * rates)
+        relative = jnp.diff(u, axis=0) / (
+            jnp.repeat(jnp.maximum(widths, 1e-9), 3)[:, None] / 3 * duration * rates
+        )
         weights = jax.lax.stop_gradient(jnp.diff(setup.edges))[:, None] * _SIMPSON
         parts = [
             (at_edges[due, np.arange(len(ends))], *last[:, ends], 1.0),
@@ -136,21 +154,38 @@ class Flight:
             (flown.columns[..., held], *along[:, held], weights[..., None]),
             (relative, -1.0, 1.0, 1 / len(relative)),
         ]
-        return Conditions(*(join([jnp.broadcast_to(part[i], part[0].shape) for part in parts]) for i in range(4)))
+        return Conditions(
+            *(join([jnp.broadcast_to(part[i], part[0].shape) for part in parts]) for i in range(4))
+        )
 
-    def outcome(self, setup: Setup, z: Array, multipliers: Array, misses: Array, details: dict) -> Outcome:
+    def outcome(
+        self, setup: Setup, z: Array, multipliers: Array, misses: Array, details: dict
+    ) -> Outcome:
         spec, count = self.model.spec, len(setup.edges) - 1
 
         def lagrangian(kicks: Array, z: Array) -> tuple[Array, tuple[Flown, Array]]:
             flown = self.fly(setup, z, kicks=kicks)
             conditions = self.conditions(setup, z, flown)
-            return flown.cost - jnp.sum(conditions.weights * multipliers * conditions.values), (flown, conditions.weights)
+            return flown.cost - jnp.sum(conditions.weights * multipliers * conditions.values), (
+                flown,
+                conditions.weights,
+            )
 
-        by_kick, (flown, _) = jax.grad(lagrangian, has_aux=True)(jnp.zeros((3 * count, 2, spec.n + 1)), z)
-        costate = jnp.concatenate([by_kick[::3, :1], by_kick[:, 1].reshape(count, 3, -1)], axis=1)[..., :-1]
-        ends, held = (np.eye(spec.columns)[columns] for columns in (np.array(spec.end_columns, int), self._held()))
+        by_kick, (flown, _) = jax.grad(lagrangian, has_aux=True)(
+            jnp.zeros((3 * count, 2, spec.n + 1)), z
+        )
+        costate = jnp.concatenate([by_kick[::3, :1], by_kick[:, 1].reshape(count, 3, -1)], axis=1)[
+            ..., :-1
+        ]
+        ends, held = (
+            np.eye(spec.columns)[columns]
+            for columns in (np.array(spec.end_columns, int), self._held())
+        )
         cuts = np.cumsum([len(ends), self.searched, 4 * count * len(held)])
-        (of_ends, of_box, of_path, _), missed = jnp.split(multipliers, cuts), jnp.split(misses, cuts)
+        (of_ends, of_box, of_path, _), missed = (
+            jnp.split(multipliers, cuts),
+            jnp.split(misses, cuts),
+        )
         edges, theta = flown.edges, flown.columns[0, 0, spec.theta]
         u = Curve.through(edges, _NODES, flown.columns[..., spec.u]).coefficients
         path = Trajectory(
@@ -158,7 +193,9 @@ class Flight:
             u=Curve(edges, jnp.clip(u, *self.model.bounds.along[:, spec.u])),
             theta=theta,
             costate=Curve.through(edges, _NODES, costate),
-            first=join([costate[0, 0], jnp.zeros(spec.m), of_box[: spec.p], jnp.zeros(spec.rows.size)]),
+            first=join(
+                [costate[0, 0], jnp.zeros(spec.m), of_box[: spec.p], jnp.zeros(spec.rows.size)]
+            ),
             along=Curve.through(edges, _NODES, of_path.reshape(count, 4, len(held)) @ held),
             last=of_ends @ ends,
             spent=flown.y[:, -1, -1] - flown.y[:, 0, -1],
@@ -167,4 +204,6 @@ class Flight:
         limited = np.eye(spec.columns)[spec.u][self.family.rates()[0]]
         blame = missed[0] @ ends + largest(missed[2].reshape(4 * count, len(held)), 0) @ held
         blame += largest(missed[3].reshape(3 * count, len(limited)), 0) @ limited
-        return Outcome(path, finite(blame), details | {"coefficients": z[: self.family.size] * setup.sizes})
+        return Outcome(
+            path, finite(blame), details | {"coefficients": z[: self.family.size] * setup.sizes}
+        )

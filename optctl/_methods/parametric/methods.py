@@ -1,5 +1,6 @@
 """The two searches as the user sees them."""
 
+import copy
 from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple
 
@@ -19,7 +20,17 @@ from optctl._methods.parametric.family import Family, as_basis, groups
 from optctl._methods.parametric.flight import Flight, Setup
 from optctl._methods.parametric.lagrangian import FIRST_WEIGHT, Conditions, Penalty
 from optctl._numerics import implicit, stepping
-from optctl._numerics.arrays import Array, Boxed, as_real, epsilon, finite, first_true, join, largest, select
+from optctl._numerics.arrays import (
+    Array,
+    Boxed,
+    as_real,
+    epsilon,
+    finite,
+    first_true,
+    join,
+    largest,
+    select,
+)
 from optctl._problem import values
 
 _PLATEAU = 50
@@ -38,7 +49,7 @@ class _Parametric(Method):
 
     basis: eqx.AbstractVar[Any]
     solver: eqx.AbstractVar[Any]
-    stored: eqx.AbstractVar[Array | None]  # the coefficients of the guess, if it has any
+    stored: eqx.AbstractVar[Array | None]  # the coefficients of the guess, or NaN
 
     meshes: ClassVar[tuple[int, int]] = (24, 1536)
     free_form: ClassVar[bool] = False
@@ -47,13 +58,25 @@ class _Parametric(Method):
     def check(self, spec: Spec) -> None:
         groups(self.basis, spec.controls, spec.states)
 
-    def given(self, guess: Any) -> Method:
-        return eqx.tree_at(lambda m: m.stored, self, guess._details.get("coefficients"), is_leaf=lambda x: x is None)
+    def given(self, spec: Spec, guess: Any) -> Method:
+        size, stored = (
+            Family(self.basis, spec.controls, spec.states).size,
+            getattr(guess, "_details", {}).get("coefficients"),
+        )
+        method = copy.copy(self)
+        object.__setattr__(
+            method,
+            "stored",
+            stored if np.shape(stored) == (size,) else as_real(np.full(size, np.nan)),
+        )
+        return method
 
     def coefficients(self, solution: Any) -> dict[Any, Any]:
         """The coefficients of a solution by this method, by control; for a policy, its module."""
         spec = solution._spec
-        return Family(self.basis, spec.controls, spec.states).named(solution._details["coefficients"])
+        return Family(self.basis, spec.controls, spec.states).named(
+            solution._details["coefficients"]
+        )
 
     def measure(self, flight: Flight, setup: Setup, z: Array) -> tuple[Array, Conditions]:
         flown = flight.fly(setup, z)
@@ -67,12 +90,23 @@ class _Parametric(Method):
         multipliers = jnp.zeros(count).at[: len(known)].set(known)
         return setup, z, Penalty(multipliers, as_real(FIRST_WEIGHT), as_real(np.inf))
 
-    def _judged(self, model: Model, state: State, cost: Array, conditions: Conditions, inner: Array, final: Array, tol: Array) -> tuple[State, Array, list]:
+    def _judged(
+        self,
+        model: Model,
+        state: State,
+        cost: Array,
+        conditions: Conditions,
+        inner: Array,
+        final: Array,
+        tol: Array,
+    ) -> tuple[State, Array, list]:
         """Update the penalty once the search under it is `inner`; succeed once it is `final` too."""
         penalty = state.penalty
         misses = penalty.misses(conditions)
         bought = jnp.abs(jnp.sum(conditions.weights * penalty.estimate(conditions) * misses))
-        met = (largest(misses) <= jnp.minimum(tol, 2e-5 + 1e3 * epsilon())) & (bought <= tol * cost_size(cost))
+        met = (largest(misses) <= jnp.minimum(tol, 2e-5 + 1e3 * epsilon())) & (
+            bought <= tol * cost_size(cost)
+        )
         status = first_true(
             (~jnp.isfinite(cost + largest(misses)), Status.NOT_FINITE),
             (met & final, Status.SUCCESS),
@@ -82,7 +116,11 @@ class _Parametric(Method):
         )
         update = inner & ~met & (status == Status.RUNNING)
         penalty = select(update, penalty.updated(conditions), penalty)
-        return state._replace(penalty=penalty, status=status), update, [cost * model.cost_scale, largest(misses)]
+        return (
+            state._replace(penalty=penalty, status=status),
+            update,
+            [cost * model.cost_scale, largest(misses)],
+        )
 
     def _details(self, model: Model, state: State, cost: Array) -> dict[str, Array]:
         return {}
@@ -90,10 +128,18 @@ class _Parametric(Method):
     def _outcome(self, model: Model, state: State, multipliers: Array | None = None) -> Outcome:
         flight, penalty = Flight(self, model), state.penalty
         cost, conditions = self.measure(flight, state.setup, state.z)
-        count = jax.eval_shape(lambda z: _Parametric.measure(self, flight, state.setup, z)[1].values, state.z).size
+        count = jax.eval_shape(
+            lambda z: _Parametric.measure(self, flight, state.setup, z)[1].values, state.z
+        ).size
         multipliers = penalty.estimate(conditions) if multipliers is None else multipliers
-        misses = jnp.max(penalty.misses(conditions).reshape(-1, count), axis=0) if count else jnp.zeros(0)
-        return flight.outcome(state.setup, state.z, multipliers[:count], misses, self._details(model, state, cost))
+        misses = (
+            jnp.max(penalty.misses(conditions).reshape(-1, count), axis=0)
+            if count
+            else jnp.zeros(0)
+        )
+        return flight.outcome(
+            state.setup, state.z, multipliers[:count], misses, self._details(model, state, cost)
+        )
 
     def report(self, model: Model, state: State) -> Outcome:
         return self._outcome(model, state)
@@ -132,22 +178,40 @@ class DirectSearch(_Parametric):
     stored: Array | None = None
 
     max_steps: ClassVar[int] = 10000
-    records: ClassVar[tuple[str, ...]] = ("cost", "violation", "optimality", "penalty", "evaluations")
+    records: ClassVar[tuple[str, ...]] = (
+        "cost",
+        "violation",
+        "optimality",
+        "penalty",
+        "evaluations",
+    )
     effort: ClassVar[int] = 100
 
-    def __init__(self, basis: Any = None, *, step: Any = None, max_evaluations: int = 500_000, solver: Any = None, search: str = "extrem"):
+    def __init__(
+        self,
+        basis: Any = None,
+        *,
+        step: Any = None,
+        max_evaluations: int = 500_000,
+        solver: Any = None,
+        search: str = "extrem",
+    ) -> None:
         if search not in ("extrem", "cobyqa"):
             raise ProblemError(f"search must be 'extrem' or 'cobyqa', not {search!r}.")
         self.basis, self.solver, self.search = as_basis(basis), stepping.prepared(solver), search
         self.step_size = None if step is None else values.number(step, "step")
         if values.exceeds(0, self.step_size, or_equals=True):
             raise ProblemError(f"step must be positive, not {step}.")
-        self.max_evaluations = np.int32(values.whole_number(max_evaluations, "max_evaluations", 1, 2**31 - 1))
+        self.max_evaluations = np.int32(
+            values.whole_number(max_evaluations, "max_evaluations", 1, 2**31 - 1)
+        )
 
     def check(self, spec: Spec) -> None:
         super().check(spec)
         if self.search != "extrem":
-            raise ProblemError("Only search='extrem' is compiled; 'cobyqa' is for a BlackBox or minimize.")
+            raise ProblemError(
+                "Only search='extrem' is compiled; 'cobyqa' is for a BlackBox or minimize."
+            )
 
     def first_step(self, otherwise: float = 0.2) -> Array:
         return as_real(otherwise) if self.step_size is None else self.step_size
@@ -156,7 +220,13 @@ class DirectSearch(_Parametric):
         setup, z, penalty = self._begin(model, start)
         search = Search.at(z, self.first_step() * jnp.where(start.warm, 0.05, 1))
         precision = jnp.where(len(penalty.multipliers) > 0, 1e-3, 0.0)
-        return State(z, _Stages(search, precision, jnp.int32(0), jnp.int32(0)), penalty, setup, jnp.int32(Status.RUNNING))
+        return State(
+            z,
+            _Stages(search, precision, jnp.int32(0), jnp.int32(0)),
+            penalty,
+            setup,
+            jnp.int32(Status.RUNNING),
+        )
 
     def step(self, model: Model, state: State, tol: Array, may_move: Array) -> tuple[State, Array]:
         """One stage."""
@@ -173,8 +243,12 @@ class DirectSearch(_Parametric):
             inside = jnp.all(((box[0] <= constants) & (constants <= box[1])) | (box[0] == box[1]))
             value = jax.lax.cond(inside, merit, lambda z: jnp.full((), jnp.inf, z.dtype), z)
             search = search.told(value, jnp.maximum(precision, allowed))
-            stages = _Stages(search, precision, evaluations + inside, failures + (inside & ~jnp.isfinite(value)))
-            pause = search.done | search.extrem.is_between_stages | ~jnp.isfinite(search.extrem.best)
+            stages = _Stages(
+                search, precision, evaluations + inside, failures + (inside & ~jnp.isfinite(value))
+            )
+            pause = (
+                search.done | search.extrem.is_between_stages | ~jnp.isfinite(search.extrem.best)
+            )
             return stages, ~pause & (stages.evaluations < self.max_evaluations)
 
         allowed = tol * cost_size(finite(state.search.search.extrem.best, 1.0))
@@ -182,13 +256,22 @@ class DirectSearch(_Parametric):
         extrem, done = stages.search.extrem, stages.search.done
         state = state._replace(z=extrem.best_x)
         cost, conditions = self.measure(flight, setup, state.z)
-        state, update, record = self._judged(model, state, cost, conditions, done, done & (stages.precision <= allowed), tol)
+        state, update, record = self._judged(
+            model, state, cost, conditions, done, done & (stages.precision <= allowed), tol
+        )
         # Under a new penalty the optimum moves by about the miss, and is worth its square.
         miss = record[1]
-        precision = jnp.minimum(stages.precision, 0.01 * state.penalty.weight * miss**2) * jnp.where(update, 0.3, 0)
-        again = stages._replace(search=Search.at(state.z, jnp.clip(10 * miss, 1e-3, 0.05)), precision=precision)
+        precision = jnp.minimum(
+            stages.precision, 0.01 * state.penalty.weight * miss**2
+        ) * jnp.where(update, 0.3, 0)
+        again = stages._replace(
+            search=Search.at(state.z, jnp.clip(10 * miss, 1e-3, 0.05)), precision=precision
+        )
         spent = (state.status == Status.RUNNING) & (stages.evaluations >= self.max_evaluations)
-        state = state._replace(search=select(done, again, stages), status=jnp.where(spent, Status.STEP_LIMIT, state.status))
+        state = state._replace(
+            search=select(done, again, stages),
+            status=jnp.where(spent, Status.STEP_LIMIT, state.status),
+        )
         gain = finite(extrem.stage_values[1] - extrem.best) / cost_size(cost)
         return state, jnp.stack([*record, gain, state.penalty.weight, stages.evaluations])
 
@@ -196,7 +279,9 @@ class DirectSearch(_Parametric):
         return {"evaluations": state.search.evaluations, "failures": state.search.failures}
 
     def sensitive(self, model: Model, state: State) -> Outcome:
-        raise ProblemError("Use oc.Optax to differentiate a solve over a basis: DirectSearch does not find a stationary point.")
+        raise ProblemError(
+            "Use oc.Optax to differentiate a solve over a basis: DirectSearch does not find a stationary point."
+        )
 
 
 class _Updates(NamedTuple):
@@ -233,13 +318,19 @@ class Optax(_Parametric):
     records: ClassVar[tuple[str, ...]] = ("cost", "violation", "optimality", "penalty")
     effort: ClassVar[int] = 10
 
-    def __init__(self, optimizer: Any = None, basis: Any = None, *, starts: Any = None, solver: Any = None):
+    def __init__(
+        self, optimizer: Any = None, basis: Any = None, *, starts: Any = None, solver: Any = None
+    ) -> None:
         self.optimizer = _LBFGS if optimizer is None else optimizer
         if not isinstance(self.optimizer, optax.GradientTransformation):
-            raise ProblemError(f"optimizer must be an optax optimiser, such as optax.adam(0.01), not {optimizer!r}.")
+            raise ProblemError(
+                f"optimizer must be an optax optimiser, such as optax.adam(0.01), not {optimizer!r}."
+            )
         self.basis, self.solver = as_basis(basis), stepping.prepared(solver)
         named = starts if isinstance(starts, Mapping) or starts is None else {"x": starts}
-        self.starts = named and {name: values.number(value, f"starts[{name!r}]") for name, value in named.items()}
+        self.starts = named and {
+            name: values.number(value, f"starts[{name!r}]") for name, value in named.items()
+        }
 
     def check(self, spec: Spec) -> None:
         super().check(spec)
@@ -248,7 +339,9 @@ class Optax(_Parametric):
         for name, value in (self.starts or {}).items():
             wanted = (*next(iter(self.starts.values())).shape[:1], *shapes[name])
             if not value.ndim or value.shape != wanted:
-                raise ProblemError(f"starts[{name!r}] has shape {value.shape}; each needs the same leading axis.")
+                raise ProblemError(
+                    f"starts[{name!r}] has shape {value.shape}; each needs the same leading axis."
+                )
 
     def measure(self, flight: Flight, setup: Setup, z: Array) -> tuple[Array, Conditions]:
         if not self.starts:
@@ -257,7 +350,9 @@ class Optax(_Parametric):
         own = flight.constants(setup, z)[spec.p :]
         x0 = jnp.tile(own, (1 + len(next(iter(self.starts.values()))), 1))
         for name, value in self.starts.items():
-            x0 = x0.at[1:, spec.span(name)].set(value.reshape(len(value), -1) / scale[spec.span(name)])
+            x0 = x0.at[1:, spec.span(name)].set(
+                value.reshape(len(value), -1) / scale[spec.span(name)]
+            )
 
         def one(x0: Array) -> tuple[Array, Conditions]:
             flown = flight.fly(setup, z, x0)
@@ -267,8 +362,14 @@ class Optax(_Parametric):
         return jnp.mean(costs), jax.tree.map(jnp.ravel, conditions)
 
     def _fresh(self, z: Array, damping: Array) -> _Updates:
-        strong = lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf))  # noqa: E731
-        return _Updates(z, jax.tree.map(strong, self.optimizer.init(z)), jnp.full(2, jnp.inf, z.dtype), jnp.int32(0), damping)
+        strong = lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf))
+        return _Updates(
+            z,
+            jax.tree.map(strong, self.optimizer.init(z)),
+            jnp.full(2, jnp.inf, z.dtype),
+            jnp.int32(0),
+            damping,
+        )
 
     def begin(self, model: Model, start: Start, tol: Array) -> State:
         setup, z, penalty = self._begin(model, start)
@@ -288,23 +389,45 @@ class Optax(_Parametric):
         idle = jnp.where(gained, 0, idle + 1)
         miss = largest(state.penalty.misses(conditions))
         # A corner of a saturated control leaves a slope, so a plateau at tiny steps counts too.
-        final = better & ((slope <= 1e-3 * allowed) | ((idle >= _PLATEAU // 2) & (slope <= allowed)))
+        final = better & (
+            (slope <= 1e-3 * allowed) | ((idle >= _PLATEAU // 2) & (slope <= allowed))
+        )
         final |= (damping < 1e-3) & (value <= best[0] + 0.01 * allowed) & (slope <= allowed**0.5)
-        settled = final | (better & (slope <= 1e-2 * (state.penalty.weight * miss) ** 2 * jnp.minimum(1, 1e3 / state.penalty.weight)) & (slope < 1e-2))
+        settled = final | (
+            better
+            & (
+                slope
+                <= 1e-2
+                * (state.penalty.weight * miss) ** 2
+                * jnp.minimum(1, 1e3 / state.penalty.weight)
+            )
+            & (slope < 1e-2)
+        )
         before = state._replace(z=jnp.where(better | final, z, state.z))
-        state, update, record = self._judged(model, before, cost, conditions, settled | (damping < 1e-3), final, tol)
+        state, update, record = self._judged(
+            model, before, cost, conditions, settled | (damping < 1e-3), final, tol
+        )
         state = select(lost, before, state)
 
         changes, inner = optax.with_extra_args_support(self.optimizer).update(
-            gradient, inner, z, value=value, grad=gradient, value_fn=lambda z: finite(merit(z)[0], jnp.inf)
+            gradient,
+            inner,
+            z,
+            value=value,
+            grad=gradient,
+            value_fn=lambda z: finite(merit(z)[0], jnp.inf),
         )
         best = jnp.stack([jnp.where(better, value, best[0]), jnp.where(gained, value, best[1])])
         search = _Updates(z + damping * changes, inner, best, idle, damping)
         slower = self._fresh(state.z, damping / 2)._replace(best=best)
         search = select(lost | (idle >= _PLATEAU), slower, search)
         search = select(update & ~lost, self._fresh(state.z, jnp.minimum(1, 4 * damping)), search)
-        status = jnp.where((state.status == Status.RUNNING) & (damping < 1e-5), Status.STALLED, state.status)
-        return state._replace(search=search, status=status), jnp.stack([*record, slope / cost_size(cost), state.penalty.weight])
+        status = jnp.where(
+            (state.status == Status.RUNNING) & (damping < 1e-5), Status.STALLED, state.status
+        )
+        return state._replace(search=search, status=status), jnp.stack(
+            [*record, slope / cost_size(cost), state.penalty.weight]
+        )
 
     def _details(self, model: Model, state: State, cost: Array) -> dict[str, Array]:
         return {"mean cost": cost * model.cost_scale} if self.starts else {}
@@ -320,12 +443,23 @@ class Optax(_Parametric):
 
             gradient, (level, lo, hi, _) = jax.grad(lagrangian, has_aux=True)(z)
             stepped = level - 1e-2 * prices
-            return join([gradient, jnp.where(stepped <= lo, level - finite(lo), jnp.where(stepped >= hi, level - finite(hi), prices))])
+            return join(
+                [
+                    gradient,
+                    jnp.where(
+                        stepped <= lo,
+                        level - finite(lo),
+                        jnp.where(stepped >= hi, level - finite(hi), prices),
+                    ),
+                ]
+            )
 
         data = Boxed.of(self), model, state.setup
         frozen = jax.lax.stop_gradient(data)
         found = self.measure(Flight(self, frozen[1]), state.setup, state.z)[1]
-        unknowns = implicit.dense_root(conditions, join([state.z, state.penalty.estimate(found)]), data)
+        unknowns = implicit.dense_root(
+            conditions, join([state.z, state.penalty.estimate(found)]), data
+        )
         z, prices = jnp.split(unknowns, [len(state.z)])
         return self._outcome(model, state._replace(z=z), prices)
 

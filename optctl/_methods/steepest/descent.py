@@ -70,7 +70,9 @@ def unflat(model: Model, vector: Array) -> Choice:
 def bounds(model: Model, intervals: int) -> Array:
     spec, (first, along, _) = model.spec, model.bounds
     start = jnp.clip(first[:, spec.x], *along[:, spec.x])
-    return jnp.concatenate([jnp.tile(along[:, spec.u], 3 * intervals), first[:, spec.theta], start], 1)
+    return jnp.concatenate(
+        [jnp.tile(along[:, spec.u], 3 * intervals), first[:, spec.theta], start], 1
+    )
 
 
 def violation(model: Model, values: Array) -> Array:
@@ -88,7 +90,9 @@ class Descent(NamedTuple):
         accuracy = jnp.clip(1e-3 * self.tol, 100 * epsilon(), 1e-7)
         capacity = 6 * len(state.edges) + self.method.max_integration_steps
         chosen = unflat(self.model, choice)
-        return sweep.forward(self.model, self.method.solver, state.edges, chosen, to_event, accuracy, capacity)
+        return sweep.forward(
+            self.model, self.method.solver, state.edges, chosen, to_event, accuracy, capacity
+        )
 
     def begin(self, start: Start) -> State:
         model, path, method = self.model, start.path, self.method
@@ -103,7 +107,9 @@ class Descent(NamedTuple):
             predicted=jnp.zeros(count),
             dP=method.dP * jnp.where(start.warm, 0.1, 1).astype(real()),
             price=one,
-            memory=Memory.empty(len(choice), projection.MEMORY if method.directions == "quasi-newton" else 1),
+            memory=Memory.empty(
+                len(choice), projection.MEMORY if method.directions == "quasi-newton" else 1
+            ),
             penalty=Penalty(known, 1e2 * jnp.where(start.warm, 10, one)),
             path_error=jnp.inf * one,
             to_event=jnp.array(model.spec.until and len(model.knots) == 2),
@@ -130,23 +136,37 @@ class Descent(NamedTuple):
     def linear(self, state: State, choice: Array, values: Array, influence: Influence) -> Linear:
         gradients = flat(influence.gradients)
         room = bounds(self.model, len(state.edges) - 1) - choice
-        return Linear(gradients[0], gradients[1:], room, functionals.end_limits(self.model) - values[1:])
+        return Linear(
+            gradients[0], gradients[1:], room, functionals.end_limits(self.model) - values[1:]
+        )
 
     def _measure(self, state: State, choice: Array, flight: Flight) -> Measured:
         chosen = unflat(self.model, choice)
-        return functionals.measure(self.model, state.edges, chosen, flight, state.penalty, jnp.zeros(()))[1]
+        return functionals.measure(
+            self.model, state.edges, chosen, flight, state.penalty, jnp.zeros(())
+        )[1]
 
     def _surveyed(self, state: State, choice: Array, flight: Flight, measured: Measured) -> Nominal:
         chosen = unflat(self.model, choice)
-        influence = functionals.influence(self.model, self.method.solver, state.edges, chosen, flight, state.penalty)
+        influence = functionals.influence(
+            self.model, self.method.solver, state.edges, chosen, flight, state.penalty
+        )
         linear = self.linear(state, choice, measured.values, influence)
-        active = projection.find_active(linear, self.direction(state), jnp.minimum(state.memory.curvature, 1e2))
+        active = projection.find_active(
+            linear, self.direction(state), jnp.minimum(state.memory.curvature, 1e2)
+        )
         easing = jnp.ones_like(choice)
         if self.method.directions == "quasi-newton" and self.method.weight is None:
             costates = vecmat(join([1.0, -active.multipliers]), influence.adjoints)
-            curvature = functionals.control_curvature(self.model, state.edges, chosen, measured.states, costates)
-            easing = flat(unflat(self.model, easing)._replace(u=jnp.repeat(curvature[:, None] ** -0.5, 3, 1)))
-        return Nominal(choice, measured, influence, active, active.subspace.projected(linear.gradient), easing)
+            curvature = functionals.control_curvature(
+                self.model, state.edges, chosen, measured.states, costates
+            )
+            easing = flat(
+                unflat(self.model, easing)._replace(u=jnp.repeat(curvature[:, None] ** -0.5, 3, 1))
+            )
+        return Nominal(
+            choice, measured, influence, active, active.subspace.projected(linear.gradient), easing
+        )
 
     def _flown(self, state: State) -> tuple[State, Array, Flight]:
         """Fly the trial. A fresh path is first fitted to its stop, or steered if it has none."""
@@ -158,15 +178,32 @@ class Descent(NamedTuple):
             count, choice, to_event, _, _ = carry
             flight = self.fly(state, choice, to_event)
             chosen = unflat(self.model, choice)
-            again = state.fresh & to_event & (count == 0) & (~flight.hit | (jnp.abs(flight.tau - 1) > 1e-6))
+            again = (
+                state.fresh
+                & to_event
+                & (count == 0)
+                & (~flight.hit | (jnp.abs(flight.tau - 1) > 1e-6))
+            )
             stretch = jnp.where(again & flight.hit, flight.tau, 1)
-            program = Curve(state.edges / stretch, chosen.u).resampled(state.edges, _THIRDS).coefficients
+            program = (
+                Curve(state.edges / stretch, chosen.u).resampled(state.edges, _THIRDS).coefficients
+            )
             theta = chosen.theta * jnp.where(np.arange(spec.p) == spec.design.size, stretch, 1)
-            fitted = jnp.clip(flat(Choice(program, theta, chosen.x0)), *bounds(self.model, len(program)))
+            fitted = jnp.clip(
+                flat(Choice(program, theta, chosen.x0)), *bounds(self.model, len(program))
+            )
             missed = state.fresh & to_event & ~flight.hit
-            return count + 1, jnp.where(again, fitted, choice), to_event & ~missed, flight, again | missed
+            return (
+                count + 1,
+                jnp.where(again, fitted, choice),
+                to_event & ~missed,
+                flight,
+                again | missed,
+            )
 
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(self.fly, state, choice, state.to_event))
+        blank = jax.tree.map(
+            jnp.zeros_like, jax.eval_shape(self.fly, state, choice, state.to_event)
+        )
         carry = 0, choice, state.to_event, blank, jnp.array(True)
         _, choice, to_event, flight, _ = jax.lax.while_loop(lambda carry: carry[4], attempt, carry)
         return state._replace(to_event=to_event), choice, flight
@@ -175,7 +212,11 @@ class Descent(NamedTuple):
         """The augmented Lagrangian, which is not put off by a second-order drift of the ends."""
         multipliers = state.nominal.active.multipliers
         multipliers /= jnp.maximum(1, largest(multipliers) / 1e3)
-        return values[0] - jnp.sum(multipliers * values[1:]) + state.price * jnp.sum(violation(self.model, values) ** 2)
+        return (
+            values[0]
+            - jnp.sum(multipliers * values[1:])
+            + state.price * jnp.sum(violation(self.model, values) ** 2)
+        )
 
     def _restoration(self, state: State, linear: Linear, miss: Array) -> Array:
         """The change that takes back what the trial missed its predicted end conditions by."""
@@ -184,17 +225,25 @@ class Descent(NamedTuple):
         direction = self.direction(state)
         if self.method.corrections:
             shapes = self.method.correction_shapes(spread(state.edges, _THIRDS).ravel())
-            shapes = jax.scipy.linalg.block_diag(jnp.kron(shapes, jnp.eye(model.spec.m)), jnp.eye(model.spec.p + model.spec.n))
-            direction = lambda gradient: shapes @ (gradient @ shapes)  # noqa: E731
-        return projection.Subspace.of(linear.jacobian, inside, subspace.active, direction).correction(-miss * subspace.active)
+            shapes = jax.scipy.linalg.block_diag(
+                jnp.kron(shapes, jnp.eye(model.spec.m)), jnp.eye(model.spec.p + model.spec.n)
+            )
+            direction = lambda gradient: shapes @ (gradient @ shapes)
+        return projection.Subspace.of(
+            linear.jacobian, inside, subspace.active, direction
+        ).correction(-miss * subspace.active)
 
-    def _planned(self, state: State, linear: Linear, previous: Nominal, taken: Array) -> tuple[Array, Array]:
+    def _planned(
+        self, state: State, linear: Linear, previous: Nominal, taken: Array
+    ) -> tuple[Array, Array]:
         """The next trial, and the fall in cost that is thought to remain."""
         nominal, method, spec = state.nominal, self.method, self.model.spec
         direction, subspace = self.direction(state), nominal.active.subspace
-        size = lambda change: state.metric.size(change, spec.m)  # noqa: E731
+        size = lambda change: state.metric.size(change, spec.m)
         learns = method.directions == "quasi-newton"
-        correction = projection.fitted_correction(nominal.active, state.dP * (0.8 if learns else 1), size, damped=learns)
+        correction = projection.fitted_correction(
+            nominal.active, state.dP * (0.8 if learns else 1), size, damped=learns
+        )
         left = jnp.sqrt(jnp.maximum(state.dP**2 - size(correction) ** 2, 0))
         steepest = -subspace.tangent(direction(nominal.projected))
         if learns:
@@ -223,30 +272,53 @@ class Descent(NamedTuple):
         before, expected = previous.measured.values, previous.measured.values + state.predicted
         noise = 100 * epsilon() * (1 + jnp.abs(self._merit(state, before)))
         promised = self._merit(state, before) - self._merit(state, expected)
-        ratio = finite((self._merit(state, before) - self._merit(state, measured.values) + noise) / (jnp.abs(promised) + noise), -1e9)
+        ratio = finite(
+            (self._merit(state, before) - self._merit(state, measured.values) + noise)
+            / (jnp.abs(promised) + noise),
+            -1e9,
+        )
         # Where the end conditions alone spoilt the trial, restore them and fly it again.
         drift = (measured.values[1:] - expected[1:]) * previous.active.subspace.active
-        spoilt = state.price * jnp.sum(violation(model, measured.values) ** 2 - violation(model, expected) ** 2)
-        restore = (spoilt > 0.3 * promised) & (ratio < 0.3) & (ratio * promised + spoilt > 0.1 * promised)
+        spoilt = state.price * jnp.sum(
+            violation(model, measured.values) ** 2 - violation(model, expected) ** 2
+        )
+        restore = (
+            (spoilt > 0.3 * promised) & (ratio < 0.3) & (ratio * promised + spoilt > 0.1 * promised)
+        )
         if self.method.corrections:
-            restore |= (ratio > 0) & (largest(drift) > jnp.maximum(tol, 0.1 * largest(violation(model, before))))
+            restore |= (ratio > 0) & (
+                largest(drift) > jnp.maximum(tol, 0.1 * largest(violation(model, before)))
+            )
         restore &= ~fresh & (restorations < _MAX_RESTORATIONS)
         accept = fresh | ((ratio > 1e-4) & ~restore)
-        change = jnp.where(fresh, jnp.nan, jnp.stack([state.predicted[0], measured.values[0] - before[0]]))
+        change = jnp.where(
+            fresh, jnp.nan, jnp.stack([state.predicted[0], measured.values[0] - before[0]])
+        )
 
-        survey = lambda: self._surveyed(state, choice, flight, measured)  # noqa: E731
+        survey = lambda: self._surveyed(state, choice, flight, measured)
         nominal = jax.lax.cond(accept, survey, lambda: previous)
         values, subspace = nominal.measured.values, nominal.active.subspace
-        linear, direction = self.linear(state, nominal.choice, values, nominal.influence), self.direction(state)
+        linear, direction = (
+            self.linear(state, nominal.choice, values, nominal.influence),
+            self.direction(state),
+        )
         length, moved = state.metric.size(state.trial, model.spec.m), accept & ~fresh
         prices = join([1.0, -nominal.active.multipliers])
-        turn = vecmat(prices, flat(nominal.influence.gradients) - flat(previous.influence.gradients))
+        turn = vecmat(
+            prices, flat(nominal.influence.gradients) - flat(previous.influence.gradients)
+        )
         along = subspace.tangent(state.trial)
         learnt = state.memory.remember(along, subspace.projected(turn), self.eased(state, nominal))
         informative = moved & (state.metric.size(along, model.spec.m) > 0.5 * length)
         # After a poor step, go where a parabola through it has its least value, as Kelley does.
-        factor = jnp.where(ratio > 0.45, 2.0, jnp.where(ratio > 0.15, 1.0, jnp.clip(0.5 / (1 - ratio), 0.2, 0.6)))
-        dP = jnp.where(factor < 1, factor * jnp.minimum(length, state.dP), jnp.maximum(state.dP, factor * length))
+        factor = jnp.where(
+            ratio > 0.45, 2.0, jnp.where(ratio > 0.15, 1.0, jnp.clip(0.5 / (1 - ratio), 0.2, 0.6))
+        )
+        dP = jnp.where(
+            factor < 1,
+            factor * jnp.minimum(length, state.dP),
+            jnp.maximum(state.dP, factor * length),
+        )
         state = state._replace(
             nominal=nominal,
             memory=select(informative, learnt, state.memory),
@@ -260,35 +332,58 @@ class Descent(NamedTuple):
         unpriced = state._replace(price=0.0)
         rise = self._merit(unpriced, values + predicted) - self._merit(unpriced, values)
         needed = jnp.where(gained > 1e-3 * missed, 2 * rise / (gained * (2 * missed - gained)), 0)
-        needed = jnp.maximum(needed, 10 * (1 + jnp.minimum(largest(nominal.active.multipliers), 1e3)))
+        needed = jnp.maximum(
+            needed, 10 * (1 + jnp.minimum(largest(nominal.active.multipliers), 1e3))
+        )
         price = jnp.where(restore, state.price, jnp.maximum(needed, 0.5 * state.price))
 
-        allowed, slope = tol * cost_size(values[0]), jnp.sum(nominal.projected * direction(nominal.projected))
+        allowed, slope = (
+            tol * cost_size(values[0]),
+            jnp.sum(nominal.projected * direction(nominal.projected)),
+        )
         optimality = jnp.maximum(30 * remaining, 0.1 * slope)
         path_error = largest(nominal.measured.path_error)
         bought = jnp.abs(jnp.sum(nominal.active.multipliers * nominal.active.wanted))
         met = (missed <= jnp.minimum(tol, 1e4 * epsilon() + 1e-6) / 3) & (bought <= allowed / 3)
         calm = jnp.where(met & (optimality <= allowed), calm + accept, 0)
         collapsed = state.dP < 10 * epsilon() ** 0.75
-        settled = (calm >= 2) | (met & (optimality <= 1e-3 * allowed)) | (collapsed & met & (remaining <= allowed))
+        settled = (
+            (calm >= 2)
+            | (met & (optimality <= 1e-3 * allowed))
+            | (collapsed & met & (remaining <= allowed))
+        )
         # The penalty's multipliers follow once the cost has settled to within their own error.
         penalty = state.penalty
-        path_met = (path_error <= jnp.minimum(1e-4, 10 * tol) / 4) & (nominal.measured.path_gain <= allowed / 3)
+        path_met = (path_error <= jnp.minimum(1e-4, 10 * tol) / 4) & (
+            nominal.measured.path_gain <= allowed / 3
+        )
         update = accept & ~path_met & (missed <= jnp.maximum(0.1 * path_error, tol))
         update &= settled | (~fresh & (optimality <= 1e-2 * penalty.weight * path_error**2))
-        weight = jnp.minimum(penalty.weight * jnp.where(path_error > 0.5 * state.path_error, 4, 1), 1e8)
+        weight = jnp.minimum(
+            penalty.weight * jnp.where(path_error > 0.5 * state.path_error, 4, 1), 1e8
+        )
         misses += state.to_event & (length < 0.02) & ~(flight.hit & (jnp.abs(flight.tau - 1) < 0.3))
         steer = state.to_event & ((misses > 1) | (jnp.abs(nominal.measured.steepness) < _GRAZING))
-        in_vain = jnp.where(met | (gained > 1e-4 * missed) | ~accept, in_vain * ~accept, in_vain + 1)
+        in_vain = jnp.where(
+            met | (gained > 1e-4 * missed) | ~accept, in_vain * ~accept, in_vain + 1
+        )
         hopeless = ~met & (missed > tol) & ((in_vain > 30) | collapsed)
         wayward = jnp.abs(violation(model, values))
         status = first_true(
             (~jnp.isfinite(jnp.sum(values) + slope), Status.NOT_FINITE),
             (settled & path_met, Status.SUCCESS),
             ((largest(nominal.choice) > 1e10) | (met & (values[0] < -1e11)), Status.UNBOUNDED),
-            (hopeless & model.spec.until & (jnp.sum(wayward[-1:]) > 0.3 * missed), Status.STOP_NOT_REACHED),
+            (
+                hopeless & model.spec.until & (jnp.sum(wayward[-1:]) > 0.3 * missed),
+                Status.STOP_NOT_REACHED,
+            ),
             (hopeless, Status.UNCONTROLLABLE),
-            (update & (penalty.weight >= 1e8) & (path_error > jnp.maximum(0.9 * state.path_error, 1e-4)), Status.INFEASIBLE),
+            (
+                update
+                & (penalty.weight >= 1e8)
+                & (path_error > jnp.maximum(0.9 * state.path_error, 1e-4)),
+                Status.INFEASIBLE,
+            ),
             (collapsed & ~update & ~steer, Status.STALLED),
             otherwise=Status.RUNNING,
         )
@@ -302,9 +397,15 @@ class Descent(NamedTuple):
             path_error=jnp.where(update, path_error, state.path_error),
             to_event=state.to_event & ~steer,
             fresh=anew,
-            counts=jnp.stack([jnp.where(restore, restorations + 1, 0), misses, calm * ~anew, in_vain]).astype(jnp.int32),
+            counts=jnp.stack(
+                [jnp.where(restore, restorations + 1, 0), misses, calm * ~anew, in_vain]
+            ).astype(jnp.int32),
             status=status,
         )
         cost = nominal.measured.running[-1] + nominal.measured.end_cost
-        record = [cost * model.cost_scale, jnp.maximum(missed, path_error), optimality / cost_size(cost)]
+        record = [
+            cost * model.cost_scale,
+            jnp.maximum(missed, path_error),
+            optimality / cost_size(cost),
+        ]
         return following, join([*record, length, change * model.cost_scale, accept])

@@ -44,7 +44,9 @@ def end_limits(model: Model) -> Array:
     return model.bounds.last[:, np.array(model.spec.end_columns, int)]
 
 
-def _stopped(model: Model, edges: Array, choice: Choice, flight: Flight, level: Array) -> tuple[Array, ...]:
+def _stopped(
+    model: Model, edges: Array, choice: Choice, flight: Flight, level: Array
+) -> tuple[Array, ...]:
     """The stop, moved to first order so that the stopping condition is at `level`.
 
     Its derivative gives the influence functions of Bryson and Denham's equation 51.
@@ -54,8 +56,10 @@ def _stopped(model: Model, edges: Array, choice: Choice, flight: Flight, level: 
     frozen, y = jax.lax.stop_gradient((choice, flight.end))
     interval = jnp.minimum(flight.reached // 3, len(edges) - 2)
     flow = sweep.rate(model, edges, interval, frozen.u[interval], frozen.theta)(flight.tau, y)
-    condition = lambda tau, y, theta: model.stop_value(model.locate(tau), y[:-1], theta)  # noqa: E731
-    steepness = jax.jvp(condition, (flight.tau, y, frozen.theta), (jnp.ones(()), flow, 0 * frozen.theta))[1]
+    condition = lambda tau, y, theta: model.stop_value(model.locate(tau), y[:-1], theta)
+    steepness = jax.jvp(
+        condition, (flight.tau, y, frozen.theta), (jnp.ones(()), flow, 0 * frozen.theta)
+    )[1]
     miss = condition(flight.tau, flight.end, choice.theta) - level
     shift = -miss * jnp.where(flight.hit, 1 / steepness, 0)
     return flight.end + shift * flow, flight.tau + shift, steepness
@@ -83,14 +87,23 @@ def measure(
     shifted = along - penalty.multipliers / penalty.weight
     push = jnp.clip(jax.lax.stop_gradient(shifted), lo, hi)
     push = jnp.where(push == shifted, 0, push - shifted)
-    spread_cost = jnp.sum(weights[:, None] * (push**2 * penalty.weight - penalty.multipliers**2 / penalty.weight)) / 2
+    spread_cost = (
+        jnp.sum(
+            weights[:, None] * (push**2 * penalty.weight - penalty.multipliers**2 / penalty.weight)
+        )
+        / 2
+    )
     whole_path = model.path_terms(points, weights, x, u, theta)
 
     last = jax.tree.map(lambda a: a[-1], points)
     ends, states = columns(last, x[-1], u[-1], True), jnp.concatenate([choice.x0[None], x])
     if len(model.stops):
-        inner = jax.vmap(lambda tau, x: columns(model.locate(tau), x, u[-1], False))(edges, states[::3])
-        ends = jnp.where(model.when < 1, jnp.sum(jnp.where(edges[:, None] == model.when, inner, 0), 0), ends)
+        inner = jax.vmap(lambda tau, x: columns(model.locate(tau), x, u[-1], False))(
+            edges, states[::3]
+        )
+        ends = jnp.where(
+            model.when < 1, jnp.sum(jnp.where(edges[:, None] == model.when, inner, 0), 0), ends
+        )
     ends = (ends + whole_path[1:])[np.array(spec.end_columns, int)]
     if spec.until:
         # Once the root ends the path, what is left to ask is that the control program ends there.
@@ -104,7 +117,9 @@ def measure(
         states=states,
         multipliers=penalty.weight * push,
         path_error=largest(push - penalty.multipliers / penalty.weight, 0),
-        path_gain=jnp.abs(jnp.sum(weights[:, None] * push * (penalty.weight * push - penalty.multipliers))),
+        path_gain=jnp.abs(
+            jnp.sum(weights[:, None] * push * (penalty.weight * push - penalty.multipliers))
+        ),
         tau=tau_end,
         steepness=steepness,
     )
@@ -117,13 +132,19 @@ class Influence(NamedTuple):
     by_level: Array  # the derivatives by the level of the stopping condition
 
 
-def influence(model: Model, solver: Any, edges: Array, choice: Choice, flight: Flight, penalty: Penalty) -> Influence:
+def influence(
+    model: Model, solver: Any, edges: Array, choice: Choice, flight: Flight, penalty: Penalty
+) -> Influence:
     def parts(choice: Choice, points: Array, end: Array, level: Array) -> Array:
-        return measure(model, edges, choice, flight._replace(points=points, end=end), penalty, level)[0]
+        return measure(
+            model, edges, choice, flight._replace(points=points, end=end), penalty, level
+        )[0]
 
     found = jax.jacrev(parts, (0, 1, 2, 3))(choice, flight.points, flight.end, jnp.zeros(()))
     spread_seeds = jnp.concatenate([found[1][0, :-1], found[2][:1]])
-    direct, seeds, last, by_level = jax.tree.map(lambda a: jnp.concatenate([a[:1] + a[1:2], a[2:]]), found)
+    direct, seeds, last, by_level = jax.tree.map(
+        lambda a: jnp.concatenate([a[:1] + a[1:2], a[2:]]), found
+    )
     seeds = seeds.swapaxes(0, 1)
     swept, after = sweep.backward(model, solver, edges, choice, flight, seeds, last)
 
@@ -135,7 +156,9 @@ def influence(model: Model, solver: Any, edges: Array, choice: Choice, flight: F
     return Influence(jax.tree.map(jnp.add, direct, swept), adjoints, by_level)
 
 
-def control_curvature(model: Model, edges: Array, choice: Choice, states: Array, costates: Array) -> Array:
+def control_curvature(
+    model: Model, edges: Array, choice: Choice, states: Array, costates: Array
+) -> Array:
     """The size of the Hamiltonian's curvature in each control and interval, over its mean.
 
     It is the natural weighting W(t): the descent is slow wherever it is far from uniform.
@@ -147,7 +170,9 @@ def control_curvature(model: Model, edges: Array, choice: Choice, states: Array,
 
     def curvature(tau: Array, x: Array, u: Array, costate: Array) -> Array:
         flow = jax.vmap(lambda u: model.flow(model.locate(tau), x, u, choice.theta))
-        flows = flow((jnp.clip(u, lo + margin, hi - margin) + offsets).reshape(3 * m, m)).reshape(3, m, -1)
+        flows = flow((jnp.clip(u, lo + margin, hi - margin) + offsets).reshape(3 * m, m)).reshape(
+            3, m, -1
+        )
         return jnp.abs((flows[0] - 2 * flows[1] + flows[2]) @ join([costate, 1.0]))
 
     middle = spread(edges, RADAU.nodes)[:, 1]

@@ -81,7 +81,7 @@ class SteepestDescent(Method):
         corrections: int | Sequence[Callable] = 0,
         max_time_change: float = 0.25,
         max_integration_steps: int = 2000,
-    ):
+    ) -> None:
         if directions not in _DIRECTIONS:
             raise ProblemError(f"directions must be one of {_DIRECTIONS}, not {directions!r}.")
         if not (dP > 0 and max_time_change > 0 and sobolev >= 0 and max_integration_steps >= 0):
@@ -95,7 +95,9 @@ class SteepestDescent(Method):
     def correction_shapes(self, tau: Array) -> Array:
         if isinstance(self.corrections, int):
             return bernstein(self.corrections - 1, tau)
-        return jnp.stack([jax.vmap(lambda t, fn=fn: fn(t) + 0 * t)(tau) for fn in self.corrections], -1)
+        return jnp.stack(
+            [jax.vmap(lambda t, fn=fn: fn(t) + 0 * t)(tau) for fn in self.corrections], -1
+        )
 
     def check(self, spec: Spec) -> None:
         if not spec.m:
@@ -108,9 +110,16 @@ class SteepestDescent(Method):
         return Descent(self, model, tol).step(state)
 
     def report(self, model: Model, state: State) -> Outcome:
-        spec, edges, (choice, measured, influence, active, *_) = model.spec, state.edges, state.nominal
+        spec, edges, (choice, measured, influence, active, *_) = (
+            model.spec,
+            state.edges,
+            state.nominal,
+        )
         chosen, widths = unflat(model, choice), jnp.diff(edges)[:, None, None]
-        ends, held = (np.eye(spec.columns)[np.array(c, int)] for c in (spec.end_columns, functionals.held_columns(model)))
+        ends, held = (
+            np.eye(spec.columns)[np.array(c, int)]
+            for c in (spec.end_columns, functionals.held_columns(model))
+        )
         prices = join([1.0, -active.multipliers])
         pressure = unflat(model, ~active.subspace.free * vecmat(prices, flat(influence.gradients)))
         last = vecmat(active.multipliers, ends)
@@ -118,11 +127,15 @@ class SteepestDescent(Method):
         if spec.until:
             last = join([last[:-1], jnp.sum(prices * influence.by_level)])
             theta *= jnp.where(np.arange(spec.p) == spec.design.size, measured.tau, 1)
-        as_density = lambda masses: blend(np.linalg.inv(MASS), masses) / widths  # noqa: E731
-        along = Curve.through(edges, RADAU.nodes, (measured.multipliers @ held).reshape(len(widths), 3, -1))
+        as_density = lambda masses: blend(np.linalg.inv(MASS), masses) / widths
+        along = Curve.through(
+            edges, RADAU.nodes, (measured.multipliers @ held).reshape(len(widths), 3, -1)
+        )
         along = along.coefficients + as_density(pressure.u) @ np.eye(spec.columns)[spec.u]
         states = measured.states
-        states = jnp.concatenate([states[:-1:3, None], states[1:].reshape(len(widths), 3, -1)], axis=1)
+        states = jnp.concatenate(
+            [states[:-1:3, None], states[1:].reshape(len(widths), 3, -1)], axis=1
+        )
         path = Trajectory(
             x=Curve.through(edges, RADAU.support, states),
             u=Curve(edges, chosen.u),
@@ -134,7 +147,9 @@ class SteepestDescent(Method):
             spent=jnp.diff(join([0.0, measured.running[2::3]])),
             end_cost=measured.end_cost,
         )
-        blame = vecmat(jnp.abs(violation(model, measured.values)), ends) + vecmat(measured.path_error, held)
+        blame = vecmat(jnp.abs(violation(model, measured.values)), ends) + vecmat(
+            measured.path_error, held
+        )
 
         scale, gradients = model.scale, flat(influence.gradients)
         duration = model.elapsed(theta)[-1]
@@ -142,12 +157,19 @@ class SteepestDescent(Method):
         if spec.until:
             units = join([units[:-1], jnp.where(state.to_event, duration, units[-1])])
         by_control = jax.vmap(as_density)(influence.gradients.u).transpose(1, 2, 0, 3)
-        by_state = blend(np.linalg.inv(bernstein(3, RADAU.support)), influence.adjoints.reshape(len(widths), 4, -1))
-        movable = unflat(model, jnp.ones_like(choice))._replace(x0=jnp.diff(model.bounds.first[:, spec.x], axis=0)[0] > 0)
+        by_state = blend(
+            np.linalg.inv(bernstein(3, RADAU.support)),
+            influence.adjoints.reshape(len(widths), 4, -1),
+        )
+        movable = unflat(model, jnp.ones_like(choice))._replace(
+            x0=jnp.diff(model.bounds.first[:, spec.x], axis=0)[0] > 0
+        )
         gradients *= flat(movable)
         raised = jax.vmap(Descent(self, model, state.dP).direction(state))(gradients)
         details = {
-            "_influence of x": by_state.reshape(influence.adjoints.shape) * units[:, None] / scale[spec.x],
+            "_influence of x": by_state.reshape(influence.adjoints.shape)
+            * units[:, None]
+            / scale[spec.x],
             "_influence of u": by_control * units[:, None] / (scale[spec.u] * duration),
             "_influence of theta": influence.gradients.theta * units[:, None] / scale[spec.theta],
             "I": units[:, None] * (gradients @ raised.T) * units,
@@ -156,5 +178,7 @@ class SteepestDescent(Method):
 
     def sensitive(self, model: Model, state: State) -> Outcome:
         if model.spec.whole_path:
-            raise ProblemError("A solve with CorrelatedNoise cannot be differentiated; model the noise as a state.")
+            raise ProblemError(
+                "A solve with CorrelatedNoise cannot be differentiated; model the noise as a state."
+            )
         return with_collocation_derivatives(model, self.report(model, state))

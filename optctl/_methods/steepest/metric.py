@@ -40,7 +40,9 @@ class Metric(NamedTuple):
     springs: Array | None  # between neighbouring coefficients
 
     @classmethod
-    def of(cls, model: Model, edges: Array, theta: Array, weight: Callable | None, length: float) -> "Metric":
+    def of(
+        cls, model: Model, edges: Array, theta: Array, weight: Callable | None, length: float
+    ) -> "Metric":
         centres, root = spread(edges, _CENTRES).ravel(), None
         if weight is not None:
             times = model.clock(model.locate(centres), theta)[0]
@@ -58,7 +60,10 @@ class Metric(NamedTuple):
         if self.root is not None:
             u = jnp.einsum("kij,kj->ki", self.root[1], u)
         if self.springs is None:
-            u = blend(np.linalg.inv(MASS), u.reshape(len(self.widths), 3, m)) / self.widths[:, None, None]
+            u = (
+                blend(np.linalg.inv(MASS), u.reshape(len(self.widths), 3, m))
+                / self.widths[:, None, None]
+            )
         else:
             below, above = join([0.0, self.springs]), join([self.springs, 0.0])
             middle = jnp.repeat(self.widths / 3, 3) + below + above
@@ -75,5 +80,7 @@ class Metric(NamedTuple):
         if self.springs is None:
             square = jnp.sum(widths * blocks * blend(MASS, blocks))
         else:
-            square = jnp.sum(widths / 3 * blocks**2) + jnp.sum(self.springs[:, None] * jnp.diff(u, axis=0) ** 2)
+            square = jnp.sum(widths / 3 * blocks**2) + jnp.sum(
+                self.springs[:, None] * jnp.diff(u, axis=0) ** 2
+            )
         return jnp.sqrt(square + jnp.sum(constants**2))

@@ -41,7 +41,9 @@ class Subspace(NamedTuple):
         rows = jnp.where(active[:, None] & free, jacobian, 0)
         raised = free * jax.vmap(direction)(rows)
         matrix = finite(jnp.sum(rows[:, None] * raised, axis=-1))
-        values, vectors = jnp.linalg.eigh(matrix) if len(rows) > 1 else (matrix.ravel(), jnp.eye(len(rows)))
+        values, vectors = (
+            jnp.linalg.eigh(matrix) if len(rows) > 1 else (matrix.ravel(), jnp.eye(len(rows)))
+        )
         return cls(free, active, rows, raised, values, vectors)
 
     def solve(self, right: Array, damping: Array = 0.0) -> Array:
@@ -83,7 +85,9 @@ def find_active(linear: Linear, direction: Callable, reach: Array) -> Active:
         push = reach * (vecmat(prices, linear.jacobian) - linear.gradient)
         predicted = matvec(linear.jacobian, free * direction(free * push))
         crossed = jnp.where(predicted < least, 1, jnp.where(predicted > most, -1, 0))
-        side = jnp.where(least == most, 1, jnp.where(side == 0, crossed, jnp.where(side * prices > 0, side, 0)))
+        side = jnp.where(
+            least == most, 1, jnp.where(side == 0, crossed, jnp.where(side * prices > 0, side, 0))
+        )
         free = ~(((down > -near) & (push <= 0)) | ((up < near) & (push >= 0)) | (down == up))
         return free, side, Active(subspace, wanted, multipliers)
 
@@ -122,9 +126,11 @@ class Memory(NamedTuple):
     def remember(self, step: Array, change: Array, direction: Callable) -> "Memory":
         product, square = jnp.sum(step * change), jnp.sum(change * direction(change))
         sound = (product > 0) & (square > 0)
-        push = lambda new, old: jnp.where(sound, jnp.concatenate([new[None], old[:-1]]), old)  # noqa: E731
+        push = lambda new, old: jnp.where(sound, jnp.concatenate([new[None], old[:-1]]), old)
         curvature = jnp.where(sound, product / square, 2 * self.curvature)
-        return Memory(push(step, self.steps), push(change, self.changes), jnp.minimum(curvature, 1e8))
+        return Memory(
+            push(step, self.steps), push(change, self.changes), jnp.minimum(curvature, 1e8)
+        )
 
     def descent(self, subspace: Subspace, gradient: Array, direction: Callable) -> Array:
         """The limited-memory BFGS step in the projected space, from this first inverse Hessian."""
@@ -155,7 +161,11 @@ def within_bounds(linear: Linear, subspace: Subspace, step: Array, direction: Ca
         free &= inside == step
         rest = Subspace.of(linear.jacobian, free, subspace.active, direction)
         amends = rest.correction(subspace.active * (intended - matvec(linear.jacobian, inside)))
-        return count + 1, inside + amends * jnp.minimum(1, largest(step) / (largest(amends) + 1e-300)), free
+        return (
+            count + 1,
+            inside + amends * jnp.minimum(1, largest(step) / (largest(amends) + 1e-300)),
+            free,
+        )
 
     def outside(carry: tuple) -> Array:
         return (carry[0] < 4) & jnp.any(jnp.clip(carry[1], *linear.room) != carry[1])

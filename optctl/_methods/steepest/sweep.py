@@ -58,18 +58,26 @@ class _Flying(NamedTuple):
 
 
 def forward(
-    model: Model, solver: Any, edges: Array, choice: Choice, to_event: Array, tol: Array, capacity: int
+    model: Model,
+    solver: Any,
+    edges: Array,
+    choice: Choice,
+    to_event: Array,
+    tol: Array,
+    capacity: int,
 ) -> Flight:
     """With `to_event`, the path ends at the root of the stopping condition instead of at 1."""
     count = 3 * (len(edges) - 1)
     stops = join([spread(edges, RADAU.nodes), HORIZON])
     at_root = epsilon() ** 0.5
     exponent = -1 / (solver.order(None) or 1)
-    condition = lambda tau, y: model.stop_value(model.locate(tau), y[:-1], choice.theta)  # noqa: E731
+    condition = lambda tau, y: model.stop_value(model.locate(tau), y[:-1], choice.theta)
 
     def armed(value: Array, direction: Array) -> Array:
         near_side = (jnp.abs(value) > 10 * at_root) & (value * model.direction <= 0)
-        return jnp.stack([value, jnp.where((direction == 0) & near_side, -jnp.sign(value), direction)])
+        return jnp.stack(
+            [value, jnp.where((direction == 0) & near_side, -jnp.sign(value), direction)]
+        )
 
     def attempt(flying: _Flying) -> _Flying:
         flight, stop, hit = flying.flight, flying.stop, jnp.array(False)
@@ -106,7 +114,11 @@ def forward(
 
     def under_way(flying: _Flying) -> Array:
         flight = flying.flight
-        alive = (flight.steps < capacity) & (flying.trials < 2 * capacity) & (flying.width > epsilon() ** 2)
+        alive = (
+            (flight.steps < capacity)
+            & (flying.trials < 2 * capacity)
+            & (flying.width > epsilon() ** 2)
+        )
         return alive & ~flight.hit & (flight.reached < count + to_event)
 
     y, zero = join([choice.x0, 0.0]), jnp.zeros((), int)
@@ -119,7 +131,13 @@ def forward(
 
 
 def backward(
-    model: Model, solver: Any, edges: Array, choice: Choice, flight: Flight, seeds: Array, last: Array
+    model: Model,
+    solver: Any,
+    edges: Array,
+    choice: Choice,
+    flight: Flight,
+    seeds: Array,
+    last: Array,
 ) -> tuple[Choice, Array]:
     """The gradients of several functionals, and their adjoints just after each point.
 
@@ -134,11 +152,15 @@ def backward(
         index = row[2].astype(int)
         interval = jnp.minimum(index, count - 1) // 3
         lands = (row[3] > 0) & (index < count)
-        after = jax.lax.dynamic_update_index_in_dim(after, adjoint, jnp.where(lands, index + 1, 0), 0)
+        after = jax.lax.dynamic_update_index_in_dim(
+            after, adjoint, jnp.where(lands, index + 1, 0), 0
+        )
         adjoint += jnp.where(lands, seeds[index], 0)
 
         def advance(y: Array, u: Array, theta: Array) -> Array:
-            return stepping.step(solver, rate(model, edges, interval, u, theta), row[0], row[1], y)[0]
+            return stepping.step(solver, rate(model, edges, interval, u, theta), row[0], row[1], y)[
+                0
+            ]
 
         pull = jax.vjp(advance, row[4:], choice.u[interval], choice.theta)[1]
         adjoint, control, theta = jax.vmap(pull)(adjoint)

@@ -1,0 +1,1 @@
+"""Measurements beside peers. Run each alone, as `python -m benchmarks.speed`."""

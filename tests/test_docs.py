@@ -1,0 +1,69 @@
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import optctl as oc
+from optctl.__main__ import main
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: page.name)
+def test_every_code_block_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec(compile("\n".join(blocks(page)), page.name, "exec"), names)
+    assert all(
+        value.success.all()
+        for name, value in names.items()
+        if isinstance(value, oc.Solution) and page.name != "failures.md"
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem
+)
+def test_every_notebook_runs_without_a_warning_and_draws(path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND")
+    notebook = runpy.run_path(ROOT / "notebooks" / "run.py")["executed"](path)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    assert not [output for output in outputs if "Warning" in output.get("text", "")]
+    assert any("image/png" in output.get("data", ()) for output in outputs)
+    assert "image/png" in path.read_text()
+
+
+def test_the_api_page_has_every_name_and_every_link_leads_somewhere():
+    api = (ROOT / "docs" / "api.md").read_text()
+    assert [name for name in oc.__all__ if f"`{name}" not in api] == []
+    for page in PAGES:
+        for link in re.findall(r"\]\(([^)#]+)", page.read_text()):
+            assert (page.parent / link).exists(), f"{page.name} links to {link}"
+
+
+def test_the_command_prints_the_iterations_and_the_answer(capsys):
+    assert main(["noise_valley"]) == 0
+    printed = capsys.readouterr().out
+    assert "optimality" in printed
+    assert "85.4075" in printed
+
+
+@pytest.mark.slow
+def test_a_wheel_solves_an_example_outside_the_checkout(tmp_path):
+    run = lambda *command: subprocess.run(
+        [sys.executable, *command], cwd=tmp_path, check=True, capture_output=True, text=True
+    )
+    run("-m", "pip", "install", "--no-deps", "--target", tmp_path, ROOT)
+    assert (tmp_path / "optctl" / "py.typed").exists()
+    assert str(tmp_path) in run("-c", "import optctl; print(optctl.__file__)").stdout
+    assert "SUCCESS" in run("-m", "optctl", "noise_valley").stdout
