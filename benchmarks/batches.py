@@ -1,4 +1,7 @@
-"""Derivatives, batches and warm starts. It runs unchanged on a GPU, where CasADi stays on the CPU."""
+"""Derivatives, batches and warm starts.
+
+It runs unchanged on a GPU, where CasADi stays on the CPU.
+"""
 
 import multiprocessing
 import os

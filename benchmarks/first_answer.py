@@ -11,7 +11,8 @@ CODE = """
 example = oc.examples.ALL[{name!r}]
 problem, start = example.problem, time.perf_counter()
 solution = oc.solve(problem, guess=example.guess, throw=True)
-print(abs(float(solution.cost) / example.cost - 1), len(solution.t) - 1, time.perf_counter() - start)
+error = abs(float(solution.cost) / example.cost - 1)
+print(error, len(solution.t) - 1, time.perf_counter() - start)
 """
 
 if __name__ == "__main__":

@@ -181,7 +181,9 @@ def radau(nlp: Program, mesh):
 
 
 def prepare(case, solver: str, scheme: Callable, mesh, tol=1e-6, compiled=False) -> Callable:
-    """The returned function solves from the guess, and gives the cost, the success and the iterations."""
+    """The returned function solves from the guess, and gives the cost, the success and the
+    iterations.
+    """
     model = Model(case)
     nlp = Program(model)
     x = scheme(nlp, np.linspace(0, 1, mesh + 1) if isinstance(mesh, int) else mesh)
@@ -214,7 +216,10 @@ def _measure(name: str, rtol: float, *settings) -> tuple[float, int] | None:
 
 
 def measure(name: str, rtol: float, solver: str, scheme: Callable, mesh, limit=15.0):
-    """The warm time and the iterations, or None. FATROP can loop for ever, so this runs in a child."""
+    """The warm time and the iterations, or None.
+
+    FATROP can loop for ever, so this runs in a child.
+    """
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload([__name__])
     with context.Pool(1) as pool:

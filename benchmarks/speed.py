@@ -60,7 +60,8 @@ def main(names: list[str]) -> None:
         row(name, *cells)
     for solver, found in ratios.items():
         print(
-            f"\n{solver}: {geometric_mean(found):.2f} times our time over {len(found)} cases; at worst {min(found):.2f}"
+            f"\n{solver}: {geometric_mean(found):.2f} times our time over "
+            f"{len(found)} cases; at worst {min(found):.2f}"
         )
 
 

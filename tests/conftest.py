@@ -1,3 +1,4 @@
+import gc
 import os
 
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -6,6 +7,10 @@ import jax
 import pytest
 
 import optctl as oc
+
+# Tracing is much of the tests' time, and these two make it a sixth faster.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(100_000)
 
 
 @pytest.fixture(autouse=True)

@@ -81,32 +81,16 @@ def test_multistart_ranks_the_distinct_optima():
     assert_allclose(oc.multistart(problem, 4, intervals=2)[0].cost, optima[0].cost, rtol=1e-6)
 
 
-@slow
-@pytest.mark.optimised
-def test_a_receding_horizon_swings_up_the_cart_pole_under_disturbance():
-    swing = oc.examples.cart_pole.problem
-    cost = lambda t, x, u, p: (
-        0.01 * u["force"] ** 2
-        + (x["x"] - 1) ** 2
-        + 5 * (x["angle"] - jnp.pi) ** 2
-        + 0.1 * x["rate"] ** 2
-    )
-    controller, dt = oc.RecedingHorizon(swing.replace(running_cost=cost), intervals=16), 0.05
+def test_a_shrinking_horizon_stays_on_the_optimal_path():
+    """The notebook on feedback closes the loop under disturbance."""
+    controller = oc.RecedingHorizon(cart(), intervals=3, shrink=True)
 
-    def control(carry, gust):
-        plan, t, x = carry
-        plan = controller.step(plan, t, x)
-        for k in range(10):
-            rates = swing.dynamics(
-                t, x, {"force": plan.u(t + k * dt / 10)["force"] + gust}, swing.params
-            )
-            x = jax.tree.map(lambda value, rate: value + dt / 10 * rate, x, rates)
-        return (plan, t + dt, x), (plan.success, x["angle"])
+    def control(plan, t):
+        plan = controller.step(plan, t, plan.x(t))
+        return plan, plan.u(t)["a"]
 
-    gusts = 0.5 * jax.random.normal(jax.random.key(0), (100,))
-    success, angles = jax.lax.scan(control, (controller.start(), 0.0, swing.initial), gusts)[1]
-    assert success.all()
-    assert_allclose(angles[-20:], np.pi, atol=0.1)
+    times = jnp.array([0.1, 0.4, 0.7])
+    assert_allclose(jax.lax.scan(control, controller.start(), times)[1], 6 - 12 * times, rtol=1e-5)
 
 
 def python(code, *arguments, **environment):
@@ -143,7 +127,10 @@ def test_a_batch_spans_two_processes_on_loopback():
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     join = """
-jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1], cluster_detection_method="deactivate")
+jax.distributed.initialize(
+    sys.argv[1], 2, int(sys.argv[2]),
+    coordinator_bind_address=sys.argv[1], cluster_detection_method="deactivate",
+)
 """
     processes = [python(join + SHARDED, address, rank) for rank in range(2)]
     assert [output(process)[-2:] for process in processes] == [["2", "True"]] * 2

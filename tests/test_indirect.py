@@ -39,7 +39,7 @@ def test_both_methods_agree_and_converge_quadratically(name):
     example = oc.examples.ALL[name]
     problem, smooth = example.problem, name != "van_der_pol"
     start = oc.solve(problem, guess=example.guess, intervals=32, tol=3e-2)
-    one, other = (oc.solve(problem, method, guess=start, intervals=32) for method in BOTH)
+    one, other = (oc.solve(problem, method, guess=start, intervals=48) for method in BOTH)
     assert_allclose(one.cost, example.cost, rtol=example.rtol)
     assert_allclose(one.cost, other.cost, rtol=1e-8 if smooth else 1e-5)
     for solution in (one, other) if smooth else ():

@@ -109,7 +109,9 @@ def test_costates_and_multipliers_follow_the_sign_rule(sign, intervals):
 
 
 def test_inner_integral_and_terminal_constraints_with_a_free_start_and_a_design_parameter():
-    """The path runs straight from -1 to 1 at t = 0.3, and on to 2; the parameter k ends at its bound."""
+    """The path runs straight from -1 to 1 at t = 0.3, and on to 2; the parameter k ends at its
+    bound.
+    """
     problem = oc.Problem(
         lambda t, x, u, p: {"x": u["u"]},
         initial={"x": oc.Free(0.0, hi=-1)},

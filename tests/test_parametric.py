@@ -52,7 +52,7 @@ def test_a_free_switching_time_is_found_and_a_basis_grows():
 
 
 def test_a_rate_limit_holds_over_a_state_with_adam():
-    basis = bases.Legendre(3, over="x", span=(1, 0), rate=0.3)
+    basis = bases.Legendre(2, over="x", span=(1, 0.7), rate=0.3)
     solution = oc.solve(regulator(), oc.Optax(optax.adam(0.05), basis), intervals=4, tol=1e-4)
     times = np.linspace(0, 1, 13)
     assert_allclose(np.abs(np.diff(solution.u(times)["u"]) / np.diff(times)).max(), 0.3, rtol=1e-3)
@@ -169,7 +169,8 @@ def test_a_subprocess_as_the_simulator():
 
 def test_the_stol_trim_points_are_the_papers():
     assert_allclose(list(stol.trim(60, -7.5).values()), [0.42, 83.75, 19.82], atol=0.5)
-    level = {"pitch": 3.19, "nozzle": 18.58, "throttle": 18.34}
+    assert_allclose(list(stol.trim(80, 0).values()), [3.19, 18.58, 18.34], atol=0.6)
+    level = {"pitch command": 3.19, "nozzle command": 18.58, "throttle command": 18.34}
     problem = stol.landing()
     rates = problem.dynamics(0.0, problem.initial, level, problem.params)
     assert_allclose([rates["ground_speed"], rates["climb"]], 0, atol=0.05)

@@ -151,7 +151,10 @@ def test_every_kind_of_constraint_agrees_with_the_default_method_under_vmap():
 @pytest.mark.optimised
 @pytest.mark.parametrize(
     "name",
-    "sail_flyby sail_rendezvous climb climb_to_speed climb_to_level noise_valley van_der_pol brachistochrone linear_tangent".split(),
+    (
+        "sail_flyby sail_rendezvous climb climb_to_speed climb_to_level noise_valley "
+        "van_der_pol brachistochrone linear_tangent"
+    ).split(),
 )
 def test_the_papers_problems_from_their_guesses(name):
     example = oc.examples.ALL[name]

@@ -30,7 +30,10 @@ def conjugate_points(problem: Problem, solution: Solution) -> np.ndarray:
 
 
 class Feedback(Law):
-    """`u = clip(nominal u + gain(t) @ (x - nominal x))`. Past the nominal end it holds the control."""
+    """`u = clip(nominal u + gain(t) @ (x - nominal x))`.
+
+    Past the nominal end it holds the control.
+    """
 
     nominal: Solution
     _system: Curve
@@ -43,7 +46,9 @@ class Feedback(Law):
     __hash__, __eq__ = object.__hash__, object.__eq__  # type: ignore[assignment]
 
     def gain(self, t: Any) -> Array:
-        """The derivative of the control by the state: (controls, states), both flat and in order."""
+        """The derivative of the control by the state: (controls, states), both flat and in
+        order.
+        """
         return _gains(self, as_real(t))
 
     def __call__(self, t: Any, x: Any) -> Any:

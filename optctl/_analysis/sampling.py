@@ -59,7 +59,10 @@ class MonteCarlo(Displayed):
             + " (disagrees)" * (not e.agrees)
             for name, e in self.estimates.items()
         }
-        advice = "They disagree: the noise is too large for the linearised analysis, or steps is too low."
+        advice = (
+            "They disagree: the noise is too large for the linearised "
+            "analysis, or steps is too low."
+        )
         return rows | {
             "runs": str(len(self.tf)),
             "failed runs": str(self.failures or ""),
@@ -223,7 +226,8 @@ def _estimate(item: Any, samples: np.ndarray, predicted: float) -> Estimate:
 def monte_carlo(
     problem: Problem, solution: Solution, samples: int = 4000, key: Any = 0, *, steps: int = 500
 ) -> MonteCarlo:
-    """Fly the solution through sampled noise, in one compiled batch, and compare with the prediction.
+    """Fly the solution through sampled noise, in one compiled batch, and compare with the
+    prediction.
 
     The noise is held over each of `steps` time steps, so white noise is taken in the sense of
     Stratonovich. Correlated noise is drawn with the correlation that it has on the nominal path.
@@ -266,7 +270,8 @@ def monte_carlo(
     good = np.isfinite(squares).all(axis=1) & np.isfinite(final).all(axis=1)
     if good.sum() < 2:
         raise ProblemError(
-            "Nearly every sampled run gave NaN or never stopped: the noise is too large, or a density is negative."
+            "Nearly every sampled run gave NaN or never stopped: the noise is "
+            "too large, or a density is negative."
         )
     triples = zip(items.items(), found, np.asarray(solution._details["statistics"]), strict=True)
     estimates = {

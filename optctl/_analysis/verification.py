@@ -30,8 +30,8 @@ _NODES = np.linspace(0, 1, 8)
 class Verification(Displayed):
     """What `verify` found. Errors are relative to the scale of each quantity.
 
-    `ok` says that the controls really give the reported cost within the limits. Whether that path is
-    a minimum is a separate question, which `minimum` answers.
+    `ok` says that the controls really give the reported cost within the limits. Whether that path
+    is a minimum is a separate question, which `minimum` answers.
     """
 
     ok: bool
@@ -198,7 +198,8 @@ def verify(problem: Problem, solution: Solution, *, tol: float | None = None) ->
     drift, local = np.abs(flown.jumps).max(), np.abs(pieces.jumps).max(axis=1).sum()
     if not drift <= max(allowed / 10, MAX_GROWTH * local) and MAX_GROWTH * local <= allowed:
         notes.append(
-            "The plant is unstable and drifts off without feedback, so each interval was flown on its own."
+            "The plant is unstable and drifts off without feedback, so "
+            "each interval was flown on its own."
         )
         flown, drift = pieces, local
     violations = _violations(model, path, flown)

@@ -47,16 +47,11 @@ def state_sizes(path: Trajectory) -> Array:
 
 
 def hamiltonian(model: Model, path: Trajectory) -> Curve:
-    """The running cost plus the costate times the dynamics, by real time and in the user's units."""
-
-    def value(point: Point, variables: Array, costate: Array) -> Array:
-        flow = model.flow(point, *model.split(variables))
-        pace = model.clock(point, path.theta)[1]
-        return (jnp.sum(costate * flow[:-1]) + flow[-1]) * model.cost_scale / pace
-
     points, variables = _points(model, path.edges, CHECK.nodes), _variables(path, CHECK.nodes)
-    values = jax.vmap(jax.vmap(value))(points, variables, path.costate.at(CHECK.nodes))
-    return Curve.through(path.edges, CHECK.nodes, values[..., None])
+    at = points, *model.split(variables), path.costate.at(CHECK.nodes)
+    return Curve.through(
+        path.edges, CHECK.nodes, jax.vmap(jax.vmap(model.hamiltonian))(*at)[..., None]
+    )
 
 
 def _expand(model: Model, points: Point, variables: Array) -> tuple[Array, Array, Array, Array]:
@@ -150,7 +145,10 @@ def _gain_past_limits(model: Model, path: Trajectory, columns: Array, excess: Ar
 
 
 def _quadrature_error(model: Model, path: Trajectory) -> Array:
-    """Of the terms of the whole path, by two rules. With a kink in them they differ by half of it."""
+    """Of the terms of the whole path, by two rules.
+
+    With a kink in them they differ by half of it.
+    """
 
     def terms(rule: Radau) -> Array:
         points = jax.tree.map(jnp.ravel, _points(model, path.edges, rule.nodes))
@@ -178,8 +176,8 @@ def assess(model: Model, path: Trajectory, free_form: bool) -> Accuracy:
         cost_error += _quadrature_error(model, path) / len(cost_error)
     elif free_form:
         along = path.along.at(CHECK.nodes)
-        prices = [path.costate.at(CHECK.nodes), jnp.ones_like(along[..., :1]), -along[..., spec.g]]
-        prices = jnp.concatenate(prices, axis=-1)
+        parts = [path.costate.at(CHECK.nodes), jnp.ones_like(along[..., :1]), -along[..., spec.g]]
+        prices = jnp.concatenate(parts, axis=-1)
         slope, bend = dense.vecmat(prices, by_control), dense.vecmat(prices, bends)
         cost_error += jnp.sum(
             weights * _control_gain(model, variables[..., spec.u], slope, bend), 1

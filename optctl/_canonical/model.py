@@ -28,7 +28,9 @@ class Point(NamedTuple):
 
 
 class Limits(NamedTuple):
-    """The lower and upper limits of every column, each (2, columns); infinite where there is none."""
+    """The lower and upper limits of every column, each (2, columns); infinite where there is
+    none.
+    """
 
     first: Array
     along: Array
@@ -114,6 +116,15 @@ class Model(eqx.Module):
         parts.append(0.0 if self.running_cost is None else self.running_cost(*args))
         scale = join([self.scale[self.spec.x], self.cost_scale])
         return join(parts) * (self.clock(point, theta)[1] / scale)
+
+    def hamiltonian(self, point: Point, x: Array, u: Array, theta: Array, costate: Array) -> Array:
+        """The running cost plus the costate times the dynamics, in the user's units."""
+        flow = self.flow(point, x, u, theta)
+        return (
+            (jnp.sum(costate * flow[:-1]) + flow[-1])
+            * self.cost_scale
+            / self.clock(point, theta)[1]
+        )
 
     def end_cost(self, point: Point, x: Array, theta: Array) -> Array:
         if self.terminal_cost is None:

@@ -53,8 +53,8 @@ def with_scales(model: Model, start: Start) -> Model:
     picks = np.append(np.linspace(0, 1, _PROBES), np.full(spec.m, 0.5))
     picks = (picks * (len(path.spent) - 1)).round().astype(int)
     points = frozen.locate((path.edges[picks] + path.edges[picks + 1]) / 2)
-    base = [curve.coefficients[picks, 1] for curve in (path.x, path.u)]
-    base = jnp.concatenate([*base, jnp.tile(path.theta, (len(picks), 1))], axis=1)
+    guessed = [curve.coefficients[picks, 1] for curve in (path.x, path.u)]
+    base = jnp.concatenate([*guessed, jnp.tile(path.theta, (len(picks), 1))], axis=1)
     lo, hi = frozen.limits.along[:, : spec.variables]
     # Probing off the guess shows the couplings that vanish on it, as that of u**2 at zero.
     offsets = 0.1 * np.cos(2.4 * np.arange(base.size)).reshape(base.shape)
@@ -110,7 +110,9 @@ def with_scales(model: Model, start: Start) -> Model:
 
 
 def with_stop_guard(model: Model, start: Start) -> Model:
-    """Keep the stopping condition on the side where it starts, so that the end is its first zero."""
+    """Keep the stopping condition on the side where it starts, so that the end is its first
+    zero.
+    """
     if not model.spec.until:
         return model
     frozen, path = jax.lax.stop_gradient((model, start.path))

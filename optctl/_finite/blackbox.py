@@ -67,7 +67,10 @@ class BlackBox:
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class BlackBoxSolution(Displayed):
-    """The best trial of a search on a `BlackBox`. As the `guess` of another, it resumes or grows it."""
+    """The best trial of a search on a `BlackBox`.
+
+    As the `guess` of another, it resumes or grows it.
+    """
 
     status: Status
     message: str
@@ -97,7 +100,9 @@ class BlackBoxSolution(Displayed):
 
 
 class _Unknowns:
-    """The scaled vector that the search moves: the coefficients, the parameters, and the duration."""
+    """The scaled vector that the search moves: the coefficients, the parameters, and the
+    duration.
+    """
 
     def __init__(self, box: BlackBox, basis: Any, guess: Any) -> None:
         self.box, self.family = box, Family(basis, box._controls, _NO_STATES)
@@ -208,7 +213,8 @@ def solve_black_box(
     method = DirectSearch() if method is None else method
     if not isinstance(method, DirectSearch):
         raise ProblemError(
-            f"Use oc.DirectSearch(): {type(method).__name__} needs derivatives, and a black box has none."
+            f"Use oc.DirectSearch(): {type(method).__name__} needs "
+            "derivatives, and a black box has none."
         )
     unknowns, sign, shapes = _Unknowns(box, method.basis, guess), -1 if box.maximize else 1, {}
 
@@ -225,7 +231,8 @@ def solve_black_box(
             raise FloatingPointError("its cost is NaN or infinite")
         if not isinstance(found, Mapping) or set(found) != set(box.constraints):
             raise ProblemError(
-                f"The simulator must return the cost and a dict of the constraints {list(box.constraints)}, not {result!r}."
+                "The simulator must return the cost and a dict of the constraints "
+                f"{list(box.constraints)}, not {result!r}."
             )
         shapes.update({name: np.shape(found[name]) for name in box.constraints})
         layout = Layout.of(shapes)

@@ -42,7 +42,9 @@ def _same(vector: Array) -> Array:
 def _newton_step(
     method: Newton, hessian: Array, gradient: Array, subspace: Subspace, correction: Array
 ) -> tuple[Array, Array]:
-    """The descent along the constraints, and the least curvature along them relative to the most."""
+    """The descent along the constraints, and the least curvature along them relative to the
+    most.
+    """
     projector = jax.vmap(subspace.tangent)(jnp.eye(len(gradient)))
     size = jnp.maximum(largest(hessian), epsilon())
     sizes, directions = jnp.linalg.eigh(

@@ -56,7 +56,8 @@ class HostSearch:
         return found
 
     def _in_scale(self, conditions: Conditions) -> Conditions:
-        return Conditions(*(part / self.scales for part in conditions[:3]), conditions.weights)
+        values, lo, hi, weights = conditions
+        return Conditions(values / self.scales, lo / self.scales, hi / self.scales, weights)
 
     def _merit_of(self, cost: float, conditions: Conditions) -> float:
         return cost / self.cost_scale + float(self.penalty.cost(self._in_scale(conditions)))
@@ -143,7 +144,10 @@ class HostSearch:
             miss = self.penalty.misses(conditions).max(initial=0)
             if self.progress:
                 print(
-                    f"{self.evaluations:8} evaluations, cost {state.best[1]:.9g}, violation {miss:.2e}",
+                    (
+                        f"{self.evaluations:8} evaluations, cost "
+                        f"{state.best[1]:.9g}, violation {miss:.2e}"
+                    ),
                     flush=True,
                 )
             if miss <= tol and coarse <= allowed():
@@ -163,11 +167,22 @@ class HostSearch:
     def message(self, status: Status) -> str:
         text = {
             Status.SUCCESS: f"Converged in {self.evaluations} evaluations.",
-            Status.STEP_LIMIT: f"Raise max_evaluations, or resume from this result: all {self.budget} are spent.",
-            Status.INTERRUPTED: "Pass this result as the guess to resume: the search was interrupted.",
-            Status.NOT_FINITE: "Give a guess that can be evaluated: the first one fails or lies outside the boundaries.",
-            Status.INFEASIBLE: "Relax the constraints, or use a richer basis: no point was found that meets them.",
-            Status.UNBOUNDED: "Bound the unknowns, or check the sign of the cost: it appears to be unbounded.",
+            Status.STEP_LIMIT: (
+                f"Raise max_evaluations, or resume from this result: all {self.budget} are spent."
+            ),
+            Status.INTERRUPTED: (
+                "Pass this result as the guess to resume: the search was interrupted."
+            ),
+            Status.NOT_FINITE: (
+                "Give a guess that can be evaluated: the first one fails "
+                "or lies outside the boundaries."
+            ),
+            Status.INFEASIBLE: (
+                "Relax the constraints, or use a richer basis: no point was found that meets them."
+            ),
+            Status.UNBOUNDED: (
+                "Bound the unknowns, or check the sign of the cost: it appears to be unbounded."
+            ),
         }[status]
         return (
             text

@@ -27,10 +27,15 @@ from optctl._problem.values import tolerance
 _TEXT = {
     Status.SUCCESS: "Converged.",
     Status.STEP_LIMIT: "Raise max_steps or max_evaluations: the limit was reached.",
-    Status.INFEASIBLE: "Check the equalities, or try another x0: they cannot be met near this point.",
+    Status.INFEASIBLE: (
+        "Check the equalities, or try another x0: they cannot be met near this point."
+    ),
     Status.UNBOUNDED: "Check the sign of fn: it appears to be unbounded below.",
     Status.STALLED: "Smooth any kink in fn, or loosen tol: no step lowers it.",
-    Status.NOT_FINITE: "Give an x0 where fn is defined and inside the boundaries: a value or a derivative is not finite.",
+    Status.NOT_FINITE: (
+        "Give an x0 where fn is defined and inside the boundaries: a "
+        "value or a derivative is not finite."
+    ),
     Status.NOT_A_MINIMUM: "Start off this point: it is stationary, but a saddle or a maximum.",
 }
 
@@ -77,10 +82,10 @@ def _by_gradients(
     x, multipliers = jnp.split(
         implicit.dense_root(conditions, join([state.x, state.multipliers]), live), [count]
     )
-    found = implicit.voided(
+    named, cost, multipliers = implicit.voided(
         ok, (layout.unpack(x), _outputs(live, layout, x)[0], multipliers), functions
     )
-    return Minimum(*found, state.status, run.steps - 1, state.evaluations)
+    return Minimum(named, cost, multipliers, state.status, run.steps - 1, state.evaluations)
 
 
 @partial(compiled, static_argnums=2)
@@ -119,8 +124,8 @@ def _by_search(method: Boxed, functions: tuple, layout: Layout, x: Array, tol: A
         otherwise=Status.STEP_LIMIT,
     )
     found = layout.unpack(best.best_x), best.best, jnp.zeros(0)
-    found = implicit.voided(jnp.array(False), found, (functions, x))
-    return Minimum(*found, status, evaluations, evaluations)
+    named, cost, multipliers = implicit.voided(jnp.array(False), found, (functions, x))
+    return Minimum(named, cost, multipliers, status, evaluations, evaluations)
 
 
 def _on_host(
@@ -187,10 +192,11 @@ def minimize(
             everywhere true or positive.
         tol: Of `x`, relative, and 1e-8 unless given; for `DirectSearch`, of the cost.
     """
-    method = Newton() if method is None else method
-    if not isinstance(method, Newton | SteepestDescent | DirectSearch):
+    method = method or Newton()
+    if type(method) not in (Newton, SteepestDescent, DirectSearch):
         raise ProblemError(
-            f"minimize takes oc.Newton(), oc.SteepestDescent() or oc.DirectSearch(), not {method!r}."
+            "minimize takes oc.Newton(), oc.SteepestDescent() or "
+            f"oc.DirectSearch(), not {method!r}."
         )
     named = (
         {name: values.number(v, f"x0[{name!r}]") for name, v in x0.items()}
@@ -209,7 +215,8 @@ def minimize(
         method.weight or method.sobolev or method.corrections or method.directions == "ravine"
     ):
         raise ProblemError(
-            "In minimize, SteepestDescent takes only dP and directions='quasi-newton' or 'steepest'."
+            "In minimize, SteepestDescent takes only dP and "
+            "directions='quasi-newton' or 'steepest'."
         )
     if searches and (
         equalities is not None
@@ -223,7 +230,7 @@ def minimize(
         result = _on_host(method, fn, equalities, inside, layout, x, float(tol))
     else:
         given = {"fn": fn, "inside": inside} if searches else {"fn": fn, "equalities": equalities}
-        functions = tuple(
+        functions: tuple = tuple(
             None if each is None else trace(each, label, "(x)", example)
             for label, each in given.items()
         )

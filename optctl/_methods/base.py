@@ -12,6 +12,7 @@ from optctl._canonical.spec import Spec
 from optctl._canonical.trajectory import Start, Trajectory
 from optctl._errors import Status
 from optctl._numerics.arrays import Array
+from optctl._numerics.curve import Curve
 
 
 class Outcome(NamedTuple):
@@ -21,6 +22,7 @@ class Outcome(NamedTuple):
     blame: Array  # for each column, how much it has to do with a failure
     details: dict[str, Any] = {}  # noqa: RUF012  (what only this method knows)
     status: Array = Status.SUCCESS  # of the checks that a converged path must still pass
+    hamiltonian: Curve | None = None  # if the method knows it better than the curves of its path
 
 
 class Method(eqx.Module):

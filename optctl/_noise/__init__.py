@@ -1,1 +1,3 @@
-"""Random disturbances, linearised about the path and reduced to an ordinary problem (Fitzgerald)."""
+"""Random disturbances, linearised about the path and reduced to an ordinary problem
+(Fitzgerald).
+"""

@@ -17,12 +17,14 @@ _ROWS_AT_ONCE = 128
 
 
 def variances(system: System, items: list[Any], samples: tuple, weights: Array, p: Any) -> Array:
-    """For each item at the end, from samples `(t, x, u)` whose last is the end, and their weights."""
+    """For each item at the end, from samples `(t, x, u)` whose last is the end, and their
+    weights.
+    """
     t, x, _ = samples
-    a, g = jax.vmap(lambda *at: system.linear(*at, p))(*samples)
+    a, g = jax.vmap(lambda *at: system.linear(at, p))(*samples)
     steps = jax.vmap(transition)((a[1:] + a[:-1]) / 2 * jnp.diff(t)[:, None, None])
-    last = jax.tree.map(lambda values: values[-1], (t, x))
-    slopes = [system.end_slopes(item, *last, p)[1] for item in items]
+    tf, last = jax.tree.map(lambda values: values[-1], (t, x))
+    slopes = [system.end_slopes(item, tf, last, p)[1] for item in items]
     final = jnp.concatenate(slopes)
     earlier = jax.lax.scan(lambda adjoint, step: (adjoint @ step,) * 2, final, steps, reverse=True)[
         1
@@ -67,7 +69,8 @@ def indefiniteness(correlations: Array) -> str:
     if sizes[0] >= -1e3 * np.finfo(sizes.dtype).eps ** 0.75 * sizes[-1]:
         return ""
     return (
-        "The correlation function is not positive semidefinite along this path, so no noise has it: "
+        "The correlation function is not positive semidefinite along "
+        "this path, so no noise has it: "
         f"its eigenvalues run from {sizes[0]:.3g} to {sizes[-1]:.3g}."
     )
 
@@ -80,7 +83,7 @@ class CorrelatedModel(Model):
 
     def path_terms(self, points: Point, weights: Array, x: Array, u: Array, theta: Array) -> Array:
         system = System(self.original.open())
-        t, x, u, _ = jax.vmap(lambda *at: (*self.arguments(*at, theta)[:3], None))(points, x, u)
+        t, x, u = jax.vmap(lambda point, x, u: self.arguments(point, x, u, theta)[:3])(points, x, u)
         samples = t, system.states.bare({name: x[name] for name in system.states.names}), u
         params = self.named_params(theta)
         p = {name: params[name] for name in system.problem.params}

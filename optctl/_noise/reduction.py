@@ -86,7 +86,7 @@ class Reduction:
 
     def _dynamics(self, t: Array, x: dict, u: Any, p: dict) -> dict[str, Array]:
         nominal, params = self.own(x, p)
-        a, g = self.system.linear(t, nominal, u, params)
+        a, g = self.system.linear((t, nominal, u), params)
         drift = a @ self.covariance(x[COVARIANCE])
         rate = drift + drift.T + self.system.diffusion(g, t, nominal, u, params)
         return self.system.states.named(self.original.dynamics(t, nominal, u, params)) | {
@@ -121,7 +121,8 @@ class Reduction:
         along = statistics.is_along(item)
         if along and system.correlated:
             raise ProblemError(
-                f"Model the noise as a state driven by WhiteNoise: {label} cannot take CorrelatedNoise along the path."
+                f"Model the noise as a state driven by WhiteNoise: {label} cannot "
+                "take CorrelatedNoise along the path."
             )
         x, u = (
             jax.tree.map(jnp.asarray, part.unpack(as_real(np.ones(part.size))))
@@ -144,7 +145,8 @@ class Reduction:
         ).jaxpr
         if any(partial_eval.dce_jaxpr(jaxpr, [True])[1]):
             raise ProblemError(
-                f"Pass the noise through a state: {label} reads it directly, and white noise has no finite variance."
+                f"Pass the noise through a state: {label} reads it directly, and "
+                "white noise has no finite variance."
             )
         if is_eager() and not along:
             guessed = jax.tree.map(
@@ -157,7 +159,8 @@ class Reduction:
             stop_slope = np.isfinite(slopes[1]).all() and np.isnan(slopes[0]).any()
             if stop_slope and np.isfinite(system.rates(t + 1, x, u, guessed)).all():
                 raise ProblemError(
-                    f"Give {label} stop='time', or make the control a state: its change as the stop "
+                    f"Give {label} stop='time', or make the control a "
+                    "state: its change as the stop "
                     "moves depends on the last value of a control, which nothing prices."
                 )
 

@@ -33,12 +33,14 @@ def samples(
 
 
 def _covariances(system: System, times: Array, middles: tuple, p: Any, white: bool) -> Curve:
-    """The covariance from the white or else the correlated noise, to second order in three cells."""
+    """The covariance from the white or else the correlated noise, to second order in three
+    cells.
+    """
     widths = jnp.repeat(jnp.diff(times) / 3, 3)
 
     def advance(carry: tuple[Array, Array], cell: tuple) -> tuple[tuple[Array, Array], Array]:
         (covariance, cross), (at, width, index) = carry, cell
-        a, g = system.linear(*at, p)
+        a, g = system.linear(at, p)
         half = transition(a * width / 2)
         covariance = half @ covariance @ half.T
         if white:
@@ -96,16 +98,14 @@ def _predictions(reduction: Reduction, solution: Solution) -> tuple[Array, Array
         jax.tree.map(lambda values: values[-1], (t, x, u)),
     )
     cost = jnp.zeros(())
-    if problem.running_cost is not None:
-        cost += (
-            weights @ jax.vmap(lambda *at: problem.running_cost(*at, params))(t, nominal, u).ravel()
-        )
+    if (running := problem.running_cost) is not None:
+        cost += weights @ jax.vmap(lambda *at: running(*at, params))(t, nominal, u).ravel()
     if problem.terminal_cost is not None:
         cost += problem.terminal_cost(last[0], reduction.own(last[1], p)[0], params).reshape(())
     found = []
     for label, item in reduction.items.items():
-        value = lambda *at, label=label, item=item: statistics.value(
-            item, *reduction.moments(label, *at, p)
+        value = lambda t, x, u, label=label, item=item: statistics.value(
+            item, *reduction.moments(label, t, x, u, p)
         )
         if statistics.is_along(item):
             along = jax.vmap(value)(t, x, u)

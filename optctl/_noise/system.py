@@ -37,6 +37,7 @@ class System:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.states = problem, problem._states
+        self.structure: Any
         paths, self.structure = jax.tree.flatten_with_path(problem.params, is_leaf=values.is_marker)
         self.markers = [marker for _, marker in paths]
         self.labels = ["params" + jax.tree_util.keystr(path) for path, _ in paths]
@@ -75,8 +76,9 @@ class System:
     def rates(self, t: Array, x: Any, u: Any, p: Any) -> Array:
         return self.states.pack(self.problem.dynamics(t, x, u, p))
 
-    def linear(self, t: Array, x: Any, u: Any, p: Any) -> tuple[Array, Array]:
-        """A and G."""
+    def linear(self, at: tuple, p: Any) -> tuple[Array, Array]:
+        """A and G, at `(t, x, u)`."""
+        t, x, u = at
         slopes = self.slopes(lambda x, p: self.rates(t, x, u, p), x, p)[1:]
         a, g = (jnp.pad(matrix, ((0, self.size - self.states.size), (0, 0))) for matrix in slopes)
         return a, g

@@ -87,7 +87,8 @@ def only_where(active: Array, fn: Callable, *args: Any) -> Any:
 def compiled(fn: Callable, optimise: bool = True, **options: Any) -> Callable:
     """`jax.jit`, with the compiler options that only an outermost call may carry.
 
-    Without `optimise` it compiles in half the time and runs slower, which suits code that runs once.
+    Without `optimise` it compiles in half the time and runs slower, which suits code that runs
+    once.
     """
     quick: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if TUNE_XLA else {}
     if TUNE_XLA and not optimise:

@@ -55,7 +55,6 @@ class Criterion(eqx.Module):
     """
 
     fn: eqx.AbstractVar[Callable]
-    stop: eqx.AbstractVar[str]
 
 
 class MeanSquare(Criterion):

@@ -63,7 +63,7 @@ def _primitives(jaxpr: core.Jaxpr) -> set[str]:
 class _Program:
     def __init__(self, source: Callable, jaxpr: core.Jaxpr, signature: tuple, result: Any) -> None:
         self.source, self.jaxpr, self.signature, self.result = source, jaxpr, signature, result
-        self.structure = jax.tree.structure(result)
+        self.structure: Any = jax.tree.structure(result)
         self._key = (_fingerprint(jaxpr), signature, self.structure)
         self._hash = hash(self._key)
 

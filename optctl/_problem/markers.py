@@ -1,6 +1,5 @@
 """The markers and constraints that a problem is written with."""
 
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -24,7 +23,7 @@ class Until(eqx.Module):
     With `direction=1` only a rising crossing counts, and with `direction=-1` only a falling one.
     """
 
-    fn: Callable
+    fn: Any
     guess: Any
     direction: Any = 0
 
@@ -32,15 +31,13 @@ class Until(eqx.Module):
 class Constraint(eqx.Module):
     """`lo <= fn <= hi`, for a scalar or an array. `None` is no limit; `lo == hi`, an equality."""
 
-    fn: eqx.AbstractVar[Callable]
-    lo: eqx.AbstractVar[Any]
-    hi: eqx.AbstractVar[Any]
+    fn: eqx.AbstractVar[Any]
 
 
 class Path(Constraint):
     """`lo <= fn(t, x, u, p) <= hi` at all times."""
 
-    fn: Callable
+    fn: Any
     lo: Any = None
     hi: Any = None
 
@@ -48,7 +45,7 @@ class Path(Constraint):
 class Integral(Constraint):
     """The integral of `fn(t, x, u, p)` over the path lies between `lo` and `hi`."""
 
-    fn: Callable
+    fn: Any
     lo: Any = None
     hi: Any = None
 
@@ -56,7 +53,7 @@ class Integral(Constraint):
 class Terminal(Constraint):
     """`lo <= fn(t, x, p) <= hi` at the final time."""
 
-    fn: Callable
+    fn: Any
     lo: Any = None
     hi: Any = None
 
@@ -65,6 +62,6 @@ class At(Constraint):
     """`lo <= fn(t, x, p) <= hi` at the given time. A free final time stays after it."""
 
     time: Any
-    fn: Callable
+    fn: Any
     lo: Any = None
     hi: Any = None

@@ -24,8 +24,17 @@ from optctl._problem.markers import Until
 from optctl._problem.values import check_names, is_marker, mean_of
 
 _MERGED = ("initial", "final", "params", "bounds", "controls")
-_PARTS = (*_MERGED, "dynamics", "tf", "t0", "running_cost", "terminal_cost", "random_cost")
-_PARTS += ("maximize", "constraints")
+_PARTS = (
+    *_MERGED,
+    "dynamics",
+    "tf",
+    "t0",
+    "running_cost",
+    "terminal_cost",
+    "random_cost",
+    "maximize",
+    "constraints",
+)
 
 
 class Problem(Displayed, eqx.Module):

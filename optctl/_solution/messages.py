@@ -40,11 +40,13 @@ _TEXT = {
         "Start from a guess off this path: it is stationary, but a nearby path is better."
     ),
     Status.STOP_NOT_REACHED: (
-        "Check the Until condition, or give a guess that meets it: the stopping condition was never "
+        "Check the Until condition, or give a guess that meets it: "
+        "the stopping condition was never "
         "reached, and the path could not be steered to it."
     ),
     Status.STOP_CROSSED_EARLY: (
-        "Give a guess with the crossing that you mean, or bounds that rule out the others: the path "
+        "Give a guess with the crossing that you mean, or bounds "
+        "that rule out the others: the path "
         "does not end at the first crossing of the stopping condition in its direction."
     ),
     Status.UNCONTROLLABLE: (
@@ -55,10 +57,12 @@ _TEXT = {
         "Use oc.InteriorPoint(): {culprits} has a singular arc, which {method} does not solve."
     ),
     Status.ACTIVE_LIMIT: (
-        "Use oc.InteriorPoint(): the path limit on {culprits} is active, which {method} does not solve."
+        "Use oc.InteriorPoint(): the path limit on {culprits} is "
+        "active, which {method} does not solve."
     ),
     Status.WRONG_SWITCHES: (
-        "Give a closer guess, raise max_switches, or use oc.InteriorPoint(): the switching function "
+        "Give a closer guess, raise max_switches, or use "
+        "oc.InteriorPoint(): the switching function "
         "of {culprits} has the wrong sign, so the order of arcs is not the optimal one."
     ),
     Status.INTERRUPTED: "Pass this solution as the guess to resume: the solve was interrupted.",
@@ -69,8 +73,8 @@ def _culprits(status: Status, solution: Any) -> str:
     blame, labels = np.nan_to_num(np.asarray(solution._blame)), solution._spec.labels
     if status == Status.UNBOUNDED:
         path = solution._path
-        sizes = [np.abs(curve.coefficients).max((0, 1)) for curve in (path.x, path.u)]
-        sizes = np.concatenate([*sizes, np.abs(path.theta)])
+        reached = [np.abs(curve.coefficients).max((0, 1)) for curve in (path.x, path.u)]
+        sizes = np.concatenate([*reached, np.abs(path.theta)])
         blame = np.nan_to_num(sizes / solution._scale[: len(sizes)])
     if not blame.any():
         return "the states and controls"

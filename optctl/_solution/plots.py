@@ -33,7 +33,8 @@ def literal(name: str) -> str:
 
 def sampled(solution: Any, costates: bool = False) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Times, and the values of each component by its label. Jumps stay sharp."""
-    spec, path, series = solution._spec, solution._path, {}
+    spec, path = solution._spec, solution._path
+    series: dict[str, np.ndarray] = {}
     parts = [(spec.states.labels, path.x), (spec.controls.labels, path.u)]
     parts += [([f"costate of {label}" for label in spec.states.labels], path.costate)] * costates
     for labels, curve in parts:

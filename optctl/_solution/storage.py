@@ -130,7 +130,8 @@ def read(path: str | os.PathLike) -> dict[str, Any]:
             return _fields(header, arrays)
         except _Newer as newer:
             raise ValueError(
-                f"Upgrade optctl to load {path}: it has format version {newer}, which is newer than "
+                f"Upgrade optctl to load {path}: it has format version "
+                f"{newer}, which is newer than "
                 f"this release's {VERSION}."
             ) from None
         except (

@@ -37,7 +37,7 @@ class _Shared(NamedTuple):
 
 class _Own(NamedTuple):
     entries: Boxed
-    guess: Solution | None
+    guess: Any  # a solution, or None for the shared guess
     edges: Array | None
 
 
@@ -80,7 +80,8 @@ def _stacked(value: Any, like: Any, label: str) -> Any:
 
 
 def _entries(problem: Problem, given: dict[str, Any]) -> tuple[Boxed, int]:
-    entries, sizes = {}, {}
+    entries: dict[str, Any] = {}
+    sizes: dict[str, int] = {}
     for part, value in given.items():
         old = getattr(problem, part)
         named = value.items() if isinstance(value, Mapping) else [(None, value)]
@@ -143,7 +144,8 @@ def solve_batch(
     check_size(task.model, size)
     if count * _bytes_of_result(task, size) > MAX_BYTES:
         raise ProblemError(
-            f"Split the batch: the solutions of {count:,} members are past the limit of {MAX_BYTES >> 30} GiB."
+            f"Split the batch: the solutions of {count:,} members are past "
+            f"the limit of {MAX_BYTES >> 30} GiB."
         )
     own_guess = guess if isinstance(guess, Solution) and np.ndim(guess.status) else None
     if own_guess is not None and len(own_guess.status) != count:

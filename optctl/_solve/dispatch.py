@@ -101,7 +101,10 @@ class Plan(NamedTuple):
         return _sharded(mesh, fn, static, width, shared, own)
 
     def map(self, fn: Callable, static: tuple, member_bytes: int, shared: Any, own: Any) -> Any:
-        """`fn(shared, member, *static)` for each member of `own`. An eager result is on the host."""
+        """`fn(shared, member, *static)` for each member of `own`.
+
+        An eager result is on the host.
+        """
         count, shards = len(jax.tree.leaves(own)[0]), max(1, len(self.devices))
         each = -(-count // shards)
         width = self._width(member_bytes, each)

@@ -107,7 +107,7 @@ def _curve(layout: Layout, guess: dict[str, Any], edges: Array, span: tuple, deg
         else:
             ends = given if isinstance(given, tuple) else (given, given)
             if shape:
-                ends = [xp.broadcast_to(end, shape).ravel() for end in ends]
+                ends = tuple(xp.broadcast_to(end, shape).ravel() for end in ends)
             part = ends[0] + tau * (ends[1] - ends[0])
         size = layout.slices[name].stop - layout.slices[name].start
         parts.append(part if part.shape[-1] == size else xp.repeat(part, size, axis=-1))
@@ -153,7 +153,8 @@ def _from_solution(spec: Spec, solution: Solution, path: Trajectory) -> dict[str
 
 def with_knots(problem: Problem, model: Model, duration: Array) -> tuple[Model, Array]:
     """Place the knots where the guessed duration has them, and keep that duration positive."""
-    xp, spec, changes = namespace(), model.spec, {}
+    xp, spec = namespace(), model.spec
+    changes: dict[str, Any] = {}
     if spec.free_time:
         first, column = model.limits.first, np.arange(spec.columns) == spec.variables - 1
         least, most = first[:, spec.variables - 1]

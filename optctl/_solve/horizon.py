@@ -24,7 +24,8 @@ class RecedingHorizon(eqx.Module):
     `Solution` that can be carried through `lax.scan`. Check each plan's `success`: neither warns.
 
     Args:
-        problem: The first plan's problem. A fixed horizon keeps its length, or with `shrink` its end.
+        problem: The first plan's problem. A fixed horizon keeps its length, or with `shrink` its
+            end.
         intervals: The mesh of every plan. `method`, `tol` and `max_steps` are as for `solve`.
     """
 
@@ -39,7 +40,8 @@ class RecedingHorizon(eqx.Module):
         values.whole_number(self.intervals, "intervals", 1, 10**6)
         if any(isinstance(item, At | Integral) for item in self.problem.constraints):
             raise ProblemError(
-                "Write At and Integral constraints as limits on states: a moving horizon would lose their past."
+                "Write At and Integral constraints as limits on states: a "
+                "moving horizon would lose their past."
             )
 
     def start(self, guess: Any = None) -> Solution:
@@ -49,7 +51,10 @@ class RecedingHorizon(eqx.Module):
         )
 
     def step(self, plan: Solution, t: Any, x: Any, params: dict | None = None) -> Solution:
-        """The plan from the state `x` at time `t`, with any new `params`. Apply its `u` from `t`."""
+        """The plan from the state `x` at time `t`, with any new `params`.
+
+        Apply its `u` from `t`.
+        """
         return _next(
             Boxed.of((self, values.parameter((x, params or {}), "The measured state"))),
             plan,

@@ -59,7 +59,7 @@ def _are_alike(one: Solution, other: Solution) -> bool:
     def outline(solution: Solution) -> np.ndarray:
         x, spec = on_host(solution._path.x), solution._spec
         return np.append(
-            x(np.linspace(*x.edges[[0, -1]], 33)) / one._scale[spec.x],
+            x(np.linspace(x.edges[0], x.edges[-1], 33)) / one._scale[spec.x],
             solution._path.theta / one._scale[spec.theta],
         )
 

@@ -1,7 +1,7 @@
 """Other starts for an eager solve that failed, since a failure may be only local."""
 
-from collections.abc import Iterator
-from typing import Any
+import dataclasses
+from collections.abc import Callable, Iterator
 
 import diffrax
 import jax
@@ -40,6 +40,13 @@ def cold(start: Start) -> Start:
         "last": 0 * path.last,
     }
     return Start(path._replace(**nothing), np.asarray(False), 0 * start.scale)
+
+
+def with_duration_held(model: Model, start: Start) -> tuple[Model, Start]:
+    """The model in which the duration may not fall below that of the start."""
+    first = np.array(model.limits.first)
+    first[0, model.spec.variables - 1] = start.path.theta[-1]
+    return dataclasses.replace(model, limits=model.limits._replace(first=first)), cold(start)
 
 
 def nudged(model: Model, start: Start, scale: np.ndarray, seed: int, size: float) -> Start:
@@ -119,7 +126,7 @@ def is_wild(flown: Solution) -> bool:
 
 
 def other_starts(
-    model: Model, start: Start, failed: Solution, stretched: Any
+    model: Model, start: Start, failed: Solution, stretched: Callable[[float], tuple[Model, Start]]
 ) -> Iterator[tuple[str, Model, Start]]:
     """`stretched(factor)` gives the model and the start for a longer duration."""
     status, scale = int(failed.status), np.asarray(failed._scale)

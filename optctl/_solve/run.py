@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optctl._canonical.accuracy import Accuracy, assess, hamiltonian
+from optctl._canonical.accuracy import CHECK, Accuracy, assess, hamiltonian
 from optctl._canonical.model import Model
 from optctl._canonical.scaling import with_scales, with_stop_guard
 from optctl._canonical.trajectory import Start
@@ -19,7 +19,7 @@ from optctl._errors import Status
 from optctl._methods.base import Method, Outcome, Run, iterate, new_run
 from optctl._numerics.arrays import Array, Boxed, compiled, first_true, join
 from optctl._numerics.curve import Curve
-from optctl._numerics.implicit import shielded, voided
+from optctl._numerics.implicit import borrowed, shielded, voided
 from optctl._solution.solution import Solution
 
 _SECONDS_BETWEEN_PAUSES = 0.25
@@ -91,6 +91,12 @@ def _result(method: Method, model: Model, run: Run, outcome: Outcome, tol: Array
     real, widths = path.unscaled(model).with_edges(times), jnp.diff(times)
     per_time = jnp.diff(path.edges) / jnp.where(widths > 0, widths, 1)
     real = real._replace(along=real.along.times(per_time[:, None, None]))
+    energy = hamiltonian(model, path).coefficients
+    if outcome.hamiltonian is not None:
+        energy = borrowed(
+            outcome.hamiltonian.resampled(outcome.hamiltonian.edges, CHECK.nodes).coefficients,
+            energy,
+        )
     iterations = jnp.maximum(run.steps - 1, 0)
     latest = jax.lax.dynamic_index_in_dim(run.history, iterations, keepdims=False)
     solution = Solution(
@@ -99,7 +105,7 @@ def _result(method: Method, model: Model, run: Run, outcome: Outcome, tol: Array
         cost=real.cost,
         error=accuracy.error,
         _path=real,
-        _hamiltonian=Curve(times, hamiltonian(model, path).coefficients),
+        _hamiltonian=Curve(times, energy),
         _params=Boxed.of(model.named_params(path.theta)),
         _history=run.history,
         _residuals=join([latest[1:3], tol]),

@@ -51,7 +51,8 @@ def read_settings(
             )
         if throw or progress:
             raise ProblemError(
-                "Read solution.success under jit, vmap, grad or scan: throw and progress need an eager call."
+                "Read solution.success under jit, vmap, grad or scan: throw "
+                "and progress need an eager call."
             )
     if intervals is not None:
         whole_number(intervals, "intervals", 1, MAX_INTERVALS)
@@ -75,6 +76,8 @@ def check_size(model: Model, intervals: int) -> None:
         )
     if (needed := working_bytes(model, intervals)) > MAX_BYTES:
         raise ProblemError(
-            f"Use fewer intervals or states: {intervals:,} intervals of {model.spec.variables} variables "
-            f"need about {np.ceil(needed / 2**30):.0f} GiB, past the limit of {MAX_BYTES // 2**30} GiB."
+            f"Use fewer intervals or states: {intervals:,} intervals of "
+            f"{model.spec.variables} variables "
+            f"need about {np.ceil(needed / 2**30):.0f} GiB, past the "
+            f"limit of {MAX_BYTES // 2**30} GiB."
         )

@@ -168,7 +168,9 @@ def _program(problem: Problem, model: Model, controls: Any) -> tuple[Any, Any]:
         return controls, controls.nominal
     if isinstance(controls, Solution):
         theirs = controls._spec.controls
-        program = {name: controls._path.u.columns(part) for name, part in theirs.slices.items()}
+        program: dict[str, Any] = {
+            name: controls._path.u.columns(part) for name, part in theirs.slices.items()
+        }
         guess: Any = controls
     else:
         guess = read_guess(spec, {} if controls is None else controls, "controls")
@@ -203,7 +205,8 @@ def simulate(
 
     `controls` has the form of a guess, or is a `Solution` or a `feedback` law. It may also give
     `tf` and design parameters. What it leaves out takes its guess from the problem. Bounds and
-    constraints are not applied, and noise is zero. The result can be differentiated in reverse mode.
+    constraints are not applied, and noise is zero. The result can be differentiated in reverse
+    mode.
     """
     check_problem(problem)
     problem = problem._nominal()
@@ -216,7 +219,8 @@ def simulate(
     if is_eager() and not flown.success:
         cause = "the stopping condition was never reached, or " * model.spec.until
         warnings.warn(
-            f"The simulation failed at t={float(flown.tf):g}: {cause}the model is not finite, or is "
+            f"The simulation failed at t={float(flown.tf):g}: "
+            f"{cause}the model is not finite, or is "
             "stiff and needs an implicit solver or a higher max_steps.",
             ConvergenceWarning,
             stacklevel=2,

@@ -57,7 +57,8 @@ def solve(
     if isinstance(problem, BlackBox):
         if intervals is not None or max_steps is not None or not is_eager():
             raise ProblemError(
-                "A BlackBox has no intervals or max_steps, and needs an eager call; DirectSearch has its budget."
+                "A BlackBox has no intervals or max_steps, and needs an eager "
+                "call; DirectSearch has its budget."
             )
         return reported(
             solve_black_box(
@@ -67,7 +68,7 @@ def solve(
         )
     check_problem(problem)
     task = Task.of(problem, method, tol, max_steps, intervals, throw, progress)
-    if not is_eager():
+    if intervals is not None and not is_eager():
         return task.finished(task.traced(guess, intervals)[0])
     solution = task.eager(guess, intervals)
     return reported(task.finished(solution), throw)
@@ -124,7 +125,8 @@ class Task:
             )
             if not isinstance(method, SteepestDescent):
                 raise ProblemError(
-                    f"Use oc.SteepestDescent(): {type(method).__name__} cannot take CorrelatedNoise."
+                    f"Use oc.SteepestDescent(): {type(method).__name__} "
+                    "cannot take CorrelatedNoise."
                 )
         settings = read_settings(method, tol, max_steps, intervals, throw, progress)
         settings.method.check(model.spec)
@@ -138,7 +140,9 @@ class Task:
         return noted(solution, *spread.doubts(self.reduction, solution)) if is_eager() else solution
 
     def first_size(self, guess: Any) -> int:
-        """A size of the method's ladder, so that a solution's mesh is kept and no new one compiled."""
+        """A size of the method's ladder, so that a solution's mesh is kept and no new one
+        compiled.
+        """
         size = self.settings.method.meshes[0]
         size //= 2 if self.model.spec.variables > 12 else 1
         size //= 2 if self.model.spec.variables > 60 else 1
@@ -205,15 +209,23 @@ class Task:
             return first
 
         def stretched(factor: float) -> tuple[Model, Start]:
-            longer = make_start(
-                self.problem, self.model, guess, len(start.path.spent), stretch=factor
-            )
+            """Solve with the duration held long, which it could otherwise shrink back from."""
+            intervals = len(start.path.spent)
+            longer = make_start(self.problem, self.model, guess, intervals, stretch=factor)
+            held = self._run(guess, *restarts.with_duration_held(*longer))[0]
+            if held.success:
+                longer = make_start(self.problem, self.model, held, intervals)
             return longer[0], restarts.cold(longer[1])
 
-        for name, *other in restarts.other_starts(model, start, first[0], stretched):
-            solution, accuracy = self._run(guess, *other)
+        for name, other_model, other_start in restarts.other_starts(
+            model, start, first[0], stretched
+        ):
+            solution, accuracy = self._run(guess, other_model, other_start)
             if solution.success:
-                note = f"The guess ended as {Status(int(first[0].status)).name}, so it started again from {name}."
+                note = (
+                    f"The guess ended as {Status(int(first[0].status)).name}, "
+                    f"so it started again from {name}."
+                )
                 return noted(solution, note), accuracy
             tried.append(name)
         return noted(first[0], f"It also tried other starts, in vain: {', '.join(tried)}."), first[
@@ -245,14 +257,18 @@ class Task:
         if self._flies_wild(guess, model, start):
             start = restarts.steered(model, start)
             notes.append(
-                "The guessed controls flew far outside the limits, so it began by steering along the guessed states."
+                "The guessed controls flew far outside the limits, so it began by "
+                "steering along the guessed states."
             )
         solution, accuracy = self._persevering(guess, model, start)
         if intervals is None:
             notes += solution._notes
 
             def again(last: Solution, edges: np.ndarray) -> Result:
-                return self._persevering(last, *self._started(last, len(edges) - 1, edges))
+                # A grossly wrong answer may only exploit its mesh, and is a worse start than the
+                # guess.
+                source = guess if last.error > 0.1 and self.settings.method.retries else last
+                return self._persevering(source, *self._started(source, len(edges) - 1, edges))
 
             solution = refine(
                 (solution, accuracy),

@@ -109,7 +109,8 @@ def _decimal_mark(cells: list[tuple[_Row, int]], separator: str) -> str:
     if unclear and not evidence:
         row, index = unclear
         raise ValueError(
-            f"pass decimal='.' or decimal=',': {row.cells[index]!r} at {_place(row, index)} may hold a "
+            f"pass decimal='.' or decimal=',': {row.cells[index]!r} at "
+            f"{_place(row, index)} may hold a "
             "decimal mark or a thousands separator"
         )
     return next(iter(evidence), ".")

@@ -48,7 +48,9 @@ def _with_columns(values: Array, at: int, extra: Array) -> Array:
 def _structure(
     model: Model, path: Trajectory, count: int
 ) -> tuple[Array, Array, Array, Array, Array]:
-    """The switches in order, their controls, the pins, the singular controls, and whether all fit."""
+    """The switches in order, their controls, the pins, the singular controls, and whether all
+    fit.
+    """
     spec, widths = model.spec, jnp.diff(path.edges)[:, None]
     lo, hi = model.bounds.along[:, spec.u]
     bang = model.affine & jnp.isfinite(hi - lo) & (hi > lo)
@@ -66,11 +68,21 @@ def _structure(
     flips = jnp.concatenate([jnp.zeros((1, spec.m), int), jnp.cumsum(owners, axis=0)])
     pins = jnp.where(bang, jnp.where(high[0] ^ (flips % 2 == 1), 1.0, -1.0), 0)
     beside_switch = jnp.pad(changes, ((1, 0), (0, 0))) | jnp.pad(changes, ((0, 1), (0, 0)))
-    between = jnp.sum(widths * ((jnp.abs(level - 0.5) < 0.48) & ~beside_switch), axis=0)
+    between = jnp.sum(widths * ((jnp.abs(level - 0.5) < 0.45) & ~beside_switch), axis=0)
     singular = (between > 0.08) | (jnp.sum(widths * (jnp.abs(level - 0.5) < 0.4), axis=0) > 0.3)
     acts_freely = model.affine & ~bang & (hi > lo)
     fits = jnp.sum(changes) <= jnp.minimum(count, len(widths) - 1)
     return times[order], owners, pins, (bang & singular) | acts_freely, fits
+
+
+def _binding(model: Model, path: Trajectory) -> Array:
+    """The columns that touch a limit along the path, and pay for it."""
+    lo, hi = model.bounds.along
+    columns = lambda point, x, u: join([x, u, path.theta, model.rows(point, x, u, path.theta)])
+    points = model.locate(spread(path.edges, RADAU.nodes))
+    seen = jax.vmap(jax.vmap(columns))(points, path.x.at(RADAU.nodes), path.u.at(RADAU.nodes))
+    masses = (jnp.diff(path.edges)[:, None] * RADAU.weights)[..., None] * path.along.at(RADAU.nodes)
+    return jnp.abs(jnp.sum(masses * (jnp.minimum(seen - lo, hi - seen) < 1e-3), axis=(0, 1))) > 1e-3
 
 
 def on_arcs(model: Model, start: Start, count: int) -> tuple[ArcModel, Start]:
@@ -81,10 +93,7 @@ def on_arcs(model: Model, start: Start, count: int) -> tuple[ArcModel, Start]:
     times, owners, pins, singular, fits = _structure(frozen, path, count)
     used, held = times < 1, np.isin(np.arange(spec.columns), spec.path_columns)
     lo, hi = frozen.bounds.along
-    pressure = jnp.sum(
-        jnp.diff(path.edges)[:, None] * jnp.mean(path.along.coefficients, axis=1), axis=0
-    )
-    pressed = held & (lo < hi) & (jnp.abs(pressure) > 1e-3)
+    pressed = held & (lo < hi) & _binding(frozen, path)
     refusal = first_true(
         (start.warm & jnp.any(singular) & ~jnp.any(pressed), Status.SINGULAR_ARC),
         (start.warm & jnp.any(pressed), Status.ACTIVE_LIMIT),
@@ -95,7 +104,8 @@ def on_arcs(model: Model, start: Start, count: int) -> tuple[ArcModel, Start]:
         jnp.any(pressed), pressed, jnp.zeros(spec.columns).at[spec.u].set(singular)
     )
 
-    # A switch may move up to half way to its neighbours of the same control, and nearly to the ends.
+    # A switch may move up to half way to its neighbours of the same control, and nearly to the
+    # ends.
     same = jnp.any(owners[:, None] & owners, axis=-1) & ~np.eye(count, dtype=bool)
     apart = jnp.where(same, (times - times[:, None]) / 2, 0)
     earliest = jnp.max(jnp.where(apart < 0, times[:, None] + apart, 0.0), axis=1, initial=0.0)
@@ -210,9 +220,7 @@ def off_arcs(model: ArcModel, outcome: Outcome) -> Outcome:
     )
     switches = jnp.where(model.knots[1:-1] < 1, model.t0 + elapsed[1:-1], jnp.nan)
     refused = (model.refusal == Status.ACTIVE_LIMIT) | (model.refusal == Status.SINGULAR_ARC)
+    blame = jnp.where(refused, model.suspects, blame)
     return Outcome(
-        path.with_edges(shares),
-        jnp.where(refused, model.suspects, blame),
-        {"switches": switches},
-        status,
+        path.with_edges(shares), blame, {"switches": switches}, status, outcome.hamiltonian
     )

@@ -97,7 +97,9 @@ def decide(model: ArcModel, point: Point, z: Array, theta: Array, guess: Decisio
 def field(
     model: ArcModel, point: Point, z: Array, theta: Array, guess: Decision
 ) -> tuple[Array, Array]:
-    """The rate of y; and the control, the prices, and the slope of the Hamiltonian by the control."""
+    """The rate of y; and the control, the prices, and the slope of the Hamiltonian by the
+    control.
+    """
     n, decision = model.spec.n, decide(model, point, z, theta, guess)
     value = lambda z, theta, u: _hamiltonian(model, point, z, theta, decision._replace(u=u))[0]
     by_z, by_theta, by_u = jax.grad(value, (0, 1, 2))(z, theta, decision.u)

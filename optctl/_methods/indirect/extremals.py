@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from optctl._canonical.model import Point
 from optctl._canonical.trajectory import Start, Trajectory
 from optctl._errors import Status
 from optctl._methods.base import Outcome
@@ -64,7 +65,9 @@ def begin(model: ArcModel, start: Start) -> State:
 def _integrate(
     method: Any, model: ArcModel, state: State, stored: Unknowns, begins: np.ndarray, change: Array
 ) -> tuple[Array, Array]:
-    """y and the decisions at the nodes, with `change` added to theta and to each segment's start."""
+    """y and the decisions at the nodes, with `change` added to theta and to each segment's
+    start.
+    """
     spec, size = model.spec, 2 * model.spec.n
     theta = stored.theta + change[size:]
 
@@ -86,12 +89,11 @@ def _integrate(
             )
             if not method.linearised:
                 return true(y[:size], theta)
-            return jax.tree.map(
-                jnp.add,
-                *jax.jvp(
-                    true, (known[:size], stored.theta), (y[:size] - known[:size], change[size:])
-                ),
-            )
+            # Near the answer, the stored curve would only blur a corner of the control.
+            close = state.nominal.residual[0] < 1e-4
+            about = jnp.where(close, jax.lax.stop_gradient(y[:size]), known[:size])
+            parts = jax.jvp(true, (about, stored.theta), (y[:size] - about, change[size:]))
+            return jax.tree.map(jnp.add, *parts)
 
         def advance(y: Array, span: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
             following, _, decision = stepping.step_with(method.solver, field, *span, y)
@@ -242,8 +244,11 @@ def report(method: Any, model: ArcModel, state: State) -> Outcome:
     outside = largest(finite(seen - jnp.clip(seen, lo, hi)), (0, 1)) * np.isin(
         np.arange(spec.columns), spec.path_columns
     )
-    return Outcome(
-        path,
-        outside,
-        status=first_true((largest(outside) > 1e-6, Status.ACTIVE_LIMIT), otherwise=Status.SUCCESS),
-    )
+    status = first_true((largest(outside) > 1e-6, Status.ACTIVE_LIMIT), otherwise=Status.SUCCESS)
+
+    def hamiltonian(point: Point, y: Array, u: Array) -> Array:
+        return model.hamiltonian(point, y[:n], u, theta, y[n : 2 * n])[None]
+
+    points = model.locate(spread(edges, NODES), spread(edges, NODES[2:3]))
+    values = jax.vmap(jax.vmap(hamiltonian))(points, y, u)
+    return Outcome(path, outside, {}, status, Curve.through(edges, NODES, values))

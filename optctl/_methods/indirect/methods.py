@@ -3,6 +3,7 @@
 import abc
 from typing import Any, ClassVar
 
+import diffrax
 import equinox as eqx
 import jax.numpy as jnp
 
@@ -63,7 +64,7 @@ class _Extremal(_OnArcs):
     effort: ClassVar[int] = 50
 
     def __init__(self, solver: Any = None, *, segments: int = 16, max_switches: int = 6) -> None:
-        self.solver = stepping.prepared(solver)
+        self.solver = stepping.prepared(solver, diffrax.Dopri8)
         self.segments = whole_number(segments, "segments", 1, 1000)
         self.max_switches = whole_number(max_switches, "max_switches", 0, 200)
 
@@ -82,13 +83,14 @@ class Shooting(_Extremal):
 
     Autodiff writes the costate equations and the transversality conditions, and the control
     minimises the Hamiltonian within its bounds. Use it to polish a smooth or bang-bang solution to
-    ten digits. It finds a stationary path; `verify` says whether that is a minimum. Unless the guess
-    is a `Solution`, `InteriorPoint` supplies one. It refuses singular arcs and active path limits.
+    ten digits. It finds a stationary path; `verify` says whether that is a minimum. Unless the
+    guess is a `Solution`, `InteriorPoint` supplies one. It refuses singular arcs and active path
+    limits.
 
     From McIntyre, NASA CR-1012 (1968), sections 2.3.3, 2.4.3 and 2.5.2.
 
     Args:
-        solver: A diffrax solver, which takes five steps in each interval.
+        solver: A diffrax solver, `Dopri8` unless given, which takes five steps in each interval.
         segments: 1 for single shooting; more keeps an unstable problem in hand.
         max_switches: The most switches that the bang-bang controls may have, all together.
     """

@@ -125,9 +125,7 @@ def _with_lower_mu(state: State, errors: Errors, floor: Array) -> State:
         mu=mu,
         filter=jnp.where(lowered, jnp.inf, state.filter),
         least_error=jnp.where(lowered, jnp.inf, jnp.where(better, errors.worst, state.least_error)),
-        first_violation=jnp.where(
-            state.first_violation > 0, state.first_violation, jnp.maximum(errors.violation, 1)
-        ),
+        ceiling=jnp.where(state.ceiling > 0, state.ceiling, 5 * jnp.maximum(errors.violation, 1)),
         idle_steps=jnp.where(lowered | better, 0, state.idle_steps + 1),
     )
 
@@ -178,6 +176,7 @@ def _following(
         restoring=state.restoring ^ switch,
         recentre=jnp.where(switch, jnp.minimum(1e-2, jnp.sqrt(mu)), 0),
         entry=jnp.where(enter, jnp.stack([errors.violation, mu]), state.entry),
+        ceiling=jnp.where(leave, jnp.clip(state.entry[0] / 2, 1e-2, state.ceiling), state.ceiling),
         least_error=jnp.where(switch, jnp.inf, state.least_error),
         idle_steps=jnp.where(switch | stuck, 0, idle),
         short_steps=jnp.where(switch, 0, short),

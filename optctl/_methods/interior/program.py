@@ -23,7 +23,8 @@ from optctl._numerics.radau import RADAU
 
 # On a singular arc the quadrature error rewards a control that rings within each interval, by an
 # amount of the order of width**2 * bend**2. A price of that same order on the bend outweighs it,
-# and on a smooth arc it adds little. Only a control that acts linearly can be singular.
+# and on a smooth arc it adds little. A control that acts nonlinearly cannot be singular, and pays a
+# tenth.
 SMOOTHING = 0.05
 _BEND = np.outer([1.0, -2.0, 1.0], [1.0, -2.0, 1.0])
 
@@ -62,7 +63,7 @@ def _everywhere(fn: Callable, *arrays: Any) -> Array:
 
 def smoothing(model: Model, grid: Grid) -> Array:
     """The Hessian of the price on each interval's coefficients: (intervals + 1, 3, 3, m)."""
-    price = 2 * SMOOTHING * jnp.where(model.affine, 1, 1e-3)
+    price = 2 * SMOOTHING * jnp.where(model.affine, 1, 0.1)
     return jnp.sum(grid.weights, axis=1)[:, None, None, None] ** 2 * _BEND[..., None] * price
 
 
@@ -108,12 +109,12 @@ def differentiate(
         (jacobian, hessian), outputs = jax.jacfwd(first_order, has_aux=True)(at)
         return outputs, jacobian, hessian
 
-    prices = [
+    parts = [
         costates,
         jnp.broadcast_to(weight, costates[..., :1].shape),
         -multipliers[..., spec.g],
     ]
-    prices = jnp.concatenate(prices, axis=-1)
+    prices = jnp.concatenate(parts, axis=-1)
     outputs, jacobian, hessian = _everywhere(
         expand, grid.points, grid.weights, at_points(model, variables), prices
     )

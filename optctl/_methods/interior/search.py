@@ -112,14 +112,12 @@ def line_search(model: Model, state: State, sub: Subproblem, here: Array, go: Ar
         there = merits(state, sub.softness, values, slacks)
 
         noise = 100 * epsilon() * jnp.stack([jnp.sqrt(values.defects.size), jnp.abs(here[1])])
-        fall, start = here - there + noise, state.first_violation
-        by_cost = (here[0] < 1e-4 * start) & (
-            length * jnp.maximum(-trial.slope, 0) ** 2.3 > here[0] ** 1.1
-        )
+        fall, ceiling = here - there + noise, jnp.maximum(state.ceiling, here[0])
+        by_cost = (here[0] < 1e-4) & (length * jnp.maximum(-trial.slope, 0) ** 2.3 > here[0] ** 1.1)
         enough = jnp.where(
             by_cost, fall[1] >= -1e-8 * length * trial.slope, jnp.any(fall >= _MARGIN * here[0])
         )
-        allowed = jnp.all(jnp.any(there - noise <= state.filter, axis=1)) & (there[0] < 100 * start)
+        allowed = jnp.all(jnp.any(there - noise <= state.filter, axis=1)) & (there[0] < ceiling)
         accepted = enough & allowed & jnp.isfinite(there[1])
         correct = ~accepted & (trial.count == 0) & (there[0] >= here[0]) & (there[0] < jnp.inf)
         following = trial._replace(

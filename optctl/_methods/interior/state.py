@@ -37,7 +37,7 @@ class State(NamedTuple):
     restoring: Array
     recentre: Array  # if positive, set the slacks anew, to at least this
     entry: Array  # the violation and mu at which restoration began
-    first_violation: Array
+    ceiling: Array  # on the infeasibility of a trial; each restoration lowers it
     least_error: Array  # at this mu
     idle_steps: Array  # since that error last fell
     short_steps: Array  # in a row
@@ -79,7 +79,7 @@ def begin(model: Model, start: Start) -> State:
         restoring=jnp.array(False),
         recentre=floor.astype(real()),
         entry=jnp.zeros(2),
-        first_violation=jnp.zeros_like(mu),
+        ceiling=jnp.zeros_like(mu),
         least_error=jnp.full_like(mu, jnp.inf),
         idle_steps=jnp.zeros((), int),
         short_steps=jnp.zeros((), int),

@@ -108,7 +108,9 @@ class Series(Basis):
 
 
 class Polynomial(Series):
-    """The powers of `s`, from 0 to `terms - 1`. `Legendre` spans the same and is easier to search."""
+    """The powers of `s`, from 0 to `terms - 1`. `Legendre` spans the same and is easier to
+    search.
+    """
 
     def shapes(self, timing: Array, s: Array, inside: Array) -> list[Array]:
         return [s**k for k in range(self.terms)]
@@ -205,7 +207,10 @@ class PiecewiseConstant(_Switched):
 
 
 class PiecewiseLinear(_Switched):
-    """Straight lines through `terms` points. With `free`, the search moves the inner ones in time."""
+    """Straight lines through `terms` points.
+
+    With `free`, the search moves the inner ones in time.
+    """
 
     def least_terms(self) -> int:
         return 2

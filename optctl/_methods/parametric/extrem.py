@@ -16,7 +16,8 @@ import numpy as np
 
 from optctl._numerics.arrays import Array, epsilon, largest
 
-_START, _BEHIND, _AHEAD, _VERTEX, _RETREAT = range(5)
+# A retreat that fails is shortened, and every second time turned round.
+_START, _BEHIND, _AHEAD, _VERTEX, _RETREAT, _RETREAT_THEN_TURN = range(6)
 _MAX_STEPS_AHEAD = 20
 _MAX_TRIES = 25
 
@@ -43,7 +44,9 @@ class Extrem(NamedTuple):
         return (self.counts[0] == _BEHIND) & (self.counts[1] == 0) & (self.stages > 0)
 
     def is_settled(self, tol: Array) -> Array:
-        """Whether two stages in a row gained less than `tol`, with probes too short to hide more."""
+        """Whether two stages in a row gained less than `tol`, with probes too short to hide
+        more.
+        """
         flat = largest(self.values - self.values[0]) <= 100 * tol
         short = largest(self.steps) <= 100 * epsilon() * (1 + largest(self.x))
         return self.is_between_stages & (self.stage_values[1] - self.best <= tol) & (flat | short)
@@ -76,7 +79,9 @@ def begin(x: Array, steps: Array) -> Extrem:
 
 
 def tell(state: Extrem, value: Array) -> Extrem:
-    """Take the value at `state.trial`; one that is not finite marks a point outside the boundaries."""
+    """Take the value at `state.trial`; one that is not finite marks a point outside the
+    boundaries.
+    """
     asked, line, tries, stages = state.counts
     here, earlier, behind, ahead = state.values
     inside, step, probe = jnp.isfinite(value), state.steps[line], state.probe
@@ -95,13 +100,11 @@ def tell(state: Extrem, value: Array) -> Extrem:
     ends_line = stepping & (moves | (tries >= _MAX_TRIES))
     # A probe outside the boundaries gives way to a short step to the other side.
     blocked = (asked == _AHEAD) & ~jnp.isfinite(behind + ahead)
-    retreats = blocked | ((asked == _RETREAT) & ~ends_line)
+    retreats = blocked | ((asked >= _RETREAT) & ~ends_line)
     to_vertex = ((asked == _AHEAD) & ~blocked) | ((asked == _VERTEX) & ~ends_line)
     probe = jnp.where(asked == _VERTEX, probe / jnp.where(inside, 2, 10), probe)
-    probe = jnp.where(
-        blocked & jnp.isfinite(behind), -probe, jnp.where(asked == _RETREAT, -probe, probe)
-    )
-    probe = jnp.where(retreats, probe / 4, probe)
+    turns = jnp.where(blocked, jnp.isfinite(behind), asked == _RETREAT_THEN_TURN)
+    probe = jnp.where(retreats, probe / jnp.where(turns, -4, 4), probe)
     bend = jnp.abs(behind - 2 * here + ahead)
     distance = jnp.where(behind == ahead, 0, probe * (behind - ahead) / (2 * bend))
     too_far = ~(jnp.abs(distance) < _MAX_STEPS_AHEAD * step)
@@ -123,7 +126,13 @@ def tell(state: Extrem, value: Array) -> Extrem:
     begins_line = ends_line | (asked == _START)
     probe = jnp.where(begins_line, steps[line], probe)
     asked = jnp.where(
-        begins_line, _BEHIND, jnp.where(retreats, _RETREAT, jnp.where(to_vertex, _VERTEX, _AHEAD))
+        begins_line,
+        _BEHIND,
+        jnp.where(
+            retreats,
+            jnp.where(turns, _RETREAT, _RETREAT_THEN_TURN),
+            jnp.where(to_vertex, _VERTEX, _AHEAD),
+        ),
     )
     offset = jnp.where(begins_line, -probe, jnp.where(to_vertex, distance, probe))
     return state._replace(
@@ -144,7 +153,9 @@ def tell(state: Extrem, value: Array) -> Extrem:
 
 
 class Search(NamedTuple):
-    """EXTREM, begun again from its best point until that no longer helps, as it can stop on an edge."""
+    """EXTREM, begun again from its best point until that no longer helps, as it can stop on an
+    edge.
+    """
 
     extrem: Extrem
     restarted_at: Array  # the best value at the last restart

@@ -82,11 +82,12 @@ class Family:
     def unflat(self, flat: Array) -> list:
         leaves, structure = jax.tree.flatten(self.template)
         ends = np.cumsum([leaf.size for leaf in leaves])
-        return structure.unflatten(
+        return jax.tree.unflatten(
+            structure,
             [
                 flat[end - leaf.size : end].reshape(leaf.shape)
                 for leaf, end in zip(leaves, ends, strict=True)
-            ]
+            ],
         )
 
     def spans(self, first: Array, last: Array) -> Array:
@@ -144,7 +145,8 @@ class Family:
             )
             if len(value) != len(group.columns):
                 raise ProblemError(
-                    f"The basis of {group.names} gives {len(value)} values, not {len(group.columns)}."
+                    f"The basis of {group.names} gives {len(value)} "
+                    f"values, not {len(group.columns)}."
                 )
             parts.append(value)
         return namespace().concatenate(parts)[self.order]

@@ -39,7 +39,9 @@ class Flown(NamedTuple):
 
 
 class Flight:
-    """The unknowns are the scaled coefficients, theta, and the initial state if any of it is free."""
+    """The unknowns are the scaled coefficients, theta, and the initial state if any of it is
+    free.
+    """
 
     def __init__(self, method: Any, model: Model) -> None:
         self.solver, self.model, spec = method.solver, model, model.spec
@@ -131,7 +133,9 @@ class Flight:
         return np.array(spec.path_columns + [spec.columns - 1] * spec.until, int)
 
     def conditions(self, setup: Setup, z: Array, flown: Flown) -> Conditions:
-        """In order: the end conditions, the bounds on the constants, path limits, and rate limits."""
+        """In order: the end conditions, the bounds on the constants, path limits, and rate
+        limits.
+        """
         model, spec, (_, along, last) = self.model, self.model.spec, self.model.bounds
         ends, held, widths = np.array(spec.end_columns, int), self._held(), jnp.diff(flown.edges)
         at_edges = jnp.concatenate([flown.columns[:1, 0], flown.columns[:, -1]])[:, ends]

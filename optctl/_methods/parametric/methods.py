@@ -49,7 +49,7 @@ class _Parametric(Method):
 
     basis: eqx.AbstractVar[Any]
     solver: eqx.AbstractVar[Any]
-    stored: eqx.AbstractVar[Array | None]  # the coefficients of the guess, or NaN
+    stored: Array | None  # the coefficients of the guess, or NaN
 
     meshes: ClassVar[tuple[int, int]] = (24, 1536)
     free_form: ClassVar[bool] = False
@@ -67,7 +67,9 @@ class _Parametric(Method):
         object.__setattr__(
             method,
             "stored",
-            stored if np.shape(stored) == (size,) else as_real(np.full(size, np.nan)),
+            stored
+            if stored is not None and stored.shape == (size,)
+            else as_real(np.full(size, np.nan)),
         )
         return method
 
@@ -100,7 +102,9 @@ class _Parametric(Method):
         final: Array,
         tol: Array,
     ) -> tuple[State, Array, list]:
-        """Update the penalty once the search under it is `inner`; succeed once it is `final` too."""
+        """Update the penalty once the search under it is `inner`; succeed once it is `final`
+        too.
+        """
         penalty = state.penalty
         misses = penalty.misses(conditions)
         bought = jnp.abs(jnp.sum(conditions.weights * penalty.estimate(conditions) * misses))
@@ -111,7 +115,10 @@ class _Parametric(Method):
             (~jnp.isfinite(cost + largest(misses)), Status.NOT_FINITE),
             (met & final, Status.SUCCESS),
             (largest(state.z) > 1e10, Status.UNBOUNDED),
-            (inner & ~met & penalty.is_hopeless(conditions), Status.INFEASIBLE),
+            (
+                inner & ~met & penalty.is_hopeless(conditions),
+                jnp.where(largest(misses) > 1e-3, Status.INFEASIBLE, Status.STALLED),
+            ),
             otherwise=Status.RUNNING,
         )
         update = inner & ~met & (status == Status.RUNNING)
@@ -175,7 +182,6 @@ class DirectSearch(_Parametric):
     max_evaluations: Array
     solver: Any = eqx.field(static=True)
     search: str = eqx.field(static=True)
-    stored: Array | None = None
 
     max_steps: ClassVar[int] = 10000
     records: ClassVar[tuple[str, ...]] = (
@@ -198,6 +204,7 @@ class DirectSearch(_Parametric):
     ) -> None:
         if search not in ("extrem", "cobyqa"):
             raise ProblemError(f"search must be 'extrem' or 'cobyqa', not {search!r}.")
+        self.stored = None
         self.basis, self.solver, self.search = as_basis(basis), stepping.prepared(solver), search
         self.step_size = None if step is None else values.number(step, "step")
         if values.exceeds(0, self.step_size, or_equals=True):
@@ -280,7 +287,8 @@ class DirectSearch(_Parametric):
 
     def sensitive(self, model: Model, state: State) -> Outcome:
         raise ProblemError(
-            "Use oc.Optax to differentiate a solve over a basis: DirectSearch does not find a stationary point."
+            "Use oc.Optax to differentiate a solve over a basis: DirectSearch "
+            "does not find a stationary point."
         )
 
 
@@ -312,7 +320,6 @@ class Optax(_Parametric):
     basis: Any
     starts: Any
     solver: Any = eqx.field(static=True)
-    stored: Array | None = None
 
     max_steps: ClassVar[int] = 20000
     records: ClassVar[tuple[str, ...]] = ("cost", "violation", "optimality", "penalty")
@@ -324,8 +331,10 @@ class Optax(_Parametric):
         self.optimizer = _LBFGS if optimizer is None else optimizer
         if not isinstance(self.optimizer, optax.GradientTransformation):
             raise ProblemError(
-                f"optimizer must be an optax optimiser, such as optax.adam(0.01), not {optimizer!r}."
+                "optimizer must be an optax optimiser, such as "
+                f"optax.adam(0.01), not {optimizer!r}."
             )
+        self.stored = None
         self.basis, self.solver = as_basis(basis), stepping.prepared(solver)
         named = starts if isinstance(starts, Mapping) or starts is None else {"x": starts}
         self.starts = named and {

@@ -78,12 +78,12 @@ def measure(
     x, u = y[:, :-1], blend(MIX, choice.u).reshape(tau.size, spec.m)
     weights = (jnp.diff(edges)[:, None] * RADAU.weights).ravel()
 
-    def columns(point: Any, x: Array, u: Array, always: bool) -> Array:
+    def columns(point: Any, x: Array, u: Array, always: bool = False) -> Array:
         return join([x, u, theta, model.rows(point, x, u, theta, always)])
 
     held = held_columns(model)
     lo, hi = model.bounds.along[:, held]
-    along = jax.vmap(lambda *args: columns(*args, False))(points, x, u)[:, held]
+    along = jax.vmap(columns)(points, x, u)[:, held]
     shifted = along - penalty.multipliers / penalty.weight
     push = jnp.clip(jax.lax.stop_gradient(shifted), lo, hi)
     push = jnp.where(push == shifted, 0, push - shifted)
