@@ -74,7 +74,9 @@ def test_the_optimal_gains_are_the_regulators_and_the_filter_is_kalmans():
         tf=2,
         params={"w": oc.WhiteNoise(1), "v": oc.WhiteNoise(1), "d": oc.Deviation()},
         random_cost=oc.RunningMeanSquare(
-            lambda t, x, u, p: jnp.array([x["x"], u["gain"] * p["d"]["estimate"]])
+            lambda t, x, u, p: jnp.array(
+                [x["x"], u["gain"] * p["d"]["estimate"], x["x"] - x["estimate"]]
+            )
         ),
     )
     solution, times = oc.solve(problem, intervals=24, tol=1e-9), np.linspace(0.3, 1.5, 7)

@@ -85,13 +85,15 @@ def test_every_way_of_saving_gives_the_same_table(tmp_path, way, text, column, c
         (THRUST.replace("\n0.0,", "\n,"), None, "row 2, column 1 is missing"),
         (AERO.replace("\n0.0,", "\n,"), "eta", "row 2, column 1 is missing"),
         (THRUST.replace("0.4,", "0.2,"), None, "0.2 twice, at row 3, column 1 and row 4"),
+        (AERO.replace("\n0.0,", "\n#DIV/0!,"), "eta", "row 2, column 1 is '#DIV/0!'"),
+        ("mach;0;5.000\n0.2;900;24.600\n0.4;800;25.200\n", None, "pass decimal="),
         (AERO, None, "pass column= one of"),
         (AERO, "lift", "no columns are called 'lift'"),
         ("h;thrust\n1;1.234\n2;2.345\n", None, "pass decimal=.*row 2, column 2"),
         ("h;thrust\n1;1.5\n2;2,5\n", None, "one decimal mark"),
         ("", None, "no row of numbers"),
     ],
-    ids=range(11),
+    ids=range(13),
 )
 def test_a_fault_is_reported_with_its_place(tmp_path, text, column, words):
     (tmp_path / "table.csv").write_text(text)

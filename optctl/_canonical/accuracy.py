@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from optctl._canonical.grid import bend_price
 from optctl._canonical.model import Model, Point, cost_size
 from optctl._canonical.trajectory import Trajectory
 from optctl._numerics import dense
@@ -174,6 +175,7 @@ def assess(model: Model, path: Trajectory, free_form: bool) -> Accuracy:
     cost_error = jnp.abs(cost_error + jnp.sum(path.costate.coefficients[:, -1] * at_end, axis=-1))
     if spec.whole_path:
         cost_error += _quadrature_error(model, path) / len(cost_error)
+        cost_error += bend_price(path.edges, path.u.coefficients)
     elif free_form:
         along = path.along.at(CHECK.nodes)
         parts = [path.costate.at(CHECK.nodes), jnp.ones_like(along[..., :1]), -along[..., spec.g]]

@@ -83,3 +83,12 @@ def at_points(model: Model, variables: Array) -> Array:
 def by_coefficients(model: Model, gradient: Array) -> Array:
     """The transpose of `at_points`."""
     return _on_controls(model, MIX.T, gradient)
+
+
+def bend_price(edges: Array, u: Array) -> Array:
+    """What each interval pays for the bend of its quadratic controls, beside terms of the whole
+    path.
+
+    Those terms see the path only at its points, and a spike between them would cheat them.
+    """
+    return (jnp.diff(edges)[:, None] ** 2 * jnp.diff(u, 2, axis=1)[:, 0] ** 2).sum(axis=1) / 2

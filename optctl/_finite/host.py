@@ -31,7 +31,7 @@ class HostSearch:
     failures: int = 0
     last_failure: str = ""
     penalty: Any = None
-    best: tuple[np.ndarray, float, Conditions] | None = None
+    best: Any = None  # the point, its cost and its conditions
     cost_scale: float = 1.0
     scales: Any = 1.0
     _known: dict[bytes, Any] = field(default_factory=dict)
@@ -103,7 +103,7 @@ class HostSearch:
 
         def merit(change: np.ndarray) -> float:
             # A model cannot be fitted through an infinite value, so a failure is merely very poor.
-            value, least = self.merit(z + change * step), self._merit_of(*self.best[1:])  # type: ignore[index]
+            value, least = self.merit(z + change * step), self._merit_of(*self.best[1:])
             return value if np.isfinite(value) else least + 1 + abs(least)
 
         radius = min(0.1, 0.1 * precision() ** 0.5 / np.max(step))
@@ -129,24 +129,23 @@ class HostSearch:
     def _converge(self, z: np.ndarray, step: Any, tol: float, inner: Callable) -> Status:
         if not self._prepare(z, step):
             return Status.NOT_FINITE
-        state: Any = self
-        first = abs(state.best[1]) / self.cost_scale
+        first = abs(self.best[1]) / self.cost_scale
 
         def allowed() -> float:
-            return tol * max(abs(state.best[1]) / self.cost_scale, 1e-6 * min(first, 1), 1e-12)
+            return tol * max(abs(self.best[1]) / self.cost_scale, 1e-6 * min(first, 1), 1e-12)
 
         coarse = 1e-3 if len(self.penalty.multipliers) else 0.0
         while True:
-            inner(state.best[0], step, lambda coarse=coarse: max(coarse, allowed()))
-            if np.abs(state.best[0]).max() > 1e12:
+            inner(self.best[0], step, lambda coarse=coarse: max(coarse, allowed()))
+            if np.abs(self.best[0]).max() > 1e12:
                 return Status.UNBOUNDED
-            conditions = self._in_scale(state.best[2])
+            conditions = self._in_scale(self.best[2])
             miss = self.penalty.misses(conditions).max(initial=0)
             if self.progress:
                 print(
                     (
                         f"{self.evaluations:8} evaluations, cost "
-                        f"{state.best[1]:.9g}, violation {miss:.2e}"
+                        f"{self.best[1]:.9g}, violation {miss:.2e}"
                     ),
                     flush=True,
                 )
@@ -161,8 +160,7 @@ class HostSearch:
             )
 
     def multipliers(self) -> np.ndarray:
-        best: Any = self.best
-        return self.penalty.estimate(self._in_scale(best[2])) * self.cost_scale / self.scales
+        return self.penalty.estimate(self._in_scale(self.best[2])) * self.cost_scale / self.scales
 
     def message(self, status: Status) -> str:
         text = {

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.flatten_util import ravel_pytree
 
 from optctl._numerics.arrays import Array
 
@@ -28,9 +29,18 @@ def _root_jvp(residual: Callable, solver: Callable, primals: tuple, tangents: tu
     solve, solve_transposed = solver(*lax.stop_gradient(primals))
     change = jax.jvp(lambda data: residual(unknowns, data), (data,), (tangents[1],))[1]
     product = jax.linearize(lambda unknowns: residual(unknowns, data), unknowns)[1]
-    target = jax.tree.map(jnp.negative, change)
+    # One flat vector, since JAX cannot transpose a solve of which some part is known to be zero.
+    target, unflat = ravel_pytree(change)
+    flat = lambda fn: lambda vector: ravel_pytree(fn(unflat(vector)))[0]
+    on_trees = lambda fn: lambda tree: unflat(fn(ravel_pytree(tree)[0]))
+    solvers = [
+        lambda fn, right, each=each: flat(partial(each, on_trees(fn)))(right)
+        for each in (solve, solve_transposed)
+    ]
     symmetric = solve is solve_transposed
-    return unknowns, lax.custom_linear_solve(product, target, solve, solve_transposed, symmetric)
+    return unknowns, unflat(
+        lax.custom_linear_solve(flat(product), -target, solvers[0], solvers[1], symmetric)
+    )
 
 
 def dense_root(residual: Callable, unknowns: Array, data: Any) -> Array:

@@ -267,7 +267,7 @@ class Task:
             def again(last: Solution, edges: np.ndarray) -> Result:
                 # A grossly wrong answer may only exploit its mesh, and is a worse start than the
                 # guess.
-                source = guess if last.error > 0.1 and self.settings.method.retries else last
+                source = guess if last.error > 0.1 and self.settings.method.free_form else last
                 return self._persevering(source, *self._started(source, len(edges) - 1, edges))
 
             solution = refine(

@@ -42,7 +42,7 @@ class _Row(NamedTuple):
 
 def _decode(data: bytes, encoding: str | None) -> str:
     marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    if not (encoding or marked) and b"\0" in data[:200]:
+    if not (encoding or marked) and data[:200].count(0) > len(data[:200]) / 4:
         marked = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
     if encoding or marked:
         return data.decode(encoding or marked or "")
@@ -62,10 +62,15 @@ def _is_number(cell: str) -> bool:
     return any(pattern.fullmatch(cell) for pattern in _NUMBERS.values())
 
 
+def _is_comment(row: _Row) -> bool:
+    """A spreadsheet's error, such as #DIV/0!, starts the same way, but has cells beside it."""
+    return row.cells[0].startswith("#") and not any(row.cells[1:])
+
+
 def _split(text: str, separator: str) -> list[_Row]:
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
     rows = [_Row(reader.line_num, [_clean(cell) for cell in cells]) for cells in reader]
-    return [row for row in rows if any(row.cells) and not row.cells[0].startswith("#")]
+    return [row for row in rows if any(row.cells) and not _is_comment(row)]
 
 
 def _rows(text: str) -> tuple[list[_Row], str]:
@@ -106,7 +111,12 @@ def _decimal_mark(cells: list[tuple[_Row, int]], separator: str) -> str:
             f"{row.cells[i]!r} at {_place(row, i)}" for row, i in evidence.values()
         )
         raise ValueError(f"use one decimal mark throughout: it has {examples}")
-    if unclear and not evidence:
+    # With semicolons a point often groups thousands, and an axis may be written another way.
+    beside_axis = [
+        row.cells[i] for row, i in cells if i and not _NUMBERS[","].fullmatch(row.cells[i])
+    ]
+    doubtful = separator == ";" and "." in evidence and not beside_axis
+    if unclear and (doubtful or not evidence):
         row, index = unclear
         raise ValueError(
             f"pass decimal='.' or decimal=',': {row.cells[index]!r} at "

@@ -119,7 +119,7 @@ def _with_lower_mu(state: State, errors: Errors, floor: Array) -> State:
     mu = state.mu
     for _ in range(2):
         lower = jnp.maximum(jnp.minimum(0.2 * mu, mu**1.5), floor)
-        mu = jnp.where((errors.worst <= 15 * mu) & (mu > 1.5 * floor), lower, mu)
+        mu = jnp.where((errors.worst <= jnp.minimum(15 * mu, 0.9)) & (mu > 1.5 * floor), lower, mu)
     lowered, better = mu < state.mu, errors.worst < 0.9 * state.least_error
     return state._replace(
         mu=mu,

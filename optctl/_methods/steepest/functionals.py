@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optctl._canonical.grid import MIX
+from optctl._canonical.grid import MIX, bend_price
 from optctl._canonical.model import Model
 from optctl._methods.steepest import sweep
 from optctl._methods.steepest.sweep import Choice, Flight
@@ -93,6 +93,7 @@ def measure(
         )
         / 2
     )
+    spread_cost += jnp.sum(bend_price(edges, choice.u)) if spec.whole_path else 0
     whole_path = model.path_terms(points, weights, x, u, theta)
 
     last = jax.tree.map(lambda a: a[-1], points)
