@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import optctl as oc
 
@@ -43,3 +44,11 @@ def central_difference(fn, at, step=1e-4):
     changes = step * jnp.diag(jnp.maximum(jnp.abs(at), 0.1))
     columns = [(fn(at + change) - fn(at - change)) / (2 * change.sum()) for change in changes]
     return np.stack(columns, axis=-1)
+
+
+def in_ci(cases, *chosen):
+    """The cases, of which all but the chosen are left to `pytest -m exhaustive`."""
+    return [
+        case if case in chosen else pytest.param(case, marks=pytest.mark.exhaustive)
+        for case in cases
+    ]

@@ -5,7 +5,7 @@ import numpy as np
 import optax
 import pytest
 from numpy.testing import assert_allclose
-from problems import cart, central_difference, regulator
+from problems import cart, central_difference, in_ci, regulator
 
 import optctl as oc
 
@@ -42,7 +42,7 @@ def test_the_hessian():
 
 
 @slow
-@pytest.mark.parametrize("order", ["jvg", "jgv", "vjg", "vgj", "gjv", "gvj"])
+@pytest.mark.parametrize("order", in_ci(["jvg", "jgv", "vjg", "vgj", "gjv", "gvj"], "jvg", "gjv"))
 @pytest.mark.xdist_group("nesting")
 def test_jit_vmap_and_grad_nest_in_every_order(order):
     summed_grad = lambda fn: jax.grad(lambda z: jnp.sum(fn(z)))
@@ -70,7 +70,7 @@ CHANGES = {
 
 
 @slow
-@pytest.mark.parametrize("name", CHANGES)
+@pytest.mark.parametrize("name", in_ci(CHANGES, "bryson_denham", "moon_landing"))
 def test_derivatives_of_cost_time_and_path_match_central_differences(name):
     example, (at, changes) = oc.examples.ALL[name], CHANGES[name]
     problem = example.problem

@@ -36,6 +36,7 @@ def test_every_code_block_runs(page, tmp_path, monkeypatch):
 )
 def test_every_notebook_runs_without_a_warning_and_draws(path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(not path.stem.startswith("6")))
     notebook = runpy.run_path(ROOT / "notebooks" / "run.py")["executed"](path)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
     assert not [output for output in outputs if "Warning" in output.get("text", "")]

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from problems import cart, regulator
+from problems import cart, in_ci, regulator
 
 import optctl as oc
 
@@ -33,7 +33,13 @@ def test_a_linear_quadratic_problem_takes_one_step(method):
 
 @slow
 @pytest.mark.parametrize(
-    "name", ["orbit_raising", "sail_rendezvous", "brachistochrone", "linear_tangent", "van_der_pol"]
+    "name",
+    in_ci(
+        ["orbit_raising", "sail_rendezvous", "brachistochrone", "linear_tangent", "van_der_pol"],
+        "orbit_raising",
+        "sail_rendezvous",
+        "van_der_pol",
+    ),
 )
 def test_both_methods_agree_and_converge_quadratically(name):
     example = oc.examples.ALL[name]
@@ -124,7 +130,7 @@ def test_the_gains_are_the_riccati_solution():
 
 
 @slow
-@pytest.mark.parametrize("name", ["sail_flyby", "van_der_pol", "cart_pole"])
+@pytest.mark.parametrize("name", in_ci(["sail_flyby", "van_der_pol", "cart_pole"], "sail_flyby"))
 def test_under_feedback_the_errors_fall_with_the_square_of_a_disturbance(name):
     example, errors = oc.examples.ALL[name], []
     problem, state = example.problem, next(iter(example.problem.initial))

@@ -2,7 +2,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from problems import cart, cycloid_time, regulator
+from problems import cart, cycloid_time, in_ci, regulator
 from scipy.integrate import solve_ivp
 
 import optctl as oc
@@ -195,7 +195,12 @@ def test_simulate_takes_each_form_of_control_and_finds_the_stop():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", [name for name, each in oc.examples.ALL.items() if each.cost is not None]
+    "name",
+    in_ci(
+        [name for name, each in oc.examples.ALL.items() if each.cost is not None],
+        *oc.examples.BENCHMARK,
+        "sounding_rocket",
+    ),
 )
 def test_every_example_reaches_its_optimum_from_its_guess(name):
     example = oc.examples.ALL[name]

@@ -8,7 +8,7 @@ import numpy as np
 import optax
 import pytest
 from numpy.testing import assert_allclose
-from problems import cart, regulator
+from problems import cart, in_ci, regulator
 
 import optctl as oc
 from optctl import bases
@@ -78,7 +78,9 @@ def test_a_custom_basis():
 
 @slow
 @optimised
-@pytest.mark.parametrize("name", ["brachistochrone", "sail_flyby", "van_der_pol"])
+@pytest.mark.parametrize(
+    "name", in_ci(["brachistochrone", "sail_flyby", "van_der_pol"], "sail_flyby")
+)
 @pytest.mark.parametrize(
     ("method", "rtol"), [(oc.DirectSearch(), 1e-2), (oc.Optax(), 1e-3)], ids=["search", "optax"]
 )

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from problems import cart, central_difference, regulator
+from problems import cart, central_difference, in_ci, regulator
 
 import optctl as oc
 
@@ -151,10 +151,15 @@ def test_every_kind_of_constraint_agrees_with_the_default_method_under_vmap():
 @pytest.mark.optimised
 @pytest.mark.parametrize(
     "name",
-    (
-        "sail_flyby sail_rendezvous climb climb_to_speed climb_to_level noise_valley "
-        "van_der_pol brachistochrone linear_tangent"
-    ).split(),
+    in_ci(
+        (
+            "sail_flyby sail_rendezvous climb climb_to_speed climb_to_level noise_valley "
+            "van_der_pol brachistochrone linear_tangent"
+        ).split(),
+        "sail_rendezvous",
+        "climb_to_level",
+        "van_der_pol",
+    ),
 )
 def test_the_papers_problems_from_their_guesses(name):
     example = oc.examples.ALL[name]
@@ -163,10 +168,11 @@ def test_the_papers_problems_from_their_guesses(name):
     )
     assert_allclose(solution.cost, example.cost, rtol=1e-3)
     violations = oc.verify(example.problem, solution).violations
-    assert max(size for where, size in violations.items() if where.endswith("at the end")) < 1e-5
+    assert all(size < 1e-5 for where, size in violations.items() if where.endswith("at the end"))
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.optimised
 def test_the_glider_gains_range():
     problem = oc.examples.glider.problem

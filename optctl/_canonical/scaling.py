@@ -18,6 +18,7 @@ _PASSES = 6
 _PROBES = 5
 # Each integration hides about this factor: a bump that moves x by 1 has a peak rate near 4.
 _PEAK = 4.0
+_STIFF = 100.0
 # Smaller values, such as sin(pi), mean zero; larger limits mean none.
 _ROUND_OFF, _HUGE = 1e-14, 1e18
 
@@ -81,11 +82,12 @@ def with_scales(model: Model, start: Start) -> Model:
         affine = jnp.all(jnp.abs(turned) <= 1e3 * epsilon() * jnp.abs(middle), axis=0)
         slopes, rates = jnp.mean(jnp.abs(finite(slopes)), 0), jnp.mean(jnp.abs(finite(rates)), 0)
         coupling = jnp.where(itself | is_duration, 0, slopes[:n])
-        driven = jnp.maximum(rates, largest(coupling * size, 1) / _PEAK) / (
-            1 + jnp.diag(slopes[:n, :n])
-        )
+        damping, push = jnp.diag(slopes[:n, :n]), largest(coupling * size, 1)
+        # A stiff state follows its input at once, instead of integrating it.
+        stiff = damping > _STIFF
+        driven = jnp.maximum(rates, push / jnp.where(stiff, 1, _PEAK)) / (1 + damping)
         driven = join([jnp.where(driven > 0, driven, jnp.inf), jnp.full(spec.m + spec.p, jnp.inf)])
-        needed = jnp.maximum(_PEAK * size[:n], rates)[:, None] / coupling
+        needed = jnp.maximum(jnp.where(stiff, damping, _PEAK) * size[:n], rates)[:, None] / coupling
         needed = jnp.min(jnp.where((coupling > 0) & (size[:n, None] > 0), needed, jnp.inf), 0)
         inferred = jnp.minimum(
             jnp.minimum(driven, needed), _allowed_by_rows(slopes[n + 2 :], size, own)

@@ -27,7 +27,7 @@ def prepared(solver: Any, default: Callable = diffrax.Tsit5) -> Any:
     finder: Any = solver.root_finder
     if isinstance(finder.rtol, float) and isinstance(finder.atol, float):
         return solver
-    tol = epsilon() ** 0.7
+    tol = epsilon() ** 0.5
     return eqx.tree_at(lambda s: s.root_finder, solver, optx.Newton(rtol=tol, atol=tol))
 
 

@@ -151,7 +151,8 @@ def _following(
     """The state after a search. One that is stuck and not feasible goes into restoration."""
     iterate, length = _moved(state, trial), jnp.where(trial.accepted, trial.length, 0)
     searched, feasible = trial.count > 0, errors.violation <= tol
-    descending = (trial.slope * length < -1e-3 * jnp.abs(here[1])) & (errors.violation < 1e-2)
+    worthwhile = jnp.where(length > 0.1, 1e-6, 1e-3) * jnp.abs(here[1])
+    descending = (trial.slope * length < -worthwhile) & (errors.violation < 1e-2)
     idle = jnp.where(descending, 0, state.idle_steps)
     short = jnp.where(length < 1e-2, state.short_steps + 1, 0)
     stuck = ~trial.accepted | (idle > _PATIENCE) | (short >= jnp.where(feasible, 10, 4))

@@ -136,6 +136,14 @@ class Descent(NamedTuple):
     def linear(self, state: State, choice: Array, values: Array, influence: Influence) -> Linear:
         gradients = flat(influence.gradients)
         room = bounds(self.model, len(state.edges) - 1) - choice
+        spec = self.model.spec
+        if spec.until:
+            # A path that heads away from its stop must be turned, and not merely cut short.
+            duration = len(choice) - spec.n - spec.p + spec.design.size
+            lo, hi = self.model.bounds.along[:, -1]
+            short_of_it = (lo == 0) & (values[-1] > 0.05) | (hi == 0) & (values[-1] < -0.05)
+            away = short_of_it & ~state.to_event & (gradients[-1, duration] * values[-1] > 0)
+            room = room.at[0, duration].multiply(~away)
         return Linear(
             gradients[0], gradients[1:], room, functionals.end_limits(self.model) - values[1:]
         )
@@ -331,7 +339,11 @@ class Descent(NamedTuple):
         gained = missed - jnp.linalg.norm(violation(model, values + predicted))
         unpriced = state._replace(price=0.0)
         rise = self._merit(unpriced, values + predicted) - self._merit(unpriced, values)
-        needed = jnp.where(gained > 1e-3 * missed, 2 * rise / (gained * (2 * missed - gained)), 0)
+        needed = jnp.where(
+            gained > 1e-3 * jnp.minimum(missed, state.dP),
+            2 * rise / (gained * (2 * missed - gained)),
+            0,
+        )
         needed = jnp.maximum(
             needed, 10 * (1 + jnp.minimum(largest(nominal.active.multipliers), 1e3))
         )

@@ -75,6 +75,9 @@ def find_active(linear: Linear, direction: Callable, reach: Array) -> Active:
     """Settle which bounds and inequalities hold back a gradient step of length `reach` times it."""
     (down, up), (least, most) = linear.room, linear.end_room
     near = 1e-9
+    # While some condition is far off, it alone leads: one that still has room is not pulled tight.
+    far_off = jnp.where(least > 1e-3, 1, jnp.where(most < -1e-3, -1, 0))
+    at_ease = jnp.any(far_off != 0) & (least < -1e-3) & (most > 1e-3)
 
     def revise(_: Array, carry: tuple) -> tuple:
         free, side, _ = carry
@@ -88,6 +91,7 @@ def find_active(linear: Linear, direction: Callable, reach: Array) -> Active:
         side = jnp.where(
             least == most, 1, jnp.where(side == 0, crossed, jnp.where(side * prices > 0, side, 0))
         )
+        side = jnp.where(far_off != 0, far_off, jnp.where(at_ease, 0, side))
         free = ~(((down > -near) & (push <= 0)) | ((up < near) & (push >= 0)) | (down == up))
         return free, side, Active(subspace, wanted, multipliers)
 
