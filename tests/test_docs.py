@@ -48,7 +48,7 @@ def test_the_api_page_has_every_name_and_every_link_leads_somewhere():
     api = (ROOT / "docs" / "api.md").read_text()
     assert [name for name in oc.__all__ if f"`{name}" not in api] == []
     for page in PAGES:
-        for link in re.findall(r"\]\(([^)#]+)", page.read_text()):
+        for link in re.findall(r"\]\(([^)#]+)", "".join(page.read_text().split("```")[::2])):
             assert (page.parent / link).exists(), f"{page.name} links to {link}"
 
 

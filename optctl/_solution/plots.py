@@ -128,6 +128,10 @@ def paths(solution: Any, ax: Any, costates: bool) -> np.ndarray:
     switches = solution.switches if len(members) == 1 and not np.ndim(solution.status) else []
     for panel, name in zip(axes, panels, strict=False):
         panel.set(xlabel="t", ylabel=literal(name))
+        lo, hi = panel.get_ylim()
+        if hi - lo < 1e-6 * abs(hi):
+            # A constant would otherwise be magnified until its round-off fills the panel.
+            panel.set_ylim(lo - abs(lo) / 20, hi + abs(hi) / 20)
         for time in switches:
             panel.axvline(time, color="0.5", linestyle=":", linewidth=0.9)
     _title(solution, axes[0])

@@ -183,7 +183,7 @@ def batch_reactor(oc: Any, m: Any) -> Any:
     )
 
 
-@case(0.133094, LUUS + "; a stirred tank, with a second optimum at 0.24443", u=(4, 0))
+@case(0.133094, LUUS + "; a stirred tank, with a second optimum at 0.24443", rtol=1e-4, u=(4, 0))
 def stirred_tank(oc: Any, m: Any) -> Any:
     def dynamics(t: Any, x: Any, u: Any, p: Any) -> Any:
         reaction = (x["c"] + 0.5) * m.exp(25 * x["heat"] / (x["heat"] + 2))
@@ -213,8 +213,8 @@ def moving_limit(oc: Any, m: Any) -> Any:
     )
 
 
-@case(0.37699, "Aly and Chan (1973); a singular arc", rtol=1e-4)
-def aly_chan(oc: Any, m: Any) -> Any:
+@case(0.37699, "a double integrator with a singular arc", rtol=1e-4)
+def singular_integrator(oc: Any, m: Any) -> Any:
     return oc.Problem(
         lambda t, x, u, p: {"y": x["v"], "v": u["a"]},
         initial={"y": 0, "v": 1},

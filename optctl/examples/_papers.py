@@ -165,10 +165,12 @@ flight = collect(FLIGHTS)
 def zoom(oc: Any, m: Any) -> Any:
     """From fast level flight to the greatest height. The path dives first, so it stops falling."""
     return _interceptor(oc, m, {}).replace(
-        initial={"h": 45000, "v": 1400, "mass": 36000 / 32.174},
+        initial={"h": 50000, "v": 1750, "mass": 36000 / 32.174},
         tf=oc.Until(lambda t, x, p: x["gamma"], 80.0, direction=-1),
         terminal_cost=lambda t, x, p: x["h"],
         maximize=True,
+        # Given longer, it would cruise first to burn off weight.
+        constraints=[oc.Terminal(lambda t, x, p: t, hi=90)],
     )
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from optctl._canonical.grid import Grid
 from optctl._canonical.model import Model
-from optctl._numerics.arrays import Array, epsilon
+from optctl._numerics.arrays import Array
 
 SIGN = np.array([1.0, -1.0])[:, None, None, None]
 
@@ -41,8 +41,12 @@ class Sides(NamedTuple):
         columns = np.arange(model.spec.columns)
         is_row, is_state = columns >= model.spec.variables, columns < model.spec.n
         elastic = is_row | (is_state & (jnp.arange(count)[:, None, None] > 0))
-        # A state that must end on its bound may leave no interior, so each has a hair of room.
-        limit -= jnp.where(inequality & elastic, SIGN * epsilon() ** 0.5 / 4, 0)
+        # A state that must end on its bound may leave no interior, so that bound has a hair of
+        # room.
+        ends_on_it = (model.limits.last[0] == model.limits.last[1]) & (
+            model.limits.last == model.limits.along
+        )
+        limit -= jnp.where(inequality & (is_state & ends_on_it)[:, None, None], SIGN * 2e-7, 0)
         weight = jax.lax.stop_gradient(weight)
         total = jnp.maximum(jnp.sum(inequality * weight), 1)
         return cls(limit, inequality, equality, weight, elastic & (weight > 0), total)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from optctl._canonical.model import Model, cost_size
 from optctl._errors import Status
 from optctl._methods.interior import newton, program
-from optctl._methods.interior.barrier import Linearised, signed
+from optctl._methods.interior.barrier import Linearised, Sides, signed
 from optctl._methods.interior.program import Derivatives, Values
 from optctl._methods.interior.search import Subproblem, Trial, line_search, merits
 from optctl._methods.interior.state import FIRST_MU, Iterate, State
@@ -35,9 +35,13 @@ class Errors(NamedTuple):
         return jnp.maximum(jnp.maximum(self.dual, self.primal), self.off_centre)
 
 
-def least_give(equality: Array) -> Array:
-    """The dual regularisation that keeps the Riccati recursion within the working precision."""
-    return epsilon() ** 0.5 * jnp.where(equality, 1, epsilon() ** 0.2)
+def least_give(sides: Sides) -> Array:
+    """The dual regularisation that keeps the Riccati recursion within the working precision.
+
+    The initial conditions come last in it and can be much firmer, which their multipliers need
+    when a state starts on its bound.
+    """
+    return epsilon() ** 0.5 * jnp.where(sides.equality & sides.elastic, 1, epsilon() ** 0.2)
 
 
 def _errors(model: Model, state: State, values: Values, gradient: Array, softness: Array) -> Errors:
@@ -87,7 +91,7 @@ def _subproblem(
     sides, iterate, weight = state.sides, state.iterate, 1.0 - state.restoring
     # Far from the answer, a softer equality keeps dependent constraints from blowing up.
     loose = jnp.where(sides.equality & sides.elastic, 1e-2 * state.mu, 0)
-    give = softness + jnp.maximum(loose, least_give(sides.equality))
+    give = softness + jnp.maximum(loose, least_give(sides))
     linearised = Linearised.of(sides, iterate.slacks, iterate.multipliers, give)
     stiffness = linearised.stiffness[0] + linearised.stiffness[1]
     condensed = newton.condense(model, derivatives.jacobian)

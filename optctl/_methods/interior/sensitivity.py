@@ -65,7 +65,7 @@ def _solver(unknowns: Unknowns, data: Data) -> tuple[Callable, Callable]:
         1
     ]
     slacks = jnp.where(sides.inequality, data.products / multipliers, 0)
-    give = least_give(sides.equality)
+    give = least_give(sides)
     stiffness = Linearised.of(sides, slacks, multipliers, give).stiffness
     condensed = newton.condense(model, derivatives.jacobian)
 
