@@ -226,6 +226,11 @@ def step(model: Model, state: State, tol: Array, may_move: Array) -> tuple[State
             Status.UNBOUNDED,
         ),
         (restoring & ~restored & exhausted, Status.INFEASIBLE),
+        # Far enough down an endless slope, round-off stalls the search first.
+        (
+            (state.restarts > _MAX_RESTARTS) & (cost < -1e4) & (largest(variables) > 1e2),
+            Status.UNBOUNDED,
+        ),
         (state.restarts > _MAX_RESTARTS, Status.STALLED),
         otherwise=Status.RUNNING,
     )
