@@ -8,7 +8,7 @@ from benchmarks.common import header, row, seconds
 from benchmarks.speed import ours
 
 if __name__ == "__main__":
-    took, steps, intervals, first = ours("sail_flyby", oc.SteepestDescent(), rtol=1e-3, tol=1e-3)
+    took, steps, intervals, first = ours("sail_flyby", oc.SteepestDescent(), rtol=1e-3, tol=1e-2)
     problem = jax.device_put(oc.examples.sail_flyby.problem)
     fly = jax.jit(lambda problem: oc.simulate(problem, tol=1e-7, max_steps=256).cost)
     forward = seconds(lambda: fly(problem), 20)

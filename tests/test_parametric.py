@@ -118,7 +118,7 @@ def test_a_black_box_that_fails_on_some_trials():
             raise RuntimeError("no licence")
         return np.nan if draw < 0.06 else van_der_pol(controls)
 
-    solution = oc.solve(box(unreliable), oc.DirectSearch(), tol=1e-3)
+    solution = oc.solve(box(unreliable), oc.DirectSearch())
     assert_allclose(solution.cost, 2.86726, rtol=1e-2)
     assert f"{solution.failures} failed" in solution.message
     assert solution.failures > 10

@@ -9,7 +9,7 @@ import numpy as np
 from optctl._display import Displayed
 from optctl._errors import ProblemError, Status
 from optctl._finite.host import HostSearch
-from optctl._methods.parametric.bases import Policy
+from optctl._methods.parametric.bases import Policy, Series
 from optctl._methods.parametric.family import Family
 from optctl._methods.parametric.lagrangian import Conditions
 from optctl._methods.parametric.methods import DirectSearch
@@ -170,10 +170,20 @@ class _Unknowns:
         flat = self.origin + z * self.sizes
         return flat[: self.family.size], flat[self.family.size :]
 
-    def _values(self, coefficients: list, s: Any) -> np.ndarray:
-        return np.clip(
-            self.family(coefficients, self.spans, s, s, np.zeros(0)), self.u_lo, self.u_hi
-        )
+    def _values(self, coefficients: list, s: np.ndarray) -> np.ndarray:
+        """The controls at an array of points. A series takes them all at once."""
+        groups = self.family.groups
+        if all(isinstance(group.basis, Series) for group in groups):
+            parts = [
+                group.basis.evaluate(each, s, s)
+                for group, each in zip(groups, coefficients, strict=True)
+            ]
+            u = np.concatenate(parts, axis=-1)[..., self.family.order]
+        else:
+            u = np.array(
+                [self.family(coefficients, self.spans, at, at, np.zeros(0)) for at in s.ravel()]
+            )
+        return np.clip(u.reshape(*s.shape, -1), self.u_lo, self.u_hi)
 
     def inside(self, z: np.ndarray) -> bool:
         flat, constants = self.split(z)
@@ -182,7 +192,7 @@ class _Unknowns:
             return False
         if not len(limited):
             return True
-        u = np.array([self._values(self.family.unflat(flat), s)[limited] for s in _SAMPLES])
+        u = self._values(self.family.unflat(flat), _SAMPLES)[:, limited]
         return bool(np.all(np.abs(np.diff(u, axis=0)) * len(_SAMPLES) <= rates * duration))
 
     def arguments(self, z: np.ndarray) -> tuple[Any, dict[str, Any]]:
@@ -190,9 +200,7 @@ class _Unknowns:
         coefficients, tf = self.family.unflat(flat), self._tf(constants)
 
         def control(name: str, t: Any) -> Any:
-            if np.ndim(t):
-                return np.array([control(name, each) for each in t])
-            s = np.float64(min(max((t - box.t0) / (tf - box.t0), 0), 1))
+            s = np.clip((np.asarray(t, float) - box.t0) / (tf - box.t0), 0, 1)
             return box._controls.named(box._controls.unpack(self._values(coefficients, s)))[name][
                 ()
             ]

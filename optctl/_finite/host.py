@@ -64,7 +64,12 @@ class HostSearch:
 
     def merit(self, z: Any) -> float:
         z = np.array(z, float)
-        if (found := self._evaluate(z)) is None:
+        failures, found = self.failures, self._evaluate(z)
+        if self.failures > failures:
+            # A failure counts as a boundary, which a mere mishap of the simulator is not.
+            z = z + 1e-9 * (1 + np.abs(z))
+            found = self._evaluate(z)
+        if found is None:
             return np.inf
         merit = self._merit_of(*found)
         if self.best is None or merit < self._merit_of(*self.best[1:]):

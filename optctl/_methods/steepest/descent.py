@@ -22,6 +22,7 @@ from optctl._numerics.radau import RADAU
 
 _THIRDS = np.linspace(0, 1, 3)
 _MAX_RESTORATIONS = 2
+_MAX_REVIVALS = 5
 # Below this rate the stopping condition is grazed, and its root is no longer a smooth function.
 _GRAZING = 0.05
 
@@ -48,7 +49,9 @@ class State(NamedTuple):
     path_error: Array  # at the penalty's last update
     to_event: Array
     fresh: Array  # the nominal path must be flown anew
-    counts: Array  # restorations of this trial, misses of the stop, calm steps, and steps in vain
+    counts: (
+        Array  # restorations of this trial, misses of the stop, calm steps, steps in vain, revivals
+    )
     edges: Array
     metric: Metric
     status: Array
@@ -114,7 +117,7 @@ class Descent(NamedTuple):
             path_error=jnp.inf * one,
             to_event=jnp.array(model.spec.until and len(model.knots) == 2),
             fresh=jnp.array(True),
-            counts=jnp.zeros(4, jnp.int32),
+            counts=jnp.zeros(5, jnp.int32),
             edges=path.edges,
             metric=Metric.of(model, path.edges, path.theta, method.weight, method.sobolev),
             status=jnp.array(Status.RUNNING, jnp.int32),
@@ -274,7 +277,7 @@ class Descent(NamedTuple):
 
     def step(self, state: State) -> tuple[State, Array]:
         model, tol, fresh = self.model, self.tol, state.fresh
-        restorations, misses, calm, in_vain = state.counts
+        restorations, misses, calm, in_vain, revivals = state.counts
         state, choice, flight = self._flown(state)
         previous, measured = state.nominal, self._measure(state, choice, flight)
         before, expected = previous.measured.values, previous.measured.values + state.predicted
@@ -379,6 +382,13 @@ class Descent(NamedTuple):
         in_vain = jnp.where(
             met | (gained > 1e-4 * missed) | ~accept, in_vain * ~accept, in_vain + 1
         )
+        # What the last steps taught may be what blocks the next, so forget it before giving up.
+        revive = collapsed & ~update & ~steer & (revivals < _MAX_REVIVALS)
+        collapsed &= ~revive
+        update |= revive & ~path_met
+        forgotten = jax.tree.map(jnp.zeros_like, state.memory)._replace(
+            curvature=jnp.full((), 1e-2)
+        )
         hopeless = ~met & (missed > tol) & ((in_vain > 30) | collapsed)
         wayward = jnp.abs(violation(model, values))
         status = first_true(
@@ -399,18 +409,25 @@ class Descent(NamedTuple):
             (collapsed & ~update & ~steer, Status.STALLED),
             otherwise=Status.RUNNING,
         )
-        anew = update | steer
+        anew = update | steer | revive
         following = state._replace(
             trial=jnp.where(anew, 0, jnp.where(restore, amended, trial)),
             predicted=jnp.where(restore, state.predicted, predicted),
-            dP=jnp.where(anew, jnp.maximum(state.dP, 1e-3), state.dP),
-            price=price,
+            dP=jnp.where(anew, jnp.maximum(state.dP, jnp.where(revive, 0.05, 1e-3)), state.dP),
+            price=jnp.where(revive, 1.0, price),
+            memory=select(revive, forgotten, state.memory),
             penalty=select(update, Penalty(nominal.measured.multipliers, weight), penalty),
             path_error=jnp.where(update, path_error, state.path_error),
             to_event=state.to_event & ~steer,
             fresh=anew,
             counts=jnp.stack(
-                [jnp.where(restore, restorations + 1, 0), misses, calm * ~anew, in_vain]
+                [
+                    jnp.where(restore, restorations + 1, 0),
+                    misses,
+                    calm * ~anew,
+                    in_vain,
+                    revivals + revive,
+                ]
             ).astype(jnp.int32),
             status=status,
         )
