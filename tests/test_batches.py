@@ -159,3 +159,12 @@ print(sum("cache_hits" in e for e in events), sum("cache_misses" in e for e in e
     )
     assert first == ["0", "1"]
     assert second == ["1", "0"]
+
+
+def test_ctrl_c_ends_a_batch(monkeypatch):
+    def interrupt(done, total):
+        raise KeyboardInterrupt(done)
+
+    monkeypatch.setattr("optctl._solve.dispatch.show_bar", interrupt)
+    with pytest.raises(KeyboardInterrupt, match=r"^8$"):
+        oc.solve_batch(cart(), final={"x": np.linspace(1, 2, 800)}, intervals=3, progress=True)
