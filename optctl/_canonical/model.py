@@ -1,14 +1,13 @@
 """A problem as flat functions of scaled variables on unit time, to be minimised."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 
 from optctl._canonical.spec import STOP, Spec
-from optctl._numerics.arrays import Array, Boxed, join, only_where
+from optctl._numerics.arrays import Array, Boxed, join, only_where, split
 from optctl._numerics.curve import interval_of
 from optctl._problem.function import Function
 
@@ -37,13 +36,16 @@ class Limits(NamedTuple):
     last: Array  # these hold at the unit time `Model.when`
 
 
-class Model(eqx.Module):
+# No equinox module: its checks and wrapped methods would double the host time of a solve.
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Model:
     """Unit time runs through one or more phases, in each of which real time is linear in it.
 
     The knots between phases are the times of the `At` constraints, and are always mesh points.
     """
 
-    spec: Spec = eqx.field(static=True)
+    spec: Spec = field(metadata={"static": True})
     dynamics: Function
     running_cost: Function | None
     terminal_cost: Function | None
@@ -175,8 +177,8 @@ class Model(eqx.Module):
         return Limits(*map(scaled, self.limits))
 
     def split(self, variables: Array) -> tuple[Array, Array, Array]:
-        spec = self.spec
-        return variables[..., spec.x], variables[..., spec.u], variables[..., spec.theta]
+        x, u, theta = split(variables, (self.spec.n, self.spec.m, self.spec.p))
+        return x, u, theta
 
     def is_valid(self) -> Array:
         """The checks on numbers that could not be made while they were traced."""

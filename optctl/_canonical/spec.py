@@ -71,7 +71,7 @@ class Spec:
 
     @property
     def is_control(self) -> np.ndarray:
-        return np.isin(np.arange(self.columns), np.arange(self.columns)[self.u])
+        return np.repeat([False, True, False], [self.n, self.m, self.p + self.rows.size])
 
     @property
     def until(self) -> bool:
@@ -118,3 +118,8 @@ class Spec:
     def path_columns(self) -> list[int]:
         """The columns other than controls that the user limits all along."""
         return self.columns_of([*self.bounded, *self.of_kind("Path")])
+
+    @property
+    def held_columns(self) -> np.ndarray:
+        """Those, and the stopping condition, which must keep its sign until the end."""
+        return np.array(self.path_columns + [self.columns - 1] * self.until, int)

@@ -12,9 +12,7 @@ from optctl._problem.layout import Layout
 from optctl._problem.markers import At, Free, Integral, Path, Until
 from optctl._problem.problem import Problem
 from optctl._problem.reading import constraint_label
-from optctl._problem.values import interval, is_marker, shape_of
-
-_OPEN = (None, None)
+from optctl._problem.values import interval, is_marker, ranges, shape_of
 
 
 def design_parameters(params: dict[str, Any]) -> tuple[dict[str, Free], dict[str, Any]]:
@@ -29,15 +27,6 @@ def design_parameters(params: dict[str, Any]) -> tuple[dict[str, Free], dict[str
         return Slot(name)
 
     return design, jax.tree_util.tree_map_with_path(mark, params, is_leaf=is_marker)
-
-
-def _ranges(layout: Layout, entries: dict[str, Any], otherwise: Any = _OPEN) -> Array:
-    """The lower and upper limits of a layout's components, as two rows."""
-    xp = namespace()
-    if not entries:
-        return xp.repeat(as_real(interval(otherwise))[:, None], layout.size, 1)
-    pairs = {name: interval(entries.get(name, otherwise)) for name in layout.names}
-    return xp.stack([layout.pack({name: pair[i] for name, pair in pairs.items()}) for i in (0, 1)])
 
 
 def translate(problem: Problem) -> Model:
@@ -70,13 +59,12 @@ def translate(problem: Problem) -> Model:
 
     stops = xp.sort(join([item.time for item in rows.values() if isinstance(item, At)]))
     duration = Layout.of({"tf": ()} if spec.free_time else {})
-    earliest, latest = interval(tf) if isinstance(tf, Free) else interval(_OPEN)
+    earliest, latest = interval(tf if isinstance(tf, Free) else None)
     earliest = xp.max(join([earliest, problem.t0, stops]))
     layouts = (states, spec.integrals, controls, spec.design, duration, spec.rows)
 
     def limits(*entries: dict[str, Any]) -> Array:
-        parts = zip(layouts, entries, strict=True)
-        return as_real(xp.concatenate([_ranges(*part) for part in parts], axis=1))
+        return ranges(*zip(layouts, entries, strict=True))
 
     along = {label: pairs[label] for label, item in rows.items() if isinstance(item, Path)}
     at_one_time = {label: pairs[label] for label in rows if label not in along}

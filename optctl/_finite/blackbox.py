@@ -110,9 +110,9 @@ class _Unknowns:
             raise ProblemError("A black box has no states, so its basis cannot be a policy.")
         free = box.params | ({"tf": box.tf} if isinstance(box.tf, Free) else {})
         self.constants = Layout.of({name: values.shape_of(value) for name, value in free.items()})
-        self.lo, self.hi = self._limits(self.constants, free)
+        self.lo, self.hi = values.ranges((self.constants, free))
         controls = box._controls.named(box.controls)
-        self.u_lo, self.u_hi = self._limits(box._controls, controls)
+        self.u_lo, self.u_hi = values.ranges((box._controls, controls))
 
         first = {
             name: values.default_value(value, box.t0 + 1 if name == "tf" else 0.0)
@@ -149,13 +149,6 @@ class _Unknowns:
             self.family.sizes(sizes), self._scale(np.abs(constants - offsets), self.lo, self.hi)
         )
         self.origin = np.append(flat, constants)
-
-    @staticmethod
-    def _limits(layout: Layout, entries: dict) -> tuple[np.ndarray, ...]:
-        return tuple(
-            layout.pack({name: values.interval(v)[i] for name, v in entries.items()})
-            for i in (0, 1)
-        )
 
     @staticmethod
     def _scale(size: np.ndarray, lo: np.ndarray, hi: np.ndarray) -> np.ndarray:

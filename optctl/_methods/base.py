@@ -11,7 +11,7 @@ from optctl._canonical.model import Model
 from optctl._canonical.spec import Spec
 from optctl._canonical.trajectory import Start, Trajectory
 from optctl._errors import Status
-from optctl._numerics.arrays import Array
+from optctl._numerics.arrays import Array, strongly_typed
 from optctl._numerics.curve import Curve
 
 
@@ -83,11 +83,9 @@ class Run(NamedTuple):
 
 
 def new_run(state: Any, valid: Array, rows: int, records: int) -> Run:
-    # A weak type here would make the second call of the loop compile again.
-    state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
     status = jnp.where(valid, state.status, Status.INVALID).astype(jnp.int32)
     history = jnp.full((rows, records), jnp.nan)
-    return Run(state._replace(status=status), jnp.zeros((), jnp.int32), history)
+    return strongly_typed(Run(state._replace(status=status), jnp.int32(0), history))
 
 
 def iterate(step: Any, run: Run, max_steps: Array, pause_at: Array) -> Run:

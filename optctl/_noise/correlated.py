@@ -1,9 +1,9 @@
 """The variance that correlated noise adds: a double integral over the path (Fitzgerald 3.4)."""
 
 import itertools
+from dataclasses import dataclass, field
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -75,11 +75,15 @@ def indefiniteness(correlations: Array) -> str:
     )
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
 class CorrelatedModel(Model):
     """A model in which those variances add to the cost and to some end conditions."""
 
     original: Boxed  # the problem with its noise
-    targets: tuple[tuple[str, int], ...] = eqx.field(static=True)  # each item's label and column
+    targets: tuple[tuple[str, int], ...] = field(
+        metadata={"static": True}
+    )  # each item's label and column
 
     def path_terms(self, points: Point, weights: Array, x: Array, u: Array, theta: Array) -> Array:
         system = System(self.original.open())

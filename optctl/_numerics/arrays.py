@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from itertools import accumulate, pairwise
 from typing import Any, TypeVar
 
 import jax
@@ -25,6 +26,8 @@ def is_eager() -> bool:
 
 
 def is_traced(tree: Any) -> bool:
+    if isinstance(tree, np.ndarray):
+        return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
@@ -52,8 +55,19 @@ def as_real(value: Any) -> Array:
 
 def join(parts: Sequence[Array]) -> Array:
     """Ravel and concatenate any number of arrays."""
-    xp = namespace()
-    return xp.concatenate([xp.zeros(0, real()), *(xp.ravel(part) for part in parts)])
+    return namespace().concatenate([np.zeros(0, real()), *parts], axis=None)
+
+
+def split(flat: Array, sizes: Sequence[int]) -> Sequence[Array]:
+    """The leading parts of the last axis.
+
+    A gradient through this is one concatenation. Through slices it is a sum of padded arrays,
+    which makes a Hessian twice as slow.
+    """
+    if isinstance(flat, jax.core.Tracer):
+        rest = flat.shape[-1] - sum(sizes)
+        return jax.lax.split(flat, [*sizes, rest], flat.ndim - 1)[:-1]
+    return [flat[..., start:stop] for start, stop in pairwise([0, *accumulate(sizes)])]
 
 
 def finite(value: Array, otherwise: Array = 0.0) -> Array:
@@ -84,24 +98,30 @@ def only_where(active: Array, fn: Callable, *args: Any) -> Any:
     return jax.tree.map(lambda out: jnp.where(active, out, 0), fn(*args))
 
 
-def compiled(fn: Callable, optimise: bool = True, **options: Any) -> Callable:
+def strongly_typed(tree: T) -> T:
+    """A weak type turns strong in a loop, and the next call of that loop would compile again."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), tree)
+
+
+def compiled(fn: Callable, level: int = 3, **options: Any) -> Any:
     """`jax.jit`, with the compiler options that only an outermost call may carry.
 
-    Without `optimise` it compiles in half the time and runs slower, which suits code that runs
-    once.
+    A lower `level` of optimisation compiles sooner and runs slower: 0 suits code that runs once.
+    The attribute `outermost` is the jitted function of an eager call.
     """
-    quick: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if TUNE_XLA else {}
-    if TUNE_XLA and not optimise:
-        quick["xla_backend_optimization_level"] = 0
-    outermost, nested = (
-        jax.jit(fn, compiler_options=quick or None, **options),
-        jax.jit(fn, **options),
-    )
+    quick = {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_cpu_parallel_codegen_split_count": 4,
+        "xla_backend_optimization_level": level,
+    }
+    outermost = jax.jit(fn, compiler_options=quick if TUNE_XLA else None, **options)
+    nested = jax.jit(fn, **options)
 
     @functools.wraps(fn)
     def call(*args: Any, **kwargs: Any) -> Any:
         return (outermost if is_eager() else nested)(*args, **kwargs)
 
+    call.outermost = outermost  # type: ignore[attr-defined]
     return call
 
 

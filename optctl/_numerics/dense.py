@@ -1,21 +1,32 @@
 """Algebra on small dense matrices, in forms that XLA compiles to few CPU kernels."""
 
+from functools import partial, reduce
+
 import jax.numpy as jnp
 import jax.scipy.linalg as linalg
+import numpy as np
 from jax import lax
 
 from optctl._numerics.arrays import Array
 
 # Above this order LAPACK wins, although a call to it keeps a loop from becoming one kernel.
-SMALL = 40
+SMALL = 48
+# XLA hands a sum of this many terms to a library that is slow at short rows.
+_LONG_SUM = 4096
+# Up to this many multiplications, a product of two matrices is quickest written out.
+_SHORT_PRODUCT = 6000
 
 
 def matvec(matrix: Array, vector: Array) -> Array:
-    """A batched product that fuses with its neighbours, which a `dot` does not."""
+    """A batched product. A small one fuses with its neighbours, which a `dot` does not."""
+    if matrix.size >= _LONG_SUM:
+        return jnp.matvec(matrix, vector)
     return jnp.sum(matrix * vector[..., None, :], axis=-1)
 
 
 def vecmat(vector: Array, matrix: Array) -> Array:
+    if matrix.size >= _LONG_SUM:
+        return jnp.vecmat(vector, matrix)
     return jnp.sum(vector[..., :, None] * matrix, axis=-2)
 
 
@@ -27,24 +38,31 @@ def transposed_product(left: Array, right: Array) -> Array:
 def matmul(left: Array, right: Array) -> Array:
     """A batched product, written out where a library call would cost more than the arithmetic."""
     inner = left.shape[-1]
-    if inner > 9:
+    if left.shape[-2] * inner * right.shape[-1] > _SHORT_PRODUCT:
         return left @ right
-    return sum(left[..., k, None] * right[..., k, None, :] for k in range(inner))
+    columns, rows = (
+        lax.split(left, [1] * inner, left.ndim - 1),
+        lax.split(right, [1] * inner, right.ndim - 2),
+    )
+    return reduce(lax.add, map(lax.mul, columns, rows))
 
 
 def _exchange(matrix: Array, count: int, positive: bool) -> Array:
-    """Gauss-Jordan exchange steps on the first `count` pivots of a batch of matrices."""
-    rows, columns = (jnp.arange(size) for size in matrix.shape[-2:])
+    """Gauss-Jordan exchange steps on the first `count` pivots of a matrix."""
+    order = np.arange(len(matrix))
 
     def step(j: Array, matrix: Array) -> Array:
-        row = lax.dynamic_slice_in_dim(matrix, j, 1, -2, allow_negative_indices=False)
-        column = lax.dynamic_slice_in_dim(matrix, j, 1, -1, allow_negative_indices=False)
-        pivot = lax.dynamic_slice_in_dim(row, j, 1, -1, allow_negative_indices=False)
+        take = partial(
+            lax.dynamic_slice_in_dim, start_index=j, slice_size=1, allow_negative_indices=False
+        )
+        row, column = take(matrix, axis=0), take(matrix, axis=1)
+        pivot = take(row, axis=1)
         if positive:
             pivot = jnp.where(pivot > 0, pivot, jnp.nan)
-        in_row, in_column = (rows == j)[:, None], columns == j
-        update = jnp.where(in_row, -1, column) * (jnp.where(in_column, 1, row) / pivot)
-        return jnp.where(in_row | in_column, 0, matrix) - update
+        # Masks that multiply keep the loop over the elements free of branches.
+        unit = (order == j).astype(matrix.dtype)[None]
+        rest = 1 - unit
+        return matrix * rest.T * rest - (column * rest.T - unit.T) * ((row * rest + unit) / pivot)
 
     return lax.fori_loop(0, count, step, matrix) if count else matrix
 
@@ -52,7 +70,10 @@ def _exchange(matrix: Array, count: int, positive: bool) -> Array:
 def inverse(matrices: Array) -> Array:
     """Invert a batch of matrices that need no pivoting, such as those of implicit stages."""
     size = matrices.shape[-1]
-    return _exchange(matrices, size, False) if size <= SMALL else jnp.linalg.inv(matrices)
+    if size > SMALL:
+        return jnp.linalg.inv(matrices)
+    # One at a time, so that each stays in the nearest cache.
+    return lax.map(partial(_exchange, count=size, positive=False), matrices)
 
 
 def eliminate(matrix: Array, count: int) -> Array:

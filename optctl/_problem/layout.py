@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from optctl._numerics.arrays import Array, join, namespace
+from optctl._numerics.arrays import Array, join, namespace, split
 
 
 @dataclass(frozen=True)
@@ -64,10 +64,7 @@ class Layout:
 
     def unpack(self, flat: Array) -> Any:
         """The inverse of `pack`, along the last axis."""
-        lead = flat.shape[:-1]
+        parts = zip(self.items(), split(flat, list(map(prod, self.shapes))), strict=True)
         return self.bare(
-            {
-                name: flat[..., self.slices[name]].reshape(lead + shape)
-                for name, shape in self.items()
-            }
+            {name: part.reshape(flat.shape[:-1] + shape) for (name, shape), part in parts}
         )

@@ -9,8 +9,18 @@ import jax
 import numpy as np
 
 from optctl._errors import ProblemError
-from optctl._numerics.arrays import Array, as_real, epsilon, finite, is_array, is_traced, namespace
+from optctl._numerics.arrays import (
+    Array,
+    as_real,
+    epsilon,
+    finite,
+    is_array,
+    is_traced,
+    join,
+    namespace,
+)
 from optctl._problem.chance import CorrelatedNoise, Deviation, Random, WhiteNoise
+from optctl._problem.layout import Layout
 from optctl._problem.markers import Free
 
 Shape = tuple[int, ...]
@@ -129,10 +139,28 @@ def interval(value: Any) -> tuple[Any, Any]:
     """The limits of a fixed or free value, or of a pair; infinite where there is none."""
     if isinstance(value, Random):
         return interval(value.mean)
+    if value is None:
+        return -np.inf, np.inf
     if is_array(value):
         return value, value
     lo, hi = value if isinstance(value, tuple) else (value.lo, value.hi)
     return -np.inf if lo is None else lo, np.inf if hi is None else hi
+
+
+def ranges(*groups: tuple[Layout, dict[str, Any]]) -> Array:
+    """The lower and upper limits of the components of some layouts, as two rows."""
+    xp = namespace()
+    pairs = [
+        (interval(entries.get(name)), shape)
+        for layout, entries in groups
+        for name, shape in layout.items()
+    ]
+    ends = [
+        xp.broadcast_to(pair[side], shape) if shape else pair[side]
+        for side in (0, 1)
+        for pair, shape in pairs
+    ]
+    return as_real(join(ends)).reshape(2, -1)
 
 
 def default_value(entry: Any, otherwise: Array = 0.0) -> Array:

@@ -19,7 +19,8 @@ from optctl._solve import dispatch
 from optctl._solve.refinement import refine
 from optctl._solve.run import Result
 from optctl._solve.settings import MAX_BYTES, check_problem, check_size, working_bytes
-from optctl._solve.solve import Task, reported
+from optctl._solve.solve import reported
+from optctl._solve.task import Task
 
 # The rows of history that a whole batch keeps, shared among its members.
 _HISTORY_ROWS = 500_000

@@ -1,15 +1,11 @@
 """One solve on one mesh, in three compiled stages, with the rule for its derivatives."""
 
 import dataclasses
-import time
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from optctl._canonical.accuracy import CHECK, Accuracy, assess, hamiltonian
 from optctl._canonical.model import Model
@@ -21,8 +17,6 @@ from optctl._numerics.arrays import Array, Boxed, compiled, first_true, join
 from optctl._numerics.curve import Curve
 from optctl._numerics.implicit import borrowed, shielded, voided
 from optctl._solution.solution import Solution
-
-_SECONDS_BETWEEN_PAUSES = 0.25
 
 Result = tuple[Solution, Accuracy]
 
@@ -59,8 +53,8 @@ def _adapted(method: Method, model: Model, start: Start) -> tuple[Model, Model, 
     return model, *method.adapt(model, start)
 
 
-@partial(compiled, static_argnums=1, optimise=False)
-def _begin(job: Job, rows: int) -> Progress:
+@partial(compiled, static_argnums=1, level=0)
+def begin(job: Job, rows: int) -> Progress:
     method = job.method.open()
     model, adapted, start = _adapted(method, with_scales(job.model, job.start), job.start)
     run = new_run(
@@ -69,10 +63,8 @@ def _begin(job: Job, rows: int) -> Progress:
     return Progress(run, model, None if adapted is model else adapted)
 
 
-@compiled
-def _advance(
-    boxed: Boxed, progress: Progress, tol: Array, max_steps: Array, pause_at: Array
-) -> Run:
+@partial(compiled, level=1)
+def advance(boxed: Boxed, progress: Progress, tol: Array, max_steps: Array, pause_at: Array) -> Run:
     method, model = boxed.open(), progress.working
     step = lambda state, may_move: method.step(model, state, tol, may_move)
     return iterate(step, progress.run, max_steps, pause_at)
@@ -120,23 +112,23 @@ def _result(method: Method, model: Model, run: Run, outcome: Outcome, tol: Array
     return solution, accuracy
 
 
-@partial(compiled, optimise=False)
-def _finish(boxed: Boxed, progress: Progress, tol: Array) -> Result:
+@partial(compiled, level=0)
+def finish(boxed: Boxed, progress: Progress, tol: Array) -> Result:
     method, run = boxed.open(), progress.run
     return _result(method, progress.model, run, method.report(progress.working, run.state), tol)
 
 
 def _converged(job: Job, rows: int) -> Progress:
-    progress = _begin(job, rows)
+    progress = begin(job, rows)
     return progress._replace(
-        run=_advance(job.method, progress, job.tol, job.max_steps, job.max_steps + 1)
+        run=advance(job.method, progress, job.tol, job.max_steps, job.max_steps + 1)
     )
 
 
 @partial(compiled, static_argnums=1)
 def run_whole(job: Job, rows: int) -> Result:
     """The solve as one compiled call. `rows` is the length of its history."""
-    return _finish(job.method, _converged(job, rows), job.tol)
+    return finish(job.method, _converged(job, rows), job.tol)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
@@ -150,7 +142,7 @@ def _differentiable(model: Model, job: Job, rows: int) -> Result:
     job = jax.lax.stop_gradient(job)
     method, progress = job.method.open(), _converged(job, rows)
     (plain, accuracy), run, known = (
-        _finish(job.method, progress, job.tol),
+        finish(job.method, progress, job.tol),
         progress.run,
         progress.model,
     )
@@ -167,33 +159,3 @@ def _differentiable(model: Model, job: Job, rows: int) -> Result:
 def _run_jvp(rows: int, primals: tuple[Job], tangents: tuple[Job]) -> tuple:
     (job,), (change,) = primals, tangents
     return jax.jvp(lambda model: _differentiable(model, job, rows), (job.model,), (change.model,))
-
-
-_finished_shapes: set[int] = set()
-
-
-def run_in_stages(job: Job, rows: int, watch: Callable[[Run], None] | None = None) -> Result:
-    """The same loop, paused now and then so that Ctrl-C and `watch` get their turn."""
-    progress, method = _begin(job, rows), job.method.open()
-    shape = hash((jax.tree.structure(job), len(job.start.path.spent), rows))
-    with ThreadPoolExecutor(1) as pool:
-        if shape not in _finished_shapes:
-            # Compile the last stage on another core while this one compiles the loop.
-            pool.submit(_finish, job.method, progress, job.tol)
-            _finished_shapes.add(shape)
-        stride, done = 1 if watch else max(1, int(1e7 / (job.work * method.effort))), 0
-        while int(progress.run.state.status) == Status.RUNNING:
-            began, done = time.perf_counter(), done + stride
-            try:
-                run = _advance(job.method, progress, job.tol, job.max_steps, np.int32(done))
-                progress = progress._replace(run=jax.block_until_ready(run))
-                if watch:
-                    watch(run)
-            except KeyboardInterrupt:
-                if not method.resumable or not progress.run.steps:
-                    raise
-                state = progress.run.state._replace(status=np.int32(Status.INTERRUPTED))
-                progress = progress._replace(run=progress.run._replace(state=state))
-            pace = (time.perf_counter() - began) / stride
-            stride = int(np.clip(_SECONDS_BETWEEN_PAUSES / pace, 1, 8 * stride))
-    return _finish(job.method, progress, job.tol)

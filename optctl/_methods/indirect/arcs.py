@@ -6,6 +6,7 @@ jump of the Hamiltonian there, so any method that optimises theta corrects the s
 """
 
 import dataclasses
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +26,8 @@ from optctl._numerics.radau import RADAU
 _INSET = 1e-12
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
 class ArcModel(Model):
     pins: Array  # (phases, m): -1 or 1 where a control is on its lower or upper bound, else 0
     refusal: Array  # a status, if the arcs of the start are not of a kind that can be solved

@@ -59,7 +59,7 @@ class Sides(NamedTuple):
         return jnp.where(self.equality, jnp.abs(gaps), jnp.maximum(-gaps, 0))
 
     def log_barrier(self, slacks: Array) -> Array:
-        return -self.weight * jnp.log(jnp.where(self.inequality, slacks, 1))
+        return -jnp.sum(self.weight * jnp.log(jnp.where(self.inequality, slacks, 1)))
 
     def centred(
         self, columns: Array, signed: Array, mu: Array, floor: Array

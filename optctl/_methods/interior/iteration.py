@@ -109,13 +109,14 @@ def _subproblem(
     return Subproblem(values, derivatives, condensed, factors, linearised, softness, give), shift
 
 
-def _recentred(model: Model, state: State) -> State:
+def _recentred(model: Model, state: State) -> tuple[Iterate, Array]:
     """At the start and round a restoration, the slacks and their multipliers are set anew."""
     iterate = state.iterate
     columns = program.columns(model, state.grid, iterate.variables)
-    centred = state.sides.centred(columns, signed(iterate.multipliers), state.mu, state.recentre)
-    slacks, multipliers = select(state.recentre > 0, centred, (iterate.slacks, iterate.multipliers))
-    return state._replace(iterate=iterate._replace(slacks=slacks, multipliers=multipliers))
+    slacks, multipliers = state.sides.centred(
+        columns, signed(iterate.multipliers), state.mu, state.recentre
+    )
+    return iterate._replace(slacks=slacks, multipliers=multipliers), state.sides.log_barrier(slacks)
 
 
 def _with_lower_mu(state: State, errors: Errors, floor: Array) -> State:
@@ -176,6 +177,7 @@ def _following(
         mu=jnp.where(
             enter, jnp.clip(errors.violation, mu, FIRST_MU), jnp.where(leave, left_at, mu)
         ),
+        barrier=jnp.where(trial.accepted, trial.barrier, state.barrier),
         shift=jnp.where(switch, 0, jnp.where(shift > 0, shift, state.shift)),
         filter=jnp.where(switch | stuck, jnp.inf, jnp.where(trial.by_cost, state.filter, grown)),
         restoring=state.restoring ^ switch,
@@ -190,7 +192,10 @@ def _following(
 
 
 def step(model: Model, state: State, tol: Array, may_move: Array) -> tuple[State, Array]:
-    state = _recentred(model, state)
+    iterate, barrier = jax.lax.cond(
+        state.recentre > 0, lambda: _recentred(model, state), lambda: (state.iterate, state.barrier)
+    )
+    state = state._replace(iterate=iterate, barrier=barrier)
     sides, restoring = state.sides, state.restoring
     variables, costates, slacks, multipliers = state.iterate
     values, derivatives = program.differentiate(
@@ -235,7 +240,7 @@ def step(model: Model, state: State, tol: Array, may_move: Array) -> tuple[State
         otherwise=Status.RUNNING,
     )
     go = (status == Status.RUNNING) & may_move
-    here = merits(state, softness, values, slacks)
+    here = merits(state, softness, values, slacks, barrier)
     trial = line_search(model, state, sub, here, go & ~restored)
     following = _following(state, trial, errors, here, shift, go & restored, tol)
     optimality = jnp.maximum(errors.dual, 3 * errors.gap) / cost_size(cost)

@@ -123,8 +123,9 @@ def solve(
     at_point = jnp.where(is_control, 0, gradient) + vecmat(pull[..., spec.g], rows)
 
     drift = -matvec(inverse, defects.reshape(count, 3 * n)).reshape(count, 3, n)
-    at_point += matvec(factors.hessian[..., :n], drift)
-    linear = jnp.sum(at_point[..., None] * lift, axis=(1, 2))
+    at_point += matvec(factors.hessian, pad(model, drift))
+    lift = lift.reshape(count, 3 * spec.variables, -1)
+    linear = vecmat(at_point.reshape(count, -1), lift)
     linear += jnp.pad(gradient[..., spec.u].reshape(count, controls), ((0, 0), (0, n + spec.p)))
     shift = jnp.pad(drift[:, 2], ((0, 0), (0, spec.p)))
     to_go = factors.stages[:, controls:, controls:]
@@ -146,9 +147,9 @@ def solve(
 
     inputs = (offsets, link, factors.stages, shift)
     both = jax.lax.scan(forward, -matvec(factors.start, slope), inputs)[1]
-    moved = matvec(lift, both[:, None])
+    moved = matvec(lift, both).reshape(at_point.shape)
     future = (matvec(to_go, matvec(link, both) + shift) + slopes)[:, None, :n]
-    force = at_point[..., :n] + matvec(factors.hessian[:, :, :n], moved)
+    force = (at_point + matvec(factors.hessian, moved))[..., :n]
     force += (np.arange(3) == 2)[:, None] * future
     costates = -vecmat(force.reshape(count, 3 * n), inverse).reshape(count, 3, n)
 

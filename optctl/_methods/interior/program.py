@@ -19,6 +19,7 @@ from optctl._canonical.grid import Grid, at_points, by_coefficients
 from optctl._canonical.model import Model, Point
 from optctl._numerics.arrays import Array, join, only_where
 from optctl._numerics.curve import blend
+from optctl._numerics.dense import vecmat
 from optctl._numerics.radau import RADAU
 
 # On a singular arc the quadrature error rewards a control that rings within each interval, by an
@@ -122,7 +123,7 @@ def differentiate(
     pulled = blend(RADAU.slopes.T, costates)
     following = jnp.concatenate([pulled[1:, :1], jnp.zeros_like(pulled[:1, :1])])
     linear = pulled[:, 1:] + (np.arange(3) == 2)[:, None] * following
-    gradient = by_coefficients(model, jnp.sum(prices[..., None] * jacobian, axis=-2))
+    gradient = by_coefficients(model, vecmat(prices, jacobian))
     gradient += weight * smooth - multipliers[..., : spec.variables] - pad(model, linear)
     cost_gradient = by_coefficients(model, jacobian[..., spec.n, :]) + smooth
     derivatives = Derivatives(jacobian, hessian, gradient, cost_gradient)

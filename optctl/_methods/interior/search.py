@@ -36,20 +36,21 @@ class Trial(NamedTuple):
     defects: Array  # the right-hand side for the next direction
     residuals: Array
     slacks: Array
+    barrier: Array
     count: Array
     correcting: Array
     accepted: Array
     by_cost: Array  # accepted for its fall in cost alone, which leaves the filter as it is
 
 
-def merits(state: State, softness: Array, values: Values, slacks: Array) -> Array:
+def merits(state: State, softness: Array, values: Values, slacks: Array, barrier: Array) -> Array:
     """The infeasibility and the barrier cost."""
     sides, soft = state.sides, softness > 0
     residuals = sides.gaps(values.columns) - slacks
     hard = jnp.where(soft, 0, sides.weight * jnp.abs(residuals))
     penalty = jnp.where(soft, residuals**2 / (2 * softness), 0)
     cost = jnp.where(state.restoring, 0, values.cost)
-    cost += jnp.sum(penalty + state.mu * sides.log_barrier(slacks))
+    cost += jnp.sum(penalty) + state.mu * barrier
     return jnp.stack([jnp.sum(jnp.abs(values.defects)) + jnp.sum(hard), cost])
 
 
@@ -109,7 +110,8 @@ def line_search(model: Model, state: State, sub: Subproblem, here: Array, go: Ar
         # A slack that lags behind its gap can catch up for nothing.
         slacks = jnp.maximum(iterate.slacks + length * direction.slacks, gaps)
         slacks = jnp.where(sides.inequality, slacks, 0)
-        there = merits(state, sub.softness, values, slacks)
+        barrier = sides.log_barrier(slacks)
+        there = merits(state, sub.softness, values, slacks, barrier)
 
         noise = 100 * epsilon() * jnp.stack([jnp.sqrt(values.defects.size), jnp.abs(here[1])])
         fall, ceiling = here - there + noise, jnp.maximum(state.ceiling, here[0])
@@ -127,6 +129,7 @@ def line_search(model: Model, state: State, sub: Subproblem, here: Array, go: Ar
             ),
             residuals=jnp.where(correct, length * residuals + gaps - slacks, residuals),
             slacks=slacks,
+            barrier=barrier,
             count=trial.count + 1,
             correcting=correct,
             accepted=accepted,
@@ -137,7 +140,18 @@ def line_search(model: Model, state: State, sub: Subproblem, here: Array, go: Ar
     zero, no = jnp.zeros_like(mu), jnp.array(False)
     count = jnp.zeros((), int)
     first = Trial(
-        iterate, zero, zero, zero, sub.values.defects, residuals, iterate.slacks, count, no, no, no
+        iterate,
+        zero,
+        zero,
+        zero,
+        sub.values.defects,
+        residuals,
+        iterate.slacks,
+        zero,
+        count,
+        no,
+        no,
+        no,
     )
     searching = lambda carry: go & ~carry[0].accepted & (carry[0].count < _MAX_TRIALS)
     return jax.lax.while_loop(searching, attempt, (first, ~no))[0]

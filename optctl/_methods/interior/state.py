@@ -32,6 +32,7 @@ class State(NamedTuple):
     grid: Grid
     sides: Sides
     mu: Array
+    barrier: Array  # of the slacks, kept because logarithms are slow
     shift: Array  # the last inertia correction that was needed
     filter: Array  # (FILTER_SIZE, 2): infeasibilities and barrier costs that must be beaten
     restoring: Array
@@ -74,6 +75,7 @@ def begin(model: Model, start: Start) -> State:
         grid=grid,
         sides=sides,
         mu=mu,
+        barrier=jnp.zeros_like(mu),
         shift=jnp.zeros_like(mu),
         filter=jnp.full((FILTER_SIZE, 2), jnp.inf, real()),
         restoring=jnp.array(False),

@@ -128,16 +128,16 @@ class Flight:
         end_cost = model.end_cost(model.locate(jnp.ones(()), middles[-1]), end[:-1], theta)
         return Flown(edges, y, seen, end_cost, end[-1] + end_cost)
 
-    def _held(self) -> np.ndarray:
-        spec = self.model.spec
-        return np.array(spec.path_columns + [spec.columns - 1] * spec.until, int)
-
     def conditions(self, setup: Setup, z: Array, flown: Flown) -> Conditions:
         """In order: the end conditions, the bounds on the constants, path limits, and rate
         limits.
         """
         model, spec, (_, along, last) = self.model, self.model.spec, self.model.bounds
-        ends, held, widths = np.array(spec.end_columns, int), self._held(), jnp.diff(flown.edges)
+        ends, held, widths = (
+            np.array(spec.end_columns, int),
+            spec.held_columns,
+            jnp.diff(flown.edges),
+        )
         at_edges = jnp.concatenate([flown.columns[:1, 0], flown.columns[:, -1]])[:, ends]
         due = jnp.argmin(jnp.abs(flown.edges[:, None] - model.when[ends]), axis=0)
         box = jnp.where(self.box[0] == self.box[1], np.array([[-np.inf], [np.inf]]), self.box)[
@@ -183,7 +183,7 @@ class Flight:
         ]
         ends, held = (
             np.eye(spec.columns)[columns]
-            for columns in (np.array(spec.end_columns, int), self._held())
+            for columns in (np.array(spec.end_columns, int), spec.held_columns)
         )
         cuts = np.cumsum([len(ends), self.searched, 4 * count * len(held)])
         (of_ends, of_box, of_path, _), missed = (

@@ -30,6 +30,7 @@ from optctl._numerics.arrays import (
     join,
     largest,
     select,
+    strongly_typed,
 )
 from optctl._problem import values
 
@@ -371,10 +372,9 @@ class Optax(_Parametric):
         return jnp.mean(costs), jax.tree.map(jnp.ravel, conditions)
 
     def _fresh(self, z: Array, damping: Array) -> _Updates:
-        strong = lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf))
         return _Updates(
             z,
-            jax.tree.map(strong, self.optimizer.init(z)),
+            strongly_typed(self.optimizer.init(z)),
             jnp.full(2, jnp.inf, z.dtype),
             jnp.int32(0),
             damping,

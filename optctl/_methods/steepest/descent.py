@@ -101,7 +101,7 @@ class Descent(NamedTuple):
         model, path, method = self.model, start.path, self.method
         choice = flat(Choice(path.u.coefficients, path.theta, path.x.coefficients[0, 0]))
         choice = jnp.clip(choice, *bounds(model, len(path.spent)))
-        held = functionals.held_columns(model)
+        held = model.spec.held_columns
         known = path.along.at(RADAU.nodes)[..., held].reshape(3 * len(path.spent), len(held))
         count, one = 1 + len(model.spec.end_columns), jnp.ones(())
         state = State(

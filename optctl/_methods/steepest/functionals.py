@@ -36,10 +36,6 @@ class Measured(NamedTuple):
     steepness: Array  # the rate of the stopping condition there
 
 
-def held_columns(model: Model) -> np.ndarray:
-    return np.array(model.spec.path_columns + [model.spec.columns - 1] * model.spec.until, int)
-
-
 def end_limits(model: Model) -> Array:
     return model.bounds.last[:, np.array(model.spec.end_columns, int)]
 
@@ -81,7 +77,7 @@ def measure(
     def columns(point: Any, x: Array, u: Array, always: bool = False) -> Array:
         return join([x, u, theta, model.rows(point, x, u, theta, always)])
 
-    held = held_columns(model)
+    held = model.spec.held_columns
     lo, hi = model.bounds.along[:, held]
     along = jax.vmap(columns)(points, x, u)[:, held]
     shifted = along - penalty.multipliers / penalty.weight

@@ -14,7 +14,6 @@ from optctl._canonical.trajectory import Start, Trajectory
 from optctl._errors import ProblemError
 from optctl._methods.base import Method, Outcome
 from optctl._methods.interior.polish import with_collocation_derivatives
-from optctl._methods.steepest import functionals
 from optctl._methods.steepest.descent import Descent, State, flat, unflat, violation
 from optctl._methods.steepest.metric import MASS
 from optctl._numerics import stepping
@@ -118,7 +117,7 @@ class SteepestDescent(Method):
         chosen, widths = unflat(model, choice), jnp.diff(edges)[:, None, None]
         ends, held = (
             np.eye(spec.columns)[np.array(c, int)]
-            for c in (spec.end_columns, functionals.held_columns(model))
+            for c in (spec.end_columns, model.spec.held_columns)
         )
         prices = join([1.0, -active.multipliers])
         pressure = unflat(model, ~active.subspace.free * vecmat(prices, flat(influence.gradients)))
