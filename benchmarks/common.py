@@ -1,5 +1,6 @@
 """Timing and printing."""
 
+import os
 import subprocess
 import sys
 import time
@@ -26,21 +27,15 @@ def geometric_mean(values: Iterable[float]) -> float:
     return float(np.exp(np.mean(np.log(list(values)))))
 
 
+def _cell(value: object) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    return f"{value:.3g}" if abs(value) < 1e3 else f"{value:.0f}"
+
+
 def row(*cells: object) -> None:
     """A row of a Markdown table."""
-    print(
-        "| "
-        + " | ".join(
-            f"{c:.3g}"
-            if isinstance(c, float) and abs(c) < 1e3
-            else f"{c:.0f}"
-            if isinstance(c, float)
-            else str(c)
-            for c in cells
-        )
-        + " |",
-        flush=True,
-    )
+    print("|", " | ".join(map(_cell, cells)), "|", flush=True)
 
 
 def header(*names: str) -> None:
@@ -49,10 +44,13 @@ def header(*names: str) -> None:
     row(*["---"] * len(names))
 
 
-def in_new_process(code: str) -> list[float]:
+def in_new_process(code: str, **environment: str) -> list[float]:
     """The numbers that some code prints, after it has imported `oc`, `np`, `time` and `peak_mb`."""
     prelude = "import time, numpy as np, optctl as oc\nfrom benchmarks.common import peak_mb\n"
-    return list(map(float, subprocess.check_output([sys.executable, "-c", prelude + code]).split()))
+    printed = subprocess.check_output(
+        [sys.executable, "-c", prelude + code], env=os.environ | environment
+    )
+    return list(map(float, printed.split()))
 
 
 def peak_mb() -> float:

@@ -1,6 +1,7 @@
 """The wait for a first `oc.solve` in a new process, with tracing, compilation and refinement."""
 
 import sys
+import tempfile
 
 import numpy as np
 
@@ -15,11 +16,22 @@ error = abs(float(solution.cost) / example.cost - 1)
 print(error, len(solution.t) - 1, time.perf_counter() - start)
 """
 
+
+def waits(name: str) -> tuple[float, float]:
+    """With an empty compilation cache, and then with the one that this has filled."""
+    with tempfile.TemporaryDirectory() as folder:
+        cache = {
+            "JAX_COMPILATION_CACHE_DIR": folder,
+            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        }
+        error, intervals, cold = in_new_process(CODE.format(name=name), **cache)
+        warm = in_new_process(CODE.format(name=name), **cache)[-1]
+    row(name, error, int(intervals), cold, warm)
+    return cold, warm
+
+
 if __name__ == "__main__":
-    header("case", "error", "intervals", "s")
-    waits = []
-    for name in sys.argv[1:] or oc.examples.BENCHMARK:
-        error, intervals, wait = in_new_process(CODE.format(name=name))
-        waits.append(wait)
-        row(name, error, int(intervals), wait)
-    print(f"\nmedian {np.median(waits):.1f} s, worst {max(waits):.1f} s")
+    header("case", "error", "intervals", "s", "s with a warm cache")
+    table = [waits(name) for name in sys.argv[1:] or oc.examples.BENCHMARK]
+    row("median", "", "", *np.median(table, axis=0))
+    row("worst", "", "", *np.max(table, axis=0))

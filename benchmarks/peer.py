@@ -6,15 +6,18 @@ clock starts: this is CasADi as a practised user runs it, short of generating C 
 
 import itertools
 import multiprocessing
+import os
+import signal
+import tempfile
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from types import SimpleNamespace
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from benchmarks.common import MESHES, seconds
-from optctl.examples import BENCHMARK
 
 
 @dataclass
@@ -181,9 +184,7 @@ def radau(nlp: Program, mesh):
 
 
 def prepare(case, solver: str, scheme: Callable, mesh, tol=1e-6, compiled=False) -> Callable:
-    """The returned function solves from the guess, and gives the cost, the success and the
-    iterations.
-    """
+    """A function that solves from the guess, and gives the cost, success and iterations."""
     model = Model(case)
     nlp = Program(model)
     x = scheme(nlp, np.linspace(0, 1, mesh + 1) if isinstance(mesh, int) else mesh)
@@ -208,33 +209,42 @@ def prepare(case, solver: str, scheme: Callable, mesh, tol=1e-6, compiled=False)
     )
 
 
-def _measure(name: str, rtol: float, *settings) -> tuple[float, int] | None:
-    case = BENCHMARK[name]
-    run = prepare(case, *settings)
+class Timing(NamedTuple):
+    seconds: float
+    iterations: int
+    scheme: str
+    intervals: int
+
+    def __str__(self) -> str:
+        return f"{1e3 * self.seconds:.3g} ({self.iterations}, {self.scheme} {self.intervals})"
+
+
+def _measure(folder, case, rtol, solver, scheme, intervals, compiled) -> Timing | None:
+    os.chdir(folder)  # where generated C goes
+    run = prepare(case, solver, scheme, intervals, compiled=compiled)
     cost, success, iterations = run()
-    return (seconds(run), iterations) if success and abs(cost / case.cost - 1) <= rtol else None
+    if not success or abs(cost / case.cost - 1) > rtol:
+        return None
+    return Timing(seconds(run, 10), iterations, scheme.__name__, intervals)
 
 
-def measure(name: str, rtol: float, solver: str, scheme: Callable, mesh, limit=15.0):
-    """The warm time and the iterations, or None.
-
-    FATROP can loop for ever, so this runs in a child.
-    """
+def measure(case, rtol, solver, scheme, intervals, compiled=False, limit=30.0) -> Timing | None:
+    """FATROP can loop for ever, so this runs in a child, which is ended with its C compiler."""
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload([__name__])
-    with context.Pool(1) as pool:
+    with tempfile.TemporaryDirectory() as folder, context.Pool(1, os.setpgrp) as pool:
+        child, settings = pool.apply(os.getpid), (solver, scheme, intervals, compiled)
         try:
-            return pool.apply_async(_measure, (name, rtol, solver, scheme, mesh)).get(limit)
+            return pool.apply_async(_measure, (folder, case, rtol, *settings)).get(limit)
         except multiprocessing.TimeoutError:
+            os.killpg(child, signal.SIGKILL)
             return None
 
 
-def time_to_accuracy(name: str, solver: str, rtol: float = 1e-4) -> tuple[float, int, str] | None:
+def time_to_accuracy(case, solver: str, rtol: float = 1e-4) -> Timing | None:
     """The solver's best time over its schemes, each on its coarsest mesh that is accurate."""
     results = []
     for scheme in (shooting,) if solver == "fatrop" else (shooting, radau):
-        for intervals in MESHES:
-            if found := measure(name, rtol, solver, scheme, intervals):
-                results.append((*found, f"{scheme.__name__} {intervals}"))
-                break
-    return min(results, default=None)
+        tries = (measure(case, rtol, solver, scheme, intervals) for intervals in MESHES)
+        results.append(next(filter(None, tries), None))
+    return min(filter(None, results), default=None)

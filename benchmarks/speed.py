@@ -2,68 +2,109 @@
 
 Each side starts from the same guess, on the coarsest of the same meshes that is accurate. Ours is
 the whole `solve` under `jit`, with its scaling and its error estimate, on a problem passed as data.
+With `--generated`, FATROP also runs on generated C, which takes minutes to build.
 """
 
-import sys
+import argparse
 import time
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import jax
 
 import optctl as oc
 from benchmarks import peer
 from benchmarks.common import MESHES, geometric_mean, header, row, seconds
+from optctl.examples import BENCHMARK, Example
+
+BUILD_SECONDS = 300
 
 
-def ours(name: str, method: object = None, rtol: float = 1e-4, **options: object) -> tuple | None:
-    """The warm time, the iterations, the mesh, and the time to trace and compile."""
-    example = oc.examples.ALL[name]
+class Own(NamedTuple):
+    seconds: float
+    iterations: int
+    mesh: int | str
+    compile_seconds: float
+
+
+def _timed(solve: Callable, mesh: int | str, cost: float, rtol: float) -> tuple[Own | None, float]:
+    start = time.perf_counter()
+    solution = jax.block_until_ready(solve())
+    first, error = time.perf_counter() - start, abs(float(solution.cost) / cost - 1)
+    if not solution.success or error > rtol:
+        return None, error
+    return Own(seconds(solve, 10), int(solution.iterations), mesh, first), error
+
+
+def ours(
+    example: Example, method: object = None, rtol: float = 1e-4, **options: object
+) -> Own | None:
+    """Where no even mesh comes near, this times the eager solve, which refines and restarts."""
     problem = jax.device_put(example.problem)
-    for intervals in MESHES[:4]:
-        solve = jax.jit(
-            lambda problem, n=intervals: oc.solve(
-                problem, method, guess=example.guess, intervals=n, **options
-            )
-        )
-        start = time.perf_counter()
-        solution = jax.block_until_ready(solve(problem))
-        first, error = time.perf_counter() - start, abs(float(solution.cost) / example.cost - 1)
-        if solution.success and error <= rtol:
-            return (
-                seconds(lambda solve=solve: solve(problem), 10),
-                int(solution.iterations),
-                intervals,
-                first,
-            )
-        if error > 0.5:
+    solve = partial(oc.solve, method=method, guess=example.guess, **options)
+    for intervals in MESHES:
+        fixed = jax.jit(partial(solve, intervals=intervals))
+        own, error = _timed(partial(fixed, problem), intervals, example.cost, rtol)
+        if own:
+            return own
+        if error > 0.1:
             break
-    return None
+    return _timed(partial(solve, example.problem), "eager", example.cost, rtol)[0]
 
 
-def main(names: list[str]) -> None:
-    header(
-        "case",
-        "ms",
-        "iterations",
-        "intervals",
-        "compile s",
-        "IPOPT ms (iterations, mesh)",
-        "FATROP ms (iterations, mesh)",
+def compare(label: object, example: Example) -> tuple[Own | None, dict[str, peer.Timing | None]]:
+    """Measure both sides, and print their row."""
+    own = ours(example)
+    theirs = {name: peer.time_to_accuracy(example, name.lower()) for name in ("IPOPT", "FATROP")}
+    cells = [1e3 * own.seconds, *own[1:]] if own else ["fails", "", "", ""]
+    row(label, *cells, *(timing or "fails" for timing in theirs.values()))
+    return own, theirs
+
+
+def compare_header(first: str) -> None:
+    header(first, "ms", "iterations", "intervals", "compile s", "IPOPT ms", "FATROP ms")
+
+
+def summary(name: str, pairs: list[tuple]) -> None:
+    ratios = [theirs.seconds / own.seconds for own, theirs in pairs if own and theirs]
+    print(
+        f"\n{name} takes {geometric_mean(ratios):.2f} times our time over {len(ratios)} cases, "
+        f"and {min(ratios):.2f} at the least."
     )
-    ratios: dict[str, list[float]] = {"ipopt": [], "fatrop": []}
-    for name in names:
-        own = ours(name)
-        cells = [1e3 * own[0], *own[1:]] if own else ["fails", "", "", ""]
-        for solver, found in ratios.items():
-            theirs = peer.time_to_accuracy(name, solver)
-            cells.append(f"{1e3 * theirs[0]:.1f} ({theirs[1]}, {theirs[2]})" if theirs else "fails")
-            found += [theirs[0] / own[0]] if own and theirs else []
-        row(name, *cells)
-    for solver, found in ratios.items():
-        print(
-            f"\n{solver}: {geometric_mean(found):.2f} times our time over "
-            f"{len(found)} cases; at worst {min(found):.2f}"
+
+
+def generated(results: dict[str, tuple]) -> None:
+    """Build the smallest programs first, and stop at the first that takes too long."""
+    meshes = {
+        name: theirs["FATROP"].intervals
+        for name, (_, theirs) in results.items()
+        if theirs["FATROP"]
+    }
+    size = lambda name: meshes[name] * peer.Model(BENCHMARK[name]).f.n_instructions()
+    header("case", "FATROP with generated C, ms", "build s")
+    pairs = []
+    for name in sorted(meshes, key=size):
+        start = time.perf_counter()
+        timing = peer.measure(
+            BENCHMARK[name], 1e-4, "fatrop", peer.shooting, meshes[name], True, BUILD_SECONDS
         )
+        took = time.perf_counter() - start
+        row(name, timing or "fails", took)
+        pairs.append((results[name][0], timing))
+        if took > BUILD_SECONDS:
+            break
+    summary("FATROP with generated C", pairs)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or list(oc.examples.BENCHMARK))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", default=list(BENCHMARK))
+    parser.add_argument("--generated", action="store_true")
+    arguments = parser.parse_args()
+    compare_header("case")
+    results = {name: compare(name, BENCHMARK[name]) for name in arguments.cases}
+    for solver in ("IPOPT", "FATROP"):
+        summary(solver, [(own, theirs[solver]) for own, theirs in results.values()])
+    if arguments.generated:
+        generated(results)
