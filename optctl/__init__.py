@@ -13,7 +13,8 @@ from optctl._finite.gradient import Newton
 from optctl._finite.minimize import minimize
 from optctl._methods.indirect.methods import Quasilinearization, Shooting, SwitchingTimes
 from optctl._methods.interior.method import InteriorPoint
-from optctl._methods.parametric.methods import DirectSearch, Optax
+from optctl._methods.parametric.direct import DirectSearch
+from optctl._methods.parametric.optimiser import Optax
 from optctl._methods.steepest.method import SteepestDescent
 from optctl._problem.chance import (
     Chance,

@@ -46,9 +46,7 @@ class Feedback(Law):
     __hash__, __eq__ = object.__hash__, object.__eq__  # type: ignore[assignment]
 
     def gain(self, t: Any) -> Array:
-        """The derivative of the control by the state: (controls, states), both flat and in
-        order.
-        """
+        """The derivative of the flat control by the flat state: (controls, states)."""
         return _gains(self, as_real(t))
 
     def __call__(self, t: Any, x: Any) -> Any:

@@ -226,8 +226,7 @@ def _estimate(item: Any, samples: np.ndarray, predicted: float) -> Estimate:
 def monte_carlo(
     problem: Problem, solution: Solution, samples: int = 4000, key: Any = 0, *, steps: int = 500
 ) -> MonteCarlo:
-    """Fly the solution through sampled noise, in one compiled batch, and compare with the
-    prediction.
+    """Fly the solution through sampled noise, in one batch, and compare with the prediction.
 
     The noise is held over each of `steps` time steps, so white noise is taken in the sense of
     Stratonovich. Correlated noise is drawn with the correlation that it has on the nominal path.

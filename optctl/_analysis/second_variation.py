@@ -67,9 +67,7 @@ def _expansions(model: Model, path: Trajectory) -> tuple[Array, ...]:
     due = jnp.where(model.when == 1, path.last, 0)
 
     def beyond(change: Array) -> tuple[Array, Array]:
-        """The Lagrangian and the columns after a change of the final state and of the final
-        time.
-        """
+        """The Lagrangian and the columns after a change of the final state and time."""
         start, extra = x + change[:n], change[n]
         half = start + extra / 2 * model.flow(end, start, u, theta)[:n]
         y = join([start, 0.0]) + extra * model.flow(end._replace(tau=1 + extra / 2), half, u, theta)
@@ -93,9 +91,7 @@ def _binding(columns: Array, multipliers: Array, limits: Array) -> np.ndarray:
 
 
 def variation(model: Model, path: Trajectory, hold_integrals: bool = True) -> Variation:
-    """Without `hold_integrals`, integral constraints keep their multipliers and not their
-    values.
-    """
+    """Without `hold_integrals`, integral constraints keep their multipliers, not their values."""
     spec, n, m = model.spec, model.spec.n, model.spec.m
     columns, jacobian, hessian, end_columns, end_jacobian, end_hessian = map(
         np.asarray, _expansions(model, path)

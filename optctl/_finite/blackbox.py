@@ -10,9 +10,9 @@ from optctl._display import Displayed
 from optctl._errors import ProblemError, Status
 from optctl._finite.host import HostSearch
 from optctl._methods.parametric.bases import Policy, Series
+from optctl._methods.parametric.direct import DirectSearch
 from optctl._methods.parametric.family import Family
 from optctl._methods.parametric.lagrangian import Conditions
-from optctl._methods.parametric.methods import DirectSearch
 from optctl._problem import reading, values
 from optctl._problem.layout import Layout
 from optctl._problem.markers import Free
@@ -100,9 +100,7 @@ class BlackBoxSolution(Displayed):
 
 
 class _Unknowns:
-    """The scaled vector that the search moves: the coefficients, the parameters, and the
-    duration.
-    """
+    """The scaled vector that the search moves: coefficients, parameters and duration."""
 
     def __init__(self, box: BlackBox, basis: Any, guess: Any) -> None:
         self.box, self.family = box, Family(basis, box._controls, _NO_STATES)
@@ -194,9 +192,8 @@ class _Unknowns:
 
         def control(name: str, t: Any) -> Any:
             s = np.clip((np.asarray(t, float) - box.t0) / (tf - box.t0), 0, 1)
-            return box._controls.named(box._controls.unpack(self._values(coefficients, s)))[name][
-                ()
-            ]
+            controls = box._controls.unpack(self._values(coefficients, s))
+            return box._controls.named(controls)[name][()]
 
         controls = box._controls.bare(
             {name: lambda t, name=name: control(name, t) for name in box._controls.names}

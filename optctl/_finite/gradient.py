@@ -42,9 +42,7 @@ def _same(vector: Array) -> Array:
 def _newton_step(
     method: Newton, hessian: Array, gradient: Array, subspace: Subspace, correction: Array
 ) -> tuple[Array, Array]:
-    """The descent along the constraints, and the least curvature along them relative to the
-    most.
-    """
+    """The descent along the constraints, and the least curvature along them over the most."""
     projector = jax.vmap(subspace.tangent)(jnp.eye(len(gradient)))
     size = jnp.maximum(largest(hessian), epsilon())
     sizes, directions = jnp.linalg.eigh(
@@ -63,11 +61,9 @@ def _step(
     jacobian, level = jax.jacrev(lambda x: (fn(x),) * 2, has_aux=True)(x)
     gradient, rows, misses = jacobian[0], jacobian[1:], level[1:]
     subspace = Subspace.of(rows, jnp.ones(len(x), bool), jnp.ones(len(rows), bool), _same)
-    multipliers, projected, correction = (
-        subspace.multipliers(gradient),
-        subspace.projected(gradient),
-        subspace.correction(-misses),
-    )
+    multipliers = subspace.multipliers(gradient)
+    projected = subspace.projected(gradient)
+    correction = subspace.correction(-misses)
     memory, curvature = state.memory, jnp.ones(())
     if newton:
         hessian = jax.hessian(lambda x: fn(x) @ jnp.append(1.0, -multipliers))(x)
@@ -116,9 +112,8 @@ def _step(
 
     size = 1 + largest(x)
     done = (largest(step) <= tol * size) | (largest(projected) + largest(misses) == 0)
-    done &= (largest(misses) <= tol * jnp.maximum(1, largest(rows) * size)) & (
-        newton | (state.evaluations > 0) | (largest(projected) == 0)
-    )
+    done &= largest(misses) <= tol * jnp.maximum(1, largest(rows) * size)
+    done &= newton | (state.evaluations > 0) | (largest(projected) == 0)
     count, moved, accepted = 0, x + step, jnp.array(True)
     if not newton or method.modified:
         count, moved, accepted = jax.lax.while_loop(

@@ -92,10 +92,8 @@ class HostSearch:
                     for cost, each in near
                 ]
                 sizes = np.max([np.zeros(count + 1), *changes], axis=0) / np.max(step)
-                self.cost_scale, self.scales = (
-                    sizes[0] or 1.0,
-                    np.where(sizes[1:] > 0, sizes[1:], 1.0),
-                )
+                self.cost_scale = sizes[0] or 1.0
+                self.scales = np.where(sizes[1:] > 0, sizes[1:], 1.0)
         return True
 
     def _extrem(self, z: np.ndarray, step: Any, precision: Callable[[], float]) -> None:
@@ -159,10 +157,8 @@ class HostSearch:
             if self.penalty.is_hopeless(conditions) and miss > tol:
                 return Status.INFEASIBLE
             self.penalty = self.penalty.updated(conditions) if miss > tol else self.penalty
-            coarse, step = (
-                min(coarse, 0.01 * self.penalty.weight * miss**2) * 0.3 * (miss > tol),
-                np.clip(10 * miss, 1e-3, 0.05),
-            )
+            coarse = min(coarse, 0.01 * self.penalty.weight * miss**2) * 0.3 * (miss > tol)
+            step = np.clip(10 * miss, 1e-3, 0.05)
 
     def multipliers(self) -> np.ndarray:
         return self.penalty.estimate(self._in_scale(self.best[2])) * self.cost_scale / self.scales

@@ -13,9 +13,9 @@ import numpy as np
 from optctl._errors import ConvergenceWarning, ProblemError, Status
 from optctl._finite.gradient import Newton, descend
 from optctl._finite.host import HostSearch
+from optctl._methods.parametric.direct import DirectSearch
 from optctl._methods.parametric.extrem import Search
 from optctl._methods.parametric.lagrangian import Conditions
-from optctl._methods.parametric.methods import DirectSearch
 from optctl._methods.steepest.method import SteepestDescent
 from optctl._numerics import implicit
 from optctl._numerics.arrays import Array, Boxed, as_real, compiled, first_true, is_eager, join
@@ -108,9 +108,8 @@ def _by_search(method: Boxed, functions: tuple, layout: Layout, x: Array, tol: A
 
     def going(carry: tuple[Search, Array, Array]) -> Array:
         search, evaluations, floor = carry
-        sound = (floor < 0) | (
-            jnp.isfinite(search.extrem.best) & (jnp.max(jnp.abs(search.extrem.x)) < 1e15)
-        )
+        bounded = jnp.isfinite(search.extrem.best) & (jnp.max(jnp.abs(search.extrem.x)) < 1e15)
+        sound = (floor < 0) | bounded
         return ~search.done & (evaluations < settings.max_evaluations) & sound
 
     search, evaluations, _ = jax.lax.while_loop(
@@ -147,10 +146,8 @@ def _on_host(
     search = HostSearch(trial, allowed, int(method.max_evaluations))
     status = search.run(np.asarray(x, float), method.first_step(1.0), tol, method.search)
     x, cost = search.best[:2] if search.best else (x, np.nan)
-    multipliers, count = (
-        search.multipliers() if search.best else np.zeros(0),
-        np.asarray(search.evaluations),
-    )
+    multipliers = search.multipliers() if search.best else np.zeros(0)
+    count = np.asarray(search.evaluations)
     return Minimum(
         layout.unpack(x),
         np.asarray(cost),

@@ -17,18 +17,15 @@ _ROWS_AT_ONCE = 128
 
 
 def variances(system: System, items: list[Any], samples: tuple, weights: Array, p: Any) -> Array:
-    """For each item at the end, from samples `(t, x, u)` whose last is the end, and their
-    weights.
-    """
+    """For each item at the end, from samples `(t, x, u)` up to the end, and their weights."""
     t, x, _ = samples
     a, g = jax.vmap(lambda *at: system.linear(at, p))(*samples)
     steps = jax.vmap(transition)((a[1:] + a[:-1]) / 2 * jnp.diff(t)[:, None, None])
     tf, last = jax.tree.map(lambda values: values[-1], (t, x))
     slopes = [system.end_slopes(item, tf, last, p)[1] for item in items]
     final = jnp.concatenate(slopes)
-    earlier = jax.lax.scan(lambda adjoint, step: (adjoint @ step,) * 2, final, steps, reverse=True)[
-        1
-    ]
+    back = lambda adjoint, step: (adjoint @ step,) * 2
+    _, earlier = jax.lax.scan(back, final, steps, reverse=True)
     kicks = (
         jnp.concatenate([earlier, final[None]]) @ g[..., system.whites :] * weights[:, None, None]
     )

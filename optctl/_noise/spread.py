@@ -33,9 +33,7 @@ def samples(
 
 
 def _covariances(system: System, times: Array, middles: tuple, p: Any, white: bool) -> Curve:
-    """The covariance from the white or else the correlated noise, to second order in three
-    cells.
-    """
+    """The covariance from white or else correlated noise, to second order in three cells."""
     widths = jnp.repeat(jnp.diff(times) / 3, 3)
 
     def advance(carry: tuple[Array, Array], cell: tuple) -> tuple[tuple[Array, Array], Array]:
@@ -93,10 +91,8 @@ def _predictions(reduction: Reduction, solution: Solution) -> tuple[Array, Array
     problem, spec, path, p = reduction.original, solution._spec, solution._path, solution.params
     t, x, u = samples(spec, solution.t, path.x, path.u, CHECK.nodes)
     weights = (jnp.diff(solution.t)[:, None] * CHECK.weights).ravel()
-    (nominal, params), last = (
-        reduction.own(x, p),
-        jax.tree.map(lambda values: values[-1], (t, x, u)),
-    )
+    nominal, params = reduction.own(x, p)
+    last = jax.tree.map(lambda values: values[-1], (t, x, u))
     cost = jnp.zeros(())
     if (running := problem.running_cost) is not None:
         cost += weights @ jax.vmap(lambda *at: running(*at, params))(t, nominal, u).ravel()

@@ -40,10 +40,8 @@ def matmul(left: Array, right: Array) -> Array:
     inner = left.shape[-1]
     if left.shape[-2] * inner * right.shape[-1] > _SHORT_PRODUCT:
         return left @ right
-    columns, rows = (
-        lax.split(left, [1] * inner, left.ndim - 1),
-        lax.split(right, [1] * inner, right.ndim - 2),
-    )
+    columns = lax.split(left, [1] * inner, left.ndim - 1)
+    rows = lax.split(right, [1] * inner, right.ndim - 2)
     return reduce(lax.add, map(lax.mul, columns, rows))
 
 

@@ -75,7 +75,7 @@ class Solution(Displayed, eqx.Module):
 
     @property
     def history(self) -> dict[str, Array]:
-        """One entry for each iterate on the last mesh. In a batch or a trace, NaN pads the end."""
+        """An entry for each iterate. A batch keeps its last mesh only, and NaN pads its end."""
         table = self._history
         if not is_traced(table):
             table = np.asarray(table)

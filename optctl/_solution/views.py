@@ -95,6 +95,5 @@ class Influence:
     def params(self, name: str = "cost") -> dict[str, Array]:
         """The derivative by each design parameter, and by `tf` with the control stretched to it."""
         values = self._of("theta", name)
-        return self._spec.design.unpack(values) | (
-            {"tf": values[..., -1]} if self._spec.free_time else {}
-        )
+        duration = {"tf": values[..., -1]} if self._spec.free_time else {}
+        return self._spec.design.unpack(values) | duration

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from optctl._errors import Status
+from optctl._numerics.arrays import Array
 from optctl._numerics.curve import spread
 from optctl._numerics.radau import RADAU
 from optctl._problem.chance import PathChance
@@ -19,22 +20,22 @@ from optctl._problem.reading import constraint_label
 from optctl._solution.solution import Solution
 from optctl._solution.views import on_host
 
+_MOST_INPUTS = 60  # each costs two derivatives, run without compilation
+
 
 def _functions(problem: Problem) -> Iterator[tuple[str, Function, Any]]:
     """Each function's label, and when it is called: "along", "end", or at a time."""
     yield "dynamics", problem.dynamics, "along"
-    for label, when in (("running_cost", "along"), ("terminal_cost", "end")):
-        if getattr(problem, label) is not None:
-            yield label, getattr(problem, label), when
+    if problem.running_cost is not None:
+        yield "running_cost", problem.running_cost, "along"
+    if problem.terminal_cost is not None:
+        yield "terminal_cost", problem.terminal_cost, "end"
     if isinstance(problem.tf, Until):
         yield "the Until condition", problem.tf.fn, "end"  # type: ignore[misc]
     for index, item in enumerate(problem.constraints):
         along = isinstance(item, Path | Integral | PathChance)
-        yield (
-            constraint_label(index, item),
-            item.fn,
-            "along" if along else item.time if isinstance(item, At) else "end",
-        )
+        when = "along" if along else item.time if isinstance(item, At) else "end"
+        yield constraint_label(index, item), item.fn, when
 
 
 def _listing(layout: Layout, values: np.ndarray) -> str:
@@ -43,68 +44,44 @@ def _listing(layout: Layout, values: np.ndarray) -> str:
     )
 
 
+def _along_one(layout: Layout, values: Array, index: int, step: Array) -> Any:
+    """The values with one moved. Only its name has a tangent, so no other's slope spreads to it."""
+    name = next(name for name, span in layout.slices.items() if span.start <= index < span.stop)
+    moved = layout.named(layout.unpack(values.at[index].add(step)))[name]
+    return layout.bare(layout.named(layout.unpack(values)) | {name: moved})
+
+
 def _fault(
     problem: Problem, fn: Function, along: bool, p: Any, samples: np.ndarray
 ) -> tuple[int, str] | None:
-    """The first sample at which a value, then a slope, then a curvature is not finite."""
+    """The first sample of (t, x, u) at which a value, a slope or a curvature is not finite."""
     states, controls = problem._states, problem._controls
-    names = ["t", *states.labels, *controls.labels]
-    outputs = (
-        states.labels
-        if fn is problem.dynamics
-        else [f"component {i}" for i in range(fn.result.size)]
-    )
+    names, first_control = ["t", *states.labels, *controls.labels], 1 + states.size
+    is_dynamics = fn is problem.dynamics
+    outputs = states.labels if is_dynamics else [f"component {i}" for i in range(fn.result.size)]
 
-    def flat(at: Any) -> Any:
-        t, x, u = at[0], states.unpack(at[1:]), controls.unpack(at[1 + states.size :])
+    def moved(step: Array, at: Array, index: int) -> Array:
+        t, x, u = at[0], states.unpack(at[1:]), controls.unpack(at[first_control:])
+        if index >= first_control:
+            u = _along_one(controls, at[first_control:], index - first_control, step)
+        elif index > 0:
+            x = _along_one(states, at[1:], index - 1, step)
+        else:
+            t += step
         result = fn(t, x, u, p) if along else fn(t, x, p)
-        return states.pack(result) if fn is problem.dynamics else jnp.ravel(result)
+        return states.pack(result) if is_dynamics else jnp.ravel(result)
 
-    def slope(order: int, i: int) -> Any:
-        # Only input i has a tangent, so that an infinite slope by another does not spread to it.
-        def moved(step: Any, at: Any) -> Any:
-            parts = {
-                "t": at[0],
-                "x": states.unpack(at[1:]),
-                "u": controls.unpack(at[1 + states.size :]),
-            }
-            part, layout, offset = (
-                ("t", None, 0)
-                if not i
-                else ("x", states, 1)
-                if i <= states.size
-                else ("u", controls, 1 + states.size)
-            )
-            if layout is None:
-                parts["t"] += step
-            else:
-                name = next(
-                    key
-                    for key, span in layout.slices.items()
-                    if span.start <= i - offset < span.stop
-                )
-                shifted = layout.named(layout.unpack(at[offset:].at[i - offset].add(step)))[name]
-                parts[part] = layout.bare(layout.named(parts[part]) | {name: shifted})
-            result = fn(*parts.values(), p) if along else fn(parts["t"], parts["x"], p)
-            return states.pack(result) if fn is problem.dynamics else jnp.ravel(result)
-
-        for _ in range(order):
-            moved = jax.jacfwd(moved)
-        return lambda at: moved(0.0, at)
-
-    checks = [("the value", flat)]
-    for order, word in ((1, "derivative"), (2, "second derivative")):
-        inputs = [*range(1, min(len(names), 60)), 0]
-        checks += [(f"the {word} by {names[i]!r}", slope(order, i)) for i in inputs]
-    for what, check in checks:
-        values = np.asarray(jax.vmap(check)(samples))
+    slope, inputs = jax.jacfwd(moved), [*range(1, min(len(names), _MOST_INPUTS)), 0]
+    checks = [("the value", moved, 0)]
+    checks += [(f"the derivative by {names[i]!r}", slope, i) for i in inputs]
+    checks += [(f"the second derivative by {names[i]!r}", jax.jacfwd(slope), i) for i in inputs]
+    for what, check, index in checks:
+        values = np.asarray(jax.vmap(check, (None, 0, None))(0.0, samples, index))
         if (bad := np.argwhere(~np.isfinite(values))).size:
             sample, output = bad[0]
-            part = f" for {outputs[output]!r}" if fn is problem.dynamics or len(outputs) > 1 else ""
-            return (
-                sample,
-                f"{what}{part} is {'NaN' if np.isnan(values[sample, output]) else 'infinite'}",
-            )
+            part = f" for {outputs[output]!r}" if is_dynamics or len(outputs) > 1 else ""
+            kind = "NaN" if np.isnan(values[sample, output]) else "infinite"
+            return sample, f"{what}{part} is {kind}"
     return None
 
 
@@ -124,19 +101,14 @@ def _not_finite(problem: Problem, solution: Solution) -> str:
         chosen = known if along else known[[row]]
         if fault := _fault(problem, fn, along, solution.params, chosen):
             at = chosen[fault[0]]
-            where = ", ".join(
-                filter(
-                    None,
-                    [_listing(states, at[1:]), _listing(controls, at[1 + states.size :]) * along],
-                )
-            )
+            where = _listing(states, at[1:])
+            if along and controls.size:
+                where += f", {_listing(controls, at[1 + states.size :])}"
             return f"In {label}, {fault[1]} at t={at[0]:.6g}, where {where}."
     if len(known) < len(samples):
-        last = (
-            f" after t={known[-1, 0]:.6g}, where {_listing(states, known[-1, 1:])}"
-            if len(known)
-            else " at its start"
-        )
+        last = " at its start"
+        if len(known):
+            last = f" after t={known[-1, 0]:.6g}, where {_listing(states, known[-1, 1:])}"
         return (
             f"The integration of dynamics fails{last}: the path leaves the model's domain, grows "
             "without bound, or is stiff and needs an implicit solver."

@@ -133,10 +133,8 @@ def _from_solution(spec: Spec, solution: Solution, path: Trajectory) -> dict[str
     )
     for layout, curve in (*pairs, (other.controls, path.u)):
         guess |= {name: curve.columns(part) for name, part in layout.slices.items()}
-    shapes, theirs = (
-        _shapes(spec) | dict(spec.integrals.items()),
-        _shapes(other) | dict(other.integrals.items()),
-    )
+    shapes = _shapes(spec) | dict(spec.integrals.items())
+    theirs = _shapes(other) | dict(other.integrals.items())
     shared = [name for name in guess if name in shapes]
     if not set(shared) & set(spec.states.names + spec.controls.names):
         raise ProblemError(

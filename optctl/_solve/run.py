@@ -141,11 +141,8 @@ def run_traced(job: Job, rows: int) -> Result:
 def _differentiable(model: Model, job: Job, rows: int) -> Result:
     job = jax.lax.stop_gradient(job)
     method, progress = job.method.open(), _converged(job, rows)
-    (plain, accuracy), run, known = (
-        finish(job.method, progress, job.tol),
-        progress.run,
-        progress.model,
-    )
+    plain, accuracy = finish(job.method, progress, job.tol)
+    run, known = progress.run, progress.model
     live = shielded(plain.success, model).rescaled(known.scale, known.cost_scale, known.affine)
     live, adapted, _ = _adapted(method, live, job.start)
     solution = _result(method, live, run, method.sensitive(adapted, run.state), job.tol)[0]

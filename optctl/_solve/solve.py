@@ -49,12 +49,8 @@ def solve(
                 "A BlackBox has no intervals or max_steps, and needs an eager "
                 "call; DirectSearch has its budget."
             )
-        return reported(
-            solve_black_box(
-                problem, method, guess, float(tolerance(1e-4 if tol is None else tol)), progress
-            ),
-            throw,
-        )
+        tol = float(tolerance(1e-4 if tol is None else tol))
+        return reported(solve_black_box(problem, method, guess, tol, progress), throw)
     check_problem(problem)
     task = Task.of(problem, method, tol, max_steps, intervals, throw, progress)
     if intervals is not None and not is_eager():

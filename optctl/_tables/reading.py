@@ -218,9 +218,8 @@ def _table(
         return {name: np.array(down)[order]}, values[:, 0]
     across = [_value(header, i, mark) for i in indices]
     columns = _in_order(across, [_place(header, i) for i in indices])
-    return {name: np.array(down)[order], "the top row": np.array(across)[columns]}, values[
-        :, columns
-    ]
+    axes = {name: np.array(down)[order], "the top row": np.array(across)[columns]}
+    return axes, values[:, columns]
 
 
 def read_csv(

@@ -51,11 +51,9 @@ def _accelerations(x: Any, u: Any) -> tuple[Any, Any]:
     pressure = _DENSITY * speed**2 / 2 * _AREA
     lift = 0.90933 + 0.07149 * _attack(x, u) + 3.38011 * cold / pressure
     drag = 0.25543 + 0.04599 * lift**2 - 0.45937 * cold / pressure
-    cosine, sine, jet = (
-        x["ground_speed"] / speed,
-        x["climb"] / speed,
-        jnp.radians(u["pitch"] + u["nozzle"]),
-    )
+    cosine = x["ground_speed"] / speed
+    sine = x["climb"] / speed
+    jet = jnp.radians(u["pitch"] + u["nozzle"])
     forward = hot * jnp.cos(jet) - pressure * (drag * cosine + lift * sine)
     return forward / _MASS, (
         hot * jnp.sin(jet) + pressure * (lift * cosine - drag * sine)
@@ -73,9 +71,7 @@ def _dynamics(t: Any, x: Any, u: Any, p: Any) -> dict[str, Any]:
 
 
 def trim(knots: float, slope: float) -> dict[str, float]:
-    """The pitch, nozzle and throttle for steady flight on the least fuel, within the limits of
-    attack and nozzle.
-    """
+    """The pitch, nozzle and throttle of the steady flight within limits that burns least fuel."""
     x = {
         "ground_speed": knots * KNOT * jnp.cos(jnp.radians(slope)),
         "climb": knots * KNOT * jnp.sin(jnp.radians(slope)),
@@ -94,9 +90,7 @@ def trim(knots: float, slope: float) -> dict[str, float]:
 
 
 def _rates(x: Any) -> dict[str, Any]:
-    """Of each criterion: seconds, pounds, mean decibels, and the mean distance off the glide
-    path.
-    """
+    """Of each criterion: seconds, pounds, mean decibels, and mean feet off the glide path."""
     over_field = (1 + jnp.tanh((x["distance"] + 1550) / 200)) / 2
     reach = jnp.sqrt(x["height"] ** 2 + over_field * 200**2 + 10**2)
     loudness = 123 + 25 * jnp.log10(500 / reach) + 52 * jnp.log10(355.1 * x["throttle"] / 12200)

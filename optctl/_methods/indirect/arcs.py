@@ -51,9 +51,7 @@ def _with_columns(values: Array, at: int, extra: Array) -> Array:
 def _structure(
     model: Model, path: Trajectory, count: int
 ) -> tuple[Array, Array, Array, Array, Array]:
-    """The switches in order, their controls, the pins, the singular controls, and whether all
-    fit.
-    """
+    """The switches in order, their controls, the pins, the singular controls, and if all fit."""
     spec, widths = model.spec, jnp.diff(path.edges)[:, None]
     lo, hi = model.bounds.along[:, spec.u]
     bang = model.affine & jnp.isfinite(hi - lo) & (hi > lo)

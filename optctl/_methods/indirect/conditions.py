@@ -97,9 +97,7 @@ def decide(model: ArcModel, point: Point, z: Array, theta: Array, guess: Decisio
 def field(
     model: ArcModel, point: Point, z: Array, theta: Array, guess: Decision
 ) -> tuple[Array, Array]:
-    """The rate of y; and the control, the prices, and the slope of the Hamiltonian by the
-    control.
-    """
+    """The rate of y; and the control, the prices, and the Hamiltonian's slope by the control."""
     n, decision = model.spec.n, decide(model, point, z, theta, guess)
     value = lambda z, theta, u: _hamiltonian(model, point, z, theta, decision._replace(u=u))[0]
     by_z, by_theta, by_u = jax.grad(value, (0, 1, 2))(z, theta, decision.u)
@@ -132,10 +130,8 @@ def boundary(model: ArcModel, start: Array, end: Array, theta: Array, prices: Ar
     """
     spec, n, (first, _, last) = model.spec, model.spec.n, model.bounds
     of_x, of_theta, rows = end_multipliers(model, end, theta, prices)
-    values, multipliers = (
-        join([start[:n], end[:n], theta, rows]),
-        join([start[n:], of_x, of_theta, prices]),
-    )
+    values = join([start[:n], end[:n], theta, rows])
+    multipliers = join([start[n:], of_x, of_theta, prices])
     lo, hi = jnp.concatenate(
         [first[:, spec.x], last[:, spec.x], first[:, spec.theta], last[:, spec.g]], axis=1
     )

@@ -65,9 +65,7 @@ def begin(model: ArcModel, start: Start) -> State:
 def _integrate(
     method: Any, model: ArcModel, state: State, stored: Unknowns, begins: np.ndarray, change: Array
 ) -> tuple[Array, Array]:
-    """y and the decisions at the nodes, with `change` added to theta and to each segment's
-    start.
-    """
+    """y and the decisions at the nodes, with `change` added to theta and each segment's start."""
     spec, size = model.spec, 2 * model.spec.n
     theta = stored.theta + change[size:]
 
@@ -138,10 +136,8 @@ def _linearised(method: Any, model: ArcModel, state: State, stored: Unknowns) ->
         changes = by_segment(flat)
         starts = stored.z[begins, 0] + changes[:, :size]
         ends = y[finishes, -1] + jnp.einsum("sij,sj->si", tangents[finishes, -1], changes)
-        theta, prices = (
-            stored.theta + changes[0, size:],
-            stored.prices + flat[count * size + spec.p :],
-        )
+        theta = stored.theta + changes[0, size:]
+        prices = stored.prices + flat[count * size + spec.p :]
         at_ends = conditions.boundary(model, starts[0], _totalled(ends, size), theta, prices)
         return (join([ends[:-1, :size] - starts[1:], at_ends]),) * 2
 
@@ -173,9 +169,8 @@ def step(method: Any, model: ArcModel, state: State, tol: Array) -> tuple[State,
         lambda value, change: value + length * change, before.unknowns, before.correction
     )
     trial = _linearised(method, model, state, moved)
-    better = jnp.any(trial.residual < (1 - 0.01 * length) * before.residual) & (
-        trial.residual[0] < 100 * before.residual[0]
-    )
+    better = jnp.any(trial.residual < (1 - 0.01 * length) * before.residual)
+    better &= trial.residual[0] < 100 * before.residual[0]
     accept = (length == 0) | (better & jnp.all(jnp.isfinite(trial.residual)))
     nominal = select(accept, trial, before)
     residual, (spent, end_cost) = nominal.residual[0], _cost(method, model, nominal)

@@ -108,9 +108,7 @@ class Series(Basis):
 
 
 class Polynomial(Series):
-    """The powers of `s`, from 0 to `terms - 1`. `Legendre` spans the same and is easier to
-    search.
-    """
+    """The powers of `s` below `terms`. `Legendre` spans the same and is easier to search."""
 
     def shapes(self, timing: Array, s: Array, inside: Array) -> list[Array]:
         return [s**k for k in range(self.terms)]
@@ -131,9 +129,8 @@ class SineSeries(Series):
     """A constant, a ramp, and then `sin(k pi s)`: Jacob's equation 9."""
 
     def shapes(self, timing: Array, s: Array, inside: Array) -> list[Array]:
-        return [1.0, s, *(namespace().sin(k * np.pi * s) for k in range(1, self.terms - 1))][
-            : self.terms
-        ]
+        sines = [namespace().sin(k * np.pi * s) for k in range(1, self.terms - 1)]
+        return [1.0, s, *sines][: self.terms]
 
 
 class BSpline(Series):
@@ -267,10 +264,8 @@ class Policy(Custom):
     """A feedback law: the controls are `module(x)`, of the state as one flat vector."""
 
     def __init__(self, module: Any, *, rate: Any = None) -> None:
-        self.fn, self.coefficients, self.over, self.span, self.rate = (
-            _call,
-            module,
-            None,
-            None,
-            rate,
-        )
+        self.fn = _call
+        self.coefficients = module
+        self.over = None
+        self.span = None
+        self.rate = rate

@@ -44,9 +44,7 @@ class Extrem(NamedTuple):
         return (self.counts[0] == _BEHIND) & (self.counts[1] == 0) & (self.stages > 0)
 
     def is_settled(self, tol: Array) -> Array:
-        """Whether two stages in a row gained less than `tol`, with probes too short to hide
-        more.
-        """
+        """Whether two stages in a row gained less than `tol`, and the probes hide no more."""
         flat = largest(self.values - self.values[0]) <= 100 * tol
         short = largest(self.steps) <= 100 * epsilon() * (1 + largest(self.x))
         return self.is_between_stages & (self.stage_values[1] - self.best <= tol) & (flat | short)
@@ -79,9 +77,7 @@ def begin(x: Array, steps: Array) -> Extrem:
 
 
 def tell(state: Extrem, value: Array) -> Extrem:
-    """Take the value at `state.trial`; one that is not finite marks a point outside the
-    boundaries.
-    """
+    """Take the value at `state.trial`. One that is not finite is outside the boundaries."""
     asked, line, tries, stages = state.counts
     here, earlier, behind, ahead = state.values
     inside, step, probe = jnp.isfinite(value), state.steps[line], state.probe
@@ -90,10 +86,8 @@ def tell(state: Extrem, value: Array) -> Extrem:
         best_x=jnp.where(improved, state.trial, state.best_x),
         best=jnp.where(improved, value, state.best),
     )
-    behind, ahead = (
-        jnp.where(asked == _BEHIND, value, behind),
-        jnp.where(asked == _AHEAD, value, ahead),
-    )
+    behind = jnp.where(asked == _BEHIND, value, behind)
+    ahead = jnp.where(asked == _AHEAD, value, ahead)
 
     stepping = asked >= _VERTEX
     moves = (asked == _START) | (stepping & inside & (value - here <= 4 * jnp.abs(earlier - here)))
@@ -153,9 +147,7 @@ def tell(state: Extrem, value: Array) -> Extrem:
 
 
 class Search(NamedTuple):
-    """EXTREM, begun again from its best point until that no longer helps, as it can stop on an
-    edge.
-    """
+    """EXTREM can stop on an edge, so this begins it again until that no longer helps."""
 
     extrem: Extrem
     restarted_at: Array  # the best value at the last restart

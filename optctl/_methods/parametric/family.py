@@ -103,9 +103,8 @@ class Family:
         basis = self.groups[index].basis
         if basis.over is None:
             return x[..., : self.states.size] if isinstance(basis, Policy) else tau
-        return (x[..., self.states.labels.index(basis.over)] - spans[index, 0]) / (
-            spans[index, 1] - spans[index, 0]
-        )
+        lo, hi = spans[index]
+        return (x[..., self.states.labels.index(basis.over)] - lo) / (hi - lo)
 
     def fit(self, spans: Array, tau: Array, x: Array, u: Array) -> Array:
         pairs = enumerate(self.groups)

@@ -39,9 +39,7 @@ class Flown(NamedTuple):
 
 
 class Flight:
-    """The unknowns are the scaled coefficients, theta, and the initial state if any of it is
-    free.
-    """
+    """The unknowns are the scaled coefficients, theta, and the initial state if any is free."""
 
     def __init__(self, method: Any, model: Model) -> None:
         self.solver, self.model, spec = method.solver, model, model.spec
@@ -93,10 +91,8 @@ class Flight:
     ) -> Flown:
         """`kicks` are added to the state at the nodes; the derivative by them is the costate."""
         model, spec = self.model, self.model.spec
-        coefficients, constants = (
-            self.family.unflat(z[: self.family.size] * setup.sizes),
-            self.constants(setup, z),
-        )
+        coefficients = self.family.unflat(z[: self.family.size] * setup.sizes)
+        constants = self.constants(setup, z)
         theta, x0 = constants[: spec.p], constants[spec.p :] if x0 is None else x0
         breaks = self.family.breaks(coefficients)
         if len(breaks) + len(model.knots) > len(setup.edges):
@@ -129,28 +125,22 @@ class Flight:
         return Flown(edges, y, seen, end_cost, end[-1] + end_cost)
 
     def conditions(self, setup: Setup, z: Array, flown: Flown) -> Conditions:
-        """In order: the end conditions, the bounds on the constants, path limits, and rate
-        limits.
-        """
+        """In order: the end conditions, and the limits on the constants, the path and rates."""
         model, spec, (_, along, last) = self.model, self.model.spec, self.model.bounds
-        ends, held, widths = (
-            np.array(spec.end_columns, int),
-            spec.held_columns,
-            jnp.diff(flown.edges),
-        )
+        ends = np.array(spec.end_columns, int)
+        held = spec.held_columns
+        widths = jnp.diff(flown.edges)
         at_edges = jnp.concatenate([flown.columns[:1, 0], flown.columns[:, -1]])[:, ends]
         due = jnp.argmin(jnp.abs(flown.edges[:, None] - model.when[ends]), axis=0)
-        box = jnp.where(self.box[0] == self.box[1], np.array([[-np.inf], [np.inf]]), self.box)[
-            :, : self.searched
-        ]
+        lo, hi = box = self.box[:, : self.searched]
+        box = jnp.where(lo == hi, np.array([[-np.inf], [np.inf]]), box)
         limited, rates = self.family.rates()
         u = flown.columns[..., spec.u][..., limited] * model.scale[spec.u][limited]
         # The difference from each node to the next, across the edges too, so that a jump counts.
         u = jnp.concatenate([u[:1, 0], u[:, 1:].reshape(3 * len(u), len(limited))])
         duration = model.elapsed(flown.columns[0, 0, spec.theta])[-1]
-        relative = jnp.diff(u, axis=0) / (
-            jnp.repeat(jnp.maximum(widths, 1e-9), 3)[:, None] / 3 * duration * rates
-        )
+        gaps = jnp.repeat(jnp.maximum(widths, 1e-9), 3)[:, None] / 3 * duration
+        relative = jnp.diff(u, axis=0) / (gaps * rates)
         weights = jax.lax.stop_gradient(jnp.diff(setup.edges))[:, None] * _SIMPSON
         parts = [
             (at_edges[due, np.arange(len(ends))], *last[:, ends], 1.0),
@@ -178,18 +168,15 @@ class Flight:
         by_kick, (flown, _) = jax.grad(lagrangian, has_aux=True)(
             jnp.zeros((3 * count, 2, spec.n + 1)), z
         )
-        costate = jnp.concatenate([by_kick[::3, :1], by_kick[:, 1].reshape(count, 3, -1)], axis=1)[
-            ..., :-1
-        ]
+        left, inner = by_kick[::3, :1], by_kick[:, 1].reshape(count, 3, -1)
+        costate = jnp.concatenate([left, inner], axis=1)[..., :-1]
         ends, held = (
             np.eye(spec.columns)[columns]
             for columns in (np.array(spec.end_columns, int), spec.held_columns)
         )
         cuts = np.cumsum([len(ends), self.searched, 4 * count * len(held)])
-        (of_ends, of_box, of_path, _), missed = (
-            jnp.split(multipliers, cuts),
-            jnp.split(misses, cuts),
-        )
+        of_ends, of_box, of_path, _ = jnp.split(multipliers, cuts)
+        missed = jnp.split(misses, cuts)
         edges, theta = flown.edges, flown.columns[0, 0, spec.theta]
         u = Curve.through(edges, _NODES, flown.columns[..., spec.u]).coefficients
         path = Trajectory(

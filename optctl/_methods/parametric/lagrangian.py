@@ -41,6 +41,5 @@ class Penalty(NamedTuple):
         return Penalty(self.estimate(conditions), weight, error)
 
     def is_hopeless(self, conditions: Conditions) -> Array:
-        return (self.weight >= MAX_WEIGHT) & (
-            self.misses(conditions).max(initial=0) > 0.9 * self.error
-        )
+        unyielding = self.misses(conditions).max(initial=0) > 0.9 * self.error
+        return (self.weight >= MAX_WEIGHT) & unyielding

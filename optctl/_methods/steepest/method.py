@@ -6,21 +6,19 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from optctl._canonical.model import Model
 from optctl._canonical.spec import Spec
-from optctl._canonical.trajectory import Start, Trajectory
+from optctl._canonical.trajectory import Start
 from optctl._errors import ProblemError
 from optctl._methods.base import Method, Outcome
 from optctl._methods.interior.polish import with_collocation_derivatives
-from optctl._methods.steepest.descent import Descent, State, flat, unflat, violation
-from optctl._methods.steepest.metric import MASS
+from optctl._methods.steepest.descent import Descent
+from optctl._methods.steepest.report import blame, influence_functions, trajectory
+from optctl._methods.steepest.state import State
 from optctl._numerics import stepping
-from optctl._numerics.arrays import Array, as_real, join
-from optctl._numerics.curve import Curve, bernstein, blend
-from optctl._numerics.dense import vecmat
-from optctl._numerics.radau import RADAU
+from optctl._numerics.arrays import Array, as_real
+from optctl._numerics.curve import bernstein
 
 _DIRECTIONS = ("quasi-newton", "steepest", "ravine")
 
@@ -109,71 +107,9 @@ class SteepestDescent(Method):
         return Descent(self, model, tol).step(state)
 
     def report(self, model: Model, state: State) -> Outcome:
-        spec, edges, (choice, measured, influence, active, *_) = (
-            model.spec,
-            state.edges,
-            state.nominal,
-        )
-        chosen, widths = unflat(model, choice), jnp.diff(edges)[:, None, None]
-        ends, held = (
-            np.eye(spec.columns)[np.array(c, int)]
-            for c in (spec.end_columns, model.spec.held_columns)
-        )
-        prices = join([1.0, -active.multipliers])
-        pressure = unflat(model, ~active.subspace.free * vecmat(prices, flat(influence.gradients)))
-        last = vecmat(active.multipliers, ends)
-        theta = chosen.theta
-        if spec.until:
-            last = join([last[:-1], jnp.sum(prices * influence.by_level)])
-            theta *= jnp.where(np.arange(spec.p) == spec.design.size, measured.tau, 1)
-        as_density = lambda masses: blend(np.linalg.inv(MASS), masses) / widths
-        along = Curve.through(
-            edges, RADAU.nodes, (measured.multipliers @ held).reshape(len(widths), 3, -1)
-        )
-        along = along.coefficients + as_density(pressure.u) @ np.eye(spec.columns)[spec.u]
-        states = measured.states
-        states = jnp.concatenate(
-            [states[:-1:3, None], states[1:].reshape(len(widths), 3, -1)], axis=1
-        )
-        path = Trajectory(
-            x=Curve.through(edges, RADAU.support, states),
-            u=Curve(edges, chosen.u),
-            theta=theta,
-            costate=Curve.through(edges, RADAU.support, vecmat(prices, influence.adjoints)),
-            first=join([pressure.x0, jnp.zeros(spec.m), pressure.theta, jnp.zeros(spec.rows.size)]),
-            along=Curve(edges, along),
-            last=last,
-            spent=jnp.diff(join([0.0, measured.running[2::3]])),
-            end_cost=measured.end_cost,
-        )
-        blame = vecmat(jnp.abs(violation(model, measured.values)), ends) + vecmat(
-            measured.path_error, held
-        )
-
-        scale, gradients = model.scale, flat(influence.gradients)
-        duration = model.elapsed(theta)[-1]
-        units = join([model.cost_scale, ends @ scale])
-        if spec.until:
-            units = join([units[:-1], jnp.where(state.to_event, duration, units[-1])])
-        by_control = jax.vmap(as_density)(influence.gradients.u).transpose(1, 2, 0, 3)
-        by_state = blend(
-            np.linalg.inv(bernstein(3, RADAU.support)),
-            influence.adjoints.reshape(len(widths), 4, -1),
-        )
-        movable = unflat(model, jnp.ones_like(choice))._replace(
-            x0=jnp.diff(model.bounds.first[:, spec.x], axis=0)[0] > 0
-        )
-        gradients *= flat(movable)
-        raised = jax.vmap(Descent(self, model, state.dP).direction(state))(gradients)
-        details = {
-            "_influence of x": by_state.reshape(influence.adjoints.shape)
-            * units[:, None]
-            / scale[spec.x],
-            "_influence of u": by_control * units[:, None] / (scale[spec.u] * duration),
-            "_influence of theta": influence.gradients.theta * units[:, None] / scale[spec.theta],
-            "I": units[:, None] * (gradients @ raised.T) * units,
-        }
-        return Outcome(path, blame, details)
+        direction = Descent(self, model, state.dP).direction(state)
+        details = influence_functions(model, state, direction)
+        return Outcome(trajectory(model, state), blame(model, state), details)
 
     def sensitive(self, model: Model, state: State) -> Outcome:
         if model.spec.whole_path:

@@ -156,9 +156,7 @@ class Memory(NamedTuple):
 
 
 def within_bounds(linear: Linear, subspace: Subspace, step: Array, direction: Callable) -> Array:
-    """Project a step onto the bounds, and let the other choices make up for it in the
-    conditions.
-    """
+    """Project a step onto the bounds, and let the other choices keep the conditions."""
     intended = matvec(linear.jacobian, step)
 
     def project(carry: tuple) -> tuple:

@@ -158,9 +158,8 @@ def backward(
         adjoint += jnp.where(lands, seeds[index], 0)
 
         def advance(y: Array, u: Array, theta: Array) -> Array:
-            return stepping.step(solver, rate(model, edges, interval, u, theta), row[0], row[1], y)[
-                0
-            ]
+            slope = rate(model, edges, interval, u, theta)
+            return stepping.step(solver, slope, row[0], row[1], y)[0]
 
         pull = jax.vjp(advance, row[4:], choice.u[interval], choice.theta)[1]
         adjoint, control, theta = jax.vmap(pull)(adjoint)

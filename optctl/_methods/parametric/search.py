@@ -1,0 +1,125 @@
+"""What both searches over a basis share: the unknowns, the penalty and the verdict."""
+
+import copy
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from optctl._canonical.model import Model, cost_size
+from optctl._canonical.spec import Spec
+from optctl._canonical.trajectory import Start
+from optctl._errors import Status
+from optctl._methods.base import Method, Outcome
+from optctl._methods.parametric.family import Family, groups
+from optctl._methods.parametric.flight import Flight, Setup
+from optctl._methods.parametric.lagrangian import FIRST_WEIGHT, Conditions, Penalty
+from optctl._numerics.arrays import (
+    Array,
+    as_real,
+    epsilon,
+    first_true,
+    largest,
+    select,
+)
+
+
+class State(NamedTuple):
+    z: Array  # the best unknowns under the present penalty
+    search: Any
+    penalty: Penalty
+    setup: Setup
+    status: Array
+
+
+class Parametric(Method):
+    """A search over the coefficients of a basis, in an augmented Lagrangian."""
+
+    basis: eqx.AbstractVar[Any]
+    solver: eqx.AbstractVar[Any]
+    stored: Array | None  # the coefficients of the guess, or NaN
+
+    meshes: ClassVar[tuple[int, int]] = (24, 1536)
+    free_form: ClassVar[bool] = False
+    resumable: ClassVar[bool] = True
+
+    def check(self, spec: Spec) -> None:
+        groups(self.basis, spec.controls, spec.states)
+
+    def given(self, spec: Spec, guess: Any) -> Method:
+        size = Family(self.basis, spec.controls, spec.states).size
+        stored = getattr(guess, "_details", {}).get("coefficients")
+        if stored is None or stored.shape != (size,):
+            stored = as_real(np.full(size, np.nan))
+        method = copy.copy(self)
+        object.__setattr__(method, "stored", stored)
+        return method
+
+    def coefficients(self, solution: Any) -> dict[Any, Any]:
+        """The coefficients of a solution by this method, by control; for a policy, its module."""
+        spec = solution._spec
+        return Family(self.basis, spec.controls, spec.states).named(
+            solution._details["coefficients"]
+        )
+
+    def measure(self, flight: Flight, setup: Setup, z: Array) -> tuple[Array, Conditions]:
+        flown = flight.fly(setup, z)
+        return flown.cost, flight.conditions(setup, z, flown)
+
+    def _begin(self, model: Model, start: Start) -> tuple[Setup, Array, Penalty]:
+        flight = Flight(self, model)
+        setup, z = flight.begin(start, self.stored)
+        count = jax.eval_shape(lambda z: self.measure(flight, setup, z)[1].values, z).size
+        known = start.path.last[np.array(model.spec.end_columns, int)]
+        multipliers = jnp.zeros(count).at[: len(known)].set(known)
+        return setup, z, Penalty(multipliers, as_real(FIRST_WEIGHT), as_real(np.inf))
+
+    def _judged(
+        self,
+        model: Model,
+        state: State,
+        cost: Array,
+        conditions: Conditions,
+        inner: Array,
+        final: Array,
+        tol: Array,
+    ) -> tuple[State, Array, list]:
+        """Update the penalty once its `inner` search is done, and succeed if that is `final`."""
+        penalty = state.penalty
+        misses = penalty.misses(conditions)
+        bought = jnp.abs(jnp.sum(conditions.weights * penalty.estimate(conditions) * misses))
+        met = largest(misses) <= jnp.minimum(tol, 2e-5 + 1e3 * epsilon())
+        met &= bought <= tol * cost_size(cost)
+        status = first_true(
+            (~jnp.isfinite(cost + largest(misses)), Status.NOT_FINITE),
+            (met & final, Status.SUCCESS),
+            (largest(state.z) > 1e10, Status.UNBOUNDED),
+            (
+                inner & ~met & penalty.is_hopeless(conditions),
+                jnp.where(largest(misses) > 1e-3, Status.INFEASIBLE, Status.STALLED),
+            ),
+            otherwise=Status.RUNNING,
+        )
+        update = inner & ~met & (status == Status.RUNNING)
+        penalty = select(update, penalty.updated(conditions), penalty)
+        record = [cost * model.cost_scale, largest(misses)]
+        return state._replace(penalty=penalty, status=status), update, record
+
+    def _details(self, model: Model, state: State, cost: Array) -> dict[str, Array]:
+        return {}
+
+    def _outcome(self, model: Model, state: State, multipliers: Array | None = None) -> Outcome:
+        flight, penalty = Flight(self, model), state.penalty
+        cost, conditions = self.measure(flight, state.setup, state.z)
+        own_start = lambda z: Parametric.measure(self, flight, state.setup, z)[1].values
+        count = jax.eval_shape(own_start, state.z).size
+        multipliers = penalty.estimate(conditions) if multipliers is None else multipliers
+        misses = penalty.misses(conditions)
+        misses = jnp.max(misses.reshape(-1, count), axis=0) if count else misses
+        details = self._details(model, state, cost)
+        return flight.outcome(state.setup, state.z, multipliers[:count], misses, details)
+
+    def report(self, model: Model, state: State) -> Outcome:
+        return self._outcome(model, state)

@@ -1,0 +1,74 @@
+"""What the descent carries from step to step, with its choice as one vector."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from optctl._canonical.model import Model
+from optctl._methods.steepest import functionals
+from optctl._methods.steepest.functionals import Influence, Measured, Penalty
+from optctl._methods.steepest.metric import Metric
+from optctl._methods.steepest.projection import Active, Memory
+from optctl._methods.steepest.sweep import Choice
+from optctl._numerics.arrays import Array
+
+
+class Nominal(NamedTuple):
+    """The accepted path, and what is known about it."""
+
+    choice: Array
+    measured: Measured
+    influence: Influence
+    active: Active
+    projected: Array  # the gradient of the cost, along the active conditions
+    easing: Array  # the square root of the first inverse Hessian, relative to the metric
+
+
+class Counts(NamedTuple):
+    restorations: Array  # of this trial
+    misses: Array  # of the stop
+    calm: Array  # steps in a row that met the tolerance
+    in_vain: Array  # steps in a row that came no nearer to the end conditions
+    revivals: Array
+
+
+class State(NamedTuple):
+    nominal: Nominal
+    trial: Array  # the change of the choice to fly next
+    predicted: Array  # its change of the cost and of the end conditions
+    dP: Array
+    price: Array  # of a violation, in the merit
+    memory: Memory
+    penalty: Penalty
+    path_error: Array  # at the penalty's last update
+    to_event: Array
+    fresh: Array  # the nominal path must be flown anew
+    counts: Counts
+    edges: Array
+    metric: Metric
+    status: Array
+
+
+def flat(choice: Choice) -> Array:
+    """Along the last axis, after any leading ones."""
+    lead = choice.theta.shape[:-1]
+    return jnp.concatenate([choice.u.reshape(*lead, -1), choice.theta, choice.x0], axis=-1)
+
+
+def unflat(model: Model, vector: Array) -> Choice:
+    spec = model.spec
+    controls = len(vector) - spec.p - spec.n
+    u = vector[:controls].reshape(controls // max(3 * spec.m, 1), 3, spec.m)
+    return Choice(u, vector[controls : -spec.n], vector[-spec.n :])
+
+
+def bounds(model: Model, intervals: int) -> Array:
+    spec, (first, along, _) = model.spec, model.bounds
+    start = jnp.clip(first[:, spec.x], *along[:, spec.x])
+    return jnp.concatenate(
+        [jnp.tile(along[:, spec.u], 3 * intervals), first[:, spec.theta], start], 1
+    )
+
+
+def violation(model: Model, values: Array) -> Array:
+    return values[1:] - jnp.clip(values[1:], *functionals.end_limits(model))
