@@ -10,17 +10,18 @@ import jax
 import numpy as np
 
 MESHES = (12, 25, 50, 100, 200, 400)
+# Each side of a comparison is timed for this many seconds, which outlasts most bursts of noise.
+WINDOW = 1.5
 
 
-def seconds(run: Callable, repeats: int = 5) -> float:
-    """The least time of a few calls."""
-
-    def once() -> float:
+def seconds(run: Callable, repeats: int = 5, window: float = 0.0) -> float:
+    """The least time of a few calls, and of as many more as fill the window, in seconds."""
+    times: list[float] = []
+    while len(times) < repeats or sum(times) < window:
         start = time.perf_counter()
         jax.block_until_ready(run())
-        return time.perf_counter() - start
-
-    return min(once() for _ in range(repeats))
+        times.append(time.perf_counter() - start)
+    return min(times)
 
 
 def geometric_mean(values: Iterable[float]) -> float:

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from benchmarks.common import MESHES, seconds
+from benchmarks.common import MESHES, WINDOW, seconds
 
 
 @dataclass
@@ -225,7 +225,7 @@ def _measure(folder, case, rtol, solver, scheme, intervals, compiled) -> Timing 
     cost, success, iterations = run()
     if not success or abs(cost / case.cost - 1) > rtol:
         return None
-    return Timing(seconds(run, 10), iterations, scheme.__name__, intervals)
+    return Timing(seconds(run, 3, WINDOW), iterations, scheme.__name__, intervals)
 
 
 def measure(case, rtol, solver, scheme, intervals, compiled=False, limit=30.0) -> Timing | None:

@@ -15,7 +15,7 @@ import jax
 
 import optctl as oc
 from benchmarks import peer
-from benchmarks.common import MESHES, geometric_mean, header, row, seconds
+from benchmarks.common import MESHES, WINDOW, geometric_mean, header, row, seconds
 from optctl.examples import BENCHMARK, Example
 
 BUILD_SECONDS = 300
@@ -34,7 +34,7 @@ def _timed(solve: Callable, mesh: int | str, cost: float, rtol: float) -> tuple[
     first, error = time.perf_counter() - start, abs(float(solution.cost) / cost - 1)
     if not solution.success or error > rtol:
         return None, error
-    return Own(seconds(solve, 10), int(solution.iterations), mesh, first), error
+    return Own(seconds(solve, 3, WINDOW), int(solution.iterations), mesh, first), error
 
 
 def ours(

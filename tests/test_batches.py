@@ -1,4 +1,5 @@
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -66,6 +67,15 @@ def test_new_numbers_compile_nothing():
         max_steps=50,
     )
     assert not any("backend_compile" in event for event in compilations)
+
+
+def test_refinement_compiles_each_stage_once_and_nothing_else(caplog):
+    problem = regulator(tf=300.0, running_cost=lambda t, x, u, p: x["x"] ** 2 + 3 * u["u"] ** 2)
+    with jax.log_compiles():
+        solution = oc.solve(problem)
+    compiled = re.findall(r"Compiling jit\((\w+)\)", caplog.text)
+    assert np.ptp(np.diff(solution.t)) > 1
+    assert sorted(compiled) == ["advance", "begin", "finish"]
 
 
 def test_multistart_ranks_the_distinct_optima():

@@ -109,9 +109,7 @@ def test_costates_and_multipliers_follow_the_sign_rule(sign, intervals):
 
 
 def test_inner_integral_and_terminal_constraints_with_a_free_start_and_a_design_parameter():
-    """The path runs straight from -1 to 1 at t = 0.3, and on to 2; the parameter k ends at its
-    bound.
-    """
+    """The path runs straight from -1 to 1 at t = 0.3, and on to 2; k ends at its bound."""
     problem = oc.Problem(
         lambda t, x, u, p: {"x": u["u"]},
         initial={"x": oc.Free(0.0, hi=-1)},
@@ -166,6 +164,17 @@ def test_a_singular_arc_does_not_ring_or_beat_the_optimum():
     assert np.abs(np.diff(thrust)).sum() < 1.5 * abs(thrust[-1] - thrust[0]) + 1
 
 
+@pytest.mark.slow
+def test_a_few_concave_points_do_not_slow_a_fine_mesh():
+    """The thrust starts on the wrong side of its circle. One shift for all takes over 130 steps."""
+    orbit = oc.examples.orbit_raising
+    solution = oc.solve(
+        orbit.problem, guess={"radial": (0.3, -0.5), "along": (1, 0.6)}, intervals=128
+    )
+    assert_allclose(solution.cost, orbit.cost, rtol=1e-5)
+    assert solution.iterations < 70
+
+
 def test_a_warm_start_takes_a_third_of_the_iterations(slide):
     cold = oc.solve(slide)
     warm = oc.solve(slide.replace(params={"g": 9.9}), guess=cold)
@@ -200,10 +209,11 @@ def test_simulate_takes_each_form_of_control_and_finds_the_stop():
         [name for name, each in oc.examples.ALL.items() if each.cost is not None],
         *oc.examples.BENCHMARK,
         "sounding_rocket",
+        "fed_batch",
     ),
 )
 def test_every_example_reaches_its_optimum_from_its_guess(name, request):
-    if name in ("alp_rider", "fed_batch"):
+    if name == "alp_rider":
         request.applymarker(
             pytest.mark.xfail(raises=oc.ConvergenceWarning, reason="see docs/examples.md")
         )

@@ -26,10 +26,8 @@ def test_three_axes_are_exact_on_linear_data_inside_and_out():
     random = np.random.default_rng(0)
     axes = [np.sort(random.random(size)) for size in (2, 3, 5)]
     linear = lambda a, b, c: 1 + 2 * a - 3 * b + c
-    table, points = (
-        oc.Table(axes, linear(*np.meshgrid(*axes, indexing="ij"))),
-        3 * random.normal(size=(3, 9)),
-    )
+    table = oc.Table(axes, linear(*np.meshgrid(*axes, indexing="ij")))
+    points = 3 * random.normal(size=(3, 9))
     assert_allclose(jax.jit(lambda table: table(*points))(table), linear(*points), atol=1e-9)
 
 
@@ -67,10 +65,8 @@ SAVED_AS = {
 )
 def test_every_way_of_saving_gives_the_same_table(tmp_path, way, text, column, cell):
     (tmp_path / "table.csv").write_bytes(SAVED_AS[way](text))
-    table, plain = (
-        oc.Table.from_csv(tmp_path / "table.csv", column),
-        np.genfromtxt(text.splitlines(), delimiter=","),
-    )
+    table = oc.Table.from_csv(tmp_path / "table.csv", column)
+    plain = np.genfromtxt(text.splitlines(), delimiter=",")
     assert table.values.flat[0] == cell
     assert_array_equal(table.axes[0], plain[1:, 0])
     assert_array_equal(table.values, plain[1:, 2] if column else plain[1:, 1:])
@@ -107,10 +103,8 @@ def test_the_climb_from_the_files():
         h, v, gamma, mass, alpha = x["h"], x["v"], x["gamma"], x["mass"], u["alpha"]
         above = 500 * jnp.logaddexp(0, (h - 36089) / 500)
         cooling = 1 - 6.8756e-6 * (h - above)
-        mach, push = (
-            v / (1116.45 * jnp.sqrt(cooling)),
-            0.0023769 * cooling**4.2559 * jnp.exp(-above / 20806) * v**2 * 265,
-        )
+        mach = v / (1116.45 * jnp.sqrt(cooling))
+        push = 0.0023769 * cooling**4.2559 * jnp.exp(-above / 20806) * v**2 * 265
         thrust, lift = p["thrust"](mach, h), p["cl_alpha"](mach) * alpha
         drag = p["cd0"](mach) + p["eta"](mach) * lift * alpha
         return {

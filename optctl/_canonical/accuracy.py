@@ -118,10 +118,8 @@ def _limits_between_points(model: Model, path: Trajectory) -> tuple[Array, Array
         points, variables
     )
     held = np.array(spec.path_columns, int)
-    values, (lo, hi) = (
-        jnp.concatenate([variables, rows], axis=-1)[..., held],
-        model.bounds.along[:, held],
-    )
+    values = jnp.concatenate([variables, rows], axis=-1)[..., held]
+    lo, hi = model.bounds.along[:, held]
     excess = jnp.max(finite(jnp.maximum(jnp.maximum(lo - values, values - hi), 0)), axis=1)
     if not spec.until:
         return excess, jnp.array(True)

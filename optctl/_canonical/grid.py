@@ -86,9 +86,8 @@ def by_coefficients(model: Model, gradient: Array) -> Array:
 
 
 def bend_price(edges: Array, u: Array) -> Array:
-    """What each interval pays for the bend of its quadratic controls, beside terms of the whole
-    path.
+    """What each interval pays for the bend of its quadratic controls.
 
-    Those terms see the path only at its points, and a spike between them would cheat them.
+    Terms of the whole path see it only at its points, and a spike between those would cheat them.
     """
     return (jnp.diff(edges)[:, None] ** 2 * jnp.diff(u, 2, axis=1)[:, 0] ** 2).sum(axis=1) / 2

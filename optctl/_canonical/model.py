@@ -27,9 +27,7 @@ class Point(NamedTuple):
 
 
 class Limits(NamedTuple):
-    """The lower and upper limits of every column, each (2, columns); infinite where there is
-    none.
-    """
+    """The lower and upper limits of every column, each (2, columns), and infinite for none."""
 
     first: Array
     along: Array
@@ -62,6 +60,7 @@ class Model:
     scale: Array  # of each column
     cost_scale: Array  # negative for a maximum
     affine: Array  # whether each control acts linearly
+    calming: Array  # a factor on the price of a ringing control
 
     def rescaled(self, scale: Array, cost_scale: Array, affine: Array) -> "Model":
         return replace(self, scale=scale, cost_scale=cost_scale, affine=affine)
@@ -121,12 +120,8 @@ class Model:
 
     def hamiltonian(self, point: Point, x: Array, u: Array, theta: Array, costate: Array) -> Array:
         """The running cost plus the costate times the dynamics, in the user's units."""
-        flow = self.flow(point, x, u, theta)
-        return (
-            (jnp.sum(costate * flow[:-1]) + flow[-1])
-            * self.cost_scale
-            / self.clock(point, theta)[1]
-        )
+        flow, pace = self.flow(point, x, u, theta), self.clock(point, theta)[1]
+        return (jnp.sum(costate * flow[:-1]) + flow[-1]) * self.cost_scale / pace
 
     def end_cost(self, point: Point, x: Array, theta: Array) -> Array:
         if self.terminal_cost is None:

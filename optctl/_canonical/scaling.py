@@ -27,7 +27,8 @@ def _evident_sizes(model: Model, start: Start) -> tuple[Array, Array]:
     """The sizes that the statement and the guess show, and the widths that the bounds allow."""
     path, spec = start.path, model.spec
     first, along, last = (limit[:, : spec.variables] for limit in model.limits)
-    guessed = [largest(curve.coefficients, (0, 1)) for curve in (path.x, path.u)]
+    controls = jnp.clip(path.u.coefficients, *along[:, spec.u])
+    guessed = [largest(part, (0, 1)) for part in (path.x.coefficients, controls)]
     reached = largest(jnp.clip(0, *(jnp.stack(side) for side in zip(first, last, strict=True))), 0)
     own = jnp.maximum(join([*guessed, jnp.abs(path.theta)]), reached)
     own = jnp.maximum(jnp.where(own > _ROUND_OFF, own, 0), start.scale[: spec.variables])
@@ -112,9 +113,7 @@ def with_scales(model: Model, start: Start) -> Model:
 
 
 def with_stop_guard(model: Model, start: Start) -> Model:
-    """Keep the stopping condition on the side where it starts, so that the end is its first
-    zero.
-    """
+    """Keep the stopping condition on its first side, so that the end is its first zero."""
     if not model.spec.until:
         return model
     frozen, path = jax.lax.stop_gradient((model, start.path))

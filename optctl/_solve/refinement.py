@@ -28,6 +28,14 @@ def after(earlier: Solution, later: Solution) -> Solution:
     return dataclasses.replace(later, **changes)
 
 
+def rings(solution: Solution) -> bool:
+    """Whether a control swings within more intervals than its switches could explain."""
+    u = np.asarray(solution._path.u.coefficients)
+    size = np.maximum(np.abs(u).max(axis=(0, 1)), np.asarray(solution._scale)[solution._spec.u])
+    swings = np.abs(np.diff(u, 2, axis=1)[:, 0]) > 0.2 * size
+    return bool(np.any(swings.mean(axis=0) > 0.1))
+
+
 def _new_edges(times: np.ndarray, demand: np.ndarray, size: int) -> np.ndarray:
     edges = (times - times[0]) / (times[-1] - times[0])
     if not np.all(np.diff(edges) > 0):

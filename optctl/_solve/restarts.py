@@ -59,14 +59,8 @@ def nudged(model: Model, start: Start, scale: np.ndarray, seed: int, size: float
         bump = offset * a + b * np.sin(np.pi * tau) + c * np.sin(2 * np.pi * tau) / 2
         return Curve(curve.edges, (curve.coefficients + size * sizes * bump).astype(tau.dtype))
 
-    spec = model.spec
-    return cold(
-        start._replace(
-            path=path._replace(
-                x=bumped(path.x, scale[spec.x], 0), u=bumped(path.u, scale[spec.u], 1)
-            )
-        )
-    )
+    x, u = bumped(path.x, scale[model.spec.x], 0), bumped(path.u, scale[model.spec.u], 1)
+    return cold(start._replace(path=path._replace(x=x, u=u)))
 
 
 def _rollout(model: Model, start: Start) -> Start | None:
@@ -95,10 +89,8 @@ def _steering(model: Model, start: Start) -> Array:
         slope, miss = jax.jacfwd(rate, 2)(tau, x, u), wanted - rate(tau, x, u)
         u += jnp.linalg.solve(slope.T @ slope + jnp.eye(len(u)), slope.T @ miss + guessed - u)
         u = jnp.clip(finite(u, guessed), lo, hi)
-        return (
-            stepping.step(diffrax.Bosh3(), lambda tau, x: rate(tau, x, u), tau, width, x)[0],
-            u,
-        ), u
+        x = stepping.step(diffrax.Bosh3(), lambda tau, x: rate(tau, x, u), tau, width, x)[0]
+        return (x, u), u
 
     steps = (
         times[:, :-1],

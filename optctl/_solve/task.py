@@ -10,20 +10,23 @@ from optctl._canonical.model import Model
 from optctl._canonical.trajectory import Start
 from optctl._canonical.translate import translate
 from optctl._errors import ProblemError, Status
+from optctl._methods.interior.method import InteriorPoint
 from optctl._methods.steepest.method import SteepestDescent
 from optctl._noise import spread
 from optctl._noise.reduction import COVARIANCE, Reduction
-from optctl._numerics.arrays import Boxed, is_eager, namespace, select
+from optctl._numerics.arrays import Boxed, as_real, is_eager, namespace, select
 from optctl._problem.problem import Problem
 from optctl._problem.values import tolerance
 from optctl._solution.solution import Solution
 from optctl._solve import diagnosis, restarts
 from optctl._solve.guess import make_start, moved_inside
 from optctl._solve.progress import Printer
-from optctl._solve.refinement import refine
+from optctl._solve.refinement import refine, rings
 from optctl._solve.run import Job, Result, run_traced, run_whole
 from optctl._solve.settings import Settings, check_size, read_settings
 from optctl._solve.stages import run_in_stages
+
+_CALMING = 20.0  # a mesh on which a control rings raises its price by this, at most twice
 
 
 def noted(solution: Solution, *notes: str) -> Solution:
@@ -51,22 +54,17 @@ class Task:
         throw: bool = False,
         progress: bool = False,
     ) -> "Task":
-        if (
-            problem.running_cost is None
-            and problem.terminal_cost is None
-            and not problem.random_cost
-        ):
+        costs = problem.running_cost, problem.terminal_cost
+        if all(cost is None for cost in costs) and not problem.random_cost:
             raise ProblemError(
                 "Give the problem a running_cost or a terminal_cost; it has no cost."
             )
         reduction = Reduction(problem) if problem._is_random() else None
         problem, model = reduction.reduced() if reduction else (problem, translate(problem))
         if model.spec.whole_path:
+            method = SteepestDescent() if method is None else method
             # The double integral converges only with the square of the mesh.
-            method, tol = (
-                SteepestDescent() if method is None else method,
-                max(1e-4, float(tolerance(None))) if tol is None else tol,
-            )
+            tol = max(1e-4, float(tolerance(None))) if tol is None else tol
             if not isinstance(method, SteepestDescent):
                 raise ProblemError(
                     f"Use oc.SteepestDescent(): {type(method).__name__} "
@@ -84,9 +82,7 @@ class Task:
         return noted(solution, *spread.doubts(self.reduction, solution)) if is_eager() else solution
 
     def first_size(self, guess: Any) -> int:
-        """A size of the method's ladder, so that a solution's mesh is kept and no new one
-        compiled.
-        """
+        """A size on the method's ladder, which keeps a solution's mesh and compiles no other."""
         size = self.settings.method.meshes[0]
         size //= 2 if self.model.spec.variables > 12 else 1
         size //= 2 if self.model.spec.variables > 60 else 1
@@ -136,11 +132,9 @@ class Task:
         job = self._job(guess, model, start)
         # A small solve of a fixed size ends too soon to interrupt, and is often repeated.
         brief = self.fixed and job.work * settings.method.effort * settings.max_steps < 4e8
-        return (
-            run_whole(job, settings.rows)
-            if brief and not watch
-            else run_in_stages(job, settings.rows, watch)
-        )
+        if brief and not watch:
+            return run_whole(job, settings.rows)
+        return run_in_stages(job, settings.rows, watch)
 
     def _persevering(self, guess: Any, model: Model, start: Start) -> Result:
         """One run, and after a failure that may be local, runs from other starts."""
@@ -172,9 +166,8 @@ class Task:
                 )
                 return noted(solution, note), accuracy
             tried.append(name)
-        return noted(first[0], f"It also tried other starts, in vain: {', '.join(tried)}."), first[
-            1
-        ]
+        note = f"It also tried other starts, in vain: {', '.join(tried)}."
+        return noted(first[0], note), first[1]
 
     def _flies_wild(self, guess: Any, model: Model, start: Start) -> bool:
         method, _, max_steps, _ = self.settings
@@ -184,11 +177,24 @@ class Task:
             or max_steps < 100
         ):
             return False
-        return restarts.is_wild(
-            run_in_stages(
-                self._job(guess, model, start)._replace(max_steps=np.int32(0)), self.settings.rows
-            )[0]
-        )
+        flight = self._job(guess, model, start)._replace(max_steps=np.int32(0))
+        return restarts.is_wild(run_in_stages(flight, self.settings.rows)[0])
+
+    def _refined(self, guess: Any, first: Result) -> Solution:
+        task, (method, tol, *_) = self, self.settings
+
+        def again(last: Solution, edges: np.ndarray) -> Result:
+            nonlocal task
+            if isinstance(method, InteriorPoint) and rings(last):
+                calming = as_real(min(_CALMING * task.model.calming, _CALMING**2))
+                task = dataclasses.replace(
+                    task, model=dataclasses.replace(task.model, calming=calming)
+                )
+            # A grossly wrong answer may only exploit its mesh: the guess is a better start.
+            source = guess if float(last.error) > 0.1 and method.free_form else last
+            return task._persevering(source, *task._started(source, len(edges) - 1, edges))
+
+        return refine(first, again, float(tol), method.meshes[1])
 
     def eager(self, guess: Any, intervals: int | None) -> Solution:
         model, start = self._started(guess, intervals or self.first_size(guess))
@@ -207,18 +213,5 @@ class Task:
         solution, accuracy = self._persevering(guess, model, start)
         if intervals is None:
             notes += solution._notes
-
-            def again(last: Solution, edges: np.ndarray) -> Result:
-                # A grossly wrong answer may only exploit its mesh, and is a worse start than the
-                # guess.
-                source = guess if last.error > 0.1 and self.settings.method.free_form else last
-                return self._persevering(source, *self._started(source, len(edges) - 1, edges))
-
-            solution = refine(
-                (solution, accuracy),
-                again,
-                float(self.settings.tol),
-                self.settings.method.meshes[1],
-            )
-            solution = dataclasses.replace(solution, _notes=())
+            solution = dataclasses.replace(self._refined(guess, (solution, accuracy)), _notes=())
         return noted(solution, *notes, *diagnosis.explain(self.problem, solution))

@@ -16,6 +16,8 @@ from optctl._canonical.model import Model
 from optctl._numerics.arrays import Array
 
 SIGN = np.array([1.0, -1.0])[:, None, None, None]
+# A state that must end on its bound may leave no interior, so that bound gives way by this much.
+_ROOM = 2e-7
 
 
 class Sides(NamedTuple):
@@ -33,7 +35,10 @@ class Sides(NamedTuple):
         equality, inequality = tight & (SIGN > 0), jnp.isfinite(grid.limits) & ~tight
         count = len(grid.weights)
         # Weighting by the quadrature makes the central path the same on every mesh.
-        weight = jnp.where(grid.pointwise, 1 / 8, grid.weights[..., None] + 1e-2 / count)
+        # A control's coefficients weigh alike, or the barrier would tilt it on a singular arc.
+        spans = grid.weights[..., None]
+        spans = jnp.where(model.spec.is_control, jnp.mean(spans, axis=1, keepdims=True), spans)
+        weight = jnp.where(grid.pointwise, 1 / 8, spans + 1e-2 / count)
         weight = jnp.where(equality, jnp.max(weight, 0), jnp.where(inequality, weight, 0))
         # An equality moves with the mean of its two limits, so that each has half its derivative.
         limit = jnp.where(inequality, grid.limits, 0)
@@ -41,12 +46,9 @@ class Sides(NamedTuple):
         columns = np.arange(model.spec.columns)
         is_row, is_state = columns >= model.spec.variables, columns < model.spec.n
         elastic = is_row | (is_state & (jnp.arange(count)[:, None, None] > 0))
-        # A state that must end on its bound may leave no interior, so that bound has a hair of
-        # room.
-        ends_on_it = (model.limits.last[0] == model.limits.last[1]) & (
-            model.limits.last == model.limits.along
-        )
-        limit -= jnp.where(inequality & (is_state & ends_on_it)[:, None, None], SIGN * 2e-7, 0)
+        last = model.limits.last
+        ends_on_it = is_state & (last[0] == last[1]) & (last == model.limits.along)
+        limit -= jnp.where(inequality & ends_on_it[:, None, None], SIGN * _ROOM, 0)
         weight = jax.lax.stop_gradient(weight)
         total = jnp.maximum(jnp.sum(inequality * weight), 1)
         return cls(limit, inequality, equality, weight, elastic & (weight > 0), total)

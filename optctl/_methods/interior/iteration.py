@@ -1,38 +1,30 @@
 """One iteration: judge the iterate, choose the barrier weight, factor, search, and move."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from optctl._canonical.model import Model, cost_size
 from optctl._errors import Status
 from optctl._methods.interior import newton, program
 from optctl._methods.interior.barrier import Linearised, Sides, signed
+from optctl._methods.interior.judgement import (
+    PATIENCE,
+    RESTORATION_WEIGHT,
+    Errors,
+    Goal,
+    is_converged,
+    is_restored,
+    status_of,
+)
 from optctl._methods.interior.program import Derivatives, Values
 from optctl._methods.interior.search import Subproblem, Trial, line_search, merits
 from optctl._methods.interior.state import FIRST_MU, Iterate, State
-from optctl._numerics.arrays import Array, epsilon, first_true, largest, select
+from optctl._numerics.arrays import Array, epsilon, largest, select
 
-# Restoration minimises this times half the squared violation, under the dynamics.
-_RESTORATION_WEIGHT = 1e2
 _MAX_SHIFT = 1e14
-_PATIENCE = 40
-_MAX_RESTARTS = 12
-
-
-class Errors(NamedTuple):
-    dual: Array
-    primal: Array
-    off_centre: Array
-    violation: Array  # of the user's limits and the dynamics, whatever the slacks are
-    gap: Array  # what the barrier and the residuals are worth in cost
-
-    @property
-    def worst(self) -> Array:
-        """The error of the barrier problem."""
-        return jnp.maximum(jnp.maximum(self.dual, self.primal), self.off_centre)
 
 
 def least_give(sides: Sides) -> Array:
@@ -44,31 +36,12 @@ def least_give(sides: Sides) -> Array:
     return epsilon() ** 0.5 * jnp.where(sides.equality & sides.elastic, 1, epsilon() ** 0.2)
 
 
-def _errors(model: Model, state: State, values: Values, gradient: Array, softness: Array) -> Errors:
-    sides, (_, costates, slacks, multipliers) = state.sides, state.iterate
-    shared = model.spec.theta.start
-    dual = jnp.sum(jnp.abs(gradient[..., :shared]))
-    dual += jnp.sum(jnp.abs(jnp.sum(gradient[..., shared:], (0, 1))))
-    defect = jnp.sum(jnp.abs(values.defects))
-    residuals = sides.gaps(values.columns) - slacks + softness * multipliers
-    products = slacks * multipliers
-    off_centre = jnp.where(sides.inequality, jnp.abs(products - state.mu * sides.weight), 0)
-    return Errors(
-        dual=dual / jnp.maximum(1, largest(costates) / 100),
-        primal=jnp.maximum(defect, largest(residuals)),
-        off_centre=jnp.sum(off_centre) / sides.total,
-        violation=defect + jnp.sum(sides.weight * sides.violations(values.columns)),
-        gap=jnp.sum(products + jnp.abs(multipliers * residuals))
-        + jnp.sum(jnp.abs(costates * values.defects)),
-    )
-
-
 def factor_definite(
     factor: Callable, last: Array, least: Array, go: Array
 ) -> tuple[newton.Factors, Array]:
     """Factor with the first of a ladder of shifts, from `least`, that gives the right inertia."""
     traced = jax.jit(factor, inline=True)
-    likely = jnp.where(last > 0, jnp.maximum(last / 3, 1e-12), 1e-3)
+    likely = jnp.where(last > 0, jnp.maximum(last / 6, 1e-12), 1e-3)
 
     def attempt(carry: tuple) -> tuple:
         shift = carry[2]
@@ -80,6 +53,16 @@ def factor_definite(
     return jax.lax.while_loop(lambda carry: carry[3], attempt, (blank, least, least, go))[:2]
 
 
+def _against_concavity(model: Model, hessian: Array) -> Array:
+    """The diagonal that mirrors a control's negative curvature at a point, and cancels a state's.
+
+    On a fine mesh a few points are often concave, and a shift that cured them would slow them all.
+    """
+    spec = model.spec
+    strength = np.repeat([1, 2, 0], [spec.n, spec.m, spec.p])
+    return strength * jnp.maximum(-jnp.diagonal(hessian, axis1=-2, axis2=-1), 0)
+
+
 def _subproblem(
     model: Model,
     state: State,
@@ -87,6 +70,7 @@ def _subproblem(
     derivatives: Derivatives,
     softness: Array,
     errors: Errors,
+    converged: Array,
 ) -> tuple[Subproblem, Array]:
     sides, iterate, weight = state.sides, state.iterate, 1.0 - state.restoring
     # Far from the answer, a softer equality keeps dependent constraints from blowing up.
@@ -95,14 +79,18 @@ def _subproblem(
     linearised = Linearised.of(sides, iterate.slacks, iterate.multipliers, give)
     stiffness = linearised.stiffness[0] + linearised.stiffness[1]
     condensed = newton.condense(model, derivatives.jacobian)
+    early = state.mu > FIRST_MU / 2
+    # At the answer the shift must stand alone, since it is the test for a minimum.
+    local = jnp.where(early | converged, 0, _against_concavity(model, derivatives.hessian))
 
     def factor(shift: Array) -> newton.Factors:
-        return newton.factor(model, state.grid, condensed, derivatives, stiffness, weight, shift)
+        parts = condensed, derivatives, stiffness
+        return newton.factor(model, state.grid, *parts, weight, shift, (shift > 0) * local)
 
     # The first steps from a naive guess know no multipliers and so no curvature: damp them.
-    least = jnp.where(state.mu > FIRST_MU / 2, jnp.minimum(errors.violation, 1), 0)
+    least = jnp.where(early, 0.2 * jnp.minimum(errors.violation, 1), 0)
     least = jnp.where(state.restoring, 0.1 * jnp.sqrt(state.mu), least)
-    least = jnp.where(state.short_steps > 0, jnp.maximum(least, state.shift), least)
+    least = jnp.where(state.short_steps > 0, jnp.maximum(least, 3 * state.shift), least)
     factors, shift = factor_definite(
         factor, state.shift, least, jnp.isfinite(errors.worst + values.cost)
     )
@@ -160,13 +148,13 @@ def _following(
     descending = (trial.slope * length < -worthwhile) & (errors.violation < 1e-2)
     idle = jnp.where(descending, 0, state.idle_steps)
     short = jnp.where(length < 1e-2, state.short_steps + 1, 0)
-    stuck = ~trial.accepted | (idle > _PATIENCE) | (short >= jnp.where(feasible, 10, 4))
-    stuck |= (errors.violation > 1e-3) & (largest(iterate.costates) > 1e5)
+    stuck = ~trial.accepted | (idle > PATIENCE) | (short >= jnp.where(feasible, 10, 4))
+    stuck |= (errors.violation > 1e-3) & (largest(iterate.costates) > 1e4)
     stuck &= searched & ~state.restoring
     enter = stuck & ~feasible
     switch = enter | leave
     # Regularisation and multipliers can drive each other up; shrinking the multipliers ends that.
-    cycling = searched & (shift > 1e3) & (errors.violation > 1e-4)
+    cycling = searched & (shift > 10) & (errors.violation > 1e-4)
     keep = jnp.where(switch, 0.0, jnp.where(cycling, 0.1, 1.0))
     multipliers = jnp.where(state.sides.equality | switch, keep, 1) * iterate.multipliers
     grown = jnp.concatenate([(here - 1e-5 * here[0])[None], state.filter[:-1]])
@@ -187,7 +175,7 @@ def _following(
         least_error=jnp.where(switch, jnp.inf, state.least_error),
         idle_steps=jnp.where(switch | stuck, 0, idle),
         short_steps=jnp.where(switch, 0, short),
-        restarts=state.restarts + stuck * jnp.where(idle > _PATIENCE, 7, 1),
+        restarts=state.restarts + stuck * jnp.where(idle > PATIENCE, 7, 1),
     )
 
 
@@ -201,44 +189,16 @@ def step(model: Model, state: State, tol: Array, may_move: Array) -> tuple[State
     values, derivatives = program.differentiate(
         model, state.grid, variables, costates, signed(multipliers), 1.0 - restoring
     )
-    softness = jnp.where(restoring & sides.elastic, 1 / (_RESTORATION_WEIGHT * sides.weight), 0)
-    errors = _errors(model, state, values, derivatives.gradient, softness)
+    softness = jnp.where(restoring & sides.elastic, 1 / (RESTORATION_WEIGHT * sides.weight), 0)
+    errors = Errors.of(model, state, values, derivatives.gradient, softness)
     cost = jnp.sum(values.costs)
-    allowed = jnp.maximum(tol * cost_size(cost), 100 * epsilon())
-    floor = jnp.where(restoring, 1e-3 * tol, 0.02 * allowed / sides.total)
-    state = _with_lower_mu(state, errors, floor)
-    sub, shift = _subproblem(model, state, values, derivatives, softness, errors)
+    goal = Goal.of(state, cost, tol)
+    state = _with_lower_mu(state, errors, goal.least_mu)
+    converged = is_converged(state, errors, goal)
+    sub, shift = _subproblem(model, state, values, derivatives, softness, errors, converged)
+    status = status_of(state, errors, goal, cost, shift, sub.factors.definite)
 
-    converged = (errors.dual <= jnp.maximum(allowed, 1e-3 * tol)) & (3 * errors.gap <= allowed)
-    converged &= (errors.primal <= tol / 3) & ~restoring
-    restored = restoring & (errors.violation <= jnp.maximum(0.1 * state.entry[0], tol / 10))
-    least_violation = (errors.worst <= 1e-3 * _RESTORATION_WEIGHT * errors.violation) & (
-        errors.primal <= tol
-    )
-    least_violation &= state.mu <= 1.5 * floor
-    exhausted = least_violation | (state.idle_steps > _PATIENCE) | (state.short_steps > 8)
-    status = first_true(
-        (~jnp.isfinite(errors.worst + cost) | ~sub.factors.definite, Status.NOT_FINITE),
-        (converged & (shift > 1e-2) & (state.short_steps == 0), Status.NOT_A_MINIMUM),
-        (converged, Status.SUCCESS),
-        (
-            (largest(variables) > 1e9)
-            | (
-                (errors.violation <= 1e-4 * largest(variables))
-                & (cost < -1e9)
-                & (largest(variables) > 1e4)
-            ),
-            Status.UNBOUNDED,
-        ),
-        (restoring & ~restored & exhausted, Status.INFEASIBLE),
-        # Far enough down an endless slope, round-off stalls the search first.
-        (
-            (state.restarts > _MAX_RESTARTS) & (cost < -1e4) & (largest(variables) > 1e2),
-            Status.UNBOUNDED,
-        ),
-        (state.restarts > _MAX_RESTARTS, Status.STALLED),
-        otherwise=Status.RUNNING,
-    )
+    restored = is_restored(state, errors, tol)
     go = (status == Status.RUNNING) & may_move
     here = merits(state, softness, values, slacks, barrier)
     trial = line_search(model, state, sub, here, go & ~restored)

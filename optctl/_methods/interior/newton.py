@@ -77,13 +77,14 @@ def factor(
     stiffness: Array,
     cost_weight: Array,
     shift: Array,
+    local_shift: Array = 0.0,
 ) -> Factors:
-    """`shift` is the inertia correction, per unit time."""
+    """The inertia correction is `shift` per unit time, and `local_shift` by point and variable."""
     spec, lift, rows = model.spec, condensed.lift, condensed.rows
     count, size, controls = len(lift), lift.shape[-1], 3 * spec.m
     is_control = spec.is_control[: spec.variables]
     diagonal = jnp.where(is_control, 0, stiffness[..., : spec.variables])
-    diagonal += shift * (grid.weights[..., None] + 1e-2 / count)
+    diagonal += shift * (grid.weights[..., None] + 1e-2 / count) + local_shift
     hessian = derivatives.hessian + diagonal[..., None] * jnp.eye(spec.variables)
     if spec.rows.size:
         hessian += jnp.sum((stiffness[..., spec.g, None] * rows)[..., None] * rows[..., None, :], 2)

@@ -25,7 +25,7 @@ from optctl._numerics.radau import RADAU
 # On a singular arc the quadrature error rewards a control that rings within each interval, by an
 # amount of the order of width**2 * bend**2. A price of that same order on the bend outweighs it,
 # and on a smooth arc it adds little. A control that acts nonlinearly cannot be singular, and pays a
-# tenth.
+# tenth. Stiff dynamics can reward ringing far more, and refinement then raises the price.
 SMOOTHING = 0.05
 _BEND = np.outer([1.0, -2.0, 1.0], [1.0, -2.0, 1.0])
 
@@ -64,7 +64,7 @@ def _everywhere(fn: Callable, *arrays: Any) -> Array:
 
 def smoothing(model: Model, grid: Grid) -> Array:
     """The Hessian of the price on each interval's coefficients: (intervals + 1, 3, 3, m)."""
-    price = 2 * SMOOTHING * jnp.where(model.affine, 1, 0.1)
+    price = 2 * SMOOTHING * model.calming * jnp.where(model.affine, 1, 0.1)
     return jnp.sum(grid.weights, axis=1)[:, None, None, None] ** 2 * _BEND[..., None] * price
 
 

@@ -55,8 +55,8 @@ def merits(state: State, softness: Array, values: Values, slacks: Array, barrier
 
 
 def _trusted_length(model: Model, variables: Array, changes: Array) -> Array:
-    """No step moves a variable by more than its own size, or takes away half of the duration."""
-    reach = jnp.max(jnp.abs(changes) / jnp.maximum(1, jnp.abs(variables)))
+    """No step moves a variable by more than its size or two scales, or halves the duration."""
+    reach = jnp.max(jnp.abs(changes) / jnp.maximum(2, jnp.abs(variables)))
     if model.spec.free_time:
         duration = 0, 2, model.spec.theta.start + model.spec.design.size
         reach = jnp.maximum(reach, -2 * changes[duration] / variables[duration])
@@ -138,20 +138,19 @@ def line_search(model: Model, state: State, sub: Subproblem, here: Array, go: Ar
         return following, correct | trial.correcting
 
     zero, no = jnp.zeros_like(mu), jnp.array(False)
-    count = jnp.zeros((), int)
     first = Trial(
-        iterate,
-        zero,
-        zero,
-        zero,
-        sub.values.defects,
-        residuals,
-        iterate.slacks,
-        zero,
-        count,
-        no,
-        no,
-        no,
+        direction=iterate,
+        length=zero,
+        dual_length=zero,
+        slope=zero,
+        defects=sub.values.defects,
+        residuals=residuals,
+        slacks=iterate.slacks,
+        barrier=zero,
+        count=jnp.zeros((), int),
+        correcting=no,
+        accepted=no,
+        by_cost=no,
     )
     searching = lambda carry: go & ~carry[0].accepted & (carry[0].count < _MAX_TRIALS)
     return jax.lax.while_loop(searching, attempt, (first, ~no))[0]

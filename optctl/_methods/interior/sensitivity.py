@@ -61,9 +61,8 @@ def _solver(unknowns: Unknowns, data: Data) -> tuple[Callable, Callable]:
     model, (variables, costates, multipliers) = data.model, unknowns
     grid = Grid.of(model, data.edges)
     sides, one = Sides.of(model, grid), jnp.ones(())
-    derivatives = program.differentiate(model, grid, variables, costates, signed(multipliers), one)[
-        1
-    ]
+    prices = signed(multipliers)
+    _, derivatives = program.differentiate(model, grid, variables, costates, prices, one)
     slacks = jnp.where(sides.inequality, data.products / multipliers, 0)
     give = least_give(sides)
     stiffness = Linearised.of(sides, slacks, multipliers, give).stiffness

@@ -57,7 +57,7 @@ def begin(model: Model, start: Start) -> State:
 
     # Start strictly inside the bounds, since the functions may be undefined on them.
     lo, hi = grid.limits[..., : spec.variables]
-    floor = jnp.where(start.warm, 1e-3, 1e-2)
+    floor = jnp.where(start.warm, 1e-3, 0.1)
     margin = jnp.where(start.warm, 1e-7, floor) * jnp.minimum(1, hi - lo)
     inside = jnp.clip(variables, lo + margin, hi - margin)
     columns = np.arange(spec.variables)
