@@ -46,9 +46,10 @@ def central_difference(fn, at, step=1e-4):
     return np.stack(columns, axis=-1)
 
 
+def exhaustive(*values):
+    """A case that is left to `pytest -m exhaustive`."""
+    return pytest.param(*values, marks=pytest.mark.exhaustive)
+
+
 def in_ci(cases, *chosen):
-    """The cases, of which all but the chosen are left to `pytest -m exhaustive`."""
-    return [
-        case if case in chosen else pytest.param(case, marks=pytest.mark.exhaustive)
-        for case in cases
-    ]
+    return [case if case in chosen else exhaustive(case) for case in cases]

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from problems import cart, in_ci, regulator
+from problems import cart, exhaustive, in_ci, regulator
 
 import optctl as oc
 
@@ -36,9 +36,7 @@ def test_a_linear_quadratic_problem_takes_one_step(method):
     "name",
     in_ci(
         ["orbit_raising", "sail_rendezvous", "brachistochrone", "linear_tangent", "van_der_pol"],
-        "orbit_raising",
         "sail_rendezvous",
-        "van_der_pol",
     ),
 )
 def test_both_methods_agree_and_converge_quadratically(name):
@@ -60,7 +58,7 @@ def test_both_methods_agree_and_converge_quadratically(name):
 
 @slow
 @pytest.mark.parametrize(
-    "method", [oc.SwitchingTimes(), *BOTH], ids=["direct", "shooting", "linearised"]
+    "method", [exhaustive(oc.SwitchingTimes()), *BOTH], ids=["direct", "shooting", "linearised"]
 )
 @pytest.mark.xdist_group("rocket")
 def test_the_rockets_switching_times(method):
@@ -71,7 +69,8 @@ def test_the_rockets_switching_times(method):
 
 @slow
 @pytest.mark.parametrize(
-    ("name", "switches"), [("robot_arm", 5), ("moon_landing", 1), ("overshoot", 1)]
+    ("name", "switches"),
+    [("robot_arm", 5), exhaustive("moon_landing", 1), exhaustive("overshoot", 1)],
 )
 def test_switching_times_are_read_off_the_guess(name, switches):
     example = oc.examples.ALL[name]

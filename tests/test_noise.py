@@ -2,6 +2,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from problems import exhaustive
 from scipy.stats import norm
 
 import optctl as oc
@@ -126,7 +127,9 @@ def test_quantiles_probabilities_and_limits_in_flight():
 
 
 @slow
-@pytest.mark.parametrize(("stop", "variance"), [("time", 1e-3), ("event", 1e-3 + 2**2 * 4e-3)])
+@pytest.mark.parametrize(
+    ("stop", "variance"), [exhaustive("time", 1e-3), ("event", 1e-3 + 2**2 * 4e-3)]
+)
 def test_both_cases_of_a_variable_terminal_time(stop, variance):
     problem = oc.Problem(
         lambda t, x, u, p: {"h": -1 + p["gust"][0], "range": x["v"] + p["gust"][1], "v": u["a"]},

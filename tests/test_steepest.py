@@ -157,7 +157,6 @@ def test_every_kind_of_constraint_agrees_with_the_default_method_under_vmap():
             "van_der_pol brachistochrone linear_tangent"
         ).split(),
         "sail_rendezvous",
-        "climb_to_level",
         "van_der_pol",
     ),
 )
@@ -182,6 +181,7 @@ def test_the_glider_gains_range():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.optimised
 def test_two_methods_agree_on_the_zoom_which_dives_first():
     zoom = oc.examples.zoom
