@@ -19,6 +19,8 @@ import numpy as np
 
 from benchmarks.common import MESHES, WINDOW, seconds
 
+BUILD_SECONDS = 300
+
 
 @dataclass
 class Free:
@@ -219,26 +221,30 @@ class Timing(NamedTuple):
         return f"{1e3 * self.seconds:.3g} ({self.iterations}, {self.scheme} {self.intervals})"
 
 
-def _measure(folder, case, rtol, solver, scheme, intervals, compiled) -> Timing | None:
+def _measure(pipe, folder, case, rtol, solver, scheme, intervals, compiled, patience) -> None:
+    os.setpgrp()
     os.chdir(folder)  # where generated C goes
     run = prepare(case, solver, scheme, intervals, compiled=compiled)
+    signal.alarm(patience)  # FATROP can loop for ever
     cost, success, iterations = run()
-    if not success or abs(cost / case.cost - 1) > rtol:
-        return None
-    return Timing(seconds(run, 3, WINDOW), iterations, scheme.__name__, intervals)
+    signal.alarm(0)
+    if success and abs(cost / case.cost - 1) <= rtol:
+        pipe.send(Timing(seconds(run, 3, WINDOW), iterations, scheme.__name__, intervals))
 
 
-def measure(case, rtol, solver, scheme, intervals, compiled=False, limit=30.0) -> Timing | None:
-    """FATROP can loop for ever, so this runs in a child, which is ended with its C compiler."""
+def measure(case, rtol, solver, scheme, intervals, compiled=False, patience=5) -> Timing | None:
+    """This runs in a child, whose solve may take `patience` seconds once it is built."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload([__name__])
-    with tempfile.TemporaryDirectory() as folder, context.Pool(1, os.setpgrp) as pool:
-        child, settings = pool.apply(os.getpid), (solver, scheme, intervals, compiled)
-        try:
-            return pool.apply_async(_measure, (folder, case, rtol, *settings)).get(limit)
-        except multiprocessing.TimeoutError:
-            os.killpg(child, signal.SIGKILL)
-            return None
+    context.set_forkserver_preload([__name__, "optctl"])
+    receiver, sender = context.Pipe(duplex=False)
+    with tempfile.TemporaryDirectory() as folder:
+        settings = case, rtol, solver, scheme, intervals, compiled, patience
+        child = context.Process(target=_measure, args=(sender, folder, *settings))
+        child.start()
+        child.join(BUILD_SECONDS)
+        if child.is_alive():
+            os.killpg(child.pid, signal.SIGKILL)  # with its C compiler
+        return receiver.recv() if receiver.poll() else None
 
 
 def time_to_accuracy(case, solver: str, rtol: float = 1e-4) -> Timing | None:

@@ -18,7 +18,8 @@ from benchmarks import peer
 from benchmarks.common import MESHES, WINDOW, geometric_mean, header, row, seconds
 from optctl.examples import BENCHMARK, Example
 
-BUILD_SECONDS = 300
+PEERS = "IPOPT", "FATROP"
+COLUMNS = "ms", "iterations", "intervals", "compile s", "IPOPT ms", "FATROP ms"
 
 
 class Own(NamedTuple):
@@ -53,17 +54,17 @@ def ours(
     return _timed(partial(solve, example.problem), "eager", example.cost, rtol)[0]
 
 
-def compare(label: object, example: Example) -> tuple[Own | None, dict[str, peer.Timing | None]]:
+def cells(own: Own | None) -> list:
+    return [1e3 * own.seconds, *own[1:]] if own else ["fails", "", "", ""]
+
+
+def compare(name: str) -> tuple[Own | None, dict[str, peer.Timing | None]]:
     """Measure both sides, and print their row."""
+    example = BENCHMARK[name]
     own = ours(example)
-    theirs = {name: peer.time_to_accuracy(example, name.lower()) for name in ("IPOPT", "FATROP")}
-    cells = [1e3 * own.seconds, *own[1:]] if own else ["fails", "", "", ""]
-    row(label, *cells, *(timing or "fails" for timing in theirs.values()))
+    theirs = {solver: peer.time_to_accuracy(example, solver.lower()) for solver in PEERS}
+    row(name, *cells(own), *(timing or "fails" for timing in theirs.values()))
     return own, theirs
-
-
-def compare_header(first: str) -> None:
-    header(first, "ms", "iterations", "intervals", "compile s", "IPOPT ms", "FATROP ms")
 
 
 def summary(name: str, pairs: list[tuple]) -> None:
@@ -86,13 +87,11 @@ def generated(results: dict[str, tuple]) -> None:
     pairs = []
     for name in sorted(meshes, key=size):
         start = time.perf_counter()
-        timing = peer.measure(
-            BENCHMARK[name], 1e-4, "fatrop", peer.shooting, meshes[name], True, BUILD_SECONDS
-        )
+        timing = peer.measure(BENCHMARK[name], 1e-4, "fatrop", peer.shooting, meshes[name], True)
         took = time.perf_counter() - start
         row(name, timing or "fails", took)
         pairs.append((results[name][0], timing))
-        if took > BUILD_SECONDS:
+        if took > peer.BUILD_SECONDS:
             break
     summary("FATROP with generated C", pairs)
 
@@ -102,9 +101,9 @@ if __name__ == "__main__":
     parser.add_argument("cases", nargs="*", default=list(BENCHMARK))
     parser.add_argument("--generated", action="store_true")
     arguments = parser.parse_args()
-    compare_header("case")
-    results = {name: compare(name, BENCHMARK[name]) for name in arguments.cases}
-    for solver in ("IPOPT", "FATROP"):
+    header("case", *COLUMNS)
+    results = {name: compare(name) for name in arguments.cases}
+    for solver in PEERS:
         summary(solver, [(own, theirs[solver]) for own, theirs in results.values()])
     if arguments.generated:
         generated(results)

@@ -12,8 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 
 import optctl as oc
-from benchmarks.speed import compare, compare_header
+from benchmarks import peer
+from benchmarks.common import header, row
+from benchmarks.speed import COLUMNS, PEERS, cells, ours
 from optctl.examples import Example
+
+# Shooting on this mesh is the peers' quickest accurate choice for 10 and for 30 states.
+# To search for it with 100 would take a long time, nearly all of it in building.
+PEER_INTERVALS = 200
 
 
 def spring(stretch: Any) -> Any:
@@ -56,8 +62,14 @@ def chain(masses: int, api: Any, maths: Any) -> Any:
 
 
 if __name__ == "__main__":
-    compare_header("states")
+    header("states", *COLUMNS)
     for states in (10, 30, 100):
         example = Example(partial(chain, states // 2), None, "our refined solve")
         optimum = float(oc.solve(example.problem, throw=True).cost)
-        compare(states, dataclasses.replace(example, cost=optimum))
+        example = dataclasses.replace(example, cost=optimum)
+        own = ours(example)
+        theirs = [
+            peer.measure(example, 1e-4, solver.lower(), peer.shooting, PEER_INTERVALS, patience=60)
+            for solver in PEERS
+        ]
+        row(states, *cells(own), *(timing or "fails" for timing in theirs))

@@ -3,7 +3,6 @@
 import abc
 from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 
@@ -11,7 +10,7 @@ from optctl._canonical.model import Model
 from optctl._canonical.spec import Spec
 from optctl._canonical.trajectory import Start, Trajectory
 from optctl._errors import Status
-from optctl._numerics.arrays import Array, strongly_typed
+from optctl._numerics.arrays import Array, Record, strongly_typed
 from optctl._numerics.curve import Curve
 
 
@@ -25,7 +24,7 @@ class Outcome(NamedTuple):
     hamiltonian: Curve | None = None  # if the method knows it better than the curves of its path
 
 
-class Method(eqx.Module):
+class Method(Record):
     """A way to solve a `Model`. Its state is any pytree of arrays with an integer `status`."""
 
     max_steps: ClassVar[int]

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from itertools import accumulate, pairwise
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +16,7 @@ from optctl._config import TUNE_XLA
 # NumPy arrays on the host and JAX arrays or tracers elsewhere pass through the same code.
 Array = Any
 T = TypeVar("T")
+_PLAIN = np.ndarray, np.generic, float, int
 
 with jax.core.eval_context():
     _EAGER = get_opaque_trace_state()
@@ -26,7 +28,7 @@ def is_eager() -> bool:
 
 
 def is_traced(tree: Any) -> bool:
-    if isinstance(tree, np.ndarray):
+    if isinstance(tree, _PLAIN):
         return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
@@ -123,6 +125,12 @@ def compiled(fn: Callable, level: int = 3, **options: Any) -> Any:
 
     call.outermost = outermost  # type: ignore[attr-defined]
     return call
+
+
+class Record(eqx.Module):
+    """A module whose methods are not pytrees: making them so costs each solve a third of a ms."""
+
+    __getattribute__ = object.__getattribute__
 
 
 @jax.tree_util.register_pytree_node_class

@@ -4,8 +4,10 @@ from typing import Any
 
 import equinox as eqx
 
+from optctl._numerics.arrays import Record
 
-class Free(eqx.Module):
+
+class Free(Record):
     """A value that the solver chooses, from `guess` and within `lo` and `hi`.
 
     It marks controls, free ends, design parameters and the final time. Its shape is that of its

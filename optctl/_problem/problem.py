@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 
 from optctl._display import Displayed
-from optctl._numerics.arrays import Array
+from optctl._numerics.arrays import Array, Record
 from optctl._problem import reading
 from optctl._problem.chance import (
     Chance,
@@ -20,7 +20,7 @@ from optctl._problem.chance import (
 )
 from optctl._problem.function import Function
 from optctl._problem.layout import Layout
-from optctl._problem.markers import Until
+from optctl._problem.markers import Free, Until
 from optctl._problem.values import check_names, is_marker, mean_of
 
 _MERGED = ("initial", "final", "params", "bounds", "controls")
@@ -37,7 +37,7 @@ _PARTS = (
 )
 
 
-class Problem(Displayed, eqx.Module):
+class Problem(Displayed, Record):
     """Choose the controls that make the cost least, or with `maximize` greatest.
 
     `dynamics(t, x, u, p)` gives the rate of every state. The cost is the integral of
@@ -142,7 +142,7 @@ class Problem(Displayed, eqx.Module):
             "states": ", ".join(self._states.labels),
             "controls": ", ".join(self._controls.labels),
             "time": f"from {self.t0} "
-            + (end if isinstance(self.tf, eqx.Module) else f"to {self.tf}"),
+            + (end if isinstance(self.tf, Free | Until) else f"to {self.tf}"),
             "maximise" if self.maximize else "minimise": " + ".join(costs),
             "final": ", ".join(self._states.named(self.final)),
             "bounds": ", ".join(self._states.named(self.bounds)),

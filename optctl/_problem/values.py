@@ -74,7 +74,7 @@ def tolerance(tol: Any) -> Array:
 
 def exceeds(first: Any, second: Any, or_equals: bool = False) -> bool:
     """Whether `first > second` anywhere, as far as that is known now."""
-    if first is None or second is None or is_traced((first, second)):
+    if first is None or second is None or is_traced(first) or is_traced(second):
         return False
     return bool(np.any(first >= second if or_equals else first > second))
 

@@ -13,8 +13,8 @@ from optctl._canonical.spec import Spec
 from optctl._canonical.trajectory import Start, Trajectory
 from optctl._canonical.translate import design_parameters
 from optctl._errors import ProblemError, Status
-from optctl._numerics.arrays import Array, as_real, is_eager, is_traced, join, namespace
-from optctl._numerics.curve import Curve, spread
+from optctl._numerics.arrays import Array, as_real, is_eager, is_traced, join, namespace, real
+from optctl._numerics.curve import Curve, bernstein, spread
 from optctl._numerics.radau import RADAU
 from optctl._problem import values
 from optctl._problem.layout import Layout
@@ -23,7 +23,7 @@ from optctl._problem.problem import Problem
 from optctl._problem.reading import constraint_label
 from optctl._solution.solution import Solution
 
-_LINE = np.linspace(0, 1, 4)
+_CUBIC, _QUADRATIC = (bernstein(degree, np.linspace(0, 1, 4)) for degree in (3, 2))
 
 
 def default_guess(problem: Problem) -> dict[str, Any]:
@@ -92,7 +92,7 @@ def _sampled(fn: Callable, times: Array, shape: values.Shape, label: str) -> Arr
 
 def _curve(layout: Layout, guess: dict[str, Any], edges: Array, span: tuple, degree: int) -> Array:
     """The coefficients of the guess for the names in a layout."""
-    xp, nodes = namespace(), np.linspace(0, 1, degree + 1)
+    xp, nodes = namespace(), np.arange(degree + 1) / degree
     tau = spread(edges, nodes)[..., None]
     parts = [xp.zeros((*tau.shape[:2], 0))]
     for name, shape in layout.items():
@@ -198,12 +198,13 @@ def make_start(
     duration = named["duration"] if earlier is not None else named["tf"] - model.t0
     model, duration = with_knots(problem, model, stretch * duration)
     if edges is None:
-        edges = mesh.with_count(as_real([0, 1]) if earlier is None else earlier.edges, intervals)
+        even = as_real(np.arange(intervals + 1) / intervals)
+        edges = even if earlier is None else mesh.with_count(earlier.edges, intervals)
     edges = mesh.through_knots(edges, model.knots)
 
     span = (model.t0, duration)
     x = [_curve(layout, named, edges, span, 3) for layout in (spec.states, spec.integrals)]
-    zeros = lambda *shape: as_real(np.zeros(shape))
+    zeros = lambda *shape: np.zeros(shape, real())
     path = Trajectory(
         x=Curve(edges, xp.concatenate(x, axis=-1)),
         u=Curve(edges, _curve(spec.controls, named, edges, span, 2)),
@@ -235,8 +236,8 @@ def make_start(
 def moved_inside(model: Model, start: Start) -> list[str]:
     """The names whose guess lies outside their bounds."""
     spec, path, limits = model.spec, start.path, model.limits
-    seen = np.concatenate([path.x.at(_LINE), path.u.at(_LINE)], axis=-1).reshape(-1, spec.u.stop)
-    least, most = (np.append(pick(seen, axis=0), path.theta) for pick in (np.min, np.max))
+    seen = np.concatenate([_CUBIC @ path.x.coefficients, _QUADRATIC @ path.u.coefficients], -1)
+    least, most = (join([bound, path.theta]) for bound in (seen.min((0, 1)), seen.max((0, 1))))
     lo, hi = np.concatenate([limits.along[:, : spec.u.stop], limits.first[:, spec.theta]], axis=1)
     slack = 1e-6 * np.maximum(np.abs(least), np.abs(most))
     return [spec.labels[i] for i in np.flatnonzero((least + slack < lo) | (most - slack > hi))]

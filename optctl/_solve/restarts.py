@@ -24,8 +24,9 @@ _STEPS, _GAIN = 12, 20.0
 
 
 def is_worth_retrying(solution: Solution, limited_steps: bool) -> bool:
-    status, (violation, _, tol) = int(solution.status), np.asarray(solution._residuals)
+    status = int(solution.status)
     if status == Status.STALLED or (status == Status.STEP_LIMIT and not limited_steps):
+        violation, _, tol = np.asarray(solution._residuals)
         return not violation <= tol**0.5
     return status in (Status.INFEASIBLE, Status.NOT_FINITE, Status.NOT_A_MINIMUM)
 

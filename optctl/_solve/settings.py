@@ -15,6 +15,7 @@ from optctl._problem.values import tolerance, whole_number
 MAX_INTERVALS = 1_000_000
 MAX_STEPS = 10_000_000
 MAX_BYTES = 32 * 2**30
+_DEFAULT = InteriorPoint()
 
 
 class Settings(NamedTuple):
@@ -39,7 +40,7 @@ def check_problem(problem: Any) -> None:
 def read_settings(
     method: Any, tol: Any, max_steps: Any, intervals: Any, throw: bool, progress: bool
 ) -> Settings:
-    method = InteriorPoint() if method is None else method
+    method = _DEFAULT if method is None else method
     if not isinstance(method, Method):
         raise ProblemError(
             f"method must be an instance such as oc.InteriorPoint(), not {method!r}."
