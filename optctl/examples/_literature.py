@@ -224,7 +224,7 @@ def singular_integrator(oc: Any, m: Any) -> Any:
     )
 
 
-@case(32.6869, LUUS + "; the fed-batch reactor of Park and Ramirez", rtol=3e-4)
+@case(32.6946, LUUS + "; Park and Ramirez's fed-batch reactor; value from IPOPT", rtol=1e-4)
 def fed_batch(oc: Any, m: Any) -> Any:
     def dynamics(t: Any, x: Any, u: Any, p: Any) -> Any:
         sugar, dilution = x["sugar"], u["feed"] / x["volume"]
