@@ -13,7 +13,7 @@ if __name__ == "__main__":
         problem = stol.landing(weights)
         free = oc.solve(problem, tol=1e-4)
         found = [free] + [
-            oc.solve(problem, oc.Optax(basis=basis), guess=free, tol=1e-3, intervals=48)
+            oc.solve(problem, oc.Optax(basis=basis), guess=free, tol=1e-3)
             for basis in (stol.SINES, stol.STEPS)
         ]
         cells = [
