@@ -1,6 +1,8 @@
 """Differentiable optimal control in JAX."""
 
-from optctl import _config  # noqa: F401  (it must run before JAX makes an array)
+from optctl._jax import configure_process
+
+configure_process()
 
 # isort: split
 from optctl import bases, examples

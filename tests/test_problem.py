@@ -10,7 +10,7 @@ import pytest
 from problems import cart
 
 import optctl as oc
-from optctl._config import with_loop_threshold
+from optctl._jax import with_loop_threshold
 
 speed = lambda t, x, u, p: x["v"]
 

@@ -10,7 +10,8 @@ import numpy as np
 from optctl._analysis import second_variation
 from optctl._analysis.placing import placed
 from optctl._errors import ProblemError
-from optctl._numerics.arrays import Array, as_real, compiled
+from optctl._numerics.arrays import Array, as_real
+from optctl._numerics.compiling import compiled
 from optctl._numerics.curve import Curve, interval_of
 from optctl._problem.problem import Problem
 from optctl._solution.solution import Solution
@@ -54,14 +55,14 @@ class Feedback(Law):
         return spec.controls.unpack(_control(self, as_real(t), as_real(spec.states.pack(x))))
 
 
-@compiled
+@compiled()
 def _control(law: Feedback, t: Array, x: Array) -> Array:
     path = law.nominal._path
     lo, hi = law.nominal._limits.along[:, law.nominal._spec.u]
     return jnp.clip(path.u(t) + _gains(law, t) @ (x - path.x(t)[: len(x)]), lo, hi)
 
 
-@compiled
+@compiled()
 def _gains(law: Feedback, t: Array) -> Array:
     if t.ndim:
         return jax.vmap(_gains, (None, 0))(law, t)

@@ -8,7 +8,8 @@ from optctl._canonical.model import Model
 from optctl._canonical.trajectory import Trajectory
 from optctl._canonical.translate import translate
 from optctl._errors import ProblemError
-from optctl._numerics.arrays import as_real, is_eager, is_traced
+from optctl._jax import is_eager
+from optctl._numerics.arrays import as_real, is_traced
 from optctl._problem.problem import Problem
 from optctl._solution.solution import Solution
 from optctl._solve.guess import on_unit_time, with_knots

@@ -1,7 +1,6 @@
 """Monte Carlo runs of the full nonlinear model, beside the linearised prediction."""
 
 import dataclasses
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +12,8 @@ from optctl._display import Displayed
 from optctl._errors import ProblemError
 from optctl._noise import correlated, statistics
 from optctl._noise.system import System
-from optctl._numerics.arrays import Array, Boxed, as_real, compiled, join
+from optctl._numerics.arrays import Array, Boxed, as_real, join
+from optctl._numerics.compiling import compiled
 from optctl._problem import values
 from optctl._problem.chance import Chance, PathChance, Probability, Quantile
 from optctl._problem.markers import Until
@@ -164,7 +164,7 @@ def _run(
     return stages, (outputs, x[steps], ends["event"][:2])
 
 
-@partial(compiled, static_argnums=3)
+@compiled(static=(3,))
 def _runs(
     problem: Boxed, solution: Solution, times: Array, steps: int, shaping: Array, keys: Array
 ) -> tuple:

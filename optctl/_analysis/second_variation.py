@@ -16,7 +16,8 @@ import scipy.optimize
 
 from optctl._canonical.model import Model, Point
 from optctl._canonical.trajectory import Trajectory
-from optctl._numerics.arrays import Array, compiled, epsilon, join
+from optctl._numerics.arrays import Array, epsilon, join
+from optctl._numerics.compiling import compiled
 from optctl._numerics.curve import Curve, spread
 
 GAUSS = 0.5 + np.array([-1, 0, 1]) * 0.15**0.5
@@ -45,7 +46,7 @@ class Variation(NamedTuple):
     sound_end: bool  # whether the cost is convex in a free final time
 
 
-@compiled
+@compiled()
 def _expansions(model: Model, path: Trajectory) -> tuple[Array, ...]:
     spec, n, theta = model.spec, model.spec.n, path.theta
 

@@ -17,7 +17,8 @@ from optctl._canonical.model import Model, cost_size
 from optctl._canonical.trajectory import Trajectory
 from optctl._display import Displayed
 from optctl._numerics import stepping
-from optctl._numerics.arrays import Array, as_real, compiled, epsilon, join
+from optctl._numerics.arrays import Array, as_real, epsilon, join
+from optctl._numerics.compiling import compiled
 from optctl._numerics.curve import Curve, spread
 from optctl._problem import values
 from optctl._problem.problem import Problem
@@ -85,7 +86,7 @@ class _Flown(NamedTuple):
     complete: Array
 
 
-@partial(compiled, static_argnums=3)
+@compiled(static=(3,))
 def _fly(model: Model, path: Trajectory, restart: Array, solver: Any) -> _Flown:
     """With `restart`, each interval begins from the solution's own state."""
     tol, theta = epsilon() ** 0.7, path.theta

@@ -9,9 +9,10 @@ import numpy as np
 from optctl._errors import ProblemError, Status
 from optctl._methods.parametric.extrem import Search
 from optctl._methods.parametric.lagrangian import FIRST_WEIGHT, Conditions, Penalty
-from optctl._numerics.arrays import as_real, compiled
+from optctl._numerics.arrays import as_real
+from optctl._numerics.compiling import compiled
 
-_start, _tell = compiled(Search.at), compiled(Search.told)
+_start, _tell = compiled()(Search.at), compiled()(Search.told)
 
 
 class _OutOfBudget(Exception):

@@ -13,12 +13,14 @@ import numpy as np
 from optctl._errors import ConvergenceWarning, ProblemError, Status
 from optctl._finite.gradient import Newton, descend
 from optctl._finite.host import HostSearch
+from optctl._jax import is_eager
 from optctl._methods.parametric.direct import DirectSearch
 from optctl._methods.parametric.extrem import Search
 from optctl._methods.parametric.lagrangian import Conditions
 from optctl._methods.steepest.method import SteepestDescent
 from optctl._numerics import implicit
-from optctl._numerics.arrays import Array, Boxed, as_real, compiled, first_true, is_eager, join
+from optctl._numerics.arrays import Array, Boxed, as_real, first_true, join
+from optctl._numerics.compiling import compiled
 from optctl._problem import values
 from optctl._problem.function import trace
 from optctl._problem.layout import Layout
@@ -64,7 +66,7 @@ def _outputs(functions: tuple, layout: Layout, x: Array) -> Array:
     return join([fn(layout.unpack(x)) for fn in functions if fn is not None])
 
 
-@partial(compiled, static_argnums=2)
+@compiled(static=(2,))
 def _by_gradients(
     method: Boxed, functions: tuple, layout: Layout, x: Array, tol: Array, max_steps: Array
 ) -> Minimum:
@@ -88,7 +90,7 @@ def _by_gradients(
     return Minimum(named, cost, multipliers, state.status, run.steps - 1, state.evaluations)
 
 
-@partial(compiled, static_argnums=2)
+@compiled(static=(2,))
 def _by_search(method: Boxed, functions: tuple, layout: Layout, x: Array, tol: Array) -> Minimum:
     settings, ((fn, inside), x) = method.open(), jax.lax.stop_gradient((functions, x))
 

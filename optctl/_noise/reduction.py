@@ -11,15 +11,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.interpreters import partial_eval
 
 from optctl._canonical.model import Model
 from optctl._canonical.translate import translate
 from optctl._errors import ProblemError
+from optctl._jax import is_eager, reads_an_input
 from optctl._noise import statistics
 from optctl._noise.correlated import CorrelatedModel
 from optctl._noise.system import System
-from optctl._numerics.arrays import Array, Boxed, as_real, is_eager
+from optctl._numerics.arrays import Array, Boxed, as_real
 from optctl._problem import values
 from optctl._problem.chance import Chance, Limit, MeanSquare, PathChance
 from optctl._problem.markers import Free, Integral, Path, Terminal
@@ -143,7 +143,7 @@ class Reduction:
         jaxpr = jax.make_jaxpr(of_noises)(
             *(leaves[i] for i in system.white + system.correlated)
         ).jaxpr
-        if any(partial_eval.dce_jaxpr(jaxpr, [True])[1]):
+        if reads_an_input(jaxpr):
             raise ProblemError(
                 f"Pass the noise through a state: {label} reads it directly, and "
                 "white noise has no finite variance."

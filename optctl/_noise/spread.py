@@ -13,7 +13,8 @@ from optctl._canonical.trajectory import Start
 from optctl._noise import correlated, statistics
 from optctl._noise.reduction import COVARIANCE, Reduction
 from optctl._noise.system import System, transition
-from optctl._numerics.arrays import Array, Boxed, compiled, finite, join
+from optctl._numerics.arrays import Array, Boxed, finite, join
+from optctl._numerics.compiling import compiled
 from optctl._numerics.curve import Curve, spread
 from optctl._problem.chance import PathChance
 from optctl._problem.layout import Layout
@@ -63,7 +64,7 @@ def _covariances(system: System, times: Array, middles: tuple, p: Any, white: bo
     )
 
 
-@compiled
+@compiled()
 def seeded(original: Boxed, model: Model, start: Start) -> Start:
     """The start with the covariance that its path has, since a zero variance has no slope."""
     reduction, spec, path = Reduction(original.open()), model.spec, start.path
@@ -115,7 +116,7 @@ def _predictions(reduction: Reduction, solution: Solution) -> tuple[Array, Array
     return cost, join(found)
 
 
-@compiled
+@compiled()
 def restored(original: Boxed, solution: Solution) -> Solution:
     """The solution of the reduced problem in the terms of the original, with its variances."""
     reduction, spec, path = Reduction(original.open()), solution._spec, solution._path

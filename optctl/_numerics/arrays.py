@@ -1,6 +1,5 @@
 """Helpers for code that runs both on concrete arrays and under a JAX transformation."""
 
-import functools
 from collections.abc import Callable, Sequence
 from itertools import accumulate, pairwise
 from typing import Any, TypeVar
@@ -9,32 +8,39 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
 
-from optctl._config import TUNE_XLA
+from optctl._jax import Tracer, is_eager
 
 # NumPy arrays on the host and JAX arrays or tracers elsewhere pass through the same code.
 Array = Any
 T = TypeVar("T")
 _PLAIN = np.ndarray, np.generic, float, int
 
-with jax.core.eval_context():
-    _EAGER = get_opaque_trace_state()
-
-
-def is_eager() -> bool:
-    """Whether no JAX transformation is in progress."""
-    return get_opaque_trace_state() == _EAGER
-
 
 def is_traced(tree: Any) -> bool:
     if isinstance(tree, _PLAIN):
         return False
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def is_array(value: Any) -> bool:
     return isinstance(value, np.ndarray | np.generic | jax.Array)
+
+
+def is_key(value: Array) -> bool:
+    return jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
+def owned(value: T) -> T:
+    """A NumPy array as a copy, which its owner's later edits leave alone."""
+    return np.array(value) if isinstance(value, np.ndarray) else value
+
+
+def to_host(tree: T) -> T:
+    """With NumPy arrays for JAX's, but for random keys, which NumPy cannot hold."""
+    return jax.tree.map(
+        lambda a: np.asarray(a) if isinstance(a, jax.Array) and not is_key(a) else a, tree
+    )
 
 
 def namespace() -> Any:
@@ -66,7 +72,7 @@ def split(flat: Array, sizes: Sequence[int]) -> Sequence[Array]:
     A gradient through this is one concatenation. Through slices it is a sum of padded arrays,
     which makes a Hessian twice as slow.
     """
-    if isinstance(flat, jax.core.Tracer):
+    if isinstance(flat, Tracer):
         rest = flat.shape[-1] - sum(sizes)
         return jax.lax.split(flat, [*sizes, rest], flat.ndim - 1)[:-1]
     return [flat[..., start:stop] for start, stop in pairwise([0, *accumulate(sizes)])]
@@ -103,28 +109,6 @@ def only_where(active: Array, fn: Callable, *args: Any) -> Any:
 def strongly_typed(tree: T) -> T:
     """A weak type turns strong in a loop, and the next call of that loop would compile again."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), tree)
-
-
-def compiled(fn: Callable, level: int = 3, **options: Any) -> Any:
-    """`jax.jit`, with the compiler options that only an outermost call may carry.
-
-    A lower `level` of optimisation compiles sooner and runs slower: 0 suits code that runs once.
-    The attribute `outermost` is the jitted function of an eager call.
-    """
-    quick = {
-        "xla_cpu_use_fusion_emitters": False,
-        "xla_cpu_parallel_codegen_split_count": 4,
-        "xla_backend_optimization_level": level,
-    }
-    outermost = jax.jit(fn, compiler_options=quick if TUNE_XLA else None, **options)
-    nested = jax.jit(fn, **options)
-
-    @functools.wraps(fn)
-    def call(*args: Any, **kwargs: Any) -> Any:
-        return (outermost if is_eager() else nested)(*args, **kwargs)
-
-    call.outermost = outermost  # type: ignore[attr-defined]
-    return call
 
 
 class Record(eqx.Module):

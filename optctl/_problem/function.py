@@ -5,103 +5,121 @@ over into data that can be differentiated, and lets two functions that compute t
 one compiled solver.
 """
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property, partial
 
 import equinox as eqx
 import jax
 import numpy as np
-from jax.extend import core
+from jaxtyping import PyTree
 
+from optctl import _jax
 from optctl._errors import ProblemError
-from optctl._numerics.arrays import Boxed, is_array, is_traced
+from optctl._numerics.arrays import Array, Boxed, owned
+from optctl._problem import modes
+from optctl._problem.fingerprint import fingerprint
 
 _KINKS = {"abs": "abs", "max": "maximum", "min": "minimum", "select_n": "where", "sign": "sign"}
 
 
-def _fingerprint(value: Any) -> Any:
-    """A key that is equal only for programs that compute the same thing."""
-    if isinstance(value, core.ClosedJaxpr):
-        return _fingerprint(value.jaxpr), _fingerprint(value.consts)
-    if isinstance(value, core.Jaxpr):
-        numbers: dict[Any, int] = {}
-
-        def name(*atoms: Any) -> tuple:
-            return tuple(
-                (a.aval, _fingerprint(np.asarray(a.val)))
-                if isinstance(a, core.Literal)
-                else (a.aval, numbers.setdefault(a, len(numbers)))
-                for a in atoms
-            )
-
-        inputs = name(*value.constvars, *value.invars)
-        steps = tuple(
-            (e.primitive, name(*e.invars, *e.outvars), _fingerprint(list(e.params.items())))
-            for e in value.eqns
-        )
-        return inputs, steps, name(*value.outvars)
-    if isinstance(value, list | tuple):
-        return tuple(map(_fingerprint, value))
-    if is_array(value) and not is_traced(value) and isinstance(value.dtype, np.dtype):
-        return value.shape, value.dtype, np.asarray(value).tobytes()
-    try:
-        hash(value)
-    except TypeError:
-        return id(value)
-    return id(value) if is_traced(value) else value
-
-
-def _signature(arguments: Boxed) -> tuple:
-    return arguments.skeleton, tuple((a.shape, a.dtype) for a in arguments.arrays)
-
-
-def _primitives(jaxpr: core.Jaxpr) -> set[str]:
-    inner = (_primitives(sub) for sub in core.subjaxprs(jaxpr))
-    return {e.primitive.name for e in jaxpr.eqns}.union(*inner)
+def _signature(arguments: Boxed) -> Hashable:
+    """JAX narrows a 64-bit array in single precision, so that is no difference."""
+    narrowed = partial(jax.dtypes.canonicalize_dtype, allow_extended_dtype=True)
+    return arguments.skeleton, tuple((a.shape, narrowed(a.dtype)) for a in arguments.arrays)
 
 
 class _Program:
-    def __init__(self, source: Callable, jaxpr: core.Jaxpr, signature: tuple, result: Any) -> None:
-        self.source, self.jaxpr, self.signature, self.result = source, jaxpr, signature, result
-        self.structure: Any = jax.tree.structure(result)
-        self._key = (_fingerprint(jaxpr), signature, self.structure)
+    """A jaxpr of the constants and then the arguments, which is equal to any that does the same."""
+
+    def __init__(self, source: Callable, label: str, traced: tuple, arguments: Boxed) -> None:
+        closed, self.result = traced
+        self.source, self.label, self.jaxpr = source, label, closed.jaxpr
+        self.signature, self.structure = _signature(arguments), jax.tree.structure(self.result)
+        self.inputs = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in self._variables]
+        self.run: modes.Flat = partial(_evaluate, self.jaxpr, len(closed.consts))
+        self.one_mode, derivative = False, None
+        if not modes.is_ordinary(self.jaxpr):
+            try:
+                derivative = modes.second_derivative(self.run, self.inputs, range(len(self.inputs)))
+            except Exception:
+                self.run = modes.in_every_mode(self.run, partial(modes.refusal, self.jaxpr, label))
+                self.one_mode = True
+        self._key = (
+            fingerprint(closed, rules=derivative is None, constants=False),
+            fingerprint(derivative, rules=False),
+            self.signature,
+            self.structure,
+        )
         self._hash = hash(self._key)
+        self.checked: set[tuple[int, ...]] = set()
+
+    @property
+    def _variables(self) -> list:
+        return [*self.jaxpr.constvars, *self.jaxpr.invars]
+
+    @cached_property
+    def primitives(self) -> set[str]:
+        return {step.primitive.name for step in _jax.equations(self.jaxpr)}
 
     def __hash__(self) -> int:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, _Program) and self._key == other._key)
+        return self is other or (
+            isinstance(other, _Program) and self._hash == other._hash and self._key == other._key
+        )
 
     def __repr__(self) -> str:
         return getattr(self.source, "__name__", type(self.source).__name__)
 
 
+def _evaluate(jaxpr: _jax.Jaxpr, constants: int, *arrays: Array) -> list[Array]:
+    return _jax.evaluate_jaxpr(jaxpr, arrays[:constants], *arrays[constants:])
+
+
 class Function(eqx.Module):
     """Calls like the user's function, and is a pytree of the arrays that it closes over."""
 
-    constants: list
+    constants: list[Array]
     program: _Program = eqx.field(static=True)
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: PyTree) -> PyTree:
         program, arguments = self.program, Boxed.of(args)
         if _signature(arguments) != program.signature:
             return program.source(*args)
-        outputs = jax.core.eval_jaxpr(program.jaxpr, self.constants, *arguments.arrays)
-        return program.structure.unflatten(outputs)
+        return program.structure.unflatten(program.run(*self.constants, *arguments.arrays))
+
+    def takes(self, *args: PyTree) -> bool:
+        """Whether it was traced on arguments like these."""
+        return _signature(Boxed.of(args)) == self.program.signature
+
+    def check_derivatives(self, varies: Callable[[], Sequence[bool]]) -> None:
+        """Raise unless it has two derivatives by the arrays of its arguments that `varies` marks."""
+        program = self.program
+        if not program.one_mode:
+            return
+        moving = tuple(len(self.constants) + int(index) for index in np.flatnonzero(varies()))
+        if moving not in program.checked:
+            try:
+                modes.second_derivative(program.run, program.inputs, moving)
+            except ProblemError:
+                raise
+            except Exception as error:
+                raise modes.refusal(program.jaxpr, program.label, error) from error
+            program.checked.add(moving)
 
     @property
-    def result(self) -> Any:
+    def result(self) -> PyTree:
         """The shapes of what it returns."""
         return self.program.result
 
     @property
     def kinks(self) -> set[str]:
         """The functions in it whose derivative jumps."""
-        return {_KINKS[name] for name in _primitives(self.program.jaxpr) if name in _KINKS}
+        return {_KINKS[name] for name in self.program.primitives if name in _KINKS}
 
 
-def _as_arrays(result: Any) -> Any:
+def _as_arrays(result: PyTree) -> PyTree:
     """Read a list of numbers as one array, and every number as a float."""
     if isinstance(result, dict):
         return {name: _as_arrays(value) for name, value in result.items()}
@@ -111,29 +129,29 @@ def _as_arrays(result: Any) -> Any:
     return result.astype(float)
 
 
-def trace(fn: Any, label: str, call: str, *args: Any) -> Function:
+def trace(fn: object, label: str, call: str, *args: PyTree) -> Function:
     """Trace `fn` on example arguments. `call` names them, as in `"(t, x, u, p)"`."""
-    arguments = Boxed.of(args)
     if isinstance(fn, Function):
-        if fn.program.signature == _signature(arguments):
+        if fn.takes(*args):
             return fn
         fn = fn.program.source
     if not callable(fn):
         raise ProblemError(f"{label} must be a function of {call}, not {fn!r}.")
+    arguments = Boxed.of(args)
 
-    def flat(*arrays: Any) -> Any:
+    def flat(*arrays: Array) -> PyTree:
         result = fn(*Boxed(arrays, arguments.skeleton).open())
         if result is None:
             raise TypeError("it returned None; add a return statement")
         return _as_arrays(result)
 
     try:
-        closed, result = jax.make_jaxpr(flat, return_shape=True)(*arguments.arrays)
+        traced = jax.make_jaxpr(flat, return_shape=True)(*arguments.arrays)
     except ProblemError:
         raise
     except Exception as error:
         raise ProblemError(_explain(error, label, call, args)) from error
-    return Function(list(closed.consts), _Program(fn, closed.jaxpr, _signature(arguments), result))
+    return Function(list(map(owned, traced[0].consts)), _Program(fn, label, traced, arguments))
 
 
 def _explain(error: Exception, label: str, call: str, args: tuple) -> str:

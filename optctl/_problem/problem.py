@@ -86,7 +86,7 @@ class Problem(Displayed, Record):
         self.final = reading.final(final, self._states)
         self.bounds = reading.bounds(bounds, self._states, self.initial, self.final)
         params = reading.params(params, self._states)
-        tracer = reading.Tracer(self._states, self._controls, params)
+        tracer = reading.Tracer(self._states, self._controls, params, isinstance(tf, Free | Until))
         self.params = reading.with_traced_noise(params, tracer)
         self.t0, self.tf = reading.times(t0, tf, tracer)
         self.dynamics = tracer.dynamics(dynamics)
@@ -117,6 +117,15 @@ class Problem(Displayed, Record):
             if isinstance(parts[name], dict) and not layout.plain:
                 parts[name] = {key: parts[name][key] for key in layout.names}
         return Problem(**parts)
+
+    def _current(self) -> "Problem":
+        """The problem, traced again if its arguments have changed in type since it was stated.
+
+        That happens when the precision changes, or when `jit` makes an array of a Python flag.
+        """
+        tracer = reading.Tracer(self._states, self._controls, self.params, False)
+        fits = self.dynamics.takes(tracer.t, tracer.x, tracer.u, tracer.p)
+        return self if fits else self.replace()
 
     def _nominal(self) -> "Problem":
         """The problem with every noise at zero and every random value at its mean."""

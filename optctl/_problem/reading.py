@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from optctl._errors import ProblemError
-from optctl._numerics.arrays import Array, as_real
+from optctl._numerics.arrays import Array, Boxed, as_real
 from optctl._problem import chance, values
 from optctl._problem.function import Function, trace
 from optctl._problem.layout import Layout
@@ -131,14 +131,25 @@ def with_traced_noise(params: dict[str, Any], tracer: "Tracer") -> dict[str, Any
 class Tracer:
     """Traces the user's functions on arguments of the right shapes."""
 
-    def __init__(self, states: Layout, controls: Layout, params: dict[str, Any]) -> None:
+    def __init__(self, states: Layout, controls: Layout, params: dict, free_time: bool) -> None:
         self.states, self.t, self.p = states, as_real(0), values.blank(params)
+        self.params, self.free_time = params, free_time
         self.x, self.u = (part.unpack(as_real(np.zeros(part.size))) for part in (states, controls))
 
     def _trace(self, fn: Any, label: str, along: bool) -> Function:
-        if along:
-            return trace(fn, label, "(t, x, u, p)", self.t, self.x, self.u, self.p)
-        return trace(fn, label, "(t, x, p)", self.t, self.x, self.p)
+        path, call = ((self.x, self.u), "(t, x, u, p)") if along else ((self.x,), "(t, x, p)")
+        traced = trace(fn, label, call, self.t, *path, self.p)
+        traced.check_derivatives(lambda: self._varying(path))
+        return traced
+
+    def _varying(self, path: tuple) -> list[bool]:
+        """For each array among the arguments, whether the solver changes it."""
+        of_params = [
+            values.is_marker(item)
+            for item in jax.tree.leaves(self.params, is_leaf=values.is_marker)
+            for _ in Boxed.of(values.blank(item)).arrays
+        ]
+        return [self.free_time, *[True] * len(jax.tree.leaves(path)), *of_params]
 
     def array(self, fn: Any, label: str, along: bool, scalar: bool = False) -> Function:
         traced = self._trace(fn, label, along)

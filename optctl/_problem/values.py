@@ -18,6 +18,7 @@ from optctl._numerics.arrays import (
     is_traced,
     join,
     namespace,
+    owned,
 )
 from optctl._problem.chance import CorrelatedNoise, Deviation, Random, WhiteNoise
 from optctl._problem.layout import Layout
@@ -30,15 +31,20 @@ def is_marker(value: Any) -> bool:
     return isinstance(value, Free | Random | WhiteNoise | CorrelatedNoise | Deviation)
 
 
+def is_real_valued(array: Array) -> bool:
+    """NumPy does not count `bfloat16` and its kind as floats."""
+    return array.dtype.kind in "biuf" or jax.numpy.issubdtype(array.dtype, np.floating)
+
+
 def number(value: Any, label: str, infinite: bool = False) -> Array:
     """A float array without NaN. Traced values are checked later, by the solver."""
     try:
         if isinstance(value, str | bytes) or value is None:
             raise TypeError
         array = value if is_traced(value) else np.asarray(value)
-        if isinstance(array, np.ndarray) and array.dtype.kind not in "biuf":
+        if isinstance(array, np.ndarray) and not is_real_valued(array):
             raise TypeError
-        array = as_real(array)
+        array = owned(as_real(array))
     except (TypeError, ValueError):
         raise ProblemError(f"{label} must be a real number or an array, not {value!r}.") from None
     if not is_traced(array) and (np.isnan(array) if infinite else ~np.isfinite(array)).any():
@@ -198,7 +204,7 @@ def parameter(value: Any, label: str) -> Any:
             return number(item, label, infinite=True)
         if is_array(item) and jax.numpy.issubdtype(item.dtype, np.floating):
             return number(item, label, infinite=True)
-        return item
+        return owned(item)
 
     return jax.tree.map(leaf, value, is_leaf=is_marker)
 

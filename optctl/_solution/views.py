@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from optctl._canonical.spec import Spec
-from optctl._numerics.arrays import Array, as_real, compiled, is_traced
+from optctl._numerics.arrays import Array, as_real, is_traced
+from optctl._numerics.compiling import compiled
 from optctl._numerics.curve import Curve
 
 # A time this close to an end, as a share of the duration, counts as that end.
 _REACH = 1e-3
 
 
-@compiled
+@compiled()
 def _evaluate(curve: Curve, time: Array) -> Array:
     if curve.edges.ndim > 1:
         return jax.vmap(_evaluate, (0, None))(curve, time)

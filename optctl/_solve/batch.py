@@ -9,8 +9,10 @@ import jax
 import numpy as np
 
 from optctl._errors import ProblemError, Status
+from optctl._jax import is_eager
 from optctl._methods.base import Method
-from optctl._numerics.arrays import Array, Boxed, as_real, compiled, is_array, is_eager, is_traced
+from optctl._numerics.arrays import Array, Boxed, as_real, is_array, is_traced
+from optctl._numerics.compiling import compiled
 from optctl._problem import values
 from optctl._problem.markers import Free
 from optctl._problem.problem import Problem
@@ -42,7 +44,7 @@ class _Own(NamedTuple):
     edges: Array | None
 
 
-@partial(compiled, static_argnums=(2, 3, 4))
+@compiled(static=(2, 3, 4))
 def _member(shared: _Shared, own: _Own, intervals: int, rows: int, finish: bool) -> Result:
     problem = shared.problem.open().replace(**own.entries.open())
     task = Task.of(problem, shared.method.open(), shared.tol, None, intervals)
@@ -52,7 +54,7 @@ def _member(shared: _Shared, own: _Own, intervals: int, rows: int, finish: bool)
     return task.finished(solution) if finish else solution, accuracy
 
 
-@compiled
+@compiled()
 def _finished(shared: _Shared, own: _Own) -> Solution:
     problem = shared.problem.open().replace(**own.entries.open())
     return Task.of(problem, shared.method.open(), shared.tol, None, 1).finished(own.guess)

@@ -11,7 +11,9 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from optctl._errors import ProblemError
-from optctl._numerics.arrays import compiled, is_eager, is_traced
+from optctl._jax import is_eager
+from optctl._numerics.arrays import is_traced
+from optctl._numerics.compiling import compiled
 from optctl._solve.progress import show_bar
 
 # A CPU core takes this many members at a time: few, so that a slow one holds up only these.
@@ -30,10 +32,10 @@ def _mapped(fn: Callable, static: tuple, width: int | None, shared: Any, own: An
     )
 
 
-_on_one_device = compiled(_mapped, static_argnums=(0, 1, 2))
+_on_one_device = compiled(static=(0, 1, 2))(_mapped)
 
 
-@partial(compiled, static_argnums=(0, 1, 2, 3))
+@compiled(static=(0, 1, 2, 3))
 def _sharded(
     mesh: Mesh, fn: Callable, static: tuple, width: int | None, shared: Any, own: Any
 ) -> Any:

@@ -13,7 +13,8 @@ from optctl._canonical.spec import Spec
 from optctl._canonical.trajectory import Start, Trajectory
 from optctl._canonical.translate import design_parameters
 from optctl._errors import ProblemError, Status
-from optctl._numerics.arrays import Array, as_real, is_eager, is_traced, join, namespace, real
+from optctl._jax import is_eager
+from optctl._numerics.arrays import Array, as_real, is_traced, join, namespace, real
 from optctl._numerics.curve import Curve, bernstein, spread
 from optctl._numerics.radau import RADAU
 from optctl._problem import values

@@ -9,7 +9,8 @@ import numpy as np
 
 from optctl._errors import ProblemError
 from optctl._methods.base import Method
-from optctl._numerics.arrays import Array, Boxed, as_real, compiled, finite
+from optctl._numerics.arrays import Array, Boxed, as_real, finite
+from optctl._numerics.compiling import compiled
 from optctl._problem import values
 from optctl._problem.markers import At, Free, Integral, Until
 from optctl._problem.problem import Problem
@@ -72,7 +73,7 @@ class RecedingHorizon(eqx.Module):
         )
 
 
-@compiled
+@compiled()
 def _first(boxed: Boxed) -> Solution:
     controller, guess = boxed.open()
     return controller._solve(controller.problem, guess)
@@ -94,7 +95,7 @@ def _shifted(plan: Solution, start: Array, end: Array) -> Solution:
     return dataclasses.replace(plan, _path=path._replace(**moved))
 
 
-@compiled
+@compiled()
 def _next(boxed: Boxed, plan: Solution, t: Array) -> Solution:
     controller, (x, params) = boxed.open()
     problem, tf = controller.problem, controller.problem.tf

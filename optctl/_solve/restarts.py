@@ -13,7 +13,8 @@ from optctl._canonical.scaling import with_scales
 from optctl._canonical.trajectory import Start
 from optctl._errors import Status
 from optctl._numerics import stepping
-from optctl._numerics.arrays import Array, compiled, finite
+from optctl._numerics.arrays import Array, finite
+from optctl._numerics.compiling import compiled
 from optctl._numerics.curve import Curve, spread
 from optctl._numerics.radau import RADAU
 from optctl._solution.solution import Solution
@@ -74,7 +75,7 @@ def _rollout(model: Model, start: Start) -> Start | None:
     return start._replace(path=path._replace(x=Curve.through(path.edges, RADAU.support, x)))
 
 
-@compiled
+@compiled()
 def _steering(model: Model, start: Start) -> Array:
     model = with_scales(model, start)
     path, (lo, hi) = start.path.scaled(model), model.bounds.along[:, model.spec.u]

@@ -13,7 +13,8 @@ from optctl._canonical.scaling import with_scales, with_stop_guard
 from optctl._canonical.trajectory import Start
 from optctl._errors import Status
 from optctl._methods.base import Method, Outcome, Run, iterate, new_run
-from optctl._numerics.arrays import Array, Boxed, compiled, first_true, join
+from optctl._numerics.arrays import Array, Boxed, first_true, join
+from optctl._numerics.compiling import compiled
 from optctl._numerics.curve import Curve
 from optctl._numerics.implicit import borrowed, shielded, voided
 from optctl._solution.solution import Solution
@@ -53,7 +54,7 @@ def _adapted(method: Method, model: Model, start: Start) -> tuple[Model, Model, 
     return model, *method.adapt(model, start)
 
 
-@partial(compiled, static_argnums=1, level=0)
+@compiled(static=(1,), level=0)
 def begin(job: Job, rows: int) -> Progress:
     method = job.method.open()
     model, adapted, start = _adapted(method, with_scales(job.model, job.start), job.start)
@@ -63,7 +64,7 @@ def begin(job: Job, rows: int) -> Progress:
     return Progress(run, model, None if adapted is model else adapted)
 
 
-@partial(compiled, level=1)
+@compiled(level=1)
 def advance(boxed: Boxed, progress: Progress, tol: Array, max_steps: Array, pause_at: Array) -> Run:
     method, model = boxed.open(), progress.working
     step = lambda state, may_move: method.step(model, state, tol, may_move)
@@ -112,7 +113,7 @@ def _result(method: Method, model: Model, run: Run, outcome: Outcome, tol: Array
     return solution, accuracy
 
 
-@partial(compiled, level=0)
+@compiled(level=0)
 def finish(boxed: Boxed, progress: Progress, tol: Array) -> Result:
     method, run = boxed.open(), progress.run
     return _result(method, progress.model, run, method.report(progress.working, run.state), tol)
@@ -125,7 +126,7 @@ def _converged(job: Job, rows: int) -> Progress:
     )
 
 
-@partial(compiled, static_argnums=1)
+@compiled(static=(1,))
 def run_whole(job: Job, rows: int) -> Result:
     """The solve as one compiled call. `rows` is the length of its history."""
     return finish(job.method, _converged(job, rows), job.tol)
@@ -137,7 +138,7 @@ def run_traced(job: Job, rows: int) -> Result:
     return run_whole(job, rows)
 
 
-@partial(compiled, static_argnums=2)
+@compiled(static=(2,))
 def _differentiable(model: Model, job: Job, rows: int) -> Result:
     job = jax.lax.stop_gradient(job)
     method, progress = job.method.open(), _converged(job, rows)

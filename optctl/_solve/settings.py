@@ -6,9 +6,10 @@ import numpy as np
 
 from optctl._canonical.model import Model
 from optctl._errors import ProblemError
+from optctl._jax import is_eager
 from optctl._methods.base import Method
 from optctl._methods.interior.method import InteriorPoint
-from optctl._numerics.arrays import Array, is_eager
+from optctl._numerics.arrays import Array
 from optctl._problem.problem import Problem
 from optctl._problem.values import tolerance, whole_number
 

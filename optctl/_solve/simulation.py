@@ -3,7 +3,6 @@
 import abc
 import warnings
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import diffrax
@@ -17,8 +16,10 @@ from optctl._canonical.scaling import with_scales
 from optctl._canonical.trajectory import Start
 from optctl._canonical.translate import translate
 from optctl._errors import ConvergenceWarning, ProblemError
+from optctl._jax import is_eager
 from optctl._numerics import stepping
-from optctl._numerics.arrays import Array, Boxed, as_real, compiled, epsilon, is_eager, join
+from optctl._numerics.arrays import Array, Boxed, as_real, epsilon, join
+from optctl._numerics.compiling import compiled
 from optctl._numerics.curve import Curve
 from optctl._problem import values
 from optctl._problem.function import trace
@@ -51,7 +52,7 @@ class Simulation(eqx.Module):
         return _states_at(self, as_real(t))
 
 
-@compiled
+@compiled()
 def _states_at(simulation: Simulation, time: Array) -> Array:
     start, unit = simulation._clock
     tau, end = (time.ravel() - start) / unit, (simulation.tf - start) / unit
@@ -88,7 +89,7 @@ def _control(given: Any, model: Model, tau: Array, t: Array, x: Array) -> Array:
     )
 
 
-@partial(compiled, static_argnums=(4, 5))
+@compiled(static=(4, 5))
 def _fly(
     model: Model, start: Start, controls: Boxed, tol: Array, solver: Any, max_steps: int
 ) -> Simulation:

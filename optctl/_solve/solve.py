@@ -7,8 +7,8 @@ import numpy as np
 
 from optctl._errors import ConvergenceWarning, ProblemError, SolveError
 from optctl._finite.blackbox import BlackBox, solve_black_box
+from optctl._jax import is_eager
 from optctl._methods.base import Method
-from optctl._numerics.arrays import is_eager
 from optctl._problem.problem import Problem
 from optctl._problem.values import tolerance
 from optctl._solution.solution import Solution

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -12,27 +11,10 @@ from optctl._methods.base import Run
 from optctl._solve.run import Job, Result, advance, begin, finish
 
 _SECONDS_BETWEEN_PAUSES = 0.25
-_compiled_shapes: set[int] = set()
-
-
-def _compile_side_by_side(job: Job, rows: int) -> None:
-    """The loop takes longest to compile, so it goes first, and the other stages meanwhile."""
-    shape = hash((jax.tree.structure(job), len(job.start.path.spent), rows))
-    if shape in _compiled_shapes:
-        return
-    first = begin.outermost.trace(job, rows)
-    progress = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), first.out_info)
-    loop = advance.outermost.lower(job.method, progress, job.tol, job.max_steps, np.int32(0))
-    with ThreadPoolExecutor(2) as pool:
-        pool.submit(loop.compile)
-        pool.submit(first.lower().compile)
-        finish.outermost.lower(job.method, progress, job.tol).compile()
-    _compiled_shapes.add(shape)
 
 
 def run_in_stages(job: Job, rows: int, watch: Callable[[Run], None] | None = None) -> Result:
     """The loop is paused now and then, so that Ctrl-C and `watch` get their turn."""
-    _compile_side_by_side(job, rows)
     progress, method = begin(job, rows), job.method.open()
     stride, done = 1 if watch else max(1, int(1e7 / (job.work * method.effort))), 0
     while int(progress.run.state.status) == Status.RUNNING:

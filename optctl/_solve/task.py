@@ -10,11 +10,12 @@ from optctl._canonical.model import Model
 from optctl._canonical.trajectory import Start
 from optctl._canonical.translate import translate
 from optctl._errors import ProblemError, Status
+from optctl._jax import is_eager
 from optctl._methods.interior.method import InteriorPoint
 from optctl._methods.steepest.method import SteepestDescent
 from optctl._noise import spread
 from optctl._noise.reduction import COVARIANCE, Reduction
-from optctl._numerics.arrays import Boxed, as_real, is_eager, namespace, select
+from optctl._numerics.arrays import Boxed, as_real, namespace, select
 from optctl._problem.problem import Problem
 from optctl._problem.values import tolerance
 from optctl._solution.solution import Solution
@@ -54,6 +55,7 @@ class Task:
         throw: bool = False,
         progress: bool = False,
     ) -> "Task":
+        problem = problem._current()
         costs = problem.running_cost, problem.terminal_cost
         if all(cost is None for cost in costs) and not problem.random_cost:
             raise ProblemError(

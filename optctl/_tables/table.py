@@ -9,11 +9,11 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.extend
 import jax.numpy as jnp
 import numpy as np
 
 from optctl._errors import ProblemError
+from optctl._jax import trace_state
 from optctl._numerics.arrays import Array, as_real, is_traced
 from optctl._problem import values as checks
 from optctl._tables.reading import read_csv
@@ -29,7 +29,7 @@ _lookups: contextvars.ContextVar[tuple[Any, list] | None] = contextvars.ContextV
 def recorded_lookups() -> Iterator[list]:
     """Collect the label, the argument and the points of each axis that is read in this block."""
     seen: list = []
-    token = _lookups.set((jax.extend.core.get_opaque_trace_state(), seen))
+    token = _lookups.set((trace_state(), seen))
     try:
         yield seen
     finally:
@@ -127,7 +127,7 @@ class Table(eqx.Module):
             )
         at = jnp.broadcast_arrays(*(jnp.asarray(as_real(value)) for value in point))
         recording = _lookups.get()
-        if recording and recording[0] == jax.extend.core.get_opaque_trace_state():
+        if recording and recording[0] == trace_state():
             label = f"the table over {' and '.join(self.names)}"
             recording[1].extend(
                 (f"{name} in {label}", *pair)

@@ -17,12 +17,7 @@ from optctl._methods.parametric.family import as_basis
 from optctl._methods.parametric.flight import Flight
 from optctl._methods.parametric.search import Parametric, State
 from optctl._numerics import stepping
-from optctl._numerics.arrays import (
-    Array,
-    as_real,
-    finite,
-    select,
-)
+from optctl._numerics.arrays import Array, as_real, finite, select
 from optctl._problem import values
 
 

@@ -18,15 +18,7 @@ from optctl._methods.parametric.flight import Flight, Setup
 from optctl._methods.parametric.lagrangian import Conditions
 from optctl._methods.parametric.search import Parametric, State
 from optctl._numerics import implicit, stepping
-from optctl._numerics.arrays import (
-    Array,
-    Boxed,
-    finite,
-    join,
-    largest,
-    select,
-    strongly_typed,
-)
+from optctl._numerics.arrays import Array, Boxed, finite, join, largest, select, strongly_typed
 from optctl._problem import values
 
 _PLATEAU = 50

@@ -16,14 +16,7 @@ from optctl._methods.base import Method, Outcome
 from optctl._methods.parametric.family import Family, groups
 from optctl._methods.parametric.flight import Flight, Setup
 from optctl._methods.parametric.lagrangian import FIRST_WEIGHT, Conditions, Penalty
-from optctl._numerics.arrays import (
-    Array,
-    as_real,
-    epsilon,
-    first_true,
-    largest,
-    select,
-)
+from optctl._numerics.arrays import Array, as_real, epsilon, first_true, largest, select
 
 
 class State(NamedTuple):

@@ -1,0 +1,127 @@
+"""Every use of JAX's internals and of XLA's options, so that a new JAX can break only this file."""
+
+import contextlib
+import functools
+import os
+import pkgutil
+from collections.abc import Callable, Iterator, Sequence
+
+import jax
+from jax.extend import backend, core
+from jax.interpreters import ad, partial_eval
+
+Jaxpr, Literal, Tracer = core.Jaxpr, core.Literal, jax.core.Tracer
+evaluate_jaxpr, trace_state = jax.core.eval_jaxpr, core.get_opaque_trace_state
+
+with jax.core.eval_context():
+    _EAGER = trace_state()
+
+
+def is_eager() -> bool:
+    """Whether no JAX transformation is in progress."""
+    return trace_state() == _EAGER
+
+
+def opened(value: object) -> tuple[Jaxpr, Sequence[object]] | None:
+    """The jaxpr and the constants of a jaxpr, closed or not. From JAX 0.11 those are one class."""
+    inner = getattr(value, "jaxpr", value)
+    return (inner, getattr(value, "consts", ())) if isinstance(inner, Jaxpr) else None
+
+
+def equations(jaxpr: Jaxpr) -> Iterator[core.JaxprEqn]:
+    """Those of a jaxpr, and of every jaxpr within it."""
+    yield from jaxpr.eqns
+    for inner in core.subjaxprs(jaxpr):
+        yield from equations(inner)
+
+
+def has_derivative(equation: core.JaxprEqn) -> bool:
+    return equation.primitive in ad.primitive_jvps
+
+
+def reads_an_input(jaxpr: Jaxpr) -> bool:
+    return any(partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1])
+
+
+def current_settings() -> Callable[[], contextlib.ExitStack]:
+    """A context that gives another thread those of this thread's settings that change a result."""
+    settings = [
+        (setting, setting.value)
+        for setting in (
+            jax.enable_x64,
+            jax.default_device,
+            jax.default_matmul_precision,
+            jax.numpy_rank_promotion,
+            jax.numpy_dtype_promotion,
+            jax.threefry_partitionable,
+        )
+    ]
+
+    def enter() -> contextlib.ExitStack:
+        stack = contextlib.ExitStack()
+        for setting, value in settings:
+            stack.enter_context(setting(value))
+        return stack
+
+    return enter
+
+
+_TUNE_XLA = os.environ.get("OPTCTL_TUNE_XLA", "1") != "0"
+
+
+@functools.cache
+def _is_known(name: str, value: bool | int | str) -> bool:
+    try:
+        jax.jit(lambda: None, compiler_options={name: value}).lower().compile()
+    except (jax.errors.JaxRuntimeError, ValueError):
+        return False
+    return True
+
+
+def compiler_options(level: int, fuse: bool) -> dict[str, bool | int | str]:
+    """The options that shorten compilation on a CPU, as far as this XLA knows them."""
+    if not _TUNE_XLA or {jax.default_backend(), *backend.backends()} != {"cpu"}:
+        return {}
+    wanted: dict[str, bool | int | str] = {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_cpu_parallel_codegen_split_count": 4,
+        "xla_backend_optimization_level": level,
+    }
+    # The fusion emitters take 10 ms for each distinct kernel, and unfused kernels repeat.
+    if not fuse and not _is_known("xla_cpu_use_fusion_emitters", False):
+        wanted["xla_disable_hlo_passes"] = "fusion"
+    return {name: value for name, value in wanted.items() if _is_known(name, value)}
+
+
+_EXTRA_OPTIONS = "--xla_backend_extra_options="
+_LOOP_THRESHOLD = "xla_cpu_small_while_loop_byte_threshold"
+
+
+def with_loop_threshold(flags: str) -> str:
+    """Add the flag that compiles a small loop as one CPU kernel, and keep the user's own."""
+    option = f"{_LOOP_THRESHOLD}=262144"
+    # XLA reads a value that does not start with a dash as the name of a file of flags.
+    if _LOOP_THRESHOLD in flags or not (flags.strip() or "-").startswith("-"):
+        return flags
+    if _EXTRA_OPTIONS in flags:
+        return flags.replace(_EXTRA_OPTIONS, f"{_EXTRA_OPTIONS}{option},")
+    return f"{flags} {_EXTRA_OPTIONS}{option}".strip()
+
+
+def _may_have_accelerator() -> bool:
+    """Told without starting a backend, which would fix the flags and the devices."""
+    if jax.config.jax_platforms:  # type: ignore[attr-defined]
+        return jax.config.jax_platforms != "cpu"  # type: ignore[attr-defined]
+    try:
+        import jax_plugins
+    except ImportError:
+        return False
+    return any(pkgutil.iter_modules(jax_plugins.__path__))
+
+
+def configure_process() -> None:
+    """The two settings that `import optctl` makes. The README describes both."""
+    if "JAX_ENABLE_X64" not in os.environ:
+        jax.config.update("jax_enable_x64", True)
+    if _TUNE_XLA and not _may_have_accelerator():
+        os.environ["XLA_FLAGS"] = with_loop_threshold(os.environ.get("XLA_FLAGS", ""))
