@@ -8,16 +8,17 @@ configure_process()
 from optctl import bases, examples
 from optctl._analysis.neighbouring import conjugate_points, feedback
 from optctl._analysis.sampling import monte_carlo
+from optctl._analysis.simulation import simulate
 from optctl._analysis.verification import verify
+from optctl._blackbox.problem import BlackBox
 from optctl._errors import ConvergenceWarning, ProblemError, SolveError, Status
-from optctl._finite.blackbox import BlackBox
-from optctl._finite.gradient import Newton
-from optctl._finite.minimize import minimize
 from optctl._methods.indirect.methods import Quasilinearization, Shooting, SwitchingTimes
 from optctl._methods.interior.method import InteriorPoint
 from optctl._methods.parametric.direct import DirectSearch
 from optctl._methods.parametric.optimiser import Optax
 from optctl._methods.steepest.method import SteepestDescent
+from optctl._minimize.gradient import Newton
+from optctl._minimize.minimize import minimize
 from optctl._problem.chance import (
     Chance,
     CorrelatedNoise,
@@ -34,12 +35,11 @@ from optctl._problem.chance import (
 from optctl._problem.markers import At, Free, Integral, Path, Terminal, Until
 from optctl._problem.problem import Problem
 from optctl._solution.solution import Solution, load
-from optctl._solve.batch import solve_batch
-from optctl._solve.horizon import RecedingHorizon
-from optctl._solve.iterates import plot_iterates
-from optctl._solve.multistart import multistart
-from optctl._solve.simulation import simulate
 from optctl._solve.solve import solve
+from optctl._studies.batch import solve_batch
+from optctl._studies.horizon import RecedingHorizon
+from optctl._studies.iterates import plot_iterates
+from optctl._studies.multistart import multistart
 from optctl._tables.table import Table
 
 __version__ = "0.1.0"

@@ -9,13 +9,13 @@ import numpy as np
 
 from optctl._analysis import second_variation
 from optctl._analysis.placing import placed
+from optctl._analysis.simulation import Law
 from optctl._errors import ProblemError
 from optctl._numerics.arrays import Array, as_real
 from optctl._numerics.compiling import compiled
 from optctl._numerics.curve import Curve, interval_of
 from optctl._problem.problem import Problem
 from optctl._solution.solution import Solution
-from optctl._solve.simulation import Law
 
 
 def conjugate_points(problem: Problem, solution: Solution) -> np.ndarray:

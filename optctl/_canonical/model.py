@@ -60,7 +60,7 @@ class Model:
     scale: Array  # of each column
     cost_scale: Array  # negative for a maximum
     affine: Array  # whether each control acts linearly
-    calming: Array  # a factor on the price of a ringing control
+    smoothing: Array  # a factor on the price of a ringing control
 
     def rescaled(self, scale: Array, cost_scale: Array, affine: Array) -> "Model":
         return replace(self, scale=scale, cost_scale=cost_scale, affine=affine)

@@ -91,5 +91,5 @@ def translate(problem: Problem) -> Model:
         scale=as_real(np.ones(spec.columns)),
         cost_scale=as_real(-1 if problem.maximize else 1),
         affine=np.zeros(spec.m, bool),
-        calming=as_real(1),
+        smoothing=as_real(1),
     )

@@ -14,11 +14,11 @@ from optctl._numerics.arrays import Array, Record, strongly_typed
 from optctl._numerics.curve import Curve
 
 
-class Outcome(NamedTuple):
+class Report(NamedTuple):
     """What a method returns."""
 
     path: Trajectory
-    blame: Array  # for each column, how much it has to do with a failure
+    violations: Array  # for each column, how much it has to do with a failure
     details: dict[str, Any] = {}  # noqa: RUF012  (what only this method knows)
     status: Array = Status.SUCCESS  # of the checks that a converged path must still pass
     hamiltonian: Curve | None = None  # if the method knows it better than the curves of its path
@@ -67,37 +67,37 @@ class Method(Record):
         """Judge and record the iterate, and move on from it unless that ends the solve."""
 
     @abc.abstractmethod
-    def report(self, model: Model, state: Any) -> Outcome:
+    def report(self, model: Model, state: Any) -> Report:
         """The iterate, on the model as it was before `adapt`."""
 
     @abc.abstractmethod
-    def sensitive(self, model: Model, state: Any) -> Outcome:
+    def sensitive(self, model: Model, state: Any) -> Report:
         """The report of a converged state, as a differentiable function of the model."""
 
 
-class Run(NamedTuple):
+class Loop(NamedTuple):
     state: Any
     steps: Array  # the iterates judged so far
     history: Array
 
 
-def new_run(state: Any, valid: Array, rows: int, records: int) -> Run:
+def new_loop(state: Any, valid: Array, rows: int, records: int) -> Loop:
     status = jnp.where(valid, state.status, Status.INVALID).astype(jnp.int32)
     history = jnp.full((rows, records), jnp.nan)
-    return strongly_typed(Run(state._replace(status=status), jnp.int32(0), history))
+    return strongly_typed(Loop(state._replace(status=status), jnp.int32(0), history))
 
 
-def iterate(step: Any, run: Run, max_steps: Array, pause_at: Array) -> Run:
+def iterate(step: Any, run: Loop, max_steps: Array, pause_at: Array) -> Loop:
     """Apply `step(state, may_move)` until the status is set or `pause_at` iterates are judged."""
 
-    def body(run: Run) -> Run:
+    def body(run: Loop) -> Loop:
         may_move = run.steps < max_steps
         state, record = step(run.state, may_move)
         at_limit = (state.status == Status.RUNNING) & ~may_move
         status = jnp.where(at_limit, Status.STEP_LIMIT, state.status).astype(jnp.int32)
         # A history that is too short keeps its first rows and the latest.
         history = jax.lax.dynamic_update_index_in_dim(run.history, record, run.steps, 0)
-        return Run(state._replace(status=status), run.steps + 1, history)
+        return Loop(state._replace(status=status), run.steps + 1, history)
 
     return jax.lax.while_loop(
         lambda run: (run.state.status == Status.RUNNING) & (run.steps < pause_at), body, run

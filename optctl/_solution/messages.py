@@ -70,15 +70,15 @@ _TEXT = {
 
 
 def _culprits(status: Status, solution: Any) -> str:
-    blame, labels = np.nan_to_num(np.asarray(solution._blame)), solution._spec.labels
+    violations, labels = np.nan_to_num(np.asarray(solution._blame)), solution._spec.labels
     if status == Status.UNBOUNDED:
         path = solution._path
         reached = [np.abs(curve.coefficients).max((0, 1)) for curve in (path.x, path.u)]
         sizes = np.concatenate([*reached, np.abs(path.theta)])
-        blame = np.nan_to_num(sizes / solution._scale[: len(sizes)])
-    if not blame.any():
+        violations = np.nan_to_num(sizes / solution._scale[: len(sizes)])
+    if not violations.any():
         return "the states and controls"
-    worst = [i for i in np.argsort(-blame)[:6] if blame[i] >= 0.02 * blame.max()]
+    worst = [i for i in np.argsort(-violations)[:6] if violations[i] >= 0.02 * violations.max()]
     return ", ".join(labels[i] if " " in labels[i] else repr(labels[i]) for i in worst)
 
 

@@ -16,7 +16,8 @@ from optctl._display import Displayed
 from optctl._errors import Status
 from optctl._numerics.arrays import Array, Boxed, is_traced
 from optctl._numerics.curve import Curve
-from optctl._solution import export, messages, plots, storage
+from optctl._plots import figures
+from optctl._solution import export, messages, storage
 from optctl._solution.views import Influence, evaluate, jumps
 
 
@@ -173,14 +174,14 @@ class Solution(Displayed, eqx.Module):
 
     def plot(self, ax: Any = None, *, costates: bool = True) -> Any:
         """States, controls and costates with their bounds. Takes and returns matplotlib axes."""
-        return plots.paths(self, ax, costates)
+        return figures.paths(self, ax, costates)
 
     def plot_phase(self, across: str, up: str, ax: Any = None) -> Any:
         """One state or control against another."""
-        return plots.phase(self, across, up, ax)
+        return figures.phase(self, across, up, ax)
 
     def plot_convergence(self, ax: Any = None) -> Any:
-        return plots.convergence(self, ax)
+        return figures.convergence(self, ax)
 
     def to_pandas(self, t: Any = None) -> Any:
         """A data frame of the states, controls and costates, at these times or on the mesh."""

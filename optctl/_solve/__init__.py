@@ -1,1 +1,1 @@
-"""From a problem to a solution: the guess, the compiled run, refinement and batches."""
+"""One solve: its start, its attempts, its meshes, and what runs them."""

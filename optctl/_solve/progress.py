@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from optctl._methods.base import Method, Run
+from optctl._methods.base import Loop, Method
 
 
 class Printer:
@@ -17,7 +17,7 @@ class Printer:
             flush=True,
         )
 
-    def __call__(self, run: Run) -> None:
+    def __call__(self, run: Loop) -> None:
         history, steps = np.asarray(run.history), int(run.steps)
         for step in range(self.shown, min(steps, len(history))):
             cost, *rest = history[step]

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from optctl._analysis.simulation import fly_start
 from optctl._canonical.model import Model
 from optctl._canonical.scaling import with_scales
 from optctl._canonical.trajectory import Start
@@ -18,7 +19,6 @@ from optctl._numerics.compiling import compiled
 from optctl._numerics.curve import Curve, spread
 from optctl._numerics.radau import RADAU
 from optctl._solution.solution import Solution
-from optctl._solve.simulation import fly_start
 
 # Steering takes this many steps in each interval, and closes a gap this many times in the duration.
 _STEPS, _GAIN = 12, 20.0

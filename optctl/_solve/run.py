@@ -12,7 +12,7 @@ from optctl._canonical.model import Model
 from optctl._canonical.scaling import with_scales, with_stop_guard
 from optctl._canonical.trajectory import Start
 from optctl._errors import Status
-from optctl._methods.base import Method, Outcome, Run, iterate, new_run
+from optctl._methods.base import Loop, Method, Report, iterate, new_loop
 from optctl._numerics.arrays import Array, Boxed, first_true, join
 from optctl._numerics.compiling import compiled
 from optctl._numerics.curve import Curve
@@ -38,7 +38,7 @@ class Job(NamedTuple):
 
 
 class Progress(NamedTuple):
-    run: Run
+    run: Loop
     model: Model
     adapted: Model | None  # where the method works on another model
 
@@ -58,25 +58,27 @@ def _adapted(method: Method, model: Model, start: Start) -> tuple[Model, Model, 
 def begin(job: Job, rows: int) -> Progress:
     method = job.method.open()
     model, adapted, start = _adapted(method, with_scales(job.model, job.start), job.start)
-    run = new_run(
+    run = new_loop(
         method.begin(adapted, start, job.tol), model.is_valid(), rows, len(method.records)
     )
     return Progress(run, model, None if adapted is model else adapted)
 
 
 @compiled(level=1)
-def advance(boxed: Boxed, progress: Progress, tol: Array, max_steps: Array, pause_at: Array) -> Run:
+def advance(
+    boxed: Boxed, progress: Progress, tol: Array, max_steps: Array, pause_at: Array
+) -> Loop:
     method, model = boxed.open(), progress.working
     step = lambda state, may_move: method.step(model, state, tol, may_move)
     return iterate(step, progress.run, max_steps, pause_at)
 
 
-def _result(method: Method, model: Model, run: Run, outcome: Outcome, tol: Array) -> Result:
-    path, status = outcome.path, run.state.status
+def _result(method: Method, model: Model, run: Loop, report: Report, tol: Array) -> Result:
+    path, status = report.path, run.state.status
     accuracy = assess(*jax.lax.stop_gradient((model, path)), method.free_form)
     status = first_true(
         (status != Status.SUCCESS, status),
-        (outcome.status != Status.SUCCESS, outcome.status),
+        (report.status != Status.SUCCESS, report.status),
         (~accuracy.stops_right, Status.STOP_CROSSED_EARLY),
         otherwise=status,
     )
@@ -85,9 +87,9 @@ def _result(method: Method, model: Model, run: Run, outcome: Outcome, tol: Array
     per_time = jnp.diff(path.edges) / jnp.where(widths > 0, widths, 1)
     real = real._replace(along=real.along.times(per_time[:, None, None]))
     energy = hamiltonian(model, path).coefficients
-    if outcome.hamiltonian is not None:
+    if report.hamiltonian is not None:
         energy = borrowed(
-            outcome.hamiltonian.resampled(outcome.hamiltonian.edges, CHECK.nodes).coefficients,
+            report.hamiltonian.resampled(report.hamiltonian.edges, CHECK.nodes).coefficients,
             energy,
         )
     iterations = jnp.maximum(run.steps - 1, 0)
@@ -102,10 +104,10 @@ def _result(method: Method, model: Model, run: Run, outcome: Outcome, tol: Array
         _params=Boxed.of(model.named_params(path.theta)),
         _history=run.history,
         _residuals=join([latest[1:3], tol]),
-        _blame=outcome.blame,
+        _blame=report.violations,
         _scale=join([model.scale, model.cost_scale]),
         _limits=model.limits,
-        _details=outcome.details,
+        _details=report.details,
         _spec=model.spec,
         _method=type(method).__name__,
         _records=method.records,

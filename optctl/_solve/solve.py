@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from optctl._blackbox.problem import BlackBox, solve_black_box
 from optctl._errors import ConvergenceWarning, ProblemError, SolveError
-from optctl._finite.blackbox import BlackBox, solve_black_box
 from optctl._jax import is_eager
 from optctl._methods.base import Method
 from optctl._problem.problem import Problem
 from optctl._problem.values import tolerance
 from optctl._solution.solution import Solution
 from optctl._solve.settings import check_problem
-from optctl._solve.task import Task
+from optctl._solve.solver import Solver
 
 
 def solve(
@@ -52,11 +52,11 @@ def solve(
         tol = float(tolerance(1e-4 if tol is None else tol))
         return reported(solve_black_box(problem, method, guess, tol, progress), throw)
     check_problem(problem)
-    task = Task.of(problem, method, tol, max_steps, intervals, throw, progress)
+    solver = Solver.of(problem, method, tol, max_steps, intervals, throw, progress)
     if intervals is not None and not is_eager():
-        return task.finished(task.traced(guess, intervals)[0])
-    solution = task.eager(guess, intervals)
-    return reported(task.finished(solution), throw)
+        return solver.finished(solver.traced(guess, intervals)[0])
+    solution = solver.eager(guess, intervals)
+    return reported(solver.finished(solution), throw)
 
 
 def reported(solution: Any, throw: bool) -> Any:

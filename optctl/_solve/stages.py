@@ -7,13 +7,13 @@ import jax
 import numpy as np
 
 from optctl._errors import Status
-from optctl._methods.base import Run
+from optctl._methods.base import Loop
 from optctl._solve.run import Job, Result, advance, begin, finish
 
 _SECONDS_BETWEEN_PAUSES = 0.25
 
 
-def run_in_stages(job: Job, rows: int, watch: Callable[[Run], None] | None = None) -> Result:
+def run_in_stages(job: Job, rows: int, watch: Callable[[Loop], None] | None = None) -> Result:
     """The loop is paused now and then, so that Ctrl-C and `watch` get their turn."""
     progress, method = begin(job, rows), job.method.open()
     stride, done = 1 if watch else max(1, int(1e7 / (job.work * method.effort))), 0

@@ -10,8 +10,8 @@ from typing import Any
 import jax.numpy as jnp
 
 from optctl._errors import ProblemError
-from optctl._finite.minimize import minimize
 from optctl._methods.parametric.bases import SineSeries, TanhSteps
+from optctl._minimize.minimize import minimize
 from optctl._problem.markers import Free, Path, Terminal
 from optctl._problem.problem import Problem
 

@@ -16,7 +16,7 @@ from optctl._canonical import mesh
 from optctl._canonical.model import Limits, Model, Point, cost_size
 from optctl._canonical.trajectory import Start, Trajectory
 from optctl._errors import Status
-from optctl._methods.base import Outcome
+from optctl._methods.base import Report
 from optctl._numerics.arrays import Array, first_true, join
 from optctl._numerics.curve import Curve, spread
 from optctl._numerics.radau import RADAU
@@ -172,9 +172,9 @@ def _switching_function(model: ArcModel, path: Trajectory, u: Curve) -> Array:
     return jax.vmap(jax.vmap(jax.grad(hamiltonian)))(u.at(RADAU.nodes), points, *along)
 
 
-def off_arcs(model: ArcModel, outcome: Outcome) -> Outcome:
-    """The outcome on the model without arcs, once the sign of the switching function is checked."""
-    spec, path = model.spec, outcome.path
+def off_arcs(model: ArcModel, report: Report) -> Report:
+    """The report on the model without arcs, once the sign of the switching function is checked."""
+    spec, path = model.spec, report.path
     at, widths = spec.variables - spec.switches, jnp.diff(path.edges)[:, None, None]
     pins = model.pins[model.locate(path.edges[:-1] + widths.ravel() / 2).phase][:, None]
     lo, hi = jnp.where(model.pins[0] == 0, 0, model.bounds.along[:, spec.u])
@@ -208,20 +208,20 @@ def off_arcs(model: ArcModel, outcome: Outcome) -> Outcome:
         last=strip(path.last),
     )
     failed = (jnp.max(wrong, initial=0) > 1e-6) | disordered
-    blame = jnp.where(
+    violations = jnp.where(
         failed,
         jnp.zeros(len(model.suspects)).at[spec.u].set(wrong + 1e-9 * (model.pins[0] != 0)),
-        strip(outcome.blame),
+        strip(report.violations),
     )
     status = first_true(
-        (outcome.status != Status.SUCCESS, outcome.status),
+        (report.status != Status.SUCCESS, report.status),
         (failed & jnp.any(model.suspects[spec.u] > 0), Status.SINGULAR_ARC),
         (failed, Status.WRONG_SWITCHES),
         otherwise=Status.SUCCESS,
     )
     switches = jnp.where(model.knots[1:-1] < 1, model.t0 + elapsed[1:-1], jnp.nan)
     refused = (model.refusal == Status.ACTIVE_LIMIT) | (model.refusal == Status.SINGULAR_ARC)
-    blame = jnp.where(refused, model.suspects, blame)
-    return Outcome(
-        path.with_edges(shares), blame, {"switches": switches}, status, outcome.hamiltonian
+    violations = jnp.where(refused, model.suspects, violations)
+    return Report(
+        path.with_edges(shares), violations, {"switches": switches}, status, report.hamiltonian
     )

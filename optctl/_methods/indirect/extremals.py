@@ -14,7 +14,7 @@ import numpy as np
 from optctl._canonical.model import Point
 from optctl._canonical.trajectory import Start, Trajectory
 from optctl._errors import Status
-from optctl._methods.base import Outcome
+from optctl._methods.base import Report
 from optctl._methods.indirect import conditions
 from optctl._methods.indirect.arcs import ArcModel
 from optctl._methods.indirect.conditions import Decision
@@ -204,7 +204,7 @@ def step(method: Any, model: ArcModel, state: State, tol: Array) -> tuple[State,
     return State(nominal, following, state.edges, status), jnp.stack(record)
 
 
-def report(method: Any, model: ArcModel, state: State) -> Outcome:
+def report(method: Any, model: ArcModel, state: State) -> Report:
     spec, n, edges, nominal = model.spec, model.spec.n, state.edges, state.nominal
     y, (_, theta, prices) = nominal.y, nominal.unknowns
     u, of_rows, slope = jnp.split(nominal.decisions, [spec.m, spec.m + spec.rows.size], axis=-1)
@@ -246,4 +246,4 @@ def report(method: Any, model: ArcModel, state: State) -> Outcome:
 
     points = model.locate(spread(edges, NODES), spread(edges, NODES[2:3]))
     values = jax.vmap(jax.vmap(hamiltonian))(points, y, u)
-    return Outcome(path, outside, {}, status, Curve.through(edges, NODES, values))
+    return Report(path, outside, {}, status, Curve.through(edges, NODES, values))

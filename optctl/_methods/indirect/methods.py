@@ -11,7 +11,7 @@ from optctl._canonical.model import Model
 from optctl._canonical.spec import Spec
 from optctl._canonical.trajectory import Start
 from optctl._errors import ProblemError, Status
-from optctl._methods.base import Method, Outcome
+from optctl._methods.base import Method, Report
 from optctl._methods.indirect import extremals
 from optctl._methods.indirect.arcs import off_arcs, on_arcs
 from optctl._methods.interior.method import InteriorPoint
@@ -41,12 +41,12 @@ class _OnArcs(Method):
         return on_arcs(model, start, self.max_switches)
 
     @abc.abstractmethod
-    def report_on_arcs(self, model: Any, state: Any) -> Outcome: ...
+    def report_on_arcs(self, model: Any, state: Any) -> Report: ...
 
-    def report(self, model: Any, state: Any) -> Outcome:
+    def report(self, model: Any, state: Any) -> Report:
         return off_arcs(model, self.report_on_arcs(model, state))
 
-    def sensitive(self, model: Any, state: Any) -> Outcome:
+    def sensitive(self, model: Any, state: Any) -> Report:
         return off_arcs(
             model, with_collocation_derivatives(model, self.report_on_arcs(model, state))
         )
@@ -74,7 +74,7 @@ class _Extremal(_OnArcs):
     def step(self, model: Any, state: Any, tol: Array, may_move: Array) -> tuple[Any, Array]:
         return extremals.step(self, model, state, tol)
 
-    def report_on_arcs(self, model: Any, state: Any) -> Outcome:
+    def report_on_arcs(self, model: Any, state: Any) -> Report:
         return extremals.report(self, model, state)
 
 
@@ -166,8 +166,8 @@ class SwitchingTimes(_OnArcs):
     def step(self, model: Any, state: Any, tol: Array, may_move: Array) -> tuple[Any, Array]:
         return self.method.step(model, state, self._tightened(tol), may_move)
 
-    def report_on_arcs(self, model: Any, state: Any) -> Outcome:
+    def report_on_arcs(self, model: Any, state: Any) -> Report:
         return self.method.report(model, state)
 
-    def sensitive(self, model: Any, state: Any) -> Outcome:
+    def sensitive(self, model: Any, state: Any) -> Report:
         return off_arcs(model, self.method.sensitive(model, state))

@@ -20,7 +20,7 @@ SIGN = np.array([1.0, -1.0])[:, None, None, None]
 _ROOM = 2e-7
 
 
-class Sides(NamedTuple):
+class Constraints(NamedTuple):
     limit: Array
     inequality: Array
     equality: Array
@@ -29,7 +29,7 @@ class Sides(NamedTuple):
     total: Array  # the weight of all inequalities, or 1 if that is more
 
     @classmethod
-    def of(cls, model: Model, grid: Grid) -> "Sides":
+    def of(cls, model: Model, grid: Grid) -> "Constraints":
         lo, hi = grid.limits
         tight = lo == hi
         equality, inequality = tight & (SIGN > 0), jnp.isfinite(grid.limits) & ~tight
@@ -86,7 +86,7 @@ class Linearised(NamedTuple):
     inverse: Array
 
     @classmethod
-    def of(cls, sides: Sides, slacks: Array, multipliers: Array, give: Array) -> "Linearised":
+    def of(cls, sides: Constraints, slacks: Array, multipliers: Array, give: Array) -> "Linearised":
         """`give` is the dual regularisation: how far a gap yields to a change of multiplier."""
         factor = jnp.where(sides.equality, 1, multipliers)
         inverse = 1 / jnp.where(sides.weight > 0, slacks + give * factor, jnp.inf)
@@ -96,7 +96,7 @@ class Linearised(NamedTuple):
         return centring * self.inverse - self.stiffness * residuals
 
 
-def step_to_boundary(sides: Sides, values: Array, changes: Array, fraction: Array) -> Array:
+def step_to_boundary(sides: Constraints, values: Array, changes: Array, fraction: Array) -> Array:
     """The longest step, up to 1, that keeps the rest of each positive value."""
     shrink = jnp.where(sides.inequality, -changes / values, 0)
     return fraction / jnp.maximum(jnp.max(shrink), fraction)

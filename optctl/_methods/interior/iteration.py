@@ -9,7 +9,7 @@ import numpy as np
 from optctl._canonical.model import Model, cost_size
 from optctl._errors import Status
 from optctl._methods.interior import newton, program
-from optctl._methods.interior.barrier import Linearised, Sides, signed
+from optctl._methods.interior.barrier import Constraints, Linearised, signed
 from optctl._methods.interior.judgement import (
     PATIENCE,
     RESTORATION_WEIGHT,
@@ -27,7 +27,7 @@ from optctl._numerics.arrays import Array, epsilon, largest, select
 _MAX_SHIFT = 1e14
 
 
-def least_give(sides: Sides) -> Array:
+def least_give(sides: Constraints) -> Array:
     """The dual regularisation that keeps the Riccati recursion within the working precision.
 
     The initial conditions come last in it and can be much firmer, which their multipliers need

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from optctl._canonical.model import Model
 from optctl._canonical.trajectory import Start
-from optctl._methods.base import Method, Outcome
+from optctl._methods.base import Method, Report
 from optctl._methods.interior import iteration, program
 from optctl._methods.interior.sensitivity import sensitive_iterate
 from optctl._methods.interior.state import State, begin, trajectory
@@ -39,10 +39,10 @@ class InteriorPoint(Method):
     def step(self, model: Model, state: State, tol: Array, may_move: Array) -> tuple[State, Array]:
         return iteration.step(model, state, tol, may_move)
 
-    def report(self, model: Model, state: State) -> Outcome:
+    def report(self, model: Model, state: State) -> Report:
         columns = program.columns(model, state.grid, state.iterate.variables)
-        blame = jnp.max(state.sides.violations(columns), axis=(0, 1, 2))
-        return Outcome(trajectory(model, state.grid, state.iterate), blame)
+        violations = jnp.max(state.sides.violations(columns), axis=(0, 1, 2))
+        return Report(trajectory(model, state.grid, state.iterate), violations)
 
-    def sensitive(self, model: Model, state: State) -> Outcome:
+    def sensitive(self, model: Model, state: State) -> Report:
         return self.report(model, state._replace(iterate=sensitive_iterate(model, state)))

@@ -7,7 +7,7 @@ import numpy as np
 from optctl._canonical.model import Model
 from optctl._canonical.trajectory import Start, Trajectory
 from optctl._errors import Status
-from optctl._methods.base import Outcome, iterate, new_run
+from optctl._methods.base import Report, iterate, new_loop
 from optctl._methods.interior.method import InteriorPoint
 from optctl._numerics.arrays import epsilon
 from optctl._numerics.curve import Curve
@@ -19,19 +19,19 @@ def _elevated(curve: Curve, like: Curve) -> Curve:
     return Curve.through(curve.edges, nodes, curve.at(nodes))
 
 
-def with_collocation_derivatives(model: Model, outcome: Outcome) -> Outcome:
+def with_collocation_derivatives(model: Model, report: Report) -> Report:
     """Converge the collocation conditions from this answer, and lend it their derivatives.
 
     The answer of a first-order method is too rough in its multipliers to differentiate as it is.
     """
-    method, (frozen, outcome) = InteriorPoint(), jax.lax.stop_gradient((model, outcome))
-    path, tol = outcome.path, jnp.asarray(max(1e-8, 1e3 * epsilon()))
+    method, (frozen, report) = InteriorPoint(), jax.lax.stop_gradient((model, report))
+    path, tol = report.path, jnp.asarray(max(1e-8, 1e3 * epsilon()))
     quadratic = path._replace(u=path.u.resampled(path.edges, np.linspace(0, 1, 3)))
     state = method.begin(frozen, Start(quadratic, jnp.array(True), frozen.scale), tol)
-    run = new_run(state, jnp.array(True), 1, len(method.records))
+    run = new_loop(state, jnp.array(True), 1, len(method.records))
     run = iterate(lambda state, may_move: method.step(frozen, state, tol, may_move), run, 100, 101)
     lender = method.sensitive(model, run.state).path
     parts = zip(lender, path, strict=True)
     lender = Trajectory(*(_elevated(a, b) if isinstance(a, Curve) else a for a, b in parts))
     path = voided(run.state.status == Status.SUCCESS, borrowed(path, lender), model)
-    return outcome._replace(path=path, details=voided(jnp.array(False), outcome.details, model))
+    return report._replace(path=path, details=voided(jnp.array(False), report.details, model))

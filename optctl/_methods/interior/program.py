@@ -64,7 +64,7 @@ def _everywhere(fn: Callable, *arrays: Any) -> Array:
 
 def smoothing(model: Model, grid: Grid) -> Array:
     """The Hessian of the price on each interval's coefficients: (intervals + 1, 3, 3, m)."""
-    price = 2 * SMOOTHING * model.calming * jnp.where(model.affine, 1, 0.1)
+    price = 2 * SMOOTHING * model.smoothing * jnp.where(model.affine, 1, 0.1)
     return jnp.sum(grid.weights, axis=1)[:, None, None, None] ** 2 * _BEND[..., None] * price
 
 

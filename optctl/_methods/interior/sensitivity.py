@@ -10,7 +10,7 @@ import numpy as np
 from optctl._canonical.grid import Grid
 from optctl._canonical.model import Model
 from optctl._methods.interior import newton, program
-from optctl._methods.interior.barrier import SIGN, Linearised, Sides, signed
+from optctl._methods.interior.barrier import SIGN, Constraints, Linearised, signed
 from optctl._methods.interior.iteration import factor_definite, least_give
 from optctl._methods.interior.state import Iterate, State
 from optctl._numerics.arrays import Array, largest
@@ -45,7 +45,7 @@ def _tied(model: Model, unknowns: Unknowns) -> Unknowns:
 def _conditions(unknowns: Unknowns, data: Data) -> Unknowns:
     """The gradient of the Lagrangian, with the slacks eliminated. Its derivative is symmetric."""
     grid = Grid.of(data.model, data.edges)
-    sides = Sides.of(data.model, grid)
+    sides = Constraints.of(data.model, grid)
 
     def lagrangian(unknowns: Unknowns) -> Array:
         variables, costates, multipliers = _tied(data.model, unknowns)
@@ -60,7 +60,7 @@ def _conditions(unknowns: Unknowns, data: Data) -> Unknowns:
 def _solver(unknowns: Unknowns, data: Data) -> tuple[Callable, Callable]:
     model, (variables, costates, multipliers) = data.model, unknowns
     grid = Grid.of(model, data.edges)
-    sides, one = Sides.of(model, grid), jnp.ones(())
+    sides, one = Constraints.of(model, grid), jnp.ones(())
     prices = signed(multipliers)
     _, derivatives = program.differentiate(model, grid, variables, costates, prices, one)
     slacks = jnp.where(sides.inequality, data.products / multipliers, 0)

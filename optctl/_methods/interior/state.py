@@ -11,7 +11,7 @@ from optctl._canonical.model import Model, Point, cost_size
 from optctl._canonical.trajectory import Start, Trajectory
 from optctl._errors import Status
 from optctl._methods.interior import program
-from optctl._methods.interior.barrier import SIGN, Sides
+from optctl._methods.interior.barrier import SIGN, Constraints
 from optctl._numerics.arrays import Array, finite, real
 from optctl._numerics.curve import Curve, bernstein, blend
 from optctl._numerics.radau import RADAU
@@ -30,7 +30,7 @@ class Iterate(NamedTuple):
 class State(NamedTuple):
     iterate: Iterate
     grid: Grid
-    sides: Sides
+    sides: Constraints
     mu: Array
     barrier: Array  # of the slacks, kept because logarithms are slow
     shift: Array  # the last inertia correction that was needed
@@ -49,7 +49,7 @@ class State(NamedTuple):
 def begin(model: Model, start: Start) -> State:
     path, spec = start.path, model.spec
     grid = Grid.of(model, path.edges)
-    sides = Sides.of(model, grid)
+    sides = Constraints.of(model, grid)
     x, u = path.x.at(RADAU.nodes), path.u.coefficients
     variables = jnp.concatenate([x, u, jnp.broadcast_to(path.theta, (*x.shape[:2], spec.p))], -1)
     leading = variables[0, 0].at[spec.x].set(path.x.coefficients[0, 0])

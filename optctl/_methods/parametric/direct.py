@@ -11,10 +11,10 @@ from optctl._canonical.model import Model, cost_size
 from optctl._canonical.spec import Spec
 from optctl._canonical.trajectory import Start
 from optctl._errors import ProblemError, Status
-from optctl._methods.base import Outcome
+from optctl._methods.base import Report
 from optctl._methods.parametric.extrem import Search
 from optctl._methods.parametric.family import as_basis
-from optctl._methods.parametric.flight import Flight
+from optctl._methods.parametric.rollout import Simulator
 from optctl._methods.parametric.search import Parametric, State
 from optctl._numerics import stepping
 from optctl._numerics.arrays import Array, as_real, finite, select
@@ -33,7 +33,7 @@ class DirectSearch(Parametric):
 
     Use it for a control that a pilot or a simple controller must fly, for a model with jumps, for
     a `BlackBox`, or in `minimize`. It suits up to about thirty unknowns. A control saturates at its
-    bounds, a trial outside the bounds of `tf` or of a parameter is never flown, and one that gives
+    bounds, a trial outside the bounds of `tf` or of a parameter is never rollout, and one that gives
     NaN is rejected. The answer is the best of the family, not of all controls.
 
     From Jacob, NASA TM X-62,086 (1972).
@@ -101,16 +101,16 @@ class DirectSearch(Parametric):
 
     def step(self, model: Model, state: State, tol: Array, may_move: Array) -> tuple[State, Array]:
         """One stage."""
-        flight, setup = Flight(self, model), state.setup
-        box = flight.box[:, : flight.searched]
+        simulator, setup = Simulator(self, model), state.setup
+        box = simulator.box[:, : simulator.searched]
 
         def merit(z: Array) -> Array:
-            cost, conditions = self.measure(flight, setup, z)
+            cost, conditions = self.measure(simulator, setup, z)
             return cost + state.penalty.cost(conditions)
 
         def probe(carry: tuple[_Stages, Array]) -> tuple[_Stages, Array]:
             (search, precision, evaluations, failures), z = carry[0], carry[0].search.extrem.trial
-            constants = z[flight.family.size :]
+            constants = z[simulator.family.size :]
             inside = jnp.all(((box[0] <= constants) & (constants <= box[1])) | (box[0] == box[1]))
             value = jax.lax.cond(inside, merit, lambda z: jnp.full((), jnp.inf, z.dtype), z)
             search = search.told(value, jnp.maximum(precision, allowed))
@@ -124,7 +124,7 @@ class DirectSearch(Parametric):
         stages = jax.lax.while_loop(lambda carry: carry[1], probe, (state.search, may_move))[0]
         extrem, done = stages.search.extrem, stages.search.done
         state = state._replace(z=extrem.best_x)
-        cost, conditions = self.measure(flight, setup, state.z)
+        cost, conditions = self.measure(simulator, setup, state.z)
         state, update, record = self._judged(
             model, state, cost, conditions, done, done & (stages.precision <= allowed), tol
         )
@@ -146,7 +146,7 @@ class DirectSearch(Parametric):
     def _details(self, model: Model, state: State, cost: Array) -> dict[str, Array]:
         return {"evaluations": state.search.evaluations, "failures": state.search.failures}
 
-    def sensitive(self, model: Model, state: State) -> Outcome:
+    def sensitive(self, model: Model, state: State) -> Report:
         raise ProblemError(
             "Use oc.Optax to differentiate a solve over a basis: DirectSearch "
             "does not find a stationary point."

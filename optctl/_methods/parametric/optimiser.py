@@ -12,10 +12,10 @@ from optctl._canonical.model import Model, cost_size
 from optctl._canonical.spec import Spec
 from optctl._canonical.trajectory import Start
 from optctl._errors import ProblemError, Status
-from optctl._methods.base import Outcome
+from optctl._methods.base import Report
 from optctl._methods.parametric.family import as_basis
-from optctl._methods.parametric.flight import Flight, Setup
 from optctl._methods.parametric.lagrangian import Conditions
+from optctl._methods.parametric.rollout import Setup, Simulator
 from optctl._methods.parametric.search import Parametric, State
 from optctl._numerics import implicit, stepping
 from optctl._numerics.arrays import Array, Boxed, finite, join, largest, select, strongly_typed
@@ -86,11 +86,11 @@ class Optax(Parametric):
                     f"starts[{name!r}] has shape {value.shape}; each needs the same leading axis."
                 )
 
-    def measure(self, flight: Flight, setup: Setup, z: Array) -> tuple[Array, Conditions]:
+    def measure(self, simulator: Simulator, setup: Setup, z: Array) -> tuple[Array, Conditions]:
         if not self.starts:
-            return super().measure(flight, setup, z)
-        spec, scale = flight.model.spec, flight.model.scale
-        own = flight.constants(setup, z)[spec.p :]
+            return super().measure(simulator, setup, z)
+        spec, scale = simulator.model.spec, simulator.model.scale
+        own = simulator.constants(setup, z)[spec.p :]
         x0 = jnp.tile(own, (1 + len(next(iter(self.starts.values()))), 1))
         for name, value in self.starts.items():
             x0 = x0.at[1:, spec.span(name)].set(
@@ -98,8 +98,8 @@ class Optax(Parametric):
             )
 
         def one(x0: Array) -> tuple[Array, Conditions]:
-            flown = flight.fly(setup, z, x0)
-            return flown.cost, flight.conditions(setup, z, flown)
+            rollout = simulator.integrate(setup, z, x0)
+            return rollout.cost, simulator.conditions(setup, z, rollout)
 
         costs, conditions = jax.vmap(one)(x0)
         return jnp.mean(costs), jax.tree.map(jnp.ravel, conditions)
@@ -113,10 +113,10 @@ class Optax(Parametric):
         return State(z, self._fresh(z, jnp.ones(())), penalty, setup, jnp.int32(Status.RUNNING))
 
     def step(self, model: Model, state: State, tol: Array, may_move: Array) -> tuple[State, Array]:
-        flight, (z, inner, best, idle, damping) = Flight(self, model), state.search
+        simulator, (z, inner, best, idle, damping) = Simulator(self, model), state.search
 
         def merit(z: Array) -> tuple[Array, tuple[Array, Conditions]]:
-            cost, conditions = self.measure(flight, state.setup, z)
+            cost, conditions = self.measure(simulator, state.setup, z)
             return cost + state.penalty.cost(conditions), (cost, conditions)
 
         (value, (cost, conditions)), gradient = jax.value_and_grad(merit, has_aux=True)(z)
@@ -159,13 +159,13 @@ class Optax(Parametric):
     def _details(self, model: Model, state: State, cost: Array) -> dict[str, Array]:
         return {"mean cost": cost * model.cost_scale} if self.starts else {}
 
-    def sensitive(self, model: Model, state: State) -> Outcome:
+    def sensitive(self, model: Model, state: State) -> Report:
         def conditions(unknowns: Array, data: tuple[Boxed, Model, Setup]) -> Array:
             method: Any = data[0].open()
-            flight, (z, prices) = Flight(method, data[1]), jnp.split(unknowns, [len(state.z)])
+            simulator, (z, prices) = Simulator(method, data[1]), jnp.split(unknowns, [len(state.z)])
 
             def lagrangian(z: Array) -> tuple[Array, Conditions]:
-                cost, found = method.measure(flight, data[2], z)
+                cost, found = method.measure(simulator, data[2], z)
                 return cost - jnp.sum(found.weights * prices * found.values), found
 
             gradient, (level, lo, hi, _) = jax.grad(lagrangian, has_aux=True)(z)
@@ -175,7 +175,7 @@ class Optax(Parametric):
 
         data = Boxed.of(self), model, state.setup
         frozen = jax.lax.stop_gradient(data)
-        found = self.measure(Flight(self, frozen[1]), state.setup, state.z)[1]
+        found = self.measure(Simulator(self, frozen[1]), state.setup, state.z)[1]
         unknowns = implicit.dense_root(
             conditions, join([state.z, state.penalty.estimate(found)]), data
         )

@@ -12,10 +12,10 @@ from optctl._canonical.model import Model, cost_size
 from optctl._canonical.spec import Spec
 from optctl._canonical.trajectory import Start
 from optctl._errors import Status
-from optctl._methods.base import Method, Outcome
+from optctl._methods.base import Method, Report
 from optctl._methods.parametric.family import Family, groups
-from optctl._methods.parametric.flight import Flight, Setup
 from optctl._methods.parametric.lagrangian import FIRST_WEIGHT, Conditions, Penalty
+from optctl._methods.parametric.rollout import Setup, Simulator
 from optctl._numerics.arrays import Array, as_real, epsilon, first_true, largest, select
 
 
@@ -57,14 +57,14 @@ class Parametric(Method):
             solution._details["coefficients"]
         )
 
-    def measure(self, flight: Flight, setup: Setup, z: Array) -> tuple[Array, Conditions]:
-        flown = flight.fly(setup, z)
-        return flown.cost, flight.conditions(setup, z, flown)
+    def measure(self, simulator: Simulator, setup: Setup, z: Array) -> tuple[Array, Conditions]:
+        rollout = simulator.integrate(setup, z)
+        return rollout.cost, simulator.conditions(setup, z, rollout)
 
     def _begin(self, model: Model, start: Start) -> tuple[Setup, Array, Penalty]:
-        flight = Flight(self, model)
-        setup, z = flight.begin(start, self.stored)
-        count = jax.eval_shape(lambda z: self.measure(flight, setup, z)[1].values, z).size
+        simulator = Simulator(self, model)
+        setup, z = simulator.begin(start, self.stored)
+        count = jax.eval_shape(lambda z: self.measure(simulator, setup, z)[1].values, z).size
         known = start.path.last[np.array(model.spec.end_columns, int)]
         multipliers = jnp.zeros(count).at[: len(known)].set(known)
         return setup, z, Penalty(multipliers, as_real(FIRST_WEIGHT), as_real(np.inf))
@@ -103,16 +103,16 @@ class Parametric(Method):
     def _details(self, model: Model, state: State, cost: Array) -> dict[str, Array]:
         return {}
 
-    def _outcome(self, model: Model, state: State, multipliers: Array | None = None) -> Outcome:
-        flight, penalty = Flight(self, model), state.penalty
-        cost, conditions = self.measure(flight, state.setup, state.z)
-        own_start = lambda z: Parametric.measure(self, flight, state.setup, z)[1].values
+    def _outcome(self, model: Model, state: State, multipliers: Array | None = None) -> Report:
+        simulator, penalty = Simulator(self, model), state.penalty
+        cost, conditions = self.measure(simulator, state.setup, state.z)
+        own_start = lambda z: Parametric.measure(self, simulator, state.setup, z)[1].values
         count = jax.eval_shape(own_start, state.z).size
         multipliers = penalty.estimate(conditions) if multipliers is None else multipliers
         misses = penalty.misses(conditions)
         misses = jnp.max(misses.reshape(-1, count), axis=0) if count else misses
         details = self._details(model, state, cost)
-        return flight.outcome(state.setup, state.z, multipliers[:count], misses, details)
+        return simulator.report(state.setup, state.z, multipliers[:count], misses, details)
 
-    def report(self, model: Model, state: State) -> Outcome:
+    def report(self, model: Model, state: State) -> Report:
         return self._outcome(model, state)

@@ -1,4 +1,4 @@
-"""One step of the descent: fly the trial, judge it against its prediction, and plan the next."""
+"""One step of the descent: integrate the trial, judge it against its prediction, and plan the next."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -16,7 +16,7 @@ from optctl._methods.steepest.judgement import Outlook, concluded, judged, next_
 from optctl._methods.steepest.metric import Metric
 from optctl._methods.steepest.projection import Linear, Memory
 from optctl._methods.steepest.state import Counts, Nominal, State, bounds, flat, unflat
-from optctl._methods.steepest.sweep import Choice, Flight
+from optctl._methods.steepest.sweep import Choice, Rollout
 from optctl._numerics.arrays import Array, epsilon, join, largest, real, select
 from optctl._numerics.curve import Curve, spread
 from optctl._numerics.dense import matvec, vecmat
@@ -32,7 +32,7 @@ class Descent(NamedTuple):
     model: Model
     tol: Array
 
-    def fly(self, state: State, choice: Array, to_event: Array) -> Flight:
+    def integrate(self, state: State, choice: Array, to_event: Array) -> Rollout:
         accuracy = jnp.clip(1e-3 * self.tol, 100 * epsilon(), 1e-7)
         capacity = 6 * len(state.edges) + self.method.max_integration_steps
         chosen = unflat(self.model, choice)
@@ -67,8 +67,8 @@ class Descent(NamedTuple):
         )
 
         def survey() -> Nominal:
-            flight = self.fly(state, choice, state.to_event)
-            return self._surveyed(state, choice, flight, self._measure(state, choice, flight))
+            rollout = self.integrate(state, choice, state.to_event)
+            return self._surveyed(state, choice, rollout, self._measure(state, choice, rollout))
 
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(survey))
         return state._replace(nominal=blank._replace(choice=choice))
@@ -76,8 +76,10 @@ class Descent(NamedTuple):
     def direction(self, state: State) -> Callable:
         return lambda gradient: state.metric.direction(gradient, self.model.spec.m)
 
-    def eased(self, state: State, nominal: Nominal) -> Callable:
-        return lambda gradient: nominal.easing * self.direction(state)(nominal.easing * gradient)
+    def preconditioned(self, state: State, nominal: Nominal) -> Callable:
+        return lambda gradient: (
+            nominal.preconditioner * self.direction(state)(nominal.preconditioner * gradient)
+        )
 
     def linear(self, state: State, choice: Array, values: Array, influence: Influence) -> Linear:
         gradients = flat(influence.gradients)
@@ -94,63 +96,72 @@ class Descent(NamedTuple):
             gradients[0], gradients[1:], room, functionals.end_limits(self.model) - values[1:]
         )
 
-    def _measure(self, state: State, choice: Array, flight: Flight) -> Measured:
+    def _measure(self, state: State, choice: Array, rollout: Rollout) -> Measured:
         chosen = unflat(self.model, choice)
         return functionals.measure(
-            self.model, state.edges, chosen, flight, state.penalty, jnp.zeros(())
+            self.model, state.edges, chosen, rollout, state.penalty, jnp.zeros(())
         )[1]
 
-    def _surveyed(self, state: State, choice: Array, flight: Flight, measured: Measured) -> Nominal:
+    def _surveyed(
+        self, state: State, choice: Array, rollout: Rollout, measured: Measured
+    ) -> Nominal:
         chosen = unflat(self.model, choice)
         influence = functionals.influence(
-            self.model, self.method.solver, state.edges, chosen, flight, state.penalty
+            self.model, self.method.solver, state.edges, chosen, rollout, state.penalty
         )
         linear = self.linear(state, choice, measured.values, influence)
         active = projection.find_active(
             linear, self.direction(state), jnp.minimum(state.memory.curvature, 1e2)
         )
-        easing = jnp.ones_like(choice)
+        preconditioner = jnp.ones_like(choice)
         if self.method.directions == "quasi-newton" and self.method.weight is None:
             costates = vecmat(join([1.0, -active.multipliers]), influence.adjoints)
             curvature = functionals.control_curvature(
                 self.model, state.edges, chosen, measured.states, costates
             )
-            easing = flat(
-                unflat(self.model, easing)._replace(u=jnp.repeat(curvature[:, None] ** -0.5, 3, 1))
+            preconditioner = flat(
+                unflat(self.model, preconditioner)._replace(
+                    u=jnp.repeat(curvature[:, None] ** -0.5, 3, 1)
+                )
             )
         return Nominal(
-            choice, measured, influence, active, active.subspace.projected(linear.gradient), easing
+            choice,
+            measured,
+            influence,
+            active,
+            active.subspace.projected(linear.gradient),
+            preconditioner,
         )
 
-    def _flown(self, state: State) -> tuple[State, Array, Flight]:
-        """Fly the trial. A fresh path is first fitted to its stop, or steered if it has none."""
+    def _integrated(self, state: State) -> tuple[State, Array, Rollout]:
+        """Integrate the trial. A fresh path is first fitted to its stop, or steered if it has none."""
         choice, spec = state.nominal.choice + state.trial, self.model.spec
         if not spec.until:
-            return state, choice, self.fly(state, choice, state.to_event)
+            return state, choice, self.integrate(state, choice, state.to_event)
 
         def attempt(carry: tuple) -> tuple:
             count, choice, to_event, _, _ = carry
-            flight = self.fly(state, choice, to_event)
+            rollout = self.integrate(state, choice, to_event)
             chosen = unflat(self.model, choice)
-            unfitted = ~flight.hit | (jnp.abs(flight.tau - 1) > 1e-6)
+            unfitted = ~rollout.hit | (jnp.abs(rollout.tau - 1) > 1e-6)
             again = state.fresh & to_event & (count == 0) & unfitted
-            stretch = jnp.where(again & flight.hit, flight.tau, 1)
+            stretch = jnp.where(again & rollout.hit, rollout.tau, 1)
             stretched = Curve(state.edges / stretch, chosen.u)
             program = stretched.resampled(state.edges, _THIRDS).coefficients
             theta = chosen.theta * jnp.where(np.arange(spec.p) == spec.design.size, stretch, 1)
             fitted = jnp.clip(
                 flat(Choice(program, theta, chosen.x0)), *bounds(self.model, len(program))
             )
-            missed = state.fresh & to_event & ~flight.hit
+            missed = state.fresh & to_event & ~rollout.hit
             choice = jnp.where(again, fitted, choice)
-            return count + 1, choice, to_event & ~missed, flight, again | missed
+            return count + 1, choice, to_event & ~missed, rollout, again | missed
 
         blank = jax.tree.map(
-            jnp.zeros_like, jax.eval_shape(self.fly, state, choice, state.to_event)
+            jnp.zeros_like, jax.eval_shape(self.integrate, state, choice, state.to_event)
         )
         carry = 0, choice, state.to_event, blank, jnp.array(True)
-        _, choice, to_event, flight, _ = jax.lax.while_loop(lambda carry: carry[4], attempt, carry)
-        return state._replace(to_event=to_event), choice, flight
+        _, choice, to_event, rollout, _ = jax.lax.while_loop(lambda carry: carry[4], attempt, carry)
+        return state._replace(to_event=to_event), choice, rollout
 
     def _restoration(self, state: State, linear: Linear, miss: Array) -> Array:
         """The change that takes back what the trial missed its predicted end conditions by."""
@@ -181,7 +192,9 @@ class Descent(NamedTuple):
         left = jnp.sqrt(jnp.maximum(state.dP**2 - size(correction) ** 2, 0))
         steepest = -subspace.tangent(direction(nominal.projected))
         if learns:
-            descent = state.memory.descent(subspace, nominal.projected, self.eased(state, nominal))
+            descent = state.memory.descent(
+                subspace, nominal.projected, self.preconditioned(state, nominal)
+            )
             step = correction + descent * jnp.minimum(1, left / (size(descent) + 1e-300))
         else:
             descent = state.memory.curvature * steepest
@@ -203,19 +216,19 @@ class Descent(NamedTuple):
         subspace, prices = nominal.active.subspace, join([1.0, -nominal.active.multipliers])
         turn = flat(nominal.influence.gradients) - flat(state.nominal.influence.gradients)
         along, turn = subspace.tangent(state.trial), subspace.projected(vecmat(prices, turn))
-        learnt = state.memory.remember(along, turn, self.eased(state, nominal))
+        learnt = state.memory.remember(along, turn, self.preconditioned(state, nominal))
         informative = moved & (state.metric.size(along, self.model.spec.m) > 0.5 * length)
         return select(informative, learnt, state.memory)
 
     def step(self, state: State) -> tuple[State, Array]:
         model, fresh = self.model, state.fresh
-        state, choice, flight = self._flown(state)
-        previous, measured = state.nominal, self._measure(state, choice, flight)
+        state, choice, rollout = self._integrated(state)
+        previous, measured = state.nominal, self._measure(state, choice, rollout)
         verdict = judged(model, state, measured.values, self.tol, bool(self.method.corrections))
         accept, restore = verdict.accept, verdict.restore
         change = jnp.stack([state.predicted[0], measured.values[0] - previous.measured.values[0]])
 
-        survey = lambda: self._surveyed(state, choice, flight, measured)
+        survey = lambda: self._surveyed(state, choice, rollout, measured)
         nominal = jax.lax.cond(accept, survey, lambda: previous)
         length, moved = state.metric.size(state.trial, model.spec.m), accept & ~fresh
         state = state._replace(
@@ -230,7 +243,7 @@ class Descent(NamedTuple):
         amended = state.trial + self._restoration(state, linear, verdict.drift)
         slope = jnp.sum(nominal.projected * self.direction(state)(nominal.projected))
         outlook = Outlook.of(model, state, predicted, remaining, slope)
-        found_stop = flight.hit & (jnp.abs(flight.tau - 1) < 0.3)
+        found_stop = rollout.hit & (jnp.abs(rollout.tau - 1) < 0.3)
         counts = state.counts._replace(
             restorations=jnp.where(restore, state.counts.restorations + 1, 0),
             misses=state.counts.misses + (state.to_event & (length < 0.02) & ~found_stop),

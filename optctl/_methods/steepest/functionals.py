@@ -1,4 +1,4 @@
-"""The cost and the end conditions of one flight, and their gradients.
+"""The cost and the end conditions of one rollout, and their gradients.
 
 Path limits enter the cost as a penalty on their violation (Fitzgerald 3.9), shifted by multipliers
 so that a finite weight meets them exactly.
@@ -13,7 +13,7 @@ import numpy as np
 from optctl._canonical.grid import MIX, bend_price
 from optctl._canonical.model import Model
 from optctl._methods.steepest import sweep
-from optctl._methods.steepest.sweep import Choice, Flight
+from optctl._methods.steepest.sweep import Choice, Rollout
 from optctl._numerics.arrays import Array, epsilon, finite, join, largest
 from optctl._numerics.curve import blend, spread
 from optctl._numerics.radau import RADAU
@@ -41,35 +41,35 @@ def end_limits(model: Model) -> Array:
 
 
 def _stopped(
-    model: Model, edges: Array, choice: Choice, flight: Flight, level: Array
+    model: Model, edges: Array, choice: Choice, rollout: Rollout, level: Array
 ) -> tuple[Array, ...]:
     """The stop, moved to first order so that the stopping condition is at `level`.
 
     Its derivative gives the influence functions of Bryson and Denham's equation 51.
     """
     if not model.spec.until:
-        return flight.end, flight.tau, jnp.ones(())
-    frozen, y = jax.lax.stop_gradient((choice, flight.end))
-    interval = jnp.minimum(flight.reached // 3, len(edges) - 2)
-    flow = sweep.rate(model, edges, interval, frozen.u[interval], frozen.theta)(flight.tau, y)
+        return rollout.end, rollout.tau, jnp.ones(())
+    frozen, y = jax.lax.stop_gradient((choice, rollout.end))
+    interval = jnp.minimum(rollout.reached // 3, len(edges) - 2)
+    flow = sweep.rate(model, edges, interval, frozen.u[interval], frozen.theta)(rollout.tau, y)
     condition = lambda tau, y, theta: model.stop_value(model.locate(tau), y[:-1], theta)
     steepness = jax.jvp(
-        condition, (flight.tau, y, frozen.theta), (jnp.ones(()), flow, 0 * frozen.theta)
+        condition, (rollout.tau, y, frozen.theta), (jnp.ones(()), flow, 0 * frozen.theta)
     )[1]
-    miss = condition(flight.tau, flight.end, choice.theta) - level
-    shift = -miss * jnp.where(flight.hit, 1 / steepness, 0)
-    return flight.end + shift * flow, flight.tau + shift, steepness
+    miss = condition(rollout.tau, rollout.end, choice.theta) - level
+    shift = -miss * jnp.where(rollout.hit, 1 / steepness, 0)
+    return rollout.end + shift * flow, rollout.tau + shift, steepness
 
 
 def measure(
-    model: Model, edges: Array, choice: Choice, flight: Flight, penalty: Penalty, level: Array
+    model: Model, edges: Array, choice: Choice, rollout: Rollout, penalty: Penalty, level: Array
 ) -> tuple[Array, Measured]:
     """First the part of the cost that is spread along the path, then `values` without it."""
     spec, theta = model.spec, choice.theta
-    end, tau_end, steepness = _stopped(model, edges, choice, flight, level)
+    end, tau_end, steepness = _stopped(model, edges, choice, rollout, level)
     tau = spread(edges, RADAU.nodes)
-    is_past = jnp.arange(tau.size) >= jnp.minimum(flight.reached, tau.size - 1)
-    y = jnp.where(is_past[:, None], end, flight.points)
+    is_past = jnp.arange(tau.size) >= jnp.minimum(rollout.reached, tau.size - 1)
+    y = jnp.where(is_past[:, None], end, rollout.points)
     points = model.locate(jnp.where(is_past, tau_end, tau.ravel()), jnp.repeat(tau[:, 0], 3))
     x, u = y[:, :-1], blend(MIX, choice.u).reshape(tau.size, spec.m)
     weights = (jnp.diff(edges)[:, None] * RADAU.weights).ravel()
@@ -104,7 +104,7 @@ def measure(
     ends = (ends + whole_path[1:])[np.array(spec.end_columns, int)]
     if spec.until:
         # Once the root ends the path, what is left to ask is that the control program ends there.
-        ends = join([ends[:-1], jnp.where(flight.hit, tau_end - 1, ends[-1] - level)])
+        ends = join([ends[:-1], jnp.where(rollout.hit, tau_end - 1, ends[-1] - level)])
     end_cost = model.end_cost(last, x[-1], theta)
     parts = join([spread_cost + whole_path[0], end[-1] + end_cost, ends])
     measured = Measured(
@@ -130,20 +130,20 @@ class Influence(NamedTuple):
 
 
 def influence(
-    model: Model, solver: Any, edges: Array, choice: Choice, flight: Flight, penalty: Penalty
+    model: Model, solver: Any, edges: Array, choice: Choice, rollout: Rollout, penalty: Penalty
 ) -> Influence:
     def parts(choice: Choice, points: Array, end: Array, level: Array) -> Array:
         return measure(
-            model, edges, choice, flight._replace(points=points, end=end), penalty, level
+            model, edges, choice, rollout._replace(points=points, end=end), penalty, level
         )[0]
 
-    found = jax.jacrev(parts, (0, 1, 2, 3))(choice, flight.points, flight.end, jnp.zeros(()))
+    found = jax.jacrev(parts, (0, 1, 2, 3))(choice, rollout.points, rollout.end, jnp.zeros(()))
     spread_seeds = jnp.concatenate([found[1][0, :-1], found[2][:1]])
     direct, seeds, last, by_level = jax.tree.map(
         lambda a: jnp.concatenate([a[:1] + a[1:2], a[2:]]), found
     )
     seeds = seeds.swapaxes(0, 1)
-    swept, after = sweep.backward(model, solver, edges, choice, flight, seeds, last)
+    swept, after = sweep.backward(model, solver, edges, choice, rollout, seeds, last)
 
     # What is spread along the path acts at the points, but stands for a force between them.
     spread_seeds = spread_seeds[:, None] * (np.arange(len(last)) == 0)[:, None]

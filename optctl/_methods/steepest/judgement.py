@@ -29,7 +29,7 @@ def _merit(model: Model, state: State, values: Array) -> Array:
 class Verdict(NamedTuple):
     ratio: Array  # of the gain in merit to the gain that was predicted
     drift: Array  # of the active end conditions, from their prediction
-    restore: Array  # the end conditions alone spoilt the trial: restore them and fly it again
+    restore: Array  # the end conditions alone spoilt the trial: restore them and integrate it again
     accept: Array
 
 

@@ -11,10 +11,10 @@ from optctl._canonical.model import Model
 from optctl._canonical.spec import Spec
 from optctl._canonical.trajectory import Start
 from optctl._errors import ProblemError
-from optctl._methods.base import Method, Outcome
+from optctl._methods.base import Method, Report
 from optctl._methods.interior.polish import with_collocation_derivatives
 from optctl._methods.steepest.descent import Descent
-from optctl._methods.steepest.report import blame, influence_functions, trajectory
+from optctl._methods.steepest.report import influence_functions, trajectory, violations
 from optctl._methods.steepest.state import State
 from optctl._numerics import stepping
 from optctl._numerics.arrays import Array, as_real
@@ -26,7 +26,7 @@ _DIRECTIONS = ("quasi-newton", "steepest", "ravine")
 class SteepestDescent(Method):
     """Gradient projection with adjoint influence functions.
 
-    Each step flies the controls forward, sweeps the influence functions of the cost and of every
+    Each step integrates the controls forward, sweeps the influence functions of the cost and of every
     end condition backward, and changes the controls by an amount dP. Every iterate is a true path
     of the dynamics, and only first derivatives are used. Choose it for a path that must run to an
     event, for the influence functions themselves, or for a rough answer from a poor guess; it is
@@ -47,7 +47,7 @@ class SteepestDescent(Method):
         corrections: Restore the end conditions with Kelley's correction functions and not with the
             influence functions: a number of polynomials, or functions of time scaled to [0, 1].
         max_time_change: The most that one step may change the duration, as a share of it.
-        max_integration_steps: For one flight, beyond six for each interval.
+        max_integration_steps: For one rollout, beyond six for each interval.
     """
 
     solver: Any = eqx.field(static=True)
@@ -106,12 +106,12 @@ class SteepestDescent(Method):
     def step(self, model: Model, state: State, tol: Array, may_move: Array) -> tuple[State, Array]:
         return Descent(self, model, tol).step(state)
 
-    def report(self, model: Model, state: State) -> Outcome:
+    def report(self, model: Model, state: State) -> Report:
         direction = Descent(self, model, state.dP).direction(state)
         details = influence_functions(model, state, direction)
-        return Outcome(trajectory(model, state), blame(model, state), details)
+        return Report(trajectory(model, state), violations(model, state), details)
 
-    def sensitive(self, model: Model, state: State) -> Outcome:
+    def sensitive(self, model: Model, state: State) -> Report:
         if model.spec.whole_path:
             raise ProblemError(
                 "A solve with CorrelatedNoise cannot be differentiated; model the noise as a state."

@@ -57,7 +57,7 @@ def trajectory(model: Model, state: State) -> Trajectory:
     )
 
 
-def blame(model: Model, state: State) -> Array:
+def violations(model: Model, state: State) -> Array:
     spec, measured = model.spec, state.nominal.measured
     at_end = vecmat(jnp.abs(violation(model, measured.values)), _selector(model, spec.end_columns))
     return at_end + vecmat(measured.path_error, _selector(model, spec.held_columns))

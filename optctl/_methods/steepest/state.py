@@ -21,7 +21,7 @@ class Nominal(NamedTuple):
     influence: Influence
     active: Active
     projected: Array  # the gradient of the cost, along the active conditions
-    easing: Array  # the square root of the first inverse Hessian, relative to the metric
+    preconditioner: Array  # the square root of the first inverse Hessian, relative to the metric
 
 
 class Counts(NamedTuple):
@@ -34,7 +34,7 @@ class Counts(NamedTuple):
 
 class State(NamedTuple):
     nominal: Nominal
-    trial: Array  # the change of the choice to fly next
+    trial: Array  # the change of the choice to integrate next
     predicted: Array  # its change of the cost and of the end conditions
     dP: Array
     price: Array  # of a violation, in the merit
@@ -42,7 +42,7 @@ class State(NamedTuple):
     penalty: Penalty
     path_error: Array  # at the penalty's last update
     to_event: Array
-    fresh: Array  # the nominal path must be flown anew
+    fresh: Array  # the nominal path must be integrated anew
     counts: Counts
     edges: Array
     metric: Metric

@@ -28,7 +28,7 @@ class Choice(NamedTuple):
     x0: Array
 
 
-class Flight(NamedTuple):
+class Rollout(NamedTuple):
     points: Array  # y at the Radau points; any after the stop are not reached
     end: Array  # y at the stop
     tau: Array  # of the stop
@@ -50,8 +50,8 @@ def rate(model: Model, edges: Array, interval: Array, u: Array, theta: Array) ->
     return flow
 
 
-class _Flying(NamedTuple):
-    flight: Flight
+class _Stepping(NamedTuple):
+    rollout: Rollout
     width: Array
     stop: Array  # the stopping condition, and the direction of its crossing once that is armed
     trials: Array
@@ -65,7 +65,7 @@ def forward(
     to_event: Array,
     tol: Array,
     capacity: int,
-) -> Flight:
+) -> Rollout:
     """With `to_event`, the path ends at the root of the stopping condition instead of at 1."""
     count = 3 * (len(edges) - 1)
     stops = join([spread(edges, RADAU.nodes), HORIZON])
@@ -79,18 +79,18 @@ def forward(
             [value, jnp.where((direction == 0) & near_side, -jnp.sign(value), direction)]
         )
 
-    def attempt(flying: _Flying) -> _Flying:
-        flight, stop, hit = flying.flight, flying.stop, jnp.array(False)
-        tau, y, index = flight.tau, flight.end, flight.reached
+    def attempt(progress: _Stepping) -> _Stepping:
+        rollout, stop, hit = progress.rollout, progress.stop, jnp.array(False)
+        tau, y, index = rollout.tau, rollout.end, rollout.reached
         interval = jnp.minimum(index, count - 1) // 3
-        lands = flying.width >= stops[index] - tau
-        width = jnp.where(lands, stops[index] - tau, flying.width)
+        lands = progress.width >= stops[index] - tau
+        width = jnp.where(lands, stops[index] - tau, progress.width)
         flow = rate(model, edges, interval, choice.u[interval], choice.theta)
         following, error = stepping.step(solver, flow, tau, width, y)
         excess = finite(jnp.sum(jnp.abs(error) / (1 + jnp.abs(following))) / tol, 1e9)
         accept = excess <= 1
         proposal = width * jnp.clip(0.8 * (excess + 1e-30) ** exponent, 0.2, 5)
-        proposal = jnp.where(accept & lands, jnp.maximum(proposal, flying.width), proposal)
+        proposal = jnp.where(accept & lands, jnp.maximum(proposal, progress.width), proposal)
         if model.spec.until:
             value = condition(tau + width, following)
             watching = to_event & accept & (stop[1] != 0)
@@ -101,33 +101,39 @@ def forward(
             accept &= ~across
             stop = jnp.where(accept, armed(value, stop[1]), stop)
         row = join([tau, width, index, lands & ~hit, y])
-        flight = Flight(
-            points=jax.lax.dynamic_update_index_in_dim(flight.points, following, index, 0),
+        rollout = Rollout(
+            points=jax.lax.dynamic_update_index_in_dim(rollout.points, following, index, 0),
             end=jnp.where(accept, following, y),
             tau=jnp.where(accept, jnp.where(lands, stops[index], tau + width), tau),
             reached=index + (accept & lands & ~hit),
             hit=hit,
-            tape=jax.lax.dynamic_update_index_in_dim(flight.tape, row, flight.steps, 0),
-            steps=flight.steps + accept,
+            tape=jax.lax.dynamic_update_index_in_dim(rollout.tape, row, rollout.steps, 0),
+            steps=rollout.steps + accept,
         )
-        return _Flying(flight, proposal, stop, flying.trials + 1)
+        return _Stepping(rollout, proposal, stop, progress.trials + 1)
 
-    def under_way(flying: _Flying) -> Array:
-        flight = flying.flight
+    def under_way(progress: _Stepping) -> Array:
+        rollout = progress.rollout
         alive = (
-            (flight.steps < capacity)
-            & (flying.trials < 2 * capacity)
-            & (flying.width > epsilon() ** 2)
+            (rollout.steps < capacity)
+            & (progress.trials < 2 * capacity)
+            & (progress.width > epsilon() ** 2)
         )
-        return alive & ~flight.hit & (flight.reached < count + to_event)
+        return alive & ~rollout.hit & (rollout.reached < count + to_event)
 
     y, zero = join([choice.x0, 0.0]), jnp.zeros((), int)
     tape, points = jnp.zeros((capacity, len(y) + 4)), jnp.zeros((count + 1, len(y)))
-    flight = Flight(points, y, jnp.zeros(()), zero, jnp.array(False), tape, zero)
-    stop = armed(condition(flight.tau, y), 0.0) if model.spec.until else jnp.zeros(2)
-    flight = jax.lax.while_loop(under_way, attempt, _Flying(flight, stops[0], stop, zero)).flight
-    whole = jnp.where(to_event, flight.hit, flight.reached == count) & (largest(flight.end) < 1e12)
-    return flight._replace(points=flight.points[:count], end=jnp.where(whole, flight.end, jnp.nan))
+    rollout = Rollout(points, y, jnp.zeros(()), zero, jnp.array(False), tape, zero)
+    stop = armed(condition(rollout.tau, y), 0.0) if model.spec.until else jnp.zeros(2)
+    rollout = jax.lax.while_loop(
+        under_way, attempt, _Stepping(rollout, stops[0], stop, zero)
+    ).rollout
+    whole = jnp.where(to_event, rollout.hit, rollout.reached == count) & (
+        largest(rollout.end) < 1e12
+    )
+    return rollout._replace(
+        points=rollout.points[:count], end=jnp.where(whole, rollout.end, jnp.nan)
+    )
 
 
 def backward(
@@ -135,7 +141,7 @@ def backward(
     solver: Any,
     edges: Array,
     choice: Choice,
-    flight: Flight,
+    rollout: Rollout,
     seeds: Array,
     last: Array,
 ) -> tuple[Choice, Array]:
@@ -148,7 +154,7 @@ def backward(
 
     def undo(carry: tuple) -> tuple:
         steps, adjoint, by_control, by_theta, after = carry
-        row = flight.tape[steps - 1]
+        row = rollout.tape[steps - 1]
         index = row[2].astype(int)
         interval = jnp.minimum(index, count - 1) // 3
         lands = (row[3] > 0) & (index < count)
@@ -169,7 +175,7 @@ def backward(
 
     by_control = jnp.zeros((count // 3, len(last), *choice.u.shape[1:]))
     after = jnp.broadcast_to(last, (count + 1, *last.shape))
-    start = flight.steps, last, by_control, jnp.zeros((len(last), len(choice.theta))), after
+    start = rollout.steps, last, by_control, jnp.zeros((len(last), len(choice.theta))), after
     _, adjoint, by_control, by_theta, after = jax.lax.while_loop(lambda c: c[0] > 0, undo, start)
     after = jax.lax.dynamic_update_index_in_dim(after, adjoint, 0, 0)
     return Choice(by_control.swapaxes(0, 1), by_theta, adjoint[:, :-1]), after

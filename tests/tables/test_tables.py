@@ -10,7 +10,7 @@ from scipy.interpolate import CubicSpline
 
 import optctl as oc
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parents[1] / "data"
 THRUST, AERO = (DATA / "f4-thrust.csv").read_text(), (DATA / "f4-aero.csv").read_text()
 
 

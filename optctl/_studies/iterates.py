@@ -6,8 +6,8 @@ from typing import Any
 
 from optctl._errors import ConvergenceWarning
 from optctl._methods.base import Method
+from optctl._plots import figures
 from optctl._problem.problem import Problem
-from optctl._solution import plots
 from optctl._solution.export import optional
 from optctl._solve.solve import solve
 
@@ -27,17 +27,17 @@ def plot_iterates(
 
     A solve keeps no iterates, so this repeats it; `options` go to `solve`.
     """
-    ax, colours = plots.axes_for(ax, 1)[0], optional("matplotlib", "plot").colormaps["viridis_r"]
+    ax, colours = figures.axes_for(ax, 1)[0], optional("matplotlib", "plot").colormaps["viridis_r"]
     for index, count in enumerate(steps, 1):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
             solution = solve(problem, method, intervals=intervals, max_steps=count, **options)
-        times, series = plots.sampled(solution)
+        times, series = figures.sampled(solution)
         label = f"{int(solution.iterations)}: {float(solution.cost):.6g}"
-        horizontal = times if across is None else plots.pick(series, across)
+        horizontal = times if across is None else figures.pick(series, across)
         ax.plot(
-            horizontal, plots.pick(series, name), color=colours(index / len(steps)), label=label
+            horizontal, figures.pick(series, name), color=colours(index / len(steps)), label=label
         )
-    ax.set(xlabel=plots.literal(across or "t"), ylabel=plots.literal(name))
+    ax.set(xlabel=figures.literal(across or "t"), ylabel=figures.literal(name))
     ax.legend(title="step: cost", fontsize="small")
     return ax

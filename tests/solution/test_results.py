@@ -11,7 +11,7 @@ from problems import cart
 
 import optctl as oc
 
-VERSION_1 = Path(__file__).parent / "data" / "version-1.optctl"
+VERSION_1 = Path(__file__).parents[1] / "data" / "version-1.optctl"
 
 
 @pytest.fixture(scope="module")

@@ -10,7 +10,7 @@ from optctl._canonical import mesh
 from optctl._canonical.model import Model
 from optctl._canonical.trajectory import Start, Trajectory
 from optctl._errors import ProblemError
-from optctl._methods.base import Outcome
+from optctl._methods.base import Report
 from optctl._methods.parametric.family import Family
 from optctl._methods.parametric.lagrangian import Conditions
 from optctl._numerics import stepping
@@ -30,7 +30,7 @@ class Setup(NamedTuple):
     constants: Array  # theta and the initial state, for the entries that the search leaves alone
 
 
-class Flown(NamedTuple):
+class Rollout(NamedTuple):
     edges: Array
     y: Array  # (intervals, nodes, n + 1)
     columns: Array
@@ -38,7 +38,7 @@ class Flown(NamedTuple):
     cost: Array
 
 
-class Flight:
+class Simulator:
     """The unknowns are the scaled coefficients, theta, and the initial state if any is free."""
 
     def __init__(self, method: Any, model: Model) -> None:
@@ -86,9 +86,9 @@ class Flight:
         lo, hi = self.model.bounds.along[:, spec.u]
         return jnp.where(u < lo, lo, jnp.where(u > hi, hi, u))
 
-    def fly(
+    def integrate(
         self, setup: Setup, z: Array, x0: Array | None = None, kicks: Array | None = None
-    ) -> Flown:
+    ) -> Rollout:
         """`kicks` are added to the state at the nodes; the derivative by them is the costate."""
         model, spec = self.model, self.model.spec
         coefficients = self.family.unflat(z[: self.family.size] * setup.sizes)
@@ -122,50 +122,50 @@ class Flight:
 
         seen = jax.vmap(jax.vmap(columns, (0, None, 0)))(times, middles[::3], y)
         end_cost = model.end_cost(model.locate(jnp.ones(()), middles[-1]), end[:-1], theta)
-        return Flown(edges, y, seen, end_cost, end[-1] + end_cost)
+        return Rollout(edges, y, seen, end_cost, end[-1] + end_cost)
 
-    def conditions(self, setup: Setup, z: Array, flown: Flown) -> Conditions:
+    def conditions(self, setup: Setup, z: Array, rollout: Rollout) -> Conditions:
         """In order: the end conditions, and the limits on the constants, the path and rates."""
         model, spec, (_, along, last) = self.model, self.model.spec, self.model.bounds
         ends = np.array(spec.end_columns, int)
         held = spec.held_columns
-        widths = jnp.diff(flown.edges)
-        at_edges = jnp.concatenate([flown.columns[:1, 0], flown.columns[:, -1]])[:, ends]
-        due = jnp.argmin(jnp.abs(flown.edges[:, None] - model.when[ends]), axis=0)
+        widths = jnp.diff(rollout.edges)
+        at_edges = jnp.concatenate([rollout.columns[:1, 0], rollout.columns[:, -1]])[:, ends]
+        due = jnp.argmin(jnp.abs(rollout.edges[:, None] - model.when[ends]), axis=0)
         lo, hi = box = self.box[:, : self.searched]
         box = jnp.where(lo == hi, np.array([[-np.inf], [np.inf]]), box)
         limited, rates = self.family.rates()
-        u = flown.columns[..., spec.u][..., limited] * model.scale[spec.u][limited]
+        u = rollout.columns[..., spec.u][..., limited] * model.scale[spec.u][limited]
         # The difference from each node to the next, across the edges too, so that a jump counts.
         u = jnp.concatenate([u[:1, 0], u[:, 1:].reshape(3 * len(u), len(limited))])
-        duration = model.elapsed(flown.columns[0, 0, spec.theta])[-1]
+        duration = model.elapsed(rollout.columns[0, 0, spec.theta])[-1]
         gaps = jnp.repeat(jnp.maximum(widths, 1e-9), 3)[:, None] / 3 * duration
         relative = jnp.diff(u, axis=0) / (gaps * rates)
         weights = jax.lax.stop_gradient(jnp.diff(setup.edges))[:, None] * _SIMPSON
         parts = [
             (at_edges[due, np.arange(len(ends))], *last[:, ends], 1.0),
             (z[self.family.size :], *box, 1.0),
-            (flown.columns[..., held], *along[:, held], weights[..., None]),
+            (rollout.columns[..., held], *along[:, held], weights[..., None]),
             (relative, -1.0, 1.0, 1 / len(relative)),
         ]
         return Conditions(
             *(join([jnp.broadcast_to(part[i], part[0].shape) for part in parts]) for i in range(4))
         )
 
-    def outcome(
+    def report(
         self, setup: Setup, z: Array, multipliers: Array, misses: Array, details: dict
-    ) -> Outcome:
+    ) -> Report:
         spec, count = self.model.spec, len(setup.edges) - 1
 
-        def lagrangian(kicks: Array, z: Array) -> tuple[Array, tuple[Flown, Array]]:
-            flown = self.fly(setup, z, kicks=kicks)
-            conditions = self.conditions(setup, z, flown)
-            return flown.cost - jnp.sum(conditions.weights * multipliers * conditions.values), (
-                flown,
+        def lagrangian(kicks: Array, z: Array) -> tuple[Array, tuple[Rollout, Array]]:
+            rollout = self.integrate(setup, z, kicks=kicks)
+            conditions = self.conditions(setup, z, rollout)
+            return rollout.cost - jnp.sum(conditions.weights * multipliers * conditions.values), (
+                rollout,
                 conditions.weights,
             )
 
-        by_kick, (flown, _) = jax.grad(lagrangian, has_aux=True)(
+        by_kick, (rollout, _) = jax.grad(lagrangian, has_aux=True)(
             jnp.zeros((3 * count, 2, spec.n + 1)), z
         )
         left, inner = by_kick[::3, :1], by_kick[:, 1].reshape(count, 3, -1)
@@ -177,10 +177,10 @@ class Flight:
         cuts = np.cumsum([len(ends), self.searched, 4 * count * len(held)])
         of_ends, of_box, of_path, _ = jnp.split(multipliers, cuts)
         missed = jnp.split(misses, cuts)
-        edges, theta = flown.edges, flown.columns[0, 0, spec.theta]
-        u = Curve.through(edges, _NODES, flown.columns[..., spec.u]).coefficients
+        edges, theta = rollout.edges, rollout.columns[0, 0, spec.theta]
+        u = Curve.through(edges, _NODES, rollout.columns[..., spec.u]).coefficients
         path = Trajectory(
-            x=Curve.through(edges, _NODES, flown.y[..., :-1]),
+            x=Curve.through(edges, _NODES, rollout.y[..., :-1]),
             u=Curve(edges, jnp.clip(u, *self.model.bounds.along[:, spec.u])),
             theta=theta,
             costate=Curve.through(edges, _NODES, costate),
@@ -189,12 +189,14 @@ class Flight:
             ),
             along=Curve.through(edges, _NODES, of_path.reshape(count, 4, len(held)) @ held),
             last=of_ends @ ends,
-            spent=flown.y[:, -1, -1] - flown.y[:, 0, -1],
-            end_cost=flown.end_cost,
+            spent=rollout.y[:, -1, -1] - rollout.y[:, 0, -1],
+            end_cost=rollout.end_cost,
         )
         limited = np.eye(spec.columns)[spec.u][self.family.rates()[0]]
-        blame = missed[0] @ ends + largest(missed[2].reshape(4 * count, len(held)), 0) @ held
-        blame += largest(missed[3].reshape(3 * count, len(limited)), 0) @ limited
-        return Outcome(
-            path, finite(blame), details | {"coefficients": z[: self.family.size] * setup.sizes}
+        violations = missed[0] @ ends + largest(missed[2].reshape(4 * count, len(held)), 0) @ held
+        violations += largest(missed[3].reshape(3 * count, len(limited)), 0) @ limited
+        return Report(
+            path,
+            finite(violations),
+            details | {"coefficients": z[: self.family.size] * setup.sizes},
         )

@@ -104,7 +104,7 @@ def test_a_shrinking_horizon_stays_on_the_optimal_path():
 
 
 def python(code, *arguments, **environment):
-    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parent)} | environment
+    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1])} | environment
     prelude = "import sys, optctl as oc, jax, numpy as np\nfrom problems import cart\n"
     command = [sys.executable, "-c", prelude + code, *map(str, arguments)]
     return subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True)
@@ -175,6 +175,6 @@ def test_ctrl_c_ends_a_batch(monkeypatch):
     def interrupt(done, total):
         raise KeyboardInterrupt(done)
 
-    monkeypatch.setattr("optctl._solve.dispatch.show_bar", interrupt)
+    monkeypatch.setattr("optctl._studies.dispatch.show_bar", interrupt)
     with pytest.raises(KeyboardInterrupt, match=r"^8$"):
         oc.solve_batch(cart(), final={"x": np.linspace(1, 2, 800)}, intervals=3, progress=True)

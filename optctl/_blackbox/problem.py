@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from optctl._blackbox.search import HostSearch
 from optctl._display import Displayed
 from optctl._errors import ProblemError, Status
-from optctl._finite.host import HostSearch
 from optctl._methods.parametric.bases import Policy, Series
 from optctl._methods.parametric.direct import DirectSearch
 from optctl._methods.parametric.family import Family

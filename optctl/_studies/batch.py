@@ -17,12 +17,12 @@ from optctl._problem import values
 from optctl._problem.markers import Free
 from optctl._problem.problem import Problem
 from optctl._solution.solution import Solution
-from optctl._solve import dispatch
 from optctl._solve.refinement import refine
 from optctl._solve.run import Result
 from optctl._solve.settings import MAX_BYTES, check_problem, check_size, working_bytes
 from optctl._solve.solve import reported
-from optctl._solve.task import Task
+from optctl._solve.solver import Solver
+from optctl._studies import dispatch
 
 # The rows of history that a whole batch keeps, shared among its members.
 _HISTORY_ROWS = 500_000
@@ -47,17 +47,19 @@ class _Own(NamedTuple):
 @compiled(static=(2, 3, 4))
 def _member(shared: _Shared, own: _Own, intervals: int, rows: int, finish: bool) -> Result:
     problem = shared.problem.open().replace(**own.entries.open())
-    task = Task.of(problem, shared.method.open(), shared.tol, None, intervals)
-    task = dataclasses.replace(task, settings=task.settings._replace(max_steps=shared.max_steps))
+    solver = Solver.of(problem, shared.method.open(), shared.tol, None, intervals)
+    solver = dataclasses.replace(
+        solver, settings=solver.settings._replace(max_steps=shared.max_steps)
+    )
     guess = shared.guess.open() if own.guess is None else own.guess
-    solution, accuracy = task.traced(guess, intervals, own.edges, rows)
-    return task.finished(solution) if finish else solution, accuracy
+    solution, accuracy = solver.traced(guess, intervals, own.edges, rows)
+    return solver.finished(solution) if finish else solution, accuracy
 
 
 @compiled()
 def _finished(shared: _Shared, own: _Own) -> Solution:
     problem = shared.problem.open().replace(**own.entries.open())
-    return Task.of(problem, shared.method.open(), shared.tol, None, 1).finished(own.guess)
+    return Solver.of(problem, shared.method.open(), shared.tol, None, 1).finished(own.guess)
 
 
 def _stacked(value: Any, like: Any, label: str) -> Any:
@@ -102,8 +104,8 @@ def _entries(problem: Problem, given: dict[str, Any]) -> tuple[Boxed, int]:
     return Boxed.of(entries), next(iter(sizes.values()))
 
 
-def _bytes_of_result(task: Task, intervals: int) -> int:
-    spec = task.model.spec
+def _bytes_of_result(solver: Solver, intervals: int) -> int:
+    spec = solver.model.spec
     return 8 * (intervals * (8 * spec.n + 3 * spec.m + 3 * spec.columns + 12) + 10 * spec.columns)
 
 
@@ -142,10 +144,10 @@ def solve_batch(
     entries, count = _entries(
         problem, {part: value for part, value in given.items() if value is not None}
     )
-    task = Task.of(problem, method, tol, max_steps, intervals, throw, progress)
-    settings, size = task.settings, intervals or task.first_size(guess) // 4
-    check_size(task.model, size)
-    if count * _bytes_of_result(task, size) > MAX_BYTES:
+    solver = Solver.of(problem, method, tol, max_steps, intervals, throw, progress)
+    settings, size = solver.settings, intervals or solver.first_size(guess) // 4
+    check_size(solver.model, size)
+    if count * _bytes_of_result(solver, size) > MAX_BYTES:
         raise ProblemError(
             f"Split the batch: the solutions of {count:,} members are past "
             f"the limit of {MAX_BYTES >> 30} GiB."
@@ -172,7 +174,7 @@ def solve_batch(
             plan.map,
             _member,
             (count, rows, intervals is not None),
-            working_bytes(task.model, count),
+            working_bytes(solver.model, count),
         )
         if not (is_eager() and plan.vectorise) or settings.max_steps <= _FIRST_PASS_STEPS:
             return run(shared, own)
@@ -190,11 +192,11 @@ def solve_batch(
         solution = refine(
             (solution, accuracy), attempt, float(settings.tol), settings.method.meshes[1]
         )
-        if task.reduction:
+        if solver.reduction:
             solution = plan.map(
                 _finished,
                 (),
-                working_bytes(task.model, size),
+                working_bytes(solver.model, size),
                 shared,
                 _Own(entries, solution, None),
             )

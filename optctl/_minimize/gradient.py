@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from optctl._errors import Status
-from optctl._methods.base import Run, iterate, new_run
+from optctl._methods.base import Loop, iterate, new_loop
 from optctl._methods.steepest.projection import MEMORY, Memory, Subspace
 from optctl._numerics.arrays import Array, epsilon, first_true, largest, select
 
@@ -141,7 +141,7 @@ def _step(
     return State(moved, multipliers, (x, projected), memory, evaluations, status), level[:1]
 
 
-def descend(method: Any, fn: Callable, x: Array, tol: Array, max_steps: Array) -> Run:
+def descend(method: Any, fn: Callable, x: Array, tol: Array, max_steps: Array) -> Loop:
     multipliers = jnp.zeros(jax.eval_shape(fn, x).size - 1)
     state = State(
         x,
@@ -151,7 +151,7 @@ def descend(method: Any, fn: Callable, x: Array, tol: Array, max_steps: Array) -
         jnp.zeros((), int),
         jnp.int32(Status.RUNNING),
     )
-    run = new_run(state, jnp.array(True), 1, 1)
+    run = new_loop(state, jnp.array(True), 1, 1)
     return iterate(
         lambda state, may_move: _step(method, fn, tol, state, may_move),
         run,

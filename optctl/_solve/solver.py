@@ -35,7 +35,7 @@ def noted(solution: Solution, *notes: str) -> Solution:
 
 
 @dataclasses.dataclass(frozen=True)
-class Task:
+class Solver:
     """A problem, translated, with the settings to solve it by."""
 
     problem: Problem
@@ -54,7 +54,7 @@ class Task:
         intervals: Any,
         throw: bool = False,
         progress: bool = False,
-    ) -> "Task":
+    ) -> "Solver":
         problem = problem._current()
         costs = problem.running_cost, problem.terminal_cost
         if all(cost is None for cost in costs) and not problem.random_cost:
@@ -112,7 +112,7 @@ class Task:
         starter = None if isinstance(guess, Solution) else self.settings.method.starter()
         if starter is None:
             return model, start
-        rough = Task.of(self.problem, starter, None, None, intervals)
+        rough = Solver.of(self.problem, starter, None, None, intervals)
         found = rough.eager(guess, intervals) if is_eager() else rough.traced(guess, intervals)[0]
         # A path that is only stationary still starts an indirect method well.
         usable = found.success | (found.status == int(Status.NOT_A_MINIMUM))
@@ -183,18 +183,18 @@ class Task:
         return restarts.is_wild(run_in_stages(flight, self.settings.rows)[0])
 
     def _refined(self, guess: Any, first: Result) -> Solution:
-        task, (method, tol, *_) = self, self.settings
+        solver, (method, tol, *_) = self, self.settings
 
         def again(last: Solution, edges: np.ndarray) -> Result:
-            nonlocal task
+            nonlocal solver
             if isinstance(method, InteriorPoint) and rings(last):
-                calming = as_real(min(_CALMING * task.model.calming, _CALMING**2))
-                task = dataclasses.replace(
-                    task, model=dataclasses.replace(task.model, calming=calming)
+                smoothing = as_real(min(_CALMING * solver.model.smoothing, _CALMING**2))
+                solver = dataclasses.replace(
+                    solver, model=dataclasses.replace(solver.model, smoothing=smoothing)
                 )
             # A grossly wrong answer may only exploit its mesh: the guess is a better start.
             source = guess if float(last.error) > 0.1 and method.free_form else last
-            return task._persevering(source, *task._started(source, len(edges) - 1, edges))
+            return solver._persevering(source, *solver._started(source, len(edges) - 1, edges))
 
         return refine(first, again, float(tol), method.meshes[1])
 

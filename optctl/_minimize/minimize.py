@@ -10,14 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from optctl._blackbox.search import HostSearch
 from optctl._errors import ConvergenceWarning, ProblemError, Status
-from optctl._finite.gradient import Newton, descend
-from optctl._finite.host import HostSearch
 from optctl._jax import is_eager
 from optctl._methods.parametric.direct import DirectSearch
 from optctl._methods.parametric.extrem import Search
 from optctl._methods.parametric.lagrangian import Conditions
 from optctl._methods.steepest.method import SteepestDescent
+from optctl._minimize.gradient import Newton, descend
 from optctl._numerics import implicit
 from optctl._numerics.arrays import Array, Boxed, as_real, first_true, join
 from optctl._numerics.compiling import compiled

@@ -1,0 +1,1 @@
+"""Searching on functions that are not written in JAX."""

@@ -1,1 +1,0 @@
-"""Problems with finitely many unknowns: functions, and black boxes under a basis."""

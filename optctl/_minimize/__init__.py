@@ -1,0 +1,1 @@
+"""The least value of a function of finitely many variables."""

@@ -1,0 +1,1 @@
+"""Many solves, built on `solve`: batches, receding horizons and several starts."""
