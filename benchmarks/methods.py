@@ -24,7 +24,7 @@ METHODS = {
 
 
 def perturbed(solution: oc.Solution, size: float, seed: int) -> oc.Solution:
-    random, path, changes = np.random.default_rng(seed), solution._path, {}
+    random, path, changes = np.random.default_rng(seed), solution._result.path, {}
     for name in ("x", "u", "costate"):
         values = np.asarray(getattr(path, name).coefficients)
         s = (np.arange(len(values))[:, None] + np.linspace(0, 1, values.shape[1]))[..., None] / len(

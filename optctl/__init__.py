@@ -1,48 +1,82 @@
 """Differentiable optimal control in JAX."""
 
+import importlib
+from typing import TYPE_CHECKING
+
 from optctl._jax import configure_process
 
 configure_process()
 
-# isort: split
-from optctl import bases, examples
-from optctl._analysis.neighbouring import conjugate_points, feedback
-from optctl._analysis.sampling import monte_carlo
-from optctl._analysis.simulation import simulate
-from optctl._analysis.verification import verify
-from optctl._blackbox.problem import BlackBox
-from optctl._errors import ConvergenceWarning, ProblemError, SolveError, Status
-from optctl._methods.indirect.methods import Quasilinearization, Shooting, SwitchingTimes
-from optctl._methods.interior.method import InteriorPoint
-from optctl._methods.parametric.direct import DirectSearch
-from optctl._methods.parametric.optimiser import Optax
-from optctl._methods.steepest.method import SteepestDescent
-from optctl._minimize.gradient import Newton
-from optctl._minimize.minimize import minimize
-from optctl._problem.chance import (
-    Chance,
-    CorrelatedNoise,
-    Deviation,
-    Limit,
-    MeanSquare,
-    PathChance,
-    Probability,
-    Quantile,
-    Random,
-    RunningMeanSquare,
-    WhiteNoise,
-)
-from optctl._problem.markers import At, Free, Integral, Path, Terminal, Until
-from optctl._problem.problem import Problem
-from optctl._solution.solution import Solution, load
-from optctl._solve.solve import solve
-from optctl._studies.batch import solve_batch
-from optctl._studies.horizon import RecedingHorizon
-from optctl._studies.iterates import plot_iterates
-from optctl._studies.multistart import multistart
-from optctl._tables.table import Table
-
 __version__ = "0.1.0"
+
+# Editors and type checkers read these. At run time a name is imported when it is first used.
+if TYPE_CHECKING:
+    from optctl import bases, examples
+    from optctl._analysis.neighbouring import conjugate_points, feedback
+    from optctl._analysis.sampling import monte_carlo
+    from optctl._analysis.simulation import simulate
+    from optctl._analysis.verification import verify
+    from optctl._blackbox.problem import BlackBox
+    from optctl._errors import ConvergenceWarning, ProblemError, SolveError, Status
+    from optctl._methods.indirect.methods import Quasilinearization, Shooting, SwitchingTimes
+    from optctl._methods.interior.method import InteriorPoint
+    from optctl._methods.parametric.direct import DirectSearch
+    from optctl._methods.parametric.optimiser import Optax
+    from optctl._methods.steepest.method import SteepestDescent
+    from optctl._minimize.gradient import Newton
+    from optctl._minimize.minimize import minimize
+    from optctl._problem.chance import (
+        Chance,
+        CorrelatedNoise,
+        Deviation,
+        Limit,
+        MeanSquare,
+        PathChance,
+        Probability,
+        Quantile,
+        Random,
+        RunningMeanSquare,
+        WhiteNoise,
+    )
+    from optctl._problem.markers import At, Free, Integral, Path, Terminal, Until
+    from optctl._problem.problem import Problem
+    from optctl._solution.solution import Solution, load
+    from optctl._solve.solve import solve
+    from optctl._studies.batch import solve_batch
+    from optctl._studies.horizon import RecedingHorizon
+    from optctl._studies.iterates import plot_iterates
+    from optctl._studies.multistart import multistart
+    from optctl._tables.table import Table
+
+_EXPORTS = {
+    "_analysis.neighbouring": "conjugate_points feedback",
+    "_analysis.sampling": "monte_carlo",
+    "_analysis.simulation": "simulate",
+    "_analysis.verification": "verify",
+    "_blackbox.problem": "BlackBox",
+    "_errors": "ConvergenceWarning ProblemError SolveError Status",
+    "_methods.indirect.methods": "Quasilinearization Shooting SwitchingTimes",
+    "_methods.interior.method": "InteriorPoint",
+    "_methods.parametric.direct": "DirectSearch",
+    "_methods.parametric.optimiser": "Optax",
+    "_methods.steepest.method": "SteepestDescent",
+    "_minimize.gradient": "Newton",
+    "_minimize.minimize": "minimize",
+    "_problem.chance": (
+        "Chance CorrelatedNoise Deviation Limit MeanSquare PathChance "
+        "Probability Quantile Random RunningMeanSquare WhiteNoise"
+    ),
+    "_problem.markers": "At Free Integral Path Terminal Until",
+    "_problem.problem": "Problem",
+    "_solution.solution": "Solution load",
+    "_solve.solve": "solve",
+    "_studies.batch": "solve_batch",
+    "_studies.horizon": "RecedingHorizon",
+    "_studies.iterates": "plot_iterates",
+    "_studies.multistart": "multistart",
+    "_tables.table": "Table",
+}
+_HOME = {name: module for module, names in _EXPORTS.items() for name in names.split()}
 
 __all__ = [
     "At",
@@ -93,3 +127,17 @@ __all__ = [
     "solve_batch",
     "verify",
 ]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name not in __all__:
+            raise AttributeError(f"module 'optctl' has no attribute {name!r}")
+        module = importlib.import_module(f"optctl.{_HOME.get(name, name)}")
+        globals()[name] = getattr(module, name) if name in _HOME else module
+        return globals()[name]

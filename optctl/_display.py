@@ -1,6 +1,8 @@
 """Short displays, for a terminal and for a notebook."""
 
 import html
+import importlib
+from types import ModuleType
 
 
 class Displayed:
@@ -21,3 +23,11 @@ class Displayed:
             if text
         )
         return f"<table><caption>{type(self).__name__}</caption>{body}</table>"
+
+
+def optional(module: str, extra: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.split(".")[0]
+        raise ImportError(f"Install {package}, or optctl with its '{extra}' extra.") from error

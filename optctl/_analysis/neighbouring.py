@@ -51,14 +51,14 @@ class Feedback(Law):
         return _gains(self, as_real(t))
 
     def __call__(self, t: Any, x: Any) -> Any:
-        spec = self.nominal._spec
+        spec = self.nominal._result.spec
         return spec.controls.unpack(_control(self, as_real(t), as_real(spec.states.pack(x))))
 
 
 @compiled()
 def _control(law: Feedback, t: Array, x: Array) -> Array:
-    path = law.nominal._path
-    lo, hi = law.nominal._limits.along[:, law.nominal._spec.u]
+    path = law.nominal._result.path
+    lo, hi = law.nominal._result.limits.along[:, law.nominal._result.spec.u]
     return jnp.clip(path.u(t) + _gains(law, t) @ (x - path.x(t)[: len(x)]), lo, hi)
 
 
@@ -94,7 +94,7 @@ def feedback(problem: Problem, solution: Solution) -> Feedback:
         raise ProblemError(f"feedback needs a solution that converged. {solution.message}")
     if (
         spec.states.names + spec.controls.names
-        != solution._spec.states.names + solution._spec.controls.names
+        != solution._result.spec.states.names + solution._result.spec.controls.names
     ):
         raise ProblemError("List the states and controls in the order in which they were solved.")
     found = second_variation.variation(model, path, hold_integrals=False)

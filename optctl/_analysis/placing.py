@@ -1,6 +1,6 @@
 """A solution, set in the canonical form of a problem."""
 
-from typing import Any
+import dataclasses
 
 import numpy as np
 
@@ -9,14 +9,14 @@ from optctl._canonical.trajectory import Trajectory
 from optctl._canonical.translate import translate
 from optctl._errors import ProblemError
 from optctl._jax import is_eager
-from optctl._numerics.arrays import as_real, is_traced
+from optctl._numerics.arrays import Array, as_real, is_traced
 from optctl._problem.problem import Problem
 from optctl._solution.solution import Solution
-from optctl._solve.guess import on_unit_time, with_knots
+from optctl._solve.guess import with_knots
 from optctl._solve.settings import check_problem
 
 
-def placed(problem: Problem, solution: Any, caller: str) -> tuple[Model, Trajectory]:
+def placed(problem: Problem, solution: object, caller: str) -> tuple[Model, Trajectory]:
     """The scaled model of the nominal problem, and the solution's own curves in it.
 
     The problem may have other numbers or other constraints than the one that was solved.
@@ -28,17 +28,17 @@ def placed(problem: Problem, solution: Any, caller: str) -> tuple[Model, Traject
         )
     if not is_eager() or is_traced(solution):
         raise ProblemError(f"Call {caller} outside jit, vmap and grad.")
-    problem = problem._nominal()
-    model, path = translate(problem), on_unit_time(solution)
-    spec, theirs = model.spec, solution._spec
+    problem = problem._current()._nominal()
+    model, path = translate(problem), solution._result.on_unit_time()
+    spec, theirs = model.spec, solution._result.spec
     for part in ("states", "controls", "design"):
         ours, solved = (getattr(each, part).labels for each in (spec, theirs))
         if sorted(ours) != sorted(solved):
             raise ProblemError(f"The problem has the {part} {ours}, but the solution has {solved}.")
     duration = float(solution.tf - solution.t[0])
-    model = with_knots(problem, model, as_real(duration))[0]
+    model = with_knots(model, as_real(duration))[0]
 
-    def by_label(values: Any, kind: str, otherwise: float = 0.0) -> np.ndarray:
+    def by_label(values: Array, kind: str, otherwise: float = 0.0) -> np.ndarray:
         mine, known = (
             each.keys[getattr(each, kind)] if kind else each.keys for each in (spec, theirs)
         )
@@ -61,7 +61,9 @@ def placed(problem: Problem, solution: Any, caller: str) -> tuple[Model, Traject
         first=by_label(path.first, ""),
         last=by_label(path.last, ""),
     )
-    scale = np.asarray(solution._scale)
+    scale = np.asarray(solution._result.scale)
     sign = np.sign(model.cost_scale)
-    model = model.rescaled(by_label(scale[:-1], "", 1.0), sign * np.abs(scale[-1]), model.affine)
+    model = dataclasses.replace(
+        model, scale=by_label(scale[:-1], "", 1.0), cost_scale=sign * np.abs(scale[-1])
+    )
     return model, path.scaled(model)

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optctl._canonical.model import Model, Point
+from optctl._canonical.model import Model
+from optctl._canonical.segments import Point
 from optctl._canonical.trajectory import Trajectory
 from optctl._numerics.arrays import Array
 from optctl._numerics.curve import spread

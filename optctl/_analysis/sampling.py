@@ -12,8 +12,9 @@ from optctl._display import Displayed
 from optctl._errors import ProblemError
 from optctl._noise import correlated, statistics
 from optctl._noise.system import System
-from optctl._numerics.arrays import Array, Boxed, as_real, join
+from optctl._numerics.arrays import Array, as_real, join
 from optctl._numerics.compiling import compiled
+from optctl._numerics.trees import Boxed
 from optctl._problem import values
 from optctl._problem.chance import Chance, PathChance, Probability, Quantile
 from optctl._problem.markers import Until
@@ -95,7 +96,7 @@ def _run(
 
     Without a `nominal` path it is free of noise, and makes that path: the state at every stage.
     """
-    problem, states, path, p = system.problem, system.states, solution._path, solution.params
+    problem, states, path, p = system.problem, system.states, solution._result.path, solution.params
     size, count, keys = float(nominal is not None), len(times) - 1, jax.random.split(key, 3)
     first = size * system.first_std() * jax.random.normal(keys[0], (system.size,))
     white = (
@@ -235,12 +236,14 @@ def monte_carlo(
     check_problem(problem)
     if not (
         isinstance(solution, Solution)
-        and "_variance" in solution._details
+        and "_variance" in solution._result.details
         and not np.ndim(solution.status)
     ):
         raise ProblemError("monte_carlo takes one solution of a problem with noise.")
     system, items = System(problem), statistics.items(problem)
-    if system.states != solution._spec.states or len(items) != len(solution._details["statistics"]):
+    if system.states != solution._result.spec.states or len(items) != len(
+        solution._result.details["statistics"]
+    ):
         raise ProblemError(
             "The solution is not one of this problem: its states or statistics differ."
         )
@@ -272,17 +275,19 @@ def monte_carlo(
             "Nearly every sampled run gave NaN or never stopped: the noise is "
             "too large, or a density is negative."
         )
-    triples = zip(items.items(), found, np.asarray(solution._details["statistics"]), strict=True)
+    triples = zip(
+        items.items(), found, np.asarray(solution._result.details["statistics"]), strict=True
+    )
     estimates = {
         label: _estimate(item, runs[good], float(value)) for (label, item), runs, value in triples
     }
-    variances = np.asarray(solution._details["_variance"])[-1, -1]
+    variances = np.asarray(solution._result.details["_variance"])[-1, -1]
     for label, square, variance in zip(
         system.states.labels, squares[good].T, variances, strict=True
     ):
         if (
             max(square.mean(), variance)
-            > 1e-14 * solution._scale[system.states.labels.index(label)] ** 2
+            > 1e-14 * solution._result.scale[system.states.labels.index(label)] ** 2
         ):
             estimates[f"variance of {label}"] = _mean(square, float(variance))
     return MonteCarlo(estimates, system.states.unpack(final), tf, int((~good).sum()))

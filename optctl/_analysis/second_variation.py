@@ -14,7 +14,8 @@ import numpy as np
 import scipy.linalg
 import scipy.optimize
 
-from optctl._canonical.model import Model, Point
+from optctl._canonical.model import Model
+from optctl._canonical.segments import Point
 from optctl._canonical.trajectory import Trajectory
 from optctl._numerics.arrays import Array, epsilon, join
 from optctl._numerics.compiling import compiled
@@ -219,9 +220,9 @@ def _real_time(model: Model, path: Trajectory, tau: np.ndarray) -> np.ndarray:
     duration = (
         path.theta[-1] * model.scale[model.spec.variables - 1]
         if model.spec.free_time
-        else model.duration
+        else model.segments.duration
     )
-    return np.asarray(model.t0 + tau * duration)
+    return np.asarray(model.segments.t0 + tau * duration)
 
 
 def judge(model: Model, path: Trajectory) -> Verdict:

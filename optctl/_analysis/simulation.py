@@ -1,4 +1,4 @@
-"""Flying given controls, with diffrax."""
+"""Integrating the dynamics under given controls, with diffrax."""
 
 import abc
 import warnings
@@ -9,23 +9,25 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optimistix as optx
 
 from optctl._canonical.model import Model
-from optctl._canonical.scaling import with_scales
+from optctl._canonical.scaling import scales_of
 from optctl._canonical.trajectory import Start
 from optctl._canonical.translate import translate
 from optctl._errors import ConvergenceWarning, ProblemError
 from optctl._jax import is_eager
 from optctl._numerics import stepping
-from optctl._numerics.arrays import Array, Boxed, as_real, epsilon, join
+from optctl._numerics.arrays import Array, as_real, epsilon, join
 from optctl._numerics.compiling import compiled
 from optctl._numerics.curve import Curve
+from optctl._numerics.trees import Boxed
 from optctl._problem import values
 from optctl._problem.function import trace
 from optctl._problem.layout import Layout
 from optctl._problem.problem import Problem
-from optctl._solution.solution import Solution
+from optctl._solution.solution import Solution, unwrapped
 from optctl._solve.guess import make_start, read_guess
 from optctl._solve.settings import check_problem
 
@@ -34,7 +36,7 @@ _PATIENCE = 20
 
 
 class Simulation(eqx.Module):
-    """A flown path. Without `success` its cost is NaN, and `tf` is as far as it got."""
+    """A simulated path. Without `success` its cost is NaN, and `tf` is as far as it got."""
 
     cost: Array
     tf: Array
@@ -90,10 +92,10 @@ def _control(given: Any, model: Model, tau: Array, t: Array, x: Array) -> Array:
 
 
 @compiled(static=(4, 5))
-def _fly(
+def _integrate(
     model: Model, start: Start, controls: Boxed, tol: Array, solver: Any, max_steps: int
 ) -> Simulation:
-    model, spec = with_scales(model, start), model.spec
+    spec = model.spec
     path, scale = start.path.scaled(model), model.scale
     x0 = jnp.where(
         jnp.diff(model.bounds.first, axis=0)[0, spec.x] > 0,
@@ -123,7 +125,7 @@ def _fly(
 
         precise = epsilon() ** 0.6
         event = diffrax.Event(crossing, optx.Newton(precise, precise), direction=True)
-    flown = diffrax.diffeqsolve(
+    found = diffrax.diffeqsolve(
         diffrax.ODETerm(rate),
         solver,
         0.0,
@@ -136,30 +138,20 @@ def _fly(
         max_steps=max_steps,
         throw=False,
     )
-    ended = flown.result == (
+    ended = found.result == (
         diffrax.RESULTS.event_occurred if spec.until else diffrax.RESULTS.successful
     )
-    last, y = model.locate(flown.ts[0]), flown.ys[0]
+    last, y = model.locate(found.ts[0]), found.ys[0]
     cost = (y[-1] + model.end_cost(last, y[:-1], path.theta)) * model.cost_scale
     return Simulation(
         cost=cost * jnp.where(ended, 1, jnp.nan),
         tf=model.clock(last, path.theta)[0],
         success=ended & jnp.isfinite(cost),
-        _dense=flown.interpolation,
-        _clock=join([model.t0, model.elapsed(path.theta)[-1]]),
+        _dense=found.interpolation,
+        _clock=join([model.segments.t0, model.duration(path.theta)]),
         _scale=scale[spec.x],
         _states=spec.states,
     )
-
-
-def fly_start(model: Model, start: Start) -> Simulation:
-    """The controls of a start, flown roughly."""
-    spec, path = model.spec, start.path
-    duration = path.theta[spec.design.size] if spec.free_time else model.duration
-    lo, hi = model.limits.along[:, spec.u]
-    u = Curve(model.t0 + duration * path.edges, path.u.coefficients.clip(lo, hi))
-    program = {name: u.columns(part) for name, part in spec.controls.slices.items()}
-    return _fly(model, start, Boxed.of(program), as_real(1e-5), stepping.prepared(None), 4096)
 
 
 def _program(problem: Problem, model: Model, controls: Any) -> tuple[Any, Any]:
@@ -168,9 +160,9 @@ def _program(problem: Problem, model: Model, controls: Any) -> tuple[Any, Any]:
     if isinstance(controls, Law):
         return controls, controls.nominal
     if isinstance(controls, Solution):
-        theirs = controls._spec.controls
+        theirs = controls._result.spec.controls
         program: dict[str, Any] = {
-            name: controls._path.u.columns(part) for name, part in theirs.slices.items()
+            name: controls._result.path.u.columns(part) for name, part in theirs.slices.items()
         }
         guess: Any = controls
     else:
@@ -210,20 +202,22 @@ def simulate(
     mode.
     """
     check_problem(problem)
-    problem = problem._nominal()
+    problem = problem._current()._nominal()
     model = translate(problem)
     program, guess = _program(problem, model, controls)
-    model, start = make_start(problem, model, guess, 8 + len(model.stops))
+    model, start = make_start(model, unwrapped(guess), 8 + len(model.segments.stops))
+    with np.errstate(all="ignore"):
+        model = model.scaled(scales_of(model, start))
     tol = values.scalar(epsilon() ** (2 / 3) if tol is None else tol, "tol")
     steps = values.whole_number(max_steps, "max_steps", 1, 10**7)
-    flown = _fly(model, start, Boxed.of(program), tol, stepping.prepared(solver), steps)
-    if is_eager() and not flown.success:
+    found = _integrate(model, start, Boxed.of(program), tol, stepping.prepared(solver), steps)
+    if is_eager() and not found.success:
         cause = "the stopping condition was never reached, or " * model.spec.until
         warnings.warn(
-            f"The simulation failed at t={float(flown.tf):g}: "
+            f"The simulation failed at t={float(found.tf):g}: "
             f"{cause}the model is not finite, or is "
             "stiff and needs an implicit solver or a higher max_steps.",
             ConvergenceWarning,
             stacklevel=2,
         )
-    return flown
+    return found

@@ -186,7 +186,7 @@ def verify(problem: Problem, solution: Solution, *, tol: float | None = None) ->
     """
     model, path = placed(problem, solution, "verify")
     allowed = (
-        max(1e-4, 10 * float(solution._residuals[2]))
+        max(1e-4, 10 * float(solution._result.residuals[2]))
         if tol is None
         else float(values.scalar(tol, "tol"))
     )
@@ -206,8 +206,9 @@ def verify(problem: Problem, solution: Solution, *, tol: float | None = None) ->
     violations = _violations(model, path, flown)
     span = np.array(
         [
-            model.t0,
-            model.t0 + (solution.tf - solution.t[0] if model.spec.free_time else model.duration),
+            model.segments.t0,
+            model.segments.t0
+            + (solution.tf - solution.t[0] if model.spec.free_time else model.segments.duration),
         ]
     )
     violations["t0 and tf"] = float(
@@ -219,9 +220,9 @@ def verify(problem: Problem, solution: Solution, *, tol: float | None = None) ->
         notes.append("The solve itself did not converge, so this path need not be the best.")
     notes += excursions(problem._nominal(), model, path)
 
-    reported = (float(solution.cost) - float(solution._details.get("random cost", 0))) / float(
-        model.cost_scale
-    )
+    reported = (
+        float(solution.cost) - float(solution._result.details.get("random cost", 0))
+    ) / float(model.cost_scale)
     cost_error = float(abs(flown.cost - reported) / cost_size(as_real(reported)))
     violation = float(np.max(list(violations.values())))
     ok = (

@@ -9,10 +9,6 @@ import numpy as np
 from optctl._errors import ProblemError, Status
 from optctl._methods.parametric.extrem import Search
 from optctl._methods.parametric.lagrangian import FIRST_WEIGHT, Conditions, Penalty
-from optctl._numerics.arrays import as_real
-from optctl._numerics.compiling import compiled
-
-_start, _tell = compiled()(Search.at), compiled()(Search.told)
 
 
 class _OutOfBudget(Exception):
@@ -98,9 +94,11 @@ class HostSearch:
         return True
 
     def _extrem(self, z: np.ndarray, step: Any, precision: Callable[[], float]) -> None:
-        search = _start(as_real(z), as_real(step))
+        search = Search.at(np.asarray(z, float), np.asarray(step, float))
         while not search.done:
-            search = _tell(search, as_real(self.merit(search.extrem.trial)), as_real(precision()))
+            value = np.asarray(self.merit(search.extrem.trial))
+            with np.errstate(all="ignore"):
+                search = search.told(value, np.asarray(precision()))
 
     def _cobyqa(self, z: np.ndarray, step: Any, precision: Callable[[], float]) -> None:
         from scipy.optimize import minimize

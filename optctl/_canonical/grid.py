@@ -6,11 +6,11 @@ initial conditions and the limits on theta are limits at a point like any other.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
-from optctl._canonical.model import Model, Point
-from optctl._numerics.arrays import Array, join
+from optctl._canonical.model import Model
+from optctl._canonical.segments import Point
+from optctl._numerics.arrays import Array, join, xp
 from optctl._numerics.curve import Curve, bernstein, blend, spread
 from optctl._numerics.radau import RADAU
 
@@ -30,7 +30,7 @@ class Grid(NamedTuple):
         spec, bounds = model.spec, model.bounds
         padded = join([0.0, edges])
         tau = spread(padded, RADAU.nodes)
-        interval, node = jnp.arange(len(edges))[:, None, None], np.arange(3)[:, None]
+        interval, node = xp.arange(len(edges))[:, None, None], np.arange(3)[:, None]
         is_start = (interval == 0) & (node == 2)
         held_at_start = np.arange(spec.columns) < (spec.columns if spec.free_start else spec.n)
         is_along = (interval > 0) | (is_start & held_at_start) | spec.is_control
@@ -38,33 +38,33 @@ class Grid(NamedTuple):
 
         sign = np.array([1.0, -1.0])[:, None, None, None]
         first, along, last = (
-            jnp.where(applies, sign * limit[:, None, None], -jnp.inf)
+            xp.where(applies, sign * limit[:, None, None], -xp.inf)
             for applies, limit in zip((is_start, is_along, is_due), bounds, strict=True)
         )
-        single = jnp.where(first >= last, first, last)
-        pointwise = (single >= along) & (single > -jnp.inf)
+        single = xp.where(first >= last, first, last)
+        pointwise = (single >= along) & (single > -xp.inf)
         points = model.locate(tau, tau[:, :1])
-        weights = jnp.diff(padded)[:, None] * RADAU.weights
-        return cls(points, weights, sign * jnp.where(pointwise, single, along), pointwise)
+        weights = xp.diff(padded)[:, None] * RADAU.weights
+        return cls(points, weights, sign * xp.where(pointwise, single, along), pointwise)
 
     @property
     def edges(self) -> Array:
         return self.points.tau[:, 2]
 
-    def multipliers(self, model: Model, sides: Array) -> tuple[Array, Curve, Array]:
+    def multipliers(self, model: Model, prices: Array) -> tuple[Array, Curve, Array]:
         """Sort the signed multipliers of both sides at every point into first, along and last."""
-        single = jnp.sum(jnp.where(self.pointwise, sides, 0), axis=(0, 2))
-        masses = jnp.sum(jnp.where(self.pointwise, 0, sides), axis=0)[1:]
+        single = xp.sum(xp.where(self.pointwise, prices, 0), axis=(0, 2))
+        masses = xp.sum(xp.where(self.pointwise, 0, prices), axis=0)[1:]
         is_row = np.arange(model.spec.columns) >= model.spec.variables
-        first = jnp.where(is_row, 0, single[0])
+        first = xp.where(is_row, 0, single[0])
         masses = _on_controls(model, np.linalg.inv(MIX.T), masses)
         along = Curve.through(self.edges, RADAU.nodes, masses / self.weights[1:, :, None])
-        return first, along, jnp.sum(single, axis=0) - first
+        return first, along, xp.sum(single, axis=0) - first
 
     def masses(self, model: Model, first: Array, along: Curve, last: Array) -> Array:
         """The inverse of `multipliers`, with the two sides added up."""
         masses = _on_controls(model, MIX.T, along.at(RADAU.nodes) * self.weights[1:, :, None])
-        masses = jnp.concatenate([jnp.zeros_like(masses[:1]), masses])
+        masses = xp.concatenate([xp.zeros_like(masses[:1]), masses])
         is_end = np.arange(3)[:, None] == 2
         tau = self.points.tau[..., None]
         return masses + is_end * ((tau == 0) * first + (tau == model.when) * last)
@@ -72,7 +72,7 @@ class Grid(NamedTuple):
 
 def _on_controls(model: Model, matrix: np.ndarray, values: Array) -> Array:
     """Mix the three points of each interval, in the control columns alone."""
-    return jnp.where(model.spec.is_control[: values.shape[-1]], blend(matrix, values), values)
+    return xp.where(model.spec.is_control[: values.shape[-1]], blend(matrix, values), values)
 
 
 def at_points(model: Model, variables: Array) -> Array:
@@ -90,4 +90,4 @@ def bend_price(edges: Array, u: Array) -> Array:
 
     Terms of the whole path see it only at its points, and a spike between those would cheat them.
     """
-    return (jnp.diff(edges)[:, None] ** 2 * jnp.diff(u, 2, axis=1)[:, 0] ** 2).sum(axis=1) / 2
+    return (xp.diff(edges)[:, None] ** 2 * xp.diff(u, 2, axis=1)[:, 0] ** 2).sum(axis=1) / 2

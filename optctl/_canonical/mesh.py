@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from optctl._numerics.arrays import Array, as_real, namespace
+from optctl._numerics.arrays import Array, as_real, xp
 
 
 def with_count(edges: Array, intervals: int) -> Array:
@@ -10,14 +10,14 @@ def with_count(edges: Array, intervals: int) -> Array:
     if len(edges) == intervals + 1:
         return edges
     positions = as_real(np.linspace(0, len(edges) - 1, intervals + 1))
-    return as_real(namespace().interp(positions, as_real(np.arange(len(edges))), edges))
+    return as_real(xp.interp(positions, as_real(np.arange(len(edges))), edges))
 
 
 def through_knots(edges: Array, knots: Array) -> Array:
     """Move the nearest edges onto the sorted knots, and their neighbours a little with them."""
     if len(knots) == 2:
         return edges
-    xp, last = namespace(), len(edges) - 1
+    last = len(edges) - 1
     index = as_real(np.arange(last + 1))
     position = xp.interp(knots, edges, index)
     # Distinct knots need distinct edges, so each is at least its rank from either end.
@@ -49,3 +49,8 @@ def wanted_pieces(demand: np.ndarray, edges: np.ndarray) -> np.ndarray:
 def redistributed(edges: np.ndarray, pieces: np.ndarray, intervals: int) -> np.ndarray:
     total = np.append(0, np.cumsum(pieces))
     return as_real(np.interp(np.linspace(0, total[-1], intervals + 1), total, edges))
+
+
+def subdivided(edges: np.ndarray, cuts: np.ndarray) -> np.ndarray:
+    """Each interval in as many equal parts as `cuts` says."""
+    return redistributed(edges, cuts, int(cuts.sum()))

@@ -1,102 +1,108 @@
 """A problem as flat functions of scaled variables on unit time, to be minimised."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, PyTree
 
+from optctl._canonical.kernel import Kernel
+from optctl._canonical.segments import Point, Segments
 from optctl._canonical.spec import STOP, Spec
-from optctl._numerics.arrays import Array, Boxed, join, only_where, split
-from optctl._numerics.curve import interval_of
+from optctl._numerics.arrays import Array, frozen, join, only_where, split, xp
 from optctl._problem.function import Function
 
-
-@dataclass(frozen=True)
-class Slot:
-    """The place of a design parameter in `params`."""
-
-    name: str
-
-
-class Point(NamedTuple):
-    """A value of unit time. The phase tells the two sides of a knot apart."""
-
-    tau: Array
-    phase: Array
+# With the thrust exactly off, its direction would drop out of the Hamiltonian, and with it the
+# switching function that says when to light it again. So a pinned control stays this far inside.
+_INSET = 1e-12
+# A cost nearer to zero than this share of its scale is judged as if it were that large.
+LEAST_COST = 1e-6
 
 
 class Limits(NamedTuple):
-    """The lower and upper limits of every column, each (2, columns), and infinite for none."""
+    """The lower and upper limits of every column, and infinite for none."""
 
-    first: Array
-    along: Array
-    last: Array  # these hold at the unit time `Model.when`
+    first: Float[Array, "2 columns"]
+    along: Float[Array, "2 columns"]
+    last: Float[Array, "2 columns"]  # these hold at the unit time `Model.when`
+
+
+class Defaults(NamedTuple):
+    """The guess that the statement implies, in the user's units."""
+
+    x: Float[Array, "2 states"]  # at the start and at the end
+    u: Float[Array, " m"]
+    design: Float[Array, " design"]
+    tf: Array
+
+
+class Scales(NamedTuple):
+    """What a start teaches about a model."""
+
+    columns: Float[Array, " columns"]
+    cost: Array  # negative for a maximum
+    affine: Bool[Array, " m"]  # whether each control acts linearly
+    guard: Float[Array, " 2"]  # the limits that keep the stopping condition on its first side
 
 
 # No equinox module: its checks and wrapped methods would double the host time of a solve.
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Model:
-    """Unit time runs through one or more phases, in each of which real time is linear in it.
+    """The default method takes many points at once, through `outputs`.
 
-    The knots between phases are the times of the `At` constraints, and are always mesh points.
+    The methods that integrate step by step call `flow`, `rows` and `end_cost` at one point.
     """
 
     spec: Spec = field(metadata={"static": True})
-    dynamics: Function
-    running_cost: Function | None
-    terminal_cost: Function | None
-    integrands: tuple[Function, ...]
-    row_functions: tuple[Function, ...]
-    params: Boxed
-    t0: Array
-    duration: Array  # read only when it is fixed
-    stops: Array  # the times of the inner knots
+    kernel: Kernel
+    segments: Segments
+    defaults: Defaults
     direction: Array  # of the stopping condition
     limits: Limits  # in the user's units
-    when: Array
-    knots: Array
-    scale: Array  # of each column
-    cost_scale: Array  # negative for a maximum
-    affine: Array  # whether each control acts linearly
+    times: Float[Array, " columns"]  # of the `At` constraints, and infinite for other columns
+    when: Float[Array, " columns"]
+    scale: Float[Array, " columns"]
+    cost_scale: Array
+    affine: Bool[Array, " m"]
+    stated_scales: Float[Array, " columns+1"]  # by the user, with the cost last; zero for none
     smoothing: Array  # a factor on the price of a ringing control
 
-    def rescaled(self, scale: Array, cost_scale: Array, affine: Array) -> "Model":
-        return replace(self, scale=scale, cost_scale=cost_scale, affine=affine)
+    def scaled(self, scales: Scales) -> Self:
+        limits = self.limits
+        if self.spec.until:
+            along = xp.concatenate([limits.along[:, :-1], scales.guard[:, None]], axis=1)
+            limits = limits._replace(along=along)
+        changes = {"scale": scales.columns, "cost_scale": scales.cost, "affine": scales.affine}
+        return replace(self, limits=limits, **changes)  # type: ignore[arg-type]
 
-    def elapsed(self, theta: Array) -> Array:
-        """The time from the start to each knot."""
-        index = self.spec.design.size
-        free = self.spec.free_time
-        duration = theta[index] * self.scale[self.spec.theta][index] if free else self.duration
-        return join([0.0, self.stops - self.t0, duration])
+    def duration(self, theta: Array) -> Array:
+        spec = self.spec
+        if not spec.free_time:
+            return self.segments.duration
+        return theta[..., spec.design.size] * self.scale[spec.theta.start + spec.design.size]
 
     def locate(self, tau: Array, inside: Array | None = None) -> Point:
-        """The point at `tau`, in the phase that holds `inside`."""
-        if len(self.knots) == 2:
-            return Point(tau, jnp.zeros(jnp.shape(tau), int))
-        phase = interval_of(self.knots, tau if inside is None else inside)
-        return Point(tau, jnp.broadcast_to(phase, jnp.shape(tau)))
+        return self.segments.locate(tau, inside)
 
     def clock(self, point: Point, theta: Array) -> tuple[Array, Array]:
         """Real time, and its rate by unit time."""
-        elapsed = self.elapsed(theta)
-        if len(self.knots) == 2:
-            return self.t0 + point.tau * elapsed[1], elapsed[1]
-        widths = jnp.diff(self.knots)
-        pace = (jnp.diff(elapsed) / jnp.where(widths > 0, widths, 1))[point.phase]
-        return self.t0 + (elapsed[point.phase] + pace * (point.tau - self.knots[point.phase])), pace
+        switches = theta[len(theta) - self.spec.switches :]
+        return self.segments.clock(point, self.duration(theta), switches)
 
-    def named_params(self, theta: Array) -> dict[str, Any]:
+    def named_params(self, theta: Array) -> dict[str, PyTree]:
         spec = self.spec
-        design = spec.design.unpack(theta * self.scale[spec.theta])
-        fill = lambda leaf: design[leaf.name] if isinstance(leaf, Slot) else leaf
-        return jax.tree.map(fill, self.params.open())
+        return self.kernel.named_params(spec.design.unpack(theta * self.scale[spec.theta]))
 
     def applied(self, point: Point, u: Array) -> Array:
-        """The control that acts, which a method may override."""
-        return u
+        """The control that acts: a segment may hold it on a bound."""
+        if self.segments.pins is None:
+            return u
+        pins = xp.asarray(self.segments.pins)[point.segment]
+        lo, hi = (xp.where(pins == 0, 0, bound) for bound in self.bounds.along[:, self.spec.u])
+        return xp.where(pins == 0, u, lo + (hi - lo) * (0.5 + (0.5 - _INSET) * pins))
 
     def arguments(self, point: Point, x: Array, u: Array, theta: Array) -> tuple:
         """`(t, x, u, p)` as the user's functions take them."""
@@ -110,13 +116,9 @@ class Model:
 
     def flow(self, point: Point, x: Array, u: Array, theta: Array) -> Array:
         """The rates by unit time of `x` and then of the cost."""
-        args = self.arguments(point, x, u, theta)
-        rates = self.spec.states.named(self.dynamics(*args))
-        parts = [rates[name] for name in self.spec.states.names]
-        parts += [integrand(*args) for integrand in self.integrands]
-        parts.append(0.0 if self.running_cost is None else self.running_cost(*args))
+        rates = self.kernel.rates(*self.arguments(point, x, u, theta))
         scale = join([self.scale[self.spec.x], self.cost_scale])
-        return join(parts) * (self.clock(point, theta)[1] / scale)
+        return join(rates) * (self.clock(point, theta)[1] / scale)
 
     def hamiltonian(self, point: Point, x: Array, u: Array, theta: Array, costate: Array) -> Array:
         """The running cost plus the costate times the dynamics, in the user's units."""
@@ -124,16 +126,16 @@ class Model:
         return (jnp.sum(costate * flow[:-1]) + flow[-1]) * self.cost_scale / pace
 
     def end_cost(self, point: Point, x: Array, theta: Array) -> Array:
-        if self.terminal_cost is None:
+        if self.kernel.terminal_cost is None:
             return jnp.zeros(())
         t, named, _, p = self.arguments(point, x, jnp.zeros(self.spec.m), theta)
-        return self.terminal_cost(t, named, p).reshape(()) / self.cost_scale
+        return self.kernel.terminal_cost(t, named, p).reshape(()) / self.cost_scale
 
     def rows(self, point: Point, x: Array, u: Array, theta: Array, always: bool = False) -> Array:
         """The constraint functions. Unless `always`, each is zero at times when it has no limit."""
         spec, kinds = self.spec, dict(self.spec.constraints)
         parts = []
-        for name, fn in zip(spec.rows.names, self.row_functions, strict=True):
+        for name, fn in zip(spec.rows.names, self.kernel.rows, strict=True):
 
             def row(*variables: Array, fn: Function = fn, name: str = name) -> Array:
                 t, x, u, p = self.arguments(point, *variables)
@@ -150,24 +152,22 @@ class Model:
 
     def stop_value(self, point: Point, x: Array, theta: Array) -> Array:
         t, named, _, p = self.arguments(point, x, jnp.zeros(self.spec.m), theta)
-        return self.row_functions[-1](t, named, p).reshape(()) / self.scale[-1]
+        return self.kernel.rows[-1](t, named, p).reshape(()) / self.scale[-1]
 
     def path_terms(self, points: Point, weights: Array, x: Array, u: Array, theta: Array) -> Array:
         """What depends on the whole path at once, from quadrature points that end at its end.
 
         The first term adds to the cost, and the others to the columns at the end.
         """
-        return jnp.zeros(1 + self.spec.columns)
+        return np.zeros(1 + self.spec.columns)
 
     @property
     def bounds(self) -> Limits:
         """The limits in scaled units. An infinite one has no derivative."""
 
         def scaled(limit: Array) -> Array:
-            there = jnp.isfinite(limit)
-            return jnp.where(
-                there, jnp.where(there, limit, 0) / self.scale, jax.lax.stop_gradient(limit)
-            )
+            there = xp.isfinite(limit)
+            return xp.where(there, xp.where(there, limit, 0) / self.scale, frozen(limit))
 
         return Limits(*map(scaled, self.limits))
 
@@ -177,14 +177,12 @@ class Model:
 
     def is_valid(self) -> Array:
         """The checks on numbers that could not be made while they were traced."""
-        limits = jnp.stack(self.limits)
-        ordered = jnp.all(limits[::2, 0] <= limits[1, 1]) & jnp.all(limits[::2, 1] >= limits[1, 0])
-        in_time = jnp.all(self.stops >= self.t0)
-        if not self.spec.free_time:
-            in_time &= jnp.all(self.stops - self.t0 <= self.duration)
-        return ordered & jnp.all(limits[:, 0] <= limits[:, 1]) & in_time & (self.duration > 0)
+        limits, (t0, duration, stops, *_) = xp.stack(self.limits), self.segments
+        ordered = xp.all(limits[::2, 0] <= limits[1, 1]) & xp.all(limits[::2, 1] >= limits[1, 0])
+        in_time = xp.all(stops >= t0) & (self.spec.free_time | xp.all(stops - t0 <= duration))
+        return ordered & xp.all(limits[:, 0] <= limits[:, 1]) & in_time & (duration > 0)
 
 
 def cost_size(cost: Array) -> Array:
-    """What an error in the scaled cost is relative to: the cost, within 1e-6 and 1 of its scale."""
-    return jnp.clip(jnp.abs(cost), 1e-6, 1.0)
+    """What an error in the scaled cost is relative to: the cost, but no more than its scale."""
+    return xp.minimum(xp.maximum(xp.abs(cost), LEAST_COST), 1.0)

@@ -1,39 +1,91 @@
 """Automatic scales, which follow any change of the user's units exactly.
 
 A variable takes its size from its guess and its end values. Where those are zero, the dynamics
-supply one: how far the variable is driven, or how large it must be to drive another.
+supply one: how far the variable is driven, or how large it must be to drive another. A solve
+comes back here with its iterate whenever that shows the scales to be wrong.
 """
 
-import dataclasses
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from optctl._canonical.model import Model, Point
+from optctl._canonical import outputs
+from optctl._canonical.model import Model, Scales
+from optctl._canonical.segments import Point
 from optctl._canonical.trajectory import Start
-from optctl._numerics.arrays import Array, epsilon, finite, join, largest
+from optctl._numerics import control
+from optctl._numerics.arrays import Array, epsilon, finite, frozen, join, largest, xp
 
-_PASSES = 6
-_PROBES = 5
-# Each integration hides about this factor: a bump that moves x by 1 has a peak rate near 4.
-_PEAK = 4.0
-_STIFF = 100.0
-# Smaller values, such as sin(pi), mean zero; larger limits mean none.
-_ROUND_OFF, _HUGE = 1e-14, 1e18
+_PASSES = 6  # each carries sizes one link further along a chain of integrators
+_PROBES = 5  # along the path
+_OFFSET = 0.1  # of a probe from the guess, which shows couplings that vanish on it, as u**2 at 0
+_GOLDEN_ANGLE = 2.4  # spreads the offsets without a pattern
+_MARGIN = 0.02  # a probe keeps this share of its size from a bound, where the model may fail
+_PEAK = 4.0  # each integration hides about this: a bump that moves x by 1 has a peak rate near 4
+_STIFF = 100.0  # a state that decays this many times in the duration follows its input at once
+_BOX_TRUST = 100.0  # a control's bounds give its size, unless they are this much wider than needed
+_GUESS_TRUST = 0.1  # a guess gives the size, unless it is below this share of what is inferred
+# A stiff penalty that vanishes on the guess would set the cost's scale, and hide the rest of it. So
+# that is at most this many times the cost's slope on the guess, down to this share of the probes'.
+_COST_TRUST, _LEAST_COST_SHARE = 10.0, 1e-3
+_ROUND_OFF, _HUGE = 1e-14, 1e18  # smaller values, as sin(pi), mean zero; larger limits mean none
+_AT_THE_STOP = 1e-9  # a scaled stopping condition this small has no side yet
 
 
 def _evident_sizes(model: Model, start: Start) -> tuple[Array, Array]:
     """The sizes that the statement and the guess show, and the widths that the bounds allow."""
     path, spec = start.path, model.spec
     first, along, last = (limit[:, : spec.variables] for limit in model.limits)
-    controls = jnp.clip(path.u.coefficients, *along[:, spec.u])
+    controls = xp.clip(path.u.coefficients, *along[:, spec.u])
     guessed = [largest(part, (0, 1)) for part in (path.x.coefficients, controls)]
-    reached = largest(jnp.clip(0, *(jnp.stack(side) for side in zip(first, last, strict=True))), 0)
-    own = jnp.maximum(join([*guessed, jnp.abs(path.theta)]), reached)
-    own = jnp.maximum(jnp.where(own > _ROUND_OFF, own, 0), start.scale[: spec.variables])
-    box = largest(jnp.concatenate([along[:, : spec.u.stop], first[:, spec.theta]], axis=1), 0)
-    return own, jnp.where((box > 0) & (box < _HUGE), box, jnp.inf)
+    reached = largest(xp.clip(0, *(xp.stack(side) for side in zip(first, last, strict=True))), 0)
+    own = xp.maximum(join([*guessed, xp.abs(path.theta)]), reached)
+    own = xp.maximum(xp.where(own > _ROUND_OFF, own, 0), start.scale[: spec.variables])
+    box = largest(xp.concatenate([along[:, : spec.u.stop], first[:, spec.theta]], axis=1), 0)
+    stated = model.stated_scales[: spec.variables]
+    return xp.where(stated > 0, stated, own), xp.where((box > 0) & (box < _HUGE), box, np.inf)
+
+
+class _Probes(NamedTuple):
+    """First those along the path. Then copies of the middle one: one with each control moved."""
+
+    points: Point
+    base: Array
+    offsets: np.ndarray
+    moves: np.ndarray
+
+    @classmethod
+    def of(cls, model: Model, start: Start) -> "_Probes":
+        spec, path = model.spec, start.path
+        picks = np.append(np.linspace(0, 1, _PROBES), np.full(spec.m, 0.5))
+        picks = (picks * (len(path.spent) - 1)).round().astype(int)
+        points = model.locate((path.edges[picks] + path.edges[picks + 1]) / 2)
+        guessed = [curve.coefficients[picks, 1] for curve in (path.x, path.u)]
+        base = xp.concatenate([*guessed, xp.tile(path.theta, (len(picks), 1))], axis=1)
+        offsets = _OFFSET * np.cos(_GOLDEN_ANGLE * np.arange(base.size)).reshape(base.shape)
+        offsets[:, spec.theta] = np.abs(offsets[:, spec.theta])
+        offsets[_PROBES:] = offsets[_PROBES // 2]
+        moves = np.eye(len(picks), spec.variables, spec.n - _PROBES)
+        return cls(points, base, offsets, moves * spec.is_control[: spec.variables])
+
+    def slopes(self, model: Model, size: Array) -> tuple[Array, Array]:
+        """Of the rates, the running cost, the cost on the guess, the terminal cost and the rows.
+
+        And the rates themselves.
+        ."""
+        lo, hi = model.limits.along[:, : model.spec.variables]
+        margin = _MARGIN * xp.minimum(size, hi - lo)
+        at = xp.clip(self.base + self.offsets * size, lo + margin, hi - margin)
+        at = at + self.moves * 10 * margin * xp.where(at - lo > hi - at, -1, 1)
+        # The two costs share an output. So a probe is taken for each, and the guess for both.
+        points = Point(*(xp.stack([part] * 3) for part in self.points))
+        sites = outputs.Sites(
+            points, np.array([[1.0], [0], [1]]), np.array([[0], [1], [1]]) > 0, True
+        )
+        at = xp.stack([at, at, xp.clip(self.base, lo, hi)])
+        (values, slopes, _), n = outputs.differentiate(model, sites, at), model.spec.n
+        parts = slopes[0, :, : n + 1], slopes[2, :, n : n + 1], slopes[1, :, n:]
+        return xp.concatenate(parts, axis=1), values[0, :, :n]
 
 
 def _allowed_by_rows(slopes: Array, size: Array, own: Array) -> Array:
@@ -42,85 +94,74 @@ def _allowed_by_rows(slopes: Array, size: Array, own: Array) -> Array:
     The slope may itself grow with the size, so this goes only half way there.
     """
     level = largest(slopes * own, 1)[:, None] / _PEAK
-    wanted = jnp.min(jnp.where(level * slopes > 0, level / slopes, jnp.inf), 0, initial=jnp.inf)
-    return jnp.where((own == 0) & (size > 0), jnp.sqrt(wanted * size), jnp.inf)
+    wanted = xp.min(xp.where(level * slopes > 0, level / slopes, np.inf), 0, initial=np.inf)
+    return xp.where((own == 0) & (size > 0), xp.sqrt(wanted * size), np.inf)
 
 
-def with_scales(model: Model, start: Start) -> Model:
-    """Give a model that has unit scales its own, from a start in the user's units."""
-    frozen, start = jax.lax.stop_gradient((model, start))
-    spec, path, n = model.spec, start.path, model.spec.n
-    own, box = _evident_sizes(frozen, start)
-    # After the probes along the path come copies of the middle one, each with one control moved.
-    picks = np.append(np.linspace(0, 1, _PROBES), np.full(spec.m, 0.5))
-    picks = (picks * (len(path.spent) - 1)).round().astype(int)
-    points = frozen.locate((path.edges[picks] + path.edges[picks + 1]) / 2)
-    guessed = [curve.coefficients[picks, 1] for curve in (path.x, path.u)]
-    base = jnp.concatenate([*guessed, jnp.tile(path.theta, (len(picks), 1))], axis=1)
-    lo, hi = frozen.limits.along[:, : spec.variables]
-    # Probing off the guess shows the couplings that vanish on it, as that of u**2 at zero.
-    offsets = 0.1 * np.cos(2.4 * np.arange(base.size)).reshape(base.shape)
-    offsets[:, spec.theta] = np.abs(offsets[:, spec.theta])
-    offsets[_PROBES:] = offsets[_PROBES // 2]
-    moves = np.eye(len(picks), spec.variables, n - _PROBES) * spec.is_control[: spec.variables]
-    is_state, itself = np.arange(spec.variables) < n, np.eye(n, spec.variables, dtype=bool)
+def _inferred_sizes(model: Model, slopes: Array, rates: Array, size: Array) -> Array:
+    """How far each state is driven, or how large a variable must be to drive one; the lesser."""
+    spec, n = model.spec, model.spec.n
     is_duration = np.arange(spec.variables) == (spec.variables - 1 if spec.free_time else -1)
+    coupling = xp.where(np.eye(n, spec.variables, dtype=bool) | is_duration, 0, slopes)
+    damping, push = xp.diag(slopes[:, :n]), largest(coupling * size, 1)
+    stiff = damping > _STIFF
+    driven = xp.maximum(rates, push / xp.where(stiff, 1, _PEAK)) / (1 + damping)
+    driven = join([xp.where(driven > 0, driven, np.inf), np.full(spec.m + spec.p, np.inf)])
+    needed = xp.maximum(xp.where(stiff, damping, _PEAK) * size[:n], rates)[:, None] / coupling
+    needed = xp.min(xp.where((coupling > 0) & (size[:n, None] > 0), needed, np.inf), 0)
+    return xp.minimum(driven, needed)
 
-    def outputs(point: Point, variables: Array) -> tuple[Array, Array]:
-        x, u, theta = frozen.split(variables)
-        end = frozen.end_cost(point, x, theta)
-        values = join([frozen.flow(point, x, u, theta), end, frozen.rows(point, x, u, theta, True)])
-        return values, values[:n]
+
+def _stop_guard(model: Model, start: Start, scale: Array) -> Array:
+    """Keep the stopping condition on its first side, so that the end is its first zero."""
+    path, unlimited = start.path, np.array([-np.inf, np.inf])
+    if not model.spec.until:
+        return xp.asarray(unlimited)
+    x0 = xp.clip(path.x.coefficients[0, 0], *model.limits.first[:, model.spec.x])
+    at = join([x0, path.u.coefficients[0, 0], path.theta])[None]
+    value = outputs.columns(model, model.locate(xp.zeros(1)), at)[0, -1] / scale
+    guarded = (xp.abs(value) > _AT_THE_STOP) & (value * model.direction <= 0)
+    side = xp.where(value > 0, np.array([0, np.inf]), np.array([-np.inf, 0]))
+    return xp.where(guarded, side, unlimited)
+
+
+def scales_of(model: Model, start: Start) -> Scales:
+    """For a model that has unit scales, from a start in the user's units."""
+    model, start = frozen((model, start))
+    spec, n = model.spec, model.spec.n
+    (own, box), probes = _evident_sizes(model, start), _Probes.of(model, start)
+    is_state = np.arange(spec.variables) < n
+    is_known = (start.scale + model.stated_scales[:-1])[: spec.variables] > 0
 
     def revise(count: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         size = carry[0]
-        margin = 0.02 * jnp.minimum(size, hi - lo)
-        probes = jnp.clip(base + offsets * size, lo + margin, hi - margin)
-        probes += moves * 10 * margin * jnp.where(probes - lo > hi - probes, -1, 1)
-        slopes, rates = jax.vmap(jax.jacfwd(outputs, 1, has_aux=True))(points, probes)
+        slopes, rates = probes.slopes(model, size)
         middle = slopes[_PROBES // 2, :, spec.u]
-        turned = jnp.sum(slopes[_PROBES:, :, spec.u] * np.eye(spec.m)[:, None], axis=0) - middle
-        affine = jnp.all(jnp.abs(turned) <= 1e3 * epsilon() * jnp.abs(middle), axis=0)
-        slopes, rates = jnp.mean(jnp.abs(finite(slopes)), 0), jnp.mean(jnp.abs(finite(rates)), 0)
-        coupling = jnp.where(itself | is_duration, 0, slopes[:n])
-        damping, push = jnp.diag(slopes[:n, :n]), largest(coupling * size, 1)
-        # A stiff state follows its input at once, instead of integrating it.
-        stiff = damping > _STIFF
-        driven = jnp.maximum(rates, push / jnp.where(stiff, 1, _PEAK)) / (1 + damping)
-        driven = join([jnp.where(driven > 0, driven, jnp.inf), jnp.full(spec.m + spec.p, jnp.inf)])
-        needed = jnp.maximum(jnp.where(stiff, damping, _PEAK) * size[:n], rates)[:, None] / coupling
-        needed = jnp.min(jnp.where((coupling > 0) & (size[:n, None] > 0), needed, jnp.inf), 0)
-        inferred = jnp.minimum(
-            jnp.minimum(driven, needed), _allowed_by_rows(slopes[n + 2 :], size, own)
+        turned = xp.sum(slopes[_PROBES:, :, spec.u] * np.eye(spec.m)[:, None], axis=0) - middle
+        affine = xp.all(xp.abs(turned) <= 1e3 * epsilon() * xp.abs(middle), axis=0)
+        slopes, rates = xp.mean(xp.abs(finite(slopes)), 0), xp.mean(xp.abs(finite(rates)), 0)
+        inferred = xp.minimum(
+            _inferred_sizes(model, slopes[:n], rates, size),
+            _allowed_by_rows(slopes[n + 3 :], size, own),
         )
-        inferred = jnp.minimum(box, jnp.where(~is_state & (box < jnp.inf), 100, 1) * inferred)
-        last_resort = jnp.where(~is_state & (count >= _PASSES - 3) & (own == 0), 1.0, 0.0)
-        revised = jnp.maximum(own, finite(inferred, last_resort) * jnp.where(own > 0, 0.1, 1))
-        return jnp.where(start.scale[: spec.variables] > 0, own, revised), slopes[n:], affine
+        inferred = xp.minimum(box, xp.where(~is_state & (box < np.inf), _BOX_TRUST, 1) * inferred)
+        last_resort = xp.where(~is_state & (count >= _PASSES // 2) & (own == 0), 1.0, 0.0)
+        inferred = finite(inferred, last_resort) * xp.where(own > 0, _GUESS_TRUST, 1)
+        return xp.where(is_known, own, xp.maximum(own, inferred)), slopes[n:], affine
 
-    blank = jnp.zeros((2 + spec.rows.size, spec.variables))
-    size, slopes, affine = jax.lax.fori_loop(0, _PASSES, revise, (own, blank, frozen.affine))
-    size = jnp.where(size > 0, size, 1.0)
+    blank = xp.zeros((3 + spec.rows.size, spec.variables))
+    size, slopes, affine = control.repeat(_PASSES, revise, (own, blank, model.affine))
+    size = xp.where(size > 0, size, 1.0)
     effect = largest(slopes * size, 1)
-    effect = join([jnp.maximum(effect[0], effect[1]), effect[2:]])
+    probed = xp.maximum(effect[0], effect[2])
+    trusted = xp.clip(_COST_TRUST * effect[1], _LEAST_COST_SHARE * probed, probed)
+    effect = join([xp.where(effect[1] > 0, trusted, probed), effect[3:]])
     if spec.whole_path:
-        x, u, _ = frozen.split(base[:_PROBES])
-        along = jax.tree.map(lambda a: a[:_PROBES], points)
-        terms = jnp.abs(frozen.path_terms(along, jnp.full(_PROBES, 1 / _PROBES), x, u, path.theta))
-        effect = jnp.maximum(effect, finite(join([terms[0], terms[1:][spec.g]])))
-    effect = jnp.where(effect > 0, effect, 1.0)
-    return model.rescaled(join([size, effect[1:]]), frozen.cost_scale * effect[0], affine)
-
-
-def with_stop_guard(model: Model, start: Start) -> Model:
-    """Keep the stopping condition on its first side, so that the end is its first zero."""
-    if not model.spec.until:
-        return model
-    frozen, path = jax.lax.stop_gradient((model, start.path))
-    x0 = jnp.clip(path.x.coefficients[0, 0], *frozen.bounds.first[:, model.spec.x])
-    value = frozen.stop_value(frozen.locate(jnp.zeros(())), x0, path.theta)
-    guarded = (jnp.abs(value) > 1e-9) & (value * frozen.direction <= 0)
-    side = jnp.where(value > 0, jnp.array([0, jnp.inf]), jnp.array([-jnp.inf, 0]))
-    guard = jnp.where(guarded, side, jnp.array([-jnp.inf, jnp.inf]))
-    along = jnp.concatenate([model.limits.along[:, :-1], guard[:, None]], axis=1)
-    return dataclasses.replace(model, limits=model.limits._replace(along=along))
+        x, u, _ = model.split(probes.base[:_PROBES])
+        along, weights = Point(*(part[:_PROBES] for part in probes.points)), xp.ones(_PROBES)
+        terms = xp.abs(model.path_terms(along, weights / _PROBES, x, u, start.path.theta))
+        effect = xp.maximum(effect, finite(join([terms[0], terms[1:][spec.g]])))
+    effect, stated = xp.where(effect > 0, effect, 1.0), model.stated_scales
+    found = xp.where(stated > 0, stated, join([size, effect[1:], effect[0]]))
+    guard = _stop_guard(model, start, found[-2])
+    return Scales(found[:-1], model.cost_scale * found[-1], affine, guard)

@@ -96,6 +96,25 @@ class Spec:
             (self.theta.start <= i < self.theta.stop, label) for i, label in enumerate(self.labels)
         ]
 
+    @property
+    def named_columns(self) -> dict[str, tuple[slice, tuple[int, ...]]]:
+        """The place and shape of all that has a scale, by name. The cost follows the columns."""
+        found = {"cost": (slice(self.columns, self.columns + 1), ())}
+        duration = Layout.of({"tf": ()} if self.free_time else {})
+        for layout, start in (
+            (self.rows, self.variables),
+            (self.integrals, self.states.size),
+            (duration, self.theta.start + self.design.size),
+            (self.design, self.theta.start),
+            (self.controls, self.n),
+            (self.states, 0),
+        ):
+            for name, shape in layout.items():
+                part = layout.slices[name]
+                key = name.split(" (")[0] if name in dict(self.constraints) else name
+                found[key] = slice(start + part.start, start + part.stop), shape  # type: ignore[assignment]
+        return found  # type: ignore[return-value]
+
     def span(self, name: str) -> slice:
         """The columns of a state, or of a constraint by its label."""
         parts = (self.states, 0), (self.integrals, self.states.size), (self.rows, self.variables)

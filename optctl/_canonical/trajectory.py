@@ -2,11 +2,15 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import jax
+import numpy as np
+from jax.typing import ArrayLike
 
 from optctl._canonical.model import Model
-from optctl._numerics.arrays import Array
+from optctl._numerics.arrays import Array, xp
 from optctl._numerics.curve import Curve
+
+NAIVE_GAP, SOLVED_GAP = 0.1, 1e-6  # of a guess, and of the solution of a nearby problem
 
 
 class Trajectory(NamedTuple):
@@ -32,11 +36,17 @@ class Trajectory(NamedTuple):
 
     @property
     def cost(self) -> Array:
-        return jnp.sum(self.spent, axis=-1) + self.end_cost
+        return xp.sum(self.spent, axis=-1) + self.end_cost
 
     def with_edges(self, edges: Array) -> "Trajectory":
         curves = {name: getattr(self, name) for name in ("x", "u", "costate", "along")}
         return self._replace(**{k: Curve(edges, v.coefficients) for k, v in curves.items()})
+
+    def variables(self, nodes: np.ndarray) -> Array:
+        """The states, controls and theta at relative nodes of every interval."""
+        x = self.x.at(nodes)
+        theta = xp.broadcast_to(self.theta, x.shape[:2] + self.theta.shape)
+        return xp.concatenate([x, self.u.at(nodes), theta], axis=-1)
 
     def _times(self, model: Model, scale: Array, cost_scale: Array) -> "Trajectory":
         spec, price = model.spec, cost_scale / scale
@@ -65,3 +75,18 @@ class Start(NamedTuple):
     path: Trajectory
     warm: Array  # whether its multipliers come from a solution
     scale: Array  # the scales of that solution, or zero
+    gap: Array  # how far it may be from the optimum, as a share of the cost's scale
+    coefficients: Array | None = None  # of that solution, if a search over a basis made it
+
+    def cold(self, gap: ArrayLike = NAIVE_GAP) -> "Start":
+        """The same path, with nothing known of its multipliers or its scales."""
+        path = self.path
+        blank = path.costate, path.first, path.along, path.last
+        costate, first, along, last = jax.tree.map(xp.zeros_like, blank)
+        path = path._replace(costate=costate, first=first, along=along, last=last)
+        return Start(
+            path.with_edges(self.path.edges),
+            self.warm & False,
+            xp.zeros_like(self.scale),
+            gap + xp.zeros_like(self.gap),
+        )

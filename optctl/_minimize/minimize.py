@@ -19,8 +19,9 @@ from optctl._methods.parametric.lagrangian import Conditions
 from optctl._methods.steepest.method import SteepestDescent
 from optctl._minimize.gradient import Newton, descend
 from optctl._numerics import implicit
-from optctl._numerics.arrays import Array, Boxed, as_real, first_true, join
+from optctl._numerics.arrays import Array, as_real, first_true, join
 from optctl._numerics.compiling import compiled
+from optctl._numerics.trees import Boxed
 from optctl._problem import values
 from optctl._problem.function import trace
 from optctl._problem.layout import Layout

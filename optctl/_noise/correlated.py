@@ -8,10 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optctl._canonical.model import Model, Point
+from optctl._canonical.model import Model
+from optctl._canonical.segments import Point
+from optctl._jax import is_eager
 from optctl._noise import statistics
 from optctl._noise.system import System, transition
-from optctl._numerics.arrays import Array, Boxed
+from optctl._numerics.arrays import Array
+from optctl._numerics.compiling import compiled
+from optctl._numerics.trees import Boxed
 
 _ROWS_AT_ONCE = 128
 
@@ -83,6 +87,11 @@ class CorrelatedModel(Model):
     )  # each item's label and column
 
     def path_terms(self, points: Point, weights: Array, x: Array, u: Array, theta: Array) -> Array:
+        terms = self._path_terms(points, weights, x, u, theta)
+        return np.asarray(terms) if is_eager() else terms
+
+    @compiled(level=0)
+    def _path_terms(self, points: Point, weights: Array, x: Array, u: Array, theta: Array) -> Array:
         system = System(self.original.open())
         t, x, u = jax.vmap(lambda point, x, u: self.arguments(point, x, u, theta)[:3])(points, x, u)
         samples = t, system.states.bare({name: x[name] for name in system.states.names}), u

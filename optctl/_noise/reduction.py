@@ -13,13 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from optctl._canonical.model import Model
+from optctl._canonical.result import Result
 from optctl._canonical.translate import translate
 from optctl._errors import ProblemError
 from optctl._jax import is_eager, reads_an_input
 from optctl._noise import statistics
 from optctl._noise.correlated import CorrelatedModel
 from optctl._noise.system import System
-from optctl._numerics.arrays import Array, Boxed, as_real
+from optctl._numerics.arrays import Array, as_real
+from optctl._numerics.trees import Boxed
 from optctl._problem import values
 from optctl._problem.chance import Chance, Limit, MeanSquare, PathChance
 from optctl._problem.markers import Free, Integral, Path, Terminal
@@ -41,6 +43,10 @@ class Reduction:
             if k.startswith("random") and isinstance(item, MeanSquare)
         ]
         self.tied = [label for label in correlated if label not in self.direct]
+
+    def is_in(self, guess: object) -> bool:
+        """Whether a guess already holds the covariance."""
+        return isinstance(guess, Result) and COVARIANCE in guess.spec.states.names
 
     def variance_name(self, label: str) -> str:
         return f"(correlated variance of {label})"
@@ -164,7 +170,7 @@ class Reduction:
                     "moves depends on the last value of a control, which nothing prices."
                 )
 
-    def reduced(self) -> tuple[Problem, Model]:
+    def reduced(self) -> Model:
         for label, item in self.items.items():
             self._check(label, item)
         nominal, states = self.original._nominal(), self.system.states
@@ -191,7 +197,7 @@ class Reduction:
         )
         model = translate(problem)
         if not self.direct + self.tied:
-            return problem, model
+            return model
         first = len(self.original.constraints)
         targets = [(label, -1) for label in self.direct]
         for i, label in enumerate(self.tied, first):
@@ -200,6 +206,4 @@ class Reduction:
             )
         fields = {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
         fields["spec"] = dataclasses.replace(model.spec, whole_path=True)
-        return problem, CorrelatedModel(
-            **fields, original=Boxed.of(self.original), targets=tuple(targets)
-        )
+        return CorrelatedModel(**fields, original=Boxed.of(self.original), targets=tuple(targets))

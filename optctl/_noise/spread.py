@@ -9,16 +9,17 @@ import numpy as np
 
 from optctl._canonical.accuracy import CHECK
 from optctl._canonical.model import Limits, Model
+from optctl._canonical.result import Result
 from optctl._canonical.trajectory import Start
 from optctl._noise import correlated, statistics
 from optctl._noise.reduction import COVARIANCE, Reduction
 from optctl._noise.system import System, transition
-from optctl._numerics.arrays import Array, Boxed, finite, join
+from optctl._numerics.arrays import Array, finite, join, to_host
 from optctl._numerics.compiling import compiled
 from optctl._numerics.curve import Curve, spread
+from optctl._numerics.trees import Boxed
 from optctl._problem.chance import PathChance
 from optctl._problem.layout import Layout
-from optctl._solution.solution import Solution
 
 _CELLS = np.linspace(0, 1, 4)
 _MIDDLES = (_CELLS[1:] + _CELLS[:-1]) / 2
@@ -87,11 +88,11 @@ def seeded(original: Boxed, model: Model, start: Start) -> Start:
     return start._replace(path=path._replace(x=Curve(path.edges, coefficients), theta=theta))
 
 
-def _predictions(reduction: Reduction, solution: Solution) -> tuple[Array, Array]:
+def _predictions(reduction: Reduction, result: Result) -> tuple[Array, Array]:
     """The cost of the nominal path, and the value of each statistic."""
-    problem, spec, path, p = reduction.original, solution._spec, solution._path, solution.params
-    t, x, u = samples(spec, solution.t, path.x, path.u, CHECK.nodes)
-    weights = (jnp.diff(solution.t)[:, None] * CHECK.weights).ravel()
+    problem, spec, path, p = reduction.original, result.spec, result.path, result.params.open()
+    t, x, u = samples(spec, result.t, path.x, path.u, CHECK.nodes)
+    weights = (jnp.diff(result.t)[:, None] * CHECK.weights).ravel()
     nominal, params = reduction.own(x, p)
     last = jax.tree.map(lambda values: values[-1], (t, x, u))
     cost = jnp.zeros(())
@@ -117,20 +118,20 @@ def _predictions(reduction: Reduction, solution: Solution) -> tuple[Array, Array
 
 
 @compiled()
-def restored(original: Boxed, solution: Solution) -> Solution:
+def restored(original: Boxed, result: Result) -> Result:
     """The solution of the reduced problem in the terms of the original, with its variances."""
-    reduction, spec, path = Reduction(original.open()), solution._spec, solution._path
+    reduction, spec, path = Reduction(original.open()), result.spec, result.path
     system, n = reduction.system, reduction.system.states.size
     variance = reduction.covariance(path.x.coefficients[..., spec.span(COVARIANCE)])
     variance = jnp.diagonal(variance, axis1=-2, axis2=-1)[..., :n]
     if system.correlated:
-        t, x, u = samples(spec, solution.t, path.x, path.u, _MIDDLES)
-        x, p = reduction.own(x, solution.params)
-        more = _covariances(system, solution.t, (t, x, u), p, white=False).resampled(
-            solution.t, np.linspace(0, 1, path.x.degree + 1)
+        t, x, u = samples(spec, result.t, path.x, path.u, _MIDDLES)
+        x, p = reduction.own(x, result.params.open())
+        more = _covariances(system, result.t, (t, x, u), p, white=False).resampled(
+            result.t, np.linspace(0, 1, path.x.degree + 1)
         )
         variance += more.coefficients[..., :: system.size + 1][..., :n]
-    nominal_cost, predicted = _predictions(reduction, solution)
+    nominal_cost, predicted = _predictions(reduction, result)
 
     added = [
         COVARIANCE,
@@ -148,12 +149,12 @@ def restored(original: Boxed, solution: Solution) -> Solution:
     in_theta = kept[(kept >= spec.theta.start) & (kept < spec.theta.stop)] - spec.theta.start
     details = {
         name: value
-        for name, value in solution._details.items()
+        for name, value in result.details.items()
         if "influence" not in name and name != "I"
     }
     return dataclasses.replace(
-        solution,
-        _path=path._replace(
+        result,
+        path=path._replace(
             x=keep(path.x),
             costate=keep(path.costate),
             along=keep(path.along),
@@ -161,17 +162,17 @@ def restored(original: Boxed, solution: Solution) -> Solution:
             first=path.first[kept],
             last=path.last[kept],
         ),
-        _params=Boxed.of({name: solution.params[name] for name in reduction.original.params}),
-        _blame=solution._blame[kept],
-        _scale=solution._scale[np.append(kept, -1)],
-        _limits=Limits(*(limit[:, kept] for limit in solution._limits)),
-        _details=details
+        params=Boxed.of({name: result.params.open()[name] for name in reduction.original.params}),
+        violations=result.violations[kept],
+        scale=result.scale[np.append(kept, -1)],
+        limits=Limits(*(limit[:, kept] for limit in result.limits)),
+        details=details
         | {
             "_variance": variance,
-            "random cost": solution.cost - nominal_cost,
+            "random cost": result.cost - nominal_cost,
             "statistics": predicted,
         },
-        _spec=dataclasses.replace(
+        spec=dataclasses.replace(
             spec,
             states=system.states,
             design=without(spec.design),
@@ -181,10 +182,12 @@ def restored(original: Boxed, solution: Solution) -> Solution:
     )
 
 
-def doubts(reduction: Reduction, solution: Solution) -> list[str]:
+def doubts(reduction: Reduction, result: Result) -> list[str]:
     """What is wrong with the correlation function along a restored solution."""
-    if not reduction.system.correlated or not np.isfinite(solution.cost):
+    if not reduction.system.correlated or not np.isfinite(result.cost):
         return []
-    t = np.linspace(solution.t[0], solution.tf, 60)
-    found = correlated.matrix(reduction.system, (t, solution.x(t), solution.u(t)), solution.params)
+    spec, path = result.spec, to_host(result.path)
+    t = np.linspace(path.edges[0], path.edges[-1], 60)
+    at = t, spec.states.unpack(path.x(t)), spec.controls.unpack(path.u(t))
+    found = correlated.matrix(reduction.system, at, result.params.open())
     return [note] if (note := correlated.indefiniteness(found)) else []

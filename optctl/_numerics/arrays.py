@@ -1,29 +1,43 @@
-"""Helpers for code that runs both on concrete arrays and under a JAX transformation."""
+"""Arrays for code that NumPy runs in an eager call, and that JAX traces under a transformation.
+
+Such code calls `xp` for `jax.numpy`, takes its loops from `control`, and never assigns in place:
+under NumPy, `a += b` would change an array that a caller still holds.
+"""
 
 from collections.abc import Callable, Sequence
 from itertools import accumulate, pairwise
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, TypeAlias, TypeGuard, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from optctl._jax import Tracer, is_eager
 
-# NumPy arrays on the host and JAX arrays or tracers elsewhere pass through the same code.
-Array = Any
+Array: TypeAlias = jax.Array | np.ndarray
 T = TypeVar("T")
 _PLAIN = np.ndarray, np.generic, float, int
 
 
-def is_traced(tree: Any) -> bool:
+class _Namespace:
+    def __getattr__(self, name: str) -> object:
+        return getattr(np if is_eager() else jnp, name)
+
+
+if TYPE_CHECKING:
+    import jax.numpy as xp
+else:
+    xp = _Namespace()
+
+
+def is_traced(tree: object) -> bool:
     if isinstance(tree, _PLAIN):
         return False
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def is_array(value: Any) -> bool:
+def is_array(value: object) -> TypeGuard[Array]:
     return isinstance(value, np.ndarray | np.generic | jax.Array)
 
 
@@ -33,19 +47,18 @@ def is_key(value: Array) -> bool:
 
 def owned(value: T) -> T:
     """A NumPy array as a copy, which its owner's later edits leave alone."""
-    return np.array(value) if isinstance(value, np.ndarray) else value
+    return np.array(value) if isinstance(value, np.ndarray) else value  # type: ignore[return-value]
 
 
 def to_host(tree: T) -> T:
     """With NumPy arrays for JAX's, but for random keys, which NumPy cannot hold."""
-    return jax.tree.map(
-        lambda a: np.asarray(a) if isinstance(a, jax.Array) and not is_key(a) else a, tree
-    )
+    movable = lambda leaf: isinstance(leaf, jax.Array) and not is_key(leaf)
+    return jax.tree.map(lambda leaf: np.asarray(leaf) if movable(leaf) else leaf, tree)
 
 
-def namespace() -> Any:
-    """NumPy outside transformations, where it compiles nothing, and `jax.numpy` inside them."""
-    return np if is_eager() else jnp
+def to_device(tree: T) -> T:
+    on_host = lambda leaf: isinstance(leaf, np.ndarray | np.generic)
+    return jax.tree.map(lambda leaf: jax.device_put(leaf) if on_host(leaf) else leaf, tree)
 
 
 def real() -> np.dtype:
@@ -57,13 +70,13 @@ def epsilon() -> float:
     return float(np.finfo(real()).eps)
 
 
-def as_real(value: Any) -> Array:
+def as_real(value: object) -> Array:
     return (jnp if is_traced(value) else np).asarray(value, real())
 
 
-def join(parts: Sequence[Array]) -> Array:
+def join(parts: Sequence[ArrayLike]) -> Array:
     """Ravel and concatenate any number of arrays."""
-    return namespace().concatenate([np.zeros(0, real()), *parts], axis=None)
+    return xp.concatenate([np.zeros(0, real()), *parts], axis=None)
 
 
 def split(flat: Array, sizes: Sequence[int]) -> Sequence[Array]:
@@ -78,29 +91,45 @@ def split(flat: Array, sizes: Sequence[int]) -> Sequence[Array]:
     return [flat[..., start:stop] for start, stop in pairwise([0, *accumulate(sizes)])]
 
 
-def finite(value: Array, otherwise: Array = 0.0) -> Array:
-    xp = namespace()
-    return xp.where(xp.isfinite(value), value, otherwise)
-
-
-def largest(value: Array, axis: Any = None) -> Array:
-    """The largest magnitude, or zero of nothing."""
-    return jnp.max(jnp.abs(value), axis=axis, initial=0.0)
-
-
-def select(condition: Array, chosen: T, other: T) -> T:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
-
-
-def first_true(*cases: tuple[Array, Any], otherwise: Any) -> Array:
-    """The integer that goes with the first condition that holds."""
-    result = jnp.asarray(otherwise, jnp.int32)
-    for condition, value in reversed(cases):
-        result = jnp.where(condition, jnp.asarray(value, jnp.int32), result)
+def padded(values: Array, before: int, after: int) -> Array:
+    """With zeros at both ends of the last axis."""
+    if not is_eager():
+        return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(before, after)])
+    result = np.zeros((*values.shape[:-1], before + values.shape[-1] + after), values.dtype)
+    result[..., before : before + values.shape[-1]] = values
     return result
 
 
-def only_where(active: Array, fn: Callable, *args: Any) -> Any:
+def finite(value: ArrayLike, otherwise: ArrayLike = 0.0) -> Array:
+    return xp.where(xp.isfinite(value), value, otherwise)
+
+
+def largest(value: Array, axis: int | tuple[int, ...] | None = None) -> Array:
+    """The largest magnitude, or zero of nothing."""
+    return xp.abs(value).max(axis=axis, initial=0.0)
+
+
+def select(condition: ArrayLike, chosen: T, other: T) -> T:
+    """One of two pytrees, by one condition."""
+    if is_eager():
+        return chosen if condition else other
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+def first_true(*cases: tuple[ArrayLike, ArrayLike], otherwise: ArrayLike) -> Array:
+    """The integer that goes with the first condition that holds."""
+    result = xp.asarray(otherwise, np.int32)
+    for condition, value in reversed(cases):
+        result = xp.where(condition, xp.asarray(value, np.int32), result)
+    return result
+
+
+def frozen(tree: T) -> T:
+    """With no derivative."""
+    return tree if is_eager() else jax.lax.stop_gradient(tree)
+
+
+def only_where(active: ArrayLike, fn: Callable[..., T], *args: object) -> T:
     """`fn(*args)` where active and zero elsewhere, so that no NaN leaks into a derivative."""
     args = jax.tree.map(lambda a: jnp.where(active, a, jax.lax.stop_gradient(a)), args)
     return jax.tree.map(lambda out: jnp.where(active, out, 0), fn(*args))
@@ -108,36 +137,6 @@ def only_where(active: Array, fn: Callable, *args: Any) -> Any:
 
 def strongly_typed(tree: T) -> T:
     """A weak type turns strong in a loop, and the next call of that loop would compile again."""
+    if is_eager():
+        return tree
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), tree)
-
-
-class Record(eqx.Module):
-    """A module whose methods are not pytrees: making them so costs each solve a third of a ms."""
-
-    __getattribute__ = object.__getattribute__
-
-
-@jax.tree_util.register_pytree_node_class
-class Boxed:
-    """Any pytree, as one whose leaves are all arrays. Its other leaves become static."""
-
-    def __init__(self, arrays: Sequence, skeleton: tuple) -> None:
-        self.arrays, self.skeleton = list(arrays), skeleton
-
-    @classmethod
-    def of(cls, tree: Any) -> "Boxed":
-        leaves, structure = jax.tree.flatten(tree)
-        static = tuple(None if is_array(leaf) else leaf for leaf in leaves)
-        return cls([leaf for leaf in leaves if is_array(leaf)], (structure, static))
-
-    def open(self) -> Any:
-        structure, static = self.skeleton
-        arrays = iter(self.arrays)
-        return structure.unflatten([next(arrays) if leaf is None else leaf for leaf in static])
-
-    def tree_flatten(self) -> tuple:
-        return self.arrays, self.skeleton
-
-    @classmethod
-    def tree_unflatten(cls, skeleton: tuple, arrays: Sequence) -> "Boxed":
-        return cls(arrays, skeleton)

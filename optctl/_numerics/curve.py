@@ -6,16 +6,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from optctl._numerics.arrays import Array, namespace
+from optctl._jax import is_eager
+from optctl._numerics.arrays import Array, xp
 
 
 def bernstein(degree: int, position: Array) -> Array:
     """The basis at positions in [0, 1], along a new last axis."""
-    xp = np if isinstance(position, np.ndarray | np.generic) else jnp
+    stack = np.stack if isinstance(position, np.ndarray | np.generic) else jnp.stack
     terms = (
         comb(degree, k) * position**k * (1 - position) ** (degree - k) for k in range(degree + 1)
     )
-    return xp.stack(list(terms), axis=-1)
+    return stack(list(terms), axis=-1)
 
 
 def bernstein_slope(degree: int, position: np.ndarray) -> np.ndarray:
@@ -24,7 +25,7 @@ def bernstein_slope(degree: int, position: np.ndarray) -> np.ndarray:
 
 def blend(matrix: Array, values: Array) -> Array:
     """Apply one small matrix to the points of every interval: (i, j), (N, j, d) -> (N, i, d)."""
-    if namespace() is np:
+    if is_eager():
         return matrix @ values
     return sum(matrix[:, j, None] * values[:, None, j] for j in range(matrix.shape[1]))
 
@@ -37,7 +38,7 @@ def spread(edges: Array, nodes: np.ndarray) -> Array:
 def interval_of(edges: Array, time: Array) -> Array:
     """The interval that holds each time; an edge belongs to the interval that it starts."""
     inner = edges[1:-1]
-    if namespace() is np:
+    if is_eager():
         return np.searchsorted(inner, time, side="right")
     method = "compare_all" if len(inner) <= 128 else "scan"
     return jnp.searchsorted(inner, time, side="right", method=method)
@@ -68,7 +69,6 @@ class Curve(NamedTuple):
 
     def piece(self, interval: Array, time: Array) -> Array:
         """The polynomial of one interval, held at its ends."""
-        xp = namespace()
         edges = xp.asarray(self.edges)
         start, width = edges[interval], edges[interval + 1] - edges[interval]
         position = (time - start) / xp.where(width > 0, width, 1)

@@ -1,12 +1,14 @@
-"""Algebra on small dense matrices, in forms that XLA compiles to few CPU kernels."""
+"""Algebra on small dense matrices: by LAPACK under NumPy, and in few kernels under XLA."""
 
 from functools import partial, reduce
 
+import jax
 import jax.numpy as jnp
-import jax.scipy.linalg as linalg
 import numpy as np
 from jax import lax
 
+from optctl._jax import is_eager
+from optctl._numerics import control
 from optctl._numerics.arrays import Array
 
 # Above this order LAPACK wins, although a call to it keeps a loop from becoming one kernel.
@@ -19,30 +21,38 @@ _SHORT_PRODUCT = 6000
 
 def matvec(matrix: Array, vector: Array) -> Array:
     """A batched product. A small one fuses with its neighbours, which a `dot` does not."""
+    if is_eager():
+        return matrix @ vector if vector.ndim == 1 else (matrix @ vector[..., None])[..., 0]
     if matrix.size >= _LONG_SUM:
         return jnp.matvec(matrix, vector)
     return jnp.sum(matrix * vector[..., None, :], axis=-1)
 
 
 def vecmat(vector: Array, matrix: Array) -> Array:
+    if is_eager():
+        return (vector[..., None, :] @ matrix)[..., 0, :]
     if matrix.size >= _LONG_SUM:
         return jnp.vecmat(vector, matrix)
     return jnp.sum(vector[..., :, None] * matrix, axis=-2)
 
 
-def transposed_product(left: Array, right: Array) -> Array:
-    """`left.T @ right`. XLA hands the plain product to a library, which splits a loop's kernel."""
-    return lax.dot_general(left, right, (((0,), (0,)), ((), ())))
-
-
 def matmul(left: Array, right: Array) -> Array:
     """A batched product, written out where a library call would cost more than the arithmetic."""
     inner = left.shape[-1]
-    if left.shape[-2] * inner * right.shape[-1] > _SHORT_PRODUCT:
+    if is_eager() or not 0 < left.shape[-2] * inner * right.shape[-1] <= _SHORT_PRODUCT:
         return left @ right
     columns = lax.split(left, [1] * inner, left.ndim - 1)
     rows = lax.split(right, [1] * inner, right.ndim - 2)
     return reduce(lax.add, map(lax.mul, columns, rows))
+
+
+def recurrence(matrices: Array, offsets: Array, first: Array, reverse: bool = False) -> Array:
+    """The values of `y -> matrix @ y + offset` from `first`, one more than there are matrices."""
+    product = np.dot if is_eager() else matvec
+    step = lambda y, matrix, offset: (product(matrix, y) + offset, y)
+    last, others = control.scan(step, first, matrices, offsets, reverse=reverse)
+    parts = [last[None], others] if reverse else [others, last[None]]
+    return (np if is_eager() else jnp).concatenate(parts)
 
 
 def _exchange(matrix: Array, count: int, positive: bool) -> Array:
@@ -68,10 +78,26 @@ def _exchange(matrix: Array, count: int, positive: bool) -> Array:
 def inverse(matrices: Array) -> Array:
     """Invert a batch of matrices that need no pivoting, such as those of implicit stages."""
     size = matrices.shape[-1]
+    if is_eager():
+        try:
+            return np.linalg.inv(matrices)
+        except np.linalg.LinAlgError:
+            return np.full_like(matrices, np.nan)
     if size > SMALL:
         return jnp.linalg.inv(matrices)
-    # One at a time, so that each stays in the nearest cache.
-    return lax.map(partial(_exchange, count=size, positive=False), matrices)
+    one = partial(_exchange, count=size, positive=False)
+    # A CPU takes them one at a time, so that each stays in its nearest cache.
+    return lax.platform_dependent(matrices, cpu=partial(lax.map, one), default=jax.vmap(one))
+
+
+def _eliminate_on_host(matrices: np.ndarray, count: int) -> np.ndarray:
+    try:
+        root = np.linalg.inv(np.linalg.cholesky(matrices[..., :count, :count]))
+    except np.linalg.LinAlgError:
+        return np.full_like(matrices, np.nan)
+    half = root @ matrices[..., :count, count:]
+    gain, rest = root.mT @ half, matrices[..., count:, count:] - half.mT @ half
+    return np.block([[root.mT @ root, gain], [-gain.mT, rest]])
 
 
 def eliminate(matrix: Array, count: int) -> Array:
@@ -79,10 +105,46 @@ def eliminate(matrix: Array, count: int) -> Array:
 
     `R` has order `count`. The result is NaN just when `R` is not positive definite.
     """
+    if is_eager():
+        return _eliminate_on_host(np.asarray(matrix), count)
     if len(matrix) <= SMALL:
         return _exchange(matrix, count, True)
+    from jax.scipy import linalg
+
     coupling = matrix[:count, count:]
     factor = linalg.cho_factor(matrix[:count, :count])
     top = linalg.cho_solve(factor, jnp.hstack([jnp.eye(count), coupling]))
     gain = top[:, count:]
     return jnp.vstack([top, jnp.hstack([-gain.T, matrix[count:, count:] - coupling.T @ gain])])
+
+
+def _riccati_on_host(forms: np.ndarray, links: np.ndarray, count: int) -> np.ndarray:
+    """The loop does the least that the next stage needs, and the rest is done for all at once."""
+    forms, to_go = forms.copy(), np.zeros((links.shape[1],) * 2)
+    for form, link in zip(forms[::-1], links[::-1], strict=True):
+        form += link.T.dot(to_go.dot(link))
+        coupling = form[:count, count:]
+        try:
+            to_go = form[count:, count:] - coupling.T.dot(
+                np.linalg.solve(form[:count, :count], coupling)
+            )
+        except np.linalg.LinAlgError:
+            return forms * np.nan
+        to_go = (to_go + to_go.T) / 2
+    return _eliminate_on_host(forms, count)
+
+
+def riccati(forms: Array, links: Array, count: int) -> Array:
+    """From the last form back: add the next one's Schur complement through a link, and `eliminate`."""
+    if is_eager():
+        return _riccati_on_host(np.asarray(forms), np.asarray(links), count)
+    # XLA hands the plain product to a library, which splits the loop's kernel.
+    transposed_product = partial(lax.dot_general, dimension_numbers=(((0,), (0,)), ((), ())))
+
+    def stage(to_go: Array, rows: tuple[Array, Array]) -> tuple[Array, Array]:
+        form, link = rows
+        reduced = eliminate(form + transposed_product(link, transposed_product(to_go, link)), count)
+        to_go = reduced[count:, count:]
+        return (to_go + to_go.T) / 2, reduced
+
+    return lax.scan(stage, jnp.zeros((links.shape[1],) * 2), (forms, links), reverse=True)[1]

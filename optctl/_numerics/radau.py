@@ -2,11 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import legendre
 
-from optctl._numerics.arrays import Array
+from optctl._numerics.arrays import Array, xp
 from optctl._numerics.curve import bernstein, bernstein_slope
 
 
@@ -34,7 +33,7 @@ class Radau(NamedTuple):
         """
         intervals, count, n, _ = jacobians.shape
         diagonal = jacobians[:, :, :, None, :] * np.eye(count)[:, None, :, None]
-        matrix = diagonal - self.slopes[:, None, 1:, None] * jnp.eye(n)[:, None, :]
+        matrix = diagonal - self.slopes[:, None, 1:, None] * xp.eye(n)[:, None, :]
         return matrix.reshape(intervals, count * n, count * n)
 
     def left_matrix(self, n: int) -> np.ndarray:

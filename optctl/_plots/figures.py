@@ -1,19 +1,27 @@
 """Figures. Each takes matplotlib axes, or makes its own, and returns them."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
+from optctl._canonical.result import Result
+from optctl._canonical.switching import switches
+from optctl._display import optional
+from optctl._numerics.arrays import to_host
 from optctl._numerics.curve import spread
-from optctl._solution.export import optional
-from optctl._solution.views import on_host
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Given: TypeAlias = "Axes | np.ndarray | None"
 
 _NODES = np.linspace(0, 1, 7)
 _MAX_PANELS, _MAX_MEMBERS = 36, 200
 _LIMIT = {"color": "C3", "linestyle": "--", "linewidth": 0.9}
 
 
-def axes_for(ax: Any, count: int) -> np.ndarray:
+def axes_for(ax: Given, count: int) -> np.ndarray:
     if ax is not None:
         given = np.ravel(ax)
         if len(given) < count:
@@ -26,21 +34,25 @@ def axes_for(ax: Any, count: int) -> np.ndarray:
     return np.array([figure.add_subplot(down, across, i + 1) for i in range(count)])
 
 
+def _one(ax: Given) -> "Axes":
+    return axes_for(ax, 1)[0]
+
+
 def literal(name: str) -> str:
     """Keep matplotlib from reading a name as mathematics."""
     return name.replace("$", r"\$")
 
 
-def sampled(solution: Any, costates: bool = False) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+def sampled(result: Result, costates: bool = False) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Times, and the values of each component by its label. Jumps stay sharp."""
-    spec, path = solution._spec, solution._path
+    spec, path = result.spec, result.path
     series: dict[str, np.ndarray] = {}
     parts = [(spec.states.labels, path.x), (spec.controls.labels, path.u)]
     parts += [([f"costate of {label}" for label in spec.states.labels], path.costate)] * costates
     for labels, curve in parts:
-        values = on_host(curve).at(_NODES)
+        values = to_host(curve).at(_NODES)
         series |= {label: values[..., i].ravel() for i, label in enumerate(labels)}
-    return spread(np.asarray(solution.t), _NODES).ravel(), series
+    return spread(np.asarray(result.t), _NODES).ravel(), series
 
 
 def pick(series: dict[str, np.ndarray], name: str) -> np.ndarray:
@@ -49,24 +61,24 @@ def pick(series: dict[str, np.ndarray], name: str) -> np.ndarray:
     return series[name]
 
 
-def _members(solution: Any) -> list[tuple[Any, dict[str, Any]]]:
+def _members(result: Result) -> list[tuple[Result, dict]]:
     """Each solution to draw, with its style. A large batch is thinned evenly."""
-    if not np.ndim(solution.status):
-        return [(solution, {})]
-    count = len(solution.status)
+    if not result.is_batch:
+        return [(result, {})]
+    count = len(result.status)
     colours = optional("matplotlib", "plot").colormaps["viridis"]
     chosen = np.unique(np.linspace(0, count - 1, min(count, _MAX_MEMBERS)).round().astype(int))
     failed = {"color": "0.6", "linestyle": ":"}
     return [
         (
-            solution[int(i)],
-            {"linewidth": 0.8} | ({"color": colours(i / count)} if solution.success[i] else failed),
+            result.member(int(i)),
+            {"linewidth": 0.8} | ({"color": colours(i / count)} if result.success[i] else failed),
         )
         for i in chosen
     ]
 
 
-def _mark_limits(ax: Any, times: np.ndarray, values: np.ndarray, limits: np.ndarray) -> None:
+def _mark_limits(ax: "Axes", times: np.ndarray, values: np.ndarray, limits: np.ndarray) -> None:
     """Draw the bounds that are in view, and shade the arcs on which they are active."""
     span = np.ptp(values) or np.abs(values).max() or 1.0
     for limit in limits[np.isfinite(limits)]:
@@ -86,8 +98,8 @@ def _mark_limits(ax: Any, times: np.ndarray, values: np.ndarray, limits: np.ndar
             )
 
 
-def _title(solution: Any, ax: Any) -> None:
-    good = np.asarray(solution.success)
+def _title(result: Result, ax: "Axes") -> None:
+    good = np.asarray(result.success)
     if good.ndim:
         shown = f"; {_MAX_MEMBERS} drawn" * (good.size > _MAX_MEMBERS)
         ax.figure.suptitle(f"{good.sum()} of {good.size} members converged{shown}")
@@ -95,8 +107,8 @@ def _title(solution: Any, ax: Any) -> None:
         ax.figure.suptitle("Not converged: this is the last iterate", color="C3")
 
 
-def paths(solution: Any, ax: Any, costates: bool) -> np.ndarray:
-    spec, members = solution._spec, _members(solution)
+def paths(result: Result, ax: Given, costates: bool) -> np.ndarray:
+    spec, members = result.spec, _members(result)
     labels = list(sampled(members[0][0], costates)[1])
     # With too many components for a panel each, those of one name share a panel.
     panel_of = {
@@ -117,48 +129,57 @@ def paths(solution: Any, ax: Any, costates: bool) -> np.ndarray:
             )
             panel.plot(times, values, **({"color": kind} | style if ax is None else style))
             if len(members) == 1 and label in spec.labels:
-                limits = np.asarray(member._limits.along)[:, spec.labels.index(label)]
+                limits = np.asarray(member.limits.along)[:, spec.labels.index(label)]
                 _mark_limits(panel, times, values, limits)
-            if len(members) == 1 and kind == "C0" and "_variance" in member._details:
-                variance = on_host(
-                    member._path.x._replace(coefficients=member._details["_variance"])
-                )
+            if len(members) == 1 and kind == "C0" and "_variance" in member.details:
+                variance = to_host(member.path.x._replace(coefficients=member.details["_variance"]))
                 std = np.sqrt(np.maximum(variance.at(_NODES)[..., index].ravel(), 0))
                 panel.fill_between(times, values - std, values + std, color=kind, alpha=0.25, lw=0)
-    switches = solution.switches if len(members) == 1 and not np.ndim(solution.status) else []
+    switch_times = switches(result) if len(members) == 1 and not result.is_batch else []
     for panel, name in zip(axes, panels, strict=False):
         panel.set(xlabel="t", ylabel=literal(name))
         lo, hi = panel.get_ylim()
         if hi - lo < 1e-6 * abs(hi):
             # A constant would otherwise be magnified until its round-off fills the panel.
             panel.set_ylim(lo - abs(lo) / 20, hi + abs(hi) / 20)
-        for time in switches:
+        for time in switch_times:
             panel.axvline(time, color="0.5", linestyle=":", linewidth=0.9)
-    _title(solution, axes[0])
+    _title(result, axes[0])
     return axes
 
 
-def phase(solution: Any, across: str, up: str, ax: Any) -> Any:
-    ax = axes_for(ax, 1)[0]
-    for member, style in _members(solution):
+def phase(result: Result, across: str, up: str, ax: Given) -> "Axes":
+    ax = _one(ax)
+    for member, style in _members(result):
         series = sampled(member, costates=True)[1]
         ax.plot(
             pick(series, across), pick(series, up), marker="o", markevery=[0], markersize=4, **style
         )
     ax.set(xlabel=literal(across), ylabel=literal(up))
-    _title(solution, ax)
+    _title(result, ax)
     return ax
 
 
-def convergence(solution: Any, ax: Any) -> Any:
-    ax = axes_for(ax, 1)[0]
-    history = solution.history
+def convergence(result: Result, ax: Given) -> "Axes":
+    ax = _one(ax)
     for name, colour in (("violation", "C0"), ("optimality", "C1")):
-        values = np.atleast_2d(history[name])[:_MAX_MEMBERS].T
+        values = np.atleast_2d(result.iterates[..., result.records.index(name)])[:_MAX_MEMBERS].T
         if (values > 0).any():
             ax.semilogy(np.where(values > 0, values, np.nan), ".-", color=colour)[0].set_label(name)
     ax.set(xlabel="iteration", ylabel="scaled error")
     ax.xaxis.get_major_locator().set_params(integer=True)
     if ax.lines:
         ax.legend()
+    return ax
+
+
+def iterates(results: Sequence[Result], name: str, across: str | None, ax: Given) -> "Axes":
+    ax, colours = _one(ax), optional("matplotlib", "plot").colormaps["viridis_r"]
+    for index, result in enumerate(results, 1):
+        times, series = sampled(result)
+        label = f"{int(result.iterations)}: {float(result.cost):.6g}"
+        horizontal = times if across is None else pick(series, across)
+        ax.plot(horizontal, pick(series, name), color=colours(index / len(results)), label=label)
+    ax.set(xlabel=literal(across or "t"), ylabel=literal(name))
+    ax.legend(title="step: cost", fontsize="small")
     return ax

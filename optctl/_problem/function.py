@@ -15,7 +15,8 @@ from jaxtyping import PyTree
 
 from optctl import _jax
 from optctl._errors import ProblemError
-from optctl._numerics.arrays import Array, Boxed, owned
+from optctl._numerics.arrays import Array, owned
+from optctl._numerics.trees import Boxed
 from optctl._problem import modes
 from optctl._problem.fingerprint import fingerprint
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from optctl._numerics.arrays import Array, join, namespace, split
+from optctl._numerics.arrays import Array, join, split, xp
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class Layout:
         return named[self.names[0]] if self.plain else named
 
     def pack(self, values: Any) -> Array:
-        xp, named = namespace(), self.named(values)
+        named = self.named(values)
         return join(
             [
                 named[name]

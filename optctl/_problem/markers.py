@@ -4,7 +4,7 @@ from typing import Any
 
 import equinox as eqx
 
-from optctl._numerics.arrays import Record
+from optctl._numerics.trees import Record
 
 
 class Free(Record):

@@ -7,7 +7,8 @@ import equinox as eqx
 import jax
 
 from optctl._display import Displayed
-from optctl._numerics.arrays import Array, Record
+from optctl._numerics.arrays import Array
+from optctl._numerics.trees import Record
 from optctl._problem import reading
 from optctl._problem.chance import (
     Chance,

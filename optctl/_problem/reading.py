@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from optctl._errors import ProblemError
-from optctl._numerics.arrays import Array, Boxed, as_real
+from optctl._numerics.arrays import Array, as_real
+from optctl._numerics.trees import Boxed
 from optctl._problem import chance, values
 from optctl._problem.function import Function, trace
 from optctl._problem.layout import Layout

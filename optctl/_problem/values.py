@@ -17,8 +17,8 @@ from optctl._numerics.arrays import (
     is_array,
     is_traced,
     join,
-    namespace,
     owned,
+    xp,
 )
 from optctl._problem.chance import CorrelatedNoise, Deviation, Random, WhiteNoise
 from optctl._problem.layout import Layout
@@ -155,7 +155,6 @@ def interval(value: Any) -> tuple[Any, Any]:
 
 def ranges(*groups: tuple[Layout, dict[str, Any]]) -> Array:
     """The lower and upper limits of the components of some layouts, as two rows."""
-    xp = namespace()
     pairs = [
         (interval(entries.get(name)), shape)
         for layout, entries in groups
@@ -175,7 +174,7 @@ def default_value(entry: Any, otherwise: Array = 0.0) -> Array:
         return entry
     if entry.guess is not None:
         return entry.guess
-    xp, (lo, hi) = namespace(), interval(entry)
+    (lo, hi) = interval(entry)
     both = xp.isfinite(lo) & xp.isfinite(hi)
     return xp.where(both, (finite(lo) + finite(hi)) / 2, xp.clip(otherwise, lo, hi))
 

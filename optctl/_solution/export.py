@@ -2,28 +2,25 @@
 
 import contextlib
 import csv
-import importlib
 import os
 import secrets
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING
 
 import numpy as np
+from jax.typing import ArrayLike
 
+from optctl._canonical.result import Result
+from optctl._display import optional
 from optctl._solution.views import evaluate
 
-
-def optional(module: str, extra: str) -> Any:
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        package = module.split(".")[0]
-        raise ImportError(f"Install {package}, or optctl with its '{extra}' extra.") from error
+if TYPE_CHECKING:
+    import pandas
 
 
 @contextlib.contextmanager
-def replacing(path: str | os.PathLike, mode: str, **options: Any) -> Iterator[IO]:
+def replacing(path: str | os.PathLike, mode: str, **options: str) -> Iterator[IO]:
     """Write beside the file and then rename, so that a failure leaves the old file whole."""
     target = Path(os.path.realpath(path))
     if not target.parent.is_dir():
@@ -39,17 +36,17 @@ def replacing(path: str | os.PathLike, mode: str, **options: Any) -> Iterator[IO
         partial.unlink(missing_ok=True)
 
 
-def columns(solution: Any, t: Any) -> list[tuple[str, np.ndarray]]:
+def columns(result: Result, t: ArrayLike | None) -> list[tuple[str, np.ndarray]]:
     """Time, states, controls and costates. A batch has one block of rows for each member."""
-    if np.ndim(solution.status):
-        members = [columns(solution[i], t) for i in range(len(solution.status))]
+    if result.is_batch:
+        members = [columns(result.member(i), t) for i in range(len(result.status))]
         index = np.repeat(np.arange(len(members)), len(members[0][0][1]))
         stacked = [
             np.concatenate([member[i][1] for member in members]) for i in range(len(members[0]))
         ]
         return [("member", index), *zip((name for name, _ in members[0]), stacked, strict=True)]
-    spec, path = solution._spec, solution._path
-    times = np.atleast_1d(np.asarray(solution.t if t is None else t, float)).ravel()
+    spec, path = result.spec, result.path
+    times = np.atleast_1d(np.asarray(result.t if t is None else t, float)).ravel()
     states = spec.states.labels
     parts = (
         (states, path.x),
@@ -67,13 +64,13 @@ def columns(solution: Any, t: Any) -> list[tuple[str, np.ndarray]]:
     return [(time, times), *table]
 
 
-def data_frame(solution: Any, t: Any) -> Any:
-    names, values = zip(*columns(solution, t), strict=True)
+def data_frame(result: Result, t: ArrayLike | None) -> "pandas.DataFrame":
+    names, values = zip(*columns(result, t), strict=True)
     return optional("pandas", "tables").DataFrame(dict(enumerate(values))).set_axis(names, axis=1)
 
 
-def write_csv(solution: Any, path: str | os.PathLike, t: Any) -> None:
-    names, values = zip(*columns(solution, t), strict=True)
+def write_csv(result: Result, path: str | os.PathLike, t: ArrayLike | None) -> None:
+    names, values = zip(*columns(result, t), strict=True)
     # A spreadsheet would run a cell that starts like a formula; an apostrophe keeps it text.
     names = [
         "'" + name if name.lstrip(" ").startswith(tuple("=+-@\t\r")) else name for name in names

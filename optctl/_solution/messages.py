@@ -1,9 +1,8 @@
 """What a solution says about itself, with the usual fix first."""
 
-from typing import Any
-
 import numpy as np
 
+from optctl._canonical.result import Result
 from optctl._errors import Status
 
 _TEXT = {
@@ -14,8 +13,8 @@ _TEXT = {
         "{iterations} iterations, {reached}."
     ),
     Status.MESH_LIMIT: (
-        "Loosen tol, or smooth any jump in the model: the mesh limit was reached at {intervals} "
-        "intervals, with an estimated error of {error:.1e} against a tolerance of {tol:.1e}."
+        "Loosen tol, or look for a jump or an impulse in the path: the mesh limit was reached at "
+        "{intervals} intervals, where {unmet}."
     ),
     Status.INFEASIBLE: (
         "Relax the limits on {culprits}, or try another guess: the problem is infeasible, at least "
@@ -24,10 +23,7 @@ _TEXT = {
     Status.UNBOUNDED: (
         "Bound {culprits}, or check the sign of the cost: the problem appears to be unbounded."
     ),
-    Status.STALLED: (
-        "Smooth any kink in the model (abs, minimum, maximum, where), or loosen tol: the solve "
-        "stalled {reached}."
-    ),
+    Status.STALLED: ("Try another guess, or loosen tol: the solve stalled {reached}."),
     Status.NOT_FINITE: (
         "Give a guess or bounds that keep the model where it is defined: a value or a derivative "
         "is NaN or infinite."
@@ -69,28 +65,44 @@ _TEXT = {
 }
 
 
-def _culprits(status: Status, solution: Any) -> str:
-    violations, labels = np.nan_to_num(np.asarray(solution._blame)), solution._spec.labels
+def _culprits(status: Status, result: Result) -> str:
+    violations, labels = np.nan_to_num(np.asarray(result.violations)), result.spec.labels
     if status == Status.UNBOUNDED:
-        path = solution._path
+        path = result.path
         reached = [np.abs(curve.coefficients).max((0, 1)) for curve in (path.x, path.u)]
         sizes = np.concatenate([*reached, np.abs(path.theta)])
-        violations = np.nan_to_num(sizes / solution._scale[: len(sizes)])
+        violations = np.nan_to_num(sizes / result.scale[: len(sizes)])
     if not violations.any():
         return "the states and controls"
     worst = [i for i in np.argsort(-violations)[:6] if violations[i] >= 0.02 * violations.max()]
     return ", ".join(labels[i] if " " in labels[i] else repr(labels[i]) for i in worst)
 
 
-def of_status(status: Status, solution: Any) -> str:
-    violation, optimality, tol = np.asarray(solution._residuals)
+def _unmet(result: Result) -> str:
+    """The tests of refinement that failed."""
+    error, tol, excess = float(result.error), float(result.residuals[2]), np.max(result.violations)
+    culprits, found = _culprits(Status.MESH_LIMIT, result), []
+    if excess > 0:
+        found.append(
+            f"the path leaves the limits on {culprits} between its points, by {excess:.1e}"
+        )
+    if not (found and error <= tol):
+        near = " too near" if error <= tol else ""
+        found.append(
+            f"the estimated error is {error:.1e},{near or ' against'} a tolerance of {tol:.1e}"
+        )
+    return ", and ".join(found)
+
+
+def of_status(status: Status, result: Result) -> str:
+    violation, optimality, _ = np.asarray(result.residuals)
     return _TEXT[status].format(
-        iterations=int(solution.iterations),
-        intervals=len(solution.t) - 1,
-        error=float(solution.error),
-        tol=tol,
-        method=solution._method,
-        culprits=_culprits(status, solution),
+        iterations=int(result.iterations),
+        intervals=len(result.t) - 1,
+        error=float(result.error),
+        unmet=_unmet(result) if status == Status.MESH_LIMIT else "",
+        method=result.method,
+        culprits=_culprits(status, result),
         reached=f"with a violation of {violation:.1e} and an optimality of {optimality:.1e}",
     )
 
@@ -104,13 +116,19 @@ def of_batch(statuses: np.ndarray) -> str:
     return " ".join(parts + ["solution[i].message says more."] * (len(parts) > 1))
 
 
-def summary(solution: Any) -> dict[str, str]:
-    rows = {"method": solution._method}
-    if not np.ndim(solution.status):
-        rows["status"] = Status(int(solution.status)).name
-        rows["cost"] = f"{float(solution.cost):.9g}"
-        rows["time"] = f"{float(solution.t[0]):.9g} to {float(solution.tf):.9g}"
-    rows["intervals"] = str(solution.t.shape[-1] - 1)
-    rows["states"] = ", ".join(solution._spec.states.names)
-    rows["controls"] = ", ".join(solution._spec.controls.names)
-    return rows | {"message": solution.message}
+def message(result: Result) -> str:
+    if result.is_batch:
+        return of_batch(np.asarray(result.status))
+    return " ".join([of_status(Status(int(result.status)), result), *result.notes])
+
+
+def summary(result: Result) -> dict[str, str]:
+    rows = {"method": result.method}
+    if not result.is_batch:
+        rows["status"] = Status(int(result.status)).name
+        rows["cost"] = f"{float(result.cost):.9g}"
+        rows["time"] = f"{float(result.t[0]):.9g} to {float(result.t[-1]):.9g}"
+    rows["intervals"] = str(result.t.shape[-1] - 1)
+    rows["states"] = ", ".join(result.spec.states.names)
+    rows["controls"] = ", ".join(result.spec.controls.names)
+    return rows | {"message": message(result)}

@@ -1,24 +1,28 @@
-"""The one translation on the way out: a trajectory as functions of time, by name."""
+"""What the user gets back: a result as functions of time, by name."""
 
 from collections.abc import Callable
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
-from optctl._canonical.model import Limits
-from optctl._canonical.spec import STOP, Spec
-from optctl._canonical.trajectory import Trajectory
+from optctl._canonical.result import Result
+from optctl._canonical.spec import STOP
+from optctl._canonical.switching import switches
 from optctl._display import Displayed
-from optctl._errors import Status
-from optctl._numerics.arrays import Array, Boxed, is_traced
+from optctl._numerics.arrays import Array, is_traced, to_device, xp
 from optctl._numerics.curve import Curve
 from optctl._plots import figures
 from optctl._solution import export, messages, storage
-from optctl._solution.views import Influence, evaluate, jumps
+from optctl._solution.views import Influence, evaluate, named
+
+if TYPE_CHECKING:
+    import pandas
+    from matplotlib.axes import Axes
 
 
 class Solution(Displayed, eqx.Module):
@@ -29,88 +33,81 @@ class Solution(Displayed, eqx.Module):
     `solution[i]` is one member.
     """
 
-    status: Array
-    iterations: Array
-    cost: Array
-    error: Array
-    _path: Trajectory  # on real time, in the user's units
-    _hamiltonian: Curve
-    _params: Boxed
-    _history: Array
-    _residuals: Array  # the last violation and optimality, and the tolerance
-    _blame: Array
-    _scale: Array  # of the columns, and then of the cost
-    _limits: Limits
-    _details: dict[str, Any]
-    _spec: Spec = eqx.field(static=True)
-    _method: str = eqx.field(static=True)
-    _records: tuple[str, ...] = eqx.field(static=True)
-    _notes: tuple[str, ...] = eqx.field(static=True, default=())
+    _result: Result
+
+    @property
+    def status(self) -> Array:
+        """A number of `optctl.Status`."""
+        return self._result.status
 
     @property
     def success(self) -> Array:
-        if is_traced(self.status):
-            return self.status == int(Status.SUCCESS)
-        return np.asarray(np.asarray(self.status) == Status.SUCCESS)
+        return self._result.success
+
+    @property
+    def cost(self) -> Array:
+        return self._result.cost
+
+    @property
+    def error(self) -> Array:
+        """The estimated relative error that the mesh leaves in the cost and the states."""
+        return self._result.error
+
+    @property
+    def iterations(self) -> Array:
+        return self._result.iterations
 
     @property
     def message(self) -> str:
-        if np.ndim(self.status):
-            return messages.of_batch(np.asarray(self.status))
-        summary = messages.of_status(Status(int(self.status)), self)
-        return " ".join([summary, *self._notes])
+        return messages.message(self._result)
 
     @property
     def t(self) -> Array:
         """The mesh."""
-        return self._path.edges
+        return self._result.path.edges
 
     @property
     def tf(self) -> Array:
         return self.t[..., -1]
 
     @property
-    def params(self) -> dict[str, Any]:
+    def params(self) -> dict[str, PyTree]:
         """The problem's `params`, with the optimal value in place of each `Free`."""
-        return self._params.open()
+        return self._result.params.open()
 
     @property
     def history(self) -> dict[str, Array]:
         """An entry for each iterate. A batch keeps its last mesh only, and NaN pads its end."""
-        table = self._history
-        if not is_traced(table):
-            table = np.asarray(table)
-            judged = ~np.isnan(table).all(axis=-1).reshape(-1, table.shape[-2]).all(axis=0)
-            table = table[..., : max(1, judged.sum()), :]
-        return {name: table[..., i] for i, name in enumerate(self._records)}
+        table = self._result.iterates
+        return {name: table[..., i] for i, name in enumerate(self._result.records)}
 
-    def x(self, t: Any) -> Any:
+    def x(self, t: ArrayLike) -> PyTree:
         """The state at a time, or at an array of times."""
-        return self._spec.states.unpack(evaluate(self._path.x, t))
+        return named(self._result.spec.states, evaluate(self._result.path.x, t))
 
-    def u(self, t: Any) -> Any:
-        return self._spec.controls.unpack(evaluate(self._path.u, t))
+    def u(self, t: ArrayLike) -> PyTree:
+        return named(self._result.spec.controls, evaluate(self._result.path.u, t))
 
-    def costate(self, t: Any) -> Any:
-        return self._spec.states.unpack(evaluate(self._path.costate, t))
+    def costate(self, t: ArrayLike) -> PyTree:
+        return named(self._result.spec.states, evaluate(self._result.path.costate, t))
 
-    def hamiltonian(self, t: Any) -> Array:
+    def hamiltonian(self, t: ArrayLike) -> Array:
         """The running cost plus the costate times the dynamics."""
-        return evaluate(self._hamiltonian, t)[..., 0]
+        return to_device(evaluate(self._result.hamiltonian, t)[..., 0])
 
     @property
-    def multipliers(self) -> dict[str, Any]:
+    def multipliers(self) -> dict[str, PyTree]:
         """The derivative of the cost by each limit, under the name of its part of the problem.
 
         Those of limits that hold all along are functions of time, and per unit time.
         """
-        spec, path = self._spec, self._path
+        spec, path = self._result.spec, self._result.path
 
         def at_once(values: Array, columns: slice, shape: tuple[int, ...]) -> Array:
             return values[..., columns].reshape(values.shape[:-1] + shape)
 
         def in_time(columns: slice, shape: tuple[int, ...]) -> Callable:
-            return lambda t: at_once(evaluate(path.along, t), columns, shape)
+            return lambda t: to_device(at_once(evaluate(path.along, t), columns, shape))
 
         shapes = dict(spec.states.items() + spec.integrals.items() + spec.rows.items())
         constraints = [
@@ -144,57 +141,67 @@ class Solution(Displayed, eqx.Module):
     @property
     def influence(self) -> Influence:
         """The influence functions and the I matrix, of a solution by `SteepestDescent`."""
-        if "I" not in self._details:
+        if "I" not in self._result.details:
             raise ValueError(
-                f"{self._method} has no influence functions; use oc.SteepestDescent()."
+                f"{self._result.method} has no influence functions; use oc.SteepestDescent()."
             )
-        return Influence(self._spec, self.t, self._details)
+        return Influence(self._result.spec, self.t, self._result.details)
 
     @property
     def switches(self) -> Array:
         """The times at which a control jumps from one bound to another, in order."""
-        if is_traced(self) or np.ndim(self.status):
-            if "switches" not in self._details:
-                raise ValueError("In a trace or a batch, only the indirect methods list switches.")
-            return self._details["switches"]
-        found = self._details["switches"] if "switches" in self._details else jumps(self)
-        return np.asarray(found)[np.isfinite(found)]
+        if not (is_traced(self) or self._result.is_batch):
+            return switches(self._result)
+        if "switches" not in self._result.details:
+            raise ValueError("In a trace or a batch, only the indirect methods list switches.")
+        return self._result.details["switches"]
+
+    @property
+    def scales(self) -> dict[str, Array]:
+        """The size that the solver took each quantity to have, by the names that `scales=` takes."""
+        scale = xp.abs(self._result.scale)
+        return {
+            name: scale[..., span].reshape(scale.shape[:-1] + shape)
+            for name, (span, shape) in self._result.spec.named_columns.items()
+        }
 
     @property
     def details(self) -> dict[str, Array]:
         """What only this method knows, such as a count of `evaluations`."""
-        return {name: value for name, value in self._details.items() if not name.startswith("_")}
+        return {
+            name: value for name, value in self._result.details.items() if not name.startswith("_")
+        }
 
-    def std(self, t: Any) -> Any:
+    def std(self, t: ArrayLike) -> PyTree:
         """The standard deviation of every state, for a problem with noise."""
-        if "_variance" not in self._details:
+        if "_variance" not in self._result.details:
             raise ValueError("This problem has no noise, so its states have no spread.")
-        variance = evaluate(Curve(self.t, self._details["_variance"]), t)
-        return self._spec.states.unpack(jnp.sqrt(jnp.maximum(variance, 0)))
+        variance = evaluate(Curve(self.t, self._result.details["_variance"]), t)
+        return named(self._result.spec.states, xp.sqrt(xp.maximum(variance, 0)))
 
-    def plot(self, ax: Any = None, *, costates: bool = True) -> Any:
+    def plot(self, ax: "Axes | np.ndarray | None" = None, *, costates: bool = True) -> np.ndarray:
         """States, controls and costates with their bounds. Takes and returns matplotlib axes."""
-        return figures.paths(self, ax, costates)
+        return figures.paths(self._result, ax, costates)
 
-    def plot_phase(self, across: str, up: str, ax: Any = None) -> Any:
+    def plot_phase(self, across: str, up: str, ax: "Axes | np.ndarray | None" = None) -> "Axes":
         """One state or control against another."""
-        return figures.phase(self, across, up, ax)
+        return figures.phase(self._result, across, up, ax)
 
-    def plot_convergence(self, ax: Any = None) -> Any:
-        return figures.convergence(self, ax)
+    def plot_convergence(self, ax: "Axes | np.ndarray | None" = None) -> "Axes":
+        return figures.convergence(self._result, ax)
 
-    def to_pandas(self, t: Any = None) -> Any:
+    def to_pandas(self, t: ArrayLike | None = None) -> "pandas.DataFrame":
         """A data frame of the states, controls and costates, at these times or on the mesh."""
-        return export.data_frame(self, t)
+        return export.data_frame(self._result, t)
 
-    def to_csv(self, path: str | PathLike, t: Any = None) -> None:
-        export.write_csv(self, path, t)
+    def to_csv(self, path: str | PathLike, t: ArrayLike | None = None) -> None:
+        export.write_csv(self._result, path, t)
 
     def save(self, path: str | PathLike) -> None:
         """Write a file that `optctl.load` reads, atomically."""
-        storage.save(self, path)
+        storage.save(self._result, path)
 
-    def __getitem__(self, index: Any) -> "Solution":
+    def __getitem__(self, index: int | slice | Array) -> "Solution":
         if not np.ndim(self.status):
             raise TypeError("Only the solution of a batch has members.")
         if isinstance(index, int) and not -len(self.status) <= index < len(self.status):
@@ -203,9 +210,9 @@ class Solution(Displayed, eqx.Module):
 
     def _summary(self) -> dict[str, str]:
         return (
-            {"method": self._method, "status": "traced"}
+            {"method": self._result.method, "status": "traced"}
             if is_traced(self)
-            else messages.summary(self)
+            else messages.summary(self._result)
         )
 
 
@@ -214,4 +221,9 @@ def load(path: str | PathLike) -> Solution:
 
     Raises `ValueError` for a damaged file, or for one of a newer version.
     """
-    return Solution(**storage.read(path))
+    return Solution(storage.read(path))
+
+
+def unwrapped(guess: PyTree) -> PyTree:
+    """The result that a solution holds, or any other guess as it is."""
+    return guess._result if isinstance(guess, Solution) else guess

@@ -1,4 +1,4 @@
-"""The file format of a solution: a zip of NumPy arrays and one JSON header, with no pickle.
+"""The file format of a result: a zip of NumPy arrays and one JSON header, with no pickle.
 
 `docs/files.md` describes it. A file of any released version must load for good, so a change to
 what is stored needs a new version and a step in `read` that converts the old.
@@ -10,16 +10,18 @@ import json
 import os
 import zipfile
 import zlib
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from optctl._canonical.model import Limits
+from optctl._canonical.result import Result
 from optctl._canonical.spec import Spec
 from optctl._canonical.trajectory import Trajectory
-from optctl._numerics.arrays import Boxed, is_array, real
+from optctl._numerics.arrays import is_array, is_key, real
 from optctl._numerics.curve import Curve
+from optctl._numerics.trees import Boxed
 from optctl._problem.layout import Layout
 from optctl._solution.export import replacing
 
@@ -28,14 +30,23 @@ _HEADER = "header.json"
 _CURVES = {"x": "x", "u": "u", "costate": "costate", "along": "multipliers/along"}
 _PATH = {"theta": "theta", "first": "multipliers/first", "last": "multipliers/last"}
 _PATH |= {"spent": "running_cost", "end_cost": "terminal_cost"}
-_PLAIN = ("status", "iterations", "cost", "error", "_history", "_residuals", "_blame", "_scale")
+_PLAIN = {name: name for name in ("status", "iterations", "cost", "error", "history", "residuals")}
+_PLAIN |= {"violations": "blame", "scale": "scale"}
 _LAYOUTS = ("states", "integrals", "controls", "design", "rows")
 
 
-def _described(value: Any, name: str, arrays: dict[str, Any]) -> Any:
+def _key(key: object) -> object:
+    """A key of a dict as JSON. One that JSON has no form for is kept as its `repr`."""
+    key = key.item() if isinstance(key, np.generic) else key
+    if isinstance(key, tuple):
+        return list(map(_key, key))
+    return key if key is None or isinstance(key, str | int | float) else repr(key)
+
+
+def _described(value: PyTree, name: str, arrays: dict[str, PyTree]) -> PyTree:
     """`params` as JSON that points at arrays. A module is kept as its arrays by their paths."""
     if is_array(value):
-        if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        if is_key(value):
             value = jax.random.key_data(value)
         arrays[name] = value
         return {"array": name}
@@ -43,7 +54,9 @@ def _described(value: Any, name: str, arrays: dict[str, Any]) -> Any:
         return {"value": value}
     if isinstance(value, dict):
         pairs = enumerate(value.items())
-        return {"dict": [[key, _described(v, f"{name}/{i}", arrays)] for i, (key, v) in pairs]}
+        return {
+            "dict": [[_key(key), _described(v, f"{name}/{i}", arrays)] for i, (key, v) in pairs]
+        }
     if isinstance(value, list | tuple):
         items = [_described(v, f"{name}/{i}", arrays) for i, v in enumerate(value)]
         return {"list" if isinstance(value, list) else "tuple": items}
@@ -51,32 +64,32 @@ def _described(value: Any, name: str, arrays: dict[str, Any]) -> Any:
     return _described({jax.tree_util.keystr(p): v for p, v in leaves if is_array(v)}, name, arrays)
 
 
-def _restored(described: dict[str, Any], arrays: dict[str, Any]) -> Any:
+def _restored(described: dict[str, PyTree], arrays: dict[str, PyTree]) -> PyTree:
     ((kind, content),) = described.items()
     if kind == "dict":
-        return {key: _restored(value, arrays) for key, value in content}
+        return {_tuples(key): _restored(value, arrays) for key, value in content}
     if kind in ("list", "tuple"):
         return {"list": list, "tuple": tuple}[kind](_restored(item, arrays) for item in content)
     return arrays[content] if kind == "array" else content
 
 
-def save(solution: Any, path: str | os.PathLike) -> None:
-    trajectory = solution._path
-    arrays = {name.lstrip("_"): getattr(solution, name) for name in _PLAIN}
-    arrays |= {"t": solution.t, "hamiltonian": solution._hamiltonian.coefficients}
+def save(result: Result, path: str | os.PathLike) -> None:
+    trajectory = result.path
+    arrays = {name: getattr(result, part) for part, name in _PLAIN.items()}
+    arrays |= {"t": result.t, "hamiltonian": result.hamiltonian.coefficients}
     arrays |= {name: getattr(trajectory, part).coefficients for part, name in _CURVES.items()}
     arrays |= {name: getattr(trajectory, part) for part, name in _PATH.items()}
-    arrays |= {f"limits/{part}": value for part, value in solution._limits._asdict().items()}
+    arrays |= {f"limits/{part}": value for part, value in result.limits._asdict().items()}
     header = {
         "format": FORMAT,
         "version": VERSION,
         "curves": "Bernstein coefficients, by interval of t, degree and component",
-        "method": solution._method,
-        "history": solution._records,
-        "notes": solution._notes,
-        "spec": dataclasses.asdict(solution._spec),
-        "params": _described(solution.params, "params", arrays),
-        "details": _described(solution._details, "details", arrays),
+        "method": result.method,
+        "history": result.records,
+        "notes": result.notes,
+        "spec": dataclasses.asdict(result.spec),
+        "params": _described(result.params.open(), "params", arrays),
+        "details": _described(result.details, "details", arrays),
     }
     header["shapes"] = {name: np.shape(value) for name, value in arrays.items()}
     with replacing(path, "wb") as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
@@ -86,33 +99,33 @@ def save(solution: Any, path: str | os.PathLike) -> None:
                 np.save(member, np.asarray(value), allow_pickle=False)
 
 
-def _tuples(value: Any) -> Any:
+def _tuples(value: PyTree) -> PyTree:
     return tuple(map(_tuples, value)) if isinstance(value, list) else value
 
 
-def _fields(header: dict[str, Any], arrays: dict[str, Any]) -> dict[str, Any]:
+def _result(header: dict[str, PyTree], arrays: dict[str, PyTree]) -> Result:
     spec = {name: _tuples(value) for name, value in header["spec"].items()}
     spec |= {name: Layout(**{k: _tuples(v) for k, v in spec[name].items()}) for name in _LAYOUTS}
     path = {part: Curve(arrays["t"], arrays[name]) for part, name in _CURVES.items()}
-    return {name: arrays[name.lstrip("_")] for name in _PLAIN} | {
-        "_path": Trajectory(**path, **{part: arrays[name] for part, name in _PATH.items()}),
-        "_hamiltonian": Curve(arrays["t"], arrays["hamiltonian"]),
-        "_params": Boxed.of(_restored(header["params"], arrays)),
-        "_limits": Limits(*(arrays[f"limits/{part}"] for part in Limits._fields)),
-        "_details": _restored(header["details"], arrays),
-        "_spec": Spec(**spec),
-        "_method": header["method"],
-        "_records": tuple(header["history"]),
-        "_notes": tuple(header["notes"]),
-    }
+    return Result(
+        **{part: arrays[name] for part, name in _PLAIN.items()},
+        path=Trajectory(**path, **{part: arrays[name] for part, name in _PATH.items()}),
+        hamiltonian=Curve(arrays["t"], arrays["hamiltonian"]),
+        params=Boxed.of(_restored(header["params"], arrays)),
+        limits=Limits(*(arrays[f"limits/{part}"] for part in Limits._fields)),
+        details=_restored(header["details"], arrays),
+        spec=Spec(**spec),
+        method=header["method"],
+        records=tuple(header["history"]),
+        notes=tuple(header["notes"]),
+    )
 
 
 class _Newer(Exception):
     pass
 
 
-def read(path: str | os.PathLike) -> dict[str, Any]:
-    """The fields of the solution in a file."""
+def read(path: str | os.PathLike) -> Result:
     with open(path, "rb") as file:
         try:
             archive = zipfile.ZipFile(file)
@@ -127,7 +140,7 @@ def read(path: str | os.PathLike) -> dict[str, Any]:
                 if list(array.shape) != shape:
                     raise ValueError(f"{name} has the wrong shape")
                 arrays[name] = array.astype(real()) if array.dtype.kind == "f" else array
-            return _fields(header, arrays)
+            return _result(header, arrays)
         except _Newer as newer:
             raise ValueError(
                 f"Upgrade optctl to load {path}: it has format version "

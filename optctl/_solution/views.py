@@ -1,62 +1,51 @@
 """Reading values off the curves of a solution."""
 
-import itertools
 from dataclasses import dataclass
-from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from optctl._canonical.spec import Spec
-from optctl._numerics.arrays import Array, as_real, is_traced
+from optctl._jax import is_eager
+from optctl._numerics.arrays import Array, as_real, is_traced, to_device, to_host, xp
 from optctl._numerics.compiling import compiled
 from optctl._numerics.curve import Curve
+from optctl._problem.layout import Layout
 
 # A time this close to an end, as a share of the duration, counts as that end.
 _REACH = 1e-3
 
 
-@compiled()
 def _evaluate(curve: Curve, time: Array) -> Array:
     if curve.edges.ndim > 1:
         return jax.vmap(_evaluate, (0, None))(curve, time)
     start, end = curve.edges[0], curve.edges[-1]
-    inside = jnp.abs(time - (start + end) / 2) <= (0.5 + _REACH) * (end - start)
-    return jnp.where(inside[..., None], curve(time), jnp.nan)
+    inside = xp.abs(time - (start + end) / 2) <= (0.5 + _REACH) * (end - start)
+    return xp.where(inside[..., None], curve(time), np.nan)
 
 
-def evaluate(curve: Curve, time: Any) -> Array:
+_evaluate_compiled = compiled(kernel=True)(_evaluate)
+
+
+def evaluate(curve: Curve, time: ArrayLike) -> Array:
     """Outside its time, a curve raises; under a transformation or in a batch it is NaN there."""
     time = as_real(time)
-    if curve.edges.ndim == 1 and not is_traced((curve.edges, time)):
-        start, end = np.asarray(curve.edges)[[0, -1]]
-        outside = np.abs(time - (start + end) / 2) > (0.5 + _REACH) * (end - start)
-        if outside.any():
-            raise ValueError(
-                f"The time {time[outside][0]:g} is outside the path, {start:g} to {end:g}."
-            )
-    return _evaluate(curve, time)
+    if curve.edges.ndim > 1 or is_traced((curve.edges, time)):
+        return _evaluate_compiled(curve, time)
+    start, end = np.asarray(curve.edges)[[0, -1]]
+    outside = np.abs(time - (start + end) / 2) > (0.5 + _REACH) * (end - start)
+    if outside.any():
+        raise ValueError(
+            f"The time {time[outside][0]:g} is outside the path, {start:g} to {end:g}."
+        )
+    with np.errstate(all="ignore"):
+        return _evaluate(to_host(curve), time) if is_eager() else _evaluate_compiled(curve, time)
 
 
-def on_host(curve: Curve) -> Curve:
-    return Curve(np.asarray(curve.edges), np.asarray(curve.coefficients))
-
-
-def jumps(solution: Any) -> np.ndarray:
-    """Where a control crosses from one bound to the other within a few intervals."""
-    u, times = on_host(solution._path.u), []
-    lo, hi = np.asarray(solution._limits.along)[:, solution._spec.u]
-    for j in np.flatnonzero(np.isfinite(hi - lo) & (hi > lo)):
-        level = (u.coefficients[..., j].mean(axis=1) - lo[j]) / (hi[j] - lo[j])
-        on_bound = np.flatnonzero(np.abs(level - 0.5) > 0.48)
-        for a, b in itertools.pairwise(on_bound):
-            brief = b - a <= 3 or u.edges[b] - u.edges[a + 1] < 0.01 * np.ptp(u.edges)
-            if brief and abs(level[a] - level[b]) > 0.9:
-                # The sharp switch that has the same integral.
-                stays = np.abs(level[a + 1 : b] - level[b].round())
-                times.append(u.edges[a + 1] + np.diff(u.edges)[a + 1 : b] @ stays)
-    return np.sort(times)
+def named(layout: Layout, values: Array) -> PyTree:
+    return to_device(layout.unpack(values))
 
 
 @dataclass(frozen=True)
@@ -85,13 +74,13 @@ class Influence:
             raise ValueError(f"There is no influence function of {name!r}, only of {self.names}.")
         return self._details[f"_influence of {kind}"][..., self.names.index(name), :]
 
-    def x(self, t: Any, name: str = "cost") -> Any:
+    def x(self, t: ArrayLike, name: str = "cost") -> PyTree:
         """The derivative by the state at `t`. At `t0` it is that by the initial values."""
-        return self._spec.states.unpack(evaluate(Curve(self._edges, self._of("x", name)), t))
+        return named(self._spec.states, evaluate(Curve(self._edges, self._of("x", name)), t))
 
-    def u(self, t: Any, name: str = "cost") -> Any:
+    def u(self, t: ArrayLike, name: str = "cost") -> PyTree:
         """The derivative by the control at `t`, per unit time."""
-        return self._spec.controls.unpack(evaluate(Curve(self._edges, self._of("u", name)), t))
+        return named(self._spec.controls, evaluate(Curve(self._edges, self._of("u", name)), t))
 
     def params(self, name: str = "cost") -> dict[str, Array]:
         """The derivative by each design parameter, and by `tf` with the control stretched to it."""

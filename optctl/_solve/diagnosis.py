@@ -1,41 +1,39 @@
 """Finding out why an eager solve failed, in the user's names."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
+from optctl._canonical.model import Model
+from optctl._canonical.result import Result
+from optctl._canonical.spec import STOP
 from optctl._errors import Status
-from optctl._numerics.arrays import Array
+from optctl._numerics.arrays import Array, to_host
 from optctl._numerics.curve import spread
 from optctl._numerics.radau import RADAU
-from optctl._problem.chance import PathChance
 from optctl._problem.function import Function
 from optctl._problem.layout import Layout
-from optctl._problem.markers import At, Integral, Path, Until
-from optctl._problem.problem import Problem
-from optctl._problem.reading import constraint_label
-from optctl._solution.solution import Solution
-from optctl._solution.views import on_host
 
 _MOST_INPUTS = 60  # each costs two derivatives, run without compilation
 
 
-def _functions(problem: Problem) -> Iterator[tuple[str, Function, Any]]:
+def _functions(model: Model) -> Iterator[tuple[str, Function, Array | str]]:
     """Each function's label, and when it is called: "along", "end", or at a time."""
-    yield "dynamics", problem.dynamics, "along"
-    if problem.running_cost is not None:
-        yield "running_cost", problem.running_cost, "along"
-    if problem.terminal_cost is not None:
-        yield "terminal_cost", problem.terminal_cost, "end"
-    if isinstance(problem.tf, Until):
-        yield "the Until condition", problem.tf.fn, "end"  # type: ignore[misc]
-    for index, item in enumerate(problem.constraints):
-        along = isinstance(item, Path | Integral | PathChance)
-        when = "along" if along else item.time if isinstance(item, At) else "end"
-        yield constraint_label(index, item), item.fn, when
+    spec, kernel = model.spec, model.kernel
+    yield "dynamics", kernel.dynamics, "along"
+    if kernel.running_cost is not None:
+        yield "running_cost", kernel.running_cost, "along"
+    if kernel.terminal_cost is not None:
+        yield "terminal_cost", kernel.terminal_cost, "end"
+    for label, fn in zip(spec.integrals.names, kernel.integrands, strict=True):
+        yield label, fn, "along"
+    for label, fn, along in zip(spec.rows.names, kernel.rows, kernel.signature.along, strict=True):
+        time = model.times[spec.span(label).start]
+        when = "along" if along else time if np.isfinite(time) else "end"
+        yield "the Until condition" if label == STOP else label, fn, when
 
 
 def _listing(layout: Layout, values: np.ndarray) -> str:
@@ -44,20 +42,20 @@ def _listing(layout: Layout, values: np.ndarray) -> str:
     )
 
 
-def _along_one(layout: Layout, values: Array, index: int, step: Array) -> Any:
+def _along_one(layout: Layout, values: Array, index: int, step: Array) -> PyTree:
     """The values with one moved. Only its name has a tangent, so no other's slope spreads to it."""
     name = next(name for name, span in layout.slices.items() if span.start <= index < span.stop)
-    moved = layout.named(layout.unpack(values.at[index].add(step)))[name]
+    moved = layout.named(layout.unpack(jnp.asarray(values).at[index].add(step)))[name]
     return layout.bare(layout.named(layout.unpack(values)) | {name: moved})
 
 
 def _fault(
-    problem: Problem, fn: Function, along: bool, p: Any, samples: np.ndarray
+    model: Model, fn: Function, along: bool, p: PyTree, samples: np.ndarray
 ) -> tuple[int, str] | None:
     """The first sample of (t, x, u) at which a value, a slope or a curvature is not finite."""
-    states, controls = problem._states, problem._controls
+    states, controls = model.spec.states, model.spec.controls
     names, first_control = ["t", *states.labels, *controls.labels], 1 + states.size
-    is_dynamics = fn is problem.dynamics
+    is_dynamics = fn is model.kernel.dynamics
     outputs = states.labels if is_dynamics else [f"component {i}" for i in range(fn.result.size)]
 
     def moved(step: Array, at: Array, index: int) -> Array:
@@ -85,21 +83,21 @@ def _fault(
     return None
 
 
-def _not_finite(problem: Problem, solution: Solution) -> str:
-    x, u = on_host(solution._path.x), on_host(solution._path.u)
-    states, controls = problem._states, problem._controls
-    nodes = RADAU.nodes if solution._method == "InteriorPoint" else RADAU.support
+def _not_finite(model: Model, result: Result) -> str:
+    x, u = to_host((result.path.x, result.path.u))
+    states, controls = model.spec.states, model.spec.controls
+    nodes = RADAU.nodes if result.method == "InteriorPoint" else RADAU.support
     times = spread(x.edges, nodes).reshape(-1, 1)
     parts = x.at(nodes)[..., : states.size], u.at(nodes)
     samples = np.hstack([times, *(part.reshape(len(times), -1) for part in parts)])
     # Interpolation leaves round-off where the iterate is exactly zero, which would hide a pole.
     samples[np.abs(samples) < 1e-14 * np.nanmax(np.abs(samples), axis=0, initial=0)] = 0
     known = samples[np.isfinite(samples).all(axis=1)]
-    for label, fn, when in _functions(problem) if len(known) else ():
+    for label, fn, when in _functions(model) if len(known) else ():
         along = isinstance(when, str) and when == "along"
         row = -1 if isinstance(when, str) else np.abs(known[:, 0] - when).argmin()
         chosen = known if along else known[[row]]
-        if fault := _fault(problem, fn, along, solution.params, chosen):
+        if fault := _fault(model, fn, along, result.params.open(), chosen):
             at = chosen[fault[0]]
             where = _listing(states, at[1:])
             if along and controls.size:
@@ -116,16 +114,16 @@ def _not_finite(problem: Problem, solution: Solution) -> str:
     return ""
 
 
-def explain(problem: Problem, solution: Solution) -> list[str]:
+def explain(model: Model, result: Result) -> list[str]:
     """What can be added to the message of a failed solve."""
-    status = int(solution.status)
+    status = int(result.status)
     if status == Status.NOT_FINITE:
-        return [note] if (note := _not_finite(problem, solution)) else []
+        return [note] if (note := _not_finite(model, result)) else []
     if status in (Status.STALLED, Status.STEP_LIMIT, Status.MESH_LIMIT):
         kinked = [
             f"{label} uses {', '.join(sorted(fn.kinks))}"
-            for label, fn, _ in _functions(problem)
+            for label, fn, _ in _functions(model)
             if fn.kinks
         ]
-        return [f"The likely cause is a kink: {'; '.join(kinked)}."] if kinked else []
+        return [f"Smooth any kink, which is a likely cause: {'; '.join(kinked)}."] if kinked else []
     return []

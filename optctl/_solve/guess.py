@@ -2,56 +2,42 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from optctl._canonical import mesh
-from optctl._canonical.model import Model
+from optctl._canonical.model import Model, cost_size
+from optctl._canonical.result import Result
 from optctl._canonical.spec import Spec
-from optctl._canonical.trajectory import Start, Trajectory
-from optctl._canonical.translate import design_parameters
+from optctl._canonical.trajectory import NAIVE_GAP, SOLVED_GAP, Start, Trajectory
 from optctl._errors import ProblemError, Status
-from optctl._jax import is_eager
-from optctl._numerics.arrays import Array, as_real, is_traced, join, namespace, real
+from optctl._numerics.arrays import Array, as_real, finite, frozen, is_traced, join, real, xp
 from optctl._numerics.curve import Curve, bernstein, spread
 from optctl._numerics.radau import RADAU
 from optctl._problem import values
 from optctl._problem.layout import Layout
-from optctl._problem.markers import At, Free, Until
-from optctl._problem.problem import Problem
-from optctl._problem.reading import constraint_label
-from optctl._solution.solution import Solution
 
 _CUBIC, _QUADRATIC = (bernstein(degree, np.linspace(0, 1, 4)) for degree in (3, 2))
 
+# On a finer mesh the answer moves by about its error, and the barrier must leave room for that.
+_MOST_GAP = 1e-3
 
-def default_guess(problem: Problem) -> dict[str, Any]:
-    """Straight lines between the ends of each state, and constants for the rest."""
-    states, xp = problem._states, namespace()
-    initial, final, bounds = map(states.named, (problem.initial, problem.final, problem.bounds))
-    guess: dict[str, Any] = {}
-    for name in states.names:
-        first, last = initial[name], final.get(name)
-        if isinstance(first, Free):
-            box = Free(None, *bounds.get(name, (None, None)))
-            first = values.default_value(first, values.default_value(box if last is None else last))
-        guess[name] = (first, first if last is None else values.default_value(last, first))
-    guess |= {
-        name: values.default_value(v)
-        for name, v in problem._controls.named(problem.controls).items()
-    }
-    guess |= {
-        name: values.default_value(v) for name, v in design_parameters(problem.params)[0].items()
-    }
-    tf = problem.tf
-    if isinstance(tf, Free):
-        lo = xp.maximum(values.interval(tf)[0], problem.t0)
-        tf = values.default_value(
-            Free(tf.guess, lo, tf.hi), problem.t0 + xp.maximum(1, 2 * (lo - problem.t0))
-        )
-    return guess | {"tf": tf.guess if isinstance(tf, Until) else tf}
+Guess = Result | Mapping[str, PyTree] | PyTree | None
+
+
+def default_guess(model: Model) -> dict[str, PyTree]:
+    """By name, in the form that a user gives."""
+    spec, (x, u, design, tf) = model.spec, model.defaults
+    first, last = (spec.states.named(spec.states.unpack(end)) for end in x)
+    guess = {name: (first[name], last[name]) for name in spec.states.names}
+    return (
+        guess
+        | spec.controls.named(spec.controls.unpack(u))
+        | spec.design.unpack(design)
+        | {"tf": tf}
+    )
 
 
 def _shapes(spec: Spec) -> dict[str, values.Shape]:
@@ -59,7 +45,7 @@ def _shapes(spec: Spec) -> dict[str, values.Shape]:
     return dict([("tf", ())] * spec.free_time + named)
 
 
-def read_guess(spec: Spec, guess: Any, label: str = "guess") -> dict[str, Any]:
+def read_guess(spec: Spec, guess: PyTree, label: str = "guess") -> dict[str, PyTree]:
     """Check a guess by name. A pair becomes a tuple, and a constant an array."""
     if not isinstance(guess, Mapping):
         if not spec.controls.plain:
@@ -91,9 +77,11 @@ def _sampled(fn: Callable, times: Array, shape: values.Shape, label: str) -> Arr
     return samples.reshape(*times.shape, -1)
 
 
-def _curve(layout: Layout, guess: dict[str, Any], edges: Array, span: tuple, degree: int) -> Array:
+def _curve(
+    layout: Layout, guess: dict[str, PyTree], edges: Array, span: tuple, degree: int
+) -> Array:
     """The coefficients of the guess for the names in a layout."""
-    xp, nodes = namespace(), np.arange(degree + 1) / degree
+    nodes = np.arange(degree + 1) / degree
     tau = spread(edges, nodes)[..., None]
     parts = [xp.zeros((*tau.shape[:2], 0))]
     for name, shape in layout.items():
@@ -115,17 +103,8 @@ def _curve(layout: Layout, guess: dict[str, Any], edges: Array, span: tuple, deg
     return as_real(xp.concatenate(parts, axis=-1))
 
 
-def on_unit_time(solution: Solution) -> Trajectory:
-    if np.ndim(solution.status):
-        raise ProblemError("This takes one solution, but was given a batch; pick one with [i].")
-    path = jax.tree.map(namespace().asarray, solution._path)
-    duration = path.edges[-1] - path.edges[0]
-    path = path.with_edges((path.edges - path.edges[0]) / duration)
-    return path._replace(along=path.along.times(duration))
-
-
-def _from_solution(spec: Spec, solution: Solution, path: Trajectory) -> dict[str, Any]:
-    other, guess = solution._spec, {}
+def _from_solution(spec: Spec, solution: Result, path: Trajectory) -> dict[str, PyTree]:
+    other, guess = solution.spec, {}
     for name, shape in other.design.items():
         guess[name] = path.theta[other.design.slices[name]].reshape(shape)
     pairs = (
@@ -146,64 +125,57 @@ def _from_solution(spec: Spec, solution: Solution, path: Trajectory) -> dict[str
             raise ProblemError(
                 f"The guess has shape {theirs[name]} for {name!r}, not {shapes[name]}."
             )
-    times = namespace().asarray(solution.t)
+    times = xp.asarray(solution.t)
     return {name: guess[name] for name in shared} | {"duration": times[-1] - times[0]}
 
 
-def with_knots(problem: Problem, model: Model, duration: Array) -> tuple[Model, Array]:
+def with_knots(model: Model, duration: Array) -> tuple[Model, Array]:
     """Place the knots where the guessed duration has them, and keep that duration positive."""
-    xp, spec = namespace(), model.spec
-    changes: dict[str, Any] = {}
+    spec = model.spec
+    changes: dict[str, PyTree] = {}
     if spec.free_time:
         first, column = model.limits.first, np.arange(spec.columns) == spec.variables - 1
         least, most = first[:, spec.variables - 1]
-        last_stop = xp.max(join([model.stops - model.t0, 0.0]))
+        last_stop = xp.max(join([model.segments.stops - model.segments.t0, 0.0]))
         duration = xp.clip(xp.where(duration > last_stop, duration, 1.5 * last_stop), least, most)
-        duration = duration if is_eager() else jax.lax.stop_gradient(duration)
+        duration = frozen(duration)
         lo = xp.where(column, xp.maximum(first[0], 1e-6 * duration), first[0])
         changes["limits"] = model.limits._replace(first=xp.stack([lo, first[1]]))
     else:
-        duration = model.duration
-    if len(model.stops):
-        when = model.when
-        for index, item in enumerate(problem.constraints):
-            if isinstance(item, At):
-                columns = np.isin(
-                    np.arange(spec.columns), spec.columns_of([constraint_label(index, item)])
-                )
-                when = xp.where(columns, xp.minimum((item.time - model.t0) / duration, 1), when)
-        knots = join([0.0, xp.minimum((model.stops - model.t0) / duration, 1), 1.0])
-        when, knots = (when, knots) if is_eager() else jax.lax.stop_gradient((when, knots))
-        changes |= {"when": when, "knots": knots}
+        duration = model.segments.duration
+    if len(model.segments.stops):
+        t0, stops = model.segments.t0, model.segments.stops
+        share = lambda times: frozen(xp.minimum((times - t0) / duration, 1))
+        knots = join([0.0, share(stops), 1.0])
+        changes |= {"when": share(model.times), "segments": model.segments._replace(knots=knots)}
     return dataclasses.replace(model, **changes) if changes else model, duration
 
 
 def make_start(
-    problem: Problem,
     model: Model,
-    guess: Any,
+    guess: Guess,
     intervals: int,
     edges: Array | None = None,
-    stretch: float = 1.0,
 ) -> tuple[Model, Start]:
     """The start in the user's units: on the given edges, or graded as an earlier solution is."""
-    xp, spec = namespace(), model.spec
-    named = default_guess(problem) | dict.fromkeys(spec.integrals.names, 0.0)
-    earlier = on_unit_time(guess) if isinstance(guess, Solution) else None
-    if earlier is not None:
+    spec = model.spec
+    named = default_guess(model) | dict.fromkeys(spec.integrals.names, 0.0)
+    earlier = guess.on_unit_time() if isinstance(guess, Result) else None
+    if isinstance(guess, Result) and earlier is not None:
         named |= _from_solution(spec, guess, earlier)
     elif guess is not None:
         named |= read_guess(spec, guess)
-        if values.exceeds(model.t0, named["tf"], or_equals=True):
+        if values.exceeds(model.segments.t0, named["tf"], or_equals=True):
             raise ProblemError(f"guess['tf'] is {named['tf']}, which is not after t0.")
-    duration = named["duration"] if earlier is not None else named["tf"] - model.t0
-    model, duration = with_knots(problem, model, stretch * duration)
+    duration = named["duration"] if earlier is not None else named["tf"] - model.segments.t0
+    model, duration = with_knots(model, duration)
+    is_refined = edges is not None
     if edges is None:
         even = as_real(np.arange(intervals + 1) / intervals)
         edges = even if earlier is None else mesh.with_count(earlier.edges, intervals)
-    edges = mesh.through_knots(edges, model.knots)
+    edges = mesh.through_knots(edges, model.segments.knots)
 
-    span = (model.t0, duration)
+    span = (model.segments.t0, duration)
     x = [_curve(layout, named, edges, span, 3) for layout in (spec.states, spec.integrals)]
     zeros = lambda *shape: np.zeros(shape, real())
     path = Trajectory(
@@ -217,21 +189,27 @@ def make_start(
         spent=zeros(intervals),
         end_cost=zeros(),
     )
-    if earlier is None or guess._spec.labels != spec.labels:
-        return model, Start(path, np.asarray(False), zeros(spec.columns))
+    if not isinstance(guess, Result) or earlier is None or guess.spec.labels != spec.labels:
+        return model, Start(path, np.asarray(False), zeros(spec.columns), as_real(NAIVE_GAP))
     warm = xp.isin(
         guess.status, np.array([Status.SUCCESS, Status.MESH_LIMIT, Status.NOT_A_MINIMUM])
-    ) & (guess._spec.maximize == spec.maximize)
+    ) & (guess.spec.maximize == spec.maximize)
     multipliers = {
         "costate": earlier.costate.resampled(edges, RADAU.support),
         "first": earlier.first,
         "along": earlier.along.resampled(edges, RADAU.nodes),
         "last": earlier.last,
-        "end_cost": xp.asarray(guess.cost),
     }
     kept = jax.tree.map(lambda value: as_real(xp.where(warm, value, 0)), multipliers)
-    scale = xp.where(warm, xp.asarray(guess._scale)[:-1], 0)
-    return model, Start(path._replace(**kept).with_edges(edges), xp.asarray(warm), as_real(scale))
+    gap = xp.clip(finite(guess.error) * is_refined, SOLVED_GAP, _MOST_GAP)
+    gap = gap * cost_size(finite(guess.cost / guess.scale[-1]))
+    scale = xp.where(warm, xp.asarray(guess.scale)[:-1], 0)
+    return model, Start(
+        path._replace(**kept).with_edges(edges),
+        xp.asarray(warm),
+        as_real(scale),
+        as_real(xp.where(warm, gap, NAIVE_GAP)),
+    )
 
 
 def moved_inside(model: Model, start: Start) -> list[str]:

@@ -17,8 +17,9 @@ class Printer:
             flush=True,
         )
 
-    def __call__(self, run: Loop) -> None:
-        history, steps = np.asarray(run.history), int(run.steps)
+    def __call__(self, loop: Loop) -> None:
+        history, steps = np.asarray(loop.history), int(loop.steps)
+        self.shown = min(self.shown, steps - 1)  # another start counts from zero
         for step in range(self.shown, min(steps, len(history))):
             cost, *rest = history[step]
             print(f"{step:5}{cost:16.9g}" + "".join(f"{value:15.3g}" for value in rest), flush=True)

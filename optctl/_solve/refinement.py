@@ -1,76 +1,156 @@
 """Refining the mesh until the error is within the tolerance, for one solve or a batch.
 
-The mesh points are data, so moving them compiles nothing. The size grows, fourfold, only when
-moving them is not enough.
+NumPy takes any mesh, so there the intervals that hold the error are cut and the others left alone.
+XLA compiles for a size, so there the points move, and the size grows only if that is not enough.
 """
 
 import dataclasses
 from collections.abc import Callable
 
-import jax
 import numpy as np
 
 from optctl._canonical import mesh
+from optctl._canonical.result import Result
 from optctl._errors import Status
-from optctl._solution.solution import Solution
-from optctl._solve.run import Result
+from optctl._methods.interior.method import InteriorPoint
+from optctl._numerics.arrays import Array, as_real, to_host
+from optctl._solve.run import Answer
+from optctl._solve.settings import Settings
 
+GROWTH = 4
 _ROUNDS_PER_SIZE = 7
-_GROWTH = 4
+_TOL_SHARE = 0.7  # the estimate may be a little low
+_MOST_EXCESS, _EXCESS_PER_TOL = 5e-5, 5.0  # of a path limit between the points: half of `verify`'s
+_PROGRESS = 0.7  # a round must bring the error down to this share
+_FAR_OFF = 4.0  # times the tolerance
+_IDLE_ROUNDS = 4  # in a row without progress, after which cutting is given up
+_MOVE_ABOVE = 1e3  # a mesh that is this far off is drawn anew, which takes fewer intervals
+_SPARE = 1.2  # intervals in it, over those that the estimate asks for
+_MOST_STALLS = 2  # meshes on which a stall is put down to the mesh
+_SWING, _RINGING = 0.2, 0.1  # a bend of this size, in this share of the intervals, is no switch
 
 
-def after(earlier: Solution, later: Solution) -> Solution:
-    """`later`, with the iterations of both."""
-    changes = {"iterations": np.asarray(earlier.iterations) + np.asarray(later.iterations)}
-    if not np.ndim(later.status) and earlier._records == later._records:
-        tables = (np.stack(list(part.history.values()), -1) for part in (earlier, later))
-        changes["_history"] = np.concatenate(list(tables))
-    return dataclasses.replace(later, **changes)
+def after(earlier: Result, later: Result) -> Result:
+    """`later`, with the iterations and the notes of both."""
+    iterations = np.asarray(earlier.iterations) + np.asarray(later.iterations)
+    history = (
+        later.history if later.is_batch else np.concatenate([earlier.iterates, later.iterates])
+    )
+    notes = earlier.notes or later.notes
+    return dataclasses.replace(later, iterations=iterations, history=history, notes=notes)
 
 
-def rings(solution: Solution) -> bool:
+def rings(result: Result) -> bool:
     """Whether a control swings within more intervals than its switches could explain."""
-    u = np.asarray(solution._path.u.coefficients)
-    size = np.maximum(np.abs(u).max(axis=(0, 1)), np.asarray(solution._scale)[solution._spec.u])
-    swings = np.abs(np.diff(u, 2, axis=1)[:, 0]) > 0.2 * size
-    return bool(np.any(swings.mean(axis=0) > 0.1))
+    u = np.asarray(result.path.u.coefficients)
+    size = np.maximum(np.abs(u).max(axis=(0, 1)), np.asarray(result.scale)[result.spec.u])
+    swings = np.abs(np.diff(u, 2, axis=1)[:, 0]) > _SWING * size
+    return bool(np.any(swings.mean(axis=0) > _RINGING))
 
 
-def _new_edges(times: np.ndarray, demand: np.ndarray, size: int) -> np.ndarray:
-    edges = (times - times[0]) / (times[-1] - times[0])
+def _moved(edges: np.ndarray, demand: np.ndarray, size: int) -> np.ndarray:
     if not np.all(np.diff(edges) > 0):
         return np.linspace(0, 1, size + 1)
     return mesh.redistributed(edges, mesh.wanted_pieces(demand, edges), size)
 
 
-def refine(
-    first: Result, again: Callable[[Solution, np.ndarray], Result], tol: float, largest: int
-) -> Solution:
-    """`again(solution, edges)` solves on a new mesh, from the last solution."""
-    (solution, accuracy), rounds = first, 0
-    allowed_excess = min(1e-4, 10 * tol) / 2
-    least, at_last_size = np.inf, np.inf
-    while True:
-        error, shares, excess, _ = jax.tree.map(np.asarray, accuracy)
-        size = shares.shape[-1]
-        miss = np.maximum(error / (0.7 * tol), excess.max(axis=-1) / allowed_excess)
-        unmet = np.asarray(solution.success) & ~(miss <= 1)
-        if not unmet.any():
-            return solution
-        worst, rounds = np.nan_to_num(miss[unmet], nan=1e30).max(), rounds + 1
+@dataclasses.dataclass
+class Ladder:
+    """Meshes of a few sizes, for one solve or a batch."""
+
+    size: int
+    largest: int
+    rounds: int = 0  # at this size
+    least: float = np.inf  # of the misses at this size
+    at_last_size: float = np.inf
+
+    def __call__(self, edges: np.ndarray, demand: np.ndarray, miss: float) -> np.ndarray | None:
+        self.rounds += 1
         # Two rounds that leave the error far off and no better show that the size is the trouble.
-        if rounds > _ROUNDS_PER_SIZE or (rounds > 2 and worst > 0.7 * least and worst > 4):
-            if size * _GROWTH > largest or min(least, worst) > 0.7 * at_last_size:
-                status = np.where(unmet, Status.MESH_LIMIT, solution.status).astype(np.int32)
-                return dataclasses.replace(solution, status=status)
-            size, rounds, at_last_size, least = size * _GROWTH, 0, min(least, worst), np.inf
-        else:
-            least = min(least, worst)
+        stuck = self.rounds > 2 and miss > max(_PROGRESS * self.least, _FAR_OFF)
+        self.least = min(self.least, miss)
+        if stuck or self.rounds > _ROUNDS_PER_SIZE:
+            if self.size * GROWTH > self.largest or self.least > _PROGRESS * self.at_last_size:
+                return None
+            self.size, self.at_last_size = self.size * GROWTH, self.least
+            self.rounds, self.least = 0, np.inf
+        return np.vectorize(_moved, signature="(a),(b),()->(c)")(edges, demand, self.size)
+
+
+@dataclasses.dataclass
+class Subdivision:
+    """Meshes of any size, for one solve."""
+
+    largest: int
+    least: float = np.inf
+    idle_rounds: int = 0
+
+    def __call__(self, edges: np.ndarray, demand: np.ndarray, miss: float) -> np.ndarray | None:
+        self.idle_rounds = 0 if miss < _PROGRESS * self.least else self.idle_rounds + 1
+        self.least, count = min(self.least, miss), len(demand)
+        if self.idle_rounds > _IDLE_ROUNDS or count >= self.largest:
+            return None
+        most, pieces = min(GROWTH * count, self.largest), mesh.wanted_pieces(demand, edges)
+        cuts = np.ceil(pieces).astype(int)
+        if miss < _MOVE_ABOVE and cuts.sum() <= most and np.all(np.diff(edges) > 0):
+            return mesh.subdivided(edges, cuts)
+        return _moved(
+            edges, demand, int(np.clip(_SPARE * np.nan_to_num(pieces.sum()), count, most))
+        )
+
+
+def is_feasible(result: Result) -> bool:
+    violation, _, tol = np.asarray(result.residuals)
+    return bool(violation <= tol**0.5)
+
+
+def _stalled_on_a_coarse_mesh(result: Result, settings: Settings) -> bool:
+    """The last digits of a discrete problem that is far from the true one are not worth having."""
+    if result.is_batch or not isinstance(settings.method, InteriorPoint):
+        return False
+    out_of_steps = (
+        result.status == Status.STEP_LIMIT and settings.max_steps >= settings.method.max_steps
+    )
+    return bool(result.status == Status.STALLED or out_of_steps) and is_feasible(result)
+
+
+def _at_mesh_limit(result: Result, unmet: Array, excess: Array, allowed: float) -> Result:
+    """Its `violations` become the excess over each path limit, if that is a test that failed."""
+    status = np.where(unmet & np.asarray(result.success), Status.MESH_LIMIT, result.status)
+    worst = excess.max(axis=-2)
+    violations = np.where(unmet[..., None], np.where(worst > allowed, worst, 0), result.violations)
+    return dataclasses.replace(result, status=status.astype(np.int32), violations=violations)
+
+
+def refine(
+    answer: Answer,
+    again: Callable[[Result, np.ndarray], Answer],
+    settings: Settings,
+    next_mesh: Ladder | Subdivision,
+) -> Result:
+    """`again(result, edges)` solves on a new mesh, from the last result."""
+    tol, stalls = float(settings.tol), 0
+    result, allowed_excess = answer.result, min(_MOST_EXCESS, _EXCESS_PER_TOL * tol)
+    while True:
+        error, shares, by_column, _ = to_host(answer.accuracy)
+        excess = by_column.max(axis=-1)
+        miss = np.maximum(error / (_TOL_SHARE * tol), excess.max(axis=-1) / allowed_excess)
+        stalled = _stalled_on_a_coarse_mesh(result, settings) and stalls < _MOST_STALLS
+        unmet, stalls = (np.asarray(result.success) | stalled) & ~(miss <= 1), stalls + stalled
+        if not unmet.any():
+            return result
+        times = np.asarray(result.t)
+        edges = (times - times[..., :1]) / (times[..., -1:] - times[..., :1])
         demand = np.maximum(shares / tol, excess / allowed_excess / shares.shape[-1])
-        design = np.vectorize(
-            lambda t, d, size=size: _new_edges(t, d, size), signature="(a),(b)->(c)"
-        )
-        finer, accuracy = again(
-            solution, design(np.asarray(solution.t), demand).astype(shares.dtype)
-        )
-        solution = after(solution, finer)
+        finer = next_mesh(edges, demand, float(np.nan_to_num(miss[unmet], nan=np.inf).max()))
+        if finer is None:
+            return _at_mesh_limit(result, unmet, by_column, allowed_excess)
+        earlier, answer = result, again(result, as_real(finer))
+        result = after(earlier, answer.result)
+        # A path was found, so a finer mesh that finds none proves nothing of the problem.
+        refuted = unmet & (np.asarray(result.status) == Status.INFEASIBLE)
+        if not result.is_batch and refuted:
+            note = f"On {len(finer) - 1} intervals it then found no feasible path."
+            return _at_mesh_limit(earlier, unmet, by_column, allowed_excess).noting(note)
+        status = np.where(refuted, Status.STALLED, result.status).astype(np.int32)
+        result = dataclasses.replace(result, status=status)

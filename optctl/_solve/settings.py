@@ -1,15 +1,20 @@
 """The arguments of a solve, checked."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from optctl._canonical.model import Model
+from optctl._canonical.spec import Spec
 from optctl._errors import ProblemError
 from optctl._jax import is_eager
 from optctl._methods.base import Method
 from optctl._methods.interior.method import InteriorPoint
-from optctl._numerics.arrays import Array
+from optctl._numerics.arrays import Array, padded, xp
+from optctl._problem import values
 from optctl._problem.problem import Problem
 from optctl._problem.values import tolerance, whole_number
 
@@ -17,6 +22,19 @@ MAX_INTERVALS = 1_000_000
 MAX_STEPS = 10_000_000
 MAX_BYTES = 32 * 2**30
 _DEFAULT = InteriorPoint()
+_CORRELATED_TOL = 1e-4  # its double integral converges only with the square of the mesh
+
+
+class Options(NamedTuple):
+    """As the user gave them."""
+
+    method: Method | None = None
+    tol: ArrayLike | None = None
+    max_steps: int | None = None
+    intervals: int | None = None
+    throw: bool = False
+    progress: bool = False
+    scales: Mapping[str, ArrayLike] | None = None
 
 
 class Settings(NamedTuple):
@@ -31,16 +49,28 @@ class Settings(NamedTuple):
         return min(max(self.max_steps, self.method.max_steps), 20_000) + 1
 
 
-def check_problem(problem: Any) -> None:
+def check_problem(problem: object) -> None:
     if not isinstance(problem, Problem):
         raise ProblemError(
             f"The first argument must be an oc.Problem, not {type(problem).__name__}."
         )
 
 
-def read_settings(
-    method: Any, tol: Any, max_steps: Any, intervals: Any, throw: bool, progress: bool
-) -> Settings:
+def _for_correlated_noise(options: Options) -> Options:
+    from optctl._methods.steepest.method import SteepestDescent
+
+    method = SteepestDescent() if options.method is None else options.method
+    if not isinstance(method, SteepestDescent):
+        raise ProblemError(
+            f"Use oc.SteepestDescent(): {type(method).__name__} cannot take CorrelatedNoise."
+        )
+    default = max(_CORRELATED_TOL, float(tolerance(None)))
+    return options._replace(method=method, tol=default if options.tol is None else options.tol)
+
+
+def read_settings(spec: Spec, options: Options) -> Settings:
+    options = _for_correlated_noise(options) if spec.whole_path else options
+    method, tol, max_steps, intervals, throw, progress, _ = options
     method = _DEFAULT if method is None else method
     if not isinstance(method, Method):
         raise ProblemError(
@@ -63,7 +93,27 @@ def read_settings(
         if max_steps is None
         else whole_number(max_steps, "max_steps", 0, MAX_STEPS)
     )
+    method.check(spec)
     return Settings(method, tolerance(tol), steps, progress)
+
+
+def with_stated_scales(model: Model, scales: Mapping[str, ArrayLike] | None) -> Model:
+    if scales is None:
+        return model
+    if not isinstance(scales, Mapping):
+        raise ProblemError(f"scales must be a dict of sizes by name, not {scales!r}.")
+    known = model.spec.named_columns
+    values.check_names(scales, known, "scales", "state, control, free parameter or constraint")
+    stated = model.stated_scales
+    for name, given in scales.items():
+        size, (span, shape) = values.number(given, f"scales[{name!r}]"), known[name]
+        values.check_fits(size, shape, f"scales[{name!r}]")
+        if values.exceeds(0, size, or_equals=True):
+            raise ProblemError(f"scales[{name!r}] must be positive, but is {size}.")
+        stated = stated + padded(
+            xp.broadcast_to(size, shape).ravel(), span.start, len(stated) - span.stop
+        )
+    return dataclasses.replace(model, stated_scales=stated)
 
 
 def working_bytes(model: Model, intervals: int) -> int:
@@ -72,9 +122,9 @@ def working_bytes(model: Model, intervals: int) -> int:
 
 
 def check_size(model: Model, intervals: int) -> None:
-    if intervals <= len(model.stops):
+    if intervals <= len(model.segments.stops):
         raise ProblemError(
-            f"intervals must exceed the number of At constraints, {len(model.stops)}."
+            f"intervals must exceed the number of At constraints, {len(model.segments.stops)}."
         )
     if (needed := working_bytes(model, intervals)) > MAX_BYTES:
         raise ProblemError(

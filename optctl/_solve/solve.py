@@ -1,31 +1,37 @@
 """`solve`: from a problem to a solution, and how a failure is told."""
 
 import warnings
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
-from optctl._blackbox.problem import BlackBox, solve_black_box
+from optctl._blackbox.problem import BlackBox
 from optctl._errors import ConvergenceWarning, ProblemError, SolveError
 from optctl._jax import is_eager
 from optctl._methods.base import Method
+from optctl._numerics.arrays import to_device, to_host
 from optctl._problem.problem import Problem
 from optctl._problem.values import tolerance
-from optctl._solution.solution import Solution
-from optctl._solve.settings import check_problem
+from optctl._solution.solution import Solution, unwrapped
+from optctl._solve.settings import Options, check_problem
 from optctl._solve.solver import Solver
+
+_BLACK_BOX_TOL = 1e-4  # each digit costs many runs of the simulator
 
 
 def solve(
     problem: Problem | BlackBox,
     method: Method | None = None,
     *,
-    guess: Any = None,
+    guess: PyTree = None,
     tol: float | None = None,
     intervals: int | None = None,
     max_steps: int | None = None,
     throw: bool = False,
     progress: bool = False,
+    scales: Mapping[str, ArrayLike] | None = None,
 ) -> Solution:
     """Find the optimal controls.
 
@@ -42,24 +48,28 @@ def solve(
         max_steps: The most iterations on one mesh.
         throw: Raise `SolveError` on failure, instead of warning.
         progress: Print the iterations as they happen.
+        scales: `{name: size}`, to override some of the scales that `solution.scales` lists. An
+            ordinary problem never needs it.
     """
     if isinstance(problem, BlackBox):
-        if intervals is not None or max_steps is not None or not is_eager():
+        if intervals is not None or max_steps is not None or scales or not is_eager():
             raise ProblemError(
-                "A BlackBox has no intervals or max_steps, and needs an eager "
+                "A BlackBox has no intervals, max_steps or scales, and needs an eager "
                 "call; DirectSearch has its budget."
             )
-        tol = float(tolerance(1e-4 if tol is None else tol))
+        from optctl._blackbox.solving import solve_black_box
+
+        tol = float(tolerance(_BLACK_BOX_TOL if tol is None else tol))
         return reported(solve_black_box(problem, method, guess, tol, progress), throw)
     check_problem(problem)
-    solver = Solver.of(problem, method, tol, max_steps, intervals, throw, progress)
+    solver = Solver.of(problem, Options(method, tol, max_steps, intervals, throw, progress, scales))
     if intervals is not None and not is_eager():
-        return solver.finished(solver.traced(guess, intervals)[0])
-    solution = solver.eager(guess, intervals)
-    return reported(solver.finished(solution), throw)
+        return Solution(solver.finished(solver.traced(unwrapped(guess), intervals).result))
+    result = solver.finished(solver.eager(to_host(unwrapped(guess)), intervals))
+    return reported(Solution(to_device(result)), throw)
 
 
-def reported(solution: Any, throw: bool) -> Any:
+def reported(solution: PyTree, throw: bool) -> PyTree:
     if not np.all(solution.success):
         if throw:
             raise SolveError(solution.message, solution)

@@ -1,219 +1,190 @@
-"""A problem on its way to a solution: its starts, its runs, its retries and its meshes."""
+"""A translated problem on its way to a result: its start, its first mesh and its refinement."""
 
 import dataclasses
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from optctl._canonical.model import Model
+from optctl._canonical.result import Result
 from optctl._canonical.trajectory import Start
 from optctl._canonical.translate import translate
 from optctl._errors import ProblemError, Status
 from optctl._jax import is_eager
+from optctl._methods.base import is_free_form
 from optctl._methods.interior.method import InteriorPoint
-from optctl._methods.steepest.method import SteepestDescent
-from optctl._noise import spread
-from optctl._noise.reduction import COVARIANCE, Reduction
-from optctl._numerics.arrays import Boxed, as_real, namespace, select
+from optctl._numerics.arrays import Array, as_real, select, to_host, xp
+from optctl._numerics.trees import Boxed
 from optctl._problem.problem import Problem
-from optctl._problem.values import tolerance
-from optctl._solution.solution import Solution
-from optctl._solve import diagnosis, restarts
-from optctl._solve.guess import make_start, moved_inside
+from optctl._solve import diagnosis, engine
+from optctl._solve.attempts import Inputs
+from optctl._solve.engine import Account
+from optctl._solve.guess import Guess, make_start, moved_inside
 from optctl._solve.progress import Printer
-from optctl._solve.refinement import refine, rings
-from optctl._solve.run import Job, Result, run_traced, run_whole
-from optctl._solve.settings import Settings, check_size, read_settings
-from optctl._solve.stages import run_in_stages
+from optctl._solve.refinement import GROWTH, Ladder, Subdivision, is_feasible, refine, rings
+from optctl._solve.run import Answer, run_traced
+from optctl._solve.settings import Options, Settings, check_size, read_settings, with_stated_scales
 
-_CALMING = 20.0  # a mesh on which a control rings raises its price by this, at most twice
+if TYPE_CHECKING:
+    from optctl._noise.reduction import Reduction
 
-
-def noted(solution: Solution, *notes: str) -> Solution:
-    return dataclasses.replace(solution, _notes=solution._notes + notes) if notes else solution
+_SMOOTHING_RISE = 20.0  # a mesh on which a control rings raises its price by this, at most twice
+_MANY_VARIABLES = 12, 60  # past each, the first compiled mesh is half as fine
+_FIRST_INTERVALS = 32  # under NumPy, where more cost time and can be added where they are needed
+_GROSS_ERROR = 0.1  # an answer this wrong may only exploit its mesh, so the guess starts better
+_STEPS_TO_STEER = 100  # with fewer, the user wants to see the iterates from the guess itself
 
 
 @dataclasses.dataclass(frozen=True)
 class Solver:
-    """A problem, translated, with the settings to solve it by."""
-
-    problem: Problem
     model: Model
     settings: Settings
-    fixed: bool  # whether the size of the mesh is given
-    reduction: Reduction | None  # of the problem as it was stated, if that has noise
+    noise: "Reduction | None" = None  # what turned a problem with noise into this model
 
     @classmethod
-    def of(
-        cls,
-        problem: Problem,
-        method: Any,
-        tol: Any,
-        max_steps: Any,
-        intervals: Any,
-        throw: bool = False,
-        progress: bool = False,
-    ) -> "Solver":
-        problem = problem._current()
-        costs = problem.running_cost, problem.terminal_cost
-        if all(cost is None for cost in costs) and not problem.random_cost:
+    def of(cls, problem: Problem, options: Options) -> "Solver":
+        """The problem goes no further than this."""
+        problem, noise = problem._current(), None
+        if (
+            problem.running_cost is None
+            and problem.terminal_cost is None
+            and not problem.random_cost
+        ):
             raise ProblemError(
                 "Give the problem a running_cost or a terminal_cost; it has no cost."
             )
-        reduction = Reduction(problem) if problem._is_random() else None
-        problem, model = reduction.reduced() if reduction else (problem, translate(problem))
-        if model.spec.whole_path:
-            method = SteepestDescent() if method is None else method
-            # The double integral converges only with the square of the mesh.
-            tol = max(1e-4, float(tolerance(None))) if tol is None else tol
-            if not isinstance(method, SteepestDescent):
-                raise ProblemError(
-                    f"Use oc.SteepestDescent(): {type(method).__name__} "
-                    "cannot take CorrelatedNoise."
-                )
-        settings = read_settings(method, tol, max_steps, intervals, throw, progress)
-        settings.method.check(model.spec)
-        return cls(problem, model, settings, intervals is not None, reduction)
+        if problem._is_random():
+            from optctl._noise.reduction import Reduction
 
-    def finished(self, solution: Solution) -> Solution:
+            noise = Reduction(problem)
+        model = noise.reduced() if noise else translate(problem)
+        settings = read_settings(model.spec, options)
+        return cls(with_stated_scales(model, options.scales), settings, noise)
+
+    def finished(self, result: Result) -> Result:
         """In the terms of the problem as it was stated."""
-        if self.reduction is None:
-            return solution
-        solution = spread.restored(Boxed.of(self.reduction.original), solution)
-        return noted(solution, *spread.doubts(self.reduction, solution)) if is_eager() else solution
+        if self.noise is None:
+            return result
+        from optctl._noise import spread
 
-    def first_size(self, guess: Any) -> int:
+        result = spread.restored(Boxed.of(self.noise.original), result)
+        return result.noting(*spread.doubts(self.noise, result)) if is_eager() else result
+
+    def first_size(self, guess: Guess) -> int:
         """A size on the method's ladder, which keeps a solution's mesh and compiles no other."""
-        size = self.settings.method.meshes[0]
-        size //= 2 if self.model.spec.variables > 12 else 1
-        size //= 2 if self.model.spec.variables > 60 else 1
-        while size <= 2 * len(self.model.stops) or (
-            isinstance(guess, Solution)
-            and guess._method == type(self.settings.method).__name__
-            and size < guess.t.shape[-1] - 1
-        ):
-            size *= 4
+        halvings = sum(self.model.spec.variables > many for many in _MANY_VARIABLES)
+        size = max(self.settings.method.meshes[0] >> halvings, 1)
+        while size < self._least_intervals(guess):
+            size *= GROWTH
         return size
 
-    def _job(self, guess: Any, model: Model, start: Start) -> Job:
-        method, tol, max_steps, _ = self.settings
-        method = method.given(model.spec, guess)
-        return Job(Boxed.of(method), model, start, tol, namespace().asarray(max_steps, np.int32))
+    def _least_intervals(self, guess: Guess) -> int:
+        resumes = isinstance(guess, Result) and guess.method == type(self.settings.method).__name__
+        own = guess.t.shape[-1] - 1 if resumes and isinstance(guess, Result) else 1
+        return max(own, 2 * len(self.model.segments.stops) + 1)
 
-    def _started(self, guess: Any, intervals: int, edges: Any = None) -> tuple[Model, Start]:
-        """The start on this mesh. A method that needs a close guess first runs its starter."""
+    def _inputs(self, model: Model, start: Start) -> Inputs:
+        method, tol, max_steps, _ = self.settings
+        return Inputs(
+            Boxed.of(method), model, start, tol, xp.asarray(max_steps, np.int32), np.asarray(True)
+        )
+
+    def _started(self, guess: Guess, intervals: int, edges: Array | None = None) -> Inputs:
+        """The start on this mesh. For a method that needs a solution, the default finds one."""
         check_size(self.model, intervals)
-        model, start = make_start(self.problem, self.model, guess, intervals, edges)
-        if self.reduction and not (
-            isinstance(guess, Solution) and COVARIANCE in guess._spec.states.names
-        ):
-            start = spread.seeded(Boxed.of(self.reduction.original), model, start)
-        starter = None if isinstance(guess, Solution) else self.settings.method.starter()
-        if starter is None:
-            return model, start
-        rough = Solver.of(self.problem, starter, None, None, intervals)
+        model, start = make_start(self.model, guess, intervals, edges)
+        if self.noise and not self.noise.is_in(guess):
+            from optctl._noise import spread
+
+            start = spread.seeded(Boxed.of(self.noise.original), model, start)
+        starts_from = self.settings.method.starts_from
+        if starts_from == "coefficients" and isinstance(guess, Result):
+            start = start._replace(coefficients=guess.details.get("coefficients"))
+        if isinstance(guess, Result) or starts_from != "solution":
+            return self._inputs(model, start)
+        options = Options(intervals=intervals)
+        rough = dataclasses.replace(self, settings=read_settings(self.model.spec, options))
         found = rough.eager(guess, intervals) if is_eager() else rough.traced(guess, intervals)[0]
         # A path that is only stationary still starts an indirect method well.
         usable = found.success | (found.status == int(Status.NOT_A_MINIMUM))
-        better = make_start(self.problem, self.model, found, intervals, edges)
-        if is_eager():
-            return better if usable else (model, start)
-        return select(usable, better, (model, start))
+        better = make_start(self.model, found, intervals, edges)
+        return self._inputs(*select(usable, better, (model, start)))
 
     def traced(
-        self, guess: Any, intervals: int, edges: Any = None, rows: int | None = None
-    ) -> Result:
-        return run_traced(
-            self._job(guess, *self._started(guess, intervals, edges)), rows or self.settings.rows
-        )
+        self, guess: Guess, intervals: int, edges: Array | None = None, rows: int | None = None
+    ) -> Answer:
+        return run_traced(self._started(guess, intervals, edges), rows or self.settings.rows)
 
-    def _run(self, guess: Any, model: Model, start: Start) -> Result:
-        settings = self.settings
-        watch = Printer(settings.method, len(start.path.spent)) if settings.progress else None
-        job = self._job(guess, model, start)
-        # A small solve of a fixed size ends too soon to interrupt, and is often repeated.
-        brief = self.fixed and job.work * settings.method.effort * settings.max_steps < 4e8
-        if brief and not watch:
-            return run_whole(job, settings.rows)
-        return run_in_stages(job, settings.rows, watch)
+    def _run(self, inputs: Inputs, account: Account | None) -> Answer:
+        method, intervals = self.settings.method, len(inputs.start.path.spent)
+        watch = Printer(method, intervals) if self.settings.progress else None
+        answer = engine.run_eagerly(inputs, self.settings.rows, account, watch)
+        notes = to_host(answer.retries).note(bool(answer.result.success))
+        return answer._replace(result=answer.result.noting(*notes))
 
-    def _persevering(self, guess: Any, model: Model, start: Start) -> Result:
-        """One run, and after a failure that may be local, runs from other starts."""
-        first, tried = self._run(guess, model, start), []
-        method = self.settings.method
-        if not (
-            method.retries
-            and restarts.is_worth_retrying(first[0], self.settings.max_steps < method.max_steps)
-        ):
-            return first
+    def _steered(self, inputs: Inputs) -> Inputs | None:
+        """Other controls, if those of the guess take the states far outside their limits."""
+        from optctl._solve import steering
 
-        def stretched(factor: float) -> tuple[Model, Start]:
-            """Solve with the duration held long, which it could otherwise shrink back from."""
-            intervals = len(start.path.spent)
-            longer = make_start(self.problem, self.model, guess, intervals, stretch=factor)
-            held = self._run(guess, *restarts.with_duration_held(*longer))[0]
-            if held.success:
-                longer = make_start(self.problem, self.model, held, intervals)
-            return longer[0], restarts.cold(longer[1])
+        still = inputs._replace(max_steps=np.asarray(0, np.int32))
+        if not steering.is_wild(engine.run_eagerly(still, self.settings.rows, None).result):
+            return None
+        return inputs._replace(start=steering.steered(inputs.model, inputs.start))
 
-        for name, other_model, other_start in restarts.other_starts(
-            model, start, first[0], stretched
-        ):
-            solution, accuracy = self._run(guess, other_model, other_start)
-            if solution.success:
-                note = (
-                    f"The guess ended as {Status(int(first[0].status)).name}, "
-                    f"so it started again from {name}."
-                )
-                return noted(solution, note), accuracy
-            tried.append(name)
-        note = f"It also tried other starts, in vain: {', '.join(tried)}."
-        return noted(first[0], note), first[1]
+    def _mesh_may_be_at_fault(self, failed: Result) -> bool:
+        """A mesh too coarse for the dynamics can make a problem seem infeasible."""
+        status = int(failed.status)
+        return status == Status.INFEASIBLE or (status == Status.STALLED and not is_feasible(failed))
 
-    def _flies_wild(self, guess: Any, model: Model, start: Start) -> bool:
-        method, _, max_steps, _ = self.settings
-        if (
-            not (method.flies_guess and model.spec.path_columns)
-            or isinstance(guess, Solution)
-            or max_steps < 100
-        ):
-            return False
-        flight = self._job(guess, model, start)._replace(max_steps=np.int32(0))
-        return restarts.is_wild(run_in_stages(flight, self.settings.rows)[0])
+    def _refined(self, guess: Guess, first: Answer, account: Account | None) -> Result:
+        solver, method = self, self.settings.method
 
-    def _refined(self, guess: Any, first: Result) -> Solution:
-        solver, (method, tol, *_) = self, self.settings
-
-        def again(last: Solution, edges: np.ndarray) -> Result:
+        def again(last: Result, edges: np.ndarray) -> Answer:
             nonlocal solver
             if isinstance(method, InteriorPoint) and rings(last):
-                smoothing = as_real(min(_CALMING * solver.model.smoothing, _CALMING**2))
-                solver = dataclasses.replace(
-                    solver, model=dataclasses.replace(solver.model, smoothing=smoothing)
+                price = as_real(min(_SMOOTHING_RISE * solver.model.smoothing, _SMOOTHING_RISE**2))
+                model = dataclasses.replace(solver.model, smoothing=price)
+                solver = dataclasses.replace(solver, model=model)
+            source = guess if float(last.error) > _GROSS_ERROR and is_free_form(method) else last
+            return solver._run(solver._started(source, len(edges) - 1, edges), account)
+
+        if isinstance(method, InteriorPoint) and self._mesh_may_be_at_fault(first.result):
+            finer = self._started(guess, min(GROWTH * (len(first.result.t) - 1), method.meshes[1]))
+            second = self._run(finer._replace(persists=np.asarray(False)), account)
+            first = second if second.result.success else first
+        size, largest = len(first.result.t) - 1, method.meshes[1]
+        return refine(
+            first, again, self.settings, Subdivision(largest) if account else Ladder(size, largest)
+        )
+
+    def eager(self, guess: Guess, intervals: int | None) -> Result:
+        count, account = intervals or self.first_size(guess), None
+        if isinstance(self.settings.method, InteriorPoint):
+            account = engine.account_of(self.model, intervals)
+            account = None if account.is_due() else account
+        if account and intervals is None:
+            count = min(count, max(_FIRST_INTERVALS, self._least_intervals(guess)))
+        inputs, notes = self._started(guess, count), []
+        if not isinstance(guess, Result):
+            if moved := moved_inside(inputs.model, inputs.start):
+                notes.append(
+                    f"The guess for {', '.join(map(repr, moved))} was moved inside its bounds."
                 )
-            # A grossly wrong answer may only exploit its mesh: the guess is a better start.
-            source = guess if float(last.error) > 0.1 and method.free_form else last
-            return solver._persevering(source, *solver._started(source, len(edges) - 1, edges))
-
-        return refine(first, again, float(tol), method.meshes[1])
-
-    def eager(self, guess: Any, intervals: int | None) -> Solution:
-        model, start = self._started(guess, intervals or self.first_size(guess))
-        notes = []
-        if not isinstance(guess, Solution) and (moved := moved_inside(model, start)):
-            notes.append(
-                f"The guess for {', '.join(map(repr, moved))} was moved inside its bounds."
+                warnings.warn(f"Keep a guess within its limits. {notes[0]}", stacklevel=3)
+            may_steer = (
+                self.settings.method.starts_from == "controls" and self.model.spec.path_columns
             )
-            warnings.warn(f"Keep a guess within its limits. {notes[0]}", stacklevel=3)
-        if self._flies_wild(guess, model, start):
-            start = restarts.steered(model, start)
-            notes.append(
-                "The guessed controls flew far outside the limits, so it began by "
-                "steering along the guessed states."
-            )
-        solution, accuracy = self._persevering(guess, model, start)
-        if intervals is None:
-            notes += solution._notes
-            solution = dataclasses.replace(self._refined(guess, (solution, accuracy)), _notes=())
-        return noted(solution, *notes, *diagnosis.explain(self.problem, solution))
+            if (
+                may_steer
+                and self.settings.max_steps >= _STEPS_TO_STEER
+                and (steered := self._steered(inputs))
+            ):
+                inputs = steered
+                notes.append(
+                    "The guessed controls flew far outside the limits, so it began by "
+                    "steering along the guessed states."
+                )
+        answer = self._run(inputs, account)
+        result = answer.result if intervals else self._refined(guess, answer, account)
+        return result.noting(*notes, *diagnosis.explain(self.model, result))

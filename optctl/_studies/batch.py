@@ -3,23 +3,26 @@
 import dataclasses
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
+from optctl._canonical.result import Result
 from optctl._errors import ProblemError, Status
 from optctl._jax import is_eager
 from optctl._methods.base import Method
-from optctl._numerics.arrays import Array, Boxed, as_real, is_array, is_traced
-from optctl._numerics.compiling import compiled
+from optctl._numerics.arrays import Array, as_real, is_array, is_key, is_traced
+from optctl._numerics.trees import Boxed
 from optctl._problem import values
 from optctl._problem.markers import Free
 from optctl._problem.problem import Problem
-from optctl._solution.solution import Solution
-from optctl._solve.refinement import refine
-from optctl._solve.run import Result
-from optctl._solve.settings import MAX_BYTES, check_problem, check_size, working_bytes
+from optctl._solution.solution import Solution, unwrapped
+from optctl._solve.refinement import GROWTH, Ladder, refine
+from optctl._solve.run import Answer
+from optctl._solve.settings import MAX_BYTES, Options, check_problem, check_size, working_bytes
 from optctl._solve.solve import reported
 from optctl._solve.solver import Solver
 from optctl._studies import dispatch
@@ -36,33 +39,37 @@ class _Shared(NamedTuple):
     guess: Boxed
     tol: Array
     max_steps: Array
+    scales: dict[str, Array] | None
 
 
 class _Own(NamedTuple):
     entries: Boxed
-    guess: Any  # a solution, or None for the shared guess
+    guess: Result | None  # or None for the shared guess
     edges: Array | None
 
 
-@compiled(static=(2, 3, 4))
-def _member(shared: _Shared, own: _Own, intervals: int, rows: int, finish: bool) -> Result:
+def _solver(shared: _Shared, own: _Own, intervals: int) -> Solver:
     problem = shared.problem.open().replace(**own.entries.open())
-    solver = Solver.of(problem, shared.method.open(), shared.tol, None, intervals)
-    solver = dataclasses.replace(
+    options = Options(shared.method.open(), shared.tol, intervals=intervals, scales=shared.scales)
+    solver = Solver.of(problem, options)
+    return dataclasses.replace(
         solver, settings=solver.settings._replace(max_steps=shared.max_steps)
     )
+
+
+def _member(shared: _Shared, own: _Own, intervals: int, rows: int, finish: bool) -> Answer:
+    solver = _solver(shared, own, intervals)
     guess = shared.guess.open() if own.guess is None else own.guess
-    solution, accuracy = solver.traced(guess, intervals, own.edges, rows)
-    return solver.finished(solution) if finish else solution, accuracy
+    answer = solver.traced(guess, intervals, own.edges, rows)
+    return answer._replace(result=solver.finished(answer.result)) if finish else answer
 
 
-@compiled()
-def _finished(shared: _Shared, own: _Own) -> Solution:
-    problem = shared.problem.open().replace(**own.entries.open())
-    return Solver.of(problem, shared.method.open(), shared.tol, None, 1).finished(own.guess)
+def _finished(shared: _Shared, own: _Own) -> Result:
+    assert own.guess is not None
+    return _solver(shared, own, 1).finished(own.guess)
 
 
-def _stacked(value: Any, like: Any, label: str) -> Any:
+def _stacked(value: PyTree, like: PyTree, label: str) -> PyTree:
     """An entry with a leading axis. A list of numbers is an array, and ints are floats."""
     if isinstance(value, Free):
         return Free(
@@ -79,13 +86,19 @@ def _stacked(value: Any, like: Any, label: str) -> Any:
         )
     if not is_array(value):
         return value
-    if value.dtype.kind not in "biuf":
+    if is_key(value):
+        return value
+    if not values.is_real_valued(value):
         raise ProblemError(f"{label} must hold real numbers, not {value.dtype}.")
-    return value if is_array(like) and like.dtype.kind != "f" else as_real(value)
+    return (
+        value
+        if is_array(like) and not jax.numpy.issubdtype(like.dtype, np.floating)
+        else as_real(value)
+    )
 
 
-def _entries(problem: Problem, given: dict[str, Any]) -> tuple[Boxed, int]:
-    entries: dict[str, Any] = {}
+def _entries(problem: Problem, given: dict[str, PyTree]) -> tuple[Boxed, int]:
+    entries: dict[str, PyTree] = {}
     sizes: dict[str, int] = {}
     for part, value in given.items():
         old = getattr(problem, part)
@@ -113,12 +126,12 @@ def solve_batch(
     problem: Problem,
     method: Method | None = None,
     *,
-    initial: Any = None,
-    final: Any = None,
+    initial: PyTree = None,
+    final: PyTree = None,
     params: Mapping | None = None,
-    t0: Any = None,
-    tf: Any = None,
-    guess: Any = None,
+    t0: PyTree = None,
+    tf: PyTree = None,
+    guess: PyTree = None,
     tol: float | None = None,
     intervals: int | None = None,
     max_steps: int | None = None,
@@ -126,6 +139,7 @@ def solve_batch(
     progress: bool = False,
     devices: Sequence[jax.Device] | None = None,
     vectorise: bool | None = None,
+    scales: Mapping[str, ArrayLike] | None = None,
 ) -> Solution:
     """Solve the problem for many values of some entries, each given with a leading axis.
 
@@ -140,19 +154,21 @@ def solve_batch(
             core, as suits a CPU. It follows the device unless given.
     """
     check_problem(problem)
+    problem = problem._current()
     given = {"initial": initial, "final": final, "params": params, "t0": t0, "tf": tf}
     entries, count = _entries(
         problem, {part: value for part, value in given.items() if value is not None}
     )
-    solver = Solver.of(problem, method, tol, max_steps, intervals, throw, progress)
-    settings, size = solver.settings, intervals or solver.first_size(guess) // 4
+    solver = Solver.of(problem, Options(method, tol, max_steps, intervals, throw, progress, scales))
+    guess = unwrapped(guess)
+    settings, size = solver.settings, intervals or solver.first_size(guess) // GROWTH
     check_size(solver.model, size)
     if count * _bytes_of_result(solver, size) > MAX_BYTES:
         raise ProblemError(
             f"Split the batch: the solutions of {count:,} members are past "
             f"the limit of {MAX_BYTES >> 30} GiB."
         )
-    own_guess = guess if isinstance(guess, Solution) and np.ndim(guess.status) else None
+    own_guess = guess if isinstance(guess, Result) and guess.is_batch else None
     if own_guess is not None and len(own_guess.status) != count:
         raise ProblemError(
             f"The guess has {len(own_guess.status)} members, but the batch has {count}."
@@ -164,11 +180,16 @@ def solve_batch(
         Boxed.of(settings.method),
         Boxed.of(guess if own_guess is None else None),
     )
-    shared = _Shared(*boxed, settings.tol, np.int32(settings.max_steps))
+    shared = _Shared(
+        *boxed,
+        settings.tol,
+        np.int32(settings.max_steps),
+        scales and {name: as_real(size) for name, size in scales.items()},
+    )
     rows = next((rows for rows in (settings.rows, 64, 16) if rows * count <= _HISTORY_ROWS), 2)
     plan = dispatch.Plan.of(devices, vectorise, entries, progress)
 
-    def attempt(guess: Solution | None, edges: Any) -> Result:
+    def attempt(guess: Result | None, edges: Array | None) -> Answer:
         own, count = _Own(entries, guess, edges), size if edges is None else edges.shape[-1] - 1
         run = partial(
             plan.map,
@@ -178,26 +199,20 @@ def solve_batch(
         )
         if not (is_eager() and plan.vectorise) or settings.max_steps <= _FIRST_PASS_STEPS:
             return run(shared, own)
-        result = jax.tree.map(
-            np.array, run(shared._replace(max_steps=np.int32(_FIRST_PASS_STEPS)), own)
-        )
-        slow = np.flatnonzero(result[0].status == Status.STEP_LIMIT)
-        if len(slow):
-            rest = run(shared, jax.tree.map(lambda leaf: leaf[slow], own))
-            jax.tree.map(lambda whole, part: whole.__setitem__(slow, part), result, rest)
-        return result
+        first = run(shared._replace(max_steps=np.int32(_FIRST_PASS_STEPS)), own)
+        slow = np.flatnonzero(first.result.status == Status.STEP_LIMIT)
+        if not len(slow):
+            return first
+        rest = run(shared, jax.tree.map(lambda leaf: leaf[slow], own))
+        order = np.arange(len(first.result.status))
+        order[slow] = len(order) + np.arange(len(slow))
+        return jax.tree.map(lambda *parts: dispatch.joined(parts)[order], first, rest)
 
-    solution, accuracy = attempt(own_guess, None)
+    answer = attempt(own_guess, None)
+    result = answer.result
     if intervals is None:
-        solution = refine(
-            (solution, accuracy), attempt, float(settings.tol), settings.method.meshes[1]
-        )
-        if solver.reduction:
-            solution = plan.map(
-                _finished,
-                (),
-                working_bytes(solver.model, size),
-                shared,
-                _Own(entries, solution, None),
-            )
-    return reported(solution, throw) if is_eager() else solution
+        result = refine(answer, attempt, settings, Ladder(size, settings.method.meshes[1]))
+        if solver.noise:
+            finishing = shared, _Own(entries, result, None)
+            result = plan.map(_finished, (), working_bytes(solver.model, size), *finishing)
+    return reported(Solution(result), throw) if is_eager() else Solution(result)

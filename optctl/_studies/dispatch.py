@@ -4,15 +4,17 @@ import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
 
 from optctl._errors import ProblemError
-from optctl._jax import is_eager
-from optctl._numerics.arrays import is_traced
+from optctl._jax import current_settings, is_eager
+from optctl._numerics.arrays import Array, is_key, is_traced, to_host
 from optctl._numerics.compiling import compiled
 from optctl._solve.progress import show_bar
 
@@ -22,7 +24,7 @@ _PER_DEVICE = 256
 _MAX_VECTOR = 8192
 
 
-def _mapped(fn: Callable, static: tuple, width: int | None, shared: Any, own: Any) -> Any:
+def _mapped(fn: Callable, static: tuple, width: int | None, shared: PyTree, own: PyTree) -> PyTree:
     member = lambda own: fn(shared, own, *static)
     if width is None:
         return jax.lax.map(member, own)
@@ -37,8 +39,8 @@ _on_one_device = compiled(static=(0, 1, 2))(_mapped)
 
 @compiled(static=(0, 1, 2, 3))
 def _sharded(
-    mesh: Mesh, fn: Callable, static: tuple, width: int | None, shared: Any, own: Any
-) -> Any:
+    mesh: Mesh, fn: Callable, static: tuple, width: int | None, shared: PyTree, own: PyTree
+) -> PyTree:
     whole, split = PartitionSpec(), PartitionSpec("members")
     local = partial(_mapped, fn, static, width)
     result = jax.shard_map(
@@ -47,18 +49,28 @@ def _sharded(
     return jax.lax.with_sharding_constraint(result, NamedSharding(mesh, whole))
 
 
+def joined(leaves: Sequence[Array]) -> Array:
+    return (jnp if is_key(leaves[0]) else np).concatenate(leaves)
+
+
+def _default_device() -> jax.Device:
+    chosen = jax.default_device.value
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Plan(NamedTuple):
-    devices: tuple
+    devices: tuple[jax.Device, ...]  # to shard over, or none for the default device
+    device: jax.Device  # one of those in use, of this process
     vectorise: bool
     progress: bool
 
     @classmethod
     def of(
-        cls, devices: Sequence | None, vectorise: bool | None, entries: Any, progress: bool
+        cls, devices: Sequence | None, vectorise: bool | None, entries: PyTree, progress: bool
     ) -> "Plan":
         """Entries that are already sharded bring their devices with them."""
         if devices is None:
@@ -68,41 +80,45 @@ class Plan(NamedTuple):
                 if isinstance(leaf, jax.Array) and not is_traced(leaf)
             ]
             found = {device for leaf in placed for device in leaf.devices()}
-            devices = sorted(found, key=lambda device: device.id) if len(found) > 1 else ()
+            devices = (
+                sorted(found, key=lambda device: device.id) if found - {_default_device()} else ()
+            )
         elif not len(devices) or not all(isinstance(device, jax.Device) for device in devices):
             raise ProblemError(
                 f"devices must be a list of JAX devices, such as jax.devices(), not {devices!r}."
             )
-        platform = devices[0].platform if len(devices) else jax.default_backend()
-        return cls(tuple(devices), platform != "cpu" if vectorise is None else vectorise, progress)
+        local = [each for each in devices if each.process_index == jax.process_index()]
+        device = local[0] if local else _default_device()
+        vectorise = device.platform != "cpu" if vectorise is None else vectorise
+        return cls(tuple(devices), device, vectorise, progress)
 
     def _width(self, member_bytes: int, count: int) -> int | None:
         """How many members run side by side on one device: a power of two, for few compilations."""
         if not self.vectorise:
             return None
-        memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 2**32)
+        memory = (self.device.memory_stats() or {}).get("bytes_limit", 2**32)
         most = min(max(1, memory // 4 // member_bytes), _MAX_VECTOR)
         return min(1 << (most.bit_length() - 1), 1 << (count - 1).bit_length())
 
-    def _run(self, fn: Callable, static: tuple, width: int | None, shared: Any, own: Any) -> Any:
+    def _run(
+        self, fn: Callable, static: tuple, width: int | None, shared: PyTree, own: PyTree
+    ) -> PyTree:
         if not self.devices:
             return _on_one_device(fn, static, width, shared, own)
         mesh = Mesh(np.array(self.devices), ("members",))
         if is_eager():
 
-            def placed(tree: Any, *axes: str) -> Any:
+            def placed(tree: PyTree, *axes: str) -> PyTree:
                 sharding = NamedSharding(mesh, PartitionSpec(*axes))
-                return jax.tree.map(
-                    lambda a: jax.make_array_from_callback(
-                        a.shape, sharding, np.asarray(a).__getitem__
-                    ),
-                    tree,
-                )
+                place = lambda a: jax.make_array_from_callback(a.shape, sharding, a.__getitem__)
+                return jax.tree.map(place, to_host(tree))
 
             shared, own = placed(shared), placed(own, "members")
         return _sharded(mesh, fn, static, width, shared, own)
 
-    def map(self, fn: Callable, static: tuple, member_bytes: int, shared: Any, own: Any) -> Any:
+    def map(
+        self, fn: Callable, static: tuple, member_bytes: int, shared: PyTree, own: PyTree
+    ) -> PyTree:
         """`fn(shared, member, *static)` for each member of `own`.
 
         An eager result is on the host.
@@ -111,36 +127,33 @@ class Plan(NamedTuple):
         each = -(-count // shards)
         width = self._width(member_bytes, each)
 
-        def chunk(start: int, size: int) -> Any:
+        def chunk(start: int, size: int) -> PyTree:
             """A chunk that runs past the end repeats the last member."""
             index = np.minimum(np.arange(start, start + size), count - 1)
             result = self._run(
                 fn, static, width, shared, jax.tree.map(lambda leaf: leaf[index], own)
             )
-            return jax.tree.map(
-                lambda leaf: (np.asarray(leaf) if is_eager() else leaf)[: count - start], result
-            )
+            result = to_host(result) if is_eager() else result
+            return jax.tree.map(lambda leaf: leaf[: count - start], result)
 
         if not is_eager():
             return chunk(0, shards * -(-each // (width or 1)) * (width or 1))
-        own = jax.tree.map(np.asarray, own)
+        own = to_host(own)
         size = shards * (
             width or (min(_PER_DEVICE, 1 << (each - 1).bit_length()) if self.devices else _PER_CORE)
         )
-        first = chunk(0, size)
-        result = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[1:]), leaf.dtype), first)
+        parts, settings = [chunk(0, size)], current_settings()
 
-        def fill(start: int) -> int:
-            part = chunk(start, size) if start else first
-            for whole, leaf in zip(jax.tree.leaves(result), jax.tree.leaves(part), strict=True):
-                whole[start : start + size] = leaf
-            return min(start + size, count)
+        def later(start: int) -> PyTree:
+            with settings():
+                return chunk(start, size) if start else parts[0]
 
         pool = ThreadPoolExecutor(1 if self.vectorise or self.devices else _cores())
         try:
-            for done in pool.map(fill, range(0, count, size)):
+            for index, part in enumerate(pool.map(later, range(0, count, size))):
+                parts[index:] = [part]
                 if self.progress:
-                    show_bar(done, count)
+                    show_bar(min((index + 1) * size, count), count)
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
-        return result
+        return jax.tree.map(lambda *leaves: joined(leaves), *parts)

@@ -1,16 +1,18 @@
 """Model-predictive control."""
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from optctl._errors import ProblemError
 from optctl._methods.base import Method
-from optctl._numerics.arrays import Array, Boxed, as_real, finite
+from optctl._numerics.arrays import Array, as_real, finite
 from optctl._numerics.compiling import compiled
+from optctl._numerics.trees import Boxed, Record
 from optctl._problem import values
 from optctl._problem.markers import At, Free, Integral, Until
 from optctl._problem.problem import Problem
@@ -18,7 +20,7 @@ from optctl._solution.solution import Solution
 from optctl._solve.solve import solve
 
 
-class RecedingHorizon(eqx.Module):
+class RecedingHorizon(Record):
     """Solve again from each measured state, starting from the last plan shifted in time.
 
     `start` makes the first plan and `step` each next one. Both are compiled, and a plan is a
@@ -37,6 +39,9 @@ class RecedingHorizon(eqx.Module):
     tol: float | None = eqx.field(default=None, static=True, kw_only=True)
     max_steps: int | None = eqx.field(default=None, static=True, kw_only=True)
 
+    # `jit` hashes the method that it is given, and with it this object.
+    __hash__, __eq__ = object.__hash__, object.__eq__  # type: ignore[assignment]
+
     def __check_init__(self) -> None:
         values.whole_number(self.intervals, "intervals", 1, 10**6)
         if any(isinstance(item, At | Integral) for item in self.problem.constraints):
@@ -45,13 +50,13 @@ class RecedingHorizon(eqx.Module):
                 "moving horizon would lose their past."
             )
 
-    def start(self, guess: Any = None) -> Solution:
+    def start(self, guess: PyTree = None) -> Solution:
         """The plan from the problem's own start."""
         return _first(
             Boxed.of((self, values.parameter(guess, "guess") if isinstance(guess, dict) else guess))
         )
 
-    def step(self, plan: Solution, t: Any, x: Any, params: dict | None = None) -> Solution:
+    def step(self, plan: Solution, t: ArrayLike, x: PyTree, params: dict | None = None) -> Solution:
         """The plan from the state `x` at time `t`, with any new `params`.
 
         Apply its `u` from `t`.
@@ -62,7 +67,7 @@ class RecedingHorizon(eqx.Module):
             as_real(t),
         )
 
-    def _solve(self, problem: Problem, guess: Any) -> Solution:
+    def _solve(self, problem: Problem, guess: PyTree) -> Solution:
         return solve(
             problem,
             self.method,
@@ -81,7 +86,7 @@ def _first(boxed: Boxed) -> Solution:
 
 def _shifted(plan: Solution, start: Array, end: Array) -> Solution:
     """The plan over a later span, held at its last values where it did not reach."""
-    path, times = plan._path, plan.t
+    path, times = plan._result.path, plan.t
     edges = start + (times - times[0]) * (end - start) / (times[-1] - times[0])
     curves = {name: getattr(path, name) for name in ("x", "u", "costate", "along")}
     moved = {
@@ -92,7 +97,7 @@ def _shifted(plan: Solution, start: Array, end: Array) -> Solution:
         name: curve._replace(coefficients=finite(curve.coefficients))
         for name, curve in moved.items()
     }
-    return dataclasses.replace(plan, _path=path._replace(**moved))
+    return Solution(dataclasses.replace(plan._result, path=path._replace(**moved)))
 
 
 @compiled()

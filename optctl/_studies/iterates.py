@@ -2,14 +2,18 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
+
+from jaxtyping import PyTree
 
 from optctl._errors import ConvergenceWarning
 from optctl._methods.base import Method
 from optctl._plots import figures
 from optctl._problem.problem import Problem
-from optctl._solution.export import optional
 from optctl._solve.solve import solve
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def plot_iterates(
@@ -20,24 +24,14 @@ def plot_iterates(
     across: str | None = None,
     steps: Sequence[int] = (0, 1, 2, 3, 5, 8),
     intervals: int = 32,
-    ax: Any = None,
-    **options: Any,
-) -> Any:
+    ax: figures.Given = None,
+    **options: PyTree,
+) -> "Axes":
     """Draw one state or control after each number of `steps`, against time or against `across`.
 
     A solve keeps no iterates, so this repeats it; `options` go to `solve`.
     """
-    ax, colours = figures.axes_for(ax, 1)[0], optional("matplotlib", "plot").colormaps["viridis_r"]
-    for index, count in enumerate(steps, 1):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ConvergenceWarning)
-            solution = solve(problem, method, intervals=intervals, max_steps=count, **options)
-        times, series = figures.sampled(solution)
-        label = f"{int(solution.iterations)}: {float(solution.cost):.6g}"
-        horizontal = times if across is None else figures.pick(series, across)
-        ax.plot(
-            horizontal, figures.pick(series, name), color=colours(index / len(steps)), label=label
-        )
-    ax.set(xlabel=figures.literal(across or "t"), ylabel=figures.literal(name))
-    ax.legend(title="step: cost", fontsize="small")
-    return ax
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        found = [solve(problem, method, intervals=intervals, max_steps=n, **options) for n in steps]
+    return figures.iterates([solution._result for solution in found], name, across, ax)

@@ -2,28 +2,30 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from jaxtyping import PyTree
 
+from optctl._canonical.result import Result
+from optctl._canonical.translate import translate
 from optctl._errors import ConvergenceWarning, ProblemError
 from optctl._methods.base import Method
+from optctl._numerics.arrays import to_host
 from optctl._problem.problem import Problem
 from optctl._problem.values import whole_number
 from optctl._solution.solution import Solution
-from optctl._solution.views import on_host
 from optctl._solve.guess import default_guess
 from optctl._solve.solve import solve
 
 
 def _random_guess(
-    problem: Problem, scales: Solution, random: np.random.Generator
-) -> dict[str, Any]:
+    problem: Problem, found: Result, random: np.random.Generator
+) -> dict[str, PyTree]:
     """The default guess with a bump of about half its scale in each state, and random controls."""
-    spec, nominal = scales._spec, default_guess(problem._nominal())
-    scale, t0 = np.asarray(scales._scale), float(problem.t0)
+    spec, nominal = found.spec, default_guess(translate(problem._nominal()))
+    scale, t0 = np.asarray(found.scale), float(problem.t0)
     duration = float(nominal["tf"] - t0) * (np.exp(0.5 * random.normal()) if spec.free_time else 1)
-    guess: dict[str, Any] = {"tf": t0 + duration} if spec.free_time else {}
+    guess: dict[str, PyTree] = {"tf": t0 + duration} if spec.free_time else {}
     for layout, start in ((spec.states, 0), (spec.controls, spec.n)):
         for name, shape in layout.items():
             ends = nominal[name] if isinstance(nominal[name], tuple) else (nominal[name],) * 2
@@ -35,7 +37,7 @@ def _random_guess(
 
             def path(
                 t: float, ends: tuple = ends, sizes: np.ndarray = sizes, free: bool = start > 0
-            ) -> Any:
+            ) -> PyTree:
                 s = (t - t0) / duration
                 bump = (
                     free * sizes[0]
@@ -55,12 +57,12 @@ def _random_guess(
     return guess
 
 
-def _are_alike(one: Solution, other: Solution) -> bool:
-    def outline(solution: Solution) -> np.ndarray:
-        x, spec = on_host(solution._path.x), solution._spec
+def _are_alike(one: Result, other: Result) -> bool:
+    def outline(result: Result) -> np.ndarray:
+        x, spec = to_host(result.path.x), result.spec
         return np.append(
-            x(np.linspace(x.edges[0], x.edges[-1], 33)) / one._scale[spec.x],
-            solution._path.theta / one._scale[spec.theta],
+            x(np.linspace(x.edges[0], x.edges[-1], 33)) / np.asarray(one.scale)[spec.x],
+            np.asarray(result.path.theta) / np.asarray(one.scale)[spec.theta],
         )
 
     size = np.maximum(np.abs(outline(one)).max(), 1e-2)
@@ -73,7 +75,7 @@ def multistart(
     method: Method | None = None,
     *,
     seed: int = 0,
-    **options: Any,
+    **options: PyTree,
 ) -> list[Solution]:
     """Solve from many guesses, and return the distinct optima, the best first.
 
@@ -89,7 +91,7 @@ def multistart(
             warnings.filterwarnings("ignore", "Keep a guess")
             found, random = [solve(problem, method, **options)], np.random.default_rng(seed)
             guesses = [
-                _random_guess(problem, found[0], random)
+                _random_guess(problem, found[0]._result, random)
                 for _ in range(whole_number(guesses, "guesses", 1, 10**6) - 1)
             ]
         else:
@@ -100,7 +102,7 @@ def multistart(
         (s for s in found if s.success),
         key=lambda s: float(s.cost) * (-1 if problem.maximize else 1),
     ):
-        if not any(_are_alike(solution, other) for other in optima):
+        if not any(_are_alike(solution._result, other._result) for other in optima):
             optima.append(solution)
     if not optima:
         reason = f" The first says: {found[0].message}" if found else ""

@@ -3,16 +3,20 @@
 `optctl.examples.goddard` is an `Example`; `ALL` has them all by name.
 """
 
-from optctl.examples import _literature, _papers, _standard, stol
+import importlib
+
+from optctl.examples import _literature, _papers, _standard
 from optctl.examples._example import Example
 
 BENCHMARK: dict[str, Example] = _standard.CASES | _papers.CASES
 ALL: dict[str, Example] = BENCHMARK | _papers.FLIGHTS | _literature.CASES
 
-__all__ = ["ALL", "BENCHMARK", "Example", "stol"]
+__all__ = ["ALL", "BENCHMARK", "Example", "stol"]  # noqa: F822  (it is loaded on first use)
 
 
 def __getattr__(name: str) -> Example:
+    if name == "stol":
+        return importlib.import_module("optctl.examples.stol")  # type: ignore[return-value]
     if name not in ALL:
         raise AttributeError(f"There is no example {name!r}, only {', '.join(ALL)}.")
     return ALL[name]

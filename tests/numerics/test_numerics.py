@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import optctl as oc
 from optctl._canonical import mesh
-from optctl._canonical.scaling import with_scales
+from optctl._canonical.scaling import scales_of
 from optctl._canonical.translate import translate
 from optctl._methods.interior import newton, program, state
 from optctl._numerics import dense
@@ -61,8 +61,8 @@ def test_the_structured_solve_matches_a_dense_solve_of_the_same_system():
         running_cost=lambda t, x, u, p: u @ u * (1 + x[0] ** 2),
         constraints=[oc.Path(lambda t, x, u, p: x[0] * u[1], hi=3)],
     )
-    model, start = make_start(problem, translate(problem), None, 3, np.array([0, 0.2, 0.7, 1]))
-    model, random = jax.jit(with_scales)(model, start), np.random.default_rng(0)
+    model, start = make_start(translate(problem), None, 3, np.array([0, 0.2, 0.7, 1]))
+    model, random = model.scaled(jax.jit(scales_of)(model, start)), np.random.default_rng(0)
     begun = jax.jit(lambda: state.begin(model, start._replace(path=start.path.scaled(model))))()
     grid, at, shape = begun.grid, begun.iterate.variables, begun.iterate.variables.shape
     costates = 0.1 * random.normal(size=(4, 3, 2)) * (np.arange(4) > 0)[:, None, None]
@@ -71,9 +71,9 @@ def test_the_structured_solve_matches_a_dense_solve_of_the_same_system():
 
     @jax.jit
     def structured():
-        values, derivatives = program.differentiate(model, grid, at, costates, prices, 1.0)
+        values, derivatives = program.differentiate(model, grid, at, costates, prices)
         condensed = newton.condense(model, derivatives.jacobian)
-        factors = newton.factor(model, grid, condensed, derivatives, stiffness, 1.0, 0.0)
+        factors = newton.factor(model, grid, condensed, derivatives, stiffness, 0.0)
         return newton.solve(model, condensed, factors, derivatives.gradient, pull, values.defects)
 
     # The independent unknowns: the copies of theta, and of the state in the leading interval, go.

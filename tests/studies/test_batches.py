@@ -69,13 +69,13 @@ def test_new_numbers_compile_nothing():
     assert not any("backend_compile" in event for event in compilations)
 
 
-def test_refinement_compiles_each_stage_once_and_nothing_else(caplog):
+def test_refinement_compiles_the_kernel_and_nothing_else(caplog):
     problem = regulator(tf=300.0, running_cost=lambda t, x, u, p: x["x"] ** 2 + 3 * u["u"] ** 2)
     with jax.log_compiles():
         solution = oc.solve(problem)
     compiled = re.findall(r"Compiling jit\((\w+)\)", caplog.text)
     assert np.ptp(np.diff(solution.t)) > 1
-    assert sorted(compiled) == ["advance", "begin", "finish"]
+    assert sorted(compiled) == ["point_kernel"]
 
 
 def test_multistart_ranks_the_distinct_optima():

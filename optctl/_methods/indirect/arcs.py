@@ -1,19 +1,20 @@
 """Bang-bang arcs: reading them off a path, and a model in which the switching times are unknowns.
 
-Each arc is a phase of unit time, on which the bang-bang controls are pinned to a bound. A switching
+Each arc is a segment of unit time, on which the bang-bang controls are pinned to a bound. A switching
 time is one more entry of theta, as a share of the duration. The derivative of the cost by it is the
 jump of the Hamiltonian there, so any method that optimises theta corrects the switching times.
 """
 
 import dataclasses
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from optctl._canonical import mesh
-from optctl._canonical.model import Limits, Model, Point, cost_size
+from optctl._canonical.model import Limits, Model, cost_size
+from optctl._canonical.segments import Point
 from optctl._canonical.trajectory import Start, Trajectory
 from optctl._errors import Status
 from optctl._methods.base import Report
@@ -21,26 +22,33 @@ from optctl._numerics.arrays import Array, first_true, join
 from optctl._numerics.curve import Curve, spread
 from optctl._numerics.radau import RADAU
 
-# With the thrust exactly off, its direction would drop out of the Hamiltonian, and with it the
-# switching function that says when to light it again.
-_INSET = 1e-12
 
+class Arcs(NamedTuple):
+    """What is read off a start."""
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
-class ArcModel(Model):
-    pins: Array  # (phases, m): -1 or 1 where a control is on its lower or upper bound, else 0
+    pins: Array  # (segments, m): -1 or 1 where a control is on its lower or upper bound, else 0
+    knots: Array
+    ranges: Array  # (2, switches): the earliest and the latest share of the duration for each
     refusal: Array  # a status, if the arcs of the start are not of a kind that can be solved
     suspects: Array  # the columns at fault then
 
-    def elapsed(self, theta: Array) -> Array:
-        duration = super().elapsed(theta)[-1]
-        return duration * join([0.0, theta[len(theta) - self.spec.switches :], 1.0])
 
-    def applied(self, point: Point, u: Array) -> Array:
-        pins = self.pins[point.phase]
-        lo, hi = jnp.where(pins == 0, 0, self.bounds.along[:, self.spec.u])
-        return jnp.where(pins == 0, u, lo + (hi - lo) * (0.5 + (0.5 - _INSET) * pins))
+def with_arcs(model: Model, arcs: Arcs) -> Model:
+    """The model with a segment for each arc."""
+    at, count = model.spec.variables, arcs.ranges.shape[1]
+    unlimited, ones = np.array([[-np.inf], [np.inf]]) * np.ones(count), jnp.ones(count)
+    extra = zip(model.limits, (arcs.ranges, unlimited, unlimited), strict=True)
+    signature = model.kernel.signature._replace(timed=model.spec.free_time or count > 0)
+    return dataclasses.replace(
+        model,
+        spec=dataclasses.replace(model.spec, switches=count),
+        kernel=dataclasses.replace(model.kernel, signature=signature),
+        segments=model.segments._replace(knots=arcs.knots, pins=arcs.pins),
+        limits=Limits(*(_with_columns(limit, at, more) for limit, more in extra)),
+        stated_scales=_with_columns(model.stated_scales, at, ones),
+        when=_with_columns(model.when, at, ones),
+        scale=_with_columns(model.scale, at, ones),
+    )
 
 
 def _with_columns(values: Array, at: int, extra: Array) -> Array:
@@ -86,7 +94,7 @@ def _binding(model: Model, path: Trajectory) -> Array:
     return jnp.abs(jnp.sum(masses * (jnp.minimum(seen - lo, hi - seen) < 1e-3), axis=(0, 1))) > 1e-3
 
 
-def on_arcs(model: Model, start: Start, count: int) -> tuple[ArcModel, Start]:
+def read_arcs(model: Model, start: Start, count: int) -> tuple[Arcs, Start]:
     """`count` is the most switches there may be. Those that are not needed rest at the end."""
     spec, at = model.spec, model.spec.variables
     count = count if spec.boxed else 0
@@ -120,20 +128,7 @@ def on_arcs(model: Model, start: Start, count: int) -> tuple[ArcModel, Start]:
             1.0,
         ]
     )
-    unlimited, ones = np.array([[-np.inf], [np.inf]]) * np.ones(count), jnp.ones(count)
-    fields = {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
-    fields |= {
-        "spec": dataclasses.replace(spec, switches=count),
-        "limits": Limits(
-            *(
-                _with_columns(*pair)
-                for pair in zip(model.limits, [at] * 3, (first, unlimited, unlimited), strict=True)
-            )
-        ),
-        "when": _with_columns(model.when, at, ones),
-        "scale": _with_columns(model.scale, at, ones),
-        "knots": knots,
-    }
+    ones = jnp.ones(count)
     shares = join([0.0, times, 1.0])
     edges = mesh.through_knots(jnp.interp(path.edges, shares, knots), knots)
     before = jnp.interp(edges, knots, shares)
@@ -155,13 +150,14 @@ def on_arcs(model: Model, start: Start, count: int) -> tuple[ArcModel, Start]:
         first=_with_columns(path.first, at, 0 * ones),
         last=_with_columns(path.last, at, 0 * ones),
     )
-    arcs = ArcModel(**fields, pins=pins, refusal=refusal, suspects=suspects.astype(float))
+    arcs = Arcs(pins, knots, first, refusal, suspects.astype(float))
     return arcs, start._replace(path=path.with_edges(edges))
 
 
-def _switching_function(model: ArcModel, path: Trajectory, u: Curve) -> Array:
+def _switching_function(model: Model, path: Trajectory, u: Curve) -> Array:
     """The derivative of the Hamiltonian by each control, at the Radau points."""
-    spec, released = model.spec, dataclasses.replace(model, pins=0 * model.pins)
+    spec = model.spec
+    released = dataclasses.replace(model, segments=model.segments._replace(pins=None))
 
     def hamiltonian(u: Array, point: Point, x: Array, costate: Array, along: Array) -> Array:
         flow, rows = released.flow(point, x, u, path.theta), released.rows(point, x, u, path.theta)
@@ -172,12 +168,12 @@ def _switching_function(model: ArcModel, path: Trajectory, u: Curve) -> Array:
     return jax.vmap(jax.vmap(jax.grad(hamiltonian)))(u.at(RADAU.nodes), points, *along)
 
 
-def off_arcs(model: ArcModel, report: Report) -> Report:
+def without_arcs(model: Model, arcs: Arcs, report: Report) -> Report:
     """The report on the model without arcs, once the sign of the switching function is checked."""
     spec, path = model.spec, report.path
     at, widths = spec.variables - spec.switches, jnp.diff(path.edges)[:, None, None]
-    pins = model.pins[model.locate(path.edges[:-1] + widths.ravel() / 2).phase][:, None]
-    lo, hi = jnp.where(model.pins[0] == 0, 0, model.bounds.along[:, spec.u])
+    pins = arcs.pins[model.locate(path.edges[:-1] + widths.ravel() / 2).segment][:, None]
+    lo, hi = jnp.where(arcs.pins[0] == 0, 0, model.bounds.along[:, spec.u])
     u = Curve(path.edges, jnp.where(pins == 0, path.u.coefficients, jnp.where(pins > 0, hi, lo)))
     along, wrong = path.along.coefficients, jnp.zeros(spec.m)
     if spec.switches:
@@ -191,9 +187,11 @@ def off_arcs(model: ArcModel, report: Report) -> Report:
             jnp.where(pins == 0, along[..., spec.u], price.coefficients)
         )
 
-    elapsed = model.elapsed(path.theta)
-    index = jnp.clip(jnp.searchsorted(model.knots, path.edges, method="compare_all") - 1, 0, None)
-    shares = (model.clock(Point(path.edges, index), path.theta)[0] - model.t0) / elapsed[-1]
+    duration = model.duration(path.theta)
+    index = jnp.clip(
+        jnp.searchsorted(model.segments.knots, path.edges, method="compare_all") - 1, 0, None
+    )
+    shares = (model.clock(Point(path.edges, index), path.theta)[0] - model.segments.t0) / duration
     shares = join([0.0, shares[1:-1], 1.0])
     disordered = jnp.any(jnp.diff(shares) < -1e-9)
     stretch = widths / jnp.maximum(jnp.diff(shares), 1e-12)[:, None, None]
@@ -210,18 +208,22 @@ def off_arcs(model: ArcModel, report: Report) -> Report:
     failed = (jnp.max(wrong, initial=0) > 1e-6) | disordered
     violations = jnp.where(
         failed,
-        jnp.zeros(len(model.suspects)).at[spec.u].set(wrong + 1e-9 * (model.pins[0] != 0)),
+        jnp.zeros(len(arcs.suspects)).at[spec.u].set(wrong + 1e-9 * (arcs.pins[0] != 0)),
         strip(report.violations),
     )
     status = first_true(
         (report.status != Status.SUCCESS, report.status),
-        (failed & jnp.any(model.suspects[spec.u] > 0), Status.SINGULAR_ARC),
+        (failed & jnp.any(arcs.suspects[spec.u] > 0), Status.SINGULAR_ARC),
         (failed, Status.WRONG_SWITCHES),
         otherwise=Status.SUCCESS,
     )
-    switches = jnp.where(model.knots[1:-1] < 1, model.t0 + elapsed[1:-1], jnp.nan)
-    refused = (model.refusal == Status.ACTIVE_LIMIT) | (model.refusal == Status.SINGULAR_ARC)
-    violations = jnp.where(refused, model.suspects, violations)
+    switches = jnp.where(
+        model.segments.knots[1:-1] < 1,
+        model.segments.t0 + duration * path.theta[spec.p - spec.switches :],
+        jnp.nan,
+    )
+    refused = (arcs.refusal == Status.ACTIVE_LIMIT) | (arcs.refusal == Status.SINGULAR_ARC)
+    violations = jnp.where(refused, arcs.suspects, violations)
     return Report(
         path.with_edges(shares), violations, {"switches": switches}, status, report.hamiltonian
     )

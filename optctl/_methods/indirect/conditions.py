@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optctl._canonical.model import Point
-from optctl._methods.indirect.arcs import ArcModel
+from optctl._canonical.model import Model
+from optctl._canonical.segments import Point
 from optctl._numerics.arrays import Array, epsilon, finite, join, largest
 
 
@@ -21,7 +21,7 @@ class Decision(NamedTuple):
 
 
 def _hamiltonian(
-    model: ArcModel, point: Point, z: Array, theta: Array, decision: Decision
+    model: Model, point: Point, z: Array, theta: Array, decision: Decision
 ) -> tuple[Array, Array]:
     """With the path equalities adjoined; and those equalities, as residuals."""
     n, (lo, hi) = model.spec.n, model.bounds.along[:, model.spec.g]
@@ -38,7 +38,7 @@ def _absolute_inverse(matrix: Array) -> Array:
     return (directions * finite(1 / jnp.abs(sizes))) @ directions.T
 
 
-def decide(model: ArcModel, point: Point, z: Array, theta: Array, guess: Decision) -> Decision:
+def decide(model: Model, point: Point, z: Array, theta: Array, guess: Decision) -> Decision:
     """The control that minimises the Hamiltonian within its bounds, by Newton's method."""
     spec = model.spec
     frozen_z, frozen_theta, guess = jax.lax.stop_gradient((z, theta, guess))
@@ -54,7 +54,7 @@ def decide(model: ArcModel, point: Point, z: Array, theta: Array, guess: Decisio
         (u, prices), _, _, count = carry
         twice = lambda u: (residuals(u, prices, frozen_z, frozen_theta),) * 2
         (curvature, rows), (slope, misses) = jax.jacfwd(twice, has_aux=True)(u)
-        free = (model.pins[point.phase] == 0) & ~(
+        free = (model.segments.pins[point.segment] == 0) & ~(
             ((u <= lo) & (slope > 0)) | ((u >= hi) & (slope < 0))
         )
         rows, firmness = rows * free, 10 * largest(curvature) + 1.0
@@ -95,7 +95,7 @@ def decide(model: ArcModel, point: Point, z: Array, theta: Array, guess: Decisio
 
 
 def field(
-    model: ArcModel, point: Point, z: Array, theta: Array, guess: Decision
+    model: Model, point: Point, z: Array, theta: Array, guess: Decision
 ) -> tuple[Array, Array]:
     """The rate of y; and the control, the prices, and the Hamiltonian's slope by the control."""
     n, decision = model.spec.n, decide(model, point, z, theta, guess)
@@ -106,7 +106,7 @@ def field(
 
 
 def end_multipliers(
-    model: ArcModel, end: Array, theta: Array, prices: Array
+    model: Model, end: Array, theta: Array, prices: Array
 ) -> tuple[Array, Array, Array]:
     """Those of the final state and of theta, from y at the end; and the constraint rows there."""
     spec, n = model.spec, model.spec.n
@@ -122,7 +122,7 @@ def end_multipliers(
     return by_x - end[n : 2 * n], by_theta + end[2 * n : -1], rows
 
 
-def boundary(model: ArcModel, start: Array, end: Array, theta: Array, prices: Array) -> Array:
+def boundary(model: Model, start: Array, end: Array, theta: Array, prices: Array) -> Array:
     """The end and transversality conditions.
 
     A value equals its own projection after a step against its multiplier just when it is fixed,

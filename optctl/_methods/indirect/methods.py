@@ -1,19 +1,20 @@
 """The three methods as the user sees them."""
 
 import abc
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import diffrax
 import equinox as eqx
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
 from optctl._canonical.model import Model
 from optctl._canonical.spec import Spec
 from optctl._canonical.trajectory import Start
 from optctl._errors import ProblemError, Status
-from optctl._methods.base import Method, Report
+from optctl._methods.base import Method, Report, is_free_form
 from optctl._methods.indirect import extremals
-from optctl._methods.indirect.arcs import off_arcs, on_arcs
+from optctl._methods.indirect.arcs import Arcs, read_arcs, with_arcs, without_arcs
 from optctl._methods.interior.method import InteriorPoint
 from optctl._methods.interior.polish import with_collocation_derivatives
 from optctl._numerics import stepping
@@ -21,10 +22,18 @@ from optctl._numerics.arrays import Array, epsilon
 from optctl._problem.values import whole_number
 
 
+class _State(NamedTuple):
+    inner: PyTree  # of the method on the model with arcs
+    arcs: Arcs
+    status: Array
+
+
 class _OnArcs(Method):
     """A method that reads the bang-bang arcs off its start, and corrects the switching times."""
 
     max_switches: eqx.AbstractVar[int]
+
+    starts_from: ClassVar = "solution"
 
     def check(self, spec: Spec) -> None:
         for label in spec.of_kind("At"):
@@ -34,22 +43,39 @@ class _OnArcs(Method):
         if not spec.m:
             raise ProblemError(f"Use oc.InteriorPoint(): {type(self).__name__} needs a control.")
 
-    def starter(self) -> Method:
-        return InteriorPoint()
-
-    def adapt(self, model: Model, start: Start) -> tuple[Model, Start]:
-        return on_arcs(model, start, self.max_switches)
+    @abc.abstractmethod
+    def _begin(self, model: Model, start: Start, tol: Array) -> PyTree: ...
 
     @abc.abstractmethod
-    def report_on_arcs(self, model: Any, state: Any) -> Report: ...
+    def _step(self, model: Model, state: PyTree, tol: Array, may_move: Array) -> tuple: ...
 
-    def report(self, model: Any, state: Any) -> Report:
-        return off_arcs(model, self.report_on_arcs(model, state))
+    @abc.abstractmethod
+    def _report(self, model: Model, state: PyTree) -> Report: ...
 
-    def sensitive(self, model: Any, state: Any) -> Report:
-        return off_arcs(
-            model, with_collocation_derivatives(model, self.report_on_arcs(model, state))
-        )
+    def _sensitive(self, model: Model, state: PyTree) -> Report:
+        return with_collocation_derivatives(model, self._report(model, state))
+
+    def _first_status(self, model: Model, arcs: Arcs) -> Array:
+        return arcs.refusal
+
+    def begin(self, model: Model, start: Start, tol: Array) -> _State:
+        arcs, start = read_arcs(model, start, self.max_switches)
+        inner = self._begin(with_arcs(model, arcs), start, tol)
+        return _State(inner, arcs, self._first_status(model, arcs))
+
+    def step(
+        self, model: Model, state: _State, tol: Array, may_move: Array
+    ) -> tuple[_State, Array]:
+        inner, record = self._step(with_arcs(model, state.arcs), state.inner, tol, may_move)
+        return _State(inner, state.arcs, inner.status), record
+
+    def report(self, model: Model, state: _State) -> Report:
+        model = with_arcs(model, state.arcs)
+        return without_arcs(model, state.arcs, self._report(model, state.inner))
+
+    def sensitive(self, model: Model, state: _State) -> Report:
+        model = with_arcs(model, state.arcs)
+        return without_arcs(model, state.arcs, self._sensitive(model, state.inner))
 
 
 class _Extremal(_OnArcs):
@@ -61,20 +87,19 @@ class _Extremal(_OnArcs):
     max_steps: ClassVar[int] = 100
     records: ClassVar[tuple[str, ...]] = ("cost", "violation", "optimality", "step")
     meshes: ClassVar[tuple[int, int]] = (32, 2048)
-    effort: ClassVar[int] = 50
 
     def __init__(self, solver: Any = None, *, segments: int = 16, max_switches: int = 6) -> None:
         self.solver = stepping.prepared(solver, diffrax.Dopri8)
         self.segments = whole_number(segments, "segments", 1, 1000)
         self.max_switches = whole_number(max_switches, "max_switches", 0, 200)
 
-    def begin(self, model: Any, start: Start, tol: Array) -> extremals.State:
+    def _begin(self, model: Model, start: Start, tol: Array) -> extremals.State:
         return extremals.begin(model, start)
 
-    def step(self, model: Any, state: Any, tol: Array, may_move: Array) -> tuple[Any, Array]:
+    def _step(self, model: Model, state: PyTree, tol: Array, may_move: Array) -> tuple:
         return extremals.step(self, model, state, tol)
 
-    def report_on_arcs(self, model: Any, state: Any) -> Report:
+    def _report(self, model: Model, state: PyTree) -> Report:
         return extremals.report(self, model, state)
 
 
@@ -134,7 +159,7 @@ class SwitchingTimes(_OnArcs):
         if (
             not isinstance(self.method, Method)
             or isinstance(self.method, _OnArcs)
-            or not self.method.free_form
+            or not is_free_form(self.method)
         ):
             raise ProblemError(
                 f"SwitchingTimes takes InteriorPoint() or SteepestDescent(), not {method!r}."
@@ -157,17 +182,19 @@ class SwitchingTimes(_OnArcs):
             else tol
         )
 
-    def begin(self, model: Any, start: Start, tol: Array) -> Any:
-        state = self.method.begin(model, start, self._tightened(tol))
+    def _first_status(self, model: Model, arcs: Arcs) -> Array:
         # The direct methods can hold a path limit, unless it adds an arc to a linear control.
-        harmless = (model.refusal == Status.ACTIVE_LIMIT) & ~jnp.any(model.affine)
-        return state._replace(status=jnp.where(harmless, state.status, model.refusal))
+        harmless = (arcs.refusal == Status.ACTIVE_LIMIT) & ~jnp.any(model.affine)
+        return jnp.where(harmless, Status.RUNNING, arcs.refusal)
 
-    def step(self, model: Any, state: Any, tol: Array, may_move: Array) -> tuple[Any, Array]:
+    def _begin(self, model: Model, start: Start, tol: Array) -> PyTree:
+        return self.method.begin(model, start, self._tightened(tol))
+
+    def _step(self, model: Model, state: PyTree, tol: Array, may_move: Array) -> tuple:
         return self.method.step(model, state, self._tightened(tol), may_move)
 
-    def report_on_arcs(self, model: Any, state: Any) -> Report:
+    def _report(self, model: Model, state: PyTree) -> Report:
         return self.method.report(model, state)
 
-    def sensitive(self, model: Any, state: Any) -> Report:
-        return off_arcs(model, self.method.sensitive(model, state))
+    def _sensitive(self, model: Model, state: PyTree) -> Report:
+        return self.method.sensitive(model, state)

@@ -2,55 +2,57 @@
 
 from collections.abc import Callable
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from optctl._canonical.model import Model, cost_size
 from optctl._errors import Status
+from optctl._methods.interior import constants as c
 from optctl._methods.interior import newton, program
 from optctl._methods.interior.barrier import Constraints, Linearised, signed
 from optctl._methods.interior.judgement import (
-    PATIENCE,
-    RESTORATION_WEIGHT,
+    STUCK,
     Errors,
     Goal,
     is_converged,
-    is_restored,
     status_of,
 )
 from optctl._methods.interior.program import Derivatives, Values
 from optctl._methods.interior.search import Subproblem, Trial, line_search, merits
-from optctl._methods.interior.state import FIRST_MU, Iterate, State
-from optctl._numerics.arrays import Array, epsilon, largest, select
+from optctl._methods.interior.state import Iterate, State
+from optctl._numerics import control
+from optctl._numerics.arrays import Array, epsilon, first_true, join, largest, select, xp
 
-_MAX_SHIFT = 1e14
 
-
-def least_give(sides: Constraints) -> Array:
+def least_relaxation(constraints: Constraints) -> Array:
     """The dual regularisation that keeps the Riccati recursion within the working precision.
 
     The initial conditions come last in it and can be much firmer, which their multipliers need
     when a state starts on its bound.
     """
-    return epsilon() ** 0.5 * jnp.where(sides.equality & sides.elastic, 1, epsilon() ** 0.2)
+    return epsilon() ** 0.5 * xp.where(
+        constraints.equality & constraints.later, 1, epsilon() ** 0.2
+    )
 
 
 def factor_definite(
-    factor: Callable, last: Array, least: Array, go: Array
+    factor: Callable[[Array], newton.Factors], last: Array, least: Array, is_test: Array
 ) -> tuple[newton.Factors, Array]:
-    """Factor with the first of a ladder of shifts, from `least`, that gives the right inertia."""
-    traced = jax.jit(factor, inline=True)
-    likely = jnp.where(last > 0, jnp.maximum(last / 6, 1e-12), 1e-3)
+    """Factor with the first of a ladder of shifts, from `least`, that gives the right inertia.
+
+    The ladder starts near the `last` shift; or, as the test for a minimum, at the most that passes.
+    """
+    factor, blank = control.with_placeholder(factor, least)
+    likely = xp.where(last > 0, xp.maximum(last / c.SHIFT_FALL, c.LEAST_SHIFT), c.FIRST_SHIFT)
+    likely = xp.where(is_test, c.SADDLE_SHIFT, likely)
+    rise = xp.where(last > 0, c.SHIFT_RISE, c.FIRST_SHIFT_RISE)
 
     def attempt(carry: tuple) -> tuple:
         shift = carry[2]
-        factors = traced(shift)
-        raised = jnp.where(shift < likely / 2, likely, shift * jnp.where(last > 0, 5, 30))
-        return factors, shift, raised, ~factors.definite & (raised < _MAX_SHIFT)
+        factors, raised = factor(shift), xp.where(shift < likely / 2, likely, shift * rise)
+        return factors, shift, raised, ~factors.definite & (raised < c.MOST_SHIFT)
 
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(traced, least))
-    return jax.lax.while_loop(lambda carry: carry[3], attempt, (blank, least, least, go))[:2]
+    first = blank, least, least, xp.asarray(True)
+    return control.while_loop(lambda carry: carry[3], attempt, first)[:2]
 
 
 def _against_concavity(model: Model, hessian: Array) -> Array:
@@ -60,7 +62,7 @@ def _against_concavity(model: Model, hessian: Array) -> Array:
     """
     spec = model.spec
     strength = np.repeat([1, 2, 0], [spec.n, spec.m, spec.p])
-    return strength * jnp.maximum(-jnp.diagonal(hessian, axis1=-2, axis2=-1), 0)
+    return strength * xp.maximum(-xp.diagonal(hessian, axis1=-2, axis2=-1), 0)
 
 
 def _subproblem(
@@ -68,149 +70,137 @@ def _subproblem(
     state: State,
     values: Values,
     derivatives: Derivatives,
-    softness: Array,
     errors: Errors,
     converged: Array,
 ) -> tuple[Subproblem, Array]:
-    sides, iterate, weight = state.sides, state.iterate, 1.0 - state.restoring
-    # Far from the answer, a softer equality keeps dependent constraints from blowing up.
-    loose = jnp.where(sides.equality & sides.elastic, 1e-2 * state.mu, 0)
-    give = softness + jnp.maximum(loose, least_give(sides))
-    linearised = Linearised.of(sides, iterate.slacks, iterate.multipliers, give)
+    constraints, iterate = state.constraints, state.iterate
+    loose = xp.where(constraints.equality & constraints.later, c.LOOSE_EQUALITY * state.mu, 0)
+    relaxation = xp.maximum(loose, least_relaxation(constraints))
+    linearised = Linearised.of(constraints, iterate.slacks, iterate.multipliers, relaxation)
     stiffness = linearised.stiffness[0] + linearised.stiffness[1]
     condensed = newton.condense(model, derivatives.jacobian)
-    early = state.mu > FIRST_MU / 2
+    early = state.mu > c.FIRST_MU / 2
     # At the answer the shift must stand alone, since it is the test for a minimum.
-    local = jnp.where(early | converged, 0, _against_concavity(model, derivatives.hessian))
+    local = xp.where(early | converged, 0, _against_concavity(model, derivatives.hessian))
 
     def factor(shift: Array) -> newton.Factors:
         parts = condensed, derivatives, stiffness
-        return newton.factor(model, state.grid, *parts, weight, shift, (shift > 0) * local)
+        return newton.factor(model, state.grid, *parts, shift, (shift > 0) * local)
 
-    # The first steps from a naive guess know no multipliers and so no curvature: damp them.
-    least = jnp.where(early, 0.2 * jnp.minimum(errors.violation, 1), 0)
-    least = jnp.where(state.restoring, 0.1 * jnp.sqrt(state.mu), least)
-    least = jnp.where(state.short_steps > 0, jnp.maximum(least, 3 * state.shift), least)
-    factors, shift = factor_definite(
-        factor, state.shift, least, jnp.isfinite(errors.worst + values.cost)
+    least = xp.where(early, c.EARLY_SHIFT * xp.minimum(errors.violation, 1), 0)
+    least = xp.where(
+        state.short_steps > 0, xp.maximum(least, c.SHORT_STEP_SHIFT * state.shift), least
     )
-    return Subproblem(values, derivatives, condensed, factors, linearised, softness, give), shift
+    least = xp.where(converged, 0, least)
+    least = xp.where(xp.isfinite(errors.worst + values.cost), least, c.MOST_SHIFT)
+    factors, shift = factor_definite(factor, state.shift, least, converged)
+    return Subproblem(values, derivatives, condensed, factors, linearised, relaxation), shift
 
 
-def _recentred(model: Model, state: State) -> tuple[Iterate, Array]:
-    """At the start and round a restoration, the slacks and their multipliers are set anew."""
-    iterate = state.iterate
-    columns = program.columns(model, state.grid, iterate.variables)
-    slacks, multipliers = state.sides.centred(
-        columns, signed(iterate.multipliers), state.mu, state.recentre
-    )
-    return iterate._replace(slacks=slacks, multipliers=multipliers), state.sides.log_barrier(slacks)
+def _with_next_mu(state: State, errors: Errors, floor: Array) -> State:
+    """Lower the barrier weight, superlinearly, for as long as its problem counts as solved.
 
-
-def _with_lower_mu(state: State, errors: Errors, floor: Array) -> State:
-    """Lower the barrier weight, superlinearly, for as long as its problem counts as solved."""
+    Where the steps crawl along a boundary, it was lowered too soon, and is raised again.
+    """
     mu = state.mu
     for _ in range(2):
-        lower = jnp.maximum(jnp.minimum(0.2 * mu, mu**1.5), floor)
-        mu = jnp.where((errors.worst <= jnp.minimum(15 * mu, 0.9)) & (mu > 1.5 * floor), lower, mu)
-    lowered, better = mu < state.mu, errors.worst < 0.9 * state.least_error
+        lower = xp.maximum(xp.minimum(c.MU_FACTOR * mu, mu**c.MU_POWER), floor)
+        lower = xp.where(state.is_newton, lower, xp.maximum(c.MU_FACTOR * mu, floor))
+        allowed = mu * xp.where(state.is_newton, c.SOLVED_AT, c.CAUTIOUSLY_SOLVED_AT)
+        solved = errors.worst <= xp.minimum(allowed, c.MOST_SOLVED_ERROR)
+        mu = xp.where(solved & (mu > c.NEAR_FLOOR * floor), lower, mu)
+    crawls = (state.slow_steps >= c.CRAWL) & (state.raises < c.MAX_RAISES)
+    crawls = crawls & (mu == state.mu) & (c.MU_RAISE * mu < c.MOST_RAISED_MU)
+    mu = xp.where(
+        crawls, xp.clip(state.least_error / c.SOLVED_AT, c.MU_RAISE * mu, c.MOST_RAISED_MU), mu
+    )
+    changed, better = mu != state.mu, errors.worst < c.PROGRESS * state.least_error
     return state._replace(
         mu=mu,
-        filter=jnp.where(lowered, jnp.inf, state.filter),
-        least_error=jnp.where(lowered, jnp.inf, jnp.where(better, errors.worst, state.least_error)),
-        ceiling=jnp.where(state.ceiling > 0, state.ceiling, 5 * jnp.maximum(errors.violation, 1)),
-        idle_steps=jnp.where(lowered | better, 0, state.idle_steps + 1),
+        raises=state.raises + crawls,
+        slow_steps=xp.where(changed | state.is_newton, 0, state.slow_steps + 1),
+        filter=xp.where(changed, np.inf, state.filter),
+        least_error=xp.where(changed, np.inf, xp.where(better, errors.worst, state.least_error)),
+        ceiling=xp.where(
+            state.ceiling > 0, state.ceiling, c.CEILING * xp.maximum(errors.violation, 1)
+        ),
+        idle_steps=xp.where(changed | better, 0, state.idle_steps + 1),
     )
 
 
 def _moved(state: State, trial: Trial) -> Iterate:
-    sides, (variables, costates, _, multipliers) = state.sides, state.iterate
+    constraints, (variables, costates, _, multipliers) = state.constraints, state.iterate
     length, direction = trial.length, trial.direction
-    multipliers += jnp.where(sides.equality, length, trial.dual_length) * direction.multipliers
-    central = state.mu * sides.weight / trial.slacks
-    near_central = jnp.clip(multipliers, 1e-10 * central, 1e10 * central)
+    multipliers = multipliers + (
+        xp.where(constraints.equality, length, trial.dual_length) * direction.multipliers
+    )
+    central = state.mu * constraints.weight / trial.slacks
+    near_central = xp.clip(multipliers, central / c.OFF_CENTRE, central * c.OFF_CENTRE)
     moved = Iterate(
         variables + length * direction.variables,
         costates + length * direction.costates,
         trial.slacks,
-        jnp.where(sides.inequality, near_central, multipliers),
+        xp.where(constraints.inequality, near_central, multipliers),
     )
     return select(trial.accepted, moved, state.iterate)
 
 
-def _following(
-    state: State, trial: Trial, errors: Errors, here: Array, shift: Array, leave: Array, tol: Array
-) -> State:
-    """The state after a search. One that is stuck and not feasible goes into restoration."""
-    iterate, length = _moved(state, trial), jnp.where(trial.accepted, trial.length, 0)
-    searched, feasible = trial.count > 0, errors.violation <= tol
-    worthwhile = jnp.where(length > 0.1, 1e-6, 1e-3) * jnp.abs(here[1])
-    descending = (trial.slope * length < -worthwhile) & (errors.violation < 1e-2)
-    idle = jnp.where(descending, 0, state.idle_steps)
-    short = jnp.where(length < 1e-2, state.short_steps + 1, 0)
-    stuck = ~trial.accepted | (idle > PATIENCE) | (short >= jnp.where(feasible, 10, 4))
-    stuck |= (errors.violation > 1e-3) & (largest(iterate.costates) > 1e4)
-    stuck &= searched & ~state.restoring
-    enter = stuck & ~feasible
-    switch = enter | leave
-    # Regularisation and multipliers can drive each other up; shrinking the multipliers ends that.
-    cycling = searched & (shift > 10) & (errors.violation > 1e-4)
-    keep = jnp.where(switch, 0.0, jnp.where(cycling, 0.1, 1.0))
-    multipliers = jnp.where(state.sides.equality | switch, keep, 1) * iterate.multipliers
-    grown = jnp.concatenate([(here - 1e-5 * here[0])[None], state.filter[:-1]])
-    shift = jnp.where(trial.accepted, shift, jnp.maximum(100 * shift, 1e-2))
-    mu, left_at = state.mu, state.entry[1]
+def _following(state: State, trial: Trial, errors: Errors, here: Array, shift: Array) -> State:
+    """The state after a search. One that is stuck goes to restoration, or clears its filter."""
+    iterate, length = _moved(state, trial), xp.where(trial.accepted, trial.length, 0)
+    searched, feasible = trial.count > 0, errors.violation <= c.RESTORE_ABOVE
+    worthwhile = xp.where(length > c.LONG_STEP, c.LONG_STEP_GAIN, c.SHORT_STEP_GAIN) * xp.abs(
+        here[1]
+    )
+    descending = (trial.slope * length < -worthwhile) & (errors.violation < c.DESCENT_VIOLATION)
+    idle = xp.where(descending, 0, state.idle_steps)
+    short = xp.where(length < c.SHORT_STEP, state.short_steps + 1, 0)
+    too_short = short >= xp.where(feasible, c.FEASIBLE_SHORT_STEPS, c.SHORT_STEPS)
+    wild = (errors.violation > c.WILD_VIOLATION) & (largest(iterate.costates) > c.WILD_COSTATE)
+    stuck = searched & (~trial.accepted | (idle > c.PATIENCE) | too_short | wild)
+    cycling = searched & (shift > c.CYCLING_SHIFT) & (errors.violation > c.CYCLING_VIOLATION)
+    keep = xp.where(cycling, c.CYCLING_SHRINK, 1.0)
+    multipliers = xp.where(state.constraints.equality, keep, 1) * iterate.multipliers
+    grown = xp.concatenate([(here - c.FILTER_MARGIN * here[0])[None], state.filter[:-1]])
+    shift = xp.where(
+        trial.accepted, shift, xp.maximum(c.REJECTED_SHIFT_RISE * shift, c.REJECTED_SHIFT)
+    )
     return state._replace(
         iterate=iterate._replace(costates=keep * iterate.costates, multipliers=multipliers),
-        mu=jnp.where(
-            enter, jnp.clip(errors.violation, mu, FIRST_MU), jnp.where(leave, left_at, mu)
-        ),
-        barrier=jnp.where(trial.accepted, trial.barrier, state.barrier),
-        shift=jnp.where(switch, 0, jnp.where(shift > 0, shift, state.shift)),
-        filter=jnp.where(switch | stuck, jnp.inf, jnp.where(trial.by_cost, state.filter, grown)),
-        restoring=state.restoring ^ switch,
-        recentre=jnp.where(switch, jnp.minimum(1e-2, jnp.sqrt(mu)), 0),
-        entry=jnp.where(enter, jnp.stack([errors.violation, mu]), state.entry),
-        ceiling=jnp.where(leave, jnp.clip(state.entry[0] / 2, 1e-2, state.ceiling), state.ceiling),
-        least_error=jnp.where(switch, jnp.inf, state.least_error),
-        idle_steps=jnp.where(switch | stuck, 0, idle),
-        short_steps=jnp.where(switch, 0, short),
-        restarts=state.restarts + stuck * jnp.where(idle > PATIENCE, 7, 1),
+        barrier=xp.where(trial.accepted, trial.barrier, state.barrier),
+        shift=xp.where(shift > 0, shift, state.shift),
+        filter=xp.where(stuck, np.inf, xp.where(trial.by_cost, state.filter, grown)),
+        idle_steps=xp.where(stuck, 0, idle),
+        short_steps=short,
+        is_newton=(length > c.NEWTON_STEP)
+        & ((shift < c.NEWTON_SHIFT) | (state.mu > c.FIRST_MU / 2)),
+        resets=state.resets + stuck * xp.where(idle > c.PATIENCE, c.IDLE_RESET, 1),
+        status=first_true((stuck & ~feasible, STUCK), otherwise=Status.RUNNING),
     )
 
 
 def step(model: Model, state: State, tol: Array, may_move: Array) -> tuple[State, Array]:
-    iterate, barrier = jax.lax.cond(
-        state.recentre > 0, lambda: _recentred(model, state), lambda: (state.iterate, state.barrier)
-    )
-    state = state._replace(iterate=iterate, barrier=barrier)
-    sides, restoring = state.sides, state.restoring
     variables, costates, slacks, multipliers = state.iterate
     values, derivatives = program.differentiate(
-        model, state.grid, variables, costates, signed(multipliers), 1.0 - restoring
+        model, state.grid, variables, costates, signed(multipliers)
     )
-    softness = jnp.where(restoring & sides.elastic, 1 / (RESTORATION_WEIGHT * sides.weight), 0)
-    errors = Errors.of(model, state, values, derivatives.gradient, softness)
-    cost = jnp.sum(values.costs)
+    errors, cost = Errors.of(model, state, values, derivatives.gradient), xp.sum(values.costs)
     goal = Goal.of(state, cost, tol)
-    state = _with_lower_mu(state, errors, goal.least_mu)
+    state = _with_next_mu(state, errors, goal.least_mu)
     converged = is_converged(state, errors, goal)
-    sub, shift = _subproblem(model, state, values, derivatives, softness, errors, converged)
-    status = status_of(state, errors, goal, cost, shift, sub.factors.definite)
+    sub, shift = _subproblem(model, state, values, derivatives, errors, converged)
+    status = status_of(model, state, errors, goal, cost, shift, sub.factors.definite)
 
-    restored = is_restored(state, errors, tol)
-    go = (status == Status.RUNNING) & may_move
-    here = merits(state, softness, values, slacks, barrier)
-    trial = line_search(model, state, sub, here, go & ~restored)
-    following = _following(state, trial, errors, here, shift, go & restored, tol)
-    optimality = jnp.maximum(errors.dual, 3 * errors.gap) / cost_size(cost)
+    here = merits(state, values, slacks, state.barrier)
+    trial = line_search(model, state, sub, here, (status == Status.RUNNING) & may_move)
+    following = _following(state, trial, errors, here, shift)
+    optimality = xp.maximum(errors.dual, c.SAFETY * errors.gap) / cost_size(cost)
     record = (
         cost * model.cost_scale,
         errors.primal,
         optimality,
         state.mu,
         trial.length * trial.accepted,
-        shift,
-        restoring,
     )
-    return following._replace(status=status), jnp.stack(record)
+    status = xp.where(status == Status.RUNNING, following.status, status)
+    return following._replace(status=status), join([*record, shift, 0.0])

@@ -2,18 +2,19 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 
 from optctl._canonical.model import Model, cost_size
 from optctl._errors import Status
-from optctl._methods.interior.program import Values
+from optctl._methods.interior import constants as c
+from optctl._methods.interior.program import Values, violation
 from optctl._methods.interior.state import State
-from optctl._numerics.arrays import Array, epsilon, first_true, largest
+from optctl._numerics.arrays import Array, epsilon, first_true, largest, xp
 
-# Restoration minimises this times half the squared violation, under the dynamics.
-RESTORATION_WEIGHT = 1e2
-PATIENCE = 40  # steps without progress
-_MAX_RESTARTS = 12
+# These statuses only pass between the attempts of a solve, and never reach the user.
+OFF_SCALE = -2  # the iterate needs new scales
+STUCK = -3  # the search cannot go on from an infeasible iterate
+RESTORED = -4  # restoration has found a feasible one
 
 
 class Errors(NamedTuple):
@@ -24,30 +25,30 @@ class Errors(NamedTuple):
     gap: Array  # what the barrier and the residuals are worth in cost
 
     @classmethod
-    def of(
-        cls, model: Model, state: State, values: Values, gradient: Array, softness: Array
-    ) -> "Errors":
-        sides, (_, costates, slacks, multipliers) = state.sides, state.iterate
+    def of(cls, model: Model, state: State, values: Values, gradient: Array) -> "Errors":
+        constraints, (_, costates, slacks, multipliers) = state.constraints, state.iterate
         shared = model.spec.theta.start
-        dual = jnp.sum(jnp.abs(gradient[..., :shared]))
-        dual += jnp.sum(jnp.abs(jnp.sum(gradient[..., shared:], (0, 1))))
-        defect = jnp.sum(jnp.abs(values.defects))
-        residuals = sides.gaps(values.columns) - slacks + softness * multipliers
+        dual = xp.sum(xp.abs(gradient[..., :shared]))
+        dual = dual + (xp.sum(xp.abs(xp.sum(gradient[..., shared:], (0, 1)))))
+        defect = xp.sum(xp.abs(values.defects))
+        residuals = constraints.gaps(values.columns) - slacks
         products = slacks * multipliers
-        off_centre = jnp.where(sides.inequality, jnp.abs(products - state.mu * sides.weight), 0)
+        off_centre = xp.where(
+            constraints.inequality, xp.abs(products - state.mu * constraints.weight), 0
+        )
         return cls(
-            dual=dual / jnp.maximum(1, largest(costates) / 100),
-            primal=jnp.maximum(defect, largest(residuals)),
-            off_centre=jnp.sum(off_centre) / sides.total,
-            violation=defect + jnp.sum(sides.weight * sides.violations(values.columns)),
-            gap=jnp.sum(products + jnp.abs(multipliers * residuals))
-            + jnp.sum(jnp.abs(costates * values.defects)),
+            dual=dual / xp.maximum(1, largest(costates) / c.DUAL_SCALE),
+            primal=xp.maximum(defect, largest(residuals)),
+            off_centre=xp.sum(off_centre) / constraints.total,
+            violation=violation(constraints, values),
+            gap=xp.sum(products + xp.abs(multipliers * residuals))
+            + xp.sum(xp.abs(costates * values.defects)),
         )
 
     @property
     def worst(self) -> Array:
         """The error of the barrier problem."""
-        return jnp.maximum(jnp.maximum(self.dual, self.primal), self.off_centre)
+        return xp.maximum(xp.maximum(self.dual, self.primal), self.off_centre)
 
 
 class Goal(NamedTuple):
@@ -57,45 +58,63 @@ class Goal(NamedTuple):
 
     @classmethod
     def of(cls, state: State, cost: Array, tol: Array) -> "Goal":
-        allowed = jnp.maximum(tol * cost_size(cost), 100 * epsilon())
-        return cls(
-            tol, allowed, jnp.where(state.restoring, 1e-3 * tol, 0.02 * allowed / state.sides.total)
-        )
-
-
-def is_restored(state: State, errors: Errors, tol: Array) -> Array:
-    return state.restoring & (errors.violation <= jnp.maximum(0.1 * state.entry[0], tol / 10))
+        allowed = xp.maximum(tol * cost_size(cost), c.ROUND_OFF * epsilon())
+        return cls(tol, allowed, c.GAP_SHARE * allowed / state.constraints.total)
 
 
 def is_converged(state: State, errors: Errors, goal: Goal) -> Array:
-    stationary = errors.dual <= jnp.maximum(goal.allowed, 1e-3 * goal.tol)
-    feasible = errors.primal <= goal.tol / 3
-    return stationary & feasible & (3 * errors.gap <= goal.allowed) & ~state.restoring
+    stationary = errors.dual <= xp.maximum(goal.allowed, c.STATIONARY_SHARE * goal.tol)
+    feasible = errors.primal <= goal.tol / c.SAFETY
+    return stationary & feasible & (c.SAFETY * errors.gap <= goal.allowed)
 
 
-def _is_infeasible(state: State, errors: Errors, goal: Goal) -> Array:
-    """Whether restoration has reached its least violation, or makes no more progress."""
-    least = errors.worst <= 1e-3 * RESTORATION_WEIGHT * errors.violation
-    least &= (errors.primal <= goal.tol) & (state.mu <= 1.5 * goal.least_mu)
-    exhausted = least | (state.idle_steps > PATIENCE) | (state.short_steps > 8)
-    return state.restoring & ~is_restored(state, errors, goal.tol) & exhausted
+def _size_ranges(model: Model) -> np.ndarray:
+    spec = model.spec
+    is_duration = spec.free_time & (
+        np.arange(spec.variables) == spec.theta.start + spec.design.size
+    )
+    return np.where(
+        is_duration, *(np.array(each)[:, None] for each in (c.DURATION_RANGE, c.SIZE_RANGE))
+    )
+
+
+def shrink_below(model: Model, state: State, has_own_scales: Array) -> Array:
+    """For each variable, the error below which a small size asks for a smaller scale.
+
+    One that starts small may be on its way to any size, and counts only near a solution. If its
+    scale came from an iterate that had it that small, it has been looked at already.
+    """
+    is_small = largest(state.iterate.variables, (0, 1)) < _size_ranges(model)[0]
+    return xp.where(is_small, xp.where(has_own_scales, 0, c.NEAR_SOLUTION), np.inf)
+
+
+def is_off_scale(model: Model, state: State, error: Array) -> Array:
+    sizes, (least, most) = largest(state.iterate.variables, (0, 1)), _size_ranges(model)
+    off = (sizes > most) | ((sizes < least) & (error < state.shrink_below))
+    return state.revisable & xp.any(off & (model.stated_scales[: len(sizes)] == 0))
 
 
 def status_of(
-    state: State, errors: Errors, goal: Goal, cost: Array, shift: Array, factored: Array
+    model: Model,
+    state: State,
+    errors: Errors,
+    goal: Goal,
+    cost: Array,
+    shift: Array,
+    factored: Array,
 ) -> Array:
     """`shift` is the inertia correction that this iterate needs."""
     size, converged = largest(state.iterate.variables), is_converged(state, errors, goal)
-    plunging = (cost < -1e9) & (size > 1e4) & (errors.violation <= 1e-4 * size)
-    stalled = state.restarts > _MAX_RESTARTS
+    plunging = (cost < c.PLUNGE_COST) & (size > c.PLUNGE_SIZE)
+    plunging = plunging & (errors.violation <= c.PLUNGE_VIOLATION * size)
+    stalled = state.resets > c.MAX_RESETS
     return first_true(
-        (~jnp.isfinite(errors.worst + cost) | ~factored, Status.NOT_FINITE),
-        (converged & (shift > 1e-2) & (state.short_steps == 0), Status.NOT_A_MINIMUM),
+        (~xp.isfinite(errors.worst + cost) | ~factored, Status.NOT_FINITE),
+        (is_off_scale(model, state, errors.worst), OFF_SCALE),
+        (converged & (shift > c.SADDLE_SHIFT), Status.NOT_A_MINIMUM),
         (converged, Status.SUCCESS),
-        ((size > 1e9) | plunging, Status.UNBOUNDED),
-        (_is_infeasible(state, errors, goal), Status.INFEASIBLE),
-        # Far enough down an endless slope, round-off stalls the search first.
-        (stalled & (cost < -1e4) & (size > 1e2), Status.UNBOUNDED),
+        ((size > c.DIVERGED_SIZE) | plunging, Status.UNBOUNDED),
+        (stalled & (cost < c.SLIDE_COST) & (size > c.SLIDE_SIZE), Status.UNBOUNDED),
         (stalled, Status.STALLED),
         otherwise=Status.RUNNING,
     )

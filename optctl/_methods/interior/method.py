@@ -2,15 +2,14 @@
 
 from typing import ClassVar
 
-import jax.numpy as jnp
-
 from optctl._canonical.model import Model
 from optctl._canonical.trajectory import Start
+from optctl._errors import Status
 from optctl._methods.base import Method, Report
-from optctl._methods.interior import iteration, program
+from optctl._methods.interior import iteration, program, restoration
 from optctl._methods.interior.sensitivity import sensitive_iterate
 from optctl._methods.interior.state import State, begin, trajectory
-from optctl._numerics.arrays import Array
+from optctl._numerics.arrays import Array, select, xp
 
 
 class InteriorPoint(Method):
@@ -30,8 +29,6 @@ class InteriorPoint(Method):
         *("barrier", "step", "regularisation", "restoring"),
     )
     meshes: ClassVar[tuple[int, int]] = (128, 8192)
-    retries: ClassVar[bool] = True
-    effort: ClassVar[int] = 1
 
     def begin(self, model: Model, start: Start, tol: Array) -> State:
         return begin(model, start)
@@ -41,8 +38,16 @@ class InteriorPoint(Method):
 
     def report(self, model: Model, state: State) -> Report:
         columns = program.columns(model, state.grid, state.iterate.variables)
-        violations = jnp.max(state.sides.violations(columns), axis=(0, 1, 2))
+        violations = xp.max(state.constraints.violations(columns), axis=(0, 1, 2))
+        violations = select(state.status == Status.INFEASIBLE, state.forces, violations)
         return Report(trajectory(model, state.grid, state.iterate), violations)
 
     def sensitive(self, model: Model, state: State) -> Report:
         return self.report(model, state._replace(iterate=sensitive_iterate(model, state)))
+
+
+class Restoration(InteriorPoint):
+    """The phase that looks only for a feasible path."""
+
+    def step(self, model: Model, state: State, tol: Array, may_move: Array) -> tuple[State, Array]:
+        return restoration.step(model, state, tol, may_move)

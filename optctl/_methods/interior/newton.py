@@ -13,15 +13,15 @@ reduced Hessian is positive definite, so a finite factorisation is the inertia t
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from optctl._canonical.grid import MIX, Grid, at_points
 from optctl._canonical.model import Model
-from optctl._methods.interior.program import Derivatives, pad, smoothing
+from optctl._methods.interior import constants as c
+from optctl._methods.interior.program import Derivatives, smoothing
 from optctl._numerics import dense
-from optctl._numerics.arrays import Array
+from optctl._numerics.arrays import Array, padded, xp
 from optctl._numerics.dense import matmul, matvec, vecmat
 from optctl._numerics.radau import RADAU
 
@@ -29,20 +29,26 @@ from optctl._numerics.radau import RADAU
 class Condensed(NamedTuple):
     """The part of the factorisation that does not depend on the inertia correction."""
 
-    rows: Array  # the derivative of the constraint rows at each point
-    inverse: Array  # of the derivative of each interval's defects by its inner states
-    lift: Array  # (b, s) -> the values at the three points, along the linearised dynamics
-    link: Array  # (b, s) -> the next s
+    # The derivative of the constraint rows at each point.
+    rows: Float[Array, "intervals 3 rows variables"]
+    # Of the derivative of each interval's defects by its inner states.
+    inverse: Float[Array, "intervals 3*n 3*n"]
+    # (b, s) -> the values at the three points, along the linearised dynamics.
+    lift: Float[Array, "intervals 3 variables b+s"]
+    # (b, s) -> the next s.
+    link: Float[Array, "intervals s b+s"]
 
 
 class Factors(NamedTuple):
-    hessian: Array  # at each point, with the stiffness of all but the control bounds
-    stages: Array  # each interval's quadratic form in (b, s), with b eliminated
-    start: Array  # the inverse of the cost-to-go at the start
+    # At each point, with the stiffness of all but the control bounds.
+    hessian: Float[Array, "intervals 3 variables variables"]
+    stages: Float[Array, "intervals b+s b+s"]  # each quadratic form, with b eliminated
+    closed_loop: Float[Array, "intervals s s"]  # s -> the next s, under the best b
+    start: Float[Array, "s s"]  # the inverse of the cost-to-go at the start
 
     @property
     def definite(self) -> Array:
-        return jnp.all(jnp.isfinite(self.start))
+        return xp.all(xp.isfinite(self.start))
 
 
 class Step(NamedTuple):
@@ -57,15 +63,15 @@ def condense(model: Model, jacobian: Array) -> Condensed:
     rates = jacobian[:, :, :n]
     inverse = dense.inverse(RADAU.stage_matrix(rates[..., spec.x]))
     by_control = (rates[..., None, spec.u] * MIX[:, None, :, None]).reshape(count, 3 * n, 3 * m)
-    by_state = jnp.broadcast_to(RADAU.left_matrix(n), (count, 3 * n, n))
+    by_state = xp.broadcast_to(RADAU.left_matrix(n), (count, 3 * n, n))
     by_theta = rates[..., spec.theta].reshape(count, 3 * n, p)
-    states = -matmul(inverse, jnp.concatenate([by_control, by_state, by_theta], axis=-1))
+    states = -matmul(inverse, xp.concatenate([by_control, by_state, by_theta], axis=-1))
     states = states.reshape(count, 3, n, 3 * m + n + p)
     others = np.zeros((3, m + p, 3 * m + n + p))
     others[:, :m, : 3 * m] = np.kron(MIX, np.eye(m)).reshape(3, m, 3 * m)
     others[:, m:, 3 * m + n :] = np.eye(p)
-    lift = jnp.concatenate([states, jnp.broadcast_to(others, (count, *others.shape))], axis=2)
-    link = jnp.concatenate([states[:, 2], lift[:, 2, spec.theta]], axis=1)
+    lift = xp.concatenate([states, xp.broadcast_to(others, (count, *others.shape))], axis=2)
+    link = xp.concatenate([states[:, 2], lift[:, 2, spec.theta]], axis=1)
     return Condensed(jacobian[:, :, n + 1 :], inverse, lift, link)
 
 
@@ -75,7 +81,6 @@ def factor(
     condensed: Condensed,
     derivatives: Derivatives,
     stiffness: Array,
-    cost_weight: Array,
     shift: Array,
     local_shift: Array = 0.0,
 ) -> Factors:
@@ -83,30 +88,30 @@ def factor(
     spec, lift, rows = model.spec, condensed.lift, condensed.rows
     count, size, controls = len(lift), lift.shape[-1], 3 * spec.m
     is_control = spec.is_control[: spec.variables]
-    diagonal = jnp.where(is_control, 0, stiffness[..., : spec.variables])
-    diagonal += shift * (grid.weights[..., None] + 1e-2 / count) + local_shift
-    hessian = derivatives.hessian + diagonal[..., None] * jnp.eye(spec.variables)
+    diagonal = xp.where(is_control, 0, stiffness[..., : spec.variables])
+    diagonal = diagonal + (shift * (grid.weights[..., None] + c.LEAST_WEIGHT / count) + local_shift)
+    hessian = derivatives.hessian + diagonal[..., None] * xp.eye(spec.variables)
     if spec.rows.size:
-        hessian += jnp.sum((stiffness[..., spec.g, None] * rows)[..., None] * rows[..., None, :], 2)
+        hessian = hessian + (
+            xp.sum((stiffness[..., spec.g, None] * rows)[..., None] * rows[..., None, :], 2)
+        )
 
-    on_controls = cost_weight * smoothing(model, grid)[:, :, None] * jnp.eye(spec.m)[:, None, :]
+    on_controls = smoothing(model, grid)[:, :, None] * xp.eye(spec.m)[:, None, :]
     on_controls = on_controls.reshape(count, controls, controls)
-    # The controls of the leading interval act on nothing, so they need a curvature of their own.
-    idle = 1e-2 * (jnp.arange(count) == 0)[:, None, None]
-    on_controls += (stiffness[..., spec.u].reshape(count, controls, 1) + idle) * jnp.eye(controls)
+    idle = c.IDLE_CURVATURE * (xp.arange(count) == 0)[:, None, None]
+    on_controls = on_controls + (
+        (stiffness[..., spec.u].reshape(count, controls, 1) + idle) * xp.eye(controls)
+    )
     forms = matmul(lift.reshape(count, -1, size).mT, matmul(hessian, lift).reshape(count, -1, size))
-    forms += jnp.pad(on_controls, ((0, 0), (0, size - controls), (0, size - controls)))
+    forms = forms + (xp.pad(on_controls, ((0, 0), (0, size - controls), (0, size - controls))))
 
-    def stage(to_go: Array, interval: tuple[Array, Array]) -> tuple[Array, Array]:
-        form, link = interval
-        future = dense.transposed_product(link, dense.transposed_product(to_go, link))
-        reduced = dense.eliminate(form + future, controls)
-        to_go = reduced[controls:, controls:]
-        return (to_go + to_go.T) / 2, reduced
-
-    nothing = jnp.zeros((size - controls,) * 2)
-    to_go, stages = jax.lax.scan(stage, nothing, (forms, condensed.link), reverse=True)
-    return Factors(hessian, stages, dense.eliminate(to_go, len(to_go)))
+    link = condensed.link
+    stages = dense.riccati(forms, link, controls)
+    to_go = (stages[0] + stages[0].T)[controls:, controls:] / 2
+    closed_loop = link[..., controls:] - matmul(
+        link[..., :controls], stages[:, :controls, controls:]
+    )
+    return Factors(hessian, stages, closed_loop, dense.eliminate(to_go, len(to_go)))
 
 
 def solve(
@@ -120,42 +125,38 @@ def solve(
     spec, (rows, inverse, lift, link) = model.spec, condensed
     count, n, controls = len(lift), spec.n, 3 * spec.m
     is_control = spec.is_control[: spec.variables]
-    gradient += pull[..., : spec.variables]
-    at_point = jnp.where(is_control, 0, gradient) + vecmat(pull[..., spec.g], rows)
+    gradient = gradient + (pull[..., : spec.variables])
+    at_point = xp.where(is_control, 0, gradient) + vecmat(pull[..., spec.g], rows)
 
     drift = -matvec(inverse, defects.reshape(count, 3 * n)).reshape(count, 3, n)
-    at_point += matvec(factors.hessian, pad(model, drift))
+    at_point = at_point + (matvec(factors.hessian, padded(drift, 0, spec.m + spec.p)))
     lift = lift.reshape(count, 3 * spec.variables, -1)
     linear = vecmat(at_point.reshape(count, -1), lift)
-    linear += jnp.pad(gradient[..., spec.u].reshape(count, controls), ((0, 0), (0, n + spec.p)))
-    shift = jnp.pad(drift[:, 2], ((0, 0), (0, spec.p)))
+    linear = linear + padded(gradient[..., spec.u].reshape(count, controls), 0, n + spec.p)
+    shift = padded(drift[:, 2], 0, spec.p)
     to_go = factors.stages[:, controls:, controls:]
-    to_go = jnp.concatenate([to_go[1:], jnp.zeros_like(to_go[:1])])
+    to_go = xp.concatenate([to_go[1:], xp.zeros_like(to_go[:1])])
+    inverse_form, gain = (
+        factors.stages[:, :controls, part] for part in np.s_[:controls, controls:]
+    )
 
-    def backward(slope: Array, interval: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
-        linear, link, stage, bias = interval
-        total = linear + vecmat(slope + bias, link)
-        reduced = matvec(stage[:, :controls], total[:controls])
-        return total[controls:] + reduced[controls:], (reduced[:controls], slope)
+    # Backward, the slope of the cost-to-go at each edge. Forward, the step of s there.
+    linear = linear + vecmat(matvec(to_go, shift), link)
+    forcing = linear[:, controls:] - vecmat(linear[:, :controls], gain)
+    slopes = dense.recurrence(factors.closed_loop.mT, forcing, xp.zeros(n + spec.p), reverse=True)
+    offsets = -matvec(inverse_form, linear[:, :controls] + vecmat(slopes[1:], link[..., :controls]))
+    forcing = shift + matvec(link[..., :controls], offsets)
+    edges = dense.recurrence(factors.closed_loop, forcing, -matvec(factors.start, slopes[0]))
+    both = xp.concatenate([offsets - matvec(gain, edges[:-1]), edges[:-1]], axis=1)
 
-    inputs = (linear, link, factors.stages, matvec(to_go, shift))
-    slope, (offsets, slopes) = jax.lax.scan(backward, jnp.zeros(n + spec.p), inputs, reverse=True)
-
-    def forward(state: Array, interval: tuple[Array, ...]) -> tuple[Array, Array]:
-        offset, link, stage, shift = interval
-        both = jnp.concatenate([-offset - matvec(stage[:controls, controls:], state), state])
-        return matvec(link, both) + shift, both
-
-    inputs = (offsets, link, factors.stages, shift)
-    both = jax.lax.scan(forward, -matvec(factors.start, slope), inputs)[1]
     moved = matvec(lift, both).reshape(at_point.shape)
-    future = (matvec(to_go, matvec(link, both) + shift) + slopes)[:, None, :n]
+    future = (matvec(to_go, edges[1:]) + slopes[1:])[:, None, :n]
     force = (at_point + matvec(factors.hessian, moved))[..., :n]
-    force += (np.arange(3) == 2)[:, None] * future
+    force = force + ((np.arange(3) == 2)[:, None] * future)
     costates = -vecmat(force.reshape(count, 3 * n), inverse).reshape(count, 3, n)
 
     coefficients = both[:, :controls].reshape(count, 3, spec.m)
-    variables = jnp.concatenate([moved[..., :n], coefficients, moved[..., spec.theta]], axis=-1)
-    variables += pad(model, drift)
-    columns = jnp.concatenate([variables, matvec(rows, at_points(model, variables))], axis=-1)
-    return Step(variables, jnp.where(jnp.arange(count)[:, None, None] > 0, costates, 0), columns)
+    variables = xp.concatenate([moved[..., :n], coefficients, moved[..., spec.theta]], axis=-1)
+    variables = variables + (padded(drift, 0, spec.m + spec.p))
+    columns = xp.concatenate([variables, matvec(rows, at_points(model, variables))], axis=-1)
+    return Step(variables, xp.where(xp.arange(count)[:, None, None] > 0, costates, 0), columns)

@@ -4,10 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optctl._canonical.model import Model
-from optctl._canonical.trajectory import Start, Trajectory
+from optctl._canonical.model import Model, cost_size
+from optctl._canonical.trajectory import SOLVED_GAP, Start, Trajectory
 from optctl._errors import Status
 from optctl._methods.base import Report, iterate, new_loop
+from optctl._methods.interior import constants as c
 from optctl._methods.interior.method import InteriorPoint
 from optctl._numerics.arrays import epsilon
 from optctl._numerics.curve import Curve
@@ -25,13 +26,22 @@ def with_collocation_derivatives(model: Model, report: Report) -> Report:
     The answer of a first-order method is too rough in its multipliers to differentiate as it is.
     """
     method, (frozen, report) = InteriorPoint(), jax.lax.stop_gradient((model, report))
-    path, tol = report.path, jnp.asarray(max(1e-8, 1e3 * epsilon()))
+    path, tol = report.path, jnp.asarray(max(c.POLISH_TOL, 1e3 * epsilon()))
     quadratic = path._replace(u=path.u.resampled(path.edges, np.linspace(0, 1, 3)))
-    state = method.begin(frozen, Start(quadratic, jnp.array(True), frozen.scale), tol)
-    run = new_loop(state, jnp.array(True), 1, len(method.records))
-    run = iterate(lambda state, may_move: method.step(frozen, state, tol, may_move), run, 100, 101)
-    lender = method.sensitive(model, run.state).path
+    state = method.begin(
+        frozen,
+        Start(quadratic, jnp.array(True), frozen.scale, SOLVED_GAP * cost_size(path.cost)),
+        tol,
+    )
+    loop = new_loop(state, jnp.array(True), 1, len(method.records))
+    loop = iterate(
+        lambda state, may_move: method.step(frozen, state, tol, may_move),
+        loop,
+        c.POLISH_STEPS,
+        c.POLISH_STEPS + 1,
+    )
+    lender = method.sensitive(model, loop.state).path
     parts = zip(lender, path, strict=True)
     lender = Trajectory(*(_elevated(a, b) if isinstance(a, Curve) else a for a, b in parts))
-    path = voided(run.state.status == Status.SUCCESS, borrowed(path, lender), model)
+    path = voided(loop.state.status == Status.SUCCESS, borrowed(path, lender), model)
     return report._replace(path=path, details=voided(jnp.array(False), report.details, model))

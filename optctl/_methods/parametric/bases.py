@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from optctl._errors import ProblemError
-from optctl._numerics.arrays import Array, as_real, namespace
+from optctl._numerics.arrays import Array, as_real, xp
 from optctl._problem import values
 
 
@@ -58,7 +58,7 @@ class Basis(eqx.Module):
 
     def sizes(self, coefficients: Any, scale: Array) -> Any:
         """A typical change of each coefficient, given that of each control."""
-        return jax.tree.map(namespace().ones_like, coefficients)
+        return jax.tree.map(xp.ones_like, coefficients)
 
     def breaks(self, coefficients: Any) -> Array:
         """Where the controls are not smooth."""
@@ -83,13 +83,11 @@ class Series(Basis):
         return as_real(np.zeros(0))
 
     def _matrix(self, timing: Array, s: Array, inside: Array) -> Array:
-        return namespace().stack(
-            [shape + 0 * s for shape in self.shapes(timing, s, inside)], axis=-1
-        )
+        return xp.stack([shape + 0 * s for shape in self.shapes(timing, s, inside)], axis=-1)
 
     def fit(self, s: Array, u: Array) -> Coefficients:
         timing, middle = self.first_timing(s, u), u.mean(axis=0)
-        xp, matrix = namespace(), self._matrix(timing, s, s)
+        matrix = self._matrix(timing, s, s)
         # A shape that no sample sees takes the mean.
         constant = xp.linalg.pinv(
             self._matrix(timing, *[as_real(np.linspace(0, 1, 4 * self.terms))] * 2)
@@ -129,7 +127,7 @@ class SineSeries(Series):
     """A constant, a ramp, and then `sin(k pi s)`: Jacob's equation 9."""
 
     def shapes(self, timing: Array, s: Array, inside: Array) -> list[Array]:
-        sines = [namespace().sin(k * np.pi * s) for k in range(1, self.terms - 1)]
+        sines = [xp.sin(k * np.pi * s) for k in range(1, self.terms - 1)]
         return [1.0, s, *sines][: self.terms]
 
 
@@ -147,7 +145,7 @@ class BSpline(Series):
     def shapes(self, timing: Array, s: Array, inside: Array) -> list[Array]:
         pieces, degree = self.terms - self.degree, self.degree
         knots = np.clip(np.arange(-degree, pieces + degree + 1) / pieces, 0, 1).tolist()
-        piece = namespace().clip(namespace().floor(inside * pieces), 0, pieces - 1) + degree
+        piece = xp.clip(xp.floor(inside * pieces), 0, pieces - 1) + degree
         found = [1.0 * (piece == i) for i in range(len(knots) - 1)]
         for k in range(1, degree + 1):
             ramps = [
@@ -175,7 +173,6 @@ class _Switched(Series):
         """Put the switches where the samples change most."""
         if not self.free:
             return as_real(np.zeros(0))
-        xp = namespace()
         change = (xp.abs(xp.diff(u, axis=0)) / (xp.abs(u).max(axis=0) + 1e-30)).sum(axis=1)
         total = xp.cumsum(change + 0.1 * xp.abs(xp.diff(s)) + 1e-12)
         centres = (np.arange(self._count()) + 0.5) / max(self._count(), 1)
@@ -183,7 +180,6 @@ class _Switched(Series):
         return as_real(xp.clip(xp.interp(shares * total[-1], total, s[1:]), 0.01, 0.99))
 
     def _times(self, timing: Array) -> Array:
-        xp = namespace()
         return (
             xp.sort(xp.clip(timing[: self._count()], 1e-6, 1 - 1e-6)) if self.free else self._even()
         )
@@ -216,7 +212,7 @@ class PiecewiseLinear(_Switched):
         return self.terms - 2
 
     def shapes(self, timing: Array, s: Array, inside: Array) -> list[Array]:
-        xp, times = namespace(), [0.0, *self._times(timing), 1.0]
+        times = [0.0, *self._times(timing), 1.0]
         pairs = itertools.pairwise(times)
         return self._levels([xp.clip((s - a) / (b - a + 1e-12), 0, 1) for a, b in pairs])
 
@@ -225,15 +221,12 @@ class TanhSteps(_Switched):
     """`terms` levels joined by tanh steps with free centres and widths: Jacob's equation 10."""
 
     def first_timing(self, s: Array, u: Array) -> Array:
-        return namespace().concatenate(
-            [super().first_timing(s, u), as_real(np.zeros(self._count()))]
-        )
+        return xp.concatenate([super().first_timing(s, u), as_real(np.zeros(self._count()))])
 
     def breaks(self, coefficients: Coefficients) -> Array:
         return np.zeros(0)
 
     def shapes(self, timing: Array, s: Array, inside: Array) -> list[Array]:
-        xp = namespace()
         # A step is never so sharp that the integration could miss it.
         widths = 0.02 + 0.08 * xp.exp(4 * timing[len(timing) - self._count() :])
         pairs = zip(self._times(timing), widths, strict=True)

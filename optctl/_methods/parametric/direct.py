@@ -60,7 +60,6 @@ class DirectSearch(Parametric):
         "penalty",
         "evaluations",
     )
-    effort: ClassVar[int] = 100
 
     def __init__(
         self,
@@ -73,7 +72,6 @@ class DirectSearch(Parametric):
     ) -> None:
         if search not in ("extrem", "cobyqa"):
             raise ProblemError(f"search must be 'extrem' or 'cobyqa', not {search!r}.")
-        self.stored = None
         self.basis, self.solver, self.search = as_basis(basis), stepping.prepared(solver), search
         self.step_size = None if step is None else values.number(step, "step")
         if values.exceeds(0, self.step_size, or_equals=True):

@@ -3,18 +3,17 @@
 A stage searches along a main direction and then along its orthogonal complement; the move of one
 stage is the main direction of the next. Along each line it probes both sides and steps to the
 vertex of the parabola. A slightly worse point is accepted, which lets it turn a sharp corner.
-Written this way, it runs compiled and for a black box alike.
+Written this way, XLA runs it for a JAX function and NumPy for a black box.
 
 From the appendix of Jacob, NASA TM X-62,086 (1972).
 """
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from optctl._numerics.arrays import Array, epsilon, largest
+from optctl._numerics import control
+from optctl._numerics.arrays import Array, epsilon, largest, xp
 
 # A retreat that fails is shortened, and every second time turned round.
 _START, _BEHIND, _AHEAD, _VERTEX, _RETREAT, _RETREAT_THEN_TURN = range(6)
@@ -53,24 +52,24 @@ class Extrem(NamedTuple):
 def _frame(main: Array, first: Array) -> Array:
     """The main direction, and the axes from `first` on made orthogonal to it, as rows."""
     size = len(main)
-    axes = jnp.roll(jnp.eye(size), -first, axis=0)[: size - 1]
-    q, r = jnp.linalg.qr(jnp.vstack([main, axes]).T)
-    return (q * jnp.where(jnp.diag(r) < 0, -1, 1)).T
+    axes = xp.roll(xp.eye(size), -first, axis=0)[: size - 1]
+    q, r = xp.linalg.qr(xp.vstack([main, axes]).T)
+    return (q * xp.where(xp.diag(r) < 0, -1, 1)).T
 
 
 def begin(x: Array, steps: Array) -> Extrem:
-    steps, nothing = steps + jnp.zeros_like(x), jnp.full((), jnp.inf, x.dtype)
-    counts = jnp.zeros(4, jnp.int32)
+    steps, nothing = steps + xp.zeros_like(x), xp.full((), np.inf, x.dtype)
+    counts = xp.zeros(4, np.int32)
     return Extrem(
         x,
         x,
-        jnp.zeros(4),
+        xp.zeros(4),
         steps,
         _frame(steps, counts[3]),
         steps[0],
         counts,
         x,
-        jnp.full(2, nothing),
+        xp.full(2, nothing),
         x,
         nothing,
     )
@@ -80,68 +79,68 @@ def tell(state: Extrem, value: Array) -> Extrem:
     """Take the value at `state.trial`. One that is not finite is outside the boundaries."""
     asked, line, tries, stages = state.counts
     here, earlier, behind, ahead = state.values
-    inside, step, probe = jnp.isfinite(value), state.steps[line], state.probe
+    inside, step, probe = xp.isfinite(value), state.steps[line], state.probe
     improved = inside & (value < state.best)
     state = state._replace(
-        best_x=jnp.where(improved, state.trial, state.best_x),
-        best=jnp.where(improved, value, state.best),
+        best_x=xp.where(improved, state.trial, state.best_x),
+        best=xp.where(improved, value, state.best),
     )
-    behind = jnp.where(asked == _BEHIND, value, behind)
-    ahead = jnp.where(asked == _AHEAD, value, ahead)
+    behind = xp.where(asked == _BEHIND, value, behind)
+    ahead = xp.where(asked == _AHEAD, value, ahead)
 
     stepping = asked >= _VERTEX
-    moves = (asked == _START) | (stepping & inside & (value - here <= 4 * jnp.abs(earlier - here)))
+    moves = (asked == _START) | (stepping & inside & (value - here <= 4 * xp.abs(earlier - here)))
     ends_line = stepping & (moves | (tries >= _MAX_TRIES))
     # A probe outside the boundaries gives way to a short step to the other side.
-    blocked = (asked == _AHEAD) & ~jnp.isfinite(behind + ahead)
+    blocked = (asked == _AHEAD) & ~xp.isfinite(behind + ahead)
     retreats = blocked | ((asked >= _RETREAT) & ~ends_line)
     to_vertex = ((asked == _AHEAD) & ~blocked) | ((asked == _VERTEX) & ~ends_line)
-    probe = jnp.where(asked == _VERTEX, probe / jnp.where(inside, 2, 10), probe)
-    turns = jnp.where(blocked, jnp.isfinite(behind), asked == _RETREAT_THEN_TURN)
-    probe = jnp.where(retreats, probe / jnp.where(turns, -4, 4), probe)
-    bend = jnp.abs(behind - 2 * here + ahead)
-    distance = jnp.where(behind == ahead, 0, probe * (behind - ahead) / (2 * bend))
-    too_far = ~(jnp.abs(distance) < _MAX_STEPS_AHEAD * step)
-    distance = jnp.where(too_far, _MAX_STEPS_AHEAD * probe * jnp.sign(behind - ahead), distance)
-    factor = jnp.where(too_far, 2, jnp.where(4 * jnp.abs(distance) < step, 0.25, 1))
-    factor = jnp.where(to_vertex, factor, jnp.where(retreats, 1 / 3, 1))
-    steps = jnp.maximum(
-        state.steps * jnp.where(np.arange(len(state.x)) == line, factor, 1), epsilon()
+    probe = xp.where(asked == _VERTEX, probe / xp.where(inside, 2, 10), probe)
+    turns = xp.where(blocked, xp.isfinite(behind), asked == _RETREAT_THEN_TURN)
+    probe = xp.where(retreats, probe / xp.where(turns, -4, 4), probe)
+    bend = xp.abs(behind - 2 * here + ahead)
+    distance = xp.where(behind == ahead, 0, probe * (behind - ahead) / (2 * bend))
+    too_far = ~(xp.abs(distance) < _MAX_STEPS_AHEAD * step)
+    distance = xp.where(too_far, _MAX_STEPS_AHEAD * probe * xp.sign(behind - ahead), distance)
+    factor = xp.where(too_far, 2, xp.where(4 * xp.abs(distance) < step, 0.25, 1))
+    factor = xp.where(to_vertex, factor, xp.where(retreats, 1 / 3, 1))
+    steps = xp.maximum(
+        state.steps * xp.where(np.arange(len(state.x)) == line, factor, 1), epsilon()
     )
 
-    x = jnp.where(moves, state.trial, state.x)
-    earlier = jnp.where(asked == _START, value, jnp.where(moves, here, earlier))
+    x = xp.where(moves, state.trial, state.x)
+    earlier = xp.where(asked == _START, value, xp.where(moves, here, earlier))
     ends_stage = ends_line & (line == len(x) - 1)
-    line, stages = jnp.where(ends_stage, 0, line + ends_line), stages + ends_stage
-    main = jnp.where(jnp.any(x != state.stage_x), x - state.stage_x, state.directions[0])
-    directions = jax.lax.cond(
+    line, stages = xp.where(ends_stage, 0, line + ends_line), stages + ends_stage
+    main = xp.where(xp.any(x != state.stage_x), x - state.stage_x, state.directions[0])
+    directions = control.cond(
         ends_stage, lambda: _frame(main, stages % len(x)), lambda: state.directions
     )
     begins_line = ends_line | (asked == _START)
-    probe = jnp.where(begins_line, steps[line], probe)
-    asked = jnp.where(
+    probe = xp.where(begins_line, steps[line], probe)
+    asked = xp.where(
         begins_line,
         _BEHIND,
-        jnp.where(
+        xp.where(
             retreats,
-            jnp.where(turns, _RETREAT, _RETREAT_THEN_TURN),
-            jnp.where(to_vertex, _VERTEX, _AHEAD),
+            xp.where(turns, _RETREAT, _RETREAT_THEN_TURN),
+            xp.where(to_vertex, _VERTEX, _AHEAD),
         ),
     )
-    offset = jnp.where(begins_line, -probe, jnp.where(to_vertex, distance, probe))
+    offset = xp.where(begins_line, -probe, xp.where(to_vertex, distance, probe))
     return state._replace(
         x=x,
         trial=x + offset * directions[line],
-        values=jnp.stack([jnp.where(moves, value, here), earlier, behind, ahead]),
+        values=xp.stack([xp.where(moves, value, here), earlier, behind, ahead]),
         steps=steps,
         directions=directions,
         probe=probe,
-        counts=jnp.stack([asked, line, jnp.where(begins_line, 0, tries + 1), stages]).astype(
-            jnp.int32
+        counts=xp.stack([asked, line, xp.where(begins_line, 0, tries + 1), stages]).astype(
+            np.int32
         ),
-        stage_x=jnp.where(ends_stage, x, state.stage_x),
-        stage_values=jnp.where(
-            ends_stage, jnp.stack([state.best, state.stage_values[0]]), state.stage_values
+        stage_x=xp.where(ends_stage, x, state.stage_x),
+        stage_values=xp.where(
+            ends_stage, xp.stack([state.best, state.stage_values[0]]), state.stage_values
         ),
     )
 
@@ -157,7 +156,7 @@ class Search(NamedTuple):
     @classmethod
     def at(cls, x: Array, step: Array) -> "Search":
         extrem = begin(x, step)
-        return cls(extrem, extrem.best, jnp.max(extrem.steps) / 10, jnp.array(False))
+        return cls(extrem, extrem.best, xp.max(extrem.steps) / 10, xp.array(False))
 
     def told(self, value: Array, tol: Array) -> "Search":
         extrem = tell(self.extrem, value)
@@ -168,11 +167,11 @@ class Search(NamedTuple):
             # Other axes lead each restart, so that it does not meet the same edge the same way.
             fresh = begin(extrem.best_x, self.step)
             turned = _frame(
-                jnp.cos(extrem.stages + 2.4 * jnp.arange(len(fresh.x))),
+                xp.cos(extrem.stages + 2.4 * xp.arange(len(fresh.x))),
                 extrem.stages % len(fresh.x),
             )
             return Search(
                 fresh._replace(directions=turned, best=extrem.best), extrem.best, self.step, done
             )
 
-        return jax.lax.cond(settled, restart, lambda: self._replace(extrem=extrem))
+        return control.cond(settled, restart, lambda: self._replace(extrem=extrem))

@@ -9,7 +9,7 @@ import numpy as np
 
 from optctl._errors import ProblemError
 from optctl._methods.parametric.bases import Basis, Legendre, Policy
-from optctl._numerics.arrays import Array, join, namespace
+from optctl._numerics.arrays import Array, join, xp
 from optctl._problem.layout import Layout
 from optctl._problem.values import check_names
 
@@ -148,7 +148,7 @@ class Family:
                     f"values, not {len(group.columns)}."
                 )
             parts.append(value)
-        return namespace().concatenate(parts)[self.order]
+        return xp.concatenate(parts)[self.order]
 
     def named(self, flat: Array) -> dict[Any, Any]:
         """The coefficients by the name of the control, or by the names of a group."""

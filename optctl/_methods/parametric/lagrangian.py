@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from optctl._numerics.arrays import Array, namespace
+from optctl._numerics.arrays import Array, xp
 
 FIRST_WEIGHT, MAX_WEIGHT = 30.0, 1e9
 
@@ -20,7 +20,7 @@ class Penalty(NamedTuple):
     error: Array  # at the last update
 
     def _push(self, conditions: Conditions) -> Array:
-        xp, shifted = namespace(), conditions.values - self.multipliers / self.weight
+        shifted = conditions.values - self.multipliers / self.weight
         below, above = shifted < conditions.lo, shifted > conditions.hi
         return xp.where(below, conditions.lo, xp.where(above, conditions.hi, shifted)) - shifted
 
@@ -36,7 +36,7 @@ class Penalty(NamedTuple):
         return abs(self._push(conditions) - self.multipliers / self.weight)
 
     def updated(self, conditions: Conditions) -> "Penalty":
-        xp, error = namespace(), self.misses(conditions).max(initial=0)
+        error = self.misses(conditions).max(initial=0)
         weight = xp.minimum(self.weight * xp.where(error > 0.2 * self.error, 5, 1), MAX_WEIGHT)
         return Penalty(self.estimate(conditions), weight, error)
 

@@ -18,7 +18,8 @@ from optctl._methods.parametric.lagrangian import Conditions
 from optctl._methods.parametric.rollout import Setup, Simulator
 from optctl._methods.parametric.search import Parametric, State
 from optctl._numerics import implicit, stepping
-from optctl._numerics.arrays import Array, Boxed, finite, join, largest, select, strongly_typed
+from optctl._numerics.arrays import Array, finite, join, largest, select, strongly_typed
+from optctl._numerics.trees import Boxed
 from optctl._problem import values
 
 _PLATEAU = 50
@@ -57,7 +58,6 @@ class Optax(Parametric):
 
     max_steps: ClassVar[int] = 20000
     records: ClassVar[tuple[str, ...]] = ("cost", "violation", "optimality", "penalty")
-    effort: ClassVar[int] = 10
 
     def __init__(
         self, optimizer: Any = None, basis: Any = None, *, starts: Any = None, solver: Any = None
@@ -68,7 +68,6 @@ class Optax(Parametric):
                 "optimizer must be an optax optimiser, such as "
                 f"optax.adam(0.01), not {optimizer!r}."
             )
-        self.stored = None
         self.basis, self.solver = as_basis(basis), stepping.prepared(solver)
         named = starts if isinstance(starts, Mapping) or starts is None else {"x": starts}
         self.starts = named and {

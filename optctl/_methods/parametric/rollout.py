@@ -48,7 +48,7 @@ class Simulator:
         first, along, _ = model.bounds
         self.box = jnp.hstack([first[:, spec.theta], jnp.clip(first[:, spec.x], *along[:, spec.x])])
 
-    def begin(self, start: Start, stored: Array) -> tuple[Setup, Array]:
+    def begin(self, start: Start) -> tuple[Setup, Array]:
         """Fit the start's controls; or take stored coefficients, if they are nearer to those."""
         family, path, spec, scale = self.family, start.path, self.model.spec, self.model.scale
         nodes = (np.arange(4) + 0.5) / 4
@@ -68,8 +68,9 @@ class Simulator:
             )
             return jnp.sum((jax.vmap(control)(tau, x) - u / scale[spec.u]) ** 2)
 
-        nearer = jnp.all(jnp.isfinite(stored)) & (misfit(stored) <= 2 * misfit(flat) + 1e-6)
-        flat = jnp.where(nearer, stored, flat)
+        if (stored := start.coefficients) is not None and stored.shape == flat.shape:
+            nearer = jnp.all(jnp.isfinite(stored)) & (misfit(stored) <= 2 * misfit(flat) + 1e-6)
+            flat = jnp.where(nearer, stored, flat)
         constants = jnp.clip(join([path.theta, path.x.coefficients[0, 0]]), *self.box)
         setup = Setup(path.edges, spans, family.sizes(scale[spec.u]), constants)
         return setup, join([flat / setup.sizes, constants[: self.searched]])
@@ -95,9 +96,9 @@ class Simulator:
         constants = self.constants(setup, z)
         theta, x0 = constants[: spec.p], constants[spec.p :] if x0 is None else x0
         breaks = self.family.breaks(coefficients)
-        if len(breaks) + len(model.knots) > len(setup.edges):
+        if len(breaks) + len(model.segments.knots) > len(setup.edges):
             raise ProblemError(f"intervals must exceed the {len(breaks)} breaks of the basis.")
-        edges = mesh.through_knots(setup.edges, jnp.sort(join([model.knots, breaks])))
+        edges = mesh.through_knots(setup.edges, jnp.sort(join([model.segments.knots, breaks])))
         times = spread(edges, _NODES)
         middles = jnp.repeat(jnp.mean(times, axis=1), 3)
 
@@ -138,7 +139,7 @@ class Simulator:
         u = rollout.columns[..., spec.u][..., limited] * model.scale[spec.u][limited]
         # The difference from each node to the next, across the edges too, so that a jump counts.
         u = jnp.concatenate([u[:1, 0], u[:, 1:].reshape(3 * len(u), len(limited))])
-        duration = model.elapsed(rollout.columns[0, 0, spec.theta])[-1]
+        duration = model.duration(rollout.columns[0, 0, spec.theta])
         gaps = jnp.repeat(jnp.maximum(widths, 1e-9), 3)[:, None] / 3 * duration
         relative = jnp.diff(u, axis=0) / (gaps * rates)
         weights = jax.lax.stop_gradient(jnp.diff(setup.edges))[:, None] * _SIMPSON

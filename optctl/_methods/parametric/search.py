@@ -1,6 +1,5 @@
 """What both searches over a basis share: the unknowns, the penalty and the verdict."""
 
-import copy
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -32,29 +31,18 @@ class Parametric(Method):
 
     basis: eqx.AbstractVar[Any]
     solver: eqx.AbstractVar[Any]
-    stored: Array | None  # the coefficients of the guess, or NaN
 
     meshes: ClassVar[tuple[int, int]] = (24, 1536)
-    free_form: ClassVar[bool] = False
-    resumable: ClassVar[bool] = True
+    starts_from: ClassVar = "coefficients"
 
     def check(self, spec: Spec) -> None:
         groups(self.basis, spec.controls, spec.states)
 
-    def given(self, spec: Spec, guess: Any) -> Method:
-        size = Family(self.basis, spec.controls, spec.states).size
-        stored = getattr(guess, "_details", {}).get("coefficients")
-        if stored is None or stored.shape != (size,):
-            stored = as_real(np.full(size, np.nan))
-        method = copy.copy(self)
-        object.__setattr__(method, "stored", stored)
-        return method
-
     def coefficients(self, solution: Any) -> dict[Any, Any]:
         """The coefficients of a solution by this method, by control; for a policy, its module."""
-        spec = solution._spec
+        spec = solution._result.spec
         return Family(self.basis, spec.controls, spec.states).named(
-            solution._details["coefficients"]
+            solution.details["coefficients"]
         )
 
     def measure(self, simulator: Simulator, setup: Setup, z: Array) -> tuple[Array, Conditions]:
@@ -63,7 +51,7 @@ class Parametric(Method):
 
     def _begin(self, model: Model, start: Start) -> tuple[Setup, Array, Penalty]:
         simulator = Simulator(self, model)
-        setup, z = simulator.begin(start, self.stored)
+        setup, z = simulator.begin(start)
         count = jax.eval_shape(lambda z: self.measure(simulator, setup, z)[1].values, z).size
         known = start.path.last[np.array(model.spec.end_columns, int)]
         multipliers = jnp.zeros(count).at[: len(known)].set(known)

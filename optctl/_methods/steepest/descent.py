@@ -58,7 +58,7 @@ class Descent(NamedTuple):
             ),
             penalty=Penalty(known, 1e2 * jnp.where(start.warm, 10, one)),
             path_error=jnp.inf * one,
-            to_event=jnp.array(model.spec.until and len(model.knots) == 2),
+            to_event=jnp.array(model.spec.until and len(model.segments.knots) == 2),
             fresh=jnp.array(True),
             counts=Counts(*jnp.zeros(5, jnp.int32)),
             edges=path.edges,

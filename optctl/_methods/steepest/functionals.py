@@ -94,7 +94,7 @@ def measure(
 
     last = jax.tree.map(lambda a: a[-1], points)
     ends, states = columns(last, x[-1], u[-1], True), jnp.concatenate([choice.x0[None], x])
-    if len(model.stops):
+    if len(model.segments.stops):
         inner = jax.vmap(lambda tau, x: columns(model.locate(tau), x, u[-1], False))(
             edges, states[::3]
         )

@@ -65,7 +65,7 @@ class SteepestDescent(Method):
         *("dP", "predicted", "achieved", "accepted"),
     )
     meshes: ClassVar[tuple[int, int]] = (48, 3072)
-    flies_guess: ClassVar[bool] = True
+    starts_from: ClassVar = "controls"
 
     def __init__(
         self,

@@ -66,7 +66,7 @@ def violations(model: Model, state: State) -> Array:
 def influence_functions(model: Model, state: State, direction: Callable) -> dict[str, Array]:
     """Those of the cost and the end conditions, and their matrix I, in the user's units."""
     spec, scale, influence = model.spec, model.scale, state.nominal.influence
-    duration = model.elapsed(_theta(model, state))[-1]
+    duration = model.duration(_theta(model, state))
     units = join([model.cost_scale, _selector(model, spec.end_columns) @ scale])
     if spec.until:
         units = join([units[:-1], jnp.where(state.to_event, duration, units[-1])])

@@ -1,0 +1,163 @@
+"""The outputs of a scaled model at many points, with their derivatives, through its kernel.
+
+The outputs are the weighted rates of `x` by unit time, the cost, and the constraint rows. This
+puts scales, the clock and the weights round the kernel, by the chain rule.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from optctl._canonical.model import Model
+from optctl._canonical.segments import Point
+from optctl._canonical.spec import STOP
+from optctl._numerics.arrays import Array, join, padded, xp
+from optctl._numerics.dense import vecmat
+
+
+class Sites(NamedTuple):
+    """Where the outputs are taken. Each part broadcasts to the shape of the points."""
+
+    points: Point
+    weights: ArrayLike = 1.0  # of the rates and the running cost, which are not called at zero
+    is_end: ArrayLike = False  # where the terminal cost adds to the cost
+    all_rows: bool = False  # otherwise a row is zero at the times when it has no limit
+
+
+class Derivatives(NamedTuple):
+    values: Float[Array, "*points outputs"]
+    jacobian: Float[Array, "*points outputs variables"]
+    hessian: Float[Array, "*points variables variables"]  # of the outputs times their prices
+
+
+def _flat(sites: Sites) -> Sites:
+    """On one axis, which compiles to simpler loops than several."""
+    flat = lambda part: xp.broadcast_to(part, sites.points.tau.shape).ravel()
+    points = Point(*map(flat, sites.points))
+    return Sites(points, flat(sites.weights), flat(sites.is_end), sites.all_rows)
+
+
+def _active(model: Model, sites: Sites) -> Array:
+    spec, tau, kinds = model.spec, sites.points.tau, dict(model.spec.constraints)
+
+    def is_limited(name: str) -> Array:
+        if sites.all_rows or name == STOP or (kinds[name] == "Path" and spec.free_start):
+            return np.ones(tau.shape, bool)
+        return tau > 0 if kinds[name] == "Path" else tau == model.when[spec.span(name).start]
+
+    return xp.stack([sites.weights > 0, sites.is_end, *map(is_limited, spec.rows.names)], axis=-1)
+
+
+def _switches(model: Model, variables: Array) -> Array:
+    """Every point has a copy of them, and all copies are the same."""
+    return variables[0, model.spec.variables - model.spec.switches :]
+
+
+def _inputs(model: Model, sites: Sites, variables: Array) -> Array:
+    spec, scale = model.spec, model.scale
+    x, u, theta = model.split(variables)
+    time, pace = model.segments.clock(
+        sites.points, model.duration(theta), _switches(model, variables)
+    )
+    states, design = spec.states.size, spec.design.size
+    parts = [
+        x[:, :states] * scale[:states],
+        model.applied(sites.points, u) * scale[spec.u],
+        theta[:, :design] * scale[spec.theta][:design],
+        time[:, None],
+        (pace * sites.weights)[:, None],
+    ]
+    return xp.concatenate(parts, axis=-1)
+
+
+def _output_scale(model: Model) -> Array:
+    return join([model.scale[model.spec.x], model.cost_scale, model.scale[model.spec.g]])
+
+
+def evaluate(
+    model: Model, sites: Sites, variables: Float[Array, "*points variables"]
+) -> Float[Array, "*points outputs"]:
+    sites, flat = _flat(sites), variables.reshape(-1, model.spec.variables)
+    values = model.kernel.values(_active(model, sites), _inputs(model, sites, flat))
+    return (values / _output_scale(model)).reshape(*variables.shape[:-1], -1)
+
+
+def columns(
+    model: Model, points: Point, variables: Array, all_rows: bool = False
+) -> Float[Array, "*points columns"]:
+    """The variables, and then the constraint rows."""
+    if not model.spec.rows.size:
+        return variables
+    rows = evaluate(model, Sites(points, 0.0, False, all_rows), variables)[..., model.spec.n + 1 :]
+    return xp.concatenate([variables, rows], axis=-1)
+
+
+class _Chain(NamedTuple):
+    """The derivative of the kernel's inputs by the variables, at each point."""
+
+    model: Model
+    factors: Array  # of the states, controls and design parameters
+    timing: Float[Array, "points 2 timings"]  # time and span, by the duration and the switches
+
+    @classmethod
+    def of(cls, model: Model, sites: Sites, variables: Array) -> "_Chain":
+        spec, segments, points = model.spec, model.segments, sites.points
+        first = spec.theta.start + spec.design.size
+        factors = model.scale[None, :first]
+        if segments.pins is not None:
+            held = padded(xp.asarray(segments.pins)[points.segment], spec.n, spec.design.size)
+            factors = factors * (held == 0)
+        weights = xp.stack([xp.ones_like(sites.weights), sites.weights], axis=-1)[..., None]
+        parts = [np.zeros((len(variables), 2, 0))]
+        if spec.free_time:
+            slope = segments.by_duration(points, _switches(model, variables))
+            parts.append(weights * slope[..., None] * model.scale[first])
+        if spec.switches:
+            slope = weights * segments.by_switches(points)
+            duration = xp.reshape(model.duration(variables[:, spec.theta]), (-1, 1, 1))
+            parts.append(slope * duration)
+        return cls(model, factors, xp.concatenate(parts, axis=-1))
+
+    def pulled(self, by_inputs: Array) -> Array:
+        """Derivatives by the inputs, along the last of three axes, as those by the variables."""
+        spec, timed = self.model.spec, self.timing.shape[-1] > 0
+        direct = by_inputs[..., :-2] if timed else by_inputs
+        if spec.integrals.size:
+            states = padded(direct[..., : spec.states.size], 0, spec.integrals.size)
+            direct = xp.concatenate([states, direct[..., spec.states.size :]], axis=-1)
+        direct = direct * self.factors[:, None]
+        if not timed:
+            return direct
+        timings = sum(by_inputs[..., i, None] * self.timing[:, None, i] for i in (-2, -1))
+        direct = xp.broadcast_to(direct, (*timings.shape[:2], direct.shape[-1]))  # type: ignore[attr-defined]
+        return xp.concatenate([direct, timings], axis=-1)
+
+
+def differentiate(
+    model: Model,
+    sites: Sites,
+    variables: Float[Array, "*points variables"],
+    prices: Float[Array, "*points outputs"] | None = None,
+) -> Derivatives:
+    """Without `prices`, the Hessian is zero."""
+    spec, shape, scale = model.spec, variables.shape[:-1], _output_scale(model)
+    sites, flat = _flat(sites), variables.reshape(-1, spec.variables)
+    prices = np.zeros((len(flat), len(scale))) if prices is None else prices
+    prices = prices.reshape(len(flat), -1) / scale
+    active, inputs = _active(model, sites), _inputs(model, sites, flat)
+    chain = _Chain.of(model, sites, flat)
+    moving = inputs.shape[1] - 2 * (not model.kernel.signature.timed)
+    directions = chain.pulled(xp.eye(moving)[None]).mT
+    directions = xp.broadcast_to(directions, (len(flat), spec.variables, moving))
+    values, slopes, bends = model.kernel.expansion(active, inputs, prices, directions)
+    hessian = chain.pulled(bends)
+    if spec.switches and spec.free_time:
+        # The clock is the duration times a share, so by one switch it is linear in the duration.
+        duration, first = spec.variables - spec.switches - 1, spec.variables - spec.switches
+        by_switch = vecmat(prices, slopes[:, first:].mT) / flat[:, duration, None]
+        corner = padded(by_switch, first, 0)[:, None] * np.eye(spec.variables)[duration, :, None]
+        hessian = hessian + corner + corner.mT
+    parts = values / scale, slopes.mT / scale[:, None], hessian
+    return Derivatives(*(part.reshape(*shape, *part.shape[1:]) for part in parts))

@@ -1,0 +1,194 @@
+"""The restoration phase: forget the cost, and look for a feasible path.
+
+As in Waechter and Biegler (2006), section 3.3, every equation may be violated here, the dynamics
+too, and the violation is minimised near the present path. The measure is the sum of squares, so
+the method is Levenberg-Marquardt's, on first derivatives. The variables keep within their bounds.
+A local minimum that is not zero shows that the problem is infeasible near this path.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from optctl._canonical.grid import MIX
+from optctl._canonical.model import Model
+from optctl._errors import Status
+from optctl._methods.interior import constants as c
+from optctl._methods.interior import program
+from optctl._methods.interior.judgement import OFF_SCALE, RESTORED, is_off_scale
+from optctl._methods.interior.program import Values
+from optctl._methods.interior.state import State
+from optctl._numerics import control, dense
+from optctl._numerics.arrays import Array, finite, first_true, largest, padded, select, xp
+from optctl._numerics.dense import matvec
+from optctl._numerics.radau import RADAU
+
+
+class _Linearised(NamedTuple):
+    """In each interval the unknowns are the steps of x and u at its three points, of x at its
+    left edge, and of theta. A last unknown is fixed at 1, and carries the constant terms."""
+
+    lift: Float[np.ndarray, "3 variables unknowns"]
+    link: Float[np.ndarray, "carried unknowns"]  # to the next interval's last unknowns
+    defects: Float[Array, "intervals 3*n unknowns"]  # weighted
+    rows: Float[Array, "intervals 3 rows unknowns"]
+
+
+def _duration(model: Model, variables: Array) -> Array:
+    spec = model.spec
+    return variables[0, 2, spec.theta.start + spec.design.size] if spec.free_time else xp.ones(())
+
+
+def _with_rate_weights(model: Model, state: State, jacobian: Array) -> State:
+    """Weight each equation by its largest term, once, so that the squares can only fall."""
+    terms = xp.sum(largest(jacobian[:, :, : model.spec.n], 3), axis=(0, 1))
+    chosen = 1 / xp.clip(terms / c.USUAL_RATE, 1, c.MOST_RATE)
+    return state._replace(rate_weights=xp.where(state.rate_weights > 0, state.rate_weights, chosen))
+
+
+def _defect_weights(state: State) -> Array:
+    """With these the sum of squares is an integral of squared errors in the rates."""
+    spans = state.grid.weights[..., None]
+    return xp.where(spans > 0, state.rate_weights / xp.sqrt(xp.where(spans > 0, spans, 1)), 0)
+
+
+def _linearised(model: Model, state: State, values: Values, jacobian: Array) -> _Linearised:
+    spec, n, own = model.spec, model.spec.n, model.spec.theta.start
+    unit = np.eye(3 * own + n + spec.p + 1)
+    theta, left = unit[3 * own + n : -1], unit[3 * own : 3 * own + n]
+    lift = np.concatenate([unit[: 3 * own].reshape(3, own, -1), np.stack([theta] * 3)], axis=1)
+    at_points = lift.copy()
+    at_points[:, spec.u] = np.tensordot(MIX, lift[:, spec.u], 1)
+    outputs = jacobian @ at_points
+    slopes = np.tensordot(RADAU.slopes[:, 1:], lift[:, spec.x] - left, 1)
+    constant = unit[-1]
+    if spec.free_time:
+        constant = constant - theta[spec.design.size] / (
+            2 * _duration(model, state.iterate.variables)
+        )
+    defects = outputs[:, :, :n] - slopes + values.defects[..., None] * constant
+    defects = (defects * _defect_weights(state)[..., None]).reshape(len(jacobian), 3 * n, -1)
+    link = np.vstack([lift[2, spec.x], theta, unit[-1:]])
+    return _Linearised(lift, link, defects, outputs[:, :, n + 1 :])
+
+
+def _row_weights(model: Model, state: State) -> Array:
+    return c.ROW_WEIGHT * xp.max(state.constraints.weight, axis=0)[..., model.spec.g]
+
+
+def _misses(model: Model, state: State, rows: Array) -> Array:
+    return rows - xp.clip(rows, *state.grid.limits[..., model.spec.g])
+
+
+def _squares(model: Model, state: State, values: Values) -> Array:
+    """The integral is over real time, or a shorter duration would seem the more feasible."""
+    shrunk = _duration(model, state.iterate.variables) / _duration(model, values.columns)
+    misses = _misses(model, state, values.columns[..., model.spec.g])
+    of_rows = xp.sum(_row_weights(model, state) * misses**2)
+    return shrunk * xp.sum((values.defects * _defect_weights(state)) ** 2) + of_rows
+
+
+def _least_squares(linear: _Linearised, springs: Array, targets: Array) -> Array:
+    """The unknowns that minimise the defects, with a spring from each column to its target."""
+    count, size = len(springs), linear.link.shape[1]
+    own, lift = size - len(linear.link), xp.broadcast_to(linear.lift, (count, *linear.lift.shape))
+    columns = xp.concatenate([lift, linear.rows], axis=2) - padded(targets[..., None], size - 1, 0)
+    columns = (xp.sqrt(springs)[..., None] * columns).reshape(count, -1, size)
+    residuals = xp.concatenate([linear.defects, columns], axis=1)
+    links = xp.broadcast_to(linear.link, (count, *linear.link.shape))
+    stages = dense.riccati(residuals.mT @ residuals, links, own)
+    # Nothing reads the left edge of the leading interval, so it needs a curvature of its own.
+    n = linear.defects.shape[1] // 3
+    to_go = stages[0, own:, own:] + np.diag(np.arange(size - own) < n)
+    first = xp.append(-dense.eliminate(to_go, size - own - 1)[:-1, -1], 1.0)
+    gain = stages[:, :own, own:]
+    closed_loop = linear.link[:, own:] - linear.link[:, :own] @ gain
+    carried = dense.recurrence(closed_loop, xp.zeros((count, size - own)), first)[:-1]
+    return xp.concatenate([-matvec(gain, carried), carried], axis=1)
+
+
+def _direction(
+    model: Model, state: State, values: Values, linear: _Linearised
+) -> tuple[Array, ...]:
+    """The damped step, the squares that it predicts, and the force on each limit.
+
+    Each pass ties the columns that the last one took past a limit to that limit, and solves again.
+    """
+    spec, variables = model.spec, state.iterate.variables
+    lo, hi = state.grid.limits - values.columns
+    is_variable = np.arange(spec.columns) < spec.variables
+    # A variable may go most of the way to a bound, and no further.
+    reach = xp.where(is_variable & (lo < hi), c.RESTORATION_REACH, 1)
+    lo, hi = xp.where(lo < 0, reach * lo, lo), xp.where(hi > 0, reach * hi, hi)
+    spans = state.grid.weights[..., None] + c.LEAST_WEIGHT / len(variables)
+    damping = state.shift * spans / xp.maximum(1, largest(variables, (0, 1))) ** 2
+    firm = xp.concatenate([c.FIRM * (1 + damping), _row_weights(model, state)], axis=-1)
+    damping = padded(damping, 0, spec.rows.size)
+
+    def solve(carry: tuple) -> tuple:
+        count, tied, targets = carry[:3]
+        unknowns = _least_squares(linear, xp.where(tied, firm, damping), targets)
+        moved = matvec(linear.lift.reshape(3 * spec.variables, -1)[None], unknowns)
+        rows = matvec(linear.rows, unknowns[:, None])
+        moved = xp.concatenate([moved.reshape(variables.shape), rows], axis=-1)
+        crossed = ~tied & ((moved < lo) | (moved > hi))
+        targets = xp.where(crossed, xp.clip(moved, lo, hi), targets)
+        return count + 1, tied | crossed, targets, unknowns, moved, xp.any(crossed)
+
+    nothing, outside = xp.zeros(lo.shape), (lo >= hi) | (lo > 0) | (hi < 0)
+    unknowns = xp.zeros((len(lo), linear.link.shape[1]))
+    first = 0, outside, xp.clip(nothing, lo, hi), unknowns, nothing, xp.asarray(True)
+    going = lambda carry: carry[-1] & (carry[0] < c.RESTORATION_PASSES)
+    _, tied, targets, unknowns, moved, _ = control.while_loop(going, solve, first)
+    misses = _misses(model, state, (values.columns + moved)[..., spec.g])
+    squares = xp.sum(matvec(linear.defects, unknowns) ** 2) + xp.sum(firm[..., spec.g] * misses**2)
+    forces = xp.sum(xp.where(tied, firm * xp.abs(moved - targets), 0), axis=(0, 1))
+    step = xp.clip(moved, lo, hi)[..., : spec.variables]
+    return program.tied(model, step), squares, forces
+
+
+def step(model: Model, state: State, tol: Array, may_move: Array) -> tuple[State, Array]:
+    """The state's `shift` is the damping, and its `least_error` the squares at the last progress."""
+    variables = state.iterate.variables
+    values, jacobian = program.linearise(model, state.grid, variables)
+    state = _with_rate_weights(model, state, jacobian)
+    violation, squares = (
+        program.violation(state.constraints, values),
+        _squares(model, state, values),
+    )
+    change, predicted, forces = _direction(
+        model, state, values, _linearised(model, state, values, jacobian)
+    )
+    trial = program.evaluate(model, state.grid, variables + change)
+    gain = finite(squares - _squares(model, state, trial) + 0 * trial.cost, -np.inf)
+    ratio = gain / xp.maximum(squares - predicted, c.LEAST_PROMISE * squares)
+    factor = xp.where(ratio > c.GOOD_RATIO, 1 / c.DAMPING_FACTOR, 1)
+    factor = xp.where(
+        ratio > c.POOR_RATIO, factor, c.DAMPING_FACTOR ** xp.where(gain > 0, 0.5, 1.5)
+    )
+
+    progress = squares < c.RESTORATION_PROGRESS * state.least_error
+    idle = xp.where(progress, 0, state.idle_steps + 1)
+    promise = finite(xp.abs(squares - predicted) / squares)
+    is_least = promise <= c.LEAST_PROMISE
+    is_least = is_least & (state.shift <= squares) & (violation > c.CLEAR_VIOLATION)
+    is_spent = idle > c.RESTORATION_PATIENCE
+    status = first_true(
+        (~xp.isfinite(squares + values.cost + largest(jacobian)), Status.NOT_FINITE),
+        (violation <= xp.maximum(c.RESTORED_VIOLATION, tol), RESTORED),
+        (is_off_scale(model, state, 1 + violation), OFF_SCALE),
+        (is_least | (is_spent & (violation > c.CLEAR_VIOLATION)), Status.INFEASIBLE),
+        (is_spent, RESTORED),
+        otherwise=Status.RUNNING,
+    )
+    moves = (gain > 0) & (status == Status.RUNNING) & may_move
+    record = xp.sum(values.costs) * model.cost_scale, violation, promise, 0, moves, state.shift, 1
+    return state._replace(
+        iterate=state.iterate._replace(variables=select(moves, variables + change, variables)),
+        shift=xp.maximum(state.shift * factor, c.LEAST_DAMPING),
+        least_error=xp.where(progress, squares, state.least_error),
+        idle_steps=idle,
+        forces=forces,
+        status=status,
+    ), xp.stack([xp.asarray(entry, violation.dtype) for entry in record])

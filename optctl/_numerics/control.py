@@ -1,0 +1,67 @@
+"""Loops and branches that Python runs in an eager call, and that JAX stages in a trace."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike
+
+from optctl._jax import is_eager
+from optctl._numerics.arrays import Array
+
+T, U = TypeVar("T"), TypeVar("U")
+
+
+def cond(condition: ArrayLike, chosen: Callable[[], T], other: Callable[[], T]) -> T:
+    if is_eager():
+        return chosen() if condition else other()
+    return lax.cond(condition, chosen, other)
+
+
+def while_loop(going: Callable[[T], ArrayLike], body: Callable[[T], T], carry: T) -> T:
+    if not is_eager():
+        return lax.while_loop(going, body, carry)
+    while going(carry):
+        carry = body(carry)
+    return carry
+
+
+def repeat(count: int, body: Callable[[Array, T], T], carry: T) -> T:
+    if not is_eager():
+        return lax.fori_loop(0, count, body, carry)
+    for index in range(count):
+        carry = body(np.asarray(index), carry)
+    return carry
+
+
+def scan(
+    body: Callable[..., tuple[T, Array]], carry: T, *rows: Array, reverse: bool = False
+) -> tuple[T, Array]:
+    """`body(carry, *row)` gives the next carry, and an array that is stacked."""
+    if not is_eager():
+        return lax.scan(lambda carry, row: body(carry, *row), carry, rows, reverse=reverse)
+    way, outputs = slice(None, None, -1 if reverse else 1), []
+    for row in zip(*(each[way] for each in rows), strict=True):
+        carry, output = body(carry, *row)
+        outputs.append(output)
+    return carry, np.array(outputs[way])
+
+
+def with_placeholder(fn: Callable[[T], U], example: T) -> tuple[Callable[[T], U], U]:
+    """`fn`, and a stand-in for its result, for a loop to carry until it has called `fn` once."""
+    if is_eager():
+        return fn, None  # type: ignore[return-value]
+    traced_once = jax.jit(fn, inline=True)
+    return traced_once, jax.tree.map(jnp.zeros_like, jax.eval_shape(traced_once, example))
+
+
+def with_row(table: Array, row: Array, index: Array) -> Array:
+    """The table with one row replaced; the last, if the index is past the end."""
+    if not is_eager():
+        return lax.dynamic_update_index_in_dim(table, row, index, 0)
+    table = np.array(table)
+    table[min(int(index), len(table) - 1)] = row
+    return table

@@ -1,0 +1,119 @@
+"""The iterations on one mesh: scale, begin, iterate, and if need be rescale or start again.
+
+This is written once. `Stages` says what runs the method's own steps.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import PyTree
+
+from optctl._canonical.model import Model, Scales
+from optctl._canonical.scaling import scales_of
+from optctl._canonical.trajectory import Start
+from optctl._errors import Status
+from optctl._methods.base import Loop, Method, Report, blank_history, iterate, new_loop
+from optctl._methods.interior.method import InteriorPoint, Restoration
+from optctl._numerics import control
+from optctl._numerics.arrays import Array, select, strongly_typed, xp
+from optctl._numerics.trees import Boxed
+from optctl._solve import recovery
+from optctl._solve.recovery import Plan, Retries
+
+
+class Inputs(NamedTuple):
+    """All that a solve on one mesh takes, as one pytree of arrays."""
+
+    method: Boxed
+    model: Model  # with unit scales
+    start: Start
+    tol: Array
+    max_steps: Array
+    persists: Array  # whether a failure is followed by other starts
+
+
+def begin(method: Boxed, model: Model, start: Start, tol: Array) -> PyTree:
+    return strongly_typed(method.open().begin(model, start, tol))
+
+
+def advance(
+    method: Boxed, model: Model, loop: Loop, tol: Array, max_steps: Array, pause_at: Array
+) -> Loop:
+    opened: Method = method.open()
+    step = lambda state, may_move: opened.step(model, state, tol, may_move)
+    return iterate(step, loop, max_steps, pause_at)
+
+
+def report(method: Boxed, model: Model, state: PyTree) -> Report:
+    return method.open().report(model, state)
+
+
+class Stages(NamedTuple):
+    """The functions above, or compiled or watched forms of them."""
+
+    begin: Callable[..., PyTree] = begin
+    advance: Callable[..., Loop] = advance
+    report: Callable[..., Report] = report
+
+
+class Attempt(NamedTuple):
+    scales: Scales
+    loop: Loop
+    report: Report
+
+
+def _in_phase(
+    run: Callable[[Boxed, Loop], Loop], method: Boxed, loop: Loop, restores: Array
+) -> Loop:
+    """Under `vmap` a branch runs both sides, so the loop that is not wanted is told it has ended."""
+
+    def only_if(wanted: Array) -> Loop:
+        status = xp.where(wanted, loop.state.status, Status.SUCCESS).astype(np.int32)
+        return loop._replace(state=loop.state._replace(status=status))
+
+    restore = lambda: run(Boxed.of(Restoration()), only_if(restores))
+    return control.cond(restores, restore, lambda: run(method, only_if(~restores)))
+
+
+def converge(inputs: Inputs, rows: int, stages: Stages) -> tuple[Attempt, Retries]:
+    """`rows` is the length of the history. After all attempts fail, the first failure stands."""
+    boxed, model, start, tol, max_steps, persists = inputs
+    method = boxed.open()
+    recovers = isinstance(method, InteriorPoint)
+
+    def attempt(plan: Plan) -> Attempt:
+        scales = scales_of(model, plan.start)
+        scaled = model.scaled(scales)
+        state = stages.begin(
+            boxed, scaled, plan.start._replace(path=plan.start.path.scaled(scaled)), tol
+        )
+        state = recovery.prepared(scaled, state, plan) if recovers else state
+        loop = new_loop(state, model.is_valid(), 1, 1)._replace(
+            steps=plan.steps, history=plan.history
+        )
+        run = lambda method, loop: stages.advance(
+            method, scaled, loop, tol, max_steps, max_steps + 1
+        )
+        loop = run(boxed, loop) if not recovers else _in_phase(run, boxed, loop, plan.restores)
+        return strongly_typed(Attempt(scales, loop, stages.report(boxed, scaled, loop.state)))
+
+    plan = strongly_typed(Plan.first(start, blank_history(rows, len(method.records))))
+    if not recovers:
+        return attempt(plan), plan.retries
+    attempt, nothing = control.with_placeholder(attempt, plan)
+
+    def again(carry: tuple[Plan, Attempt]) -> tuple[Plan, Attempt]:
+        plan, kept = carry
+        latest = attempt(plan)
+        scaled = model.scaled(latest.scales)
+        # A low step limit asks for the iterate that it stops at.
+        is_cut = (latest.loop.state.status == Status.STEP_LIMIT) & (max_steps < method.max_steps)
+        path = latest.report.path.unscaled(scaled)
+        following, keep = recovery.next_plan(
+            scaled, start, plan, latest.loop, path, tol, persists & ~is_cut
+        )
+        return strongly_typed(following), select(keep, latest, kept)
+
+    plan, kept = control.while_loop(lambda carry: carry[0].going, again, (plan, nothing))
+    return kept, plan.retries

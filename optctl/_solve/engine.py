@@ -1,0 +1,121 @@
+"""What runs an eager solve: NumPy at first, and XLA once that pays.
+
+Compiling the default method takes seconds, and NumPy needs a few milliseconds an iteration. So a
+ledger counts the work that NumPy has done for each model, and compiles when that nears the cost of
+compiling. No number of solves then takes more than about twice the better choice. The count is of
+iterations and sizes, and never of seconds, so that a program always takes the same course.
+"""
+
+import functools
+import time
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+
+from optctl._canonical.model import Model
+from optctl._errors import Status
+from optctl._methods.base import Loop, is_free_form
+from optctl._methods.interior.method import InteriorPoint
+from optctl._numerics.arrays import Array, to_host
+from optctl._numerics.compiling import KEPT_SOLVERS, compiled
+from optctl._numerics.trees import Boxed
+from optctl._solve import attempts
+from optctl._solve.attempts import Inputs, Stages
+from optctl._solve.run import Answer, run, run_compiled
+
+# The unit of work is about a millisecond of NumPy's time beyond XLA's.
+_WORK_PER_ITERATION, _WORK_PER_INTERVAL, _WORK_PER_ENTRY = 3.0, 0.06, 4e-4
+_ITERATIONS_BESIDE = 4  # what scaling and the error estimate are worth
+_WORK_OF_COMPILING = 3000.0
+_LIKELY_ITERATIONS = 6  # a solve so large that these outweigh compiling is compiled at once
+# Intervals times the cube of the variables, below which a compiled solve needs no pause for Ctrl-C.
+_BRIEF = 1e6
+_SECONDS_BETWEEN_PAUSES = 0.25
+
+Watch = Callable[[Loop], None]
+
+
+@dataclass
+class Account:
+    """The work that NumPy has done for one model, on a mesh that is given or one that it refines."""
+
+    entries: int  # of the derivatives at a point
+    work: float = 0.0
+
+    def _work(self, iterations: int, intervals: int) -> float:
+        per_interval = _WORK_PER_INTERVAL + _WORK_PER_ENTRY * self.entries
+        return (iterations + _ITERATIONS_BESIDE) * (_WORK_PER_ITERATION + intervals * per_interval)
+
+    def charge(self, answer: Answer) -> None:
+        work = self._work(int(answer.result.iterations), len(answer.result.t) - 1)
+        self.work += work * int(answer.retries.tried.sum())
+
+    def is_due(self) -> bool:
+        return self.work >= _WORK_OF_COMPILING
+
+    def is_too_large(self, intervals: int) -> bool:
+        return self._work(_LIKELY_ITERATIONS, intervals) >= _WORK_OF_COMPILING
+
+
+@functools.lru_cache(KEPT_SOLVERS)
+def _ledger(signature: Hashable, entries: int) -> Account:
+    return Account(entries)
+
+
+def account_of(model: Model, intervals: int | None) -> Account:
+    leaves, structure = jax.tree.flatten(model)
+    signature = structure, tuple(leaf.shape for leaf in leaves), intervals
+    return _ledger(signature, model.spec.variables * model.spec.columns)
+
+
+def _on_host(fn: Callable) -> Callable:
+    return lambda *args: to_host(fn(*args))
+
+
+_begin, _report = (_on_host(compiled(level=0)(fn)) for fn in (attempts.begin, attempts.report))
+_advance = _on_host(compiled(level=1)(attempts.advance))
+
+
+def _paused(advance: Callable[..., Loop], watch: Watch | None) -> Callable[..., Loop]:
+    """Pause the loop now and then, so that Ctrl-C and `watch` get their turn."""
+
+    def in_strides(
+        method: Boxed, model: Model, loop: Loop, tol: Array, max_steps: Array, _: Array
+    ) -> Loop:
+        stride = 1
+        while loop.state.status == Status.RUNNING:
+            began = time.perf_counter()
+            try:
+                loop = advance(method, model, loop, tol, max_steps, np.int32(loop.steps + stride))
+                if watch:
+                    watch(loop)
+            except KeyboardInterrupt:
+                # Only a search over a basis can be resumed from its iterate.
+                if is_free_form(method.open()) or not loop.steps:
+                    raise
+                loop = loop._replace(state=loop.state._replace(status=np.int32(Status.INTERRUPTED)))
+            pace = (time.perf_counter() - began) / stride
+            stride = 1 if watch else int(np.clip(_SECONDS_BETWEEN_PAUSES / pace, 1, 8 * stride))
+        return loop
+
+    return in_strides
+
+
+def run_eagerly(
+    inputs: Inputs, rows: int, account: Account | None, watch: Watch | None = None
+) -> Answer:
+    """With an `account` to charge, NumPy runs the default method, unless the mesh is very large."""
+    intervals = len(inputs.start.path.spent)
+    with np.errstate(all="ignore"):
+        if not isinstance(inputs.method.open(), InteriorPoint):
+            return run(to_host(inputs), rows, Stages(_begin, _paused(_advance, watch), _report))
+        if account and not account.is_too_large(intervals):
+            advance = _paused(attempts.advance, watch) if watch else attempts.advance
+            answer = run(to_host(inputs), rows, Stages(advance=advance))
+            account.charge(answer)
+            return answer
+        if not watch and intervals * (inputs.model.spec.variables + 6) ** 3 < _BRIEF:
+            return run_compiled(inputs, rows)
+        return run(to_host(inputs), rows, Stages(advance=_paused(_advance, watch)))

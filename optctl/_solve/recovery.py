@@ -1,0 +1,214 @@
+"""What the default method does when it stops short: revise the scales, or try another start.
+
+A failure may be only local, or come of scales that the guess misled. All of this is arithmetic on
+arrays, so that `jit` and batches recover just as an eager solve does.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool
+
+from optctl._canonical.model import Model
+from optctl._canonical.trajectory import SOLVED_GAP, Start, Trajectory
+from optctl._errors import Status
+from optctl._methods.base import Loop
+from optctl._methods.interior.constants import FIRST_DAMPING
+from optctl._methods.interior.judgement import OFF_SCALE, RESTORED, STUCK, shrink_below
+from optctl._methods.interior.state import State
+from optctl._numerics import control
+from optctl._numerics.arrays import Array, join, largest, padded, real, select, xp
+from optctl._numerics.curve import Curve, spread
+from optctl._solve.angles import unwound
+from optctl._solve.rollout import rolled_out
+
+# Each revision gains at least a factor of 30, so these cover a guess that is off by many orders.
+MAX_RESCALINGS = 8
+MAX_RESTORATIONS = 5
+# From a feasible path the barrier starts lower, and the violation may rise only so far: at first
+# to this, and after each further restoration to this share of what it was.
+_RESTORED_GAP, _RESTORED_CEILING, _CEILING_FALL = 1e-2, 1.0, 0.3
+_RESCALED_GAP = 1e-4  # new scales may show that the barrier was lowered too soon
+_WILD_SIZE, _WILD_VIOLATION = 100.0, 300.0  # restoration would take long from such a guess
+
+
+class Retry(NamedTuple):
+    name: str
+    restores: bool = True  # whether it seeks a feasible path before it looks at the cost
+    stretch: float = 1.0  # of the duration
+    nudge: float = 0.0  # the size of a smooth bump in each state and control, by their scales
+    rolls_out: bool = False  # whether its states are those that the guessed controls give
+    plain: bool = False  # whether it sets the user's guess aside
+
+
+RETRIES = (
+    Retry("the guess"),
+    Retry("the same path without its multipliers", restores=False),
+    Retry("straight lines between the ends", restores=False, plain=True),
+    Retry("a rollout of the guessed controls", restores=False, rolls_out=True),
+    Retry("the guess, made feasible first"),
+    Retry("a duration 4 times as long", stretch=4.0),
+    Retry("a duration 20 times as long", stretch=20.0),
+    Retry("a nudged guess", restores=False, nudge=0.1),
+)
+_RESTORES, _STRETCH, _NUDGE, _ROLLS_OUT, _PLAIN = map(
+    np.array, list(zip(*RETRIES, strict=True))[1:]
+)
+
+
+class Retries(NamedTuple):
+    tried: Bool[Array, " retries"]
+    cause: Array  # the status of the first failure
+    wild: Array  # whether the guess was so far off that the other starts set it aside
+
+    def note(self, succeeded: bool) -> list[str]:
+        names = [retry.name for retry, tried in zip(RETRIES, self.tried, strict=True) if tried][1:]
+        if not names:
+            return []
+        if succeeded:
+            cause = Status(int(self.cause)).name
+            return [f"The guess ended as {cause}, so it started again from {names[-1]}."]
+        return [f"It also tried other starts, in vain: {', '.join(names)}."]
+
+
+class Plan(NamedTuple):
+    """The next attempt. One that only revises the scales goes on with the count and the history."""
+
+    start: Start
+    retry: Array
+    restores: Array
+    rescalings: Array
+    restorations: Array
+    steps: Array
+    history: Array
+    retries: Retries
+    going: Array
+
+    @classmethod
+    def first(cls, start: Start, history: Array) -> "Plan":
+        zero, no = xp.zeros((), np.int32), xp.asarray(False)
+        retries = Retries(xp.arange(len(RETRIES)) == 0, zero + int(Status.RUNNING), no)
+        return cls(start, zero, no, zero, zero, zero, history, retries, ~no)
+
+
+def prepared(model: Model, state: State, plan: Plan) -> State:
+    ceiling = _RESTORED_CEILING * _CEILING_FALL ** (plan.restorations - 1.0)
+    return state._replace(
+        revisable=plan.rescalings < MAX_RESCALINGS,
+        shrink_below=shrink_below(model, state, plan.start.warm | (plan.rescalings > 0)),
+        ceiling=xp.where(plan.restorations > 0, ceiling, state.ceiling),
+        shift=xp.where(plan.restores, FIRST_DAMPING, state.shift),
+    )
+
+
+def _plain(model: Model, start: Start) -> Start:
+    """The guess that the statement implies, on the same mesh and with the same duration."""
+    spec, path, (ends, u, design, _) = model.spec, start.path, model.defaults
+    first, last = padded(ends, 0, spec.integrals.size)
+    x = first + spread(path.edges, np.linspace(0, 1, 4))[..., None] * (last - first)
+    theta = join([design, path.theta[spec.design.size :]])
+    u = Curve(path.edges, xp.broadcast_to(u, path.u.coefficients.shape))
+    return start._replace(path=path._replace(x=Curve(path.edges, x), u=u, theta=theta))
+
+
+def _is_wild(model: Model, guess: Start, plain: Start, loop: Loop) -> Array:
+    """Whether a guess is far from obeying the dynamics, or dwarfs the ends that are given."""
+    guessed, given = (largest(each.path.x.coefficients, (0, 1)) for each in (guess, plain))
+    dwarfs = xp.any((given > 0) & (guessed > _WILD_SIZE * given))
+    return ~guess.warm & (dwarfs | (loop.history[0, 1] > _WILD_VIOLATION))
+
+
+def _varied(model: Model, start: Start, retry: Array) -> Start:
+    """The start with the duration and the bumps of a retry."""
+    spec, path, random = model.spec, start.path, np.random.default_rng(0)
+
+    def bumped(curve: Curve, sizes: Array, offset: float) -> Curve:
+        angle = np.pi * spread(curve.edges, np.linspace(0, 1, curve.degree + 1))[..., None]
+        a, b, c = random.normal(size=(3, len(sizes)))
+        bump = offset * a + b * xp.sin(angle) + c * xp.sin(2 * angle) / 2
+        return Curve(curve.edges, curve.coefficients + xp.asarray(_NUDGE)[retry] * sizes * bump)
+
+    theta = path.theta
+    if spec.free_time:
+        most = model.limits.first[1, spec.variables - 1]
+        longer = xp.minimum(theta[-1] * xp.asarray(_STRETCH)[retry], most)
+        theta = xp.where(np.arange(spec.p) == spec.p - 1, longer, theta)
+    x, u = bumped(path.x, model.scale[spec.x], 0), bumped(path.u, model.scale[spec.u], 1)
+    return start._replace(path=path._replace(x=x, u=u, theta=theta))
+
+
+def final_status(status: Array) -> Array:
+    return xp.where(status < Status.RUNNING, Status.STALLED, status).astype(np.int32)
+
+
+def _is_worth_retrying(status: Array, loop: Loop, tol: Array) -> Array:
+    """A stall at a feasible path is a kink or round-off, which another start would meet too."""
+    violation = loop.history[xp.minimum(loop.steps, len(loop.history)) - 1, 1]
+    stopped = (status == Status.STALLED) | (status == Status.STEP_LIMIT)
+    local = np.array([Status.INFEASIBLE, Status.NOT_FINITE, Status.NOT_A_MINIMUM])
+    return (stopped & ~(violation <= tol**0.5)) | xp.any(status == local)
+
+
+def next_plan(
+    model: Model,
+    guess: Start,
+    plan: Plan,
+    loop: Loop,
+    path: Trajectory,
+    tol: Array,
+    persists: Array,
+) -> tuple[Plan, Array]:
+    """After an attempt that ended at `path`; and whether that is the one to report so far."""
+    status, index = loop.state.status, np.arange(len(RETRIES))
+    path, wound = unwound(model, path)
+    unwinds = wound & (status == Status.SUCCESS) & (plan.rescalings < MAX_RESCALINGS)
+    revises, restored = (status == OFF_SCALE) | unwinds, status == RESTORED
+    plain = _plain(model, guess)
+    is_wild = (plan.retry == 0) & _is_wild(model, guess, plain, loop)
+    sticks = (status == STUCK) & (plan.restorations < MAX_RESTORATIONS) & ~is_wild
+    continues, is_first = revises | restored | sticks, plan.retry == 0
+    status = final_status(status)
+    cause = xp.where(is_first, status, plan.retries.cause)
+    is_saddle, is_finite = cause == Status.NOT_A_MINIMUM, cause != Status.NOT_FINITE
+    differs = [
+        xp.any(a.coefficients != b.coefficients)
+        for a, b in zip(plain.path[:2], guess.path[:2], strict=True)
+    ]
+    applies = (index > plan.retry) & ((index != 1) | guess.warm) & (~is_saddle | (_NUDGE > 0))
+    applies = applies & (is_finite | ~_RESTORES) & ((_STRETCH == 1) | model.spec.free_time)
+    applies = applies & (~_PLAIN | (~guess.warm & (differs[0] | differs[1])))
+    retries = ~continues & (status != Status.SUCCESS) & xp.any(applies) & persists
+    retries = retries & (~is_first | _is_worth_retrying(status, loop, tol))
+    retry = xp.where(retries, xp.argmax(applies), plan.retry).astype(np.int32)
+    restores = sticks | (revises & plan.restores) | (retries & xp.asarray(_RESTORES)[retry])
+
+    reached = guess._replace(path=path).cold(xp.where(restores, SOLVED_GAP, _RESTORED_GAP))
+    gap = xp.maximum(loop.state.mu, _RESCALED_GAP)
+    reached = select(
+        revises & ~restores, reached._replace(path=path, warm=~reached.warm, gap=gap), reached
+    )
+    sets_aside = xp.asarray(_PLAIN)[retry] | (plan.retries.wild | is_wild)
+    fresh = _varied(model, select(sets_aside, plain, guess).cold(), retry)
+    fresh = control.cond(
+        retries & xp.asarray(_ROLLS_OUT)[retry], lambda: rolled_out(model, fresh), lambda: fresh
+    )
+    following = Plan(
+        start=select(continues, reached, fresh),
+        retry=retry,
+        restores=restores,
+        rescalings=xp.where(retries, 0, plan.rescalings + revises).astype(np.int32),
+        restorations=xp.where(retries, 0, plan.restorations + restored).astype(np.int32),
+        # The iterate at which it stopped is judged again, and takes the same row.
+        steps=xp.where(continues, loop.steps - ~sticks, 0).astype(np.int32),
+        history=xp.where(continues, loop.history, np.nan).astype(real()),
+        retries=Retries(plan.retries.tried | (index == retry), cause, plan.retries.wild | is_wild),
+        going=continues | retries,
+    )
+    # A feasible path, though it is no optimum, disproves a verdict of infeasible.
+    disproves = (
+        (cause == Status.INFEASIBLE)
+        & (plan.restorations > 0)
+        & ~continues
+        & (status != Status.INFEASIBLE)
+    )
+    return following, is_first | (status == Status.SUCCESS) | disproves
