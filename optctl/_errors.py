@@ -1,7 +1,6 @@
 """What the package raises, warns and reports."""
 
 from enum import IntEnum
-from typing import Any
 
 
 class ProblemError(ValueError):
@@ -11,7 +10,7 @@ class ProblemError(ValueError):
 class SolveError(RuntimeError):
     """A solve with `throw=True` failed. `solution` holds its last iterate."""
 
-    def __init__(self, message: str, solution: Any = None) -> None:
+    def __init__(self, message: str, solution: object = None) -> None:
         super().__init__(message)
         self.solution = solution
 

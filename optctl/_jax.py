@@ -10,7 +10,9 @@ import jax
 from jax.extend import backend, core
 from jax.interpreters import ad, partial_eval
 
-Jaxpr, Literal, Tracer = core.Jaxpr, core.Literal, jax.core.Tracer
+Jaxpr = core.Jaxpr
+Literal = core.Literal
+Tracer = jax.core.Tracer
 evaluate_jaxpr, trace_state = jax.core.eval_jaxpr, core.get_opaque_trace_state
 
 with jax.core.eval_context():

@@ -52,11 +52,15 @@ def test_the_api_page_has_every_name_and_every_link_leads_somewhere():
             assert (page.parent / link).exists(), f"{page.name} links to {link}"
 
 
-def test_the_command_prints_the_iterations_and_the_answer(capsys):
-    assert main(["noise_valley"]) == 0
+def test_the_command_prints_a_few_lines_and_the_iterations_only_when_asked(capsys, tmp_path):
+    assert main(["noise_valley", "--figures", str(tmp_path)]) == 0
     printed = capsys.readouterr().out
-    assert "optimality" in printed
+    assert len(printed.splitlines()) == 6
     assert "85.4075" in printed
+    assert "verified  yes" in printed
+    assert str(next(tmp_path.glob("*.png"))) in printed
+    assert main(["noise_valley", "--verbose", "--figures", str(tmp_path)]) == 0
+    assert "optimality" in capsys.readouterr().out
 
 
 @pytest.mark.slow

@@ -1,11 +1,12 @@
 """What the second variation gives the user: conjugate points, and a feedback law."""
 
 import warnings
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from optctl._analysis import second_variation
 from optctl._analysis.placing import placed
@@ -46,11 +47,11 @@ class Feedback(Law):
     # `jit` must be able to hash the function that it is given.
     __hash__, __eq__ = object.__hash__, object.__eq__  # type: ignore[assignment]
 
-    def gain(self, t: Any) -> Array:
+    def gain(self, t: ArrayLike) -> Array:
         """The derivative of the flat control by the flat state: (controls, states)."""
         return _gains(self, as_real(t))
 
-    def __call__(self, t: Any, x: Any) -> Any:
+    def __call__(self, t: ArrayLike, x: PyTree) -> PyTree:
         spec = self.nominal._result.spec
         return spec.controls.unpack(_control(self, as_real(t), as_real(spec.states.pack(x))))
 

@@ -38,7 +38,7 @@ def placed(problem: Problem, solution: object, caller: str) -> tuple[Model, Traj
     duration = float(solution.tf - solution.t[0])
     model = with_knots(model, as_real(duration))[0]
 
-    def by_label(values: Array, kind: str, otherwise: float = 0.0) -> np.ndarray:
+    def by_label(values: Array, kind: str, otherwise: float = 0.0) -> Array:
         mine, known = (
             each.keys[getattr(each, kind)] if kind else each.keys for each in (spec, theirs)
         )

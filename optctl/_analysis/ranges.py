@@ -1,7 +1,5 @@
 """Finding where a path reads a table outside its data."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,12 +18,11 @@ _NODES = np.array([0, 0.5, 1.0])
 
 def excursions(problem: Problem, model: Model, path: Trajectory) -> list[str]:
     """A sentence for each table axis whose range the path leaves."""
-    along = [problem.dynamics, problem.running_cost]
+    along: list = [problem.dynamics, problem.running_cost]
     along += [item.fn for item in problem.constraints if isinstance(item, Path | Integral)]
     labels: list[str] = []
-    model = jax.device_put(model)
 
-    def lookups(point: Point, x: Array, u: Array) -> list[Any]:
+    def lookups(point: Point, x: Array, u: Array) -> list[Array]:
         args = model.arguments(point, x, u, jnp.asarray(path.theta))
         with recorded_lookups() as seen:
             for fn in filter(None, along):
@@ -38,7 +35,9 @@ def excursions(problem: Problem, model: Model, path: Trajectory) -> list[str]:
 
     tau = spread(path.edges, _NODES).ravel()
     flat = (curve.at(_NODES).reshape(len(tau), -1) for curve in (path.x, path.u))
-    found = jax.jit(jax.vmap(lambda tau, x, u: lookups(model.locate(tau), x, u)))(tau, *flat)
+    at = tau, *flat
+    traced = jax.jit(jax.vmap(lambda tau, x, u: lookups(model.locate(tau), x, u))).trace(*at)
+    found = traced.lower().compile()(*at) if labels else []
     notes = {}
     for label, values in zip(labels, map(np.asarray, found), strict=True):
         least, most, lo, hi = values[:, 0].min(), values[:, 1].max(), *values[0, 2:]

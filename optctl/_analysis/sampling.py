@@ -1,11 +1,12 @@
 """Monte Carlo runs of the full nonlinear model, beside the linearised prediction."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from optctl._canonical import mesh
 from optctl._display import Displayed
@@ -46,7 +47,7 @@ class MonteCarlo(Displayed):
     """`estimates` has each statistic of the problem, and the final variance of each state."""
 
     estimates: dict[str, Estimate]
-    final: Any  # the state of each run where it stopped
+    final: PyTree  # the state of each run where it stopped
     tf: np.ndarray
     failures: int  # runs that were not finite or never stopped, and are left out
 
@@ -109,7 +110,7 @@ def _run(
     )
     items = statistics.items(problem).values()
 
-    def seen(x: Array, reference: Array, noise: Array) -> tuple[Any, Any]:
+    def seen(x: Array, reference: Array, noise: Array) -> tuple[PyTree, PyTree]:
         return system.disturbed(
             states.unpack(reference), p, join([x - reference, first[states.size :], noise])
         )
@@ -123,7 +124,7 @@ def _run(
             noise = join([_root(system.density(t, states.unpack(at), u, p)) @ white, coloured])
             disturbed, params = seen(at, at if references is None else references[i], noise)
             stages.append(at)
-            rates.append(system.rates(t, disturbed, u, params))
+            rates.append(jnp.asarray(system.rates(t, disturbed, u, params)))
             if i == 2:
                 along = [
                     jnp.ravel(item.fn(t, disturbed, u, params))
@@ -139,7 +140,9 @@ def _run(
     stages, along = jax.lax.scan(advance, x0, (times[:-1], times[1:], white, coloured, nominal))[1]
     x, reference = stages[:, 0], (stages if nominal is None else nominal)[:, 0]
     quiet = jnp.zeros(system.noises)
-    ends = {"time": (times[steps], x[steps], reference[steps])}
+    ends: dict[str, tuple[Array, Array, Array]] = {
+        "time": (times[steps], x[steps], reference[steps])
+    }
     ends["event"] = ends["time"]
     if isinstance(problem.tf, Until):
         condition = problem.tf.fn
@@ -154,7 +157,8 @@ def _run(
         crosses = (stop[:-1] < 0) & (stop[1:] >= 0) & (jnp.arange(count - 1) >= steps // 2)
         k = jnp.argmax(crosses)
         share = jnp.where(crosses.any(), stop[k] / (stop[k] - stop[k + 1]), jnp.nan)
-        ends["event"] = tuple(v[k] + share * (v[k + 1] - v[k]) for v in (times, x, reference))
+        between = lambda values: values[k] + share * (values[k + 1] - values[k])
+        ends["event"] = between(times), between(x), between(reference)
     found = iter(along)
     outputs = [
         next(found)[:steps]
@@ -199,7 +203,7 @@ def _mean(samples: np.ndarray, predicted: float) -> Estimate:
     )
 
 
-def _estimate(item: Any, samples: np.ndarray, predicted: float) -> Estimate:
+def _estimate(item: PyTree, samples: np.ndarray, predicted: float) -> Estimate:
     count = len(samples)
     if isinstance(item, Quantile):
         level = float(item.probability)
@@ -225,9 +229,9 @@ def _estimate(item: Any, samples: np.ndarray, predicted: float) -> Estimate:
 
 
 def monte_carlo(
-    problem: Problem, solution: Solution, samples: int = 4000, key: Any = 0, *, steps: int = 500
+    problem: Problem, solution: Solution, samples: int = 4000, key: PyTree = 0, *, steps: int = 500
 ) -> MonteCarlo:
-    """Fly the solution through sampled noise, in one batch, and compare with the prediction.
+    """Run the solution through sampled noise, in one batch, and compare with the prediction.
 
     The noise is held over each of `steps` time steps, so white noise is taken in the sense of
     Stratonovich. Correlated noise is drawn with the correlation that it has on the nominal path.

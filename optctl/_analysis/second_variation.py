@@ -47,7 +47,7 @@ class Variation(NamedTuple):
     sound_end: bool  # whether the cost is convex in a free final time
 
 
-@compiled()
+@compiled(level=0)
 def _expansions(model: Model, path: Trajectory) -> tuple[Array, ...]:
     spec, n, theta = model.spec, model.spec.n, path.theta
 
@@ -86,7 +86,7 @@ def _expansions(model: Model, path: Trajectory) -> tuple[Array, ...]:
     return *along, *at_end
 
 
-def _binding(columns: Array, multipliers: Array, limits: Array) -> np.ndarray:
+def _binding(columns: Array, multipliers: Array, limits: Array) -> Array:
     """A limit binds where its multiplier outweighs its gap."""
     gap = np.minimum(columns - limits[0], limits[1] - columns)
     return (limits[0] == limits[1]) | ((gap < 1e-3) & (gap < np.abs(multipliers)))
@@ -160,7 +160,7 @@ def variation(model: Model, path: Trajectory, hold_integrals: bool = True) -> Va
         as_curve(system),
         as_curve(control),
         terminal[:n, :n],
-        spread(path.edges, GAUSS)[concave],
+        np.asarray(spread(path.edges, GAUSS))[concave],
         unresolved,
         switching,
         sound_end,
@@ -195,7 +195,9 @@ def _swept(
     found: Variation, riccati: np.ndarray, start: float, end: float
 ) -> tuple[np.ndarray, np.ndarray]:
     n = len(riccati)
-    z = scipy.linalg.expm(magnus(found.system, start, end)) @ np.vstack([np.eye(n), riccati])
+    z = scipy.linalg.expm(magnus(found.system, *np.array([start, end]))) @ np.vstack(
+        [np.eye(n), riccati]
+    )
     return z[:n], z[n:]
 
 
@@ -228,6 +230,14 @@ def _real_time(model: Model, path: Trajectory, tau: np.ndarray) -> np.ndarray:
 def judge(model: Model, path: Trajectory) -> Verdict:
     if not all(np.isfinite(part).all() for part in jax.tree.leaves(path)):
         return Verdict(False, np.zeros(0), None, "not tested, since the path is not finite")
+    try:
+        with np.errstate(all="ignore"):
+            return _judged(model, path)
+    except (np.linalg.LinAlgError, ValueError):
+        return Verdict(False, np.zeros(0), None, "not tested, since it is singular on this path")
+
+
+def _judged(model: Model, path: Trajectory) -> Verdict:
     found, best = variation(model, path), "maximum" if model.spec.maximize else "minimum"
     if len(found.concave_at):
         time = _real_time(model, path, found.concave_at[0])

@@ -3,7 +3,6 @@
 import abc
 import warnings
 from collections.abc import Mapping
-from typing import Any
 
 import diffrax
 import equinox as eqx
@@ -11,6 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optimistix as optx
+from diffrax import AbstractSolver
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from optctl._canonical.model import Model
 from optctl._canonical.scaling import scales_of
@@ -46,15 +48,15 @@ class Simulation(eqx.Module):
     _scale: Array
     _states: Layout = eqx.field(static=True)
 
-    def x(self, t: Any) -> Any:
+    def x(self, t: ArrayLike) -> PyTree:
         """The state at a time or an array of times; NaN outside the path."""
         return self._states.unpack(self._flat(t))
 
-    def _flat(self, t: Any) -> Array:
+    def _flat(self, t: ArrayLike) -> Array:
         return _states_at(self, as_real(t))
 
 
-@compiled()
+@compiled(level=0)
 def _states_at(simulation: Simulation, time: Array) -> Array:
     start, unit = simulation._clock
     tau, end = (time.ravel() - start) / unit, (simulation.tf - start) / unit
@@ -71,15 +73,15 @@ class Law(eqx.Module):
     nominal: eqx.AbstractVar[Solution]
 
     @abc.abstractmethod
-    def __call__(self, t: Any, x: Any) -> Any: ...
+    def __call__(self, t: ArrayLike, x: PyTree) -> PyTree: ...
 
 
-def _control(given: Any, model: Model, tau: Array, t: Array, x: Array) -> Array:
+def _control(given: PyTree, model: Model, tau: Array, t: Array, x: Array) -> Array:
     spec = model.spec
     if isinstance(given, Law):
         return spec.controls.pack(given(t, spec.states.unpack(x)))
 
-    def value(entry: Any, shape: tuple[int, ...]) -> Array:
+    def value(entry: PyTree, shape: tuple[int, ...]) -> Array:
         if isinstance(entry, Curve):
             return entry(t).reshape(shape)
         if isinstance(entry, tuple):
@@ -91,9 +93,9 @@ def _control(given: Any, model: Model, tau: Array, t: Array, x: Array) -> Array:
     )
 
 
-@compiled(static=(4, 5))
+@compiled(static=(4, 5), level=1)
 def _integrate(
-    model: Model, start: Start, controls: Boxed, tol: Array, solver: Any, max_steps: int
+    model: Model, start: Start, controls: Boxed, tol: Array, solver: AbstractSolver, max_steps: int
 ) -> Simulation:
     spec = model.spec
     path, scale = start.path.scaled(model), model.scale
@@ -103,7 +105,7 @@ def _integrate(
         model.bounds.first[0, spec.x],
     )
 
-    def rate(tau: Array, y: Array, _: None) -> Array:
+    def rate(tau: PyTree, y: Array, _: None) -> Array:
         point = model.locate(tau)
         u = _control(
             controls.open(), model, tau, model.clock(point, path.theta)[0], y[:-1] * scale[spec.x]
@@ -118,7 +120,7 @@ def _integrate(
         soon = jax.lax.stop_gradient(condition(1e-6, y0 + 1e-6 * rate(jnp.zeros(()), y0, None)))
         direction = jnp.where(model.direction == 0, jnp.where(soon > 0, -1, 1), model.direction)
 
-        def crossing(t: Array, y: Array, args: None, **_: Any) -> Array:
+        def crossing(t: Array, y: Array, args: None, **_: PyTree) -> Array:
             # A path that starts on the condition has not crossed it.
             value = direction * condition(t, y)
             return jnp.where((t == 0) & (jnp.abs(value) < 1e-12), 1e-12, value)
@@ -154,17 +156,17 @@ def _integrate(
     )
 
 
-def _program(problem: Problem, model: Model, controls: Any) -> tuple[Any, Any]:
+def _program(problem: Problem, model: Model, controls: PyTree) -> tuple[PyTree, PyTree]:
     """The controls in a form that can be compiled, and the guess that goes with them."""
     spec = model.spec
     if isinstance(controls, Law):
         return controls, controls.nominal
     if isinstance(controls, Solution):
         theirs = controls._result.spec.controls
-        program: dict[str, Any] = {
+        program: dict[str, PyTree] = {
             name: controls._result.path.u.columns(part) for name, part in theirs.slices.items()
         }
-        guess: Any = controls
+        guess: PyTree = controls
     else:
         guess = read_guess(spec, {} if controls is None else controls, "controls")
         for name in guess.keys() & spec.states.names:
@@ -190,7 +192,7 @@ def simulate(
     problem: Problem,
     controls: Mapping | Solution | Law | None = None,
     *,
-    solver: Any = None,
+    solver: AbstractSolver | None = None,
     tol: float | None = None,
     max_steps: int = 16384,
 ) -> Simulation:
@@ -208,9 +210,9 @@ def simulate(
     model, start = make_start(model, unwrapped(guess), 8 + len(model.segments.stops))
     with np.errstate(all="ignore"):
         model = model.scaled(scales_of(model, start))
-    tol = values.scalar(epsilon() ** (2 / 3) if tol is None else tol, "tol")
+    accuracy = values.scalar(epsilon() ** (2 / 3) if tol is None else tol, "tol")
     steps = values.whole_number(max_steps, "max_steps", 1, 10**7)
-    found = _integrate(model, start, Boxed.of(program), tol, stepping.prepared(solver), steps)
+    found = _integrate(model, start, Boxed.of(program), accuracy, stepping.prepared(solver), steps)
     if is_eager() and not found.success:
         cause = "the stopping condition was never reached, or " * model.spec.until
         warnings.warn(

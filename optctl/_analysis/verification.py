@@ -1,13 +1,15 @@
-"""Checking a solution by flying its controls again, with an integrator that had no part in it."""
+"""Checking a solution by integrating its controls with an integrator that had no part in it."""
 
 import dataclasses
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from optctl._analysis import second_variation
 from optctl._analysis.placing import placed
@@ -17,7 +19,7 @@ from optctl._canonical.model import Model, cost_size
 from optctl._canonical.trajectory import Trajectory
 from optctl._display import Displayed
 from optctl._numerics import stepping
-from optctl._numerics.arrays import Array, as_real, epsilon, join
+from optctl._numerics.arrays import Array, as_real, epsilon, join, to_host
 from optctl._numerics.compiling import compiled
 from optctl._numerics.curve import Curve, spread
 from optctl._problem import values
@@ -25,6 +27,7 @@ from optctl._problem.problem import Problem
 from optctl._solution.solution import Solution
 
 _NODES = np.linspace(0, 1, 8)
+_LEAST_INTERVALS = 256
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -67,7 +70,7 @@ class Verification(Displayed):
         )[:4]
         return {
             "result": "ok" if self.ok else "FAILED",
-            "cost": f"{self.cost:.9g} when flown, a relative error of {self.cost_error:.1e}",
+            "cost": f"{self.cost:.9g} when integrated, a relative error of {self.cost_error:.1e}",
             "violations": ", ".join(f"{name} {size:.1e}" for name, size in worst if size != 0)
             or "none",
             "second order": self._second.text,
@@ -79,37 +82,39 @@ class Verification(Displayed):
         return repr(self)
 
 
-class _Flown(NamedTuple):
+class _Integrated(NamedTuple):
     columns: Array  # (intervals, nodes, columns)
     cost: Array
     jumps: Array  # between each interval's end and the solution's next start
     complete: Array
 
 
-@compiled(static=(3,))
-def _fly(model: Model, path: Trajectory, restart: Array, solver: Any) -> _Flown:
+@compiled(static=(3,), level=0)
+def _integrate_padded(
+    model: Model, path: tuple[Curve, Curve, Array], restart: Array, solver: diffrax.AbstractSolver
+) -> _Integrated:
     """With `restart`, each interval begins from the solution's own state."""
-    tol, theta = epsilon() ** 0.7, path.theta
+    tol, (x, u, theta) = epsilon() ** 0.7, path
 
-    def across(y: Array, interval: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
+    def across(y: PyTree, interval: PyTree) -> tuple[PyTree, PyTree]:
         edges, u, start = interval
         locate = lambda tau: model.locate(tau, jnp.mean(edges))
-        control = partial(Curve(edges, u[None]).piece, 0)
+        control = partial(Curve(edges, u[None]).piece, np.zeros((), int))
         # Integrating by position keeps an interval of zero length harmless.
         width = edges[1] - edges[0]
 
-        def rate(position: Any, y: Array, _: Any) -> Array:
+        def rate(position: ArrayLike, y: Array, _: None) -> Array:
             tau = edges[0] + position * width
             return width * model.flow(locate(tau), y[:-1], control(tau), theta)
 
-        flown = diffrax.diffeqsolve(
+        integrated = diffrax.diffeqsolve(
             diffrax.ODETerm(rate),
             solver,
             0.0,
             1.0,
             0.25,
             jnp.where(restart, join([start, y[-1]]), y),
-            saveat=diffrax.SaveAt(ts=as_real(_NODES)),
+            saveat=diffrax.SaveAt(ts=jnp.asarray(_NODES)),
             stepsize_controller=diffrax.PIDController(rtol=tol, atol=tol),
             adjoint=diffrax.ForwardMode(),
             max_steps=1000,
@@ -126,28 +131,44 @@ def _fly(model: Model, path: Trajectory, restart: Array, solver: Any) -> _Flown:
                 ]
             )
 
-        seen = jax.vmap(columns)(spread(edges, _NODES)[0], flown.ys)
-        return flown.ys[-1], (seen, flown.result == diffrax.RESULTS.successful)
+        seen = jax.vmap(columns)(spread(edges, _NODES)[0], integrated.ys)
+        return integrated.ys[-1], (seen, integrated.result == diffrax.RESULTS.successful)
 
-    starts = path.x.coefficients[:, 0]
+    starts = jnp.asarray(x.coefficients[:, 0])
     x0 = jnp.clip(starts[0], *model.bounds.first[:, model.spec.x])
     starts = starts.at[0].set(x0)
-    edges = jnp.stack([path.edges[:-1], path.edges[1:]], axis=1)
-    y, (columns, complete) = jax.lax.scan(
-        across, join([x0, 0.0]), (edges, path.u.coefficients, starts)
-    )
+    edges = jnp.stack([x.edges[:-1], x.edges[1:]], axis=1)
+    y, (columns, complete) = jax.lax.scan(across, join([x0, 0.0]), (edges, u.coefficients, starts))
     cost = y[-1] + model.end_cost(model.locate(jnp.ones(())), y[:-1], theta)
-    following = jnp.concatenate([starts[1:], path.x.coefficients[-1:, -1]])
-    return _Flown(
+    following = jnp.concatenate([starts[1:], x.coefficients[-1:, -1]])
+    return _Integrated(
         columns,
         cost,
-        (columns[:, -1, model.spec.x] - following) / state_sizes(path),
+        columns[:, -1, model.spec.x] - following,
         complete.all(),
     )
 
 
-def _violations(model: Model, path: Trajectory, flown: _Flown) -> dict[str, float]:
-    spec, columns = model.spec, np.asarray(flown.columns)
+def _integrate(
+    model: Model, path: Trajectory, restart: bool, solver: diffrax.AbstractSolver
+) -> _Integrated:
+    """Intervals of no length fill the mesh to one of a few sizes, so that few are compiled."""
+    count, size = len(path.spent), _LEAST_INTERVALS
+    while size < count:
+        size *= 4
+    fill = lambda values: np.concatenate([values, np.repeat(values[-1:], size - count, axis=0)])
+    x = path.x.coefficients
+    # The last interval of all ends where the path does, and so does every one that is added.
+    x = np.concatenate([x, np.broadcast_to(x[-1:, -1:], (size - count, *x.shape[1:]))])
+    edges = fill(path.edges)
+    parts = Curve(edges, x), Curve(edges, fill(path.u.coefficients)), path.theta
+    found = to_host(_integrate_padded(model, parts, np.asarray(restart), solver))
+    jumps = found.jumps[:count] / state_sizes(path)
+    return found._replace(columns=found.columns[:count], jumps=jumps)
+
+
+def _violations(model: Model, path: Trajectory, integrated: _Integrated) -> dict[str, float]:
+    spec, columns = model.spec, np.asarray(integrated.columns)
     size = np.append(
         np.maximum(np.abs(path.x.coefficients).max((0, 1)), 1e-2), np.ones(spec.columns - spec.n)
     )
@@ -178,8 +199,9 @@ def _violations(model: Model, path: Trajectory, flown: _Flown) -> dict[str, floa
     return found
 
 
+@np.errstate(all="ignore")
 def verify(problem: Problem, solution: Solution, *, tol: float | None = None) -> Verification:
-    """Fly the solution's controls through the problem with diffrax, and compare.
+    """Integrate the solution's controls through the problem with diffrax, and compare.
 
     The cost, the path and every limit must hold to `tol`, which unless given is 1e-4, or ten times
     the tolerance of the solve if that is more. With noise, it checks the nominal path.
@@ -190,20 +212,20 @@ def verify(problem: Problem, solution: Solution, *, tol: float | None = None) ->
         if tol is None
         else float(values.scalar(tol, "tol"))
     )
-    solver, notes = diffrax.Tsit5(), []
-    pieces = _fly(model, path, np.asarray(True), solver)
+    solver, notes = stepping.prepared(None), []
+    pieces = _integrate(model, path, True, solver)
     if not pieces.complete and np.isfinite(path.x.coefficients).all():
         solver = stepping.prepared(diffrax.Kvaerno5())
-        pieces = _fly(model, path, np.asarray(True), solver)
-    flown = _fly(model, path, np.asarray(False), solver)
-    drift, local = np.abs(flown.jumps).max(), np.abs(pieces.jumps).max(axis=1).sum()
+        pieces = _integrate(model, path, True, solver)
+    integrated = _integrate(model, path, False, solver)
+    drift, local = np.abs(integrated.jumps).max(), np.abs(pieces.jumps).max(axis=1).sum()
     if not drift <= max(allowed / 10, MAX_GROWTH * local) and MAX_GROWTH * local <= allowed:
         notes.append(
             "The plant is unstable and drifts off without feedback, so "
-            "each interval was flown on its own."
+            "each interval was integrated on its own."
         )
-        flown, drift = pieces, local
-    violations = _violations(model, path, flown)
+        integrated, drift = pieces, local
+    violations = _violations(model, path, integrated)
     span = np.array(
         [
             model.segments.t0,
@@ -215,7 +237,7 @@ def verify(problem: Problem, solution: Solution, *, tol: float | None = None) ->
         np.abs(np.asarray(solution.t)[[0, -1]] - span).max() / np.ptp(span)
     )
     if not drift <= allowed:
-        notes.append(f"The flown path is up to {drift:.1e} away from the reported one.")
+        notes.append(f"The integrated path is up to {drift:.1e} away from the reported one.")
     if not solution.success:
         notes.append("The solve itself did not converge, so this path need not be the best.")
     notes += excursions(problem._nominal(), model, path)
@@ -223,15 +245,15 @@ def verify(problem: Problem, solution: Solution, *, tol: float | None = None) ->
     reported = (
         float(solution.cost) - float(solution._result.details.get("random cost", 0))
     ) / float(model.cost_scale)
-    cost_error = float(abs(flown.cost - reported) / cost_size(as_real(reported)))
+    cost_error = float(np.abs(integrated.cost - reported) / cost_size(as_real(reported)))
     violation = float(np.max(list(violations.values())))
     ok = (
         cost_error <= allowed
         and violation <= allowed
         and drift <= 10 * allowed
-        and bool(flown.complete)
+        and bool(integrated.complete)
     )
-    cost = float(flown.cost * model.cost_scale)
+    cost = float(integrated.cost * model.cost_scale)
     return Verification(
         bool(ok), cost, cost_error, violation, violations, tuple(notes), (model, path)
     )

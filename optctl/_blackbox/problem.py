@@ -1,7 +1,8 @@
 """The statement of a problem whose simulator is not written in JAX."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+
+from jaxtyping import PyTree
 
 from optctl._errors import ProblemError
 from optctl._problem import reading, values
@@ -29,8 +30,8 @@ class BlackBox:
         self,
         simulator: Callable,
         *,
-        controls: Any,
-        tf: Any,
+        controls: PyTree,
+        tf: PyTree,
         t0: float = 0,
         params: Mapping | None = None,
         constraints: Mapping | None = None,

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
+from jaxtyping import PyTree
 
 from optctl._errors import ProblemError, Status
 from optctl._methods.parametric.extrem import Search
 from optctl._methods.parametric.lagrangian import FIRST_WEIGHT, Conditions, Penalty
+from optctl._numerics.arrays import Array
 
 
 class _OutOfBudget(Exception):
@@ -27,11 +28,11 @@ class HostSearch:
     evaluations: int = 0
     failures: int = 0
     last_failure: str = ""
-    penalty: Any = None
-    best: Any = None  # the point, its cost and its conditions
+    penalty: PyTree = None
+    best: PyTree = None  # the point, its cost and its conditions
     cost_scale: float = 1.0
-    scales: Any = 1.0
-    _known: dict[bytes, Any] = field(default_factory=dict)
+    scales: PyTree = 1.0
+    _known: dict[bytes, PyTree] = field(default_factory=dict)
 
     def _evaluate(self, z: np.ndarray) -> tuple[float, Conditions] | None:
         if z.tobytes() in self._known or not self.inside(z):
@@ -59,7 +60,7 @@ class HostSearch:
     def _merit_of(self, cost: float, conditions: Conditions) -> float:
         return cost / self.cost_scale + float(self.penalty.cost(self._in_scale(conditions)))
 
-    def merit(self, z: Any) -> float:
+    def merit(self, z: Array) -> float:
         z = np.array(z, float)
         failures, found = self.failures, self._evaluate(z)
         if self.failures > failures:
@@ -73,13 +74,13 @@ class HostSearch:
             self.best = z, *found
         return merit
 
-    def _prepare(self, z: np.ndarray, step: Any) -> bool:
+    def _prepare(self, z: np.ndarray, step: Array) -> bool:
         """Evaluate the start; and for scales, what a step along each axis changes."""
         if (first := self._evaluate(z)) is None:
             return False
         self.best, count = (z, *first), len(first[1].values)
         if self.penalty is None or len(self.penalty.multipliers) != count:
-            self.penalty = Penalty(np.zeros(count), FIRST_WEIGHT, np.inf)
+            self.penalty = Penalty(np.zeros(count), np.asarray(FIRST_WEIGHT), np.asarray(np.inf))
             if self.scaled and count:
                 near = filter(
                     None, (self._evaluate(z + change) for change in np.eye(len(z)) * step)
@@ -93,14 +94,14 @@ class HostSearch:
                 self.scales = np.where(sizes[1:] > 0, sizes[1:], 1.0)
         return True
 
-    def _extrem(self, z: np.ndarray, step: Any, precision: Callable[[], float]) -> None:
+    def _extrem(self, z: np.ndarray, step: Array, precision: Callable[[], float]) -> None:
         search = Search.at(np.asarray(z, float), np.asarray(step, float))
         while not search.done:
             value = np.asarray(self.merit(search.extrem.trial))
             with np.errstate(all="ignore"):
                 search = search.told(value, np.asarray(precision()))
 
-    def _cobyqa(self, z: np.ndarray, step: Any, precision: Callable[[], float]) -> None:
+    def _cobyqa(self, z: np.ndarray, step: Array, precision: Callable[[], float]) -> None:
         from scipy.optimize import minimize
 
         def merit(change: np.ndarray) -> float:
@@ -116,7 +117,7 @@ class HostSearch:
             options={"final_tr_radius": radius, "maxfev": 10**9, "maxiter": 10**9},
         )
 
-    def run(self, z: np.ndarray, step: Any, tol: float, search: str) -> Status:
+    def run(self, z: np.ndarray, step: Array, tol: float, search: str) -> Status:
         try:
             return self._converge(
                 z, step, tol, self._extrem if search == "extrem" else self._cobyqa
@@ -128,7 +129,7 @@ class HostSearch:
                 raise
             return Status.INTERRUPTED
 
-    def _converge(self, z: np.ndarray, step: Any, tol: float, inner: Callable) -> Status:
+    def _converge(self, z: np.ndarray, step: Array, tol: float, inner: Callable) -> Status:
         if not self._prepare(z, step):
             return Status.NOT_FINITE
         first = abs(self.best[1]) / self.cost_scale

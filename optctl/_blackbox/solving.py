@@ -2,9 +2,10 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from optctl._blackbox.problem import NO_STATES, BlackBox
 from optctl._blackbox.search import HostSearch
@@ -34,8 +35,8 @@ class BlackBoxSolution(Displayed):
     tf: float
     params: dict[str, np.ndarray]
     constraints: dict[str, np.ndarray]
-    controls: Any  # as the simulator takes them
-    coefficients: dict[Any, Any]
+    controls: PyTree  # as the simulator takes them
+    coefficients: dict[PyTree, PyTree]
     evaluations: int
     failures: int
     _resume: tuple = ()
@@ -44,7 +45,7 @@ class BlackBoxSolution(Displayed):
     def success(self) -> bool:
         return self.status == Status.SUCCESS
 
-    def u(self, t: Any) -> Any:
+    def u(self, t: ArrayLike) -> PyTree:
         return (
             {name: fn(t) for name, fn in self.controls.items()}
             if isinstance(self.controls, dict)
@@ -58,17 +59,17 @@ class BlackBoxSolution(Displayed):
 class _Unknowns:
     """The scaled vector that the search moves: coefficients, parameters and duration."""
 
-    def __init__(self, box: BlackBox, basis: Any, guess: Any) -> None:
+    def __init__(self, box: BlackBox, basis: PyTree, guess: PyTree) -> None:
         self.box, self.family = box, Family(basis, box._controls, NO_STATES)
         if any(isinstance(group.basis, Policy) for group in self.family.groups):
             raise ProblemError("A black box has no states, so its basis cannot be a policy.")
         free = box.params | ({"tf": box.tf} if isinstance(box.tf, Free) else {})
         self.constants = Layout.of({name: values.shape_of(value) for name, value in free.items()})
-        self.lo, self.hi = values.ranges((self.constants, free))
+        self.lo, self.hi = np.asarray(values.ranges((self.constants, free)))
         controls = box._controls.named(box.controls)
-        self.u_lo, self.u_hi = values.ranges((box._controls, controls))
+        self.u_lo, self.u_hi = np.asarray(values.ranges((box._controls, controls)))
 
-        first = {
+        first: dict[str, PyTree] = {
             name: values.default_value(value, box.t0 + 1 if name == "tf" else 0.0)
             for name, value in (controls | free).items()
         }
@@ -81,7 +82,7 @@ class _Unknowns:
         constants = np.clip(self.constants.pack(first), self.lo, self.hi)
         duration = self._tf(constants) - box.t0
 
-        def value(entry: Any, s: float) -> Any:
+        def value(entry: PyTree, s: float) -> PyTree:
             if isinstance(entry, tuple):
                 return entry[0] + s * (np.asarray(entry[1]) - entry[0])
             return entry(box.t0 + s * duration) if callable(entry) else entry
@@ -93,7 +94,7 @@ class _Unknowns:
             ],
             "The guess",
         )
-        self.spans = self.family.spans(None, None)
+        self.spans = self.family.spans(np.zeros(0), np.zeros(0))
         flat = self.family.fit(self.spans, _SAMPLES, np.zeros((len(_SAMPLES), 0)), u)
         if isinstance(guess, BlackBoxSolution) and guess._resume[0] == str(self.family.groups):
             flat = guess._resume[1]
@@ -142,11 +143,11 @@ class _Unknowns:
         u = self._values(self.family.unflat(flat), _SAMPLES)[:, limited]
         return bool(np.all(np.abs(np.diff(u, axis=0)) * len(_SAMPLES) <= rates * duration))
 
-    def arguments(self, z: np.ndarray) -> tuple[Any, dict[str, Any]]:
+    def arguments(self, z: np.ndarray) -> tuple[PyTree, dict[str, PyTree]]:
         (flat, constants), box = self.split(z), self.box
         coefficients, tf = self.family.unflat(flat), self._tf(constants)
 
-        def control(name: str, t: Any) -> Any:
+        def control(name: str, t: ArrayLike) -> PyTree:
             s = np.clip((np.asarray(t, float) - box.t0) / (tf - box.t0), 0, 1)
             controls = box._controls.unpack(self._values(coefficients, s))
             return box._controls.named(controls)[name][()]
@@ -162,7 +163,7 @@ class _Unknowns:
 
 
 def solve_black_box(
-    box: BlackBox, method: Any, guess: Any, tol: float, progress: bool
+    box: BlackBox, method: object, guess: PyTree, tol: float, progress: bool
 ) -> BlackBoxSolution:
     method = DirectSearch() if method is None else method
     if not isinstance(method, DirectSearch):

@@ -54,7 +54,7 @@ class Grid(NamedTuple):
     def multipliers(self, model: Model, prices: Array) -> tuple[Array, Curve, Array]:
         """Sort the signed multipliers of both sides at every point into first, along and last."""
         single = xp.sum(xp.where(self.pointwise, prices, 0), axis=(0, 2))
-        masses = xp.sum(xp.where(self.pointwise, 0, prices), axis=0)[1:]
+        masses: Array = xp.sum(xp.where(self.pointwise, 0, prices), axis=0)[1:]
         is_row = np.arange(model.spec.columns) >= model.spec.variables
         first = xp.where(is_row, 0, single[0])
         masses = _on_controls(model, np.linalg.inv(MIX.T), masses)
@@ -70,7 +70,7 @@ class Grid(NamedTuple):
         return masses + is_end * ((tau == 0) * first + (tau == model.when) * last)
 
 
-def _on_controls(model: Model, matrix: np.ndarray, values: Array) -> Array:
+def _on_controls(model: Model, matrix: Array, values: Array) -> Array:
     """Mix the three points of each interval, in the control columns alone."""
     return xp.where(model.spec.is_control[: values.shape[-1]], blend(matrix, values), values)
 

@@ -140,7 +140,8 @@ class Kernel:
     ) -> Expansion:
         """Unless the kernel is `timed`, a direction leaves out the last two inputs."""
         ins, outs = self._input_shapes, self._output_shapes
-        shapes = [()] * active.shape[1], ins, outs, ins if self.signature.timed else ins[:-2]
+        flags: Shapes = [()] * active.shape[1]
+        shapes = flags, ins, outs, ins if self.signature.timed else ins[:-2]
         if is_eager():
             return _in_blocks(self, shapes, active, inputs, prices, directions)
         named = map(_unpacked, (inputs, prices, directions), shapes[1:])
@@ -161,7 +162,7 @@ def _packed(parts: list[Array], leading: int) -> Array:
 
 @compiled(kernel=True)
 def point_kernel(kernel: Kernel, *block: list[Array]) -> tuple[list[Array], ...]:
-    """Its arguments come by name, since each slice of one array would be one more thing to compile."""
+    """Its arguments come by name, since each slice of one array would need compiling."""
     return jax.vmap(jax.jit(partial(Kernel._expansion, kernel), inline=True))(*block)
 
 
@@ -172,7 +173,7 @@ def _in_blocks(kernel: Kernel, shapes: tuple[Shapes, ...], *arrays: Array) -> Ex
     pair = np.minimum(np.arange(-(-pairs // BLOCK) * BLOCK), pairs - 1)
     flat = [array[pair // directions] for array in arrays[:-1]]
     flat.append(arrays[-1][pair // directions, pair % directions])
-    named = [
+    named: list[list[Array]] = [
         [np.ascontiguousarray(part, real() if index else bool) for part in _unpacked(array, each)]
         for index, (array, each) in enumerate(zip(flat, shapes, strict=True))
     ]

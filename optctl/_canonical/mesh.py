@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from optctl._numerics.arrays import Array, as_real, xp
+from optctl._numerics.arrays import Array, as_real, real, xp
 
 
 def with_count(edges: Array, intervals: int) -> Array:
@@ -48,7 +48,7 @@ def wanted_pieces(demand: np.ndarray, edges: np.ndarray) -> np.ndarray:
 
 def redistributed(edges: np.ndarray, pieces: np.ndarray, intervals: int) -> np.ndarray:
     total = np.append(0, np.cumsum(pieces))
-    return as_real(np.interp(np.linspace(0, total[-1], intervals + 1), total, edges))
+    return np.interp(np.linspace(0, total[-1], intervals + 1), total, edges).astype(real())
 
 
 def subdivided(edges: np.ndarray, cuts: np.ndarray) -> np.ndarray:

@@ -21,7 +21,7 @@ class Sites(NamedTuple):
     """Where the outputs are taken. Each part broadcasts to the shape of the points."""
 
     points: Point
-    weights: ArrayLike = 1.0  # of the rates and the running cost, which are not called at zero
+    weights: Array | float = 1.0  # of the rates and the running cost, which are not called at zero
     is_end: ArrayLike = False  # where the terminal cost adds to the cost
     all_rows: bool = False  # otherwise a row is zero at the times when it has no limit
 
@@ -110,7 +110,7 @@ class _Chain(NamedTuple):
             held = padded(xp.asarray(segments.pins)[points.segment], spec.n, spec.design.size)
             factors = factors * (held == 0)
         weights = xp.stack([xp.ones_like(sites.weights), sites.weights], axis=-1)[..., None]
-        parts = [np.zeros((len(variables), 2, 0))]
+        parts: list[Array] = [np.zeros((len(variables), 2, 0))]
         if spec.free_time:
             slope = segments.by_duration(points, _switches(model, variables))
             parts.append(weights * slope[..., None] * model.scale[first])
@@ -130,8 +130,9 @@ class _Chain(NamedTuple):
         direct = direct * self.factors[:, None]
         if not timed:
             return direct
-        timings = sum(by_inputs[..., i, None] * self.timing[:, None, i] for i in (-2, -1))
-        direct = xp.broadcast_to(direct, (*timings.shape[:2], direct.shape[-1]))  # type: ignore[attr-defined]
+        by_time, by_weight = (by_inputs[..., i, None] * self.timing[:, None, i] for i in (-2, -1))
+        timings = by_time + by_weight
+        direct = xp.broadcast_to(direct, (*timings.shape[:2], direct.shape[-1]))
         return xp.concatenate([direct, timings], axis=-1)
 
 

@@ -105,7 +105,7 @@ def _inferred_sizes(model: Model, slopes: Array, rates: Array, size: Array) -> A
     coupling = xp.where(np.eye(n, spec.variables, dtype=bool) | is_duration, 0, slopes)
     damping, push = xp.diag(slopes[:, :n]), largest(coupling * size, 1)
     stiff = damping > _STIFF
-    driven = xp.maximum(rates, push / xp.where(stiff, 1, _PEAK)) / (1 + damping)
+    driven: Array = xp.maximum(rates, push / xp.where(stiff, 1, _PEAK)) / (1 + damping)
     driven = join([xp.where(driven > 0, driven, np.inf), np.full(spec.m + spec.p, np.inf)])
     needed = xp.maximum(xp.where(stiff, damping, _PEAK) * size[:n], rates)[:, None] / coupling
     needed = xp.min(xp.where((coupling > 0) & (size[:n, None] > 0), needed, np.inf), 0)
@@ -133,14 +133,14 @@ def scales_of(model: Model, start: Start) -> Scales:
     is_state = np.arange(spec.variables) < n
     is_known = (start.scale + model.stated_scales[:-1])[: spec.variables] > 0
 
-    def revise(count: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def revise(count: Array, carry: tuple) -> tuple:
         size = carry[0]
         slopes, rates = probes.slopes(model, size)
         middle = slopes[_PROBES // 2, :, spec.u]
         turned = xp.sum(slopes[_PROBES:, :, spec.u] * np.eye(spec.m)[:, None], axis=0) - middle
         affine = xp.all(xp.abs(turned) <= 1e3 * epsilon() * xp.abs(middle), axis=0)
         slopes, rates = xp.mean(xp.abs(finite(slopes)), 0), xp.mean(xp.abs(finite(rates)), 0)
-        inferred = xp.minimum(
+        inferred: Array = xp.minimum(
             _inferred_sizes(model, slopes[:n], rates, size),
             _allowed_by_rows(slopes[n + 3 :], size, own),
         )
@@ -149,7 +149,7 @@ def scales_of(model: Model, start: Start) -> Scales:
         inferred = finite(inferred, last_resort) * xp.where(own > 0, _GUESS_TRUST, 1)
         return xp.where(is_known, own, xp.maximum(own, inferred)), slopes[n:], affine
 
-    blank = xp.zeros((3 + spec.rows.size, spec.variables))
+    blank: Array = xp.zeros((3 + spec.rows.size, spec.variables))
     size, slopes, affine = control.repeat(_PASSES, revise, (own, blank, model.affine))
     size = xp.where(size > 0, size, 1.0)
     effect = largest(slopes * size, 1)

@@ -40,7 +40,7 @@ class Trajectory(NamedTuple):
 
     def with_edges(self, edges: Array) -> "Trajectory":
         curves = {name: getattr(self, name) for name in ("x", "u", "costate", "along")}
-        return self._replace(**{k: Curve(edges, v.coefficients) for k, v in curves.items()})
+        return self._replace(**{k: Curve(edges, v.coefficients) for k, v in curves.items()})  # type: ignore[arg-type]
 
     def variables(self, nodes: np.ndarray) -> Array:
         """The states, controls and theta at relative nodes of every interval."""

@@ -1,9 +1,8 @@
 """The one translation on the way in: from a `Problem` to a `Model`."""
 
-from typing import Any
-
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from optctl._canonical.kernel import Kernel, Signature, Slot
 from optctl._canonical.model import Defaults, Limits, Model
@@ -18,11 +17,11 @@ from optctl._problem.reading import constraint_label
 from optctl._problem.values import default_value, interval, is_marker, ranges, shape_of
 
 
-def design_parameters(params: dict[str, Any]) -> tuple[dict[str, Free], dict[str, Any]]:
+def design_parameters(params: dict[str, PyTree]) -> tuple[dict[str, Free], dict[str, PyTree]]:
     """The `Free` entries by name, and `params` with a slot in place of each."""
     design = {}
 
-    def mark(path: tuple, leaf: Any) -> Any:
+    def mark(path: tuple, leaf: PyTree) -> PyTree:
         if not isinstance(leaf, Free):
             return leaf
         name = path[0].key + jax.tree_util.keystr(path[1:])
@@ -61,7 +60,9 @@ def translate(problem: Problem) -> Model:
     """The model with unit scales, before a guess has placed its knots."""
     states, controls, tf = problem._states, problem._controls, problem.tf
     labelled = {constraint_label(i, item): item for i, item in enumerate(problem.constraints)}
-    integrals = {label: item for label, item in labelled.items() if isinstance(item, Integral)}
+    integrals: dict[str, PyTree] = {
+        label: item for label, item in labelled.items() if isinstance(item, Integral)
+    }
     rows = {label: item for label, item in labelled.items() if label not in integrals}
     pairs = {label: (item.lo, item.hi) for label, item in labelled.items()}
     if isinstance(tf, Until):
@@ -91,7 +92,7 @@ def translate(problem: Problem) -> Model:
     earliest = xp.max(join([earliest, problem.t0, stops]))
     layouts = (states, spec.integrals, controls, spec.design, duration, spec.rows)
 
-    def limits(*entries: dict[str, Any]) -> Array:
+    def limits(*entries: dict[str, PyTree]) -> Array:
         return ranges(*zip(layouts, entries, strict=True))
 
     along = {label: pairs[label] for label, item in rows.items() if isinstance(item, Path)}

@@ -69,7 +69,8 @@ class HasStatus(Protocol):
     @property
     def status(self) -> Array: ...
 
-    def _replace(self, **changes: PyTree) -> Self: ...
+    @property
+    def _replace(self) -> Callable[..., Self]: ...
 
 
 S = TypeVar("S", bound=HasStatus)

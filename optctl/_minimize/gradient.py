@@ -4,7 +4,7 @@ From McIntyre (1968), section 2.2, and Bryson and Denham (1962), sections 3 and 
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,6 +12,7 @@ import jax.numpy as jnp
 
 from optctl._errors import Status
 from optctl._methods.base import Loop, iterate, new_loop
+from optctl._methods.steepest.method import SteepestDescent
 from optctl._methods.steepest.projection import MEMORY, Memory, Subspace
 from optctl._numerics.arrays import Array, epsilon, first_true, largest, select
 
@@ -54,7 +55,7 @@ def _newton_step(
 
 
 def _step(
-    method: Any, fn: Callable, tol: Array, state: State, may_move: Array
+    method: Newton | SteepestDescent, fn: Callable, tol: Array, state: State, may_move: Array
 ) -> tuple[State, Array]:
     """`fn(x)` is the cost and then the equalities."""
     x, newton = state.x, isinstance(method, Newton)
@@ -64,11 +65,13 @@ def _step(
     multipliers = subspace.multipliers(gradient)
     projected = subspace.projected(gradient)
     correction = subspace.correction(-misses)
-    memory, curvature = state.memory, jnp.ones(())
-    if newton:
+    memory = state.memory
+    curvature: Array
+    if isinstance(method, Newton):
         hessian = jax.hessian(lambda x: fn(x) @ jnp.append(1.0, -multipliers))(x)
         descent, curvature = _newton_step(method, hessian, gradient, subspace, correction)
     else:
+        curvature = jnp.ones(())
         learnt = memory.remember(
             subspace.tangent(x - state.previous[0]),
             subspace.projected(projected - state.previous[1]),
@@ -115,9 +118,9 @@ def _step(
     done &= largest(misses) <= tol * jnp.maximum(1, largest(rows) * size)
     done &= newton | (state.evaluations > 0) | (largest(projected) == 0)
     count, moved, accepted = 0, x + step, jnp.array(True)
-    if not newton or method.modified:
+    if not isinstance(method, Newton) or method.modified:
         count, moved, accepted = jax.lax.while_loop(
-            lambda c: ~c[2] & (c[0] < 80), attempt, (0, x, done | ~may_move)
+            lambda c: ~c[2] & (c[0] < 80), attempt, (0, x, jnp.asarray(done | ~may_move))
         )
     status = first_true(
         (~jnp.isfinite(jnp.sum(level) + jnp.sum(jacobian)), Status.NOT_FINITE),
@@ -141,7 +144,9 @@ def _step(
     return State(moved, multipliers, (x, projected), memory, evaluations, status), level[:1]
 
 
-def descend(method: Any, fn: Callable, x: Array, tol: Array, max_steps: Array) -> Loop:
+def descend(
+    method: Newton | SteepestDescent, fn: Callable, x: Array, tol: Array, max_steps: Array
+) -> Loop:
     multipliers = jnp.zeros(jax.eval_shape(fn, x).size - 1)
     state = State(
         x,

@@ -3,12 +3,12 @@
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from optctl._blackbox.search import HostSearch
 from optctl._errors import ConvergenceWarning, ProblemError, Status
@@ -46,7 +46,7 @@ _TEXT = {
 class Minimum(eqx.Module):
     """The result of `minimize`. A multiplier is the derivative of `cost` by an equality's level."""
 
-    x: Any
+    x: PyTree
     cost: Array
     multipliers: Array
     status: Array
@@ -95,7 +95,7 @@ def _by_gradients(
 def _by_search(method: Boxed, functions: tuple, layout: Layout, x: Array, tol: Array) -> Minimum:
     settings, ((fn, inside), x) = method.open(), jax.lax.stop_gradient((functions, x))
 
-    def probe(carry: tuple[Search, Array, Array]) -> tuple[Search, Array, Array]:
+    def probe(carry: tuple) -> tuple:
         search, evaluations, floor = carry
         trial = layout.unpack(search.extrem.trial)
         allowed = True if inside is None else jnp.all(inside(trial) > 0)
@@ -109,14 +109,14 @@ def _by_search(method: Boxed, functions: tuple, layout: Layout, x: Array, tol: A
             floor,
         )
 
-    def going(carry: tuple[Search, Array, Array]) -> Array:
+    def going(carry: tuple) -> Array:
         search, evaluations, floor = carry
         bounded = jnp.isfinite(search.extrem.best) & (jnp.max(jnp.abs(search.extrem.x)) < 1e15)
         sound = (floor < 0) | bounded
         return ~search.done & (evaluations < settings.max_evaluations) & sound
 
     search, evaluations, _ = jax.lax.while_loop(
-        going, probe, (Search.at(x, settings.first_step(1.0)), 0, -jnp.ones(()))
+        going, probe, (Search.at(x, settings.first_step(1.0)), jnp.int32(0), -jnp.ones(()))
     )
     best = search.extrem
     status = first_true(
@@ -133,8 +133,8 @@ def _by_search(method: Boxed, functions: tuple, layout: Layout, x: Array, tol: A
 def _on_host(
     method: DirectSearch,
     fn: Callable,
-    equalities: Any,
-    inside: Any,
+    equalities: PyTree,
+    inside: PyTree,
     layout: Layout,
     x: Array,
     tol: float,
@@ -162,7 +162,7 @@ def _on_host(
     )
 
 
-def _is_traceable(example: Any, *functions: Any) -> bool:
+def _is_traceable(example: PyTree, *functions: PyTree) -> bool:
     try:
         [trace(fn, "fn", "(x)", example) for fn in functions if fn is not None]
     except ProblemError:
@@ -174,10 +174,10 @@ def _is_traceable(example: Any, *functions: Any) -> bool:
 
 def minimize(
     fn: Callable,
-    x0: Any,
+    x0: PyTree,
     *,
     equalities: Callable | None = None,
-    method: Any = None,
+    method: Newton | SteepestDescent | DirectSearch | None = None,
     inside: Callable | None = None,
     tol: float | None = None,
     max_steps: int = 20000,
@@ -207,7 +207,7 @@ def minimize(
         {name: value.shape for name, value in named.items()}, plain=not isinstance(x0, dict)
     )
     x, example = layout.pack(named), layout.bare(named)
-    tol = tolerance(float(tolerance(None)) ** (4 / 3) if tol is None else tol)
+    accuracy = tolerance(float(tolerance(None)) ** (4 / 3) if tol is None else tol)
     searches = isinstance(method, DirectSearch)
     if inside is not None and not searches:
         raise ProblemError("Use method=oc.DirectSearch(): only it takes hard boundaries.")
@@ -218,7 +218,7 @@ def minimize(
             "In minimize, SteepestDescent takes only dP and "
             "directions='quasi-newton' or 'steepest'."
         )
-    if searches and (
+    if isinstance(method, DirectSearch) and (
         equalities is not None
         or method.search != "extrem"
         or not _is_traceable(example, fn, inside)
@@ -227,7 +227,7 @@ def minimize(
             raise ProblemError(
                 "With equalities or search='cobyqa', DirectSearch needs an eager call."
             )
-        result = _on_host(method, fn, equalities, inside, layout, x, float(tol))
+        result = _on_host(method, fn, equalities, inside, layout, x, float(accuracy))
     else:
         given = {"fn": fn, "inside": inside} if searches else {"fn": fn, "equalities": equalities}
         functions: tuple = tuple(
@@ -237,10 +237,10 @@ def minimize(
         if (
             any(isinstance(each and each.result, dict) for each in functions)
             or functions[0].result.size != 1
-        ):  # type: ignore[union-attr]
+        ):
             raise ProblemError("fn must return one number, and equalities an array.")
-        steps = np.int32(values.whole_number(max_steps, "max_steps", 0, 10**9))
-        arguments = Boxed.of(method), functions, layout, as_real(x), tol
+        steps = np.asarray(values.whole_number(max_steps, "max_steps", 0, 10**9), np.int32)
+        arguments = Boxed.of(method), functions, layout, as_real(x), accuracy
         result = _by_search(*arguments) if searches else _by_gradients(*arguments, steps)
     if is_eager() and not result.success:
         warnings.warn(result.message, ConvergenceWarning, stacklevel=2)

@@ -2,11 +2,11 @@
 
 import itertools
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from optctl._canonical.model import Model
 from optctl._canonical.segments import Point
@@ -20,7 +20,9 @@ from optctl._numerics.trees import Boxed
 _ROWS_AT_ONCE = 128
 
 
-def variances(system: System, items: list[Any], samples: tuple, weights: Array, p: Any) -> Array:
+def variances(
+    system: System, items: list[PyTree], samples: tuple, weights: Array, p: PyTree
+) -> Array:
     """For each item at the end, from samples `(t, x, u)` up to the end, and their weights."""
     t, x, _ = samples
     a, g = jax.vmap(lambda *at: system.linear(at, p))(*samples)
@@ -50,7 +52,7 @@ def variances(system: System, items: list[Any], samples: tuple, weights: Array, 
     )
 
 
-def matrix(system: System, samples: tuple, p: Any) -> Array:
+def matrix(system: System, samples: tuple, p: PyTree) -> Array:
     """The correlation between all samples, as one square matrix."""
     blocks = jax.vmap(
         lambda one: jax.vmap(lambda other: system.correlation(one, other, p))(samples)

@@ -6,11 +6,11 @@ an end condition that ties it to one more design parameter.
 """
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from optctl._canonical.model import Model
 from optctl._canonical.result import Result
@@ -24,6 +24,7 @@ from optctl._numerics.arrays import Array, as_real
 from optctl._numerics.trees import Boxed
 from optctl._problem import values
 from optctl._problem.chance import Chance, Limit, MeanSquare, PathChance
+from optctl._problem.function import Function
 from optctl._problem.markers import Free, Integral, Path, Terminal
 from optctl._problem.problem import Problem
 from optctl._problem.reading import constraint_label
@@ -56,14 +57,14 @@ class Reduction:
         index[self.upper] = index.T[self.upper] = np.arange(len(self.upper[0]))
         return packed[..., index]
 
-    def own(self, x: dict[str, Array], p: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    def own(self, x: dict[str, Array], p: dict[str, PyTree]) -> tuple[PyTree, dict[str, PyTree]]:
         """The state and the parameters of the original problem."""
         states = self.system.states
         return states.bare({name: x[name] for name in states.names}), {
             name: p[name] for name in self.original.params
         }
 
-    def moments(self, label: str, t: Array, x: dict, u: Any, p: dict) -> tuple[Array, Array]:
+    def moments(self, label: str, t: Array, x: dict, u: PyTree, p: dict) -> tuple[Array, Array]:
         """The nominal value of an item's function, and its variance."""
         item, (nominal, params) = self.items[label], self.own(x, p)
         if statistics.is_along(item):
@@ -75,22 +76,22 @@ class Reduction:
         )
         return mean, variance + (p[self.variance_name(label)] if label in self.tied else 0)
 
-    def _plain(self, fn: Any) -> Any:
+    def _plain(self, fn: Function) -> PyTree:
         """A function of the nominal path, on the arguments of the reduced problem."""
 
-        def call(t: Array, x: dict, *rest: Any) -> Any:
+        def call(t: Array, x: dict, *rest: PyTree) -> PyTree:
             nominal, params = self.own(x, rest[-1])
             return fn(t, nominal, *rest[:-1], params)
 
         call.__name__ = repr(fn.program)
         return call
 
-    def _statistic(self, label: str, formula: Any = statistics.value) -> Any:
+    def _statistic(self, label: str, formula: PyTree = statistics.value) -> PyTree:
         item = self.items[label]
         along = lambda t, x, u, p: formula(item, *self.moments(label, t, x, u, p))
         return along if statistics.is_along(item) else lambda t, x, p: along(t, x, None, p)
 
-    def _dynamics(self, t: Array, x: dict, u: Any, p: dict) -> dict[str, Array]:
+    def _dynamics(self, t: Array, x: dict, u: PyTree, p: dict) -> dict[str, Array]:
         nominal, params = self.own(x, p)
         a, g = self.system.linear((t, nominal, u), params)
         drift = a @ self.covariance(x[COVARIANCE])
@@ -99,7 +100,7 @@ class Reduction:
             COVARIANCE: rate[self.upper]
         }
 
-    def _cost(self, given: Any, along: bool) -> Any:
+    def _cost(self, given: PyTree, along: bool) -> PyTree:
         labels = [
             k
             for k, item in self.items.items()
@@ -111,7 +112,7 @@ class Reduction:
             (lambda *args: sum(jnp.reshape(term(*args), ()) for term in terms)) if terms else None
         )
 
-    def _constraint(self, index: int, item: Any) -> Any:
+    def _constraint(self, index: int, item: PyTree) -> PyTree:
         label = f"constraints[{index}]"
         if isinstance(item, Limit):
             kind = Integral if statistics.is_along(item.criterion) else Terminal
@@ -122,7 +123,7 @@ class Reduction:
             )
         return dataclasses.replace(item, fn=self._plain(item.fn))
 
-    def _check(self, label: str, item: Any) -> None:
+    def _check(self, label: str, item: PyTree) -> None:
         system, problem = self.system, self.original
         along = statistics.is_along(item)
         if along and system.correlated:

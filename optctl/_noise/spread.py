@@ -1,15 +1,16 @@
 """The spread about a given path: to start a solve from, and to report with its answer."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from optctl._canonical.accuracy import CHECK
 from optctl._canonical.model import Limits, Model
 from optctl._canonical.result import Result
+from optctl._canonical.spec import Spec
 from optctl._canonical.trajectory import Start
 from optctl._noise import correlated, statistics
 from optctl._noise.reduction import COVARIANCE, Reduction
@@ -26,19 +27,19 @@ _MIDDLES = (_CELLS[1:] + _CELLS[:-1]) / 2
 
 
 def samples(
-    spec: Any, times: Array, x: Curve, u: Curve, nodes: np.ndarray
-) -> tuple[Array, Any, Any]:
+    spec: Spec, times: Array, x: Curve, u: Curve, nodes: np.ndarray
+) -> tuple[Array, PyTree, PyTree]:
     """`(t, x, u)` by name, at these nodes of every interval."""
     t = spread(times, nodes).ravel()
     flat = lambda curve: curve.at(nodes).reshape(len(t), curve.coefficients.shape[-1])
     return t, spec.states.unpack(flat(x)), spec.controls.unpack(flat(u))
 
 
-def _covariances(system: System, times: Array, middles: tuple, p: Any, white: bool) -> Curve:
+def _covariances(system: System, times: Array, middles: tuple, p: PyTree, white: bool) -> Curve:
     """The covariance from white or else correlated noise, to second order in three cells."""
     widths = jnp.repeat(jnp.diff(times) / 3, 3)
 
-    def advance(carry: tuple[Array, Array], cell: tuple) -> tuple[tuple[Array, Array], Array]:
+    def advance(carry: PyTree, cell: PyTree) -> tuple[PyTree, Array]:
         (covariance, cross), (at, width, index) = carry, cell
         a, g = system.linear(at, p)
         half = transition(a * width / 2)
@@ -76,7 +77,7 @@ def seeded(original: Boxed, model: Model, start: Start) -> Start:
     packed = finite(
         found.reshape(*found.shape[:2], reduction.system.size, -1)[..., *reduction.upper]
     )
-    coefficients = path.x.coefficients.at[..., spec.span(COVARIANCE)].set(packed)
+    coefficients = jnp.asarray(path.x.coefficients).at[..., spec.span(COVARIANCE)].set(packed)
     theta = path.theta
     if reduction.tied:
         tied = [reduction.items[label] for label in reduction.tied]
@@ -84,7 +85,7 @@ def seeded(original: Boxed, model: Model, start: Start) -> Start:
             reduction.system, tied, (t, x, u), jnp.repeat(jnp.diff(times) / 3, 3), p
         )
         own = [spec.design.slices[reduction.variance_name(label)].start for label in reduction.tied]
-        theta = theta.at[np.array(own)].set(variances)
+        theta = jnp.asarray(theta).at[np.array(own)].set(variances)
     return start._replace(path=path._replace(x=Curve(path.edges, coefficients), theta=theta))
 
 
@@ -100,7 +101,7 @@ def _predictions(reduction: Reduction, result: Result) -> tuple[Array, Array]:
         cost += weights @ jax.vmap(lambda *at: running(*at, params))(t, nominal, u).ravel()
     if problem.terminal_cost is not None:
         cost += problem.terminal_cost(last[0], reduction.own(last[1], p)[0], params).reshape(())
-    found = []
+    found: list[Array] = []
     for label, item in reduction.items.items():
         value = lambda t, x, u, label=label, item=item: statistics.value(
             item, *reduction.moments(label, t, x, u, p)

@@ -1,9 +1,8 @@
 """Each criterion and chance constraint, from the mean and the variance of a Gaussian quantity."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax.scipy.special import ndtr, ndtri
+from jaxtyping import PyTree
 
 from optctl._numerics.arrays import Array, epsilon, join
 from optctl._problem.chance import (
@@ -17,7 +16,7 @@ from optctl._problem.chance import (
 from optctl._problem.problem import Problem
 
 
-def items(problem: Problem) -> dict[str, Any]:
+def items(problem: Problem) -> dict[str, PyTree]:
     """Every statistic that the problem speaks of, by a label."""
     found = {f"random_cost[{i}]": item for i, item in enumerate(problem.random_cost)}
     for i, item in enumerate(problem.constraints):
@@ -26,15 +25,15 @@ def items(problem: Problem) -> dict[str, Any]:
     return found
 
 
-def is_along(item: Any) -> bool:
+def is_along(item: PyTree) -> bool:
     return isinstance(item, RunningMeanSquare | PathChance)
 
 
-def metric(item: Any) -> Array:
+def metric(item: PyTree) -> Array:
     """The matrix W of the item's variance `E[d' W d]`."""
     size = item.fn.result.size
     weight = 1.0 if isinstance(item, Probability | Quantile | Chance | PathChance) else item.weight
-    return weight if jnp.ndim(weight) == 2 else weight * jnp.eye(size)
+    return jnp.asarray(weight) if jnp.ndim(weight) == 2 else weight * jnp.eye(size)
 
 
 def _std(variance: Array) -> Array:
@@ -42,13 +41,13 @@ def _std(variance: Array) -> Array:
     return (variance**2 + epsilon() ** 4) ** 0.25
 
 
-def _outside(item: Any, mean: Array, variance: Array) -> Array:
+def _outside(item: PyTree, mean: Array, variance: Array) -> Array:
     tails = [] if item.lo is None else [item.lo - mean]
     tails += [] if item.hi is None else [mean - item.hi]
-    return sum(ndtr(tail / _std(variance)) for tail in tails)
+    return sum((ndtr(tail / _std(variance)) for tail in tails), jnp.zeros(()))
 
 
-def value(item: Any, mean: Array, variance: Array) -> Array:
+def value(item: PyTree, mean: Array, variance: Array) -> Array:
     """For a chance constraint, the probability that it holds."""
     mean = jnp.ravel(mean)[0]
     if isinstance(item, Chance | PathChance):
@@ -60,7 +59,7 @@ def value(item: Any, mean: Array, variance: Array) -> Array:
     return variance
 
 
-def margins(item: Any, mean: Array, variance: Array) -> Array:
+def margins(item: PyTree, mean: Array, variance: Array) -> Array:
     """What a chance constraint needs to be positive.
 
     Each limit alone gives a margin that slopes even where the probability is flat.

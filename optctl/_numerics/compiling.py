@@ -13,7 +13,8 @@ import jax
 
 from optctl._jax import compiler_options, is_eager
 
-P, R = ParamSpec("P"), TypeVar("R")
+P = ParamSpec("P")
+R = TypeVar("R")
 
 # Linux allows a process 65,530 memory maps. A whole solver takes 1,000, and a kernel 100.
 KEPT_SOLVERS, KEPT_KERNELS = 32, 64

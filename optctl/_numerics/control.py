@@ -12,7 +12,8 @@ from jax.typing import ArrayLike
 from optctl._jax import is_eager
 from optctl._numerics.arrays import Array
 
-T, U = TypeVar("T"), TypeVar("U")
+T = TypeVar("T")
+U = TypeVar("U")
 
 
 def cond(condition: ArrayLike, chosen: Callable[[], T], other: Callable[[], T]) -> T:

@@ -1,6 +1,8 @@
 """Piecewise polynomials in Bernstein form: a curve stays within the range of its coefficients."""
 
+from functools import reduce
 from math import comb
+from operator import add
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -19,7 +21,7 @@ def bernstein(degree: int, position: Array) -> Array:
     return stack(list(terms), axis=-1)
 
 
-def bernstein_slope(degree: int, position: np.ndarray) -> np.ndarray:
+def bernstein_slope(degree: int, position: np.ndarray) -> Array:
     return degree * bernstein(degree - 1, position) @ np.diff(np.eye(degree + 1), axis=0)
 
 
@@ -27,7 +29,7 @@ def blend(matrix: Array, values: Array) -> Array:
     """Apply one small matrix to the points of every interval: (i, j), (N, j, d) -> (N, i, d)."""
     if is_eager():
         return matrix @ values
-    return sum(matrix[:, j, None] * values[:, None, j] for j in range(matrix.shape[1]))
+    return reduce(add, (matrix[:, j, None] * values[:, None, j] for j in range(matrix.shape[1])))
 
 
 def spread(edges: Array, nodes: np.ndarray) -> Array:

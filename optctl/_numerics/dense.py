@@ -1,6 +1,8 @@
 """Algebra on small dense matrices: by LAPACK under NumPy, and in few kernels under XLA."""
 
+from collections.abc import Callable
 from functools import partial, reduce
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -48,7 +50,7 @@ def matmul(left: Array, right: Array) -> Array:
 
 def recurrence(matrices: Array, offsets: Array, first: Array, reverse: bool = False) -> Array:
     """The values of `y -> matrix @ y + offset` from `first`, one more than there are matrices."""
-    product = np.dot if is_eager() else matvec
+    product = cast(Callable, np.dot if is_eager() else matvec)
     step = lambda y, matrix, offset: (product(matrix, y) + offset, y)
     last, others = control.scan(step, first, matrices, offsets, reverse=reverse)
     parts = [last[None], others] if reverse else [others, last[None]]
@@ -135,16 +137,16 @@ def _riccati_on_host(forms: np.ndarray, links: np.ndarray, count: int) -> np.nda
 
 
 def riccati(forms: Array, links: Array, count: int) -> Array:
-    """From the last form back: add the next one's Schur complement through a link, and `eliminate`."""
+    """Backwards: add the next form's Schur complement through a link, and `eliminate`."""
     if is_eager():
         return _riccati_on_host(np.asarray(forms), np.asarray(links), count)
     # XLA hands the plain product to a library, which splits the loop's kernel.
     transposed_product = partial(lax.dot_general, dimension_numbers=(((0,), (0,)), ((), ())))
 
-    def stage(to_go: Array, rows: tuple[Array, Array]) -> tuple[Array, Array]:
-        form, link = rows
+    def stage(to_go: Array, form: Array, link: Array) -> tuple[Array, Array]:
         reduced = eliminate(form + transposed_product(link, transposed_product(to_go, link)), count)
         to_go = reduced[count:, count:]
         return (to_go + to_go.T) / 2, reduced
 
-    return lax.scan(stage, jnp.zeros((links.shape[1],) * 2), (forms, links), reverse=True)[1]
+    last: Array = jnp.zeros((links.shape[1],) * 2)
+    return control.scan(stage, last, forms, links, reverse=True)[1]

@@ -2,18 +2,18 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
+from jaxtyping import PyTree
 
 from optctl._numerics.arrays import Array
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def root(residual: Callable, solver: Callable, unknowns: Any, data: Any) -> Any:
+def root(residual: Callable, solver: Callable, unknowns: PyTree, data: PyTree) -> PyTree:
     """`unknowns`, as the function of `data` that keeps `residual(unknowns, data)` at zero.
 
     `solver(unknowns, data)` factors the derivative of the residual, and returns the functions that
@@ -43,16 +43,16 @@ def _root_jvp(residual: Callable, solver: Callable, primals: tuple, tangents: tu
     )
 
 
-def dense_root(residual: Callable, unknowns: Array, data: Any) -> Array:
+def dense_root(residual: Callable, unknowns: Array, data: PyTree) -> Array:
     """`root` for a short vector. Unknowns that the residual does not determine are left alone.
 
     The derivative is taken one Newton step on, where the residual is much nearer to zero.
     """
 
-    def inverse(unknowns: Array, data: Any) -> Array:
+    def inverse(unknowns: Array, data: PyTree) -> Array:
         return jnp.linalg.pinv(jax.jacfwd(residual)(unknowns, data))
 
-    def solver(unknowns: Array, data: Any) -> tuple[Callable, Callable]:
+    def solver(unknowns: Array, data: PyTree) -> tuple[Callable, Callable]:
         matrix = inverse(unknowns, data)
         return lambda _, right: matrix @ right, lambda _, right: right @ matrix
 
@@ -77,7 +77,7 @@ def _poisoned(tangent: Array) -> Array:
 
 
 @jax.custom_jvp
-def shielded(ok: Array, inputs: Any) -> Any:
+def shielded(ok: Array, inputs: PyTree) -> PyTree:
     """The identity. Unless `ok`, no derivative passes through it, not even a NaN."""
     return inputs
 
@@ -90,7 +90,7 @@ def _shielded_jvp(primals: tuple, tangents: tuple) -> tuple:
 
 
 @jax.custom_jvp
-def voided(ok: Array, outputs: Any, inputs: Any) -> Any:
+def voided(ok: Array, outputs: PyTree, inputs: PyTree) -> PyTree:
     """`outputs`. Unless `ok`, every derivative of them by `inputs` that is asked for is NaN.
 
     A zero tangent or cotangent stays zero, so a failed member of a batch that is left out of a
@@ -115,7 +115,7 @@ def _voided_jvp(primals: tuple, tangents: tuple) -> tuple:
 
 
 @jax.custom_jvp
-def borrowed(value: Any, lender: Any) -> Any:
+def borrowed(value: PyTree, lender: PyTree) -> PyTree:
     """`value`, with the derivatives of `lender`, which approximates the same thing."""
     return value
 

@@ -1,7 +1,7 @@
 """Single steps of a diffrax solver. In a loop of our own they cost a fraction of `diffeqsolve`."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import cast
 
 import diffrax
 import equinox as eqx
@@ -9,12 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optimistix as optx
+from diffrax import AbstractSolver
+from jaxtyping import PyTree
 
 from optctl._errors import ProblemError
 from optctl._numerics.arrays import Array, epsilon, real
 
 
-def prepared(solver: Any, default: Callable = diffrax.Tsit5) -> Any:
+def prepared(solver: AbstractSolver | None, default: Callable = diffrax.Tsit5) -> AbstractSolver:
     """The user's solver. An implicit one gets the tolerances that `diffeqsolve` would supply."""
     if solver is None:
         return default()
@@ -24,7 +26,7 @@ def prepared(solver: Any, default: Callable = diffrax.Tsit5) -> Any:
         )
     if not isinstance(solver, diffrax.AbstractImplicitSolver):
         return solver
-    finder: Any = solver.root_finder
+    finder: PyTree = solver.root_finder
     if isinstance(finder.rtol, float) and isinstance(finder.atol, float):
         return solver
     tol = epsilon() ** 0.5
@@ -32,8 +34,8 @@ def prepared(solver: Any, default: Callable = diffrax.Tsit5) -> Any:
 
 
 def _explicit(
-    tableau: Any, rate: Callable, start: Array, width: Array, y: Array
-) -> tuple[Array, Array, Any]:
+    tableau: diffrax.ButcherTableau, rate: Callable, start: Array, width: Array, y: Array
+) -> tuple[Array, Array, PyTree]:
     stages = len(tableau.b_sol)
     lower = np.zeros((stages, stages), real())
     for i, row in enumerate(tableau.a_lower):
@@ -42,7 +44,7 @@ def _explicit(
     def combined(weights: Array, rates: Array) -> Array:
         return width * jnp.sum(weights[:, None] * rates, axis=0)
 
-    def stage(rates: Array, row: tuple[Array, ...]) -> tuple[Array, Any]:
+    def stage(rates: PyTree, row: PyTree) -> tuple[PyTree, PyTree]:
         weights, offset, slot = row
         value, extra = rate(start + offset * width, y + combined(weights, rates))
         return rates + slot[:, None] * value, extra
@@ -54,11 +56,11 @@ def _explicit(
 
 
 def step_with(
-    solver: Any, rate: Callable, start: Array, width: Array, y: Array
-) -> tuple[Array, Array, Any]:
+    solver: AbstractSolver, rate: Callable, start: Array, width: Array, y: Array
+) -> tuple[Array, Array, PyTree]:
     """As `step`, for a `rate` with a second result. That is returned too, as it is at the start."""
     if isinstance(solver, diffrax.AbstractERK):
-        return _explicit(solver.tableau, rate, start, width, y)
+        return _explicit(cast(diffrax.ButcherTableau, solver.tableau), rate, start, width, y)
     term, end = diffrax.ODETerm(lambda t, y, _: rate(t, y)[0]), start + width
     state = solver.init(term, start, end, y, None)
     following, error, _, _, result = solver.step(term, start, end, y, None, state, True)
@@ -66,6 +68,8 @@ def step_with(
     return following, jnp.zeros_like(y) if error is None else error, rate(start, y)[1]
 
 
-def step(solver: Any, rate: Callable, start: Array, width: Array, y: Array) -> tuple[Array, Array]:
+def step(
+    solver: AbstractSolver, rate: Callable, start: Array, width: Array, y: Array
+) -> tuple[Array, Array]:
     """The next value of `y' = rate(t, y)` and an estimate of its error; NaN if the step failed."""
     return step_with(solver, lambda t, y: (rate(t, y), None), start, width, y)[:2]

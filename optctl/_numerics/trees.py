@@ -17,7 +17,7 @@ class Record(eqx.Module):
 
 @jax.tree_util.register_pytree_node_class
 class Boxed:
-    """PyTree pytree, as one whose leaves are all arrays. Its other leaves become static."""
+    """Any pytree, as one whose leaves are all arrays. Its other leaves become static."""
 
     def __init__(self, arrays: Sequence[Array], skeleton: tuple) -> None:
         self.arrays, self.skeleton = list(arrays), skeleton

@@ -8,7 +8,7 @@ import numpy as np
 from optctl._canonical.result import Result
 from optctl._canonical.switching import switches
 from optctl._display import optional
-from optctl._numerics.arrays import to_host
+from optctl._numerics.arrays import Array, to_host
 from optctl._numerics.curve import spread
 
 if TYPE_CHECKING:
@@ -18,12 +18,12 @@ Given: TypeAlias = "Axes | np.ndarray | None"
 
 _NODES = np.linspace(0, 1, 7)
 _MAX_PANELS, _MAX_MEMBERS = 36, 200
-_LIMIT = {"color": "C3", "linestyle": "--", "linewidth": 0.9}
+_LIMIT: dict = {"color": "C3", "linestyle": "--", "linewidth": 0.9}
 
 
 def axes_for(ax: Given, count: int) -> np.ndarray:
     if ax is not None:
-        given = np.ravel(ax)
+        given = np.array(ax, object).ravel()
         if len(given) < count:
             raise ValueError(f"This plot needs {count} axes, but was given {len(given)}.")
         return given
@@ -51,8 +51,8 @@ def sampled(result: Result, costates: bool = False) -> tuple[np.ndarray, dict[st
     parts += [([f"costate of {label}" for label in spec.states.labels], path.costate)] * costates
     for labels, curve in parts:
         values = to_host(curve).at(_NODES)
-        series |= {label: values[..., i].ravel() for i, label in enumerate(labels)}
-    return spread(np.asarray(result.t), _NODES).ravel(), series
+        series |= {label: np.ravel(values[..., i]) for i, label in enumerate(labels)}
+    return np.ravel(spread(np.asarray(result.t), _NODES)), series
 
 
 def pick(series: dict[str, np.ndarray], name: str) -> np.ndarray:
@@ -135,7 +135,9 @@ def paths(result: Result, ax: Given, costates: bool) -> np.ndarray:
                 variance = to_host(member.path.x._replace(coefficients=member.details["_variance"]))
                 std = np.sqrt(np.maximum(variance.at(_NODES)[..., index].ravel(), 0))
                 panel.fill_between(times, values - std, values + std, color=kind, alpha=0.25, lw=0)
-    switch_times = switches(result) if len(members) == 1 and not result.is_batch else []
+    switch_times: Array | list = (
+        switches(result) if len(members) == 1 and not result.is_batch else []
+    )
     for panel, name in zip(axes, panels, strict=False):
         panel.set(xlabel="t", ylabel=literal(name))
         lo, hi = panel.get_ylim()
@@ -167,7 +169,7 @@ def convergence(result: Result, ax: Given) -> "Axes":
         if (values > 0).any():
             ax.semilogy(np.where(values > 0, values, np.nan), ".-", color=colour)[0].set_label(name)
     ax.set(xlabel="iteration", ylabel="scaled error")
-    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.locator_params(axis="x", integer=True)
     if ax.lines:
         ax.legend()
     return ax

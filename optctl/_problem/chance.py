@@ -1,9 +1,9 @@
 """The markers for what chance chooses, and the criteria that read them."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
+from jaxtyping import PyTree
 
 from optctl._problem.markers import Constraint
 
@@ -11,8 +11,8 @@ from optctl._problem.markers import Constraint
 class Random(eqx.Module):
     """A Gaussian constant in `params` or `initial`. The mean may be `Free`."""
 
-    mean: Any
-    std: Any
+    mean: PyTree
+    std: PyTree
 
 
 class WhiteNoise(eqx.Module):
@@ -22,7 +22,7 @@ class WhiteNoise(eqx.Module):
     returns one of these. Give a function of vector noise its number of components as `size`.
     """
 
-    density: Any
+    density: PyTree
     size: int | None = eqx.field(default=None, static=True)
 
 
@@ -44,7 +44,7 @@ class Deviation(eqx.Module):
     """
 
     state: str | None = eqx.field(default=None, static=True)
-    _zero: Any = eqx.field(default=None, repr=False)
+    _zero: PyTree = eqx.field(default=None, repr=False)
 
 
 class Criterion(eqx.Module):
@@ -64,7 +64,7 @@ class MeanSquare(Criterion):
     """
 
     fn: Callable
-    weight: Any = 1.0
+    weight: PyTree = 1.0
     stop: str = eqx.field(default="event", static=True)
 
 
@@ -75,7 +75,7 @@ class RunningMeanSquare(Criterion):
     """
 
     fn: Callable
-    weight: Any = 1.0
+    weight: PyTree = 1.0
     stop: str = eqx.field(default="time", static=True, init=False)
 
 
@@ -83,9 +83,9 @@ class Probability(Criterion):
     """The probability that the scalar `fn(t, x, p)` ends outside `lo` and `hi` (3.12)."""
 
     fn: Callable
-    lo: Any = None
-    hi: Any = None
-    weight: Any = 1.0
+    lo: PyTree = None
+    hi: PyTree = None
+    weight: PyTree = 1.0
     stop: str = eqx.field(default="event", static=True)
 
 
@@ -93,8 +93,8 @@ class Quantile(Criterion):
     """The value that the scalar `fn(t, x, p)` ends below with this probability (3.12)."""
 
     fn: Callable
-    probability: Any
-    weight: Any = 1.0
+    probability: PyTree
+    weight: PyTree = 1.0
     stop: str = eqx.field(default="event", static=True)
 
 
@@ -102,9 +102,9 @@ class Chance(Constraint):
     """The scalar `fn(t, x, p)` ends between `lo` and `hi` with at least this probability."""
 
     fn: Callable
-    lo: Any = None
-    hi: Any = None
-    probability: Any = 0.95
+    lo: PyTree = None
+    hi: PyTree = None
+    probability: PyTree = 0.95
     stop: str = eqx.field(default="event", static=True)
 
 
@@ -112,14 +112,14 @@ class PathChance(Constraint):
     """At each time, the scalar `fn(t, x, u, p)` is within its limits with this probability."""
 
     fn: Callable
-    lo: Any = None
-    hi: Any = None
-    probability: Any = 0.95
+    lo: PyTree = None
+    hi: PyTree = None
+    probability: PyTree = 0.95
 
 
 class Limit(eqx.Module):
     """A constraint on a statistic: `lo <= criterion <= hi`."""
 
     criterion: Criterion
-    lo: Any = None
-    hi: Any = None
+    lo: PyTree = None
+    hi: PyTree = None

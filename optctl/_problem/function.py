@@ -88,14 +88,16 @@ class Function(eqx.Module):
         program, arguments = self.program, Boxed.of(args)
         if _signature(arguments) != program.signature:
             return program.source(*args)
-        return program.structure.unflatten(program.run(*self.constants, *arguments.arrays))
+        return jax.tree.unflatten(
+            program.structure, program.run(*self.constants, *arguments.arrays)
+        )
 
     def takes(self, *args: PyTree) -> bool:
         """Whether it was traced on arguments like these."""
         return _signature(Boxed.of(args)) == self.program.signature
 
     def check_derivatives(self, varies: Callable[[], Sequence[bool]]) -> None:
-        """Raise unless it has two derivatives by the arrays of its arguments that `varies` marks."""
+        """Raise unless it has two derivatives by the argument arrays that `varies` marks."""
         program = self.program
         if not program.one_mode:
             return

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
 from math import prod
-from typing import Any
 
 import numpy as np
+from jaxtyping import PyTree
 
 from optctl._numerics.arrays import Array, join, split, xp
 
@@ -44,14 +44,14 @@ class Layout:
     def items(self) -> list[tuple[str, tuple[int, ...]]]:
         return list(zip(self.names, self.shapes, strict=True))
 
-    def named(self, values: Any) -> dict[str, Any]:
+    def named(self, values: PyTree) -> dict[str, PyTree]:
         """The user's value as a dict, also when it is a bare one."""
         return {self.names[0]: values} if self.plain and not isinstance(values, dict) else values
 
-    def bare(self, named: dict[str, Any]) -> Any:
+    def bare(self, named: dict[str, PyTree]) -> PyTree:
         return named[self.names[0]] if self.plain else named
 
-    def pack(self, values: Any) -> Array:
+    def pack(self, values: PyTree) -> Array:
         named = self.named(values)
         return join(
             [
@@ -62,7 +62,7 @@ class Layout:
             ]
         )
 
-    def unpack(self, flat: Array) -> Any:
+    def unpack(self, flat: Array) -> PyTree:
         """The inverse of `pack`, along the last axis."""
         parts = zip(self.items(), split(flat, list(map(prod, self.shapes))), strict=True)
         return self.bare(

@@ -1,8 +1,9 @@
 """The markers and constraints that a problem is written with."""
 
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
+from jaxtyping import PyTree
 
 from optctl._numerics.trees import Record
 
@@ -14,9 +15,9 @@ class Free(Record):
     values, broadcast together. Entries with `lo == hi` are fixed.
     """
 
-    guess: Any = None
-    lo: Any = None
-    hi: Any = None
+    guess: PyTree = None
+    lo: PyTree = None
+    hi: PyTree = None
 
 
 class Until(eqx.Module):
@@ -25,45 +26,45 @@ class Until(eqx.Module):
     With `direction=1` only a rising crossing counts, and with `direction=-1` only a falling one.
     """
 
-    fn: Any
-    guess: Any
-    direction: Any = 0
+    fn: Callable
+    guess: PyTree
+    direction: PyTree = 0
 
 
 class Constraint(eqx.Module):
     """`lo <= fn <= hi`, for a scalar or an array. `None` is no limit; `lo == hi`, an equality."""
 
-    fn: eqx.AbstractVar[Any]
+    fn: eqx.AbstractVar[Callable]
 
 
 class Path(Constraint):
     """`lo <= fn(t, x, u, p) <= hi` at all times."""
 
-    fn: Any
-    lo: Any = None
-    hi: Any = None
+    fn: Callable
+    lo: PyTree = None
+    hi: PyTree = None
 
 
 class Integral(Constraint):
     """The integral of `fn(t, x, u, p)` over the path lies between `lo` and `hi`."""
 
-    fn: Any
-    lo: Any = None
-    hi: Any = None
+    fn: Callable
+    lo: PyTree = None
+    hi: PyTree = None
 
 
 class Terminal(Constraint):
     """`lo <= fn(t, x, p) <= hi` at the final time."""
 
-    fn: Any
-    lo: Any = None
-    hi: Any = None
+    fn: Callable
+    lo: PyTree = None
+    hi: PyTree = None
 
 
 class At(Constraint):
     """`lo <= fn(t, x, p) <= hi` at the given time. A free final time stays after it."""
 
-    time: Any
-    fn: Any
-    lo: Any = None
-    hi: Any = None
+    time: PyTree
+    fn: Callable
+    lo: PyTree = None
+    hi: PyTree = None

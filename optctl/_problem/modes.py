@@ -58,7 +58,7 @@ def _partial(fn: Flat, arrays: Sequence[Array], moving: Sequence[int]) -> Flat:
     return of_moving
 
 
-def _traced(fn: Callable, arrays: Sequence[Array]) -> object:
+def _traced(fn: Callable, arrays: Sequence[Array | jax.ShapeDtypeStruct]) -> object:
     """The jaxpr of a derivative. This raises the errors that JAX would keep until compilation."""
     shapes = [jax.ShapeDtypeStruct(value.shape, value.dtype) for value in arrays]
     closed = jax.make_jaxpr(fn)(*shapes)
@@ -69,7 +69,9 @@ def _traced(fn: Callable, arrays: Sequence[Array]) -> object:
     return closed
 
 
-def second_derivative(fn: Flat, arrays: Sequence[Array], moving: Sequence[int]) -> object:
+def second_derivative(
+    fn: Flat, arrays: Sequence[Array | jax.ShapeDtypeStruct], moving: Sequence[int]
+) -> object:
     """The jaxpr of first and second derivatives in both modes, by the real ones of `moving`."""
     moving = [index for index in moving if _is_real(arrays[index])]
 

@@ -1,10 +1,10 @@
 """The statement of an optimal-control problem."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
+from jaxtyping import PyTree
 
 from optctl._display import Displayed
 from optctl._numerics.arrays import Array
@@ -50,13 +50,13 @@ class Problem(Displayed, Record):
     """
 
     dynamics: Function
-    initial: Any
-    final: Any
-    controls: Any
+    initial: PyTree
+    final: PyTree
+    controls: PyTree
     t0: Array
-    tf: Any
-    params: dict[str, Any]
-    bounds: Any
+    tf: PyTree
+    params: dict[str, PyTree]
+    bounds: PyTree
     running_cost: Function | None
     terminal_cost: Function | None
     random_cost: tuple
@@ -69,18 +69,18 @@ class Problem(Displayed, Record):
         self,
         dynamics: Callable,
         *,
-        initial: Any,
-        controls: Any,
-        tf: Any,
-        final: Any = None,
-        t0: Any = 0,
-        params: Mapping[str, Any] | None = None,
-        bounds: Any = None,
+        initial: PyTree,
+        controls: PyTree,
+        tf: PyTree,
+        final: PyTree = None,
+        t0: PyTree = 0,
+        params: Mapping[str, PyTree] | None = None,
+        bounds: PyTree = None,
         running_cost: Callable | None = None,
         terminal_cost: Callable | None = None,
         maximize: bool = False,
         constraints: Sequence = (),
-        random_cost: Any = None,
+        random_cost: PyTree = None,
     ) -> None:
         self._states, self.initial = reading.initial(initial)
         self._controls, self.controls = reading.controls(controls, self._states)
@@ -97,7 +97,7 @@ class Problem(Displayed, Record):
         self.constraints = reading.constraints(constraints, tracer, self.t0, self.tf)
         self.maximize = bool(maximize)
 
-    def replace(self, **changes: Any) -> "Problem":
+    def replace(self, **changes: PyTree) -> "Problem":
         """A copy with some parts changed.
 
         For `initial`, `final`, `params`, `bounds` and `controls`, the named entries change and the

@@ -1,11 +1,11 @@
 """Each argument of `Problem`, checked and put in one standard form."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from optctl._errors import ProblemError
 from optctl._numerics.arrays import Array, as_real
@@ -19,9 +19,9 @@ from optctl._problem.values import check_fits, check_names, exceeds, interval
 MAX_VARIABLES = 2000
 
 
-def _named(given: Any, part: str, bare_name: str) -> tuple[Layout, dict[str, Any]]:
+def _named(given: object, part: str, bare_name: str) -> tuple[Layout, dict[str, PyTree]]:
     plain = not isinstance(given, Mapping)
-    named = {bare_name: given} if plain else given
+    named = given if isinstance(given, Mapping) else {bare_name: given}
     for name in named:
         if not isinstance(name, str):
             raise ProblemError(f"The names in {part} must be strings, but one is {name!r}.")
@@ -32,14 +32,14 @@ def _named(given: Any, part: str, bare_name: str) -> tuple[Layout, dict[str, Any
     return layout, named
 
 
-def initial(given: Any) -> tuple[Layout, Any]:
+def initial(given: object) -> tuple[Layout, PyTree]:
     layout, named = _named(given, "initial", "x")
     if not layout.size:
         raise ProblemError("initial must give at least one state.")
     return layout, layout.bare(named)
 
 
-def controls(given: Any, states: Layout) -> tuple[Layout, Any]:
+def controls(given: object, states: Layout) -> tuple[Layout, PyTree]:
     layout, named = _named(given, "controls", "u")
     for name, value in named.items():
         if not isinstance(value, Free):
@@ -51,7 +51,7 @@ def controls(given: Any, states: Layout) -> tuple[Layout, Any]:
     return layout, layout.bare(named)
 
 
-def _by_state(given: Any, states: Layout, part: str) -> dict[str, Any]:
+def _by_state(given: object, states: Layout, part: str) -> dict[str, PyTree]:
     if given is None:
         return {}
     if not (states.plain or isinstance(given, Mapping)):
@@ -61,7 +61,7 @@ def _by_state(given: Any, states: Layout, part: str) -> dict[str, Any]:
     return {name: named[name] for name in states.names if named.get(name) is not None}
 
 
-def final(given: Any, states: Layout) -> Any:
+def final(given: object, states: Layout) -> PyTree:
     named, shapes = _by_state(given, states, "final"), dict(states.items())
     for name, value in named.items():
         if isinstance(value, chance.Random):
@@ -71,7 +71,7 @@ def final(given: Any, states: Layout) -> Any:
     return named and states.bare(named)
 
 
-def bounds(given: Any, states: Layout, first: Any, last: Any) -> Any:
+def bounds(given: object, states: Layout, first: PyTree, last: PyTree) -> PyTree:
     named, shapes = _by_state(given, states, "bounds"), dict(states.items())
     for name, pair in named.items():
         label = f"bounds[{name!r}]"
@@ -86,11 +86,11 @@ def bounds(given: Any, states: Layout, first: Any, last: Any) -> Any:
     return named and states.bare(named)
 
 
-def params(given: Any, states: Layout) -> dict[str, Any]:
+def params(given: object, states: Layout) -> dict[str, PyTree]:
     if not isinstance(given, Mapping | None):
         raise ProblemError(f"params must be a dict by name, not {type(given).__name__}.")
 
-    def shaped(item: Any) -> Any:
+    def shaped(item: PyTree) -> PyTree:
         if not isinstance(item, chance.Deviation):
             return item
         zero = states.unpack(as_real(np.zeros(states.size)))
@@ -110,8 +110,8 @@ def params(given: Any, states: Layout) -> dict[str, Any]:
     }
 
 
-def with_traced_noise(params: dict[str, Any], tracer: "Tracer") -> dict[str, Any]:
-    def traced(path: tuple, item: Any) -> Any:
+def with_traced_noise(params: dict[str, PyTree], tracer: "Tracer") -> dict[str, PyTree]:
+    def traced(path: tuple, item: PyTree) -> PyTree:
         label = "params" + jax.tree_util.keystr(path)
         if isinstance(item, chance.WhiteNoise) and callable(item.density):
             return chance.WhiteNoise(
@@ -137,7 +137,7 @@ class Tracer:
         self.params, self.free_time = params, free_time
         self.x, self.u = (part.unpack(as_real(np.zeros(part.size))) for part in (states, controls))
 
-    def _trace(self, fn: Any, label: str, along: bool) -> Function:
+    def _trace(self, fn: Callable, label: str, along: bool) -> Function:
         path, call = ((self.x, self.u), "(t, x, u, p)") if along else ((self.x,), "(t, x, p)")
         traced = trace(fn, label, call, self.t, *path, self.p)
         traced.check_derivatives(lambda: self._varying(path))
@@ -152,7 +152,7 @@ class Tracer:
         ]
         return [self.free_time, *[True] * len(jax.tree.leaves(path)), *of_params]
 
-    def array(self, fn: Any, label: str, along: bool, scalar: bool = False) -> Function:
+    def array(self, fn: Callable, label: str, along: bool, scalar: bool = False) -> Function:
         traced = self._trace(fn, label, along)
         if isinstance(traced.result, dict):
             raise ProblemError(f"{label} must return a number or an array, not a dict.")
@@ -160,10 +160,10 @@ class Tracer:
             raise ProblemError(f"{label} must return one number, not shape {traced.result.shape}.")
         return traced
 
-    def cost(self, fn: Any, label: str, along: bool) -> Function | None:
+    def cost(self, fn: Callable | None, label: str, along: bool) -> Function | None:
         return None if fn is None else self.array(fn, label, along, scalar=True)
 
-    def dynamics(self, fn: Any) -> Function:
+    def dynamics(self, fn: Callable) -> Function:
         traced = self._trace(fn, "dynamics", along=True)
         if isinstance(traced.result, dict) == self.states.plain:
             wanted = "one array" if self.states.plain else f"a dict of {list(self.states.names)}"
@@ -181,9 +181,9 @@ class Tracer:
         return traced
 
 
-def times(t0: Any, tf: Any, tracer: Any) -> tuple[Array, Any]:
+def times(t0: PyTree, tf: PyTree, tracer: Tracer | None) -> tuple[Array, PyTree]:
     t0 = values.scalar(t0, "t0")
-    if isinstance(tf, Until):
+    if tracer and isinstance(tf, Until):
         direction = values.scalar(tf.direction, "The direction of Until")
         if exceeds(abs(direction**3 - direction), 0):
             raise ProblemError(f"The direction of Until must be 1, -1 or 0, not {direction}.")
@@ -203,7 +203,7 @@ def times(t0: Any, tf: Any, tracer: Any) -> tuple[Array, Any]:
     return t0, tf
 
 
-def _with_probability(item: Any, label: str) -> Any:
+def _with_probability(item: PyTree, label: str) -> PyTree:
     if getattr(item, "stop", "time") not in ("time", "event"):
         raise ProblemError(f"The stop of {label} must be 'time' or 'event', not {item.stop!r}.")
     if not hasattr(item, "probability"):
@@ -214,7 +214,7 @@ def _with_probability(item: Any, label: str) -> Any:
     return dataclasses.replace(item, probability=probability)
 
 
-def _with_limits(item: Any, shape: values.Shape, label: str) -> Any:
+def _with_limits(item: PyTree, shape: values.Shape, label: str) -> PyTree:
     lo, hi = values.limits(item.lo, item.hi, label)
     if lo is None and hi is None:
         raise ProblemError(f"Give {label} a limit, lo or hi; lo == hi is an equality.")
@@ -222,12 +222,12 @@ def _with_limits(item: Any, shape: values.Shape, label: str) -> Any:
     return dataclasses.replace(item, lo=lo, hi=hi)
 
 
-def _criterion(item: Any, tracer: Tracer, label: str) -> chance.Criterion:
+def _criterion(item: PyTree, tracer: Tracer, label: str) -> chance.Criterion:
     if not isinstance(item, chance.Criterion):
         raise ProblemError(f"{label} must be oc.MeanSquare or one of its kind, not {item!r}.")
     along = isinstance(item, chance.RunningMeanSquare)
     single = isinstance(item, chance.Probability | chance.Quantile)
-    read: Any = item
+    read: PyTree = item
     fn = tracer.array(item.fn, label, along, single)
     weight, size = values.number(read.weight, f"The weight of {label}"), fn.result.size
     if weight.shape not in ([()] if single else [(), (size,), (size, size)]):
@@ -236,21 +236,21 @@ def _criterion(item: Any, tracer: Tracer, label: str) -> chance.Criterion:
     return _with_limits(read, (), label) if isinstance(item, chance.Probability) else read
 
 
-def _listed(given: Any) -> list:
+def _listed(given: object) -> list:
     return [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
 
 
-def random_cost(given: Any, tracer: Tracer) -> tuple:
+def random_cost(given: object, tracer: Tracer) -> tuple:
     return tuple(_criterion(item, tracer, "random_cost") for item in _listed(given))
 
 
-def constraint_label(index: int, item: Any) -> str:
+def constraint_label(index: int, item: PyTree) -> str:
     name = repr(item.fn.program) if isinstance(getattr(item, "fn", None), Function) else ""
     detail = f" {name}" if name.isidentifier() else ""
     return f"constraints[{index}] ({type(item).__name__}{detail})"
 
 
-def _constraint(item: Any, label: str, tracer: Tracer, t0: Array, tf: Any) -> Any:
+def _constraint(item: PyTree, label: str, tracer: Tracer, t0: Array, tf: PyTree) -> PyTree:
     if isinstance(item, chance.Limit):
         item = chance.Limit(_criterion(item.criterion, tracer, label), item.lo, item.hi)
         return _with_limits(item, (), label)
@@ -258,7 +258,7 @@ def _constraint(item: Any, label: str, tracer: Tracer, t0: Array, tf: Any) -> An
         raise ProblemError(f"{label} must be oc.Path, Integral, Terminal, At or Chance.")
     along = isinstance(item, Path | Integral | chance.PathChance)
     fn = tracer.array(item.fn, label, along, scalar=hasattr(item, "probability"))
-    read: Any = item
+    read: PyTree = item
     read = _with_limits(dataclasses.replace(read, fn=fn), fn.result.shape, label)
     if isinstance(item, At):
         time = values.scalar(item.time, f"The time of {label}")
@@ -269,7 +269,7 @@ def _constraint(item: Any, label: str, tracer: Tracer, t0: Array, tf: Any) -> An
     return _with_probability(read, label)
 
 
-def constraints(given: Any, tracer: Tracer, t0: Array, tf: Any) -> tuple:
+def constraints(given: object, tracer: Tracer, t0: Array, tf: PyTree) -> tuple:
     return tuple(
         _constraint(item, constraint_label(index, item), tracer, t0, tf)
         for index, item in enumerate(_listed(given))

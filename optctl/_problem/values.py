@@ -3,10 +3,10 @@
 import difflib
 import operator
 from collections.abc import Iterable
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from optctl._errors import ProblemError
 from optctl._numerics.arrays import (
@@ -27,7 +27,7 @@ from optctl._problem.markers import Free
 Shape = tuple[int, ...]
 
 
-def is_marker(value: Any) -> bool:
+def is_marker(value: object) -> bool:
     return isinstance(value, Free | Random | WhiteNoise | CorrelatedNoise | Deviation)
 
 
@@ -36,7 +36,7 @@ def is_real_valued(array: Array) -> bool:
     return array.dtype.kind in "biuf" or jax.numpy.issubdtype(array.dtype, np.floating)
 
 
-def number(value: Any, label: str, infinite: bool = False) -> Array:
+def number(value: object, label: str, infinite: bool = False) -> Array:
     """A float array without NaN. Traced values are checked later, by the solver."""
     try:
         if isinstance(value, str | bytes) or value is None:
@@ -52,14 +52,14 @@ def number(value: Any, label: str, infinite: bool = False) -> Array:
     return array
 
 
-def scalar(value: Any, label: str) -> Array:
+def scalar(value: object, label: str) -> Array:
     array = number(value, label)
     if array.shape:
         raise ProblemError(f"{label} must be one number, but has shape {array.shape}.")
     return array
 
 
-def whole_number(value: Any, label: str, least: int, most: int) -> int:
+def whole_number(value: PyTree, label: str, least: int, most: int) -> int:
     try:
         count = operator.index(value)
     except TypeError:
@@ -69,7 +69,7 @@ def whole_number(value: Any, label: str, least: int, most: int) -> int:
     return count
 
 
-def tolerance(tol: Any) -> Array:
+def tolerance(tol: object) -> Array:
     single = epsilon() > 1e-10
     tol = scalar((1e-3 if single else 1e-6) if tol is None else tol, "tol")
     if not is_traced(tol) and not 50 * epsilon() <= tol < 1:
@@ -78,14 +78,14 @@ def tolerance(tol: Any) -> Array:
     return tol
 
 
-def exceeds(first: Any, second: Any, or_equals: bool = False) -> bool:
+def exceeds(first: PyTree, second: PyTree, or_equals: bool = False) -> bool:
     """Whether `first > second` anywhere, as far as that is known now."""
     if first is None or second is None or is_traced(first) or is_traced(second):
         return False
     return bool(np.any(first >= second if or_equals else first > second))
 
 
-def shape_of(value: Any, label: str = "") -> Shape:
+def shape_of(value: PyTree, label: str = "") -> Shape:
     shapes = [leaf.shape for leaf in jax.tree.leaves(value)]
     try:
         return np.broadcast_shapes(*shapes)
@@ -93,7 +93,7 @@ def shape_of(value: Any, label: str = "") -> Shape:
         raise ProblemError(f"The values of {label} have shapes {shapes}, which differ.") from None
 
 
-def check_fits(value: Any, shape: Shape, label: str) -> None:
+def check_fits(value: PyTree, shape: Shape, label: str) -> None:
     given = shape_of(value, label)
     trailing = zip(reversed(given), reversed(shape), strict=False)
     if len(given) > len(shape) or any(a not in (1, b) for a, b in trailing):
@@ -109,7 +109,7 @@ def check_names(given: Iterable, known: Iterable[str], label: str, kind: str) ->
             raise ProblemError(f"{label} names {name!r}, which is no {kind}. {hint}Known: {known}.")
 
 
-def limits(lo: Any, hi: Any, label: str) -> tuple[Any, Any]:
+def limits(lo: PyTree, hi: PyTree, label: str) -> tuple[PyTree, PyTree]:
     lo, hi = (
         None if value is None else number(value, f"The {side} limit of {label}", infinite=True)
         for side, value in (("lower", lo), ("upper", hi))
@@ -120,7 +120,7 @@ def limits(lo: Any, hi: Any, label: str) -> tuple[Any, Any]:
     return lo, hi
 
 
-def entry(value: Any, label: str) -> Any:
+def entry(value: PyTree, label: str) -> PyTree:
     """A fixed, free or random value."""
     if isinstance(value, Random):
         std = number(value.std, f"The std of {label}")
@@ -141,7 +141,7 @@ def entry(value: Any, label: str) -> Any:
     return value
 
 
-def interval(value: Any) -> tuple[Any, Any]:
+def interval(value: PyTree) -> tuple[PyTree, PyTree]:
     """The limits of a fixed or free value, or of a pair; infinite where there is none."""
     if isinstance(value, Random):
         return interval(value.mean)
@@ -153,7 +153,7 @@ def interval(value: Any) -> tuple[Any, Any]:
     return -np.inf if lo is None else lo, np.inf if hi is None else hi
 
 
-def ranges(*groups: tuple[Layout, dict[str, Any]]) -> Array:
+def ranges(*groups: tuple[Layout, dict[str, PyTree]]) -> Array:
     """The lower and upper limits of the components of some layouts, as two rows."""
     pairs = [
         (interval(entries.get(name)), shape)
@@ -168,7 +168,7 @@ def ranges(*groups: tuple[Layout, dict[str, Any]]) -> Array:
     return as_real(join(ends)).reshape(2, -1)
 
 
-def default_value(entry: Any, otherwise: Array = 0.0) -> Array:
+def default_value(entry: PyTree, otherwise: Array | float = 0.0) -> Array:
     """A fixed value, a stated guess, the middle of two limits, or `otherwise` within one."""
     if not isinstance(entry, Free):
         return entry
@@ -179,17 +179,17 @@ def default_value(entry: Any, otherwise: Array = 0.0) -> Array:
     return xp.where(both, (finite(lo) + finite(hi)) / 2, xp.clip(otherwise, lo, hi))
 
 
-def _is_indefinite(density: np.ndarray) -> bool:
+def _is_indefinite(density: Array) -> bool:
     if density.ndim < 2:
         return bool(np.any(density < 0))
     symmetric = density.shape == density.T.shape and np.allclose(density, density.T)
     return not symmetric or np.linalg.eigvalsh(density).min() < -1e-6 * np.abs(density).max()
 
 
-def parameter(value: Any, label: str) -> Any:
+def parameter(value: PyTree, label: str) -> PyTree:
     """Any pytree. Its Python numbers become float arrays, so that they are run-time data."""
 
-    def leaf(item: Any) -> Any:
+    def leaf(item: PyTree) -> PyTree:
         if isinstance(item, Free | Random):
             return entry(item, label)
         if isinstance(item, WhiteNoise) and not callable(item.density):
@@ -208,7 +208,7 @@ def parameter(value: Any, label: str) -> Any:
     return jax.tree.map(leaf, value, is_leaf=is_marker)
 
 
-def _blank(value: Any) -> Any:
+def _blank(value: PyTree) -> PyTree:
     if isinstance(value, Deviation):
         return value._zero
     if isinstance(value, WhiteNoise) and not callable(value.density):
@@ -218,12 +218,12 @@ def _blank(value: Any) -> Any:
     return as_real(np.zeros(shape_of(value))) if is_marker(value) else value
 
 
-def blank(tree: Any) -> Any:
+def blank(tree: PyTree) -> PyTree:
     """A tree as the user's functions see it, with zeros in place of its markers."""
     return jax.tree.map(_blank, tree, is_leaf=is_marker)
 
 
-def mean_of(value: Any) -> Any:
+def mean_of(value: PyTree) -> PyTree:
     if not isinstance(value, Random):
         return _blank(value) if is_marker(value) and not isinstance(value, Free) else value
     spread = as_real(np.zeros(shape_of(value)))

@@ -27,7 +27,7 @@ def replacing(path: str | os.PathLike, mode: str, **options: str) -> Iterator[IO
         raise FileNotFoundError(f"Cannot write {path}: the folder {target.parent} does not exist.")
     partial = target.with_name(f".{target.name}.{secrets.token_hex(4)}.part")
     try:
-        with open(partial, mode, **options) as file:
+        with open(partial, mode, **options) as file:  # type: ignore[call-overload]
             yield file
             file.flush()
             os.fsync(file.fileno())

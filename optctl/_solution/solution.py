@@ -158,7 +158,7 @@ class Solution(Displayed, eqx.Module):
 
     @property
     def scales(self) -> dict[str, Array]:
-        """The size that the solver took each quantity to have, by the names that `scales=` takes."""
+        """The size that the solver took each quantity to have, by the names in `scales=`."""
         scale = xp.abs(self._result.scale)
         return {
             name: scale[..., span].reshape(scale.shape[:-1] + shape)

@@ -109,7 +109,7 @@ def _result(header: dict[str, PyTree], arrays: dict[str, PyTree]) -> Result:
     path = {part: Curve(arrays["t"], arrays[name]) for part, name in _CURVES.items()}
     return Result(
         **{part: arrays[name] for part, name in _PLAIN.items()},
-        path=Trajectory(**path, **{part: arrays[name] for part, name in _PATH.items()}),
+        path=Trajectory(**path, **{part: arrays[name] for part, name in _PATH.items()}),  # type: ignore[arg-type]
         hamiltonian=Curve(arrays["t"], arrays["hamiltonian"]),
         params=Boxed.of(_restored(header["params"], arrays)),
         limits=Limits(*(arrays[f"limits/{part}"] for part in Limits._fields)),

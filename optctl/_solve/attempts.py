@@ -66,7 +66,7 @@ class Attempt(NamedTuple):
 def _in_phase(
     run: Callable[[Boxed, Loop], Loop], method: Boxed, loop: Loop, restores: Array
 ) -> Loop:
-    """Under `vmap` a branch runs both sides, so the loop that is not wanted is told it has ended."""
+    """Under `vmap` a branch runs both sides, so the unwanted loop is told that it has ended."""
 
     def only_if(wanted: Array) -> Loop:
         status = xp.where(wanted, loop.state.status, Status.SUCCESS).astype(np.int32)
@@ -101,11 +101,11 @@ def converge(inputs: Inputs, rows: int, stages: Stages) -> tuple[Attempt, Retrie
     plan = strongly_typed(Plan.first(start, blank_history(rows, len(method.records))))
     if not recovers:
         return attempt(plan), plan.retries
-    attempt, nothing = control.with_placeholder(attempt, plan)
+    attempt_once, nothing = control.with_placeholder(attempt, plan)
 
     def again(carry: tuple[Plan, Attempt]) -> tuple[Plan, Attempt]:
         plan, kept = carry
-        latest = attempt(plan)
+        latest = attempt_once(plan)
         scaled = model.scaled(latest.scales)
         # A low step limit asks for the iterate that it stops at.
         is_cut = (latest.loop.state.status == Status.STEP_LIMIT) & (max_steps < method.max_steps)

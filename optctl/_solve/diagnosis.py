@@ -74,7 +74,7 @@ def _fault(
     checks += [(f"the derivative by {names[i]!r}", slope, i) for i in inputs]
     checks += [(f"the second derivative by {names[i]!r}", jax.jacfwd(slope), i) for i in inputs]
     for what, check, index in checks:
-        values = np.asarray(jax.vmap(check, (None, 0, None))(0.0, samples, index))
+        values = np.asarray(jax.vmap(check, (None, 0, None))(np.zeros(()), samples, index))
         if (bad := np.argwhere(~np.isfinite(values))).size:
             sample, output = bad[0]
             part = f" for {outputs[output]!r}" if is_dynamics or len(outputs) > 1 else ""

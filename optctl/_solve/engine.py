@@ -39,7 +39,7 @@ Watch = Callable[[Loop], None]
 
 @dataclass
 class Account:
-    """The work that NumPy has done for one model, on a mesh that is given or one that it refines."""
+    """The work that NumPy has done for one model, on a given mesh or on one that it refines."""
 
     entries: int  # of the derivatives at a point
     work: float = 0.0

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
+from typing import TypeAlias
 
 import jax
 import numpy as np
@@ -24,7 +25,7 @@ _CUBIC, _QUADRATIC = (bernstein(degree, np.linspace(0, 1, 4)) for degree in (3, 
 # On a finer mesh the answer moves by about its error, and the barrier must leave room for that.
 _MOST_GAP = 1e-3
 
-Guess = Result | Mapping[str, PyTree] | PyTree | None
+Guess: TypeAlias = PyTree  # a `Result`, values by name, bare controls, or None
 
 
 def default_guess(model: Model) -> dict[str, PyTree]:
@@ -83,7 +84,7 @@ def _curve(
     """The coefficients of the guess for the names in a layout."""
     nodes = np.arange(degree + 1) / degree
     tau = spread(edges, nodes)[..., None]
-    parts = [xp.zeros((*tau.shape[:2], 0))]
+    parts: list[Array] = [xp.zeros((*tau.shape[:2], 0))]
     for name, shape in layout.items():
         given = guess[name]
         if isinstance(given, Curve):
@@ -104,7 +105,8 @@ def _curve(
 
 
 def _from_solution(spec: Spec, solution: Result, path: Trajectory) -> dict[str, PyTree]:
-    other, guess = solution.spec, {}
+    other = solution.spec
+    guess: dict[str, PyTree] = {}
     for name, shape in other.design.items():
         guess[name] = path.theta[other.design.slices[name]].reshape(shape)
     pairs = (
@@ -168,7 +170,7 @@ def make_start(
         if values.exceeds(model.segments.t0, named["tf"], or_equals=True):
             raise ProblemError(f"guess['tf'] is {named['tf']}, which is not after t0.")
     duration = named["duration"] if earlier is not None else named["tf"] - model.segments.t0
-    model, duration = with_knots(model, duration)
+    model, duration = with_knots(model, as_real(duration))
     is_refined = edges is not None
     if edges is None:
         even = as_real(np.arange(intervals + 1) / intervals)

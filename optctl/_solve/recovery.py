@@ -107,8 +107,8 @@ def _plain(model: Model, start: Start) -> Start:
     first, last = padded(ends, 0, spec.integrals.size)
     x = first + spread(path.edges, np.linspace(0, 1, 4))[..., None] * (last - first)
     theta = join([design, path.theta[spec.design.size :]])
-    u = Curve(path.edges, xp.broadcast_to(u, path.u.coefficients.shape))
-    return start._replace(path=path._replace(x=Curve(path.edges, x), u=u, theta=theta))
+    held = Curve(path.edges, xp.broadcast_to(u, path.u.coefficients.shape))
+    return start._replace(path=path._replace(x=Curve(path.edges, x), u=held, theta=theta))
 
 
 def _is_wild(model: Model, guess: Start, plain: Start, loop: Loop) -> Array:

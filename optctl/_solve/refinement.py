@@ -27,6 +27,7 @@ _IDLE_ROUNDS = 4  # in a row without progress, after which cutting is given up
 _MOVE_ABOVE = 1e3  # a mesh that is this far off is drawn anew, which takes fewer intervals
 _SPARE = 1.2  # intervals in it, over those that the estimate asks for
 _MOST_STALLS = 2  # meshes on which a stall is put down to the mesh
+_CONCAVE, _LATE, _CONCAVE_STEPS = 0.05, 1e-2, 10  # such shifts, below such a barrier, this often
 _SWING, _RINGING = 0.2, 0.1  # a bend of this size, in this share of the intervals, is no switch
 
 
@@ -41,7 +42,14 @@ def after(earlier: Result, later: Result) -> Result:
 
 
 def rings(result: Result) -> bool:
-    """Whether a control swings within more intervals than its switches could explain."""
+    """Whether a control swings within more intervals than its switches could explain.
+
+    Or whether the last steps fought a negative curvature, as they do while ringing sets in.
+    """
+    history = dict(zip(result.records, result.iterates.T, strict=True))
+    concave = (history["regularisation"] > _CONCAVE) & (history["barrier"] < _LATE)
+    if np.sum(concave & (history["restoring"] == 0)) >= _CONCAVE_STEPS:
+        return True
     u = np.asarray(result.path.u.coefficients)
     size = np.maximum(np.abs(u).max(axis=(0, 1)), np.asarray(result.scale)[result.spec.u])
     swings = np.abs(np.diff(u, 2, axis=1)[:, 0]) > _SWING * size
@@ -124,7 +132,7 @@ def _at_mesh_limit(result: Result, unmet: Array, excess: Array, allowed: float) 
 
 def refine(
     answer: Answer,
-    again: Callable[[Result, np.ndarray], Answer],
+    again: Callable[[Result, Array], Answer],
     settings: Settings,
     next_mesh: Ladder | Subdivision,
 ) -> Result:

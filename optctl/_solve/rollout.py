@@ -27,7 +27,7 @@ def rolled_out(model: Model, start: Start) -> Start:
         moved = finite(x + values[0, : spec.n] / (1 - decay), x)
         return xp.clip(moved, *along[:, spec.x]), x
 
-    x0 = xp.clip(path.x.coefficients[0, 0], *first[:, spec.x])
+    x0: Array = xp.clip(path.x.coefficients[0, 0], *first[:, spec.x])
     rows = times[:, :-1].ravel(), xp.diff(times).ravel(), u.reshape(_STEPS * len(u), spec.m)
     end, x = control.scan(step, x0, *rows)
     x = xp.concatenate([x, end[None]])[:: _STEPS // 3] * model.scale[spec.x]

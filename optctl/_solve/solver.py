@@ -12,7 +12,6 @@ from optctl._canonical.trajectory import Start
 from optctl._canonical.translate import translate
 from optctl._errors import ProblemError, Status
 from optctl._jax import is_eager
-from optctl._methods.base import is_free_form
 from optctl._methods.interior.method import InteriorPoint
 from optctl._numerics.arrays import Array, as_real, select, to_host, xp
 from optctl._numerics.trees import Boxed
@@ -32,7 +31,6 @@ if TYPE_CHECKING:
 _SMOOTHING_RISE = 20.0  # a mesh on which a control rings raises its price by this, at most twice
 _MANY_VARIABLES = 12, 60  # past each, the first compiled mesh is half as fine
 _FIRST_INTERVALS = 32  # under NumPy, where more cost time and can be added where they are needed
-_GROSS_ERROR = 0.1  # an answer this wrong may only exploit its mesh, so the guess starts better
 _STEPS_TO_STEER = 100  # with fewer, the user wants to see the iterates from the guess itself
 
 
@@ -140,14 +138,13 @@ class Solver:
     def _refined(self, guess: Guess, first: Answer, account: Account | None) -> Result:
         solver, method = self, self.settings.method
 
-        def again(last: Result, edges: np.ndarray) -> Answer:
+        def again(last: Result, edges: Array) -> Answer:
             nonlocal solver
             if isinstance(method, InteriorPoint) and rings(last):
                 price = as_real(min(_SMOOTHING_RISE * solver.model.smoothing, _SMOOTHING_RISE**2))
                 model = dataclasses.replace(solver.model, smoothing=price)
                 solver = dataclasses.replace(solver, model=model)
-            source = guess if float(last.error) > _GROSS_ERROR and is_free_form(method) else last
-            return solver._run(solver._started(source, len(edges) - 1, edges), account)
+            return solver._run(solver._started(last, len(edges) - 1, edges), account)
 
         if isinstance(method, InteriorPoint) and self._mesh_may_be_at_fault(first.result):
             finer = self._started(guess, min(GROWTH * (len(first.result.t) - 1), method.meshes[1]))
@@ -182,7 +179,7 @@ class Solver:
             ):
                 inputs = steered
                 notes.append(
-                    "The guessed controls flew far outside the limits, so it began by "
+                    "The guessed controls took the states far outside the limits, so it began by "
                     "steering along the guessed states."
                 )
         answer = self._run(inputs, account)

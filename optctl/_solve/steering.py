@@ -4,6 +4,7 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from optctl._canonical.model import Model
 from optctl._canonical.result import Result
@@ -25,9 +26,7 @@ def _steering(model: Model, start: Start) -> Array:
     times = spread(path.edges, np.linspace(0, 1, _STEPS + 1))
     targets = path.x.at(np.linspace(0, 1, _STEPS + 1))
 
-    def advance(
-        carry: tuple[Array, Array], step: tuple[Array, ...]
-    ) -> tuple[tuple[Array, Array], Array]:
+    def advance(carry: PyTree, step: PyTree) -> tuple[PyTree, Array]:
         (x, u), (tau, width, target, next_target, guessed) = carry, step
         rate = lambda tau, x, u: model.flow(model.locate(tau), x, u, path.theta)[:-1]
         wanted = (next_target - target) / width + _GAIN * (target - x)

@@ -53,7 +53,8 @@ def _solver(shared: _Shared, own: _Own, intervals: int) -> Solver:
     options = Options(shared.method.open(), shared.tol, intervals=intervals, scales=shared.scales)
     solver = Solver.of(problem, options)
     return dataclasses.replace(
-        solver, settings=solver.settings._replace(max_steps=shared.max_steps)
+        solver,
+        settings=solver.settings._replace(max_steps=shared.max_steps),  # type: ignore[arg-type]
     )
 
 
@@ -183,8 +184,8 @@ def solve_batch(
     shared = _Shared(
         *boxed,
         settings.tol,
-        np.int32(settings.max_steps),
-        scales and {name: as_real(size) for name, size in scales.items()},
+        np.asarray(settings.max_steps, np.int32),
+        {name: as_real(size) for name, size in scales.items()} if scales else None,
     )
     rows = next((rows for rows in (settings.rows, 64, 16) if rows * count <= _HISTORY_ROWS), 2)
     plan = dispatch.Plan.of(devices, vectorise, entries, progress)
@@ -199,7 +200,7 @@ def solve_batch(
         )
         if not (is_eager() and plan.vectorise) or settings.max_steps <= _FIRST_PASS_STEPS:
             return run(shared, own)
-        first = run(shared._replace(max_steps=np.int32(_FIRST_PASS_STEPS)), own)
+        first = run(shared._replace(max_steps=np.asarray(_FIRST_PASS_STEPS, np.int32)), own)
         slow = np.flatnonzero(first.result.status == Status.STEP_LIMIT)
         if not len(slow):
             return first

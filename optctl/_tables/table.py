@@ -5,12 +5,13 @@ import contextvars
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from math import prod
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from optctl._errors import ProblemError
 from optctl._jax import trace_state
@@ -20,7 +21,7 @@ from optctl._tables.reading import read_csv
 
 MAX_AXIS, MAX_VALUES = 5000, 10_000_000
 
-_lookups: contextvars.ContextVar[tuple[Any, list] | None] = contextvars.ContextVar(
+_lookups: contextvars.ContextVar[tuple[PyTree, list] | None] = contextvars.ContextVar(
     "lookups", default=None
 )
 
@@ -36,7 +37,7 @@ def recorded_lookups() -> Iterator[list]:
         _lookups.reset(token)
 
 
-def _curvature_operator(axis: np.ndarray) -> np.ndarray:
+def _curvature_operator(axis: Array) -> Array:
     """The matrix from values to the second derivatives of their natural spline."""
     from scipy.interpolate import CubicSpline
 
@@ -56,7 +57,7 @@ class Table(eqx.Module):
     _operators: tuple[Array, ...]
     names: tuple[str, ...] = eqx.field(static=True)
 
-    def __init__(self, axes: Any, values: Any) -> None:
+    def __init__(self, axes: PyTree, values: PyTree) -> None:
         if not isinstance(axes, Mapping):
             several = isinstance(axes, Sequence) and len(axes) and np.ndim(axes[0])
             axes = {f"axis {i}": axis for i, axis in enumerate(axes if several else [axes])}
@@ -120,7 +121,7 @@ class Table(eqx.Module):
         line = (points == left) * (1 - position) + (points == left + 1) * position
         return line + bend(1 - position) * operator[left] + bend(position) * operator[left + 1]
 
-    def __call__(self, *point: Any) -> Array:
+    def __call__(self, *point: ArrayLike) -> Array:
         if len(point) != len(self.axes):
             raise ProblemError(
                 f"This table takes {len(self.axes)} arguments {self.names}, not {len(point)}."

@@ -11,7 +11,7 @@ from optctl.examples._example import Example
 BENCHMARK: dict[str, Example] = _standard.CASES | _papers.CASES
 ALL: dict[str, Example] = BENCHMARK | _papers.FLIGHTS | _literature.CASES
 
-__all__ = ["ALL", "BENCHMARK", "Example", "stol"]  # noqa: F822  (it is loaded on first use)
+__all__ = ["ALL", "BENCHMARK", "Example", "stol"]
 
 
 def __getattr__(name: str) -> Example:

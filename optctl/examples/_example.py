@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from types import ModuleType
+from typing import cast
 
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
 from optctl._problem import markers
 from optctl._problem.problem import Problem
@@ -24,21 +26,21 @@ class Example:
     `build(oc, m)` takes the API and a maths module, so that one statement also serves a peer.
     """
 
-    build: Callable[[Any, Any], Any] = field(repr=False)
+    build: Callable[[ModuleType, ModuleType], Problem] = field(repr=False)
     cost: float | None
     source: str
     rtol: float = 1e-5
-    guess: dict[str, Any] = field(default_factory=dict)
+    guess: dict[str, PyTree] = field(default_factory=dict)
 
     @property
     def problem(self) -> Problem:
-        return self.build(_Names, jnp)
+        return self.build(cast(ModuleType, _Names), jnp)
 
 
 def collect(examples: dict[str, Example]) -> Callable:
     """A decorator that files each statement in `examples` under its function's name."""
 
-    def example(cost: float | None, source: str, rtol: float = 1e-5, **guess: Any) -> Callable:
+    def example(cost: float | None, source: str, rtol: float = 1e-5, **guess: PyTree) -> Callable:
         def register(build: Callable) -> Callable:
             examples[build.__name__] = Example(build, cost, source, rtol, guess)
             return build

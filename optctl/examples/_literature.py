@@ -1,8 +1,12 @@
 """More problems from the literature, chosen for the ways in which they trouble a solver."""
 
 from math import pi, radians
-from typing import Any
+from types import ModuleType
 
+from jaxtyping import PyTree
+
+from optctl._numerics.arrays import Array
+from optctl._problem.problem import Problem
 from optctl.examples._example import Example, collect
 from optctl.examples._standard import BETTS, COPS
 
@@ -13,8 +17,8 @@ LUUS = "Luus, Iterative Dynamic Programming (2000)"
 
 
 @case(1248.03, BETTS + "; a hang glider in a thermal", rtol=1e-4, x=(0, 1250))
-def hang_glider(oc: Any, m: Any) -> Any:
-    def dynamics(t: Any, x: Any, u: Any, p: Any) -> Any:
+def hang_glider(oc: ModuleType, m: ModuleType) -> Problem:
+    def dynamics(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
         spread = (x["x"] / 100 - 2.5) ** 2
         rise = x["vy"] - 2.5 * (1 - spread) * m.exp(-spread)
         speed = m.sqrt(x["vx"] ** 2 + rise**2)
@@ -40,8 +44,8 @@ def hang_glider(oc: Any, m: Any) -> Any:
 
 
 @case(5.06848, COPS + "; a hanging chain of given length")
-def chain(oc: Any, m: Any) -> Any:
-    def length(t: Any, x: Any, u: Any, p: Any) -> Any:
+def chain(oc: ModuleType, m: ModuleType) -> Problem:
+    def length(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
         return m.sqrt(1 + u["slope"] ** 2)
 
     return oc.Problem(
@@ -56,8 +60,8 @@ def chain(oc: Any, m: Any) -> Any:
 
 
 @case(-0.0480557, COPS + "; catalyst mixing, with a singular arc", rtol=1e-4)
-def catalyst(oc: Any, m: Any) -> Any:
-    def dynamics(t: Any, x: Any, u: Any, p: Any) -> Any:
+def catalyst(oc: ModuleType, m: ModuleType) -> Problem:
+    def dynamics(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
         first = u["mix"] * (10 * x["b"] - x["a"])
         return {"a": first, "b": -first - (1 - u["mix"]) * x["b"]}
 
@@ -71,8 +75,8 @@ def catalyst(oc: Any, m: Any) -> Any:
 
 
 @case(1.01284, COPS + "; the rocket without units")
-def sounding_rocket(oc: Any, m: Any) -> Any:
-    def dynamics(t: Any, x: Any, u: Any, p: Any) -> Any:
+def sounding_rocket(oc: ModuleType, m: ModuleType) -> Problem:
+    def dynamics(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
         drag = 310 * x["v"] ** 2 * m.exp(-500 * (x["h"] - 1))
         return {
             "h": x["v"],
@@ -93,16 +97,16 @@ def sounding_rocket(oc: Any, m: Any) -> Any:
 
 
 @case(44.7209362, BETTS + "; Rayleigh's problem, with bounds on the control")
-def rayleigh(oc: Any, m: Any) -> Any:
+def rayleigh(oc: ModuleType, m: ModuleType) -> Problem:
     return _rayleigh(oc, oc.Free(0.0, -1, 1), {"y": 0, "v": 0}, [])
 
 
 @case(44.8044433, BETTS + "; Rayleigh's problem, with a mixed constraint")
-def rayleigh_mixed(oc: Any, m: Any) -> Any:
+def rayleigh_mixed(oc: ModuleType, m: ModuleType) -> Problem:
     return _rayleigh(oc, oc.Free(), {}, [oc.Path(lambda t, x, u, p: u["u"] + x["y"] / 6, hi=0)])
 
 
-def _rayleigh(oc: Any, control: Any, final: dict, constraints: list) -> Any:
+def _rayleigh(oc: ModuleType, control: PyTree, final: dict, constraints: list) -> Problem:
     return oc.Problem(
         lambda t, x, u, p: {
             "y": x["v"],
@@ -118,13 +122,13 @@ def _rayleigh(oc: Any, control: Any, final: dict, constraints: list) -> Any:
 
 
 @case(2030.85609, BETTS + "; the alp rider, which is stiff")
-def alp_rider(oc: Any, m: Any) -> Any:
-    def clearance(t: Any, x: Any, u: Any, p: Any) -> Any:
+def alp_rider(oc: ModuleType, m: ModuleType) -> Problem:
+    def clearance(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
         peaks = ((3, 12, 3), (3, 10, 6), (3, 6, 10), (8, 4, 15))
         terrain = sum(height * m.exp(-width * (t - at) ** 2) for height, width, at in peaks)
         return sum(value**2 for value in x.values()) - terrain
 
-    def cost(t: Any, x: Any, u: Any, p: Any) -> Any:
+    def cost(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
         return 100 * sum(value**2 for value in x.values()) + (u["p"] ** 2 + u["q"] ** 2) / 100
 
     return oc.Problem(
@@ -144,8 +148,8 @@ def alp_rider(oc: Any, m: Any) -> Any:
 
 
 @case(7.9161, BETTS + "; the free-flying robot, with bang-bang thrusters", rtol=1e-3)
-def flying_robot(oc: Any, m: Any) -> Any:
-    def dynamics(t: Any, x: Any, u: Any, p: Any) -> Any:
+def flying_robot(oc: ModuleType, m: ModuleType) -> Problem:
+    def dynamics(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
         left, right = u["u1"] - u["u2"], u["u3"] - u["u4"]
         return {
             "x": x["vx"],
@@ -168,8 +172,8 @@ def flying_robot(oc: Any, m: Any) -> Any:
 
 
 @case(0.610803, LUUS + "; the temperature of a batch reactor")
-def batch_reactor(oc: Any, m: Any) -> Any:
-    def dynamics(t: Any, x: Any, u: Any, p: Any) -> Any:
+def batch_reactor(oc: ModuleType, m: ModuleType) -> Problem:
+    def dynamics(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
         first = 4000 * m.exp(-2500 / u["kelvin"]) * x["a"] ** 2
         return {"a": -first, "b": first - 620000 * m.exp(-5000 / u["kelvin"]) * x["b"]}
 
@@ -184,8 +188,8 @@ def batch_reactor(oc: Any, m: Any) -> Any:
 
 
 @case(0.133094, LUUS + "; a stirred tank, with a second optimum at 0.24443", rtol=1e-4, u=(4, 0))
-def stirred_tank(oc: Any, m: Any) -> Any:
-    def dynamics(t: Any, x: Any, u: Any, p: Any) -> Any:
+def stirred_tank(oc: ModuleType, m: ModuleType) -> Problem:
+    def dynamics(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
         reaction = (x["c"] + 0.5) * m.exp(25 * x["heat"] / (x["heat"] + 2))
         return {
             "heat": reaction - (2 + u["u"]) * (x["heat"] + 0.25),
@@ -202,7 +206,7 @@ def stirred_tank(oc: Any, m: Any) -> Any:
 
 
 @case(0.16982, "Jacobson and Lele (1969); a state limit that moves", rtol=1e-4)
-def moving_limit(oc: Any, m: Any) -> Any:
+def moving_limit(oc: ModuleType, m: ModuleType) -> Problem:
     return oc.Problem(
         lambda t, x, u, p: {"y": x["v"], "v": u["u"] - x["v"]},
         initial={"y": 0, "v": -1},
@@ -214,7 +218,7 @@ def moving_limit(oc: Any, m: Any) -> Any:
 
 
 @case(0.37699, "a double integrator with a singular arc", rtol=1e-4)
-def singular_integrator(oc: Any, m: Any) -> Any:
+def singular_integrator(oc: ModuleType, m: ModuleType) -> Problem:
     return oc.Problem(
         lambda t, x, u, p: {"y": x["v"], "v": u["a"]},
         initial={"y": 0, "v": 1},
@@ -225,8 +229,8 @@ def singular_integrator(oc: Any, m: Any) -> Any:
 
 
 @case(32.6946, LUUS + "; Park and Ramirez's fed-batch reactor; value from IPOPT", rtol=1e-4)
-def fed_batch(oc: Any, m: Any) -> Any:
-    def dynamics(t: Any, x: Any, u: Any, p: Any) -> Any:
+def fed_batch(oc: ModuleType, m: ModuleType) -> Problem:
+    def dynamics(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
         sugar, dilution = x["sugar"], u["feed"] / x["volume"]
         growth = 21.87 * sugar / ((sugar + 0.4) * (sugar + 62.5))
         secretion = 4.75 * growth / (0.12 + growth)
@@ -251,7 +255,7 @@ def fed_batch(oc: Any, m: Any) -> Any:
 
 
 @case(5.4578652, "Bryson and Ho, section 2.7; Zermelo's ship, by its closed form", rtol=1e-3)
-def zermelo(oc: Any, m: Any) -> Any:
+def zermelo(oc: ModuleType, m: ModuleType) -> Problem:
     return oc.Problem(
         lambda t, x, u, p: {"x": m.cos(u["heading"]) - x["y"], "y": m.sin(u["heading"])},
         initial={"x": 3.66, "y": -1.86},

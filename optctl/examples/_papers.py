@@ -5,8 +5,12 @@ The papers print curves, not numbers, so each value is the converged result of C
 """
 
 from math import pi, radians
-from typing import Any
+from types import ModuleType
 
+from jaxtyping import PyTree
+
+from optctl._numerics.arrays import Array
+from optctl._problem.problem import Problem
 from optctl.examples._example import Example, collect
 
 CASES: dict[str, Example] = {}
@@ -16,10 +20,10 @@ DAYS = 365.25636 / (2 * pi)
 MARS = 1.5237
 
 
-def _sail(oc: Any, m: Any, final: Any) -> Any:
+def _sail(oc: ModuleType, m: ModuleType, final: PyTree) -> Problem:
     """Earth's orbital radius and speed are 1. The cost is in days."""
 
-    def dynamics(t: Any, x: Any, u: Any, p: Any) -> Any:
+    def dynamics(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
         push = p["lightness"] * m.cos(u["angle"]) ** 2 / x["r"] ** 2
         return {
             "r": x["u"],
@@ -39,12 +43,12 @@ def _sail(oc: Any, m: Any, final: Any) -> Any:
 
 
 @case(166.416, "Kelley (1960), final velocity open", r=(1, MARS))
-def sail_flyby(oc: Any, m: Any) -> Any:
+def sail_flyby(oc: ModuleType, m: ModuleType) -> Problem:
     return _sail(oc, m, {})
 
 
 @case(407.746, "Kelley (1960), final velocity matched")
-def sail_rendezvous(oc: Any, m: Any) -> Any:
+def sail_rendezvous(oc: ModuleType, m: ModuleType) -> Problem:
     return _sail(oc, m, {"r": MARS, "u": 0, "v": MARS**-0.5})
 
 
@@ -59,14 +63,14 @@ THRUST = (
 CEILING = 65600
 
 
-def _interceptor(oc: Any, m: Any, final: Any) -> Any:
+def _interceptor(oc: ModuleType, m: ModuleType, final: PyTree) -> Problem:
     """Bryson and Denham's equations 57-61; F-4 fits; standard atmosphere; feet and slugs."""
 
-    def excess(value: Any, width: Any) -> Any:
+    def excess(value: PyTree, width: PyTree) -> PyTree:
         """The positive part, with its corner rounded."""
         return (value + m.sqrt(value**2 + width**2)) / 2
 
-    def dynamics(t: Any, x: Any, u: Any, p: Any) -> Any:
+    def dynamics(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
         h, v, gamma, mass, alpha = x["h"], x["v"], x["gamma"], x["mass"], u["alpha"]
         above = excess(h - 36089, 500)
         cooling = 1 - 6.8756e-6 * (h - above)
@@ -104,22 +108,22 @@ CLIMB = {"rtol": 1e-4, "h": (0, CEILING), "v": (424, 968), "gamma": 0.2}
 
 
 @case(275.0088, "Bryson and Denham (1962), example 1, case 1", **CLIMB)
-def climb(oc: Any, m: Any) -> Any:
+def climb(oc: ModuleType, m: ModuleType) -> Problem:
     return _interceptor(oc, m, {})
 
 
 @case(318.1594, "Bryson and Denham (1962), example 1, case 2", **CLIMB)
-def climb_to_speed(oc: Any, m: Any) -> Any:
+def climb_to_speed(oc: ModuleType, m: ModuleType) -> Problem:
     return _interceptor(oc, m, {"v": 968.148})
 
 
 @case(323.4328, "Bryson and Denham (1962), example 1, case 3", **CLIMB)
-def climb_to_level(oc: Any, m: Any) -> Any:
+def climb_to_level(oc: ModuleType, m: ModuleType) -> Problem:
     return _interceptor(oc, m, {"v": 968.148, "gamma": 0})
 
 
 @case(0.497638996, "McIntyre (1968), flat-earth rocket; our numbers; burn, coast, burn")
-def rocket(oc: Any, m: Any) -> Any:
+def rocket(oc: ModuleType, m: ModuleType) -> Problem:
     return oc.Problem(
         lambda t, x, u, p: {
             "x": x["vx"],
@@ -140,8 +144,8 @@ def rocket(oc: Any, m: Any) -> Any:
 
 
 @case(85.40752, "Fitzgerald (1964), equation 6-36 with b = 0.5; the thesis has 85.4075")
-def noise_valley(oc: Any, m: Any) -> Any:
-    def variance_rate(t: Any, x: Any, u: Any, p: Any) -> Any:
+def noise_valley(oc: ModuleType, m: ModuleType) -> Problem:
+    def variance_rate(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
         density = 20 * (p["b"] + (1 - p["b"]) * (x["y"] / 500 - 1) ** 2)
         return density * m.sqrt(1 + u["slope"] ** 2) / 200
 
@@ -162,7 +166,7 @@ flight = collect(FLIGHTS)
 
 
 @flight(None, "Bryson and Denham (1962), example 2", alpha=(-0.01, 0.15))
-def zoom(oc: Any, m: Any) -> Any:
+def zoom(oc: ModuleType, m: ModuleType) -> Problem:
     """From fast level flight to the greatest height. The path dives first, so it stops falling."""
     return _interceptor(oc, m, {}).replace(
         initial={"h": 50000, "v": 1750, "mass": 36000 / 32.174},
@@ -178,11 +182,11 @@ NAUTICAL_MILE = 6076.12
 
 
 @flight(None, "Bryson and Denham (1962), example 3; a constant 20.5 degrees gives 40,334 miles")
-def glider(oc: Any, m: Any) -> Any:
+def glider(oc: ModuleType, m: ModuleType) -> Problem:
     """The greatest range from orbit, in nautical miles. There are many local optima."""
     radius, g0 = 3440 * NAUTICAL_MILE, 32.174
 
-    def dynamics(t: Any, x: Any, u: Any, p: Any) -> Any:
+    def dynamics(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
         v, gamma, r, sine = x["v"], x["gamma"], radius + x["h"], m.sin(u["alpha"])
         g = g0 * (radius / r) ** 2
         push = 0.002378 * m.exp(-x["h"] / 23800) * v**2 / 2 * g0 / p["loading"]

@@ -4,8 +4,12 @@ A guess is a constant or a (start, end) pair. `cost` has the user's sign: a maxi
 """
 
 from math import pi, radians
-from typing import Any
+from types import ModuleType
 
+from jaxtyping import PyTree
+
+from optctl._numerics.arrays import Array
+from optctl._problem.problem import Problem
 from optctl.examples._example import Example, collect
 
 CASES: dict[str, Example] = {}
@@ -16,8 +20,8 @@ COPS = "Dolan, More and Munson, COPS 3.0"
 
 
 @case(1.80160312, "the cycloid; boundary values as in dymos", v=(0, 10))
-def brachistochrone(oc: Any, m: Any) -> Any:
-    def dynamics(t: Any, x: Any, u: Any, p: Any) -> Any:
+def brachistochrone(oc: ModuleType, m: ModuleType) -> Problem:
+    def dynamics(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
         return {
             "x": x["v"] * m.sin(u["theta"]),
             "y": -x["v"] * m.cos(u["theta"]),
@@ -36,7 +40,7 @@ def brachistochrone(oc: Any, m: Any) -> Any:
 
 
 @case(4.0, "Bryson, Denham and Dreyfus (1963), closed form 4/(9 l)")
-def bryson_denham(oc: Any, m: Any) -> Any:
+def bryson_denham(oc: ModuleType, m: ModuleType) -> Problem:
     return oc.Problem(
         lambda t, x, u, p: {"x": x["v"], "v": u["a"]},
         initial={"x": 0, "v": 1},
@@ -49,8 +53,8 @@ def bryson_denham(oc: Any, m: Any) -> Any:
 
 
 @case(1.5252777, "Bryson and Ho, Applied Optimal Control, section 2.5", r=(1, 1.5))
-def orbit_raising(oc: Any, m: Any) -> Any:
-    def dynamics(t: Any, x: Any, u: Any, p: Any) -> Any:
+def orbit_raising(oc: ModuleType, m: ModuleType) -> Problem:
+    def dynamics(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
         accel = p["thrust"] / (1 - p["flow"] * t)
         return {
             "r": x["vr"],
@@ -76,8 +80,8 @@ def orbit_raising(oc: Any, m: Any) -> Any:
 
 
 @case(18550.872, BETTS + "; bang, singular, off", rtol=1e-4, h=(0, 18000), v=(0, 800))
-def goddard(oc: Any, m: Any) -> Any:
-    def dynamics(t: Any, x: Any, u: Any, p: Any) -> Any:
+def goddard(oc: ModuleType, m: ModuleType) -> Problem:
+    def dynamics(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
         drag = 5.49153484923381e-5 * x["v"] ** 2 * m.exp(-x["h"] / 23800)
         return {
             "h": x["v"],
@@ -97,13 +101,13 @@ def goddard(oc: Any, m: Any) -> Any:
     )
 
 
-def _shuttle(oc: Any, m: Any, heat_limit: Any) -> Any:
+def _shuttle(oc: ModuleType, m: ModuleType, heat_limit: PyTree) -> Problem:
     radius, area, mass = 20902900.0, 2690.0, 203000 / 32.174
 
-    def density(x: Any) -> Any:
+    def density(x: PyTree) -> PyTree:
         return 0.002378 * m.exp(-x["h"] / 23800)
 
-    def dynamics(t: Any, x: Any, u: Any, p: Any) -> Any:
+    def dynamics(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
         v, gamma, psi, lat = x["v"], x["gamma"], x["psi"], x["lat"]
         a, r = u["alpha"] * 180 / pi, radius + x["h"]
         g, qs = 0.14076539e17 / r**2, density(x) * v**2 * area / 2
@@ -119,7 +123,7 @@ def _shuttle(oc: Any, m: Any, heat_limit: Any) -> Any:
             + v * m.cos(gamma) * m.sin(psi) * m.tan(lat) / r,
         }
 
-    def heating(t: Any, x: Any, u: Any, p: Any) -> Any:
+    def heating(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
         a = u["alpha"] * 180 / pi
         shape = 1.0672181 - 0.19213774e-1 * a + 0.21286289e-3 * a**2 - 0.10117249e-5 * a**3
         return shape * 17700 * m.sqrt(density(x)) * (1e-4 * x["v"]) ** 3.07
@@ -142,17 +146,17 @@ def _shuttle(oc: Any, m: Any, heat_limit: Any) -> Any:
 
 
 @case(0.59587608, BETTS + "; 34.1412 degrees of crossrange")
-def shuttle(oc: Any, m: Any) -> Any:
+def shuttle(oc: ModuleType, m: ModuleType) -> Problem:
     return _shuttle(oc, m, None)
 
 
 @case(0.53451535, BETTS + "; 30.6255 degrees of crossrange")
-def shuttle_heating(oc: Any, m: Any) -> Any:
+def shuttle_heating(oc: ModuleType, m: ModuleType) -> Problem:
     return _shuttle(oc, m, 70)
 
 
 @case(3.36205691, "Rao and Mease (2000); needs a graded mesh")
-def hypersensitive(oc: Any, m: Any) -> Any:
+def hypersensitive(oc: ModuleType, m: ModuleType) -> Problem:
     return oc.Problem(
         lambda t, x, u, p: {"x": -(x["x"] ** 3) + u["u"]},
         initial={"x": 1},
@@ -164,7 +168,7 @@ def hypersensitive(oc: Any, m: Any) -> Any:
 
 
 @case(2.86726, "Luus, Iterative Dynamic Programming (2000)")
-def van_der_pol(oc: Any, m: Any) -> Any:
+def van_der_pol(oc: ModuleType, m: ModuleType) -> Problem:
     return oc.Problem(
         lambda t, x, u, p: {"a": (1 - x["b"] ** 2) * x["a"] - x["b"] + u["u"], "b": x["a"]},
         initial={"a": 0, "b": 1},
@@ -175,8 +179,8 @@ def van_der_pol(oc: Any, m: Any) -> Any:
 
 
 @case(9.14091, COPS + "; three bang-bang controls")
-def robot_arm(oc: Any, m: Any) -> Any:
-    def dynamics(t: Any, x: Any, u: Any, p: Any) -> Any:
+def robot_arm(oc: ModuleType, m: ModuleType) -> Problem:
+    def dynamics(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
         inertia = ((5 - x["rho"]) ** 3 + x["rho"] ** 3) / 3
         return {
             "rho": x["d_rho"],
@@ -200,7 +204,7 @@ def robot_arm(oc: Any, m: Any) -> Any:
 
 
 @case(1.42031, "Meditch (1964), with the data of PSOPT's example")
-def moon_landing(oc: Any, m: Any) -> Any:
+def moon_landing(oc: ModuleType, m: ModuleType) -> Problem:
     return oc.Problem(
         lambda t, x, u, p: {
             "h": x["v"],
@@ -217,8 +221,8 @@ def moon_landing(oc: Any, m: Any) -> Any:
 
 
 @case(58.8076675, "Kelly, SIAM Review 59 (2017), section 6; value from CasADi with IPOPT")
-def cart_pole(oc: Any, m: Any) -> Any:
-    def dynamics(t: Any, x: Any, u: Any, p: Any) -> Any:
+def cart_pole(oc: ModuleType, m: ModuleType) -> Problem:
+    def dynamics(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
         cart, pole, length, g = p["cart"], p["pole"], p["length"], 9.81
         s, c, spin = m.sin(x["angle"]), m.cos(x["angle"]), x["rate"] ** 2
         mass = cart + pole * s**2
@@ -243,7 +247,7 @@ def cart_pole(oc: Any, m: Any) -> Any:
 
 
 @case(0.55457088, BETTS + "; linear tangent steering")
-def linear_tangent(oc: Any, m: Any) -> Any:
+def linear_tangent(oc: ModuleType, m: ModuleType) -> Problem:
     return oc.Problem(
         lambda t, x, u, p: {
             "x": x["vx"],
@@ -260,10 +264,10 @@ def linear_tangent(oc: Any, m: Any) -> Any:
 
 
 @case(0.331737, "twelve states around a pillar; value from CasADi with IPOPT", rtol=1e-4)
-def quadrotor(oc: Any, m: Any) -> Any:
+def quadrotor(oc: ModuleType, m: ModuleType) -> Problem:
     g, (jx, jy, jz) = 9.81, (0.02, 0.02, 0.04)
 
-    def dynamics(t: Any, x: Any, u: Any, p: Any) -> Any:
+    def dynamics(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
         sr, cr, sp, cp = m.sin(x["roll"]), m.cos(x["roll"]), m.sin(x["pitch"]), m.cos(x["pitch"])
         sy, cy, turn = m.sin(x["yaw"]), m.cos(x["yaw"]), x["q"] * sr + x["r"] * cr
         return {
@@ -281,10 +285,10 @@ def quadrotor(oc: Any, m: Any) -> Any:
             "r": (u["mz"] + (jx - jy) * x["p"] * x["q"]) / jz,
         }
 
-    def effort(t: Any, x: Any, u: Any, p: Any) -> Any:
+    def effort(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
         return (u["thrust"] - g) ** 2 / 10 + 50 * (u["mx"] ** 2 + u["my"] ** 2 + u["mz"] ** 2)
 
-    def clearance(t: Any, x: Any, u: Any, p: Any) -> Any:
+    def clearance(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
         return (x["x"] - 2) ** 2 + (x["y"] - 0.8) ** 2
 
     hover = dict.fromkeys("x y z vx vy vz roll pitch yaw p q r".split(), 0)
@@ -305,7 +309,7 @@ def quadrotor(oc: Any, m: Any) -> Any:
 
 
 @case(5.464102, "closed form 2 + 2 sqrt(3); the duration must stay positive")
-def overshoot(oc: Any, m: Any) -> Any:
+def overshoot(oc: ModuleType, m: ModuleType) -> Problem:
     return oc.Problem(
         lambda t, x, u, p: {"q": x["v"], "v": u["a"]},
         initial={"q": 1, "v": 2},
@@ -318,7 +322,7 @@ def overshoot(oc: Any, m: Any) -> Any:
 
 
 @case(24.255378, "closed form; the cost is undefined at a zero control")
-def consumption(oc: Any, m: Any) -> Any:
+def consumption(oc: ModuleType, m: ModuleType) -> Problem:
     return oc.Problem(
         lambda t, x, u, p: {"wealth": 0.05 * x["wealth"] - u["spend"]},
         initial={"wealth": 100},
@@ -332,7 +336,7 @@ def consumption(oc: Any, m: Any) -> Any:
 
 
 @case(0.375, "closed form; bang, singular, bang", rtol=1e-4)
-def singular_arc(oc: Any, m: Any) -> Any:
+def singular_arc(oc: ModuleType, m: ModuleType) -> Problem:
     return oc.Problem(
         lambda t, x, u, p: {"x": u["u"]},
         initial={"x": 1},

@@ -5,13 +5,13 @@ Pitch, nozzle and throttle follow their commands with a lag of one second, and b
 small price: without both, the best free-form control would chatter.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
 from optctl._errors import ProblemError
 from optctl._methods.parametric.bases import SineSeries, TanhSteps
 from optctl._minimize.minimize import minimize
+from optctl._numerics.arrays import Array
 from optctl._problem.markers import Free, Path, Terminal
 from optctl._problem.problem import Problem
 
@@ -29,20 +29,20 @@ _LEVEL = {"pitch": 3.19, "nozzle": 18.58, "throttle": 18.34}
 _BRISK = {"pitch": 10.0, "nozzle": 60.0, "throttle": 10.0}
 
 
-def _ramp(value: Any, width: float) -> Any:
+def _ramp(value: PyTree, width: float) -> PyTree:
     """The positive part, with its corner rounded."""
     return (value + jnp.sqrt(value**2 + width**2)) / 2
 
 
-def _attack(x: Any, u: Any) -> Any:
+def _attack(x: PyTree, u: PyTree) -> PyTree:
     return u["pitch"] - jnp.degrees(jnp.arctan2(x["climb"], x["ground_speed"]))
 
 
-def _speed(x: Any) -> Any:
+def _speed(x: PyTree) -> PyTree:
     return jnp.sqrt(x["ground_speed"] ** 2 + x["climb"] ** 2)
 
 
-def _accelerations(x: Any, u: Any) -> tuple[Any, Any]:
+def _accelerations(x: PyTree, u: PyTree) -> tuple[PyTree, PyTree]:
     """Forward and up. These are his equations 4 to 8 in earth axes, which need no pitch rate."""
     hot, throttle, speed = 355.1 * u["throttle"], u["throttle"], _speed(x)
     # His two branches of the cold thrust, with the upper one raised by 4% to meet the lower.
@@ -60,11 +60,11 @@ def _accelerations(x: Any, u: Any) -> tuple[Any, Any]:
     ) / _MASS - _G
 
 
-def _movement(x: Any, u: Any) -> dict[str, Any]:
+def _movement(x: PyTree, u: PyTree) -> dict[str, PyTree]:
     return {name: u[f"{name} command"] - x[name] for name in _LEVEL}
 
 
-def _dynamics(t: Any, x: Any, u: Any, p: Any) -> dict[str, Any]:
+def _dynamics(t: Array, x: PyTree, u: PyTree, p: PyTree) -> dict[str, PyTree]:
     forward, up = _accelerations(x, x)
     moving = {"distance": x["ground_speed"], "height": x["climb"]}
     return moving | {"ground_speed": forward, "climb": up} | _movement(x, u)
@@ -77,7 +77,7 @@ def trim(knots: float, slope: float) -> dict[str, float]:
         "climb": knots * KNOT * jnp.sin(jnp.radians(slope)),
     }
 
-    def solved(*active: Any) -> Any:
+    def solved(*active: PyTree) -> PyTree:
         balance = lambda u: jnp.stack([*_accelerations(x, u), *(limit(u) for limit in active)])
         return minimize(lambda u: u["throttle"], start, equalities=balance)
 
@@ -89,7 +89,7 @@ def trim(knots: float, slope: float) -> dict[str, float]:
     return {name: float(found.x[name]) for name in start}
 
 
-def _rates(x: Any) -> dict[str, Any]:
+def _rates(x: PyTree) -> dict[str, PyTree]:
     """Of each criterion: seconds, pounds, mean decibels, and mean feet off the glide path."""
     over_field = (1 + jnp.tanh((x["distance"] + 1550) / 200)) / 2
     reach = jnp.sqrt(x["height"] ** 2 + over_field * 200**2 + 10**2)
@@ -115,15 +115,15 @@ def landing(weights: str | dict[str, float] = "fuel", comfort: bool = True) -> P
     if not weights or set(weights) - set(CRITERIA):
         raise ProblemError(f"The criteria are {CRITERIA}, not {list(weights)}.")
 
-    def normal(t: Any, x: Any, u: Any, p: Any) -> Any:
+    def normal(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
         forward, up = _accelerations(x, x)
         return (up * x["ground_speed"] - forward * x["climb"]) / _speed(x) / _G
 
-    def attack(t: Any, x: Any, u: Any, p: Any) -> Any:
+    def attack(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
         """The flare, over the last 350 ft, may go past the limit for comfort."""
         return _attack(x, x) - comfort * 11 * (1 + jnp.tanh((x["distance"] + 350) / 100))
 
-    def cost(t: Any, x: Any, u: Any, p: Any) -> Any:
+    def cost(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
         effort = sum((rate / _BRISK[name]) ** 2 for name, rate in _movement(x, u).items())
         return effort + sum(p[name] * rate for name, rate in _rates(x).items())
 

@@ -1,8 +1,8 @@
 """Bang-bang arcs: reading them off a path, and a model in which the switching times are unknowns.
 
-Each arc is a segment of unit time, on which the bang-bang controls are pinned to a bound. A switching
-time is one more entry of theta, as a share of the duration. The derivative of the cost by it is the
-jump of the Hamiltonian there, so any method that optimises theta corrects the switching times.
+Each arc is a segment of unit time, on which the bang-bang controls are pinned to a bound. A
+switching time is one more entry of theta, as a share of the duration. The derivative of the cost by
+it is the jump of the Hamiltonian there, so any method that optimises theta corrects the times.
 """
 
 import dataclasses
@@ -70,7 +70,7 @@ def _structure(
     changes = high[1:] != high[:-1]
     # Put each switch where the sharp one with the same integral is.
     doubt = widths * jnp.abs(level - high)
-    times = jnp.where(changes, path.edges[1:-1, None] + doubt[1:] - doubt[:-1], 1.0)
+    times: Array = jnp.where(changes, path.edges[1:-1, None] + doubt[1:] - doubt[:-1], 1.0)
     times = join([times, jnp.ones(count)])
     order = jnp.argsort(times)[:count]
     owners = (order[:, None] % spec.m == np.arange(spec.m)) & (times[order, None] < 1)
@@ -183,8 +183,10 @@ def without_arcs(model: Model, arcs: Arcs, report: Report) -> Report:
         price = Curve.through(path.edges, RADAU.nodes, switching).resampled(
             path.edges, np.linspace(0, 1, path.along.degree + 1)
         )
-        along = along.at[..., spec.u].set(
-            jnp.where(pins == 0, along[..., spec.u], price.coefficients)
+        along = (
+            jnp.asarray(along)
+            .at[..., spec.u]
+            .set(jnp.where(pins == 0, along[..., spec.u], price.coefficients))
         )
 
     duration = model.duration(path.theta)

@@ -54,7 +54,7 @@ def decide(model: Model, point: Point, z: Array, theta: Array, guess: Decision) 
         (u, prices), _, _, count = carry
         twice = lambda u: (residuals(u, prices, frozen_z, frozen_theta),) * 2
         (curvature, rows), (slope, misses) = jax.jacfwd(twice, has_aux=True)(u)
-        free = (model.segments.pins[point.segment] == 0) & ~(
+        free = (jnp.asarray(model.segments.pins)[point.segment] == 0) & ~(
             ((u <= lo) & (slope > 0)) | ((u >= hi) & (slope < 0))
         )
         rows, firmness = rows * free, 10 * largest(curvature) + 1.0

@@ -5,11 +5,13 @@ integrates the equations linearised about the whole stored path. Both carry the 
 equations along, solve one small dense system for the corrections, and store the corrected path.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from diffrax import AbstractSolver
+from jaxtyping import PyTree
 
 from optctl._canonical.model import Model
 from optctl._canonical.segments import Point
@@ -25,6 +27,12 @@ from optctl._numerics.curve import Curve, bernstein, spread
 # The path is stored at these nodes of each interval, and one step runs from each to the next.
 NODES = (1 - np.cos(np.linspace(0, np.pi, 6))) / 2
 _TO_COEFFICIENTS = np.linalg.inv(bernstein(len(NODES) - 1, NODES))
+
+
+class Scheme(NamedTuple):
+    solver: AbstractSolver
+    segments: int
+    linearised: bool
 
 
 class Unknowns(NamedTuple):
@@ -63,13 +71,13 @@ def begin(model: Model, start: Start) -> State:
 
 
 def _integrate(
-    method: Any, model: Model, state: State, stored: Unknowns, begins: np.ndarray, change: Array
+    method: Scheme, model: Model, state: State, stored: Unknowns, begins: np.ndarray, change: Array
 ) -> tuple[Array, Array]:
     """y and the decisions at the nodes, with `change` added to theta and each segment's start."""
     spec, size = model.spec, 2 * model.spec.n
     theta = stored.theta + change[size:]
 
-    def across(y: Array, interval: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+    def across(y: PyTree, interval: PyTree) -> tuple[PyTree, tuple[Array, Array]]:
         restarts, times, z, decisions = interval
         curve = _TO_COEFFICIENTS @ jnp.concatenate([z, decisions], axis=-1)
 
@@ -104,7 +112,7 @@ def _integrate(
     return jax.lax.scan(across, jnp.zeros(size + spec.p + 1), inputs)[1]
 
 
-def _segments(method: Any, intervals: int) -> np.ndarray:
+def _segments(method: Scheme, intervals: int) -> np.ndarray:
     """The segment of each interval."""
     return np.arange(intervals) * min(method.segments, intervals) // intervals
 
@@ -114,16 +122,16 @@ def _totalled(ends: Array, size: int) -> Array:
     return join([ends[-1, :size], jnp.sum(ends[:, size:], axis=0)])
 
 
-def _linearised(method: Any, model: Model, state: State, stored: Unknowns) -> Nominal:
+def _linearised(method: Scheme, model: Model, state: State, stored: Unknowns) -> Nominal:
     spec, size = model.spec, 2 * model.spec.n
     segment = _segments(method, len(stored.z))
     begins, finishes = np.diff(segment, prepend=-1) > 0, np.diff(segment, append=len(segment)) > 0
 
-    def flown(change: Array) -> tuple[Array, tuple[Array, Array]]:
+    def integrated(change: Array) -> tuple[Array, tuple[Array, Array]]:
         y, decisions = _integrate(method, model, state, stored, begins, change)
         return y, (y, decisions)
 
-    tangents, (y, decisions) = jax.jacfwd(flown, has_aux=True)(jnp.zeros(size + spec.p))
+    tangents, (y, decisions) = jax.jacfwd(integrated, has_aux=True)(jnp.zeros(size + spec.p))
     count = segment[-1] + 1
 
     def by_segment(flat: Array) -> Array:
@@ -155,14 +163,14 @@ def _linearised(method: Any, model: Model, state: State, stored: Unknowns) -> No
     return Nominal(stored, y, decisions, correction, jnp.stack([residual, jnp.linalg.norm(flat)]))
 
 
-def _cost(method: Any, model: Model, nominal: Nominal) -> tuple[Array, Array]:
+def _cost(method: Scheme, model: Model, nominal: Nominal) -> tuple[Array, Array]:
     y, theta = nominal.y, nominal.unknowns.theta
     return y[:, -1, -1] - y[:, 0, -1], model.end_cost(
         model.locate(jnp.ones(())), y[-1, -1, : model.spec.n], theta
     )
 
 
-def step(method: Any, model: Model, state: State, tol: Array) -> tuple[State, Array]:
+def step(method: Scheme, model: Model, state: State, tol: Array) -> tuple[State, Array]:
     """Try the damped correction. It stands if it lowers the residual or the next correction."""
     before, length = state.nominal, state.length
     moved = jax.tree.map(
@@ -204,7 +212,7 @@ def step(method: Any, model: Model, state: State, tol: Array) -> tuple[State, Ar
     return State(nominal, following, state.edges, status), jnp.stack(record)
 
 
-def report(method: Any, model: Model, state: State) -> Report:
+def report(method: Scheme, model: Model, state: State) -> Report:
     spec, n, edges, nominal = model.spec, model.spec.n, state.edges, state.nominal
     y, (_, theta, prices) = nominal.y, nominal.unknowns
     u, of_rows, slope = jnp.split(nominal.decisions, [spec.m, spec.m + spec.rows.size], axis=-1)

@@ -1,11 +1,12 @@
 """The three methods as the user sees them."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import diffrax
 import equinox as eqx
 import jax.numpy as jnp
+from diffrax import AbstractSolver
 from jaxtyping import PyTree
 
 from optctl._canonical.model import Model
@@ -79,7 +80,7 @@ class _OnArcs(Method):
 
 
 class _Extremal(_OnArcs):
-    solver: Any = eqx.field(static=True)
+    solver: AbstractSolver = eqx.field(static=True)
     segments: int = eqx.field(static=True)
     max_switches: int = eqx.field(static=True)
     linearised: eqx.AbstractClassVar[bool]
@@ -88,19 +89,25 @@ class _Extremal(_OnArcs):
     records: ClassVar[tuple[str, ...]] = ("cost", "violation", "optimality", "step")
     meshes: ClassVar[tuple[int, int]] = (32, 2048)
 
-    def __init__(self, solver: Any = None, *, segments: int = 16, max_switches: int = 6) -> None:
+    def __init__(
+        self, solver: AbstractSolver | None = None, *, segments: int = 16, max_switches: int = 6
+    ) -> None:
         self.solver = stepping.prepared(solver, diffrax.Dopri8)
         self.segments = whole_number(segments, "segments", 1, 1000)
         self.max_switches = whole_number(max_switches, "max_switches", 0, 200)
+
+    @property
+    def _scheme(self) -> extremals.Scheme:
+        return extremals.Scheme(self.solver, self.segments, self.linearised)
 
     def _begin(self, model: Model, start: Start, tol: Array) -> extremals.State:
         return extremals.begin(model, start)
 
     def _step(self, model: Model, state: PyTree, tol: Array, may_move: Array) -> tuple:
-        return extremals.step(self, model, state, tol)
+        return extremals.step(self._scheme, model, state, tol)
 
     def _report(self, model: Model, state: PyTree) -> Report:
-        return extremals.report(self, model, state)
+        return extremals.report(self._scheme, model, state)
 
 
 class Shooting(_Extremal):

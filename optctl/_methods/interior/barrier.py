@@ -87,7 +87,7 @@ class Linearised(NamedTuple):
     def of(
         cls, constraints: Constraints, slacks: Array, multipliers: Array, relaxation: Array
     ) -> "Linearised":
-        """`relaxation` is the dual regularisation: how far a gap yields to a change of multiplier."""
+        """`relaxation` is the dual regularisation: how far a gap yields to its multiplier."""
         factor = xp.where(constraints.equality, 1, multipliers)
         inverse = 1 / xp.where(constraints.weight > 0, slacks + relaxation * factor, np.inf)
         return cls(factor * inverse, inverse)

@@ -47,6 +47,7 @@ SHIFT_RISE, FIRST_SHIFT_RISE = 5.0, 30.0  # [kappa_w^+, its first value]
 EARLY_SHIFT = 0.2  # times the violation: a naive guess has no multipliers and so no curvature
 SHORT_STEP_SHIFT = 3.0  # after a short step, the last shift grows by this
 REJECTED_SHIFT_RISE, REJECTED_SHIFT = 100.0, 1e-2  # after a search that found no step
+OVERSHOT, OVERSHOT_RISE, OVERSHOT_SHIFT = 2, 20.0, 1e-4  # after more trials than this
 LOOSE_EQUALITY = 1e-2  # [delta_c] over mu; it keeps dependent equalities from blowing up
 IDLE_CURVATURE = 1e-2  # of the controls of the leading interval, which act on nothing
 # Regularisation and multipliers can drive each other up; shrinking the multipliers ends that.

@@ -148,7 +148,7 @@ def _moved(state: State, trial: Trial) -> Iterate:
 def _following(state: State, trial: Trial, errors: Errors, here: Array, shift: Array) -> State:
     """The state after a search. One that is stuck goes to restoration, or clears its filter."""
     iterate, length = _moved(state, trial), xp.where(trial.accepted, trial.length, 0)
-    searched, feasible = trial.count > 0, errors.violation <= c.RESTORE_ABOVE
+    searched, feasible = trial.tries > 0, errors.violation <= c.RESTORE_ABOVE
     worthwhile = xp.where(length > c.LONG_STEP, c.LONG_STEP_GAIN, c.SHORT_STEP_GAIN) * xp.abs(
         here[1]
     )
@@ -165,6 +165,9 @@ def _following(state: State, trial: Trial, errors: Errors, here: Array, shift: A
     shift = xp.where(
         trial.accepted, shift, xp.maximum(c.REJECTED_SHIFT_RISE * shift, c.REJECTED_SHIFT)
     )
+    # A shift that only just made the Hessian definite gives a step that is far too long.
+    overshot = trial.accepted & (trial.tries > c.OVERSHOT) & (shift > 0)
+    shift = xp.where(overshot, xp.maximum(c.OVERSHOT_RISE * shift, c.OVERSHOT_SHIFT), shift)
     return state._replace(
         iterate=iterate._replace(costates=keep * iterate.costates, multipliers=multipliers),
         barrier=xp.where(trial.accepted, trial.barrier, state.barrier),

@@ -38,7 +38,7 @@ class InteriorPoint(Method):
 
     def report(self, model: Model, state: State) -> Report:
         columns = program.columns(model, state.grid, state.iterate.variables)
-        violations = xp.max(state.constraints.violations(columns), axis=(0, 1, 2))
+        violations: Array = xp.max(state.constraints.violations(columns), axis=(0, 1, 2))
         violations = select(state.status == Status.INFEASIBLE, state.forces, violations)
         return Report(trajectory(model, state.grid, state.iterate), violations)
 

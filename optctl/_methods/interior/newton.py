@@ -82,7 +82,7 @@ def factor(
     derivatives: Derivatives,
     stiffness: Array,
     shift: Array,
-    local_shift: Array = 0.0,
+    local_shift: Array | float = 0.0,
 ) -> Factors:
     """The inertia correction is `shift` per unit time, and `local_shift` by point and variable."""
     spec, lift, rows = model.spec, condensed.lift, condensed.rows

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from optctl._canonical.model import Model, cost_size
 from optctl._canonical.trajectory import SOLVED_GAP, Start, Trajectory
@@ -15,7 +16,7 @@ from optctl._numerics.curve import Curve
 from optctl._numerics.implicit import borrowed, voided
 
 
-def _elevated(curve: Curve, like: Curve) -> Curve:
+def _elevated(curve: PyTree, like: Curve) -> Curve:
     nodes = np.linspace(0, 1, like.degree + 1)
     return Curve.through(curve.edges, nodes, curve.at(nodes))
 
@@ -42,6 +43,6 @@ def with_collocation_derivatives(model: Model, report: Report) -> Report:
     )
     lender = method.sensitive(model, loop.state).path
     parts = zip(lender, path, strict=True)
-    lender = Trajectory(*(_elevated(a, b) if isinstance(a, Curve) else a for a, b in parts))
+    lender = Trajectory._make(_elevated(a, b) if isinstance(b, Curve) else a for a, b in parts)
     path = voided(loop.state.status == Status.SUCCESS, borrowed(path, lender), model)
     return report._replace(path=path, details=voided(jnp.array(False), report.details, model))

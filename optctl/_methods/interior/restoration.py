@@ -149,7 +149,7 @@ def _direction(
 
 
 def step(model: Model, state: State, tol: Array, may_move: Array) -> tuple[State, Array]:
-    """The state's `shift` is the damping, and its `least_error` the squares at the last progress."""
+    """Here `shift` is the damping, and `least_error` the squares at the last progress."""
     variables = state.iterate.variables
     values, jacobian = program.linearise(model, state.grid, variables)
     state = _with_rate_weights(model, state, jacobian)

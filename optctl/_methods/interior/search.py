@@ -34,7 +34,7 @@ class Trial(NamedTuple):
     residuals: Array
     slacks: Array
     barrier: Array
-    count: Array
+    tries: Array
     correcting: Array
     accepted: Array
     by_cost: Array  # accepted for its fall in cost alone, which leaves the filter as it is
@@ -87,12 +87,12 @@ def line_search(model: Model, state: State, sub: Subproblem, here: Array, go: Ar
         longest = xp.minimum(longest, _trusted_length(model, iterate.variables, step.variables))
         return trial._replace(
             direction=Iterate(step.variables, step.costates, slacks, multipliers),
-            length=xp.where((trial.count == 0) | trial.correcting, longest, longest / 2),
+            length=xp.where((trial.tries == 0) | trial.correcting, longest, longest / 2),
             dual_length=step_to_boundary(constraints, iterate.multipliers, multipliers, fraction),
-            slope=xp.where(trial.count == 0, slope + xp.sum(barrier), trial.slope),
+            slope=xp.where(trial.tries == 0, slope + xp.sum(barrier), trial.slope),
         )
 
-    def attempt(carry: tuple[Trial, Array]) -> tuple[Trial, Array]:
+    def attempt(carry: tuple) -> tuple:
         trial = control.cond(carry[1], lambda: aim(carry[0]), lambda: carry[0])
         length, direction = trial.length, trial.direction
         values = program.evaluate(
@@ -100,8 +100,8 @@ def line_search(model: Model, state: State, sub: Subproblem, here: Array, go: Ar
         )
         gaps = constraints.gaps(values.columns)
         # A slack that lags behind its gap can catch up for nothing.
-        slacks = xp.maximum(iterate.slacks + length * direction.slacks, gaps)
-        slacks = xp.where(constraints.inequality, slacks, 0)
+        planned = iterate.slacks + length * direction.slacks
+        slacks = xp.where(constraints.inequality, xp.maximum(planned, gaps), 0)
         barrier = constraints.log_barrier(slacks)
         there = merits(state, values, slacks, barrier)
 
@@ -116,16 +116,18 @@ def line_search(model: Model, state: State, sub: Subproblem, here: Array, go: Ar
         )
         allowed = xp.all(xp.any(there - noise <= state.filter, axis=1)) & (there[0] < ceiling)
         accepted = enough & allowed & xp.isfinite(there[1])
-        correct = ~accepted & (trial.count == 0) & (there[0] >= here[0]) & (there[0] < np.inf)
+        # Beside a curved limit the slack catches up, and the curvature shows in the cost instead.
+        curved = (there[0] >= here[0]) | (here[0] < c.NEARLY_FEASIBLE)
+        correct = ~accepted & (trial.tries == 0) & curved & (there[0] < np.inf)
         following = trial._replace(
             length=xp.where(accepted, length, length / 2),
             defects=xp.where(
                 correct, length * sub.values.defects + values.defects, sub.values.defects
             ),
-            residuals=xp.where(correct, length * residuals + gaps - slacks, residuals),
+            residuals=xp.where(correct, length * residuals + gaps - planned, residuals),
             slacks=slacks,
             barrier=barrier,
-            count=trial.count + 1,
+            tries=trial.tries + 1,
             correcting=correct,
             accepted=accepted,
             by_cost=by_cost,
@@ -142,7 +144,7 @@ def line_search(model: Model, state: State, sub: Subproblem, here: Array, go: Ar
         residuals=residuals,
         slacks=iterate.slacks,
         barrier=zero,
-        count=xp.zeros((), int),
+        tries=xp.zeros((), int),
         correcting=no,
         accepted=no,
         by_cost=no,

@@ -55,7 +55,9 @@ def begin(model: Model, start: Start) -> State:
     grid = Grid.of(model, path.edges)
     constraints = Constraints.of(model, grid)
     x, u = path.x.at(RADAU.nodes), path.u.coefficients
-    variables = xp.concatenate([x, u, xp.broadcast_to(path.theta, (*x.shape[:2], spec.p))], -1)
+    variables: Array = xp.concatenate(
+        [x, u, xp.broadcast_to(path.theta, (*x.shape[:2], spec.p))], -1
+    )
     leading = join([path.x.coefficients[0, 0], variables[0, 0, spec.n :]])
     variables = xp.concatenate([xp.broadcast_to(leading, variables[:1].shape), variables])
 

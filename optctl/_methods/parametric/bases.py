@@ -3,11 +3,12 @@
 import abc
 import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from optctl._errors import ProblemError
 from optctl._numerics.arrays import Array, as_real, xp
@@ -32,7 +33,7 @@ class Basis(eqx.Module):
 
     over: str | None = eqx.field(default=None, static=True, kw_only=True)
     span: tuple[float, float] | None = eqx.field(default=None, static=True, kw_only=True)
-    rate: Any = eqx.field(
+    rate: PyTree = eqx.field(
         default=None,
         kw_only=True,
         converter=lambda rate: rate if rate is None else values.number(rate, "rate", True),
@@ -49,18 +50,18 @@ class Basis(eqx.Module):
             )
 
     @abc.abstractmethod
-    def fit(self, s: Array, u: Array) -> Any:
+    def fit(self, s: Array, u: Array) -> PyTree:
         """Coefficients for which the controls are near the samples `u`, (points, controls)."""
 
     @abc.abstractmethod
-    def evaluate(self, coefficients: Any, s: Array, inside: Array) -> Array:
+    def evaluate(self, coefficients: PyTree, s: Array, inside: Array) -> Array:
         """The controls at `s`. At a jump, `inside` says which side is meant."""
 
-    def sizes(self, coefficients: Any, scale: Array) -> Any:
+    def sizes(self, coefficients: PyTree, scale: Array) -> PyTree:
         """A typical change of each coefficient, given that of each control."""
         return jax.tree.map(xp.ones_like, coefficients)
 
-    def breaks(self, coefficients: Any) -> Array:
+    def breaks(self, coefficients: PyTree) -> Array:
         """Where the controls are not smooth."""
         return np.zeros(0)
 
@@ -128,7 +129,7 @@ class SineSeries(Series):
 
     def shapes(self, timing: Array, s: Array, inside: Array) -> list[Array]:
         sines = [xp.sin(k * np.pi * s) for k in range(1, self.terms - 1)]
-        return [1.0, s, *sines][: self.terms]
+        return [1 + 0 * s, s, *sines][: self.terms]
 
 
 class BSpline(Series):
@@ -139,14 +140,14 @@ class BSpline(Series):
     def least_terms(self) -> int:
         return values.whole_number(self.degree, "The degree of a BSpline", 1, 7) + 1
 
-    def breaks(self, coefficients: Any) -> Array:
+    def breaks(self, coefficients: PyTree) -> Array:
         return np.linspace(0, 1, self.terms - self.degree + 1)[1:-1]
 
     def shapes(self, timing: Array, s: Array, inside: Array) -> list[Array]:
         pieces, degree = self.terms - self.degree, self.degree
         knots = np.clip(np.arange(-degree, pieces + degree + 1) / pieces, 0, 1).tolist()
         piece = xp.clip(xp.floor(inside * pieces), 0, pieces - 1) + degree
-        found = [1.0 * (piece == i) for i in range(len(knots) - 1)]
+        found: list[Array] = [1.0 * (piece == i) for i in range(len(knots) - 1)]
         for k in range(1, degree + 1):
             ramps = [
                 (s - a) / (b - a) if b > a else 0.0 for a, b in zip(knots, knots[k:], strict=False)
@@ -166,7 +167,7 @@ class _Switched(Series):
     def _count(self) -> int:
         return self.terms - 1
 
-    def _even(self) -> np.ndarray:
+    def _even(self) -> Array:
         return as_real(np.linspace(0, 1, self._count() + 2)[1:-1])
 
     def first_timing(self, s: Array, u: Array) -> Array:
@@ -189,7 +190,7 @@ class _Switched(Series):
 
     def _levels(self, steps: list[Array]) -> list[Array]:
         """The weight of each level, from how far each step up to it has gone."""
-        return [a - b for a, b in zip([1.0, *steps], [*steps, 0.0], strict=True)]
+        return [xp.subtract(a, b) for a, b in zip([1.0, *steps], [*steps, 0.0], strict=True)]
 
 
 class PiecewiseConstant(_Switched):
@@ -237,26 +238,26 @@ class Custom(Basis):
     """The controls are `fn(coefficients, s)`, from the given first `coefficients`: any pytree."""
 
     fn: Callable = eqx.field(static=True)
-    coefficients: Any = eqx.field(converter=lambda tree: values.parameter(tree, "coefficients"))
+    coefficients: PyTree = eqx.field(converter=lambda tree: values.parameter(tree, "coefficients"))
 
-    def fit(self, s: Array, u: Array) -> Any:
+    def fit(self, s: Array, u: Array) -> PyTree:
         return eqx.filter(self.coefficients, eqx.is_inexact_array)
 
-    def whole(self, coefficients: Any) -> Any:
+    def whole(self, coefficients: PyTree) -> PyTree:
         return eqx.combine(coefficients, self.coefficients)
 
-    def evaluate(self, coefficients: Any, s: Array, inside: Array) -> Array:
+    def evaluate(self, coefficients: PyTree, s: Array, inside: Array) -> Array:
         return self.fn(self.whole(coefficients), s)
 
 
-def _call(module: Any, argument: Array) -> Array:
+def _call(module: PyTree, argument: Array) -> Array:
     return module(argument)
 
 
 class Policy(Custom):
     """A feedback law: the controls are `module(x)`, of the state as one flat vector."""
 
-    def __init__(self, module: Any, *, rate: Any = None) -> None:
+    def __init__(self, module: PyTree, *, rate: PyTree = None) -> None:
         self.fn = _call
         self.coefficients = module
         self.over = None

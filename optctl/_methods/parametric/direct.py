@@ -1,11 +1,13 @@
 """The search that needs no derivatives."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from diffrax import AbstractSolver
+from jaxtyping import PyTree
 
 from optctl._canonical.model import Model, cost_size
 from optctl._canonical.spec import Spec
@@ -33,23 +35,23 @@ class DirectSearch(Parametric):
 
     Use it for a control that a pilot or a simple controller must fly, for a model with jumps, for
     a `BlackBox`, or in `minimize`. It suits up to about thirty unknowns. A control saturates at its
-    bounds, a trial outside the bounds of `tf` or of a parameter is never rollout, and one that gives
-    NaN is rejected. The answer is the best of the family, not of all controls.
+    bounds, a trial outside the bounds of `tf` or of a parameter is never integrated, and one that
+    gives NaN is rejected. The answer is the best of the family, not of all controls.
 
     From Jacob, NASA TM X-62,086 (1972).
 
     Args:
         basis: One of `optctl.bases`, or a dict of them by control; eight Legendre terms by default.
         step: The first probe: 0.2 of each scale, or 1 in `minimize`, unless given.
-        max_evaluations: The budget of flights or of function values.
+        max_evaluations: The budget of simulations or of function values.
         solver: A diffrax solver, which takes three steps in each interval.
         search: `"cobyqa"` has SciPy's COBYQA search instead, for a `BlackBox` or in `minimize`.
     """
 
-    basis: Any
+    basis: PyTree
     step_size: Array | None
     max_evaluations: Array
-    solver: Any = eqx.field(static=True)
+    solver: AbstractSolver = eqx.field(static=True)
     search: str = eqx.field(static=True)
 
     max_steps: ClassVar[int] = 10000
@@ -63,11 +65,11 @@ class DirectSearch(Parametric):
 
     def __init__(
         self,
-        basis: Any = None,
+        basis: PyTree = None,
         *,
-        step: Any = None,
+        step: PyTree = None,
         max_evaluations: int = 500_000,
-        solver: Any = None,
+        solver: AbstractSolver | None = None,
         search: str = "extrem",
     ) -> None:
         if search not in ("extrem", "cobyqa"):
@@ -76,8 +78,8 @@ class DirectSearch(Parametric):
         self.step_size = None if step is None else values.number(step, "step")
         if values.exceeds(0, self.step_size, or_equals=True):
             raise ProblemError(f"step must be positive, not {step}.")
-        self.max_evaluations = np.int32(
-            values.whole_number(max_evaluations, "max_evaluations", 1, 2**31 - 1)
+        self.max_evaluations = np.asarray(
+            values.whole_number(max_evaluations, "max_evaluations", 1, 2**31 - 1), np.int32
         )
 
     def check(self, spec: Spec) -> None:

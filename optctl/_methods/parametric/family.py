@@ -1,11 +1,12 @@
 """The bases of all the controls together, as a function of one flat vector of coefficients."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from optctl._errors import ProblemError
 from optctl._methods.parametric.bases import Basis, Legendre, Policy
@@ -20,7 +21,7 @@ class Group(NamedTuple):
     basis: Basis
 
 
-def as_basis(given: Any) -> Any:
+def as_basis(given: PyTree) -> PyTree:
     """A basis, or a dict of them by control or by a tuple of controls."""
     if isinstance(given, Mapping):
         return {
@@ -36,7 +37,7 @@ def as_basis(given: Any) -> Any:
     )
 
 
-def groups(basis: Any, controls: Layout, states: Layout) -> list[Group]:
+def groups(basis: PyTree, controls: Layout, states: Layout) -> list[Group]:
     """A control that a dict leaves out gets the default basis."""
     by_names = dict(sorted(basis.items())) if isinstance(basis, dict) else {controls.names: basis}
     named = [name for names in by_names for name in names]
@@ -67,7 +68,7 @@ def groups(basis: Any, controls: Layout, states: Layout) -> list[Group]:
 class Family:
     """Works in the user's units. An argument is a group's `s`, or the state for a policy."""
 
-    def __init__(self, basis: Any, controls: Layout, states: Layout) -> None:
+    def __init__(self, basis: PyTree, controls: Layout, states: Layout) -> None:
         self.groups, self.controls, self.states = groups(basis, controls, states), controls, states
         self.order = np.argsort(np.concatenate([group.columns for group in self.groups]))
         line = np.linspace(0, 1, 5)
@@ -93,7 +94,7 @@ class Family:
     def spans(self, first: Array, last: Array) -> Array:
         """The range of each group's argument, given the state at the two ends of a guess."""
 
-        def span(basis: Basis) -> Any:
+        def span(basis: Basis) -> PyTree:
             index = basis.over and self.states.labels.index(basis.over)
             return (0.0, 1.0) if basis.over is None else basis.span or (first[index], last[index])
 
@@ -150,7 +151,7 @@ class Family:
             parts.append(value)
         return xp.concatenate(parts)[self.order]
 
-    def named(self, flat: Array) -> dict[Any, Any]:
+    def named(self, flat: Array) -> dict[PyTree, PyTree]:
         """The coefficients by the name of the control, or by the names of a group."""
         whole = lambda basis, each: basis.whole(each) if hasattr(basis, "whole") else each
         pairs = zip(self.groups, self.unflat(flat), strict=True)

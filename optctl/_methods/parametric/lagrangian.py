@@ -33,7 +33,7 @@ class Penalty(NamedTuple):
 
     def misses(self, conditions: Conditions) -> Array:
         """How far each condition is from holding, or from its limit while it has a multiplier."""
-        return abs(self._push(conditions) - self.multipliers / self.weight)
+        return xp.abs(self._push(conditions) - self.multipliers / self.weight)
 
     def updated(self, conditions: Conditions) -> "Penalty":
         error = self.misses(conditions).max(initial=0)

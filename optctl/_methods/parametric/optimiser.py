@@ -1,12 +1,14 @@
 """The search by an optax optimiser."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
+from diffrax import AbstractSolver
+from jaxtyping import PyTree
 
 from optctl._canonical.model import Model, cost_size
 from optctl._canonical.spec import Spec
@@ -29,7 +31,7 @@ _LBFGS = optax.lbfgs()
 
 class _Updates(NamedTuple):
     z: Array
-    optimizer: Any
+    optimizer: PyTree
     best: Array  # the least merit under the present penalty, and that at the last gain
     idle: Array
     damping: Array
@@ -51,16 +53,21 @@ class Optax(Parametric):
         solver: A diffrax solver, which takes three steps in each interval.
     """
 
-    optimizer: Any = eqx.field(static=True)
-    basis: Any
-    starts: Any
-    solver: Any = eqx.field(static=True)
+    optimizer: optax.GradientTransformationExtraArgs = eqx.field(static=True)
+    basis: PyTree
+    starts: PyTree
+    solver: AbstractSolver = eqx.field(static=True)
 
     max_steps: ClassVar[int] = 20000
     records: ClassVar[tuple[str, ...]] = ("cost", "violation", "optimality", "penalty")
 
     def __init__(
-        self, optimizer: Any = None, basis: Any = None, *, starts: Any = None, solver: Any = None
+        self,
+        optimizer: optax.GradientTransformation | None = None,
+        basis: PyTree = None,
+        *,
+        starts: PyTree = None,
+        solver: AbstractSolver | None = None,
     ) -> None:
         self.optimizer = _LBFGS if optimizer is None else optimizer
         if not isinstance(self.optimizer, optax.GradientTransformation):
@@ -160,7 +167,7 @@ class Optax(Parametric):
 
     def sensitive(self, model: Model, state: State) -> Report:
         def conditions(unknowns: Array, data: tuple[Boxed, Model, Setup]) -> Array:
-            method: Any = data[0].open()
+            method: Optax = data[0].open()
             simulator, (z, prices) = Simulator(method, data[1]), jnp.split(unknowns, [len(state.z)])
 
             def lagrangian(z: Array) -> tuple[Array, Conditions]:

@@ -1,10 +1,11 @@
 """A model whose controls are a family: the cost and the conditions of one vector of unknowns."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from optctl._canonical import mesh
 from optctl._canonical.model import Model
@@ -16,6 +17,9 @@ from optctl._methods.parametric.lagrangian import Conditions
 from optctl._numerics import stepping
 from optctl._numerics.arrays import Array, finite, join, largest
 from optctl._numerics.curve import Curve, spread
+
+if TYPE_CHECKING:
+    from optctl._methods.parametric.search import Parametric
 
 _NODES = np.linspace(0, 1, 4)
 _SIMPSON = np.array([1, 3, 3, 1]) / 8
@@ -41,7 +45,7 @@ class Rollout(NamedTuple):
 class Simulator:
     """The unknowns are the scaled coefficients, theta, and the initial state if any is free."""
 
-    def __init__(self, method: Any, model: Model) -> None:
+    def __init__(self, method: "Parametric", model: Model) -> None:
         self.solver, self.model, spec = method.solver, model, model.spec
         self.family = Family(method.basis, spec.controls, spec.states)
         self.searched = spec.p + spec.states.size * spec.free_start
@@ -102,7 +106,7 @@ class Simulator:
         times = spread(edges, _NODES)
         middles = jnp.repeat(jnp.mean(times, axis=1), 3)
 
-        def advance(y: Array, step: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+        def advance(y: PyTree, step: PyTree) -> tuple[PyTree, PyTree]:
             start, width, inside, kick = step
 
             def rate(tau: Array, y: Array) -> Array:
@@ -143,7 +147,7 @@ class Simulator:
         gaps = jnp.repeat(jnp.maximum(widths, 1e-9), 3)[:, None] / 3 * duration
         relative = jnp.diff(u, axis=0) / (gaps * rates)
         weights = jax.lax.stop_gradient(jnp.diff(setup.edges))[:, None] * _SIMPSON
-        parts = [
+        parts: list[tuple] = [
             (at_edges[due, np.arange(len(ends))], *last[:, ends], 1.0),
             (z[self.family.size :], *box, 1.0),
             (rollout.columns[..., held], *along[:, held], weights[..., None]),

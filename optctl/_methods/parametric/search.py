@@ -1,11 +1,13 @@
 """What both searches over a basis share: the unknowns, the penalty and the verdict."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from diffrax import AbstractSolver
+from jaxtyping import PyTree
 
 from optctl._canonical.model import Model, cost_size
 from optctl._canonical.spec import Spec
@@ -20,7 +22,7 @@ from optctl._numerics.arrays import Array, as_real, epsilon, first_true, largest
 
 class State(NamedTuple):
     z: Array  # the best unknowns under the present penalty
-    search: Any
+    search: PyTree
     penalty: Penalty
     setup: Setup
     status: Array
@@ -29,8 +31,8 @@ class State(NamedTuple):
 class Parametric(Method):
     """A search over the coefficients of a basis, in an augmented Lagrangian."""
 
-    basis: eqx.AbstractVar[Any]
-    solver: eqx.AbstractVar[Any]
+    basis: eqx.AbstractVar[PyTree]
+    solver: eqx.AbstractVar[AbstractSolver]
 
     meshes: ClassVar[tuple[int, int]] = (24, 1536)
     starts_from: ClassVar = "coefficients"
@@ -38,7 +40,7 @@ class Parametric(Method):
     def check(self, spec: Spec) -> None:
         groups(self.basis, spec.controls, spec.states)
 
-    def coefficients(self, solution: Any) -> dict[Any, Any]:
+    def coefficients(self, solution: PyTree) -> dict[PyTree, PyTree]:
         """The coefficients of a solution by this method, by control; for a policy, its module."""
         spec = solution._result.spec
         return Family(self.basis, spec.controls, spec.states).named(

@@ -1,7 +1,7 @@
-"""One step of the descent: integrate the trial, judge it against its prediction, and plan the next."""
+"""One step: integrate the trial, judge it against its prediction, and plan the next."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,13 +22,16 @@ from optctl._numerics.curve import Curve, spread
 from optctl._numerics.dense import matvec, vecmat
 from optctl._numerics.radau import RADAU
 
+if TYPE_CHECKING:
+    from optctl._methods.steepest.method import SteepestDescent
+
 _THIRDS = np.linspace(0, 1, 3)
 
 
 class Descent(NamedTuple):
     """The iteration, for one model and the settings of a `SteepestDescent`."""
 
-    method: Any
+    method: "SteepestDescent"
     model: Model
     tol: Array
 
@@ -91,7 +94,7 @@ class Descent(NamedTuple):
             lo, hi = self.model.bounds.along[:, -1]
             short_of_it = (lo == 0) & (values[-1] > 0.05) | (hi == 0) & (values[-1] < -0.05)
             away = short_of_it & ~state.to_event & (gradients[-1, duration] * values[-1] > 0)
-            room = room.at[0, duration].multiply(~away)
+            room = jnp.asarray(room).at[0, duration].multiply(~away)
         return Linear(
             gradients[0], gradients[1:], room, functionals.end_limits(self.model) - values[1:]
         )
@@ -113,7 +116,7 @@ class Descent(NamedTuple):
         active = projection.find_active(
             linear, self.direction(state), jnp.minimum(state.memory.curvature, 1e2)
         )
-        preconditioner = jnp.ones_like(choice)
+        preconditioner: Array = jnp.ones_like(choice)
         if self.method.directions == "quasi-newton" and self.method.weight is None:
             costates = vecmat(join([1.0, -active.multipliers]), influence.adjoints)
             curvature = functionals.control_curvature(
@@ -134,7 +137,7 @@ class Descent(NamedTuple):
         )
 
     def _integrated(self, state: State) -> tuple[State, Array, Rollout]:
-        """Integrate the trial. A fresh path is first fitted to its stop, or steered if it has none."""
+        """Integrate the trial. A fresh path is fitted to its stop, or steered if it has none."""
         choice, spec = state.nominal.choice + state.trial, self.model.spec
         if not spec.until:
             return state, choice, self.integrate(state, choice, state.to_event)

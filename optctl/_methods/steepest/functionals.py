@@ -4,14 +4,16 @@ Path limits enter the cost as a penalty on their violation (Fitzgerald 3.9), shi
 so that a finite weight meets them exactly.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from diffrax import AbstractSolver
 
 from optctl._canonical.grid import MIX, bend_price
 from optctl._canonical.model import Model
+from optctl._canonical.segments import Point
 from optctl._methods.steepest import sweep
 from optctl._methods.steepest.sweep import Choice, Rollout
 from optctl._numerics.arrays import Array, epsilon, finite, join, largest
@@ -74,7 +76,7 @@ def measure(
     x, u = y[:, :-1], blend(MIX, choice.u).reshape(tau.size, spec.m)
     weights = (jnp.diff(edges)[:, None] * RADAU.weights).ravel()
 
-    def columns(point: Any, x: Array, u: Array, always: bool = False) -> Array:
+    def columns(point: Point, x: Array, u: Array, always: bool = False) -> Array:
         return join([x, u, theta, model.rows(point, x, u, theta, always)])
 
     held = model.spec.held_columns
@@ -130,7 +132,12 @@ class Influence(NamedTuple):
 
 
 def influence(
-    model: Model, solver: Any, edges: Array, choice: Choice, rollout: Rollout, penalty: Penalty
+    model: Model,
+    solver: AbstractSolver,
+    edges: Array,
+    choice: Choice,
+    rollout: Rollout,
+    penalty: Penalty,
 ) -> Influence:
     def parts(choice: Choice, points: Array, end: Array, level: Array) -> Array:
         return measure(

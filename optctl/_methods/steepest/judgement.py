@@ -84,7 +84,7 @@ class Outlook(NamedTuple):
 def next_price(model: Model, state: State, predicted: Array, outlook: Outlook) -> Array:
     """The price of a violation at which the next trial promises a gain in merit."""
     values, missed, gained = state.nominal.measured.values, outlook.missed, outlook.gained
-    unpriced = state._replace(price=0.0)
+    unpriced = state._replace(price=jnp.zeros(()))
     rise = _merit(model, unpriced, values + predicted) - _merit(model, unpriced, values)
     restoring = gained > 1e-3 * jnp.minimum(missed, state.dP)
     needed = jnp.where(restoring, 2 * rise / (gained * (2 * missed - gained)), 0)

@@ -1,11 +1,12 @@
 """The method as the user sees it."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from diffrax import AbstractSolver
 
 from optctl._canonical.model import Model
 from optctl._canonical.spec import Spec
@@ -26,17 +27,17 @@ _DIRECTIONS = ("quasi-newton", "steepest", "ravine")
 class SteepestDescent(Method):
     """Gradient projection with adjoint influence functions.
 
-    Each step integrates the controls forward, sweeps the influence functions of the cost and of every
-    end condition backward, and changes the controls by an amount dP. Every iterate is a true path
-    of the dynamics, and only first derivatives are used. Choose it for a path that must run to an
-    event, for the influence functions themselves, or for a rough answer from a poor guess; it is
+    Each step integrates the controls forward, sweeps the influence functions of the cost and of
+    every end condition backward, and changes the controls by an amount dP. Every iterate is a true
+    path of the dynamics, and only first derivatives are used. Choose it for a path that must run to
+    an event, for the influence functions themselves, or for a rough answer from a poor guess; it is
     slow in the last digits and with active path limits.
 
     From Kelley, ARS Journal 30 (1960); Bryson and Denham, Journal of Applied Mechanics 29 (1962);
     and Fitzgerald's thesis (MIT, 1964), chapters 2 and 5.
 
     Args:
-        solver: Any diffrax solver; an implicit one for stiff dynamics.
+        solver: A diffrax solver; an implicit one for stiff dynamics.
         directions: `"quasi-newton"` updates the metric in the projected space. `"steepest"` is the
             plain step of 1962, and `"ravine"` adds Fitzgerald's remedy (2.5) to that.
         dP: The first step, as a root-mean-square change of the scaled controls. After it, dP
@@ -50,7 +51,7 @@ class SteepestDescent(Method):
         max_integration_steps: For one rollout, beyond six for each interval.
     """
 
-    solver: Any = eqx.field(static=True)
+    solver: AbstractSolver = eqx.field(static=True)
     directions: str = eqx.field(static=True)
     dP: Array
     weight: Callable | None = eqx.field(static=True)
@@ -69,7 +70,7 @@ class SteepestDescent(Method):
 
     def __init__(
         self,
-        solver: Any = None,
+        solver: AbstractSolver | None = None,
         *,
         directions: str = "quasi-newton",
         dP: float = 0.2,

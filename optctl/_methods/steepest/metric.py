@@ -67,7 +67,7 @@ class Metric(NamedTuple):
         else:
             below, above = join([0.0, self.springs]), join([self.springs, 0.0])
             middle = jnp.repeat(self.widths / 3, 3) + below + above
-            u = jax.lax.linalg.tridiagonal_solve(-below, middle, -above, u)
+            u = jax.lax.linalg.tridiagonal_solve(*map(jnp.asarray, (-below, middle, -above, u)))
         if self.root is not None:
             u = jnp.einsum("kji,kj->ki", self.root[1], u.reshape(-1, m))
         return join([u, constants])

@@ -46,13 +46,13 @@ class Subspace(NamedTuple):
         )
         return cls(free, active, rows, raised, values, vectors)
 
-    def solve(self, right: Array, damping: Array = 0.0) -> Array:
+    def solve(self, right: Array, damping: Array | float = 0.0) -> Array:
         """Combinations of conditions that no choice can move are left out (Fitzgerald 2.6)."""
         movable = self.values > 1e3 * epsilon() * largest(self.values) + epsilon() ** 2
         scaled = jnp.where(movable, vecmat(right, self.vectors) / (self.values + damping), 0)
         return matvec(self.vectors, scaled)
 
-    def correction(self, change: Array, damping: Array = 0.0) -> Array:
+    def correction(self, change: Array, damping: Array | float = 0.0) -> Array:
         return vecmat(self.solve(change, damping), self.raised)
 
     def multipliers(self, gradient: Array) -> Array:

@@ -1,11 +1,11 @@
 """From the last state of the descent to a trajectory and its influence functions."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from optctl._canonical.model import Model
 from optctl._canonical.trajectory import Trajectory
@@ -17,7 +17,7 @@ from optctl._numerics.dense import vecmat
 from optctl._numerics.radau import RADAU
 
 
-def _selector(model: Model, columns: Any) -> np.ndarray:
+def _selector(model: Model, columns: PyTree) -> np.ndarray:
     return np.eye(model.spec.columns)[np.array(columns, int)]
 
 

@@ -5,10 +5,12 @@ ends a step. The backward sweep is the adjoint of the steps that were taken, so 
 derivative of what the forward sweep computed.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from diffrax import AbstractSolver
+from jaxtyping import PyTree
 
 from optctl._canonical.model import Model
 from optctl._numerics import stepping
@@ -38,7 +40,7 @@ class Rollout(NamedTuple):
     steps: Array
 
 
-def rate(model: Model, edges: Array, interval: Array, u: Array, theta: Array) -> Any:
+def rate(model: Model, edges: Array, interval: Array, u: Array, theta: Array) -> PyTree:
     """The right-hand side on one interval. Past the end of the mesh the control is held."""
     left, right = edges[interval], edges[interval + 1]
 
@@ -59,7 +61,7 @@ class _Stepping(NamedTuple):
 
 def forward(
     model: Model,
-    solver: Any,
+    solver: AbstractSolver,
     edges: Array,
     choice: Choice,
     to_event: Array,
@@ -124,7 +126,7 @@ def forward(
     y, zero = join([choice.x0, 0.0]), jnp.zeros((), int)
     tape, points = jnp.zeros((capacity, len(y) + 4)), jnp.zeros((count + 1, len(y)))
     rollout = Rollout(points, y, jnp.zeros(()), zero, jnp.array(False), tape, zero)
-    stop = armed(condition(rollout.tau, y), 0.0) if model.spec.until else jnp.zeros(2)
+    stop = armed(condition(rollout.tau, y), jnp.zeros(())) if model.spec.until else jnp.zeros(2)
     rollout = jax.lax.while_loop(
         under_way, attempt, _Stepping(rollout, stops[0], stop, zero)
     ).rollout
@@ -138,7 +140,7 @@ def forward(
 
 def backward(
     model: Model,
-    solver: Any,
+    solver: AbstractSolver,
     edges: Array,
     choice: Choice,
     rollout: Rollout,
