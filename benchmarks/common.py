@@ -45,9 +45,11 @@ def header(*names: str) -> None:
     row(*["---"] * len(names))
 
 
-def in_new_process(code: str, **environment: str) -> list[float]:
-    """The numbers that some code prints, after it has imported `oc`, `np`, `time` and `peak_mb`."""
-    prelude = "import time, numpy as np, optctl as oc\nfrom benchmarks.common import peak_mb\n"
+PRELUDE = "import time, numpy as np, optctl as oc\nfrom benchmarks.common import peak_mb\n"
+
+
+def in_new_process(code: str, prelude: str = PRELUDE, **environment: str) -> list[float]:
+    """The numbers that some code prints."""
     printed = subprocess.check_output(
         [sys.executable, "-c", prelude + code], env=os.environ | environment
     )

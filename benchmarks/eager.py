@@ -1,25 +1,42 @@
-"""What a repeated eager `oc.solve` of a fixed size adds to the time of the compiled one."""
+"""Many eager solves with new numbers, beside compiling the solver first.
 
-from functools import partial
+Each side runs in a new process, and solves one example again and again with its rates scaled by a
+new parameter. The ratio is of the total time so far, and the table gives its largest value.
+"""
 
-import jax
+import sys
+
 import numpy as np
 
-import optctl as oc
-from benchmarks.common import header, row, seconds
+from benchmarks.common import header, in_new_process, row
 
-
-def times(example: oc.examples.Example) -> np.ndarray:
-    solve = partial(oc.solve, guess=example.guess, intervals=12)
-    calls = (
-        partial(jax.jit(solve), jax.device_put(example.problem)),
-        partial(solve, example.problem),
-    )
-    return 1e3 * np.min([[seconds(call, 20) for call in calls] for _ in range(10)], axis=0)
-
+SOLVES = 150
+CODE = """
+from optctl._solve import engine
+if {compiles_first}:
+    engine._WORK_OF_COMPILING = 0
+example = oc.examples.ALL[{name!r}]
+stated = example.problem
+problem = stated.replace(
+    params=stated.params | dict(gain=1.0),
+    dynamics=lambda t, x, u, p: {{
+        name: p["gain"] * rate
+        for name, rate in stated.dynamics(t, x, u, {{k: p[k] for k in stated.params}}).items()
+    }},
+)
+for gain in np.linspace(1, 1.01, {solves}):
+    start = time.perf_counter()
+    changed = problem.replace(params=dict(gain=gain))
+    float(oc.solve(changed, guess=example.guess, throw=True).cost)
+    print(time.perf_counter() - start)
+"""
 
 if __name__ == "__main__":
-    header("case, on 12 intervals", "under `jit`, ms", "eager, ms", "added, ms")
-    for name in ("singular_arc", "brachistochrone", "cart_pole", "shuttle"):
-        compiled, eager = times(oc.examples.BENCHMARK[name])
-        row(name, compiled, eager, eager - compiled)
+    header("case", "largest ratio", "after solves", "ratio at the end", "last solve, ms")
+    for name in sys.argv[1:] or ("singular_arc", "brachistochrone", "cart_pole", "shuttle"):
+        own, compiled = (
+            in_new_process(CODE.format(name=name, compiles_first=first, solves=SOLVES))
+            for first in (False, True)
+        )
+        ratios = np.cumsum(own) / np.cumsum(compiled)
+        row(name, ratios.max(), ratios.argmax() + 1, ratios[-1], 1e3 * np.median(own[-10:]))

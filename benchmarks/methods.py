@@ -34,7 +34,7 @@ def perturbed(solution: oc.Solution, size: float, seed: int) -> oc.Solution:
         changes[name] = getattr(path, name)._replace(
             coefficients=values + a * s + b * np.sin(np.pi * s) + a * (name != "x")
         )
-    return dataclasses.replace(solution, _path=path._replace(**changes))
+    return oc.Solution(dataclasses.replace(solution._result, path=path._replace(**changes)))
 
 
 def order(solution: oc.Solution) -> float:

@@ -27,6 +27,19 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.xdist_group(item.path.stem))
 
 
+@pytest.fixture
+def compilations():
+    """A list that gains an entry for each program that XLA compiles."""
+    found = []
+
+    def listen(event, *_, **__):
+        found.extend([event] * ("backend_compile" in event))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield found
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
 @pytest.fixture(scope="session")
 def slide():
     return oc.examples.brachistochrone.problem

@@ -32,6 +32,18 @@ def regulator(q=1.0, tf=1.0, **changes):
     return oc.Problem(lambda t, x, u, p: {"x": u["u"]}, **statement | changes)
 
 
+def move(rate=lambda x, u, p: u, **changes):
+    """From 0 to 1 in unit time with least effort. With a rate of k u, the cost is k**-2."""
+    statement = {
+        "initial": {"x": 0},
+        "final": {"x": 1},
+        "controls": {"u": oc.Free()},
+        "tf": 1,
+        "running_cost": lambda t, x, u, p: u["u"] ** 2,
+    }
+    return oc.Problem(lambda t, x, u, p: {"x": rate(x["x"], u["u"], p)}, **statement | changes)
+
+
 def cycloid_time(across, down, g):
     from scipy.optimize import brentq
 

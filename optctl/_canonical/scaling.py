@@ -72,7 +72,7 @@ class _Probes(NamedTuple):
         """Of the rates, the running cost, the cost on the guess, the terminal cost and the rows.
 
         And the rates themselves.
-        ."""
+        """
         lo, hi = model.limits.along[:, : model.spec.variables]
         margin = _MARGIN * xp.minimum(size, hi - lo)
         at = xp.clip(self.base + self.offsets * size, lo + margin, hi - margin)

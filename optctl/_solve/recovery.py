@@ -17,7 +17,7 @@ from optctl._methods.interior.constants import FIRST_DAMPING
 from optctl._methods.interior.judgement import OFF_SCALE, RESTORED, STUCK, shrink_below
 from optctl._methods.interior.state import State
 from optctl._numerics import control
-from optctl._numerics.arrays import Array, join, largest, padded, real, select, xp
+from optctl._numerics.arrays import Array, epsilon, join, largest, padded, real, select, xp
 from optctl._numerics.curve import Curve, spread
 from optctl._solve.angles import unwound
 from optctl._solve.rollout import rolled_out
@@ -29,6 +29,7 @@ MAX_RESTORATIONS = 5
 # to this, and after each further restoration to this share of what it was.
 _RESTORED_GAP, _RESTORED_CEILING, _CEILING_FALL = 1e-2, 1.0, 0.3
 _RESCALED_GAP = 1e-4  # new scales may show that the barrier was lowered too soon
+_ZERO_POWER = 0.6  # of the machine epsilon: 4e-10 of a scale in double precision
 _WILD_SIZE, _WILD_VIOLATION = 100.0, 300.0  # restoration would take long from such a guess
 
 
@@ -187,6 +188,10 @@ def next_plan(
     reached = select(
         revises & ~restores, reached._replace(path=path, warm=~reached.warm, gap=gap), reached
     )
+    # A variable that is zero but for round-off says nothing of its size, and keeps its scale.
+    sizes = padded(largest(loop.state.iterate.variables, (0, 1)), 0, model.spec.rows.size)
+    is_zero = (sizes < epsilon() ** _ZERO_POWER) & (np.arange(len(sizes)) < model.spec.variables)
+    reached = reached._replace(scale=xp.where(is_zero, model.scale, 0))
     sets_aside = xp.asarray(_PLAIN)[retry] | (plan.retries.wild | is_wild)
     fresh = _varied(model, select(sets_aside, plain, guess).cold(), retry)
     fresh = control.cond(

@@ -137,8 +137,8 @@ def test_under_feedback_the_errors_fall_with_the_square_of_a_disturbance(name):
     law = oc.feedback(problem, nominal)
     for size in (2e-2, 1e-2):
         disturbed = problem.replace(initial={state: problem.initial[state] + size})
-        flown, best = oc.simulate(disturbed, law), oc.solve(disturbed, guess=nominal)
-        miss = sum(abs(flown.x(flown.tf)[key] - value) for key, value in problem.final.items())
-        errors.append(np.array([abs(flown.cost / best.cost - 1), miss]))
+        looped, best = oc.simulate(disturbed, law), oc.solve(disturbed, guess=nominal)
+        miss = sum(abs(looped.x(looped.tf)[key] - value) for key, value in problem.final.items())
+        errors.append(np.array([abs(looped.cost / best.cost - 1), miss]))
     assert np.all(errors[1] < errors[0] / 3.5 + 2e-6)
     assert errors[0].max() < 2e-3

@@ -17,8 +17,8 @@ def test_the_first_example_agrees_with_the_cycloid_and_with_scipy(slide):
         angle = float(solution.u(t)["theta"])
         return y[2] * np.sin(angle), -y[2] * np.cos(angle), 9.80665 * np.cos(angle)
 
-    flown = solve_ivp(rates, (0, float(solution.tf)), [0, 10, 0], rtol=1e-9, atol=1e-9)
-    assert_allclose(flown.y[:2, -1], [10, 5], atol=1e-5)
+    integrated = solve_ivp(rates, (0, float(solution.tf)), [0, 10, 0], rtol=1e-9, atol=1e-9)
+    assert_allclose(integrated.y[:2, -1], [10, 5], atol=1e-5)
     assert_allclose(solution.hamiltonian(np.linspace(0, 1.8, 5)), -1, atol=1e-4)
     with pytest.raises(ValueError, match="outside the path"):
         solution.x(3.0)
@@ -212,11 +212,7 @@ def test_simulate_takes_each_form_of_control_and_finds_the_stop():
         "fed_batch",
     ),
 )
-def test_every_example_reaches_its_optimum_from_its_guess(name, request):
-    if name == "alp_rider":
-        request.applymarker(
-            pytest.mark.xfail(raises=oc.ConvergenceWarning, reason="see docs/examples.md")
-        )
+def test_every_example_reaches_its_optimum_from_its_guess(name):
     example = oc.examples.ALL[name]
     solution = oc.solve(example.problem, guess=example.guess)
     assert_allclose(solution.cost, example.cost, rtol=example.rtol)

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.linalg
+import scipy.optimize
 from numpy.testing import assert_allclose
 from problems import cart, in_ci, regulator
 
@@ -186,3 +188,43 @@ def test_the_stol_landings_meet_their_limits(weights):
     problem = stol.landing(weights)
     solution = oc.solve(problem, tol=1e-4)
     assert oc.verify(problem, solution, tol=1e-4).ok
+
+
+def best_held_levels(start, effort, limit, count=10, tf=5):
+    """The levels enter a convex quadratic, exact by a matrix exponential, which SciPy minimises."""
+    held, weights = np.eye(3, k=1), np.diag([1, 0, effort])
+    blocks = scipy.linalg.expm(tf / count * np.block([[-held.T, weights], [0 * held, held]]))
+    step, weight = blocks[3:, 3:], blocks[3:, 3:].T @ blocks[:3, 3:]
+
+    def cost(levels):
+        z, total = np.array([*start, 0.0]), 0
+        for level in levels:
+            z[2] = level
+            z, total = step @ z, total + z @ weight @ z
+        return total
+
+    limits = [(-limit, limit)] * count
+    return scipy.optimize.minimize(cost, np.zeros(count), bounds=limits, tol=1e-13).fun
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_direct_search_leaves_a_bound_that_it_has_run_past(seed):
+    x, v, effort, limit = np.random.default_rng(seed).uniform([0.5, -1, 0.02, 0.4], [3, 1, 0.3, 2])
+    problem = cart(
+        initial={"x": x, "v": v},
+        final={},
+        controls={"a": oc.Free(0.0, -limit, limit)},
+        tf=5,
+        params={"w": effort},
+        running_cost=lambda t, x, u, p: x["x"] ** 2 + p["w"] * u["a"] ** 2,
+    )
+    method = oc.DirectSearch(oc.bases.PiecewiseConstant(10, free=False))
+    solution = oc.solve(problem, method, intervals=20)
+    assert_allclose(solution.cost, best_held_levels((x, v), effort, limit), rtol=1e-4)
+
+
+@pytest.mark.parametrize("wrap", [lambda fn: fn, lambda fn: lambda x: float(fn(np.asarray(x)))])
+def test_a_direct_search_finds_the_narrow_dip_at_the_end_of_a_plateau(wrap):
+    clipped = lambda x: ((x.clip(-1, 1) - np.array([0.97, -0.9])) ** 2).sum()
+    found = oc.minimize(wrap(clipped), np.array([40.0, -7.0]), method=oc.DirectSearch())
+    assert_allclose(found.x, [0.97, -0.9], atol=1e-4)

@@ -51,22 +51,19 @@ def test_wrong_entries_are_named(entries, words):
         oc.solve_batch(cart(), intervals=3, **entries)
 
 
-def test_new_numbers_compile_nothing():
-    compilations = []
-    jax.monitoring.register_event_duration_secs_listener(
-        lambda event, _, **__: compilations.append(event)
-    )
-    first = oc.solve(cart(), intervals=5)
-    assert any("backend_compile" in event for event in compilations)
+def test_new_numbers_compile_nothing(compilations):
+    problem = cart(running_cost=lambda t, x, u, p: p["w"] * u["a"] ** 2)
+    first = oc.solve(problem, intervals=5)
+    assert compilations
     compilations.clear()
     oc.solve(
-        cart(tf=2, params={"w": 3}).replace(initial={"x": -1}),
+        problem.replace(tf=2, params={"w": 3}, initial={"x": -1}),
         intervals=5,
         tol=1e-7,
         guess=first,
         max_steps=50,
     )
-    assert not any("backend_compile" in event for event in compilations)
+    assert not compilations
 
 
 def test_refinement_compiles_the_kernel_and_nothing_else(caplog):
@@ -96,7 +93,7 @@ def test_a_shrinking_horizon_stays_on_the_optimal_path():
     controller = oc.RecedingHorizon(cart(), intervals=3, shrink=True)
 
     def control(plan, t):
-        plan = controller.step(plan, t, plan.x(t))
+        plan = jax.jit(controller.step)(plan, t, plan.x(t))
         return plan, plan.u(t)["a"]
 
     times = jnp.array([0.1, 0.4, 0.7])
@@ -164,11 +161,13 @@ jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
 oc.solve(cart(), intervals=3)
 print(sum("cache_hits" in e for e in events), sum("cache_misses" in e for e in events))
 """
-    first, second = (
-        output(python(code, JAX_COMPILATION_CACHE_DIR=str(tmp_path))) for _ in range(2)
-    )
-    assert first == ["0", "1"]
-    assert second == ["1", "0"]
+    cache = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    (_, misses), (hits, later_misses) = (output(python(code, **cache)) for _ in range(2))
+    assert int(hits) >= int(misses) > 0
+    assert later_misses == "0"
 
 
 def test_ctrl_c_ends_a_batch(monkeypatch):

@@ -221,7 +221,7 @@ def without_arcs(model: Model, arcs: Arcs, report: Report) -> Report:
     )
     switches = jnp.where(
         model.segments.knots[1:-1] < 1,
-        model.segments.t0 + duration * path.theta[spec.p - spec.switches :],
+        model.segments.t0 + duration * report.path.theta[spec.p - spec.switches :],
         jnp.nan,
     )
     refused = (arcs.refusal == Status.ACTIVE_LIMIT) | (arcs.refusal == Status.SINGULAR_ARC)

@@ -4,6 +4,7 @@ Along the path the unknown is `z = (x, costate)`. The integrated vector `y` adds
 derivative of the cost by theta so far, and then the running cost.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -13,6 +14,12 @@ import numpy as np
 from optctl._canonical.model import Model
 from optctl._canonical.segments import Point
 from optctl._numerics.arrays import Array, epsilon, finite, join, largest
+
+# Where a control with two bounds is tried, as shares of its range. None is quite on a bound, where
+# the Hamiltonian may be stationary and not least, as it is for a sail that is turned edge-on.
+_INSIDE = 1e-4
+_TRIED = np.clip((1 - np.cos(np.linspace(0, np.pi, 9))) / 2, _INSIDE, 1 - _INSIDE)
+_MOST_NEWTON_STEPS = 40
 
 
 class Decision(NamedTuple):
@@ -38,8 +45,23 @@ def _absolute_inverse(matrix: Array) -> Array:
     return (directions * finite(1 / jnp.abs(sizes))) @ directions.T
 
 
+def _in_best_valley(value: Callable[[Array], Array], u: Array, lo: Array, hi: Array) -> Array:
+    """The guess, or a lower point of `value` from a scan of each control that has two bounds."""
+    boxed = jnp.isfinite(hi - lo)
+    margin = _INSIDE * finite(hi - lo)
+    u = jnp.clip(u, lo + margin, hi - margin)
+    scanned = jnp.where(boxed, lo + _TRIED[:, None] * (hi - lo), u)
+    moved = jnp.where(np.eye(len(u), dtype=bool)[:, None], scanned, u).reshape(-1, len(u))
+    candidates = jnp.vstack([u, moved])
+    return candidates[jnp.argmin(finite(jax.vmap(value)(candidates), jnp.inf))]
+
+
 def decide(model: Model, point: Point, z: Array, theta: Array, guess: Decision) -> Decision:
-    """The control that minimises the Hamiltonian within its bounds, by Newton's method."""
+    """The control that minimises the Hamiltonian within its bounds, by Newton's method.
+
+    The principle asks for the least value, and a mere local minimum would also make the equations
+    depend on the last iterate. So the search starts in the best valley that a scan finds.
+    """
     spec = model.spec
     frozen_z, frozen_theta, guess = jax.lax.stop_gradient((z, theta, guess))
     lo, hi = model.bounds.along[:, spec.u]
@@ -50,8 +72,11 @@ def decide(model: Model, point: Point, z: Array, theta: Array, guess: Decision) 
             lambda u: _hamiltonian(model, point, z, theta, Decision(u, prices)), has_aux=True
         )(u)
 
+    def value(u: Array) -> Array:
+        return _hamiltonian(model, point, frozen_z, frozen_theta, guess._replace(u=u))[0]
+
     def improve(carry: tuple) -> tuple:
-        (u, prices), _, _, count = carry
+        (u, prices), _, _, count, reach = carry
         twice = lambda u: (residuals(u, prices, frozen_z, frozen_theta),) * 2
         (curvature, rows), (slope, misses) = jax.jacfwd(twice, has_aux=True)(u)
         free = (jnp.asarray(model.segments.pins)[point.segment] == 0) & ~(
@@ -75,18 +100,21 @@ def decide(model: Model, point: Point, z: Array, theta: Array, guess: Decision) 
         newton = jnp.hstack([by_slope, by_miss])
         step = finite(newton @ join([slope, misses]))
         step /= jnp.maximum(1, 2 * largest(step[: spec.m] / jnp.maximum(1, jnp.abs(u))))
-        moved = jnp.clip(u + step[: spec.m], lo, hi)
-        return (
-            Decision(moved, prices + step[spec.m :]),
-            newton,
-            largest(join([moved - u, step[spec.m :]])),
-            count + 1,
-        )
+        moved = jnp.clip(u + reach * step[: spec.m], lo, hi)
+        change = largest(join([moved - u, step[spec.m :]]))
+        if not has_equalities:
+            # A long step must go downhill. Of a short one, the values could not tell.
+            falls = (change < epsilon() ** 0.25) | (value(moved) <= value(u))
+            moved, reach = jnp.where(falls, moved, u), jnp.where(falls, 1, reach / 4)
+        return Decision(moved, prices + step[spec.m :]), newton, change, count + 1, reach
 
-    size = spec.m + spec.rows.size
-    start = guess._replace(u=jnp.clip(guess.u, lo, hi)), jnp.zeros((size, size)), jnp.ones(()), 0
-    found, newton, _, _ = jax.lax.while_loop(
-        lambda c: (c[2] > epsilon() ** 0.55) & (c[3] < 40), improve, start
+    scans = spec.boxed and not has_equalities
+    first = _in_best_valley(value, guess.u, lo, hi) if scans else jnp.clip(guess.u, lo, hi)
+    size, one = spec.m + spec.rows.size, jnp.ones((), z.dtype)
+    found, newton, *_ = jax.lax.while_loop(
+        lambda carry: (carry[2] > epsilon() ** 0.55) & (carry[3] < _MOST_NEWTON_STEPS),
+        improve,
+        (guess._replace(u=first), jnp.zeros((size, size)), one, 0, one),
     )
     # One more step, which moves nothing, carries the derivative of the minimiser.
     miss = join(residuals(*found, z, theta))

@@ -46,6 +46,7 @@ SHIFT_FALL = 6.0  # [1 / kappa_w^-]
 SHIFT_RISE, FIRST_SHIFT_RISE = 5.0, 30.0  # [kappa_w^+, its first value]
 EARLY_SHIFT = 0.2  # times the violation: a naive guess has no multipliers and so no curvature
 SHORT_STEP_SHIFT = 3.0  # after a short step, the last shift grows by this
+MOST_DAMPING_SHIFT = 1e3  # up to this: more would cure nothing, and swamp the multipliers
 REJECTED_SHIFT_RISE, REJECTED_SHIFT = 100.0, 1e-2  # after a search that found no step
 OVERSHOT, OVERSHOT_RISE, OVERSHOT_SHIFT = 2, 20.0, 1e-4  # after more trials than this
 LOOSE_EQUALITY = 1e-2  # [delta_c] over mu; it keeps dependent equalities from blowing up

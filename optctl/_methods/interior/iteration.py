@@ -88,9 +88,8 @@ def _subproblem(
         return newton.factor(model, state.grid, *parts, shift, (shift > 0) * local)
 
     least = xp.where(early, c.EARLY_SHIFT * xp.minimum(errors.violation, 1), 0)
-    least = xp.where(
-        state.short_steps > 0, xp.maximum(least, c.SHORT_STEP_SHIFT * state.shift), least
-    )
+    damped = xp.minimum(c.SHORT_STEP_SHIFT * state.shift, c.MOST_DAMPING_SHIFT)
+    least = xp.where(state.short_steps > 0, xp.maximum(least, damped), least)
     least = xp.where(converged, 0, least)
     least = xp.where(xp.isfinite(errors.worst + values.cost), least, c.MOST_SHIFT)
     factors, shift = factor_definite(factor, state.shift, least, converged)

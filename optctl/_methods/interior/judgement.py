@@ -29,7 +29,7 @@ class Errors(NamedTuple):
         constraints, (_, costates, slacks, multipliers) = state.constraints, state.iterate
         shared = model.spec.theta.start
         dual = xp.sum(xp.abs(gradient[..., :shared]))
-        dual = dual + (xp.sum(xp.abs(xp.sum(gradient[..., shared:], (0, 1)))))
+        dual = dual + xp.sum(xp.abs(xp.sum(gradient[..., shared:], (0, 1))))
         defect = xp.sum(xp.abs(values.defects))
         residuals = constraints.gaps(values.columns) - slacks
         products = slacks * multipliers

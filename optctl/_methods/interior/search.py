@@ -149,5 +149,5 @@ def line_search(model: Model, state: State, sub: Subproblem, here: Array, go: Ar
         accepted=no,
         by_cost=no,
     )
-    searching = lambda carry: go & ~carry[0].accepted & (carry[0].count < c.MAX_TRIALS)
+    searching = lambda carry: go & ~carry[0].accepted & (carry[0].tries < c.MAX_TRIALS)
     return control.while_loop(searching, attempt, (first, ~no))[0]

@@ -113,7 +113,7 @@ def _costate_curve(model: Model, grid: Grid, iterate: Iterate, at_edges: Array) 
     right = jumps + xp.concatenate([values[1:, 0], xp.zeros_like(values[:1, 0])])
     # The cubic that is 0 at the left edge, 1 at the right, and orthogonal to every line.
     lift = RADAU.support * (10 * RADAU.support**2 - 12 * RADAU.support + 3)
-    values = values + (lift[:, None] * (right - values[:, 3])[:, None])
+    values = values + lift[:, None] * (right - values[:, 3])[:, None]
     return Curve.through(grid.edges, RADAU.support, values)
 
 

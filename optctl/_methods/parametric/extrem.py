@@ -12,8 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from optctl._methods.parametric.plateau import Walk
 from optctl._numerics import control
-from optctl._numerics.arrays import Array, epsilon, largest, xp
+from optctl._numerics.arrays import Array, epsilon, largest, select, xp
 
 # A retreat that fails is shortened, and every second time turned round.
 _START, _BEHIND, _AHEAD, _VERTEX, _RETREAT, _RETREAT_THEN_TURN = range(6)
@@ -146,22 +147,22 @@ def tell(state: Extrem, value: Array) -> Extrem:
 
 
 class Search(NamedTuple):
-    """EXTREM can stop on an edge, so this begins it again until that no longer helps."""
+    """EXTREM can stop on an edge or a plateau, so this begins it again for as long as that helps."""
 
     extrem: Extrem
     restarted_at: Array  # the best value at the last restart
     step: Array  # the first step of the next restart
+    walk: Walk
+    walking: Array  # whether it is looking for the end of a plateau, which comes last
     done: Array
 
     @classmethod
     def at(cls, x: Array, step: Array) -> "Search":
-        extrem = begin(x, step)
-        return cls(extrem, extrem.best, xp.max(extrem.steps) / 10, xp.array(False))
+        extrem, no = begin(x, step), xp.array(False)
+        return cls(extrem, extrem.best, xp.max(extrem.steps) / 10, Walk.along(0), no, no)
 
-    def told(self, value: Array, tol: Array) -> "Search":
+    def _searched(self, value: Array, tol: Array) -> "Search":
         extrem = tell(self.extrem, value)
-        settled = extrem.is_settled(tol / 30)
-        done = settled & (self.restarted_at - extrem.best <= tol / 3)
 
         def restart() -> Search:
             # Other axes lead each restart, so that it does not meet the same edge the same way.
@@ -170,8 +171,33 @@ class Search(NamedTuple):
                 xp.cos(extrem.stages + 2.4 * xp.arange(len(fresh.x))),
                 extrem.stages % len(fresh.x),
             )
-            return Search(
-                fresh._replace(directions=turned, best=extrem.best), extrem.best, self.step, done
+            return self._replace(
+                extrem=fresh._replace(directions=turned, best=extrem.best),
+                restarted_at=extrem.best,
+                walk=Walk.along(0),
+                walking=self.restarted_at - extrem.best <= tol / 3,
             )
 
+        settled = extrem.is_settled(tol / 30)
         return control.cond(settled, restart, lambda: self._replace(extrem=extrem))
+
+    def _walked(self, value: Array, tol: Array) -> "Search":
+        extrem, walk = self.extrem, self.walk.told(value == self.extrem.best, self.step)
+        escapes = xp.isfinite(value) & (value < extrem.best - tol / 3)
+        x, best = select(escapes, (extrem.trial, value), (extrem.x, extrem.best))
+        return self._replace(
+            extrem=extrem._replace(x=x, stage_x=x, best_x=x, trial=x, best=best),
+            walk=walk,
+            walking=~escapes,
+            done=~escapes & (walk.way >= 2 * len(x)),
+        )
+
+    def told(self, value: Array, tol: Array) -> "Search":
+        """Take the value at `extrem.trial`."""
+        search = control.cond(
+            self.walking, lambda: self._walked(value, tol), lambda: self._searched(value, tol)
+        )
+        extrem = search.extrem
+        along = extrem.x + search.walk.offset(len(extrem.x), self.step)
+        trial = xp.where(search.walking, along, extrem.trial)
+        return search._replace(extrem=extrem._replace(trial=trial))
