@@ -44,6 +44,64 @@ def move(rate=lambda x, u, p: u, **changes):
     return oc.Problem(lambda t, x, u, p: {"x": rate(x["x"], u["u"], p)}, **statement | changes)
 
 
+def epidemic(power=2, **changes):
+    """Vaccination and treatment, both bounded, with a cost of this power in each."""
+
+    def dynamics(t, x, u, p):
+        infections = 0.5 * x["s"] * x["i"] / 1000
+        return {
+            "s": -infections - u["vaccinate"] * x["s"],
+            "i": infections - (0.1 + u["treat"]) * x["i"],
+        }
+
+    statement = {
+        "initial": {"s": 950, "i": 50},
+        "controls": {"vaccinate": oc.Free(0.0, 0, 0.1), "treat": oc.Free(0.0, 0, 0.2)},
+        "bounds": {"s": (0, None), "i": (0, None)},
+        "tf": 60,
+        "running_cost": lambda t, x, u, p: (
+            x["i"] + 800 * u["vaccinate"] ** power + 300 * u["treat"] ** power
+        ),
+    }
+    return oc.Problem(dynamics, **statement | changes)
+
+
+def glide(**changes):
+    """The longest glide from a height, with bounds on the lift and a free time."""
+
+    def dynamics(t, x, u, p):
+        pressure, g = 0.6 * 0.03 * x["v"] ** 2, 9.81
+        return {
+            "x": x["v"] * jnp.cos(x["gamma"]),
+            "h": x["v"] * jnp.sin(x["gamma"]),
+            "v": -pressure * (0.02 + 0.06 * u["lift"] ** 2) - g * jnp.sin(x["gamma"]),
+            "gamma": (pressure * u["lift"] - g * jnp.cos(x["gamma"])) / x["v"],
+        }
+
+    statement = {
+        "initial": {"x": 0, "h": 50, "v": 35, "gamma": 0},
+        "final": {"h": 0, "v": 22},
+        "controls": {"lift": oc.Free(0.5, 0, 1.0)},
+        "tf": oc.Free(30.0),
+        "terminal_cost": lambda t, x, p: x["x"],
+        "maximize": True,
+    }
+    return oc.Problem(dynamics, **statement | changes)
+
+
+def lopsided(square=0.3, **changes):
+    """Rest to rest in least time, with a push of u + square u**2 for u between -1 and 1."""
+    statement = {
+        "initial": {"x": 0, "v": 0},
+        "final": {"x": 1, "v": 0},
+        "controls": {"u": oc.Free(0.0, -1, 1)},
+        "tf": oc.Free(3.0),
+        "terminal_cost": lambda t, x, p: t,
+    }
+    dynamics = lambda t, x, u, p: {"x": x["v"], "v": u["u"] + square * u["u"] ** 2}
+    return oc.Problem(dynamics, **statement | changes)
+
+
 def cycloid_time(across, down, g):
     from scipy.optimize import brentq
 

@@ -1,5 +1,6 @@
 """Finding out why an eager solve failed, in the user's names."""
 
+import dataclasses
 from collections.abc import Iterator
 
 import jax
@@ -10,13 +11,16 @@ from jaxtyping import PyTree
 from optctl._canonical.model import Model
 from optctl._canonical.result import Result
 from optctl._canonical.spec import STOP
+from optctl._canonical.trajectory import Start
 from optctl._errors import Status
 from optctl._numerics.arrays import Array, to_host
 from optctl._numerics.curve import spread
 from optctl._numerics.radau import RADAU
 from optctl._problem.function import Function
 from optctl._problem.layout import Layout
+from optctl._solve.attempts import Inputs
 
+_JUMP, _JUMP_SAMPLES = 0.2, 401  # this share of its range, from one sample to the next
 _MOST_INPUTS = 60  # each costs two derivatives, run without compilation
 
 
@@ -114,16 +118,44 @@ def _not_finite(model: Model, result: Result) -> str:
     return ""
 
 
-def explain(model: Model, result: Result) -> list[str]:
-    """What can be added to the message of a failed solve."""
-    status = int(result.status)
-    if status == Status.NOT_FINITE:
-        return [note] if (note := _not_finite(model, result)) else []
+def _kinks(model: Model) -> list[str]:
+    kinked = [
+        f"{label} uses {', '.join(sorted(fn.kinks))}"
+        for label, fn, _ in _functions(model)
+        if fn.kinks
+    ]
+    return [f"Smooth any kink, which is a likely cause: {'; '.join(kinked)}."] if kinked else []
+
+
+def _jumping(model: Model, start: Start) -> list[str]:
+    """The controls that jump in a start, other than from one bound to the other."""
+    u = np.asarray(to_host(start.path.u)(np.linspace(0, 1, _JUMP_SAMPLES)))
+    lo, hi = np.asarray(model.limits.along)[:, model.spec.u]
+    size = _JUMP * np.ptp(u, axis=0)
+    jumps = np.abs(np.diff(u, axis=0)).max(axis=0) > size
+    inside = np.mean((u - lo > _JUMP * size) & (hi - u > _JUMP * size), axis=0) > _JUMP**2
+    return [repr(name) for name in np.array(model.spec.controls.labels)[jumps & inside].tolist()]
+
+
+def _beyond_newton(inputs: Inputs, result: Result) -> Result:
+    """For a method that failed from a converged path, and so met a limit of its own."""
+    if names := _jumping(inputs.model, inputs.start):
+        limit = f"the jump of {', '.join(names)}, which is not from one bound to the other"
+    else:
+        limit = "a guess that is far off, or costates that are very unstable"
+    stalled = dataclasses.replace(result, status=np.asarray(Status.STALLED, np.int32))
+    result = stalled if names and result.status == Status.UNCONTROLLABLE else result
+    return result.noting(f"Or use oc.InteriorPoint(): {result.method} cannot handle {limit}.")
+
+
+def explained(inputs: Inputs, result: Result) -> Result:
+    """With what can be added to the message of a failed solve."""
+    model, status = inputs.model, int(result.status)
+    if status == Status.NOT_FINITE and (note := _not_finite(model, result)):
+        result = result.noting(note)
     if status in (Status.STALLED, Status.STEP_LIMIT, Status.MESH_LIMIT):
-        kinked = [
-            f"{label} uses {', '.join(sorted(fn.kinks))}"
-            for label, fn, _ in _functions(model)
-            if fn.kinks
-        ]
-        return [f"Smooth any kink, which is a likely cause: {'; '.join(kinked)}."] if kinked else []
-    return []
+        result = result.noting(*_kinks(model))
+    lost = status in (Status.STALLED, Status.NOT_FINITE, Status.UNCONTROLLABLE, Status.MESH_LIMIT)
+    if lost and inputs.start.warm and inputs.method.open().starts_from == "solution":
+        return _beyond_newton(inputs, result)
+    return result

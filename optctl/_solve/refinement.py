@@ -112,14 +112,24 @@ def is_feasible(result: Result) -> bool:
     return bool(violation <= tol**0.5)
 
 
+def gave_up(result: Result, settings: Settings) -> bool:
+    """Whether the method stopped short by itself, and not at a limit that the user set."""
+    out_of_steps = (
+        result.status == Status.STEP_LIMIT and settings.max_steps >= settings.method.max_steps
+    )
+    return bool(result.status == Status.STALLED or out_of_steps)
+
+
+def _lost_its_way(earlier: Result, later: Result, settings: Settings) -> bool:
+    is_lost = gave_up(later, settings) and not is_feasible(later)
+    return isinstance(settings.method, InteriorPoint) and is_lost and is_feasible(earlier)
+
+
 def _stalled_on_a_coarse_mesh(result: Result, settings: Settings) -> bool:
     """The last digits of a discrete problem that is far from the true one are not worth having."""
     if result.is_batch or not isinstance(settings.method, InteriorPoint):
         return False
-    out_of_steps = (
-        result.status == Status.STEP_LIMIT and settings.max_steps >= settings.method.max_steps
-    )
-    return bool(result.status == Status.STALLED or out_of_steps) and is_feasible(result)
+    return gave_up(result, settings) and is_feasible(result)
 
 
 def _at_mesh_limit(result: Result, unmet: Array, excess: Array, allowed: float) -> Result:
@@ -135,7 +145,7 @@ def refine(
     again: Callable[[Result, Array], Answer],
     settings: Settings,
     next_mesh: Ladder | Subdivision,
-) -> Result:
+) -> Answer:
     """`again(result, edges)` solves on a new mesh, from the last result."""
     tol, stalls = float(settings.tol), 0
     result, allowed_excess = answer.result, min(_MOST_EXCESS, _EXCESS_PER_TOL * tol)
@@ -146,19 +156,20 @@ def refine(
         stalled = _stalled_on_a_coarse_mesh(result, settings) and stalls < _MOST_STALLS
         unmet, stalls = (np.asarray(result.success) | stalled) & ~(miss <= 1), stalls + stalled
         if not unmet.any():
-            return result
+            return answer._replace(result=result)
         times = np.asarray(result.t)
         edges = (times - times[..., :1]) / (times[..., -1:] - times[..., :1])
         demand = np.maximum(shares / tol, excess / allowed_excess / shares.shape[-1])
         finer = next_mesh(edges, demand, float(np.nan_to_num(miss[unmet], nan=np.inf).max()))
         if finer is None:
-            return _at_mesh_limit(result, unmet, by_column, allowed_excess)
+            return answer._replace(result=_at_mesh_limit(result, unmet, by_column, allowed_excess))
         earlier, answer = result, again(result, as_real(finer))
         result = after(earlier, answer.result)
         # A path was found, so a finer mesh that finds none proves nothing of the problem.
         refuted = unmet & (np.asarray(result.status) == Status.INFEASIBLE)
-        if not result.is_batch and refuted:
+        if not result.is_batch and (refuted or _lost_its_way(earlier, result, settings)):
             note = f"On {len(finer) - 1} intervals it then found no feasible path."
-            return _at_mesh_limit(earlier, unmet, by_column, allowed_excess).noting(note)
+            result = _at_mesh_limit(earlier, unmet, by_column, allowed_excess)
+            return answer._replace(result=result.noting(note))
         status = np.where(refuted, Status.STALLED, result.status).astype(np.int32)
         result = dataclasses.replace(result, status=status)

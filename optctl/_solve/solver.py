@@ -16,12 +16,20 @@ from optctl._methods.interior.method import InteriorPoint
 from optctl._numerics.arrays import Array, as_real, select, to_host, xp
 from optctl._numerics.trees import Boxed
 from optctl._problem.problem import Problem
-from optctl._solve import diagnosis, engine
+from optctl._solve import diagnosis, engine, levels
 from optctl._solve.attempts import Inputs
 from optctl._solve.engine import Account
 from optctl._solve.guess import Guess, make_start, moved_inside
 from optctl._solve.progress import Printer
-from optctl._solve.refinement import GROWTH, Ladder, Subdivision, is_feasible, refine, rings
+from optctl._solve.refinement import (
+    GROWTH,
+    Ladder,
+    Subdivision,
+    gave_up,
+    is_feasible,
+    refine,
+    rings,
+)
 from optctl._solve.run import Answer, run_traced
 from optctl._solve.settings import Options, Settings, check_size, read_settings, with_stated_scales
 
@@ -131,11 +139,17 @@ class Solver:
         return inputs._replace(start=steering.steered(inputs.model, inputs.start))
 
     def _mesh_may_be_at_fault(self, failed: Result) -> bool:
-        """A mesh too coarse for the dynamics can make a problem seem infeasible."""
-        status = int(failed.status)
-        return status == Status.INFEASIBLE or (status == Status.STALLED and not is_feasible(failed))
+        """A mesh too coarse for the dynamics can make a problem seem infeasible.
 
-    def _refined(self, guess: Guess, first: Answer, account: Account | None) -> Result:
+        For Newton's method on the costates, its segments may be too long to be stable.
+        """
+        status, method = int(failed.status), self.settings.method
+        is_lost = gave_up(failed, self.settings) and not is_feasible(failed)
+        if isinstance(method, InteriorPoint):
+            return status == Status.INFEASIBLE or (is_lost and status == Status.STALLED)
+        return method.starts_from == "solution" and (is_lost or status == Status.NOT_FINITE)
+
+    def _refined(self, first: Answer, account: Account | None) -> Answer:
         solver, method = self, self.settings.method
 
         def again(last: Result, edges: Array) -> Answer:
@@ -144,16 +158,39 @@ class Solver:
                 price = as_real(min(_SMOOTHING_RISE * solver.model.smoothing, _SMOOTHING_RISE**2))
                 model = dataclasses.replace(solver.model, smoothing=price)
                 solver = dataclasses.replace(solver, model=model)
-            return solver._run(solver._started(last, len(edges) - 1, edges), account)
+            # After a stall, other starts on a finer mesh would take long and stall too.
+            inputs = solver._started(last, len(edges) - 1, edges)
+            return solver._run(inputs._replace(persists=np.asarray(last.success)), account)
 
-        if isinstance(method, InteriorPoint) and self._mesh_may_be_at_fault(first.result):
-            finer = self._started(guess, min(GROWTH * (len(first.result.t) - 1), method.meshes[1]))
-            second = self._run(finer._replace(persists=np.asarray(False)), account)
-            first = second if second.result.success else first
         size, largest = len(first.result.t) - 1, method.meshes[1]
         return refine(
             first, again, self.settings, Subdivision(largest) if account else Ladder(size, largest)
         )
+
+    def _on_best_levels(self, answer: Answer) -> Result:
+        """The same solution, or a better one if some bounded control should be elsewhere."""
+        account = engine.Account(entries=0)  # these meshes are of any size, so NumPy runs them
+
+        def again(last: Result, edges: Array) -> Answer:
+            inputs = self._started(last, len(edges) - 1, edges)
+            start = levels.with_best_levels(inputs.model, inputs.start, last)
+            return self._run(inputs._replace(start=start, persists=np.asarray(False)), account)
+
+        moved = levels.improve(self.model, answer, again)
+        found = self._refined(moved, account).result
+        is_better = found.success and levels.fall(answer.result, found) >= 0
+        return found if is_better else answer.result
+
+    def _accurate(self, guess: Guess, first: Answer, account: Account | None) -> Result:
+        """From the answer on the first mesh to one within the tolerance."""
+        method, spec = self.settings.method, self.model.spec
+        if self._mesh_may_be_at_fault(first.result):
+            finer = self._started(guess, min(GROWTH * (len(first.result.t) - 1), method.meshes[1]))
+            second = self._run(finer._replace(persists=np.asarray(False)), account)
+            first = second if second.result.success else first
+        answer = self._refined(first, account)
+        scans = isinstance(method, InteriorPoint) and spec.boxed and not spec.whole_path
+        return self._on_best_levels(answer) if scans and answer.result.success else answer.result
 
     def eager(self, guess: Guess, intervals: int | None) -> Result:
         count, account = intervals or self.first_size(guess), None
@@ -183,5 +220,5 @@ class Solver:
                     "steering along the guessed states."
                 )
         answer = self._run(inputs, account)
-        result = answer.result if intervals else self._refined(guess, answer, account)
-        return result.noting(*notes, *diagnosis.explain(self.model, result))
+        result = answer.result if intervals else self._accurate(guess, answer, account)
+        return diagnosis.explained(inputs, result.noting(*notes))

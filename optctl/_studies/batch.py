@@ -212,7 +212,7 @@ def solve_batch(
     answer = attempt(own_guess, None)
     result = answer.result
     if intervals is None:
-        result = refine(answer, attempt, settings, Ladder(size, settings.method.meshes[1]))
+        result = refine(answer, attempt, settings, Ladder(size, settings.method.meshes[1])).result
         if solver.noise:
             finishing = shared, _Own(entries, result, None)
             result = plan.map(_finished, (), working_bytes(solver.model, size), *finishing)

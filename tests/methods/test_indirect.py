@@ -4,9 +4,10 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from problems import cart, exhaustive, in_ci, regulator
+from problems import cart, epidemic, exhaustive, glide, in_ci, lopsided, regulator
 
 import optctl as oc
+from benchmarks.methods import perturbed
 
 slow = pytest.mark.slow
 BOTH = [oc.Shooting(), oc.Quasilinearization()]
@@ -100,6 +101,55 @@ def test_steepest_descent_corrects_a_switching_time():
 def test_what_they_cannot_solve_is_refused_by_name(name, method, words):
     with pytest.warns(oc.ConvergenceWarning, match=f"Use oc.InteriorPoint.*{words}"):
         assert not oc.solve(oc.examples.ALL[name].problem, method, intervals=32).success
+
+
+@slow
+@pytest.mark.parametrize(
+    ("make", "method"),
+    [
+        (glide, oc.Shooting()),
+        (epidemic, oc.Quasilinearization()),
+        (epidemic, oc.SwitchingTimes()),
+        exhaustive(glide, oc.Quasilinearization()),
+        exhaustive(epidemic, oc.Shooting()),
+    ],
+)
+def test_they_converge_from_the_default_methods_answer(make, method):
+    problem = make()
+    start = oc.solve(problem)
+    assert_allclose(oc.solve(problem, method, guess=start).cost, start.cost, rtol=1e-6)
+
+
+@slow
+@pytest.mark.parametrize("method", BOTH)
+def test_very_unstable_costates_get_shorter_segments(method):
+    example = oc.examples.hang_glider
+    solution = oc.solve(example.problem, method, guess=example.guess)
+    assert_allclose(solution.cost, example.cost, rtol=example.rtol)
+
+
+@slow
+@pytest.mark.parametrize("method", [oc.SwitchingTimes(), oc.Shooting()])
+def test_a_bang_bang_control_that_enters_quadratically(method):
+    """It pushes by 1.3 and brakes by 0.7, and the two changes of speed cancel."""
+    solution, tf = oc.solve(lopsided(0.3), method), (2 / 1.3 + 2 / 0.7) ** 0.5
+    assert_allclose([solution.tf, *solution.switches], [tf, 0.35 * tf], rtol=1e-8)
+
+
+@slow
+def test_a_jump_to_an_inner_level_is_named():
+    with pytest.warns(oc.ConvergenceWarning, match="Shooting cannot handle the jump of 'u'"):
+        oc.solve(lopsided(0.8), oc.Shooting(), intervals=16)
+
+
+@slow
+@pytest.mark.parametrize("method", BOTH)
+def test_they_converge_from_a_tenth_off_the_optimum(method):
+    problem = oc.examples.sail_rendezvous.problem
+    best = oc.solve(problem, intervals=16)
+    for seed in range(10):
+        solution = oc.solve(problem, method, guess=perturbed(best, 0.1, seed), intervals=16)
+        assert_allclose(solution.cost, best.cost, rtol=1e-3)
 
 
 def test_an_inner_constraint_is_refused():

@@ -29,6 +29,12 @@ def test_a_saved_solution_is_whole(solution, tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["cart"]
 
 
+def test_parameters_with_any_keys_are_saved(tmp_path):
+    params = {"gain": {(0, 1): 1.0, (1, 0): 2.0}, "by_stage": {np.int64(3): 0.5}, "w": 1.0}
+    oc.solve(cart(params=params), intervals=2).save(tmp_path / "cart")
+    assert oc.load(tmp_path / "cart").params == params
+
+
 def test_a_file_of_version_1_evaluates_plots_and_starts_a_solve():
     loaded = oc.load(VERSION_1)
     assert_allclose(

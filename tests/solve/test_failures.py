@@ -1,3 +1,5 @@
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -5,6 +7,7 @@ import pytest
 from problems import cart, regulator
 
 import optctl as oc
+from benchmarks.outside_cases import CASES, CURVED
 
 
 def failing(problem, *args, **options):
@@ -22,9 +25,8 @@ def test_an_infeasible_problem_names_the_limits_and_the_other_starts():
     assert "other starts" in solution.message
 
 
-def test_a_problem_that_is_infeasible_only_near_its_guess_is_solved_and_says_so():
+def test_a_problem_that_is_infeasible_only_near_its_guess_is_solved():
     solution = oc.solve(oc.examples.overshoot.problem, intervals=24)
-    assert "started again" in solution.message
     assert abs(solution.cost / oc.examples.overshoot.cost - 1) < 1e-3
 
 
@@ -76,6 +78,8 @@ def test_the_mesh_limit_is_no_success():
     solution = failing(regulator(tf=30.0), Coarse(), tol=1e-9)
     assert solution.status == oc.Status.MESH_LIMIT
     assert solution.message.startswith("Loosen tol")
+    assert "against a tolerance of 1.0e-09" in solution.message
+    assert "kink" not in solution.message
 
 
 def test_traced_numbers_that_cannot_be_right_give_a_status():
@@ -102,3 +106,36 @@ def test_ctrl_c_ends_a_long_solve(capsys):
     with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr("sys.stdout", Interrupting())
         oc.solve(problem, method, intervals=8, progress=True)
+
+
+def unbounded_soaring():
+    case = CASES["soaring"]
+    return case.problem.replace(params={"shear": oc.Free(0.08)}), {"guess": CURVED["soaring"]}
+
+
+FAILURES = {
+    "infeasible": lambda: (cart(controls={"a": oc.Free(0.0, -1, 1)}), {}),
+    "unbounded": lambda: (regulator(q=-1.0, tf=4.0, final={"x": 0}), {}),
+    "not finite": lambda: (regulator(running_cost=lambda t, x, u, p: jnp.log(x["x"] - 5)), {}),
+    "guess": lambda: (cart(), {"max_steps": 0}),
+    "soaring": unbounded_soaring,
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", FAILURES)
+def test_nothing_that_reads_a_failed_solution_raises(name, tmp_path):
+    problem, options = FAILURES[name]()
+    solution = failing(problem, intervals=16, **options)
+    with warnings.catch_warnings(action="ignore"):
+        report = oc.verify(problem, solution)
+        assert str(report)
+        assert not (report.ok and report.minimum)
+        oc.simulate(problem, solution)
+        oc.conjugate_points(problem, solution)
+        solution.plot()
+        solution.plot_convergence()
+        solution.save(tmp_path / "failed")
+        assert len(solution.to_pandas())
+        assert repr((solution.multipliers, solution.switches, solution.scales))
+    assert oc.load(tmp_path / "failed").message == solution.message

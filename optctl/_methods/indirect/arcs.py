@@ -14,6 +14,7 @@ import numpy as np
 
 from optctl._canonical import mesh
 from optctl._canonical.model import Limits, Model, cost_size
+from optctl._canonical.pontryagin import Scan
 from optctl._canonical.segments import Point
 from optctl._canonical.trajectory import Start, Trajectory
 from optctl._errors import Status
@@ -21,6 +22,8 @@ from optctl._methods.base import Report
 from optctl._numerics.arrays import Array, first_true, join
 from optctl._numerics.curve import Curve, spread
 from optctl._numerics.radau import RADAU
+
+_NEGLIGIBLE = 1e-7  # of the cost: a control that gains no more between its bounds is bang-bang
 
 
 class Arcs(NamedTuple):
@@ -56,13 +59,27 @@ def _with_columns(values: Array, at: int, extra: Array) -> Array:
     return jnp.concatenate([values[..., :at], extra, values[..., at:]], axis=-1)
 
 
+def _bang_bang(model: Model, start: Start) -> Array:
+    """The controls with two bounds that act linearly, or that only jump from one to the other.
+
+    A control does that if the Hamiltonian is concave or monotonic in it, which the costates show.
+    """
+    path, (lo, hi) = start.path, model.bounds.along[:, model.spec.u]
+    boxed = jnp.isfinite(hi - lo) & (hi > lo)
+    if not model.spec.boxed:
+        return boxed
+    high = jnp.mean(path.u.coefficients, axis=1) > (lo + hi) / 2
+    keeps_to_bounds = Scan.of(model, path).worth_of_inside() < _NEGLIGIBLE * cost_size(path.cost)
+    jumps = start.warm & keeps_to_bounds & jnp.any(high != high[0], axis=0)
+    return boxed & (model.affine | jumps)
+
+
 def _structure(
-    model: Model, path: Trajectory, count: int
+    model: Model, path: Trajectory, bang: Array, count: int
 ) -> tuple[Array, Array, Array, Array, Array]:
     """The switches in order, their controls, the pins, the singular controls, and if all fit."""
     spec, widths = model.spec, jnp.diff(path.edges)[:, None]
     lo, hi = model.bounds.along[:, spec.u]
-    bang = model.affine & jnp.isfinite(hi - lo) & (hi > lo)
     level = jnp.where(
         bang, jnp.clip((jnp.mean(path.u.coefficients, axis=1) - lo) / (hi - lo), 0, 1), 0
     )
@@ -99,7 +116,8 @@ def read_arcs(model: Model, start: Start, count: int) -> tuple[Arcs, Start]:
     spec, at = model.spec, model.spec.variables
     count = count if spec.boxed else 0
     frozen, path = jax.lax.stop_gradient((model, start.path))
-    times, owners, pins, singular, fits = _structure(frozen, path, count)
+    bang = _bang_bang(frozen, start._replace(path=path))
+    times, owners, pins, singular, fits = _structure(frozen, path, bang, count)
     used, held = times < 1, np.isin(np.arange(spec.columns), spec.path_columns)
     lo, hi = frozen.bounds.along
     pressed = held & (lo < hi) & _binding(frozen, path)
@@ -154,10 +172,13 @@ def read_arcs(model: Model, start: Start, count: int) -> tuple[Arcs, Start]:
     return arcs, start._replace(path=path.with_edges(edges))
 
 
+def _released(model: Model) -> Model:
+    return dataclasses.replace(model, segments=model.segments._replace(pins=None))
+
+
 def _switching_function(model: Model, path: Trajectory, u: Curve) -> Array:
     """The derivative of the Hamiltonian by each control, at the Radau points."""
-    spec = model.spec
-    released = dataclasses.replace(model, segments=model.segments._replace(pins=None))
+    spec, released = model.spec, _released(model)
 
     def hamiltonian(u: Array, point: Point, x: Array, costate: Array, along: Array) -> Array:
         flow, rows = released.flow(point, x, u, path.theta), released.rows(point, x, u, path.theta)
@@ -179,6 +200,8 @@ def without_arcs(model: Model, arcs: Arcs, report: Report) -> Report:
     if spec.switches:
         switching = _switching_function(model, path, u)
         gain = widths * RADAU.weights[:, None] * jnp.maximum(pins * switching, 0) * (hi - lo)
+        scan = Scan.of(*jax.lax.stop_gradient((_released(model), path._replace(u=u))))
+        gain = jnp.maximum(gain, jnp.where(pins == 0, 0, scan.gains()))
         wrong = jnp.sum(gain, axis=(0, 1)) / cost_size(path.cost)
         price = Curve.through(path.edges, RADAU.nodes, switching).resampled(
             path.edges, np.linspace(0, 1, path.along.degree + 1)

@@ -12,13 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from optctl._canonical.model import Model
+from optctl._canonical.pontryagin import LEVELS
 from optctl._canonical.segments import Point
 from optctl._numerics.arrays import Array, epsilon, finite, join, largest
 
 # Where a control with two bounds is tried, as shares of its range. None is quite on a bound, where
 # the Hamiltonian may be stationary and not least, as it is for a sail that is turned edge-on.
 _INSIDE = 1e-4
-_TRIED = np.clip((1 - np.cos(np.linspace(0, np.pi, 9))) / 2, _INSIDE, 1 - _INSIDE)
+_TRIED = np.clip(LEVELS, _INSIDE, 1 - _INSIDE)
 _MOST_NEWTON_STEPS = 40
 
 

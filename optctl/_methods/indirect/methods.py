@@ -16,11 +16,15 @@ from optctl._errors import ProblemError, Status
 from optctl._methods.base import Method, Report, is_free_form
 from optctl._methods.indirect import extremals
 from optctl._methods.indirect.arcs import Arcs, read_arcs, with_arcs, without_arcs
+from optctl._methods.interior.constants import SAFETY
 from optctl._methods.interior.method import InteriorPoint
 from optctl._methods.interior.polish import with_collocation_derivatives
 from optctl._numerics import stepping
 from optctl._numerics.arrays import Array, epsilon
 from optctl._problem.values import whole_number
+
+_DENSE_UNKNOWNS, _LEAST_SEGMENTS = 1024, 16  # a solve of that size takes some 30 ms
+_TIGHTER, _ROUND_OFF = 1e-4, 1e3  # of tol for switching times, but at least these epsilons
 
 
 class _State(NamedTuple):
@@ -81,7 +85,7 @@ class _OnArcs(Method):
 
 class _Extremal(_OnArcs):
     solver: AbstractSolver = eqx.field(static=True)
-    segments: int = eqx.field(static=True)
+    segments: int | None = eqx.field(static=True)
     max_switches: int = eqx.field(static=True)
     linearised: eqx.AbstractClassVar[bool]
 
@@ -90,24 +94,28 @@ class _Extremal(_OnArcs):
     meshes: ClassVar[tuple[int, int]] = (32, 2048)
 
     def __init__(
-        self, solver: AbstractSolver | None = None, *, segments: int = 16, max_switches: int = 6
+        self,
+        solver: AbstractSolver | None = None,
+        *,
+        segments: int | None = None,
+        max_switches: int = 6,
     ) -> None:
         self.solver = stepping.prepared(solver, diffrax.Dopri8)
-        self.segments = whole_number(segments, "segments", 1, 1000)
+        self.segments = None if segments is None else whole_number(segments, "segments", 1, 1000)
         self.max_switches = whole_number(max_switches, "max_switches", 0, 200)
 
-    @property
-    def _scheme(self) -> extremals.Scheme:
-        return extremals.Scheme(self.solver, self.segments, self.linearised)
+    def _scheme(self, model: Model) -> extremals.Scheme:
+        most = max(_LEAST_SEGMENTS, _DENSE_UNKNOWNS // (2 * model.spec.n))
+        return extremals.Scheme(self.solver, self.segments or most, self.linearised)
 
     def _begin(self, model: Model, start: Start, tol: Array) -> extremals.State:
         return extremals.begin(model, start)
 
     def _step(self, model: Model, state: PyTree, tol: Array, may_move: Array) -> tuple:
-        return extremals.step(self._scheme, model, state, tol)
+        return extremals.step(self._scheme(model), model, state, tol)
 
     def _report(self, model: Model, state: PyTree) -> Report:
-        return extremals.report(self._scheme, model, state)
+        return extremals.report(self._scheme(model), model, state)
 
 
 class Shooting(_Extremal):
@@ -123,7 +131,8 @@ class Shooting(_Extremal):
 
     Args:
         solver: A diffrax solver, `Dopri8` unless given, which takes five steps in each interval.
-        segments: 1 for single shooting; more keeps an unstable problem in hand.
+        segments: 1 for single shooting; more keeps an unstable problem in hand. Unless this is given,
+            each interval is a segment, as far as a dense solve for their starts stays quick.
         max_switches: The most switches that the bang-bang controls may have, all together.
     """
 
@@ -181,24 +190,28 @@ class SwitchingTimes(_OnArcs):
     def records(self) -> tuple[str, ...]:  # type: ignore[override]
         return self.method.records
 
-    def _tightened(self, tol: Array) -> Array:
+    def _tightened(self, model: Model, tol: Array) -> Array:
         """A switching time is good only to the square root of the cost, where steps are cheap."""
-        return (
-            jnp.maximum(1e-4 * tol, 1e3 * epsilon())
-            if isinstance(self.method, InteriorPoint)
-            else tol
-        )
+        if not isinstance(self.method, InteriorPoint):
+            return tol
+        switches = model.segments.knots[1] < 1
+        return jnp.where(switches, jnp.maximum(_TIGHTER * tol, _ROUND_OFF * epsilon()), tol)
 
     def _first_status(self, model: Model, arcs: Arcs) -> Array:
         # The direct methods can hold a path limit, unless it adds an arc to a linear control.
-        harmless = (arcs.refusal == Status.ACTIVE_LIMIT) & ~jnp.any(model.affine)
+        harmless = (arcs.refusal == Status.ACTIVE_LIMIT) & ~jnp.any(model.affine | (arcs.pins != 0))
         return jnp.where(harmless, Status.RUNNING, arcs.refusal)
 
     def _begin(self, model: Model, start: Start, tol: Array) -> PyTree:
-        return self.method.begin(model, start, self._tightened(tol))
+        return self.method.begin(model, start, self._tightened(model, tol))
 
     def _step(self, model: Model, state: PyTree, tol: Array, may_move: Array) -> tuple:
-        return self.method.step(model, state, self._tightened(tol), may_move)
+        state, record = self.method.step(model, state, self._tightened(model, tol), may_move)
+        if isinstance(self.method, InteriorPoint):
+            # The extra digits are worth trying for, but not worth a failure.
+            suffices = (state.status == Status.STALLED) & jnp.all(record[1:3] <= tol / SAFETY)
+            state = state._replace(status=jnp.where(suffices, Status.SUCCESS, state.status))
+        return state, record
 
     def _report(self, model: Model, state: PyTree) -> Report:
         return self.method.report(model, state)

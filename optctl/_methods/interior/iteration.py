@@ -148,9 +148,8 @@ def _following(state: State, trial: Trial, errors: Errors, here: Array, shift: A
     """The state after a search. One that is stuck goes to restoration, or clears its filter."""
     iterate, length = _moved(state, trial), xp.where(trial.accepted, trial.length, 0)
     searched, feasible = trial.tries > 0, errors.violation <= c.RESTORE_ABOVE
-    worthwhile = xp.where(length > c.LONG_STEP, c.LONG_STEP_GAIN, c.SHORT_STEP_GAIN) * xp.abs(
-        here[1]
-    )
+    is_long = (length > c.LONG_STEP) & (shift < c.MOST_DAMPING_SHIFT)
+    worthwhile = xp.where(is_long, c.LONG_STEP_GAIN, c.SHORT_STEP_GAIN) * xp.abs(here[1])
     descending = (trial.slope * length < -worthwhile) & (errors.violation < c.DESCENT_VIOLATION)
     idle = xp.where(descending, 0, state.idle_steps)
     short = xp.where(length < c.SHORT_STEP, state.short_steps + 1, 0)

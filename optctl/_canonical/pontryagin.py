@@ -1,0 +1,69 @@
+"""The Hamiltonian over the whole range of each control that has two bounds.
+
+Derivatives show only that no nearby control is better. Pontryagin's principle asks that none is,
+and where the Hamiltonian is not convex, a control can rest on the wrong bound or in the wrong dip.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from optctl._canonical import outputs
+from optctl._canonical.model import Model
+from optctl._canonical.segments import Point
+from optctl._canonical.trajectory import Trajectory
+from optctl._numerics.arrays import Array, finite, xp
+from optctl._numerics.curve import Curve, spread
+from optctl._numerics.radau import RADAU
+
+# Shares of a control's range, closer together near its bounds.
+LEVELS = (1 - np.cos(np.linspace(0, np.pi, 9))) / 2
+
+
+class Scan(NamedTuple):
+    """At the Radau points, on unit time. A trial that breaks a path limit has an infinite value."""
+
+    weights: Float[Array, "intervals 3 1"]
+    own: Float[Array, "intervals 3 1"]  # at the control of the path
+    tried: Float[Array, "intervals 3 m levels"]  # with one control moved
+    levels: Float[Array, "m levels"]
+
+    @classmethod
+    def of(cls, model: Model, path: Trajectory) -> "Scan":
+        spec, variables = model.spec, path.variables(RADAU.nodes)[..., None, :]
+        lo, hi = model.bounds.along
+        boxed = xp.isfinite(hi - lo)[spec.u, None]
+        levels = finite(lo[spec.u, None]) + LEVELS * finite(hi - lo)[spec.u, None]
+        moves = np.repeat(np.eye(spec.variables, dtype=bool)[spec.u], len(LEVELS), axis=0)
+        moves = moves & xp.broadcast_to(boxed, levels.shape).reshape(-1, 1)
+        trials = xp.concatenate([variables, xp.where(moves, levels.reshape(-1, 1), variables)], 2)
+        points = model.locate(spread(path.edges, RADAU.nodes), spread(path.edges, RADAU.nodes[:1]))
+        points = Point(*(xp.broadcast_to(part[..., None], trials.shape[:3]) for part in points))
+        found = outputs.evaluate(model, outputs.Sites(points), trials)
+
+        costate, rows = path.costate.at(RADAU.nodes)[..., None, :], found[..., spec.n + 1 :]
+        values = xp.sum(costate * found[..., : spec.n], axis=-1) + found[..., spec.n]
+        misses = xp.abs(rows - xp.clip(rows, lo[spec.g], hi[spec.g]))
+        allowed = xp.all(misses <= misses[..., :1, :], axis=-1)
+        tried = finite(xp.where(allowed, values, np.inf), np.inf)[..., 1:]
+        weights = (xp.diff(path.edges)[:, None] * RADAU.weights)[..., None]
+        return cls(weights, values[..., :1], tried.reshape(-1, 3, *levels.shape), levels)
+
+    def gains(self) -> Float[Array, "intervals 3 m"]:
+        """How much the cost would fall, to first order, if a control took its best level."""
+        return self.weights * finite(xp.maximum(self.own - xp.min(self.tried, axis=-1), 0))
+
+    def worth_of_inside(self) -> Float[Array, " m"]:
+        """How much the cost would rise if a control had to be on a bound at all times."""
+        on_bound = xp.minimum(self.tried[..., 0], self.tried[..., -1])
+        least = xp.minimum(self.own, xp.min(self.tried, axis=-1))
+        return xp.sum(self.weights * (on_bound - least), axis=(0, 1))
+
+    def improved(self, u: Curve, least_gain: Array | float) -> Curve:
+        """A quadratic `u`, with its best level wherever one gains that much in unit time."""
+        gains = self.gains()
+        chosen = np.arange(len(self.levels)) == xp.argmax(gains, axis=-1)[..., None]
+        best = self.levels[np.arange(len(self.levels)), xp.argmin(self.tried, axis=-1)]
+        moves = chosen & (gains > least_gain * self.weights)
+        return Curve(u.edges, xp.where(moves, best, u.coefficients))
