@@ -15,14 +15,16 @@ from optctl._canonical.segments import Point
 from optctl._canonical.trajectory import Trajectory
 from optctl._numerics.arrays import Array, finite, xp
 from optctl._numerics.curve import Curve, spread
-from optctl._numerics.radau import RADAU
 
 # Shares of a control's range, closer together near its bounds.
 LEVELS = (1 - np.cos(np.linspace(0, np.pi, 9))) / 2
+# Simpson's rule, which has both edges: a switch that is held at one shows just beside it.
+_NODES, _WEIGHTS = np.linspace(0, 1, 3), np.array([1, 4, 1]) / 6
+_JUST_AFTER = 1e-30  # the start, where a path limit does not yet apply
 
 
 class Scan(NamedTuple):
-    """At the Radau points, on unit time. A trial that breaks a path limit has an infinite value."""
+    """At three points of each interval, on unit time. A trial that breaks a path limit has an infinite value."""
 
     weights: Float[Array, "intervals 3 1"]
     own: Float[Array, "intervals 3 1"]  # at the control of the path
@@ -31,23 +33,24 @@ class Scan(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, path: Trajectory) -> "Scan":
-        spec, variables = model.spec, path.variables(RADAU.nodes)[..., None, :]
+        spec, variables = model.spec, path.variables(_NODES)[..., None, :]
         lo, hi = model.bounds.along
         boxed = xp.isfinite(hi - lo)[spec.u, None]
         levels = finite(lo[spec.u, None]) + LEVELS * finite(hi - lo)[spec.u, None]
         moves = np.repeat(np.eye(spec.variables, dtype=bool)[spec.u], len(LEVELS), axis=0)
         moves = moves & xp.broadcast_to(boxed, levels.shape).reshape(-1, 1)
         trials = xp.concatenate([variables, xp.where(moves, levels.reshape(-1, 1), variables)], 2)
-        points = model.locate(spread(path.edges, RADAU.nodes), spread(path.edges, RADAU.nodes[:1]))
+        times = spread(path.edges, _NODES)
+        points = model.locate(xp.maximum(times, _JUST_AFTER), times[:, 1:2])
         points = Point(*(xp.broadcast_to(part[..., None], trials.shape[:3]) for part in points))
         found = outputs.evaluate(model, outputs.Sites(points), trials)
 
-        costate, rows = path.costate.at(RADAU.nodes)[..., None, :], found[..., spec.n + 1 :]
+        costate, rows = path.costate.at(_NODES)[..., None, :], found[..., spec.n + 1 :]
         values = xp.sum(costate * found[..., : spec.n], axis=-1) + found[..., spec.n]
         misses = xp.abs(rows - xp.clip(rows, lo[spec.g], hi[spec.g]))
         allowed = xp.all(misses <= misses[..., :1, :], axis=-1)
         tried = finite(xp.where(allowed, values, np.inf), np.inf)[..., 1:]
-        weights = (xp.diff(path.edges)[:, None] * RADAU.weights)[..., None]
+        weights = (xp.diff(path.edges)[:, None] * _WEIGHTS)[..., None]
         return cls(weights, values[..., :1], tried.reshape(-1, 3, *levels.shape), levels)
 
     def gains(self) -> Float[Array, "intervals 3 m"]:

@@ -17,6 +17,8 @@ from optctl._numerics import control
 from optctl._numerics.arrays import Array, epsilon, finite, frozen, join, largest, xp
 
 _PASSES = 6  # each carries sizes one link further along a chain of integrators
+_MOST_PASSES = 14  # the others carry along what the ends force
+_SHORTFALL = 100.0  # of a rate, beyond which the sizes that give it cannot be right
 _PROBES = 5  # along the path
 _OFFSET = 0.1  # of a probe from the guess, which shows couplings that vanish on it, as u**2 at 0
 _GOLDEN_ANGLE = 2.4  # spreads the offsets without a pattern
@@ -112,6 +114,31 @@ def _inferred_sizes(model: Model, slopes: Array, rates: Array, size: Array) -> A
     return xp.minimum(driven, needed)
 
 
+def _needed_by_rows(slopes: Array, size: Array) -> Array:
+    """How large a variable must be to matter in some constraint, beside others of these sizes."""
+    others = largest((slopes * size)[:, None] * (1 - np.eye(len(size))), 2) / _PEAK
+    return xp.min(xp.where(others * slopes > 0, others / slopes, np.inf), 0, initial=np.inf)
+
+
+def _journeys(model: Model) -> Array:
+    """How far each state must go, from its first limits to its last."""
+    first, _, last = (limit[:, model.spec.x] for limit in model.limits)
+    return xp.maximum(xp.maximum(first[0] - last[1], last[0] - first[1]), 0)
+
+
+def _forced_sizes(slopes: Array, rates: Array, size: Array, journeys: Array, most: Array) -> Array:
+    """Where the sizes are far too small for a state's journey, the size that its main driver needs.
+
+    A guess can mislead by any factor, but the ends cannot. No variable may exceed `most`.
+    """
+    n, pushes = len(journeys), slopes * size
+    is_short = journeys > _SHORTFALL * xp.maximum(rates, largest(pushes, 1))
+    wanted = journeys[:, None] / xp.where(slopes > 0, slopes, np.inf)
+    pushes = xp.where((wanted < most) & ~np.eye(n, len(size), dtype=bool), pushes, 0)
+    is_main = (pushes > 0) & (pushes == largest(pushes, 1)[:, None])
+    return largest(xp.where(is_short[:, None] & is_main, wanted, 0), 0)
+
+
 def _stop_guard(model: Model, start: Start, scale: Array) -> Array:
     """Keep the stopping condition on its first side, so that the end is its first zero."""
     path, unlimited = start.path, np.array([-np.inf, np.inf])
@@ -125,6 +152,15 @@ def _stop_guard(model: Model, start: Start, scale: Array) -> Array:
     return xp.where(guarded, side, unlimited)
 
 
+class _Pass(NamedTuple):
+    size: Array
+    slopes: Array  # of the costs and the rows, at the sizes of the pass before
+    affine: Array
+    forced: Array  # the least sizes with which the ends can be met
+    number: Array
+    going: Array
+
+
 def scales_of(model: Model, start: Start) -> Scales:
     """For a model that has unit scales, from a start in the user's units."""
     model, start = frozen((model, start))
@@ -133,24 +169,35 @@ def scales_of(model: Model, start: Start) -> Scales:
     is_state = np.arange(spec.variables) < n
     is_known = (start.scale + model.stated_scales[:-1])[: spec.variables] > 0
 
-    def revise(count: Array, carry: tuple) -> tuple:
-        size = carry[0]
-        slopes, rates = probes.slopes(model, size)
+    is_duration = np.arange(spec.variables) == (spec.variables - 1 if spec.free_time else -1)
+    journeys, most = _journeys(model), xp.where(is_known | is_duration, 0, box)
+
+    def revise(last: _Pass) -> _Pass:
+        slopes, rates = probes.slopes(model, last.size)
         middle = slopes[_PROBES // 2, :, spec.u]
         turned = xp.sum(slopes[_PROBES:, :, spec.u] * np.eye(spec.m)[:, None], axis=0) - middle
         affine = xp.all(xp.abs(turned) <= 1e3 * epsilon() * xp.abs(middle), axis=0)
         slopes, rates = xp.mean(xp.abs(finite(slopes)), 0), xp.mean(xp.abs(finite(rates)), 0)
-        inferred: Array = xp.minimum(
-            _inferred_sizes(model, slopes[:n], rates, size),
-            _allowed_by_rows(slopes[n + 3 :], size, own),
-        )
+        of_rates, of_rows = slopes[:n], slopes[n + 3 :]
+        inferred: Array = _inferred_sizes(model, of_rates, rates, last.size)
+        only_in_rows = (own > 0) & ~is_state & ~is_duration & (largest(of_rates, 0) == 0)
+        inferred = xp.where(only_in_rows, _needed_by_rows(of_rows, last.forced), inferred)
+        inferred = xp.minimum(inferred, _allowed_by_rows(of_rows, last.size, own))
         inferred = xp.minimum(box, xp.where(~is_state & (box < np.inf), _BOX_TRUST, 1) * inferred)
-        last_resort = xp.where(~is_state & (count >= _PASSES // 2) & (own == 0), 1.0, 0.0)
+        last_resort = xp.where(~is_state & (last.number >= _PASSES // 2) & (own == 0), 1.0, 0.0)
         inferred = finite(inferred, last_resort) * xp.where(own > 0, _GUESS_TRUST, 1)
-        return xp.where(is_known, own, xp.maximum(own, inferred)), slopes[n:], affine
 
-    blank: Array = xp.zeros((3 + spec.rows.size, spec.variables))
-    size, slopes, affine = control.repeat(_PASSES, revise, (own, blank, model.affine))
+        due = xp.maximum(journeys, last.forced[:n]) * (last.number >= _PASSES - 1)
+        forced = xp.maximum(last.forced, _forced_sizes(of_rates, rates, last.size, due, most))
+        size = xp.where(is_known, own, xp.maximum(xp.maximum(own, inferred), forced))
+        moved = xp.any(forced > last.forced) | (xp.any(forced > 0) & xp.any(size > 2 * last.size))
+        number = last.number + 1
+        going = (number < _PASSES) | (moved & (number < _MOST_PASSES))
+        return _Pass(size, slopes[n:], affine, forced, number, going)
+
+    blank, zero = xp.zeros((3 + spec.rows.size, spec.variables)), xp.zeros((), np.int32)
+    first = _Pass(own, blank, model.affine, 0 * own, zero, zero == 0)
+    size, slopes, affine, *_ = control.while_loop(lambda last: last.going, revise, first)
     size = xp.where(size > 0, size, 1.0)
     effect = largest(slopes * size, 1)
     probed = xp.maximum(effect[0], effect[2])

@@ -30,14 +30,6 @@ def while_loop(going: Callable[[T], ArrayLike], body: Callable[[T], T], carry: T
     return carry
 
 
-def repeat(count: int, body: Callable[[Array, T], T], carry: T) -> T:
-    if not is_eager():
-        return lax.fori_loop(0, count, body, carry)
-    for index in range(count):
-        carry = body(np.asarray(index), carry)
-    return carry
-
-
 def scan(
     body: Callable[..., tuple[T, Array]], carry: T, *rows: Array, reverse: bool = False
 ) -> tuple[T, Array]:

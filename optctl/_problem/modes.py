@@ -5,6 +5,7 @@ a rule that forms its Jacobian in the mode that it allows, and then multiplies b
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -87,9 +88,18 @@ def second_derivative(
     return _traced(both, arrays)
 
 
+def _batched_alike(fn: Flat, *arrays: Array) -> list[Array]:
+    """`fn`, with each output seeming to depend on each input.
+
+    Under `vmap`, JAX takes a tangent to have a batch axis only if its output has one.
+    """
+    seen = sum(jnp.any(array != array) for array in arrays if _is_real(array))
+    return [jnp.where(seen, output, output) for output in fn(*arrays)]
+
+
 def in_every_mode(fn: Flat, refusal: Callable[[Exception], ProblemError]) -> Flat:
     """The same function. Where it has a derivative in no mode, that raises `refusal(cause)`."""
-    wrapped = jax.custom_jvp(fn)
+    wrapped = jax.custom_jvp(partial(_batched_alike, fn))
 
     def rule(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[list, list]:
         moving = [

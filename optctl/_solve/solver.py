@@ -87,7 +87,10 @@ class Solver:
 
     def _least_intervals(self, guess: Guess) -> int:
         resumes = isinstance(guess, Result) and guess.method == type(self.settings.method).__name__
-        own = guess.t.shape[-1] - 1 if resumes and isinstance(guess, Result) else 1
+        own = guess.t.shape[-1] - 1 if isinstance(guess, Result) else 1
+        if not resumes:
+            # The indirect methods are of a higher order, and do with fewer.
+            own = own // GROWTH if self.settings.method.starts_from == "solution" else 1
         return max(own, 2 * len(self.model.segments.stops) + 1)
 
     def _inputs(self, model: Model, start: Start) -> Inputs:
@@ -109,13 +112,19 @@ class Solver:
             start = start._replace(coefficients=guess.details.get("coefficients"))
         if isinstance(guess, Result) or starts_from != "solution":
             return self._inputs(model, start)
-        options = Options(intervals=intervals)
-        rough = dataclasses.replace(self, settings=read_settings(self.model.spec, options))
-        found = rough.eager(guess, intervals) if is_eager() else rough.traced(guess, intervals)[0]
-        # A path that is only stationary still starts an indirect method well.
-        usable = found.success | (found.status == int(Status.NOT_A_MINIMUM))
+        found, usable = self._by_default(guess, intervals)
         better = make_start(self.model, found, intervals, edges)
         return self._inputs(*select(usable, better, (model, start)))
+
+    def _by_default(self, guess: Guess, intervals: int | None) -> tuple[Result, Array]:
+        """The default method's answer, and whether it will start an indirect method well."""
+        options = Options(intervals=intervals)
+        rough = dataclasses.replace(self, settings=read_settings(self.model.spec, options))
+        if is_eager() or intervals is None:
+            found = rough.eager(guess, intervals)
+        else:
+            found = rough.traced(guess, intervals).result
+        return found, found.success | (found.status == int(Status.NOT_A_MINIMUM))
 
     def traced(
         self, guess: Guess, intervals: int, edges: Array | None = None, rows: int | None = None
@@ -193,6 +202,10 @@ class Solver:
         return self._on_best_levels(answer) if scans and answer.result.success else answer.result
 
     def eager(self, guess: Guess, intervals: int | None) -> Result:
+        needs_solution = self.settings.method.starts_from == "solution"
+        if needs_solution and intervals is None and not isinstance(guess, Result):
+            found, usable = self._by_default(guess, None)
+            guess = to_host(found) if usable else guess
         count, account = intervals or self.first_size(guess), None
         if isinstance(self.settings.method, InteriorPoint):
             account = engine.account_of(self.model, intervals)

@@ -188,7 +188,7 @@ def solve_batch(
         {name: as_real(size) for name, size in scales.items()} if scales else None,
     )
     rows = next((rows for rows in (settings.rows, 64, 16) if rows * count <= _HISTORY_ROWS), 2)
-    plan = dispatch.Plan.of(devices, vectorise, entries, progress)
+    plan = dispatch.Plan.of(devices, vectorise, given, progress)
 
     def attempt(guess: Result | None, edges: Array | None) -> Answer:
         own, count = _Own(entries, guess, edges), size if edges is None else edges.shape[-1] - 1

@@ -139,7 +139,7 @@ def test_a_bang_bang_control_that_enters_quadratically(method):
 @slow
 def test_a_jump_to_an_inner_level_is_named():
     with pytest.warns(oc.ConvergenceWarning, match="Shooting cannot handle the jump of 'u'"):
-        oc.solve(lopsided(0.8), oc.Shooting(), intervals=16)
+        oc.solve(lopsided(0.8), oc.Shooting())
 
 
 @slow

@@ -16,6 +16,7 @@ from benchmarks.outside_cases import CASES
 slow = pytest.mark.slow
 
 
+@pytest.mark.filterwarnings("ignore:Keep a guess")
 @pytest.mark.parametrize("seed", range(1000, 1018))
 def test_a_generated_problem_reaches_its_known_optimum(seed):
     example = generated(seed)
@@ -24,6 +25,7 @@ def test_a_generated_problem_reaches_its_known_optimum(seed):
 
 
 @slow
+@pytest.mark.filterwarnings("ignore:Keep a guess")
 @pytest.mark.parametrize("name", [name for name in CASES if name != "insurance"])
 def test_a_problem_from_another_suite(name):
     case = CASES[name]
@@ -72,11 +74,13 @@ def test_any_feasible_path_solves_a_problem_with_no_cost(seed):
         tf=tf,
         running_cost=lambda t, x, u, p: 0.0,
     )
-    times = np.linspace(0, tf, 20_001)
-    push = np.asarray(oc.solve(problem).u(times)["a"])
+    solution, (nodes, weights) = oc.solve(problem), np.polynomial.legendre.leggauss(3)
+    halves = np.diff(solution.t)[:, None] / 2
+    times = (solution.t[:-1, None] + halves * (1 + nodes)).ravel()
+    push = solution.u(times)["a"]
     assert np.abs(push).max() <= limit
-    reached = np.trapezoid([push * (tf - times), push * tf], times)
-    assert_allclose(reached / distance, [1, 0], atol=1e-3)
+    reached = np.array([push * (tf - times), push * tf]) @ (halves * weights).ravel()
+    assert_allclose(reached / distance, [1, 0], atol=1e-5)
 
 
 def test_an_optimum_that_is_not_isolated():

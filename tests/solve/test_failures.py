@@ -126,11 +126,11 @@ FAILURES = {
 @pytest.mark.parametrize("name", FAILURES)
 def test_nothing_that_reads_a_failed_solution_raises(name, tmp_path):
     problem, options = FAILURES[name]()
-    solution = failing(problem, intervals=16, **options)
     with warnings.catch_warnings(action="ignore"):
+        solution = oc.solve(problem, intervals=32, **options)
         report = oc.verify(problem, solution)
         assert str(report)
-        assert not (report.ok and report.minimum)
+        assert not (solution.success and report.ok)
         oc.simulate(problem, solution)
         oc.conjugate_points(problem, solution)
         solution.plot()

@@ -29,6 +29,9 @@ OFF_CENTRE = 1e10  # [kappa_Sigma] how far a multiplier may stray from mu over i
 DUAL_SCALE = 100.0  # [s_max] costates larger than this scale the dual error down
 SAFETY = 3.0  # the residuals and the gap are held this far inside the tolerance
 STATIONARY_SHARE = 1e-3  # of tol: a dual error this small is enough, however small the cost
+# The multipliers of a limit that is only grazed settle slowly, and the cost does not feel them. So
+# after this many steps without progress, a dual error of this many times the wanted one will do.
+ACCEPTABLE_STEPS, ACCEPTABLE_FACTOR = 10, 30.0
 ROUND_OFF = 100.0  # machine epsilons that a sum over the mesh may be off
 SADDLE_SHIFT = 1e-2  # an answer that needs more than this to be convex is no minimum
 SIZE_RANGE = 1e-2, 30.0  # a variable that leaves this range of its scale asks for new scales

@@ -63,7 +63,8 @@ class Goal(NamedTuple):
 
 
 def is_converged(state: State, errors: Errors, goal: Goal) -> Array:
-    stationary = errors.dual <= xp.maximum(goal.allowed, c.STATIONARY_SHARE * goal.tol)
+    leeway = xp.where(state.idle_steps >= c.ACCEPTABLE_STEPS, c.ACCEPTABLE_FACTOR, 1)
+    stationary = errors.dual <= leeway * xp.maximum(goal.allowed, c.STATIONARY_SHARE * goal.tol)
     feasible = errors.primal <= goal.tol / c.SAFETY
     return stationary & feasible & (c.SAFETY * errors.gap <= goal.allowed)
 
