@@ -4,6 +4,13 @@ import numpy as np
 
 from optctl._numerics.arrays import Array, as_real, real, xp
 
+_ORDER = 4  # of the error in an interval: between that of a smooth arc and that of a switch
+_MARGIN = 3.0  # a new mesh aims this far inside the tolerance
+# A switch may move into the next interval. So coarsening is slow, and neighbours differ by no more
+# than the grading.
+_LEAST_PIECES, _MOST_PIECES = 0.4, 12
+_GRADING, _GRADING_PASSES = 4.0, 4
+
 
 def with_count(edges: Array, intervals: int) -> Array:
     """Another number of intervals, graded in the same way."""
@@ -31,18 +38,14 @@ def through_knots(edges: Array, knots: Array) -> Array:
 
 
 def wanted_pieces(demand: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """Into how many pieces to cut each interval, given its share of the error over the tolerance.
-
-    The exponent lies between that of a smooth arc and that of a switch. Coarsening is slow and
-    the result is graded, because a switch may move into the next interval.
-    """
-    pieces = np.clip((3 * len(demand) * np.nan_to_num(demand, nan=1e9)) ** 0.25, 0.4, 12)
+    """How many pieces each interval wants, given its share of the error over the tolerance."""
+    excess = _MARGIN * len(demand) * np.nan_to_num(demand, nan=np.finfo(demand.dtype).max ** 0.5)
     widths = np.diff(edges)
-    wanted = widths / pieces
-    for _ in range(4):
+    wanted = widths / np.clip(excess ** (1 / _ORDER), _LEAST_PIECES, _MOST_PIECES)
+    for _ in range(_GRADING_PASSES):
         padded = np.pad(wanted, 1, mode="edge")
-        wanted = np.minimum(wanted, 4 * np.minimum(padded[:-2], padded[2:]))
-        wanted = np.maximum(wanted, widths / 12)
+        wanted = np.minimum(wanted, _GRADING * np.minimum(padded[:-2], padded[2:]))
+        wanted = np.maximum(wanted, widths / _MOST_PIECES)
     return widths / wanted
 
 

@@ -24,7 +24,7 @@ _JUST_AFTER = 1e-30  # the start, where a path limit does not yet apply
 
 
 class Scan(NamedTuple):
-    """At three points of each interval, on unit time. A trial that breaks a path limit has an infinite value."""
+    """At three points of each interval. A trial that breaks a path limit has an infinite value."""
 
     weights: Float[Array, "intervals 3 1"]
     own: Float[Array, "intervals 3 1"]  # at the control of the path

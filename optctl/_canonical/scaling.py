@@ -22,6 +22,8 @@ _SHORTFALL = 100.0  # of a rate, beyond which the sizes that give it cannot be r
 _PROBES = 5  # along the path
 _OFFSET = 0.1  # of a probe from the guess, which shows couplings that vanish on it, as u**2 at 0
 _GOLDEN_ANGLE = 2.4  # spreads the offsets without a pattern
+_MOVE = 0.2  # of its size: how far a control is moved, to see whether it acts linearly
+_SATURATED = 0.02  # a move that has this share of the effect that its slope foretells is too long
 _MARGIN = 0.02  # a probe keeps this share of its size from a bound, where the model may fail
 _PEAK = 4.0  # each integration hides about this: a bump that moves x by 1 has a peak rate near 4
 _STIFF = 100.0  # a state that decays this many times in the duration follows its input at once
@@ -70,6 +72,10 @@ class _Probes(NamedTuple):
         moves = np.eye(len(picks), spec.variables, spec.n - _PROBES)
         return cls(points, base, offsets, moves * spec.is_control[: spec.variables])
 
+    def moved_by(self, model: Model, size: Array) -> Array:
+        lo, hi = model.limits.along[:, : model.spec.variables]
+        return _MOVE * xp.minimum(size, hi - lo)
+
     def slopes(self, model: Model, size: Array) -> tuple[Array, Array]:
         """Of the rates, the running cost, the cost on the guess, the terminal cost and the rows.
 
@@ -78,7 +84,7 @@ class _Probes(NamedTuple):
         lo, hi = model.limits.along[:, : model.spec.variables]
         margin = _MARGIN * xp.minimum(size, hi - lo)
         at = xp.clip(self.base + self.offsets * size, lo + margin, hi - margin)
-        at = at + self.moves * 10 * margin * xp.where(at - lo > hi - at, -1, 1)
+        at = at + self.moves * self.moved_by(model, size) * xp.where(at - lo > hi - at, -1, 1)
         # The two costs share an output. So a probe is taken for each, and the guess for both.
         points = Point(*(xp.stack([part] * 3) for part in self.points))
         sites = outputs.Sites(
@@ -114,6 +120,18 @@ def _inferred_sizes(model: Model, slopes: Array, rates: Array, size: Array) -> A
     return xp.minimum(driven, needed)
 
 
+def _useful_sizes(model: Model, slopes: Array, rates: Array, size: Array, move: Array) -> Array:
+    """A bound on a control whose effect does not grow with it, as that of an angle does not."""
+    spec, middle = model.spec, _PROBES // 2
+    weights = 1 / xp.where(size[spec.x] > 0, size[spec.x], np.inf)
+    changes = largest(finite(rates[_PROBES:] - rates[middle]) * weights, 1)
+    steepest = largest(finite(slopes[:, : spec.n, spec.u]) * weights[:, None], (0, 1))
+    reach = changes / xp.where(steepest > 0, steepest, 1)
+    is_saturated = (reach > 0) & (steepest > 0) & (reach < _SATURATED * move[spec.u])
+    useful = xp.where(is_saturated, _PEAK * reach, np.inf)
+    return join([np.full(spec.n, np.inf), useful, np.full(spec.p, np.inf)])
+
+
 def _needed_by_rows(slopes: Array, size: Array) -> Array:
     """How large a variable must be to matter in some constraint, beside others of these sizes."""
     others = largest((slopes * size)[:, None] * (1 - np.eye(len(size))), 2) / _PEAK
@@ -134,8 +152,8 @@ def _forced_sizes(slopes: Array, rates: Array, size: Array, journeys: Array, mos
     n, pushes = len(journeys), slopes * size
     is_short = journeys > _SHORTFALL * xp.maximum(rates, largest(pushes, 1))
     wanted = journeys[:, None] / xp.where(slopes > 0, slopes, np.inf)
-    pushes = xp.where((wanted < most) & ~np.eye(n, len(size), dtype=bool), pushes, 0)
-    is_main = (pushes > 0) & (pushes == largest(pushes, 1)[:, None])
+    pushes = xp.where(np.eye(n, len(size), dtype=bool), 0, pushes)
+    is_main = (pushes > 0) & (pushes == largest(pushes, 1)[:, None]) & (wanted < most)
     return largest(xp.where(is_short[:, None] & is_main, wanted, 0), 0)
 
 
@@ -157,6 +175,7 @@ class _Pass(NamedTuple):
     slopes: Array  # of the costs and the rows, at the sizes of the pass before
     affine: Array
     forced: Array  # the least sizes with which the ends can be met
+    useful: Array  # the most that a control can use
     number: Array
     going: Array
 
@@ -177,6 +196,8 @@ def scales_of(model: Model, start: Start) -> Scales:
         middle = slopes[_PROBES // 2, :, spec.u]
         turned = xp.sum(slopes[_PROBES:, :, spec.u] * np.eye(spec.m)[:, None], axis=0) - middle
         affine = xp.all(xp.abs(turned) <= 1e3 * epsilon() * xp.abs(middle), axis=0)
+        move = probes.moved_by(model, last.size)
+        useful = xp.minimum(last.useful, _useful_sizes(model, slopes, rates, last.size, move))
         slopes, rates = xp.mean(xp.abs(finite(slopes)), 0), xp.mean(xp.abs(finite(rates)), 0)
         of_rates, of_rows = slopes[:n], slopes[n + 3 :]
         inferred: Array = _inferred_sizes(model, of_rates, rates, last.size)
@@ -184,19 +205,21 @@ def scales_of(model: Model, start: Start) -> Scales:
         inferred = xp.where(only_in_rows, _needed_by_rows(of_rows, last.forced), inferred)
         inferred = xp.minimum(inferred, _allowed_by_rows(of_rows, last.size, own))
         inferred = xp.minimum(box, xp.where(~is_state & (box < np.inf), _BOX_TRUST, 1) * inferred)
+        inferred = xp.minimum(inferred, useful)
         last_resort = xp.where(~is_state & (last.number >= _PASSES // 2) & (own == 0), 1.0, 0.0)
         inferred = finite(inferred, last_resort) * xp.where(own > 0, _GUESS_TRUST, 1)
 
         due = xp.maximum(journeys, last.forced[:n]) * (last.number >= _PASSES - 1)
-        forced = xp.maximum(last.forced, _forced_sizes(of_rates, rates, last.size, due, most))
+        found = _forced_sizes(of_rates, rates, last.size, due, xp.minimum(most, useful))
+        forced = xp.maximum(last.forced, found)
         size = xp.where(is_known, own, xp.maximum(xp.maximum(own, inferred), forced))
         moved = xp.any(forced > last.forced) | (xp.any(forced > 0) & xp.any(size > 2 * last.size))
         number = last.number + 1
         going = (number < _PASSES) | (moved & (number < _MOST_PASSES))
-        return _Pass(size, slopes[n:], affine, forced, number, going)
+        return _Pass(size, slopes[n:], affine, forced, useful, number, going)
 
     blank, zero = xp.zeros((3 + spec.rows.size, spec.variables)), xp.zeros((), np.int32)
-    first = _Pass(own, blank, model.affine, 0 * own, zero, zero == 0)
+    first = _Pass(own, blank, model.affine, 0 * own, np.inf + own, zero, zero == 0)
     size, slopes, affine, *_ = control.while_loop(lambda last: last.going, revise, first)
     size = xp.where(size > 0, size, 1.0)
     effect = largest(slopes * size, 1)

@@ -23,7 +23,7 @@ _TEXT = {
     Status.UNBOUNDED: (
         "Bound {culprits}, or check the sign of the cost: the problem appears to be unbounded."
     ),
-    Status.STALLED: ("Try another guess, or loosen tol: the solve stalled {reached}."),
+    Status.STALLED: "Try another guess, or loosen tol: the solve stalled {reached}.",
     Status.NOT_FINITE: (
         "Give a guess or bounds that keep the model where it is defined: a value or a derivative "
         "is NaN or infinite."
@@ -36,14 +36,12 @@ _TEXT = {
         "Start from a guess off this path: it is stationary, but a nearby path is better."
     ),
     Status.STOP_NOT_REACHED: (
-        "Check the Until condition, or give a guess that meets it: "
-        "the stopping condition was never "
-        "reached, and the path could not be steered to it."
+        "Check the Until condition, or give a guess that meets it: the stopping condition was "
+        "never reached, and the path could not be steered to it."
     ),
     Status.STOP_CROSSED_EARLY: (
-        "Give a guess with the crossing that you mean, or bounds "
-        "that rule out the others: the path "
-        "does not end at the first crossing of the stopping condition in its direction."
+        "Give a guess with the crossing that you mean, or bounds that rule out the others: the "
+        "path does not end at the first crossing of the stopping condition in its direction."
     ),
     Status.UNCONTROLLABLE: (
         "Drop or change the conditions on {culprits}, or try another guess: near this path they "
@@ -53,13 +51,12 @@ _TEXT = {
         "Use oc.InteriorPoint(): {culprits} has a singular arc, which {method} does not solve."
     ),
     Status.ACTIVE_LIMIT: (
-        "Use oc.InteriorPoint(): the path limit on {culprits} is "
-        "active, which {method} does not solve."
+        "Use oc.InteriorPoint(): the path limit on {culprits} is active, which {method} does not "
+        "solve."
     ),
     Status.WRONG_SWITCHES: (
-        "Give a closer guess, raise max_switches, or use "
-        "oc.InteriorPoint(): the switching function "
-        "of {culprits} has the wrong sign, so the order of arcs is not the optimal one."
+        "Give a closer guess, raise max_switches, or use oc.InteriorPoint(): the switching "
+        "function of {culprits} has the wrong sign, so the order of arcs is not the optimal one."
     ),
     Status.INTERRUPTED: "Pass this solution as the guess to resume: the solve was interrupted.",
 }

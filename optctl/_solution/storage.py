@@ -1,4 +1,4 @@
-"""The file format of a result: a zip of NumPy arrays and one JSON header, with no pickle.
+"""The file format of a solution: a zip of NumPy arrays and one JSON header, with no pickle.
 
 `docs/files.md` describes it. A file of any released version must load for good, so a change to
 what is stored needs a new version and a step in `read` that converts the old.

@@ -26,8 +26,10 @@ _FAR_OFF = 4.0  # times the tolerance
 _IDLE_ROUNDS = 4  # in a row without progress, after which cutting is given up
 _MOVE_ABOVE = 1e3  # a mesh that is this far off is drawn anew, which takes fewer intervals
 _SPARE = 1.2  # intervals in it, over those that the estimate asks for
+_RESIDUAL_GROWTH = 20.0  # the dynamics may well magnify a residual this much
 _MOST_STALLS = 2  # meshes on which a stall is put down to the mesh
 _CONCAVE, _LATE, _CONCAVE_STEPS = 0.05, 1e-2, 10  # such shifts, below such a barrier, this often
+_GROSS_ERROR = 0.1
 _SWING, _RINGING = 0.2, 0.1  # a bend of this size, in this share of the intervals, is no switch
 
 
@@ -54,6 +56,11 @@ def rings(result: Result) -> bool:
     size = np.maximum(np.abs(u).max(axis=(0, 1)), np.asarray(result.scale)[result.spec.u])
     swings = np.abs(np.diff(u, 2, axis=1)[:, 0]) > _SWING * size
     return bool(np.any(swings.mean(axis=0) > _RINGING))
+
+
+def exploits_mesh(result: Result) -> bool:
+    """Whether a path owes its cost to spikes between the points, and so is no start for another."""
+    return bool(result.error > _GROSS_ERROR) and rings(result)
 
 
 def _moved(edges: np.ndarray, demand: np.ndarray, size: int) -> np.ndarray:
@@ -110,6 +117,16 @@ class Subdivision:
 def is_feasible(result: Result) -> bool:
     violation, _, tol = np.asarray(result.residuals)
     return bool(violation <= tol**0.5)
+
+
+def is_residual_bound(result: Result) -> bool:
+    """Whether the error may come of what the iterations left, which no finer mesh would lower."""
+    return bool(result.success and result.error < _RESIDUAL_GROWTH * result.residuals[0])
+
+
+def with_tol(answer: Answer, tol: Array) -> Answer:
+    residuals = np.append(answer.result.residuals[:2], tol)
+    return answer._replace(result=dataclasses.replace(answer.result, residuals=residuals))
 
 
 def gave_up(result: Result, settings: Settings) -> bool:

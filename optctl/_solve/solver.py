@@ -25,10 +25,13 @@ from optctl._solve.refinement import (
     GROWTH,
     Ladder,
     Subdivision,
+    exploits_mesh,
     gave_up,
     is_feasible,
+    is_residual_bound,
     refine,
     rings,
+    with_tol,
 )
 from optctl._solve.run import Answer, run_traced
 from optctl._solve.settings import Options, Settings, check_size, read_settings, with_stated_scales
@@ -36,7 +39,8 @@ from optctl._solve.settings import Options, Settings, check_size, read_settings,
 if TYPE_CHECKING:
     from optctl._noise.reduction import Reduction
 
-_SMOOTHING_RISE = 20.0  # a mesh on which a control rings raises its price by this, at most twice
+_SMOOTHING_RISE, _MOST_SMOOTHING = 20.0, 400.0  # of its price, after a mesh where a control rings
+_TIGHTER = 30.0  # the discrete problem is solved this much better, if its residual is the error
 _MANY_VARIABLES = 12, 60  # past each, the first compiled mesh is half as fine
 _FIRST_INTERVALS = 32  # under NumPy, where more cost time and can be added where they are needed
 _STEPS_TO_STEER = 100  # with fewer, the user wants to see the iterates from the guess itself
@@ -155,21 +159,30 @@ class Solver:
         status, method = int(failed.status), self.settings.method
         is_lost = gave_up(failed, self.settings) and not is_feasible(failed)
         if isinstance(method, InteriorPoint):
-            return status == Status.INFEASIBLE or (is_lost and status == Status.STALLED)
+            is_lost = is_lost and (status == Status.STALLED or exploits_mesh(failed))
+            return status == Status.INFEASIBLE or is_lost
         return method.starts_from == "solution" and (is_lost or status == Status.NOT_FINITE)
 
-    def _refined(self, first: Answer, account: Account | None) -> Answer:
-        solver, method = self, self.settings.method
+    def _smoother_after(self, last: Result) -> "Solver":
+        if not (isinstance(self.settings.method, InteriorPoint) and rings(last)):
+            return self
+        rise = _MOST_SMOOTHING if exploits_mesh(last) else _SMOOTHING_RISE
+        price = as_real(min(rise * self.model.smoothing, _MOST_SMOOTHING))
+        return dataclasses.replace(self, model=dataclasses.replace(self.model, smoothing=price))
+
+    def _refined(self, guess: Guess, first: Answer, account: Account | None) -> Answer:
+        solver, method, tol = self, self.settings.method, self.settings.tol
 
         def again(last: Result, edges: Array) -> Answer:
             nonlocal solver
-            if isinstance(method, InteriorPoint) and rings(last):
-                price = as_real(min(_SMOOTHING_RISE * solver.model.smoothing, _SMOOTHING_RISE**2))
-                model = dataclasses.replace(solver.model, smoothing=price)
-                solver = dataclasses.replace(solver, model=model)
+            solver = solver._smoother_after(last)
+            is_spurious = isinstance(method, InteriorPoint) and exploits_mesh(last)
+            inputs = solver._started(guess if is_spurious else last, len(edges) - 1, edges)
             # After a stall, other starts on a finer mesh would take long and stall too.
-            inputs = solver._started(last, len(edges) - 1, edges)
-            return solver._run(inputs._replace(persists=np.asarray(last.success)), account)
+            inputs = inputs._replace(persists=np.asarray(last.success))
+            if isinstance(method, InteriorPoint) and is_residual_bound(last):
+                return with_tol(solver._run(inputs._replace(tol=tol / _TIGHTER), account), tol)
+            return solver._run(inputs, account)
 
         size, largest = len(first.result.t) - 1, method.meshes[1]
         return refine(
@@ -186,18 +199,20 @@ class Solver:
             return self._run(inputs._replace(start=start, persists=np.asarray(False)), account)
 
         moved = levels.improve(self.model, answer, again)
-        found = self._refined(moved, account).result
+        found = self._refined(answer.result, moved, account).result
         is_better = found.success and levels.fall(answer.result, found) >= 0
         return found if is_better else answer.result
 
     def _accurate(self, guess: Guess, first: Answer, account: Account | None) -> Result:
         """From the answer on the first mesh to one within the tolerance."""
-        method, spec = self.settings.method, self.model.spec
+        method, spec, solver = self.settings.method, self.model.spec, self
         if self._mesh_may_be_at_fault(first.result):
-            finer = self._started(guess, min(GROWTH * (len(first.result.t) - 1), method.meshes[1]))
-            second = self._run(finer._replace(persists=np.asarray(False)), account)
+            solver = self._smoother_after(first.result) if exploits_mesh(first.result) else self
+            size = min(GROWTH * (len(first.result.t) - 1), method.meshes[1])
+            finer = solver._started(guess, size)._replace(persists=np.asarray(False))
+            second = solver._run(finer, account)
             first = second if second.result.success else first
-        answer = self._refined(first, account)
+        answer = solver._refined(guess, first, account)
         scans = isinstance(method, InteriorPoint) and spec.boxed and not spec.whole_path
         return self._on_best_levels(answer) if scans and answer.result.success else answer.result
 

@@ -1,3 +1,4 @@
+import inspect
 import subprocess
 import sys
 
@@ -228,3 +229,28 @@ def test_a_direct_search_finds_the_narrow_dip_at_the_end_of_a_plateau(wrap):
     clipped = lambda x: ((x.clip(-1, 1) - np.array([0.97, -0.9])) ** 2).sum()
     found = oc.minimize(wrap(clipped), np.array([40.0, -7.0]), method=oc.DirectSearch())
     assert_allclose(found.x, [0.97, -0.9], atol=1e-4)
+
+
+OPTIMISERS = [
+    name for name in dir(optax) if getattr(getattr(optax, name), "__module__", "").endswith("alias")
+]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::optctl.ConvergenceWarning", "ignore::DeprecationWarning")
+@pytest.mark.parametrize("name", in_ci(OPTIMISERS, "adafactor", "polyak_sgd", "sm3"))
+def test_every_optimiser_of_optax_descends(name):
+    make = getattr(optax, name)
+    offered = {"learning_rate": None if name == "lbfgs" else 0.03, "key": 0}
+    options = {key: offered[key] for key in inspect.signature(make).parameters if key in offered}
+    method = oc.Optax(make(**options), oc.bases.Legendre(3))
+    solution = oc.solve(regulator(), method, intervals=2, tol=1e-4, max_steps=3000)
+    assert_allclose(solution.cost, np.tanh(1) / 2, rtol=1e-4 if solution.success else 1e-2)
+
+
+def test_an_optimiser_that_needs_more_than_it_is_given_is_refused():
+    needy = optax.GradientTransformationExtraArgs(
+        lambda z: (), lambda gradient, state, z, *, batch, **_: (gradient, state)
+    )
+    with pytest.raises(oc.ProblemError, match=r"Use another optimizer.*batch"):
+        oc.Optax(needy)

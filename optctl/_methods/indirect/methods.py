@@ -131,7 +131,7 @@ class Shooting(_Extremal):
 
     Args:
         solver: A diffrax solver, `Dopri8` unless given, which takes five steps in each interval.
-        segments: 1 for single shooting; more keeps an unstable problem in hand. Unless this is given,
+        segments: 1 for single shooting; more keeps an unstable problem in hand. By default
             each interval is a segment, as far as a dense solve for their starts stays quick.
         max_switches: The most switches that the bang-bang controls may have, all together.
     """

@@ -83,9 +83,10 @@ def shrink_below(model: Model, state: State, has_own_scales: Array) -> Array:
     """For each variable, the error below which a small size asks for a smaller scale.
 
     One that starts small may be on its way to any size, and counts only near a solution. If its
-    scale came from an iterate that had it that small, it has been looked at already.
+    scale came from an iterate that had it that small, it has been looked at already. Small is here
+    halfway to the end of the range, or one that starts near that end would cross it at once.
     """
-    is_small = largest(state.iterate.variables, (0, 1)) < _size_ranges(model)[0]
+    is_small = largest(state.iterate.variables, (0, 1)) < np.sqrt(_size_ranges(model)[0])
     return xp.where(is_small, xp.where(has_own_scales, 0, c.NEAR_SOLUTION), np.inf)
 
 

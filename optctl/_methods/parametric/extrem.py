@@ -147,7 +147,7 @@ def tell(state: Extrem, value: Array) -> Extrem:
 
 
 class Search(NamedTuple):
-    """EXTREM can stop on an edge or a plateau, so this begins it again for as long as that helps."""
+    """EXTREM can stop on an edge or a plateau, so this begins it again while that helps."""
 
     extrem: Extrem
     restarted_at: Array  # the best value at the last restart

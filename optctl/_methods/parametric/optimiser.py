@@ -1,11 +1,12 @@
 """The search by an optax optimiser."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from diffrax import AbstractSolver
 from jaxtyping import PyTree
@@ -20,7 +21,7 @@ from optctl._methods.parametric.lagrangian import Conditions
 from optctl._methods.parametric.rollout import Setup, Simulator
 from optctl._methods.parametric.search import Parametric, State
 from optctl._numerics import implicit, stepping
-from optctl._numerics.arrays import Array, finite, join, largest, select, strongly_typed
+from optctl._numerics.arrays import Array, finite, join, largest, real, select, strongly_typed
 from optctl._numerics.trees import Boxed
 from optctl._problem import values
 
@@ -35,6 +36,31 @@ class _Updates(NamedTuple):
     best: Array  # the least merit under the present penalty, and that at the last gain
     idle: Array
     damping: Array
+
+
+def _update(
+    optimizer: optax.GradientTransformation,
+    state: PyTree,
+    z: Array,
+    value: Array,
+    gradient: Array,
+    value_fn: Callable[[Array], Array],
+) -> tuple[PyTree, PyTree]:
+    extras = {"value": value, "grad": gradient, "value_fn": value_fn}
+    return optax.with_extra_args_support(optimizer).update(gradient, state, z, **extras)
+
+
+def _check_updates(optimizer: optax.GradientTransformation) -> None:
+    def trial(z: Array) -> PyTree:
+        return _update(optimizer, optimizer.init(z), z, z.sum(), z, jnp.sum)
+
+    try:
+        jax.eval_shape(trial, np.ones(2, real()))
+    except Exception as error:
+        raise ProblemError(
+            "Use another optimizer: this one must update one flat vector from its value, grad and "
+            f"value_fn, and it raised {type(error).__name__}: {error}"
+        ) from error
 
 
 class Optax(Parametric):
@@ -75,6 +101,7 @@ class Optax(Parametric):
                 "optimizer must be an optax optimiser, such as "
                 f"optax.adam(0.01), not {optimizer!r}."
             )
+        _check_updates(self.optimizer)
         self.basis, self.solver = as_basis(basis), stepping.prepared(solver)
         named = starts if isinstance(starts, Mapping) or starts is None else {"x": starts}
         self.starts = named and {
@@ -144,14 +171,8 @@ class Optax(Parametric):
         )
         state = select(lost, before, state)
 
-        changes, inner = optax.with_extra_args_support(self.optimizer).update(
-            gradient,
-            inner,
-            z,
-            value=value,
-            grad=gradient,
-            value_fn=lambda z: finite(merit(z)[0], jnp.inf),
-        )
+        value_fn = lambda z: finite(merit(z)[0], jnp.inf)
+        changes, inner = _update(self.optimizer, inner, z, value, gradient, value_fn)
         best = jnp.stack([jnp.where(better, value, best[0]), jnp.where(gained, value, best[1])])
         search = _Updates(z + damping * changes, inner, best, idle, damping)
         slower = self._fresh(state.z, damping / 2)._replace(best=best)
