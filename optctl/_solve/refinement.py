@@ -146,6 +146,8 @@ def _stalled_on_a_coarse_mesh(result: Result, settings: Settings) -> bool:
     """The last digits of a discrete problem that is far from the true one are not worth having."""
     if result.is_batch or not isinstance(settings.method, InteriorPoint):
         return False
+    if result.status == Status.NOT_A_MINIMUM:
+        return rings(result)
     return gave_up(result, settings) and is_feasible(result)
 
 

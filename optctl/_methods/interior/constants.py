@@ -47,6 +47,7 @@ FIRST_SHIFT = 1e-3  # [delta_w^0]
 LEAST_SHIFT, MOST_SHIFT = 1e-12, 1e14  # [delta_w^min, delta_w^max]
 SHIFT_FALL = 6.0  # [1 / kappa_w^-]
 SHIFT_RISE, FIRST_SHIFT_RISE = 5.0, 30.0  # [kappa_w^+, its first value]
+FULL_LOCAL_SHIFT = 1e-6  # below this shift, the cure of concave points fades with it
 EARLY_SHIFT = 0.2  # times the violation: a naive guess has no multipliers and so no curvature
 SHORT_STEP_SHIFT = 3.0  # after a short step, the last shift grows by this
 MOST_DAMPING_SHIFT = 1e3  # up to this: more would cure nothing, and swamp the multipliers

@@ -85,7 +85,7 @@ def _subproblem(
 
     def factor(shift: Array) -> newton.Factors:
         parts = condensed, derivatives, stiffness
-        return newton.factor(model, state.grid, *parts, shift, (shift > 0) * local)
+        return newton.factor(model, state.grid, *parts, shift, xp.minimum(shift / c.FULL_LOCAL_SHIFT, 1) * local)
 
     least = xp.where(early, c.EARLY_SHIFT * xp.minimum(errors.violation, 1), 0)
     damped = xp.minimum(c.SHORT_STEP_SHIFT * state.shift, c.MOST_DAMPING_SHIFT)
