@@ -17,12 +17,11 @@ if {compiles_first}:
     engine._WORK_OF_COMPILING = 0
 example = oc.examples.ALL[{name!r}]
 stated = example.problem
-problem = stated.replace(
+parts = "initial controls tf final t0 bounds running_cost terminal_cost maximize constraints"
+problem = oc.Problem(
+    lambda t, x, u, p: {{k: p["gain"] * v for k, v in stated.dynamics(t, x, u, p).items()}},
     params=stated.params | dict(gain=1.0),
-    dynamics=lambda t, x, u, p: {{
-        name: p["gain"] * rate
-        for name, rate in stated.dynamics(t, x, u, {{k: p[k] for k in stated.params}}).items()
-    }},
+    **{{part: getattr(stated, part) for part in parts.split()}},
 )
 for gain in np.linspace(1, 1.01, {solves}):
     start = time.perf_counter()

@@ -12,6 +12,7 @@ __version__ = "0.1.0"
 # Editors and type checkers read these. At run time a name is imported when it is first used.
 if TYPE_CHECKING:
     from optctl import bases, examples
+    from optctl._analysis.covariance import covariance
     from optctl._analysis.neighbouring import conjugate_points, feedback
     from optctl._analysis.sampling import monte_carlo
     from optctl._analysis.simulation import simulate
@@ -38,9 +39,12 @@ if TYPE_CHECKING:
         RunningMeanSquare,
         WhiteNoise,
     )
-    from optctl._problem.markers import At, Free, Integral, Path, Terminal, Until
+    from optctl._problem.markers import At, Ends, Free, Integral, Path, Terminal, Until
+    from optctl._problem.phases import MultiPhase, Phase
     from optctl._problem.problem import Problem
-    from optctl._solution.solution import Solution, load
+    from optctl._problem.samples import Samples
+    from optctl._solution.phased import load
+    from optctl._solution.solution import Solution
     from optctl._solve.solve import solve
     from optctl._studies.batch import solve_batch
     from optctl._studies.horizon import RecedingHorizon
@@ -49,6 +53,7 @@ if TYPE_CHECKING:
     from optctl._tables.table import Table
 
 _EXPORTS = {
+    "_analysis.covariance": "covariance",
     "_analysis.neighbouring": "conjugate_points feedback",
     "_analysis.sampling": "monte_carlo",
     "_analysis.simulation": "simulate",
@@ -66,9 +71,12 @@ _EXPORTS = {
         "Chance CorrelatedNoise Deviation Limit MeanSquare PathChance "
         "Probability Quantile Random RunningMeanSquare WhiteNoise"
     ),
-    "_problem.markers": "At Free Integral Path Terminal Until",
+    "_problem.markers": "At Ends Free Integral Path Terminal Until",
+    "_problem.phases": "MultiPhase Phase",
     "_problem.problem": "Problem",
-    "_solution.solution": "Solution load",
+    "_problem.samples": "Samples",
+    "_solution.phased": "load",
+    "_solution.solution": "Solution",
     "_solve.solve": "solve",
     "_studies.batch": "solve_batch",
     "_studies.horizon": "RecedingHorizon",
@@ -86,15 +94,18 @@ __all__ = [
     "CorrelatedNoise",
     "Deviation",
     "DirectSearch",
+    "Ends",
     "Free",
     "Integral",
     "InteriorPoint",
     "Limit",
     "MeanSquare",
+    "MultiPhase",
     "Newton",
     "Optax",
     "Path",
     "PathChance",
+    "Phase",
     "Probability",
     "Problem",
     "ProblemError",
@@ -103,6 +114,7 @@ __all__ = [
     "Random",
     "RecedingHorizon",
     "RunningMeanSquare",
+    "Samples",
     "Shooting",
     "Solution",
     "SolveError",
@@ -115,6 +127,7 @@ __all__ = [
     "WhiteNoise",
     "bases",
     "conjugate_points",
+    "covariance",
     "examples",
     "feedback",
     "load",

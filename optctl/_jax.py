@@ -45,6 +45,11 @@ def reads_an_input(jaxpr: Jaxpr) -> bool:
     return any(partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1])
 
 
+def inputs_read(jaxpr: Jaxpr, outputs: Sequence[bool]) -> list[bool]:
+    """Whether these outputs depend on each input. Any constants come first."""
+    return list(partial_eval.dce_jaxpr(jaxpr, list(outputs))[1])
+
+
 def current_settings() -> Callable[[], contextlib.ExitStack]:
     """A context that gives another thread those of this thread's settings that change a result."""
     settings = [

@@ -17,6 +17,7 @@ from optctl._numerics.compiling import compiled
 from optctl._numerics.curve import Curve, interval_of
 from optctl._problem.problem import Problem
 from optctl._solution.solution import Solution
+from optctl._solve.settings import refuse_extensions
 
 
 def conjugate_points(problem: Problem, solution: Solution) -> np.ndarray:
@@ -25,6 +26,11 @@ def conjugate_points(problem: Problem, solution: Solution) -> np.ndarray:
     There are none on a minimum (the Jacobi condition; Kelley 1960, McIntyre 1968). It warns where
     the test cannot be made, or where the Legendre-Clebsch condition fails before it.
     """
+    refuse_extensions(
+        problem,
+        "conjugate_points",
+        "Rely on the status of oc.InteriorPoint(), which tests the second order",
+    )
     verdict = second_variation.judge(*placed(problem, solution, "conjugate_points"))
     if not len(verdict.times) and not verdict.minimum:
         warnings.warn(f"An empty result proves nothing here: {verdict.text}.", stacklevel=2)
@@ -89,6 +95,7 @@ def feedback(problem: Problem, solution: Solution) -> Feedback:
     the final time chosen anew if it is free. A control on its bound stays there. The law is a
     pytree, for `jit` and `simulate` (McIntyre 2.4.3; Bryson and Ho, chapter 6).
     """
+    refuse_extensions(problem, "feedback", "Take the gains from jax.jacobian of oc.solve")
     model, path = placed(problem, solution, "feedback")
     spec = model.spec
     if not solution.success:

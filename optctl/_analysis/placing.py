@@ -5,22 +5,21 @@ import dataclasses
 import numpy as np
 
 from optctl._canonical.model import Model
+from optctl._canonical.result import Result
 from optctl._canonical.trajectory import Trajectory
 from optctl._canonical.translate import translate
 from optctl._errors import ProblemError
 from optctl._jax import is_eager
-from optctl._numerics.arrays import Array, as_real, is_traced
+from optctl._numerics.arrays import Array, as_real, is_traced, join
+from optctl._problem.phases import MultiPhase, Stage, stages_of
 from optctl._problem.problem import Problem
 from optctl._solution.solution import Solution
 from optctl._solve.guess import with_knots
 from optctl._solve.settings import check_problem
 
 
-def placed(problem: Problem, solution: object, caller: str) -> tuple[Model, Trajectory]:
-    """The scaled model of the nominal problem, and the solution's own curves in it.
-
-    The problem may have other numbers or other constraints than the one that was solved.
-    """
+def check_pair(problem: Problem | MultiPhase, solution: object, caller: str) -> list[Stage]:
+    """The phases of the nominal problem, which must be those of the solution."""
     check_problem(problem)
     if not isinstance(solution, Solution):
         raise ProblemError(
@@ -28,15 +27,34 @@ def placed(problem: Problem, solution: object, caller: str) -> tuple[Model, Traj
         )
     if not is_eager() or is_traced(solution):
         raise ProblemError(f"Call {caller} outside jit, vmap and grad.")
-    problem = problem._current()._nominal()
-    model, path = translate(problem), solution._result.on_unit_time()
-    spec, theirs = model.spec, solution._result.spec
-    for part in ("states", "controls", "design"):
+    problem = problem._current()
+    stages = stages_of(problem._nominal() if isinstance(problem, Problem) else problem)
+    ours, solved = [stage.name for stage in stages], list(solution._result.parts)
+    if sorted(ours) != sorted(solved):
+        ours, solved = (list(filter(None, names)) for names in (ours, solved))
+        raise ProblemError(f"The problem has the phases {ours}, but the solution has {solved}.")
+    return stages
+
+
+def placed(problem: Problem, solution: Solution, caller: str) -> tuple[Model, Trajectory]:
+    return in_model(check_pair(problem, solution, caller)[0].problem, solution._result)
+
+
+def in_model(problem: Problem, result: Result) -> tuple[Model, Trajectory]:
+    """The scaled model of one phase without its links, and the solution's own curves in it.
+
+    The problem may have other numbers or other constraints than the one that was solved.
+    """
+    model, path = translate(problem), result.on_unit_time()
+    spec, theirs = model.spec, result.spec
+    for part in ("states", "controls", "algebraic", "design"):
         ours, solved = (getattr(each, part).labels for each in (spec, theirs))
         if sorted(ours) != sorted(solved):
             raise ProblemError(f"The problem has the {part} {ours}, but the solution has {solved}.")
-    duration = float(solution.tf - solution.t[0])
-    model = with_knots(model, as_real(duration))[0]
+    t0, duration = float(result.t[0]), float(result.t[-1] - result.t[0])
+    model = with_knots(model, as_real(t0), as_real(duration))[0]
+    timing: list[Array | float] = [t0 - model.segments.t0] * spec.free_t0
+    timing += [duration] * spec.free_time
 
     def by_label(values: Array, kind: str, otherwise: float = 0.0) -> Array:
         mine, known = (
@@ -53,15 +71,11 @@ def placed(problem: Problem, solution: object, caller: str) -> tuple[Model, Traj
             )
             for name, kind in curves.items()
         },
-        theta=as_real(
-            np.append(
-                by_label(path.theta, "theta")[: spec.design.size], [duration] * spec.free_time
-            )
-        ),
+        theta=as_real(join([by_label(path.theta, "theta")[: spec.design.size], *timing])),
         first=by_label(path.first, ""),
         last=by_label(path.last, ""),
     )
-    scale = np.asarray(solution._result.scale)
+    scale = np.asarray(result.scale)
     sign = np.sign(model.cost_scale)
     model = dataclasses.replace(
         model, scale=by_label(scale[:-1], "", 1.0), cost_scale=sign * np.abs(scale[-1])

@@ -21,7 +21,7 @@ from optctl._problem.chance import Chance, PathChance, Probability, Quantile
 from optctl._problem.markers import Until
 from optctl._problem.problem import Problem
 from optctl._solution.solution import Solution
-from optctl._solve.settings import check_problem
+from optctl._solve.settings import refuse_extensions
 
 # A run that awaits its stopping condition may go on for this share of the duration past the end.
 _OVERTIME = 0.5
@@ -237,7 +237,7 @@ def monte_carlo(
     Stratonovich. Correlated noise is drawn with the correlation that it has on the nominal path.
     `key` is a JAX random key or a seed.
     """
-    check_problem(problem)
+    refuse_extensions(problem, "monte_carlo", "Use oc.solve_batch or oc.simulate on drawn values")
     if not (
         isinstance(solution, Solution)
         and "_variance" in solution._result.details

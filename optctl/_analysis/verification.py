@@ -1,6 +1,7 @@
 """Checking a solution by integrating its controls with an integrator that had no part in it."""
 
 import dataclasses
+from collections.abc import Iterator
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -11,11 +12,14 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from optctl._analysis import second_variation
-from optctl._analysis.placing import placed
+from optctl._analysis import ends, second_variation
+from optctl._analysis.placing import check_pair, in_model
 from optctl._analysis.ranges import excursions
+from optctl._canonical import fitting
 from optctl._canonical.accuracy import MAX_GROWTH, state_sizes
 from optctl._canonical.model import Model, cost_size
+from optctl._canonical.result import Result
+from optctl._canonical.spec import SAMPLES
 from optctl._canonical.trajectory import Trajectory
 from optctl._display import Displayed
 from optctl._numerics import stepping
@@ -23,6 +27,7 @@ from optctl._numerics.arrays import Array, as_real, epsilon, join, to_host
 from optctl._numerics.compiling import compiled
 from optctl._numerics.curve import Curve, spread
 from optctl._problem import values
+from optctl._problem.phases import MultiPhase, Stage, in_phase
 from optctl._problem.problem import Problem
 from optctl._solution.solution import Solution
 
@@ -44,10 +49,13 @@ class Verification(Displayed):
     violation: float
     violations: dict[str, float]
     notes: tuple[str, ...]
-    _placed: tuple[Model, Trajectory]
+    _placed: tuple[Model, Trajectory] | str  # or the part of the problem that the test cannot take
 
     @cached_property
     def _second(self) -> second_variation.Verdict:
+        if isinstance(self._placed, str):
+            text = f"not tested here for {self._placed}; oc.InteriorPoint() tests it as it solves"
+            return second_variation.Verdict(True, np.zeros(0), None, text)
         return second_variation.judge(*self._placed)
 
     @property
@@ -139,7 +147,7 @@ def _integrate_padded(
     starts = starts.at[0].set(x0)
     edges = jnp.stack([x.edges[:-1], x.edges[1:]], axis=1)
     y, (columns, complete) = jax.lax.scan(across, join([x0, 0.0]), (edges, u.coefficients, starts))
-    cost = y[-1] + model.end_cost(model.locate(jnp.ones(())), y[:-1], theta)
+    cost = y[-1] + model.end_cost(model.locate(jnp.ones(())), y[:-1], theta, u.coefficients[-1, -1])
     following = jnp.concatenate([starts[1:], x.coefficients[-1:, -1]])
     return _Integrated(
         columns,
@@ -160,8 +168,10 @@ def _integrate(
     x = path.x.coefficients
     # The last interval of all ends where the path does, and so does every one that is added.
     x = np.concatenate([x, np.broadcast_to(x[-1:, -1:], (size - count, *x.shape[1:]))])
+    u = path.u.coefficients
+    u = np.concatenate([u, np.broadcast_to(u[-1:, -1:], (size - count, *u.shape[1:]))])
     edges = fill(path.edges)
-    parts = Curve(edges, x), Curve(edges, fill(path.u.coefficients)), path.theta
+    parts = Curve(edges, x), Curve(edges, u), path.theta
     found = to_host(_integrate_padded(model, parts, np.asarray(restart), solver))
     jumps = found.jumps[:count] / state_sizes(path)
     return found._replace(columns=found.columns[:count], jumps=jumps)
@@ -199,19 +209,30 @@ def _violations(model: Model, path: Trajectory, integrated: _Integrated) -> dict
     return found
 
 
-@np.errstate(all="ignore")
-def verify(problem: Problem, solution: Solution, *, tol: float | None = None) -> Verification:
-    """Integrate the solution's controls through the problem with diffrax, and compare.
+def _misfit(model: Model, path: Trajectory, columns: Array) -> Array:
+    """Of the samples, from the predictions along the integrated path."""
+    places, span = fitting.Places.of(model, path.edges, path.theta), model.spec.span(SAMPLES)
+    weights = fitting.lagrange(_NODES, places.position)[..., None]
+    predicted = np.sum(weights * columns[places.interval][..., span], axis=1) * model.scale[span]
+    return np.sum(fitting.residuals(model, predicted) ** 2)
 
-    The cost, the path and every limit must hold to `tol`, which unless given is 1e-4, or ten times
-    the tolerance of the solve if that is more. With noise, it checks the nominal path.
-    """
-    model, path = placed(problem, solution, "verify")
-    allowed = (
-        max(1e-4, 10 * float(solution._result.residuals[2]))
-        if tol is None
-        else float(values.scalar(tol, "tol"))
-    )
+
+class _Checked(NamedTuple):
+    """One phase, integrated from the start that the solution gives it."""
+
+    model: Model
+    path: Trajectory
+    cost: float
+    drift: float
+    complete: bool
+    violations: dict[str, float]
+    notes: list[str]
+    reached: ends.Reached
+
+
+def _check(stage: Stage, result: Result, allowed: float) -> _Checked:
+    with in_phase(stage.name):
+        model, path = in_model(stage.problem, result)
     solver, notes = stepping.prepared(None), []
     pieces = _integrate(model, path, True, solver)
     if not pieces.complete and np.isfinite(path.x.coefficients).all():
@@ -225,35 +246,82 @@ def verify(problem: Problem, solution: Solution, *, tol: float | None = None) ->
             "each interval was integrated on its own."
         )
         integrated, drift = pieces, local
-    violations = _violations(model, path, integrated)
-    span = np.array(
-        [
-            model.segments.t0,
-            model.segments.t0
-            + (solution.tf - solution.t[0] if model.spec.free_time else model.segments.duration),
-        ]
-    )
-    violations["t0 and tf"] = float(
-        np.abs(np.asarray(solution.t)[[0, -1]] - span).max() / np.ptp(span)
-    )
     if not drift <= allowed:
         notes.append(f"The integrated path is up to {drift:.1e} away from the reported one.")
+    notes += excursions(stage.problem, model, path)
+    cost = integrated.cost * model.cost_scale
+    cost = cost if model.samples is None else cost + _misfit(model, path, integrated.columns)
+
+    def end(index: int) -> tuple:
+        x, u, _ = model.split(integrated.columns[index, index])
+        t, named, _, p = model.arguments(model.locate(as_real(-index)), x, u, path.theta)
+        return as_real(t), named, p
+
+    violations, reached = _violations(model, path, integrated), ends.Reached(*end(0)[:2], *end(-1))
+    return _Checked(
+        model, path, float(cost), drift, bool(integrated.complete), violations, notes, reached
+    )
+
+
+def _of_links(
+    problem: Problem | MultiPhase,
+    stages: list[Stage],
+    results: list[Result],
+    reached: list[ends.Reached],
+) -> Iterator[tuple[int, str, float]]:
+    for index, label, miss in ends.conditions(problem, stages, reached):
+        spec = results[index].spec
+        is_known = label in (spec.states + spec.rows).names
+        size = np.asarray(results[index].scale)[spec.span(label)] if is_known else 1
+        named = f"{label} at the joint" if label in spec.states.names else label
+        yield index, named, float(np.abs(np.ravel(miss) / size).max())
+    for index, stage in enumerate(stages):
+        before = None if stage.parent is None else float(results[stage.parent].t[-1])
+        yield index, "t0 and tf", ends.time_miss(stage, np.asarray(results[index].t), before)
+
+
+@np.errstate(all="ignore")
+def verify(
+    problem: Problem | MultiPhase, solution: Solution, *, tol: float | None = None
+) -> Verification:
+    """Integrate the solution's controls through the problem with diffrax, and compare.
+
+    The cost, the path and every limit must hold to `tol`, which unless given is 1e-4, or ten times
+    the tolerance of the solve if that is more. With noise, it checks the nominal path. Each phase
+    is integrated from its own start, which must be where the integration of the one before leads.
+    """
+    stages, whole = check_pair(problem, solution, "verify"), solution._result
+    allowed = (
+        max(1e-4, 10 * float(whole.residuals[2]))
+        if tol is None
+        else float(values.scalar(tol, "tol"))
+    )
+    results = [to_host(whole.parts[stage.name]) for stage in stages]
+    checks = [_check(stage, result, allowed) for stage, result in zip(stages, results, strict=True)]
+    reached = [check.reached for check in checks]
+    found = [(i, *item) for i, check in enumerate(checks) for item in check.violations.items()]
+    where = [f" in phase {stage.name!r}" * bool(stage.name) for stage in stages]
+    found += _of_links(problem, stages, results, reached)
+    violations = {label + where[index]: size for index, label, size in found}
+    notes = [
+        f"Phase {stage.name!r}: " * bool(stage.name) + note
+        for stage, check in zip(stages, checks, strict=True)
+        for note in check.notes
+    ]
     if not solution.success:
         notes.append("The solve itself did not converge, so this path need not be the best.")
-    notes += excursions(problem._nominal(), model, path)
 
-    reported = (
-        float(solution.cost) - float(solution._result.details.get("random cost", 0))
-    ) / float(model.cost_scale)
-    cost_error = float(np.abs(integrated.cost - reported) / cost_size(as_real(reported)))
+    cost = sum(check.cost for check in checks) + float(ends.cost(problem, stages, reached))
+    reported, scale = (
+        float(solution.cost) - float(whole.details.get("random cost", 0)),
+        checks[0].model.cost_scale,
+    )
+    cost_error = float(np.abs((cost - reported) / scale) / cost_size(as_real(reported / scale)))
     violation = float(np.max(list(violations.values())))
     ok = (
         cost_error <= allowed
         and violation <= allowed
-        and drift <= 10 * allowed
-        and bool(integrated.complete)
+        and all(check.drift <= 10 * allowed and check.complete for check in checks)
     )
-    cost = float(integrated.cost * model.cost_scale)
-    return Verification(
-        bool(ok), cost, cost_error, violation, violations, tuple(notes), (model, path)
-    )
+    placed = next(iter(problem._extensions()), checks[0][:2])
+    return Verification(bool(ok), cost, cost_error, violation, violations, tuple(notes), placed)

@@ -43,7 +43,7 @@ class BlackBox:
             tf = values.scalar(tf, "tf")
         self.simulator, self.maximize = simulator, bool(maximize)
         self._controls, self.controls = reading.controls(controls, NO_STATES)
-        self.t0, self.tf = reading.times(t0, tf, None)
+        self.t0, self.tf = reading.horizon(t0, tf, None)
         self.params = {
             name: values.entry(value, f"params[{name!r}]") for name, value in (params or {}).items()
         }

@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optctl._canonical import outputs
+from optctl._canonical import fitting, outputs
 from optctl._canonical.grid import bend_price
 from optctl._canonical.model import Model, cost_size
 from optctl._canonical.segments import Point
 from optctl._canonical.trajectory import Trajectory
 from optctl._numerics import dense
-from optctl._numerics.arrays import Array, epsilon, finite, join, largest, xp
+from optctl._numerics.arrays import Array, epsilon, finite, join, largest, sums_by, xp
 from optctl._numerics.curve import Curve, spread
 from optctl._numerics.radau import RADAU, Radau
 
@@ -24,6 +24,7 @@ _SAMPLES = np.linspace(0, 1, 9)
 # An unstable plant grows any error without bound. Past this factor, its local errors are judged.
 MAX_GROWTH = 100.0
 _LEAST_STATE = 1e-2  # a state that stays below this share of its scale is judged as that large
+_STEP_VARIANCE = 0.2  # times s (1 - s): what a quadratic misses of a unit step at s, squared
 _OFF_THE_STOP = 1e-4  # a scaled stopping condition this large is clearly on one side
 
 
@@ -89,9 +90,26 @@ def _state_errors(model: Model, path: Trajectory, flow: Array, slopes: Array) ->
     return local, at_end, dense.recurrence(transition, at_end, xp.zeros(n))[1:]
 
 
+def _sample_errors(model: Model, path: Trajectory, local: Array) -> tuple[Array, Array, Array]:
+    """By interval: the error in the misfit, whether it has samples, and the costate's roughness.
+
+    The true costate steps at each sample, which its polynomial cannot do inside an interval.
+    """
+    places, count = fitting.Places.of(model, path.edges, path.theta), len(local)
+    at = path.stencils()
+    gradient = fitting.slopes(model, places, places.variables(model, at))[0][:, model.spec.x]
+    weights = fitting.lagrange(CHECK.support, places.position)[:, 1:, None]
+    errors = xp.sum(gradient * xp.sum(weights * local[places.interval], axis=1), axis=1)
+    inside = (places.position * (1 - places.position))[:, None]
+    summed = lambda terms: sums_by(places.interval, terms, count)
+    rough = xp.sqrt(_STEP_VARIANCE * xp.abs(summed(inside * gradient**2)))
+    return summed(errors), summed(inside) > epsilon() ** 0.5, rough
+
+
 def _control_gain(model: Model, u: Array, slope: Array, bend: Array) -> Array:
     """How much the Hamiltonian falls along each control, within its bounds and its scale."""
     lo, hi = model.bounds.along[:, model.spec.u]
+    slope = xp.where(np.arange(model.spec.m) < model.spec.controls.size, slope, 0)
     room = xp.clip(xp.where(slope > 0, u - lo, hi - u), 0, 1)
     slope, bend = xp.abs(slope), xp.maximum(bend, 0)
     step = xp.where(slope < bend * room, slope / bend, room)
@@ -147,8 +165,8 @@ def _quadrature_error(model: Model, path: Trajectory) -> Array:
     return 2 * largest(terms(CHECK) - terms(RADAU))
 
 
-def assess(model: Model, path: Trajectory, free_form: bool) -> Accuracy:
-    """Without `free_form` the control is taken as given, and only the integration is judged."""
+def assess(model: Model, path: Trajectory, total: Array, free_form: bool) -> Accuracy:
+    """`total` is the cost of all phases. Without `free_form`, only the integration is judged."""
     spec, n = model.spec, model.spec.n
     points, variables = _points(model, path.edges, CHECK.nodes), path.variables(CHECK.nodes)
     values, by_state, by_control, bends = _expand(model, points, variables)
@@ -158,6 +176,9 @@ def assess(model: Model, path: Trajectory, free_form: bool) -> Accuracy:
 
     running = values[..., n] + xp.sum(by_state[..., n, :] * local, axis=-1)
     cost_error = xp.sum(weights * running, axis=1) - path.spent
+    if model.samples is not None:
+        of_misfit, is_read, rough = _sample_errors(model, path, local)
+        cost_error = cost_error + of_misfit
     cost_error = xp.abs(cost_error + xp.sum(path.costate.coefficients[:, -1] * at_end, axis=-1))
     if spec.whole_path:
         cost_error = cost_error + _quadrature_error(model, path) / len(cost_error)
@@ -167,17 +188,24 @@ def assess(model: Model, path: Trajectory, free_form: bool) -> Accuracy:
         parts = [path.costate.at(CHECK.nodes), xp.ones_like(along[..., :1]), -along[..., spec.g]]
         prices = xp.concatenate(parts, axis=-1)
         slope, bend = dense.vecmat(prices, by_control), dense.vecmat(prices, bends)
+        if model.samples is not None:
+            unseen = dense.vecmat(rough[:, None], xp.abs(by_control[..., :n, :]))
+            slope = slope + xp.where(slope > 0, unseen, -unseen)
         cost_error = cost_error + xp.sum(
             weights * _control_gain(model, variables[..., spec.u], slope, bend), 1
         )
         columns = xp.concatenate([variables, values[..., n + 1 :]], axis=-1)
         cost_error = cost_error + _gain_past_limits(model, path, columns, excess)
-    cost_error = cost_error / cost_size(path.cost)
+    cost_error = cost_error / cost_size(total)
 
     size = state_sizes(path)
     own = largest(at_end / size, 1)
     growth = xp.minimum(finite(largest(carried / size) / xp.sum(own), MAX_GROWTH), MAX_GROWTH)
     error = xp.maximum(xp.sum(cost_error), growth * xp.sum(own))
+    if model.samples is not None:
+        # A sample reads the inside of its interval, which is less accurate than the edges.
+        inside = largest(is_read[:, None] * local / size, (1, 2))
+        error, cost_error = xp.maximum(error, largest(inside)), cost_error + inside / len(inside)
     size = join([size, xp.ones(spec.columns - n)])
     excess = excess @ np.eye(spec.columns)[np.array(spec.path_columns, int)]
     return Accuracy(error, xp.maximum(cost_error, growth * own), excess / size, stops_right)

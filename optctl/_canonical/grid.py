@@ -10,6 +10,7 @@ import numpy as np
 
 from optctl._canonical.model import Model
 from optctl._canonical.segments import Point
+from optctl._canonical.spec import Spec
 from optctl._numerics.arrays import Array, join, xp
 from optctl._numerics.curve import Curve, bernstein, blend, spread
 from optctl._numerics.radau import RADAU
@@ -24,6 +25,7 @@ class Grid(NamedTuple):
     weights: Array  # of the quadrature
     limits: Array  # (2, intervals + 1, 3, columns), scaled
     pointwise: Array  # where the tighter limit belongs to `first` or `last` and not to `along`
+    yields: Array  # where a limit may leave no interior, because the path must touch it
 
     @classmethod
     def of(cls, model: Model, edges: Array) -> "Grid":
@@ -45,7 +47,14 @@ class Grid(NamedTuple):
         pointwise = (single >= along) & (single > -xp.inf)
         points = model.locate(tau, tau[:, :1])
         weights = xp.diff(padded)[:, None] * RADAU.weights
-        return cls(points, weights, sign * xp.where(pointwise, single, along), pointwise)
+        end = model.limits.last
+        ends_on_it = (np.arange(spec.columns) < spec.n) & (end[0] == end[1])
+        yields = (ends_on_it & (end == model.limits.along))[:, None, None]
+        return cls(points, weights, sign * xp.where(pointwise, single, along), pointwise, yields)
+
+    @property
+    def is_leading(self) -> Array:
+        return self.edges == 0
 
     @property
     def edges(self) -> Array:
@@ -57,32 +66,32 @@ class Grid(NamedTuple):
         masses: Array = xp.sum(xp.where(self.pointwise, 0, prices), axis=0)[1:]
         is_row = np.arange(model.spec.columns) >= model.spec.variables
         first = xp.where(is_row, 0, single[0])
-        masses = _on_controls(model, np.linalg.inv(MIX.T), masses)
+        masses = _on_controls(model.spec, np.linalg.inv(MIX.T), masses)
         along = Curve.through(self.edges, RADAU.nodes, masses / self.weights[1:, :, None])
         return first, along, xp.sum(single, axis=0) - first
 
     def masses(self, model: Model, first: Array, along: Curve, last: Array) -> Array:
         """The inverse of `multipliers`, with the two sides added up."""
-        masses = _on_controls(model, MIX.T, along.at(RADAU.nodes) * self.weights[1:, :, None])
+        masses = _on_controls(model.spec, MIX.T, along.at(RADAU.nodes) * self.weights[1:, :, None])
         masses = xp.concatenate([xp.zeros_like(masses[:1]), masses])
         is_end = np.arange(3)[:, None] == 2
         tau = self.points.tau[..., None]
         return masses + is_end * ((tau == 0) * first + (tau == model.when) * last)
 
 
-def _on_controls(model: Model, matrix: Array, values: Array) -> Array:
+def _on_controls(spec: Spec, matrix: Array, values: Array) -> Array:
     """Mix the three points of each interval, in the control columns alone."""
-    return xp.where(model.spec.is_control[: values.shape[-1]], blend(matrix, values), values)
+    return xp.where(spec.is_control[: values.shape[-1]], blend(matrix, values), values)
 
 
-def at_points(model: Model, variables: Array) -> Array:
+def at_points(spec: Spec, variables: Array) -> Array:
     """Turn the control coefficients among the variables into values at the points."""
-    return _on_controls(model, MIX, variables)
+    return _on_controls(spec, MIX, variables)
 
 
-def by_coefficients(model: Model, gradient: Array) -> Array:
+def by_coefficients(spec: Spec, gradient: Array) -> Array:
     """The transpose of `at_points`."""
-    return _on_controls(model, MIX.T, gradient)
+    return _on_controls(spec, MIX.T, gradient)
 
 
 def bend_price(edges: Array, u: Array) -> Array:

@@ -19,13 +19,16 @@ from optctl._jax import is_eager
 from optctl._numerics.arrays import Array, only_where, real, split
 from optctl._numerics.compiling import compiled
 from optctl._numerics.trees import Boxed
+from optctl._problem.algebraic import Equation
 from optctl._problem.function import Function
 from optctl._problem.layout import Layout
+from optctl._problem.samples import Prediction
 
 # Pairs of a point and a direction in one call: enough that the arithmetic outweighs the call.
 BLOCK = 512
 
 Shapes = list[tuple[int, ...]]
+Row = Function | Equation | Prediction
 
 
 @dataclass(frozen=True)
@@ -35,10 +38,18 @@ class Slot:
     name: str
 
 
+def filled(params: Boxed, design: dict[str, Array]) -> dict[str, PyTree]:
+    fill = lambda leaf: design[leaf.name] if isinstance(leaf, Slot) else leaf
+    return jax.tree.map(fill, params.open())
+
+
 class Signature(NamedTuple):
     states: Layout
     controls: Layout
+    algebraic: Layout
+    projections: Layout
     design: Layout
+    rows: tuple[tuple[int, ...], ...]  # the shape of each, which a function may be repeated to
     along: tuple[bool, ...]  # whether each row function takes the controls
     timed: bool  # whether the time and the span are differentiated by
 
@@ -52,7 +63,7 @@ class Expansion(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Kernel:
-    """The inputs are the states, controls and design parameters, the time, and a span of time.
+    """The inputs are the variables in the order of the signature, the time, and a span of time.
 
     The outputs are the rates of the states and of the integrals times the span, the cost, and the
     constraint rows. The cost is the running cost times the span, plus the terminal cost. At each
@@ -65,49 +76,59 @@ class Kernel:
     integrands: tuple[Function, ...]
     running_cost: Function | None
     terminal_cost: Function | None
-    rows: tuple[Function, ...]
+    rows: tuple[Row, ...]
     params: Boxed
 
     def named_params(self, design: dict[str, Array]) -> dict[str, PyTree]:
-        fill = lambda leaf: design[leaf.name] if isinstance(leaf, Slot) else leaf
-        return jax.tree.map(fill, self.params.open())
+        return filled(self.params, design)
 
-    def rates(self, *args: PyTree) -> list[Array]:
+    def arguments(self, t: Array, x: dict, u: dict, z: dict, design: dict) -> tuple:
+        """`(t, x, u, p)` as the user's functions take them."""
+        states, controls = self.signature[:2]
+        return t, states.bare(x | z), controls.bare(u), self.named_params(design)
+
+    def rates(self, args: tuple, projections: dict[str, Array]) -> list[Array]:
         """Of the states, the integrals and the cost, at `(t, x, u, p)`."""
         states = self.signature.states
         named = states.named(self.dynamics(*args))
+        for row in self.rows:
+            if isinstance(row, Equation) and row.is_hidden:
+                added = row.projection(projections[row.label], *args)
+                named = {name: named[name] + added[name] for name in states.names}
         running = jnp.zeros(()) if self.running_cost is None else self.running_cost(*args)
         integrands = [integrand(*args) for integrand in self.integrands]
         return [*(named[name] for name in states.names), *integrands, running.reshape(())]
 
     @property
     def _input_shapes(self) -> Shapes:
-        return [shape for layout in self.signature[:3] for shape in layout.shapes] + [(), ()]  # type: ignore[attr-defined]
+        return [shape for layout in self.signature[:5] for shape in layout.shapes] + [(), ()]
 
     @property
     def _output_shapes(self) -> Shapes:
-        integrals, rows = ([fn.result.shape for fn in fns] for fns in (self.integrands, self.rows))
-        return [*self.signature.states.shapes, *integrals, (), *rows]
+        integrals = [fn.result.shape for fn in self.integrands]
+        return [*self.signature.states.shapes, *integrals, (), *self.signature.rows]
 
     def _outputs(self, active: list[Array], inputs: list[Array]) -> list[Array]:
-        states, controls, design, along, _ = self.signature
-
-        def arguments(inputs: list[Array], with_controls: bool) -> tuple:
+        def arguments(inputs: list[Array]) -> tuple[tuple, dict[str, Array]]:
             given = iter(inputs)
-            x, u, theta = (
-                {name: next(given) for name in part.names} for part in (states, controls, design)
+            x, u, z, projections, design = (
+                {name: next(given) for name in part.names} for part in self.signature[:5]
             )
-            path = (states.bare(x), controls.bare(u)) if with_controls else (states.bare(x),)
-            return next(given), *path, self.named_params(theta)
+            return self.arguments(next(given), x, u, z, design), projections
 
-        def call(fn: Function, with_controls: bool, active: Array) -> Array:
-            return only_where(active, lambda inputs: fn(*arguments(inputs, with_controls)), inputs)
+        def call(fn: Row, with_controls: bool, active: Array) -> Array:
+            def at(inputs: list[Array]) -> Array:
+                t, x, u, p = arguments(inputs)[0]
+                return fn(*((t, x, u, p) if with_controls else (t, x, p)))
 
-        flow = lambda inputs: [inputs[-1] * rate for rate in self.rates(*arguments(inputs, True))]
+            return only_where(active, at, inputs)
+
+        flow = lambda inputs: [inputs[-1] * rate for rate in self.rates(*arguments(inputs))]
         *rates, cost = only_where(active[0], flow, inputs)
         if self.terminal_cost is not None:
             cost = cost + call(self.terminal_cost, False, active[1]).reshape(())
-        return [*rates, cost, *map(call, self.rows, along, active[2:])]
+        rows = map(call, self.rows, self.signature.along, active[2:])
+        return [*rates, cost, *map(jnp.broadcast_to, rows, self.signature.rows)]
 
     def _expansion(
         self, active: list[Array], inputs: list[Array], prices: list[Array], direction: list[Array]

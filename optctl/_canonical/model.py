@@ -1,6 +1,8 @@
 """A problem as flat functions of scaled variables on unit time, to be minimised."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple, Self
 
 import jax
@@ -8,11 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
-from optctl._canonical.kernel import Kernel
+from optctl._canonical.kernel import Kernel, Row
 from optctl._canonical.segments import Point, Segments
-from optctl._canonical.spec import STOP, Spec
+from optctl._canonical.spec import SAMPLES, STOP, Spec
 from optctl._numerics.arrays import Array, frozen, join, only_where, split, xp
-from optctl._problem.function import Function
 
 # With the thrust exactly off, its direction would drop out of the Hamiltonian, and with it the
 # switching function that says when to light it again. So a pinned control stays this far inside.
@@ -36,6 +37,14 @@ class Defaults(NamedTuple):
     u: Float[Array, " m"]
     design: Float[Array, " design"]
     tf: Array
+
+
+class Measurements(NamedTuple):
+    """In order of time. A missing one has a value and a weight of zero."""
+
+    times: Float[Array, " samples"]
+    values: Float[Array, "samples measured"]
+    weights: Float[Array, "samples measured"]  # one over the standard deviation
 
 
 class Scales(NamedTuple):
@@ -69,6 +78,15 @@ class Model:
     affine: Bool[Array, " m"]
     stated_scales: Float[Array, " columns+1"]  # by the user, with the cost last; zero for none
     smoothing: Array  # a factor on the price of a ringing control
+    samples: Measurements | None
+
+    @property
+    def phases(self) -> tuple["Model", ...]:
+        return (self,)
+
+    def mapped(self, change: Callable[["Model"], "Model"]) -> "Model":
+        """With every phase changed."""
+        return change(self)
 
     def scaled(self, scales: Scales) -> Self:
         limits = self.limits
@@ -78,11 +96,34 @@ class Model:
         changes = {"scale": scales.columns, "cost_scale": scales.cost, "affine": scales.affine}
         return replace(self, limits=limits, **changes)  # type: ignore[arg-type]
 
+    def with_free_knots(self, knots: Array, ranges: Float[Array, "2 switches"]) -> Self:
+        """With a switch in theta for each inner knot: the share of the duration that it lies at."""
+        count, free = ranges.shape[1], np.array([[-np.inf], [np.inf]])
+        widened, kernel = partial(self.spec.with_switch_columns, count), self.kernel
+        signature = kernel.signature._replace(timed=kernel.signature.timed or count > 0)
+        return replace(
+            self,
+            spec=replace(self.spec, switches=count),
+            kernel=replace(kernel, signature=signature),
+            segments=self.segments._replace(knots=knots),
+            limits=Limits(*map(widened, self.limits, (ranges, free, free))),
+            times=widened(self.times, np.inf),
+            when=widened(self.when, 1),
+            scale=widened(self.scale, 1),
+            stated_scales=widened(self.stated_scales, 1),
+        )
+
     def duration(self, theta: Array) -> Array:
         spec = self.spec
         if not spec.free_time:
             return self.segments.duration
-        return theta[..., spec.design.size] * self.scale[spec.theta.start + spec.design.size]
+        return theta[..., spec.duration - spec.theta.start] * self.scale[spec.duration]
+
+    def start_time(self, theta: Array) -> Array:
+        spec = self.spec
+        if not spec.free_t0:
+            return self.segments.t0
+        return self.segments.t0 + theta[spec.design.size] * self.scale[spec.duration - 1]
 
     def locate(self, tau: Array, inside: Array | None = None) -> Point:
         return self.segments.locate(tau, inside)
@@ -90,7 +131,8 @@ class Model:
     def clock(self, point: Point, theta: Array) -> tuple[Array, Array]:
         """Real time, and its rate by unit time."""
         switches = theta[len(theta) - self.spec.switches :]
-        return self.segments.clock(point, self.duration(theta), switches)
+        segments = self.segments._replace(t0=self.start_time(theta))
+        return segments.clock(point, self.duration(theta), switches)
 
     def named_params(self, theta: Array) -> dict[str, PyTree]:
         spec = self.spec
@@ -104,19 +146,25 @@ class Model:
         lo, hi = (xp.where(pins == 0, 0, bound) for bound in self.bounds.along[:, self.spec.u])
         return xp.where(pins == 0, u, lo + (hi - lo) * (0.5 + (0.5 - _INSET) * pins))
 
+    def _projections(self, u: Array) -> dict[str, Array]:
+        spec = self.spec
+        return spec.projections.unpack((u * self.scale[spec.u])[spec.z.stop :])
+
     def arguments(self, point: Point, x: Array, u: Array, theta: Array) -> tuple:
         """`(t, x, u, p)` as the user's functions take them."""
         spec = self.spec
-        return (
+        u = self.applied(point, u) * self.scale[spec.u]
+        return self.kernel.arguments(
             self.clock(point, theta)[0],
-            spec.states.unpack(x * self.scale[spec.x]),
-            spec.controls.unpack(self.applied(point, u) * self.scale[spec.u]),
-            self.named_params(theta),
+            spec.states.named(spec.states.unpack(x * self.scale[spec.x])),
+            spec.controls.named(spec.controls.unpack(u)),
+            spec.algebraic.unpack(u[spec.z]),
+            spec.design.unpack(theta * self.scale[spec.theta]),
         )
 
     def flow(self, point: Point, x: Array, u: Array, theta: Array) -> Array:
         """The rates by unit time of `x` and then of the cost."""
-        rates = self.kernel.rates(*self.arguments(point, x, u, theta))
+        rates = self.kernel.rates(self.arguments(point, x, u, theta), self._projections(u))
         scale = join([self.scale[self.spec.x], self.cost_scale])
         return join(rates) * (self.clock(point, theta)[1] / scale)
 
@@ -125,34 +173,40 @@ class Model:
         flow, pace = self.flow(point, x, u, theta), self.clock(point, theta)[1]
         return (jnp.sum(costate * flow[:-1]) + flow[-1]) * self.cost_scale / pace
 
-    def end_cost(self, point: Point, x: Array, theta: Array) -> Array:
+    def _without_controls(self, point: Point, x: Array, theta: Array, u: Array | None) -> tuple:
+        """`u` matters only for the algebraic variables in it."""
+        t, named, _, p = self.arguments(point, x, jnp.zeros(self.spec.m) if u is None else u, theta)
+        return t, named, p
+
+    def end_cost(self, point: Point, x: Array, theta: Array, u: Array | None = None) -> Array:
         if self.kernel.terminal_cost is None:
             return jnp.zeros(())
-        t, named, _, p = self.arguments(point, x, jnp.zeros(self.spec.m), theta)
+        t, named, p = self._without_controls(point, x, theta, u)
         return self.kernel.terminal_cost(t, named, p).reshape(()) / self.cost_scale
 
     def rows(self, point: Point, x: Array, u: Array, theta: Array, always: bool = False) -> Array:
         """The constraint functions. Unless `always`, each is zero at times when it has no limit."""
-        spec, kinds = self.spec, dict(self.spec.constraints)
-        parts = []
-        for name, fn in zip(spec.rows.names, self.kernel.rows, strict=True):
+        spec, kinds, shapes = self.spec, self.spec.kinds, dict(self.spec.rows.items())
+        parts: list[Array] = [np.zeros(spec.links.size)]
+        for name, fn in zip(spec.own_rows, self.kernel.rows, strict=True):
 
-            def row(*variables: Array, fn: Function = fn, name: str = name) -> Array:
+            def row(*variables: Array, fn: Row = fn, name: str = name) -> Array:
                 t, x, u, p = self.arguments(point, *variables)
-                return fn(t, x, u, p) if kinds.get(name) == "Path" else fn(t, x, p)
+                args = (t, x, u, p) if kinds.get(name) == "Path" else (t, x, p)
+                return jnp.broadcast_to(fn(*args), shapes[name])
 
-            if name == STOP or always:
+            if name in (STOP, SAMPLES) or always:
                 parts.append(row(x, u, theta))
             elif kinds[name] == "Path":
                 parts.append(only_where((point.tau > 0) | spec.free_start, row, x, u, theta))
             else:
-                due = point.tau == self.when[spec.span(name).start]
+                due = jnp.any(point.tau == self.when[spec.span(name)])
                 parts.append(only_where(due, row, x, u, theta))
         return join(parts) / self.scale[spec.g]
 
-    def stop_value(self, point: Point, x: Array, theta: Array) -> Array:
-        t, named, _, p = self.arguments(point, x, jnp.zeros(self.spec.m), theta)
-        return self.kernel.rows[-1](t, named, p).reshape(()) / self.scale[-1]
+    def stop_value(self, point: Point, x: Array, theta: Array, u: Array | None = None) -> Array:
+        args = self._without_controls(point, x, theta, u)
+        return self.kernel.rows[-1](*args).reshape(()) / self.scale[-1]
 
     def path_terms(self, points: Point, weights: Array, x: Array, u: Array, theta: Array) -> Array:
         """What depends on the whole path at once, from quadrature points that end at its end.
@@ -179,7 +233,9 @@ class Model:
         """The checks on numbers that could not be made while they were traced."""
         limits, (t0, duration, stops, *_) = xp.stack(self.limits), self.segments
         ordered = xp.all(limits[::2, 0] <= limits[1, 1]) & xp.all(limits[::2, 1] >= limits[1, 0])
-        in_time = xp.all(stops >= t0) & (self.spec.free_time | xp.all(stops - t0 <= duration))
+        fixed = stops if self.samples is None else join([stops, self.samples.times])
+        in_time = xp.all(fixed >= t0) & (self.spec.free_time | xp.all(fixed - t0 <= duration))
+        in_time = in_time | self.spec.free_t0
         return ordered & xp.all(limits[:, 0] <= limits[:, 1]) & in_time & (duration > 0)
 
 

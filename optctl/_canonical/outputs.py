@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from optctl._canonical.model import Model
 from optctl._canonical.segments import Point
-from optctl._canonical.spec import STOP
+from optctl._canonical.spec import SAMPLES, STOP
 from optctl._numerics.arrays import Array, join, padded, xp
 from optctl._numerics.dense import vecmat
 
@@ -24,6 +24,7 @@ class Sites(NamedTuple):
     weights: Array | float = 1.0  # of the rates and the running cost, which are not called at zero
     is_end: ArrayLike = False  # where the terminal cost adds to the cost
     all_rows: bool = False  # otherwise a row is zero at the times when it has no limit
+    at_samples: bool = False  # where the predictions are the only row
 
 
 class Derivatives(NamedTuple):
@@ -36,18 +37,22 @@ def _flat(sites: Sites) -> Sites:
     """On one axis, which compiles to simpler loops than several."""
     flat = lambda part: xp.broadcast_to(part, sites.points.tau.shape).ravel()
     points = Point(*map(flat, sites.points))
-    return Sites(points, flat(sites.weights), flat(sites.is_end), sites.all_rows)
+    return Sites(points, flat(sites.weights), flat(sites.is_end), *sites[3:])
 
 
 def _active(model: Model, sites: Sites) -> Array:
-    spec, tau, kinds = model.spec, sites.points.tau, dict(model.spec.constraints)
+    spec, tau, kinds = model.spec, sites.points.tau, model.spec.kinds
 
     def is_limited(name: str) -> Array:
+        if sites.at_samples or name == SAMPLES:
+            return np.full(tau.shape, sites.at_samples and name == SAMPLES)
         if sites.all_rows or name == STOP or (kinds[name] == "Path" and spec.free_start):
             return np.ones(tau.shape, bool)
-        return tau > 0 if kinds[name] == "Path" else tau == model.when[spec.span(name).start]
+        if kinds[name] == "Path":
+            return tau > 0
+        return xp.any(tau[:, None] == model.when[spec.span(name)], axis=1)
 
-    return xp.stack([sites.weights > 0, sites.is_end, *map(is_limited, spec.rows.names)], axis=-1)
+    return xp.stack([sites.weights > 0, sites.is_end, *map(is_limited, spec.own_rows)], axis=-1)
 
 
 def _switches(model: Model, variables: Array) -> Array:
@@ -58,9 +63,8 @@ def _switches(model: Model, variables: Array) -> Array:
 def _inputs(model: Model, sites: Sites, variables: Array) -> Array:
     spec, scale = model.spec, model.scale
     x, u, theta = model.split(variables)
-    time, pace = model.segments.clock(
-        sites.points, model.duration(theta), _switches(model, variables)
-    )
+    segments = model.segments._replace(t0=model.start_time(theta[0]))
+    time, pace = segments.clock(sites.points, model.duration(theta), _switches(model, variables))
     states, design = spec.states.size, spec.design.size
     parts = [
         x[:, :states] * scale[:states],
@@ -76,12 +80,20 @@ def _output_scale(model: Model) -> Array:
     return join([model.scale[model.spec.x], model.cost_scale, model.scale[model.spec.g]])
 
 
+def _with_links(model: Model, outputs: Array) -> Array:
+    """With zeros for the rows that the kernel does not have."""
+    count, first = model.spec.links.size, model.spec.n + 1
+    if not count:
+        return outputs
+    return xp.concatenate([padded(outputs[..., :first], 0, count), outputs[..., first:]], axis=-1)
+
+
 def evaluate(
     model: Model, sites: Sites, variables: Float[Array, "*points variables"]
 ) -> Float[Array, "*points outputs"]:
     sites, flat = _flat(sites), variables.reshape(-1, model.spec.variables)
     values = model.kernel.values(_active(model, sites), _inputs(model, sites, flat))
-    return (values / _output_scale(model)).reshape(*variables.shape[:-1], -1)
+    return (_with_links(model, values) / _output_scale(model)).reshape(*variables.shape[:-1], -1)
 
 
 def columns(
@@ -94,15 +106,15 @@ def columns(
     return xp.concatenate([variables, rows], axis=-1)
 
 
-class _Chain(NamedTuple):
+class _ChainRule(NamedTuple):
     """The derivative of the kernel's inputs by the variables, at each point."""
 
     model: Model
     factors: Array  # of the states, controls and design parameters
-    timing: Float[Array, "points 2 timings"]  # time and span, by the duration and the switches
+    timing: Float[Array, "points 2 timings"]  # time and span, by start, duration and switches
 
     @classmethod
-    def of(cls, model: Model, sites: Sites, variables: Array) -> "_Chain":
+    def of(cls, model: Model, sites: Sites, variables: Array) -> "_ChainRule":
         spec, segments, points = model.spec, model.segments, sites.points
         first = spec.theta.start + spec.design.size
         factors = model.scale[None, :first]
@@ -111,9 +123,11 @@ class _Chain(NamedTuple):
             factors = factors * (held == 0)
         weights = xp.stack([xp.ones_like(sites.weights), sites.weights], axis=-1)[..., None]
         parts: list[Array] = [np.zeros((len(variables), 2, 0))]
+        if spec.free_t0:
+            parts.append(weights * segments.by_start(points)[..., None] * model.scale[first])
         if spec.free_time:
             slope = segments.by_duration(points, _switches(model, variables))
-            parts.append(weights * slope[..., None] * model.scale[first])
+            parts.append(weights * slope[..., None] * model.scale[spec.duration])
         if spec.switches:
             slope = weights * segments.by_switches(points)
             duration = xp.reshape(model.duration(variables[:, spec.theta]), (-1, 1, 1))
@@ -122,7 +136,7 @@ class _Chain(NamedTuple):
 
     def pulled(self, by_inputs: Array) -> Array:
         """Derivatives by the inputs, along the last of three axes, as those by the variables."""
-        spec, timed = self.model.spec, self.timing.shape[-1] > 0
+        spec, timed = self.model.spec, self.model.kernel.signature.timed
         direct = by_inputs[..., :-2] if timed else by_inputs
         if spec.integrals.size:
             states = padded(direct[..., : spec.states.size], 0, spec.integrals.size)
@@ -147,8 +161,11 @@ def differentiate(
     sites, flat = _flat(sites), variables.reshape(-1, spec.variables)
     prices = np.zeros((len(flat), len(scale))) if prices is None else prices
     prices = prices.reshape(len(flat), -1) / scale
+    if spec.links.size:
+        own = prices[:, : spec.n + 1], prices[:, spec.n + 1 + spec.links.size :]
+        prices = xp.concatenate(own, axis=1)
     active, inputs = _active(model, sites), _inputs(model, sites, flat)
-    chain = _Chain.of(model, sites, flat)
+    chain = _ChainRule.of(model, sites, flat)
     moving = inputs.shape[1] - 2 * (not model.kernel.signature.timed)
     directions = chain.pulled(xp.eye(moving)[None]).mT
     directions = xp.broadcast_to(directions, (len(flat), spec.variables, moving))
@@ -160,5 +177,6 @@ def differentiate(
         by_switch = vecmat(prices, slopes[:, first:].mT) / flat[:, duration, None]
         corner = padded(by_switch, first, 0)[:, None] * np.eye(spec.variables)[duration, :, None]
         hessian = hessian + corner + corner.mT
+    values, slopes = _with_links(model, values), _with_links(model, slopes)
     parts = values / scale, slopes.mT / scale[:, None], hessian
     return Derivatives(*(part.reshape(*shape, *part.shape[1:]) for part in parts))

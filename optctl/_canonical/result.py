@@ -1,6 +1,7 @@
 """What a solve finds, as it passes between meshes, and to analysis, plots and files."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
+from typing import Self, TypeAlias
 
 import jax
 import numpy as np
@@ -10,30 +11,24 @@ from optctl._canonical.model import Limits
 from optctl._canonical.spec import Spec
 from optctl._canonical.trajectory import Trajectory
 from optctl._errors import ProblemError, Status
-from optctl._numerics.arrays import Array, is_traced, xp
+from optctl._numerics.arrays import Array, is_traced, split, xp
 from optctl._numerics.curve import Curve
 from optctl._numerics.trees import Boxed
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
-class Result:
-    """On real time and in the user's units. In a batch every array has a leading axis."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Outcome:
+    """What belongs to a solve as a whole. In a batch every array has a leading axis."""
 
     status: Array
     iterations: Array
     cost: Array
     error: Array
-    path: Trajectory
-    hamiltonian: Curve
     params: Boxed
     history: Float[Array, "iterates records"]  # padded with NaN
     residuals: Float[Array, " 3"]  # the last violation and optimality, and the tolerance
     violations: Float[Array, " columns"]  # how much each has to do with a failure
-    scale: Float[Array, " columns+1"]  # with that of the cost last
-    limits: Limits
     details: dict[str, Array]
-    spec: Spec = field(metadata={"static": True})
     method: str = field(metadata={"static": True})
     records: tuple[str, ...] = field(metadata={"static": True})
     notes: tuple[str, ...] = field(default=(), metadata={"static": True})
@@ -49,10 +44,6 @@ class Result:
         return bool(np.ndim(self.status))
 
     @property
-    def t(self) -> Array:
-        return self.path.edges
-
-    @property
     def iterates(self) -> Array:
         """The history without its padding, as far as that is known."""
         if is_traced(self.history):
@@ -61,11 +52,31 @@ class Result:
         judged = ~np.isnan(table).all(axis=-1).reshape(-1, table.shape[-2]).all(axis=0)
         return table[..., : max(1, judged.sum()), :]
 
-    def member(self, index: object) -> "Result":
+    def member(self, index: object) -> Self:
         return jax.tree.map(lambda leaf: leaf[index], self)
 
-    def noting(self, *notes: str) -> "Result":
+    def noting(self, *notes: str) -> Self:
         return replace(self, notes=self.notes + notes) if notes else self
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Result(Outcome):
+    """Of one phase, on real time and in the user's units."""
+
+    path: Trajectory
+    hamiltonian: Curve
+    scale: Float[Array, " columns+1"]  # with that of the cost last
+    limits: Limits
+    spec: Spec = field(metadata={"static": True})
+
+    @property
+    def t(self) -> Array:
+        return self.path.edges
+
+    @property
+    def parts(self) -> dict[str, "Result"]:
+        return {"": self}
 
     def on_unit_time(self) -> Trajectory:
         if self.is_batch:
@@ -74,3 +85,30 @@ class Result:
         duration = path.edges[-1] - path.edges[0]
         path = path.with_edges((path.edges - path.edges[0]) / duration)
         return path._replace(along=path.along.times(duration))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PhasedResult(Outcome):
+    """Its `violations` are those of all phases, one after another."""
+
+    phases: tuple[Result, ...]  # read them through `parts`
+    names: tuple[str, ...] = field(metadata={"static": True})
+    parents: tuple[int | None, ...] = field(metadata={"static": True})
+
+    @property
+    def parts(self) -> dict[str, Result]:
+        """Each phase with its own cost and params, and the status and history of the whole."""
+        own = ("cost", "params", "violations")
+        whole = {f.name: getattr(self, f.name) for f in fields(Outcome) if f.name not in own}
+        violations = split(self.violations, [phase.spec.columns for phase in self.phases])
+        parts = zip(self.names, self.phases, violations, strict=True)
+        return {name: replace(phase, **whole, violations=each) for name, phase, each in parts}
+
+
+AnyResult: TypeAlias = Result | PhasedResult
+
+
+def most_intervals(result: AnyResult) -> int:
+    """Of any phase."""
+    return max(part.t.shape[-1] - 1 for part in result.parts.values())

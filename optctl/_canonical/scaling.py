@@ -5,6 +5,7 @@ supply one: how far the variable is driven, or how large it must be to drive ano
 comes back here with its iterate whenever that shows the scales to be wrong.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +13,20 @@ import numpy as np
 from optctl._canonical import outputs
 from optctl._canonical.model import Model, Scales
 from optctl._canonical.segments import Point
+from optctl._canonical.spec import SAMPLES
 from optctl._canonical.trajectory import Start
 from optctl._numerics import control
-from optctl._numerics.arrays import Array, epsilon, finite, frozen, join, largest, xp
+from optctl._numerics.arrays import (
+    Array,
+    epsilon,
+    finite,
+    frozen,
+    join,
+    largest,
+    padded,
+    select,
+    xp,
+)
 
 _PASSES = 6  # each carries sizes one link further along a chain of integrators
 _MOST_PASSES = 14  # the others carry along what the ends force
@@ -22,6 +34,9 @@ _SHORTFALL = 100.0  # of a rate, beyond which the sizes that give it cannot be r
 _PROBES = 5  # along the path
 _OFFSET = 0.1  # of a probe from the guess, which shows couplings that vanish on it, as u**2 at 0
 _GOLDEN_ANGLE = 2.4  # spreads the offsets without a pattern
+# A probe whose slopes are this many times those of the guess has left the model's domain, as one
+# inside the Earth does. The offsets of the states then shrink by a factor, down to a least share.
+_WILD_SLOPE, _NEARER, _NEAREST = 100.0, 30.0, 1e-4
 _MOVE = 0.2  # of its size: how far a control is moved, to see whether it acts linearly
 _SATURATED = 0.02  # a move that has this share of the effect that its slope foretells is too long
 _MARGIN = 0.02  # a probe keeps this share of its size from a bound, where the model may fail
@@ -32,6 +47,7 @@ _GUESS_TRUST = 0.1  # a guess gives the size, unless it is below this share of w
 # A stiff penalty that vanishes on the guess would set the cost's scale, and hide the rest of it. So
 # that is at most this many times the cost's slope on the guess, down to this share of the probes'.
 _COST_TRUST, _LEAST_COST_SHARE = 10.0, 1e-3
+_MISFIT_SHARE = 1e-2  # a fit's cost has the size that errors of a tenth in every sample give
 _ROUND_OFF, _HUGE = 1e-14, 1e18  # smaller values, as sin(pi), mean zero; larger limits mean none
 _AT_THE_STOP = 1e-9  # a scaled stopping condition this small has no side yet
 
@@ -68,6 +84,7 @@ class _Probes(NamedTuple):
         base = xp.concatenate([*guessed, xp.tile(path.theta, (len(picks), 1))], axis=1)
         offsets = _OFFSET * np.cos(_GOLDEN_ANGLE * np.arange(base.size)).reshape(base.shape)
         offsets[:, spec.theta] = np.abs(offsets[:, spec.theta])
+        offsets[:, spec.variables - spec.switches :] = 0
         offsets[_PROBES:] = offsets[_PROBES // 2]
         moves = np.eye(len(picks), spec.variables, spec.n - _PROBES)
         return cls(points, base, offsets, moves * spec.is_control[: spec.variables])
@@ -76,14 +93,15 @@ class _Probes(NamedTuple):
         lo, hi = model.limits.along[:, : model.spec.variables]
         return _MOVE * xp.minimum(size, hi - lo)
 
-    def slopes(self, model: Model, size: Array) -> tuple[Array, Array]:
+    def slopes(self, model: Model, size: Array, reach: Array) -> tuple[Array, Array, Array]:
         """Of the rates, the running cost, the cost on the guess, the terminal cost and the rows.
 
-        And the rates themselves.
+        And the rates themselves, and whether they are wild. `reach` shortens the states' offsets.
         """
         lo, hi = model.limits.along[:, : model.spec.variables]
         margin = _MARGIN * xp.minimum(size, hi - lo)
-        at = xp.clip(self.base + self.offsets * size, lo + margin, hi - margin)
+        offsets = self.offsets * xp.where(np.arange(len(size)) < model.spec.n, reach, 1)
+        at = xp.clip(self.base + offsets * size, lo + margin, hi - margin)
         at = at + self.moves * self.moved_by(model, size) * xp.where(at - lo > hi - at, -1, 1)
         # The two costs share an output. So a probe is taken for each, and the guess for both.
         points = Point(*(xp.stack([part] * 3) for part in self.points))
@@ -93,7 +111,9 @@ class _Probes(NamedTuple):
         at = xp.stack([at, at, xp.clip(self.base, lo, hi)])
         (values, slopes, _), n = outputs.differentiate(model, sites, at), model.spec.n
         parts = slopes[0, :, : n + 1], slopes[2, :, n : n + 1], slopes[1, :, n:]
-        return xp.concatenate(parts, axis=1), values[0, :, :n]
+        probed, guessed = (largest(slopes[i, :, :n] * size, (0, 2)) for i in (0, 2))
+        is_wild = xp.any((size[:n] > 0) & (probed > _WILD_SLOPE * (guessed + size[:n])))
+        return xp.concatenate(parts, axis=1), values[0, :, :n], is_wild
 
 
 def _allowed_by_rows(slopes: Array, size: Array, own: Array) -> Array:
@@ -109,8 +129,8 @@ def _allowed_by_rows(slopes: Array, size: Array, own: Array) -> Array:
 def _inferred_sizes(model: Model, slopes: Array, rates: Array, size: Array) -> Array:
     """How far each state is driven, or how large a variable must be to drive one; the lesser."""
     spec, n = model.spec, model.spec.n
-    is_duration = np.arange(spec.variables) == (spec.variables - 1 if spec.free_time else -1)
-    coupling = xp.where(np.eye(n, spec.variables, dtype=bool) | is_duration, 0, slopes)
+    is_time = np.arange(spec.variables) >= spec.theta.start + spec.design.size
+    coupling = xp.where(np.eye(n, spec.variables, dtype=bool) | is_time, 0, slopes)
     damping, push = xp.diag(slopes[:, :n]), largest(coupling * size, 1)
     stiff = damping > _STIFF
     driven: Array = xp.maximum(rates, push / xp.where(stiff, 1, _PEAK)) / (1 + damping)
@@ -176,23 +196,42 @@ class _Pass(NamedTuple):
     affine: Array
     forced: Array  # the least sizes with which the ends can be met
     useful: Array  # the most that a control can use
+    reach: Array
     number: Array
     going: Array
 
 
-def scales_of(model: Model, start: Start) -> Scales:
-    """For a model that has unit scales, from a start in the user's units."""
+def _misfit_size(model: Model) -> tuple[Array, Array]:
+    """The scale of the misfit, and those of the predictions as rows."""
+    assert model.samples is not None
+    spec, (_, values, weights) = model.spec, model.samples
+    sizes, span = largest(values, 0), spec.span(SAMPLES)
+    sizes = xp.where(sizes > 0, sizes, 1 / xp.maximum(largest(weights, 0), 1 / _HUGE))
+    rows = padded(sizes, span.start - spec.variables, spec.columns - span.stop)
+    return _MISFIT_SHARE * xp.sum((weights * sizes) ** 2), rows
+
+
+def scales_of(model: Model, start: Start, hints: Array | float = 0.0) -> Scales:
+    """For a model that has unit scales, from a start in the user's units.
+
+    `hints` are sizes for the variables of which the statement and the guess show none.
+    """
     model, start = frozen((model, start))
     spec, n = model.spec, model.spec.n
+    if spec.free_t0:
+        # A clock may start anywhere, so the size of a shift is that of the duration.
+        shift = padded(spec.is_start_time * model.duration(start.path.theta), 0, spec.rows.size + 1)
+        model = dataclasses.replace(model, stated_scales=model.stated_scales + shift)
     (own, box), probes = _evident_sizes(model, start), _Probes.of(model, start)
+    own = xp.where(own > 0, own, hints)
     is_state = np.arange(spec.variables) < n
     is_known = (start.scale + model.stated_scales[:-1])[: spec.variables] > 0
 
-    is_duration = np.arange(spec.variables) == (spec.variables - 1 if spec.free_time else -1)
+    is_duration = spec.is_duration
     journeys, most = _journeys(model), xp.where(is_known | is_duration, 0, box)
 
     def revise(last: _Pass) -> _Pass:
-        slopes, rates = probes.slopes(model, last.size)
+        slopes, rates, is_wild = probes.slopes(model, last.size, last.reach)
         middle = slopes[_PROBES // 2, :, spec.u]
         turned = xp.sum(slopes[_PROBES:, :, spec.u] * np.eye(spec.m)[:, None], axis=0) - middle
         affine = xp.all(xp.abs(turned) <= 1e3 * epsilon() * xp.abs(middle), axis=0)
@@ -216,10 +255,14 @@ def scales_of(model: Model, start: Start) -> Scales:
         moved = xp.any(forced > last.forced) | (xp.any(forced > 0) & xp.any(size > 2 * last.size))
         number = last.number + 1
         going = (number < _PASSES) | (moved & (number < _MOST_PASSES))
-        return _Pass(size, slopes[n:], affine, forced, useful, number, going)
+        revised = _Pass(size, slopes[n:], affine, forced, useful, last.reach, number, going)
+        again = last._replace(reach=last.reach / _NEARER)
+        return select(is_wild & (last.number == 0) & (last.reach > _NEAREST), again, revised)
 
     blank, zero = xp.zeros((3 + spec.rows.size, spec.variables)), xp.zeros((), np.int32)
-    first = _Pass(own, blank, model.affine, 0 * own, np.inf + own, zero, zero == 0)
+    first = _Pass(
+        own, blank, model.affine, 0 * own, np.inf + own, xp.ones((), own.dtype), zero, zero == 0
+    )
     size, slopes, affine, *_ = control.while_loop(lambda last: last.going, revise, first)
     size = xp.where(size > 0, size, 1.0)
     effect = largest(slopes * size, 1)
@@ -231,6 +274,8 @@ def scales_of(model: Model, start: Start) -> Scales:
         along, weights = Point(*(part[:_PROBES] for part in probes.points)), xp.ones(_PROBES)
         terms = xp.abs(model.path_terms(along, weights / _PROBES, x, u, start.path.theta))
         effect = xp.maximum(effect, finite(join([terms[0], terms[1:][spec.g]])))
+    if model.samples is not None:
+        effect = xp.maximum(effect, join(_misfit_size(model)))
     effect, stated = xp.where(effect > 0, effect, 1.0), model.stated_scales
     found = xp.where(stated > 0, stated, join([size, effect[1:], effect[0]]))
     guard = _stop_guard(model, start, found[-2])

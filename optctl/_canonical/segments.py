@@ -22,7 +22,7 @@ class Point(NamedTuple):
 
 
 class Segments(NamedTuple):
-    t0: Array
+    t0: Array  # or, if the start is free, the time from which its shift is counted
     duration: Array  # of them all; read only when it is fixed
     stops: Float[Array, " stops"]  # the times of the inner knots, where those are fixed
     knots: Float[Array, " segments+1"]
@@ -56,6 +56,11 @@ class Segments(NamedTuple):
             return self.t0 + share * duration, rate * duration
         fixed, fixed_rate = self._linear(point, join([0.0, self.stops - self.t0, 0.0]))
         return self.t0 + fixed + share * duration, fixed_rate + rate * duration
+
+    def by_start(self, point: Point) -> Float[Array, "*points 2"]:
+        """The derivative of the clock by the start, which leaves the fixed times where they are."""
+        moves = ~np.isin(np.arange(len(self.knots)), range(1, len(self.stops) + 1)) * 1.0
+        return xp.stack(self._linear(point, moves), axis=-1)
 
     def by_duration(self, point: Point, switches: Array) -> Float[Array, "*points 2"]:
         """The derivative of the clock by the duration."""

@@ -5,17 +5,20 @@ from functools import cached_property
 
 import numpy as np
 
-from optctl._problem.layout import Layout
+from optctl._numerics.arrays import Array, xp
+from optctl._problem.layout import EMPTY, Layout
 
-STOP = "the stopping condition"
+STOP, SAMPLES = "the stopping condition", "the samples"
 
 
 @dataclass(frozen=True)
 class Spec:
     """Every limited quantity is a column. In order: x, u, theta, and the constraint rows.
 
-    `x` holds the states and then the integrals of the `Integral` constraints. `theta` holds the
-    design parameters and then, if it is free, the duration. The stopping condition is the last row.
+    `x` holds the states and then the integrals of the `Integral` constraints. `u` holds the
+    controls, the algebraic variables and their projections. `theta` holds the design parameters and
+    then, if they are free, the shift of the start and the duration. The rows that link a phase to
+    its start or to others come first, and the stopping condition is the last.
     """
 
     states: Layout
@@ -32,6 +35,11 @@ class Spec:
     maximize: bool
     whole_path: bool = False  # whether the model has `path_terms`
     switches: int = 0  # switching times that a method has appended to theta
+    algebraic: Layout = EMPTY
+    projections: Layout = EMPTY  # a multiplier for each equation that a higher index hides
+    equations: tuple[str, ...] = ()  # the rows of all algebraic equations
+    links: Layout = EMPTY  # the rows that a `Chain` fills in; the model itself has zeros there
+    free_t0: bool = False
 
     @cached_property
     def n(self) -> int:
@@ -39,11 +47,11 @@ class Spec:
 
     @cached_property
     def m(self) -> int:
-        return self.controls.size
+        return self.controls.size + self.algebraic.size + self.projections.size
 
     @cached_property
     def p(self) -> int:
-        return self.design.size + self.free_time + self.switches
+        return self.design.size + self.free_t0 + self.free_time + self.switches
 
     @cached_property
     def variables(self) -> int:
@@ -66,6 +74,32 @@ class Spec:
         return slice(self.n + self.m, self.variables)
 
     @property
+    def z(self) -> slice:
+        """The algebraic variables, within `u`."""
+        return slice(self.controls.size, self.controls.size + self.algebraic.size)
+
+    @property
+    def is_start_time(self) -> np.ndarray:
+        return self.free_t0 & (np.arange(self.variables) == self.theta.start + self.design.size)
+
+    @property
+    def is_duration(self) -> np.ndarray:
+        return self.free_time & (np.arange(self.variables) == self.duration)
+
+    @property
+    def duration(self) -> int:
+        """Its column, if it is free."""
+        return self.theta.start + self.design.size + self.free_t0
+
+    @property
+    def own_rows(self) -> tuple[str, ...]:
+        return self.rows.names[len(self.links.names) :]
+
+    @cached_property
+    def kinds(self) -> dict[str, str]:
+        return dict(self.constraints) | dict.fromkeys(self.equations, "Path")
+
+    @property
     def g(self) -> slice:
         return slice(self.variables, self.columns)
 
@@ -83,7 +117,10 @@ class Spec:
         variables = self.states.labels + self.integrals.labels + self.controls.labels
         return (
             variables
+            + self.algebraic.labels
+            + [f"the projection on {label}" for label in self.projections.labels]
             + self.design.labels
+            + ["t0"] * self.free_t0
             + ["tf"] * self.free_time
             + ["a switch"] * self.switches
             + self.rows.labels
@@ -104,9 +141,9 @@ class Spec:
         for layout, start in (
             (self.rows, self.variables),
             (self.integrals, self.states.size),
-            (duration, self.theta.start + self.design.size),
+            (duration, self.duration),
             (self.design, self.theta.start),
-            (self.controls, self.n),
+            (self.controls + self.algebraic, self.n),
             (self.states, 0),
         ):
             for name, shape in layout.items():
@@ -114,6 +151,13 @@ class Spec:
                 key = name.split(" (")[0] if name in dict(self.constraints) else name
                 found[key] = slice(start + part.start, start + part.stop), shape  # type: ignore[assignment]
         return found  # type: ignore[return-value]
+
+    def with_switch_columns(self, count: int, columns: Array, new: Array | float) -> Array:
+        """An array by column, with entries for `count` switches after the variables."""
+        new = xp.broadcast_to(xp.asarray(new, columns.dtype), (*columns.shape[:-1], count))
+        return xp.concatenate(
+            [columns[..., : self.variables], new, columns[..., self.g.start :]], -1
+        )
 
     def span(self, name: str) -> slice:
         """The columns of a state, or of a constraint by its label."""
@@ -125,7 +169,7 @@ class Spec:
         return [i for name in names for i in range(self.columns)[self.span(name)]]
 
     def of_kind(self, *kinds: str) -> list[str]:
-        return [label for label, kind in self.constraints if kind in kinds]
+        return [label for label, kind in self.kinds.items() if kind in kinds]
 
     @property
     def end_columns(self) -> list[int]:

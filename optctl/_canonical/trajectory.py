@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from optctl._canonical.model import Model
 from optctl._numerics.arrays import Array, xp
 from optctl._numerics.curve import Curve
+from optctl._numerics.radau import RADAU
 
 NAIVE_GAP, SOLVED_GAP = 0.1, 1e-6  # of a guess, and of the solution of a nearby problem
 
@@ -48,6 +49,10 @@ class Trajectory(NamedTuple):
         theta = xp.broadcast_to(self.theta, x.shape[:2] + self.theta.shape)
         return xp.concatenate([x, self.u.at(nodes), theta], axis=-1)
 
+    def stencils(self) -> Array:
+        """The variables at the Radau points, after an interval of no length at the start."""
+        return xp.concatenate([self.variables(np.zeros(3))[:1], self.variables(RADAU.nodes)])
+
     def _times(self, model: Model, scale: Array, cost_scale: Array) -> "Trajectory":
         spec, price = model.spec, cost_scale / scale
         return Trajectory(
@@ -77,6 +82,9 @@ class Start(NamedTuple):
     scale: Array  # the scales of that solution, or zero
     gap: Array  # how far it may be from the optimum, as a share of the cost's scale
     coefficients: Array | None = None  # of that solution, if a search over a basis made it
+
+    def scaled(self, model: Model) -> "Start":
+        return self._replace(path=self.path.scaled(model))
 
     def cold(self, gap: ArrayLike = NAIVE_GAP) -> "Start":
         """The same path, with nothing known of its multipliers or its scales."""

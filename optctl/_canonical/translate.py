@@ -1,20 +1,27 @@
 """The one translation on the way in: from a `Problem` to a `Model`."""
 
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import NamedTuple
+
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from optctl._canonical.kernel import Kernel, Signature, Slot
-from optctl._canonical.model import Defaults, Limits, Model
+from optctl._canonical.kernel import Kernel, Row, Signature, Slot
+from optctl._canonical.model import Defaults, Limits, Measurements, Model
 from optctl._canonical.segments import Segments
-from optctl._canonical.spec import STOP, Spec
-from optctl._numerics.arrays import Array, as_real, join, xp
+from optctl._canonical.spec import SAMPLES, STOP, Spec
+from optctl._numerics.arrays import Array, as_real, join, padded, xp
 from optctl._numerics.trees import Boxed
+from optctl._problem import times
+from optctl._problem.function import Function
 from optctl._problem.layout import Layout
-from optctl._problem.markers import At, Free, Integral, Path, Until
+from optctl._problem.markers import At, Ends, Free, Integral, Lasting, Until
 from optctl._problem.problem import Problem
-from optctl._problem.reading import constraint_label
-from optctl._problem.values import default_value, interval, is_marker, ranges, shape_of
+from optctl._problem.reading import constraint_label, row_shape
+from optctl._problem.samples import Prediction, Samples
+from optctl._problem.values import Shape, default_value, interval, is_marker, ranges, shape_of
 
 
 def design_parameters(params: dict[str, PyTree]) -> tuple[dict[str, Free], dict[str, PyTree]]:
@@ -31,9 +38,17 @@ def design_parameters(params: dict[str, PyTree]) -> tuple[dict[str, Free], dict[
     return design, jax.tree_util.tree_map_with_path(mark, params, is_leaf=is_marker)
 
 
-def _defaults(problem: Problem, design: Layout, free: dict[str, Free]) -> Defaults:
+class Link(NamedTuple):
+    """A row that holds at one end of a phase, and that reads more than that point."""
+
+    shape: Shape
+    limits: tuple[PyTree, PyTree] = (0.0, 0.0)
+    at_start: bool = False
+
+
+def _defaults(problem: Problem, spec: Spec, free: dict[str, Free]) -> Defaults:
     """Straight lines between the ends of each state, and constants for the rest."""
-    states, controls, tf = problem._states, problem._controls, problem.tf
+    states, controls = problem._states, problem._controls
     initial, final, bounds = map(states.named, (problem.initial, problem.final, problem.bounds))
     starts, ends = {}, {}
     for name in states.names:
@@ -42,93 +57,166 @@ def _defaults(problem: Problem, design: Layout, free: dict[str, Free]) -> Defaul
             box = Free(None, *bounds.get(name, (None, None)))
             first = default_value(first, default_value(box if last is None else last))
         starts[name], ends[name] = first, first if last is None else default_value(last, first)
-    if isinstance(tf, Free):
-        lo = xp.maximum(interval(tf)[0], problem.t0)
-        tf = default_value(
-            Free(tf.guess, lo, tf.hi), problem.t0 + xp.maximum(1, 2 * (lo - problem.t0))
-        )
-    u = {name: default_value(value) for name, value in controls.named(problem.controls).items()}
+    guessed = lambda named: {name: default_value(value) for name, value in named.items()}
+    u = (controls + spec.algebraic).pack(
+        guessed(controls.named(problem.controls) | problem.algebraic)
+    )
     return Defaults(
         x=as_real(xp.stack([states.pack(starts), states.pack(ends)])),
-        u=as_real(controls.pack(u)),
-        design=as_real(design.pack({name: default_value(value) for name, value in free.items()})),
-        tf=as_real(tf.guess if isinstance(tf, Until) else tf),
+        u=as_real(padded(u, 0, spec.projections.size)),
+        design=as_real(spec.design.pack(guessed(free))),
+        tf=as_real(times.guessed_end(problem.t0, problem.tf)),
     )
 
 
-def translate(problem: Problem) -> Model:
-    """The model with unit scales, before a guess has placed its knots."""
+def _measurements(samples: Samples | None) -> Measurements | None:
+    if samples is None:
+        return None
+    order, names = xp.argsort(samples.times), Prediction.of(samples).layout.names
+
+    def table(named: dict[str, Array]) -> Array:
+        parts = [xp.broadcast_to(named[name], samples.values[name].shape) for name in names]
+        return xp.concatenate([part.reshape(len(order), -1) for part in parts], axis=1)[order]
+
+    is_known = ~xp.isnan(table(samples.values))
+    return Measurements(
+        times=xp.asarray(samples.times)[order],
+        values=xp.where(is_known, table(samples.values), 0),
+        weights=is_known / xp.where(is_known, table(samples.std), 1),
+    )
+
+
+def fixed_times(problem: Problem) -> Array:
+    """The inner times that stay where they are while a free start or end moves."""
+    stops = [item.time for item in problem.constraints if isinstance(item, At)]
+    if problem.samples is not None:
+        stops += [xp.min(problem.samples.times)] * isinstance(problem.t0, Free)
+        stops += [xp.max(problem.samples.times)] * times.has_free_end(problem.t0, problem.tf)
+    return xp.sort(join(stops))
+
+
+def _time_limits(problem: Problem, stops: Array) -> dict[str, tuple[PyTree, PyTree]]:
+    """Of the shift of the start, and of the duration as far as the start leaves those fixed."""
+    t0, tf = default_value(problem.t0), problem.tf
+    least, most = interval(tf.duration if isinstance(tf, Lasting) else None)
+    if not isinstance(problem.t0, Free):
+        earliest, latest = interval(tf if isinstance(tf, Free) else None)
+        least = xp.maximum(least, xp.max(join([earliest, t0, stops])) - t0)
+        most = xp.minimum(most, latest - t0)
+    first, last = interval(problem.t0)
+    return {"t0": (first - t0, last - t0), "tf": (xp.maximum(least, 0), most)}
+
+
+def translate(problem: Problem, links: Mapping[str, Link] = MappingProxyType({})) -> Model:
+    """The model with unit scales, before a guess has placed its knots.
+
+    What ties its end to its start is left to a `Chain`, for which it keeps the rows in `links`.
+    """
     states, controls, tf = problem._states, problem._controls, problem.tf
-    labelled = {constraint_label(i, item): item for i, item in enumerate(problem.constraints)}
+    labelled = {
+        constraint_label(i, item): item
+        for i, item in enumerate(problem.constraints)
+        if links or not isinstance(item, Ends)
+    }
     integrals: dict[str, PyTree] = {
         label: item for label, item in labelled.items() if isinstance(item, Integral)
     }
-    rows = {label: item for label, item in labelled.items() if label not in integrals}
+    stated: dict[str, PyTree] = {
+        k: item for k, item in labelled.items() if not isinstance(item, Integral | Ends)
+    }
+    equations = {equation.label: equation for equation in problem._equations()}
+    rows: dict[str, Row] = {label: item.fn for label, item in stated.items()} | equations
+    shapes = {label: row_shape(item) for label, item in stated.items()}
+    shapes |= {label: equation.shape for label, equation in equations.items()}
     pairs = {label: (item.lo, item.hi) for label, item in labelled.items()}
+    pairs |= dict.fromkeys(equations, (0.0, 0.0)) | {k: link.limits for k, link in links.items()}
+    if problem.samples is not None:
+        rows[SAMPLES] = prediction = Prediction.of(problem.samples)
+        shapes[SAMPLES], pairs[SAMPLES] = (prediction.layout.size,), (None, None)
     if isinstance(tf, Until):
-        rows[STOP], pairs[STOP] = tf, (0.0, 0.0)
+        assert isinstance(tf.fn, Function)
+        rows[STOP], shapes[STOP], pairs[STOP] = tf.fn, tf.fn.result.shape, (0.0, 0.0)
     design, params = design_parameters(problem.params)
     initial, final, bounds = map(states.named, (problem.initial, problem.final, problem.bounds))
+    linked = Layout.of({label: link.shape for label, link in links.items()})
     spec = Spec(
         states=states,
         integrals=Layout.of({label: item.fn.result.shape for label, item in integrals.items()}),
         controls=controls,
         design=Layout.of({name: shape_of(value) for name, value in design.items()}),
-        rows=Layout.of({label: item.fn.result.shape for label, item in rows.items()}),
+        rows=linked + Layout.of(shapes),
         constraints=tuple((label, type(item).__name__) for label, item in labelled.items()),
         final=tuple(name for name in states.names if name in final),
         bounded=tuple(name for name in states.names if name in bounds),
         boxed=any(
             u.lo is not None and u.hi is not None for u in controls.named(problem.controls).values()
         ),
-        free_start=any(isinstance(value, Free) for value in initial.values()),
-        free_time=isinstance(tf, Free | Until),
+        free_start=bool(equations) or any(isinstance(value, Free) for value in initial.values()),
+        free_time=times.has_free_duration(problem.t0, tf),
         maximize=problem.maximize,
+        algebraic=problem._algebraic,
+        projections=Layout.of({k: each.shape for k, each in equations.items() if each.is_hidden}),
+        equations=tuple(equations),
+        links=linked,
+        free_t0=isinstance(problem.t0, Free),
     )
 
-    stops = xp.sort(join([item.time for item in rows.values() if isinstance(item, At)]))
-    duration = Layout.of({"tf": ()} if spec.free_time else {})
-    earliest, latest = interval(tf if isinstance(tf, Free) else None)
-    earliest = xp.max(join([earliest, problem.t0, stops]))
-    layouts = (states, spec.integrals, controls, spec.design, duration, spec.rows)
+    stops, t0 = fixed_times(problem), default_value(problem.t0)
+    timing = Layout.of(dict.fromkeys(["t0"] * spec.free_t0 + ["tf"] * spec.free_time, ()))
+    every_u = controls + spec.algebraic + spec.projections
+    layouts = (states, spec.integrals, every_u, spec.design, timing, spec.rows)
 
     def limits(*entries: dict[str, PyTree]) -> Array:
         return ranges(*zip(layouts, entries, strict=True))
 
-    along = {label: pairs[label] for label, item in rows.items() if isinstance(item, Path)}
-    at_one_time = {label: pairs[label] for label in rows if label not in along}
-    span = {"tf": (earliest - problem.t0, latest - problem.t0)}
-    times = {label: item.time for label, item in rows.items() if isinstance(item, At)}
-    takes_controls = tuple(isinstance(item, Path) for item in rows.values())
+    along = {label: pairs[label] for label in spec.of_kind("Path")}
+    at_one_time = {label: pairs[label] for label in spec.rows.names if label not in along}
+    timed: dict[str, PyTree] = {k: item for k, item in stated.items() if isinstance(item, At)}
+    due = {
+        label: xp.reshape(item.time, item.time.shape + (1,) * item.fn.result.ndim)
+        for label, item in timed.items()
+    } | {label: -np.inf for label, link in links.items() if link.at_start}
+    when = limits({}, {}, {}, {}, {}, {label: (t, t) for label, t in due.items()})[1]
+    zeros = dict.fromkeys(integrals, (0.0, 0.0))
+    signature = Signature(
+        *(states, controls, spec.algebraic, spec.projections, spec.design),
+        rows=tuple(shapes.values()),
+        along=tuple(label in along for label in rows),
+        timed=spec.free_time or spec.free_t0,
+    )
+    length = tf.duration if isinstance(tf, Lasting) else None if spec.free_time else tf - t0
     return Model(
         spec=spec,
         kernel=Kernel(
-            signature=Signature(states, controls, spec.design, takes_controls, spec.free_time),
+            signature=signature,
             dynamics=problem.dynamics,
             integrands=tuple(item.fn for item in integrals.values()),
             running_cost=problem.running_cost,
             terminal_cost=problem.terminal_cost,
-            rows=tuple(item.fn for item in rows.values()),
+            rows=tuple(rows.values()),
             params=Boxed.of(params),
         ),
         segments=Segments(
-            t0=problem.t0,
-            duration=as_real(1.0 if spec.free_time else tf - problem.t0),
+            t0=as_real(t0),
+            duration=as_real(1.0 if spec.free_time else length),
             stops=stops,
             knots=as_real([0, 1]),
         ),
-        defaults=_defaults(problem, spec.design, design),
+        defaults=_defaults(problem, spec, design),
         direction=tf.direction if isinstance(tf, Until) else as_real(0),
         limits=Limits(
-            first=limits(initial, dict.fromkeys(integrals, (0.0, 0.0)), {}, design, span, {}),
-            along=limits(bounds, {}, controls.named(problem.controls), {}, {}, along),
+            first=limits(initial, zeros, {}, design, _time_limits(problem, stops), {}),
+            along=limits(
+                bounds, {}, controls.named(problem.controls) | problem.algebraic, {}, {}, along
+            ),
             last=limits(final, pairs, {}, {}, {}, at_one_time),
         ),
-        times=limits({}, {}, {}, {}, {}, {k: (t, t) for k, t in times.items()})[1],
-        when=as_real(np.ones(spec.columns)),
+        times=when,
+        when=as_real(when > -np.inf),
         scale=as_real(np.ones(spec.columns)),
         cost_scale=as_real(-1 if problem.maximize else 1),
         affine=np.zeros(spec.m, bool),
         stated_scales=as_real(np.zeros(spec.columns + 1)),
         smoothing=as_real(1),
+        samples=_measurements(problem.samples),
     )

@@ -26,6 +26,12 @@ class Report(NamedTuple):
     details: dict[str, Array] = {}  # noqa: RUF012  (what only this method knows)
     status: ArrayLike = Status.SUCCESS  # of the checks that a converged path must still pass
     hamiltonian: Curve | None = None  # if the method knows it better than the curves of its path
+    later: tuple[Trajectory, ...] = ()  # the paths of any phases after the first
+    ends_cost: Array | None = None  # which no path holds
+
+    @property
+    def paths(self) -> tuple[Trajectory, ...]:
+        return self.path, *self.later
 
 
 class Method(Record):

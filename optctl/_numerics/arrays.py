@@ -109,6 +109,15 @@ def largest(value: Array, axis: int | tuple[int, ...] | None = None) -> Array:
     return xp.abs(value).max(axis=axis, initial=0.0)
 
 
+def sums_by(group: Array, terms: Array, count: int) -> Array:
+    """The sum of the terms in each of `count` groups, which must come in order."""
+    if not is_eager():
+        return jax.ops.segment_sum(terms, group, count, indices_are_sorted=True)
+    sums, (present, starts) = np.zeros((count, *terms.shape[1:]), real()), np.unique(group, True)
+    sums[present] = np.add.reduceat(terms, starts)
+    return sums
+
+
 def select(condition: ArrayLike, chosen: T, other: T) -> T:
     """One of two pytrees, by one condition."""
     if is_eager():

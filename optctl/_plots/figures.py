@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
-from optctl._canonical.result import Result
+from optctl._canonical.result import AnyResult, Result
 from optctl._canonical.switching import switches
 from optctl._display import optional
-from optctl._numerics.arrays import Array, to_host
+from optctl._numerics.arrays import to_host
 from optctl._numerics.curve import spread
 
 if TYPE_CHECKING:
@@ -47,7 +47,8 @@ def sampled(result: Result, costates: bool = False) -> tuple[np.ndarray, dict[st
     """Times, and the values of each component by its label. Jumps stay sharp."""
     spec, path = result.spec, result.path
     series: dict[str, np.ndarray] = {}
-    parts = [(spec.states.labels, path.x), (spec.controls.labels, path.u)]
+    parts = [(spec.states.labels, path.x), (spec.algebraic.labels, path.u.columns(spec.z))]
+    parts += [(spec.controls.labels, path.u)]
     parts += [([f"costate of {label}" for label in spec.states.labels], path.costate)] * costates
     for labels, curve in parts:
         values = to_host(curve).at(_NODES)
@@ -61,7 +62,7 @@ def pick(series: dict[str, np.ndarray], name: str) -> np.ndarray:
     return series[name]
 
 
-def _members(result: Result) -> list[tuple[Result, dict]]:
+def _members(result: AnyResult) -> list[tuple[AnyResult, dict]]:
     """Each solution to draw, with its style. A large batch is thinned evenly."""
     if not result.is_batch:
         return [(result, {})]
@@ -84,7 +85,7 @@ def _mark_limits(ax: "Axes", times: np.ndarray, values: np.ndarray, limits: np.n
     for limit in limits[np.isfinite(limits)]:
         distance = np.abs(values - limit)
         if distance.min() <= span:
-            ax.axhline(limit, **_LIMIT)
+            ax.plot(times[[0, -1]], [limit, limit], **_LIMIT)
             height = ax.get_xaxis_transform()
             ax.fill_between(
                 times,
@@ -98,7 +99,7 @@ def _mark_limits(ax: "Axes", times: np.ndarray, values: np.ndarray, limits: np.n
             )
 
 
-def _title(result: Result, ax: "Axes") -> None:
+def _title(result: AnyResult, ax: "Axes") -> None:
     good = np.asarray(result.success)
     if good.ndim:
         shown = f"; {_MAX_MEMBERS} drawn" * (good.size > _MAX_MEMBERS)
@@ -107,9 +108,33 @@ def _title(result: Result, ax: "Axes") -> None:
         ax.figure.suptitle("Not converged: this is the last iterate", color="C3")
 
 
-def paths(result: Result, ax: Given, costates: bool) -> np.ndarray:
-    spec, members = result.spec, _members(result)
-    labels = list(sampled(members[0][0], costates)[1])
+def _colour(result: AnyResult, label: str) -> str:
+    specs = [phase.spec for phase in result.parts.values()]
+    if any(label in (spec.states + spec.algebraic).labels for spec in specs):
+        return "C0"
+    return "C1" if any(label in spec.controls.labels for spec in specs) else "C2"
+
+
+def _annotate(
+    panel: "Axes", phase: Result, label: str, times: np.ndarray, values: np.ndarray
+) -> None:
+    """With its limits, and with the spread of a state under noise."""
+    if label not in phase.spec.labels:
+        return
+    index = phase.spec.labels.index(label)
+    _mark_limits(panel, times, values, np.asarray(phase.limits.along)[:, index])
+    if label in phase.spec.states.labels and "_variance" in phase.details:
+        variance = to_host(phase.path.x._replace(coefficients=phase.details["_variance"]))
+        std = np.sqrt(np.maximum(variance.at(_NODES)[..., index].ravel(), 0))
+        panel.fill_between(times, values - std, values + std, color="C0", alpha=0.25, lw=0)
+
+
+def paths(result: AnyResult, ax: Given, costates: bool) -> np.ndarray:
+    members = _members(result)
+    found = [
+        label for phase in members[0][0].parts.values() for label in sampled(phase, costates)[1]
+    ]
+    labels = sorted(dict.fromkeys(found), key=lambda label: _colour(result, label))
     # With too many components for a panel each, those of one name share a panel.
     panel_of = {
         label: label.split("[")[0] if len(labels) > _MAX_PANELS else label for label in labels
@@ -117,27 +142,18 @@ def paths(result: Result, ax: Given, costates: bool) -> np.ndarray:
     panels = list(dict.fromkeys(panel_of.values()))
     axes = axes_for(ax, len(panels))
     for member, style in members:
-        times, series = sampled(member, costates)
-        for index, (label, values) in enumerate(series.items()):
-            panel = axes[panels.index(panel_of[label])]
-            kind = (
-                "C0"
-                if label in spec.states.labels
-                else "C1"
-                if label in spec.controls.labels
-                else "C2"
-            )
-            panel.plot(times, values, **({"color": kind} | style if ax is None else style))
-            if len(members) == 1 and label in spec.labels:
-                limits = np.asarray(member.limits.along)[:, spec.labels.index(label)]
-                _mark_limits(panel, times, values, limits)
-            if len(members) == 1 and kind == "C0" and "_variance" in member.details:
-                variance = to_host(member.path.x._replace(coefficients=member.details["_variance"]))
-                std = np.sqrt(np.maximum(variance.at(_NODES)[..., index].ravel(), 0))
-                panel.fill_between(times, values - std, values + std, color=kind, alpha=0.25, lw=0)
-    switch_times: Array | list = (
-        switches(result) if len(members) == 1 and not result.is_batch else []
-    )
+        for phase in member.parts.values():
+            times, series = sampled(phase, costates)
+            for label, values in series.items():
+                panel, colour = (
+                    axes[panels.index(panel_of[label])],
+                    {"color": _colour(result, label)},
+                )
+                panel.plot(times, values, **(colour | style if ax is None else style))
+                if len(members) == 1:
+                    _annotate(panel, phase, label, times, values)
+    phases = [] if result.is_batch else list(result.parts.values())
+    switch_times = [time for phase in phases for time in switches(phase)]
     for panel, name in zip(axes, panels, strict=False):
         panel.set(xlabel="t", ylabel=literal(name))
         lo, hi = panel.get_ylim()
@@ -146,23 +162,44 @@ def paths(result: Result, ax: Given, costates: bool) -> np.ndarray:
             panel.set_ylim(lo - abs(lo) / 20, hi + abs(hi) / 20)
         for time in switch_times:
             panel.axvline(time, color="0.5", linestyle=":", linewidth=0.9)
+        if len(phases) > 1:
+            panel.update_datalim(
+                [(float(t), lo) for each in phases for t in each.t[:: len(each.t) - 1]],
+                updatey=False,
+            )
+            panel.autoscale_view(scaley=False)
+        for later in phases[1:]:
+            panel.axvline(float(later.t[0]), color="0.3", linestyle="-.", linewidth=0.8)
     _title(result, axes[0])
     return axes
 
 
-def phase(result: Result, across: str, up: str, ax: Given) -> "Axes":
+def _in_phases(result: AnyResult, *names: str | None) -> list[np.ndarray]:
+    """The values of each name, or of time for None, with NaN between phases and for none."""
+    parts = [sampled(phase, costates=True) for phase in result.parts.values()]
+    known = {label: values for _, series in parts for label, values in series.items()}
+
+    def joined(name: str | None) -> np.ndarray:
+        if name is not None:
+            pick(known, name)
+        pieces = [t if name is None else series.get(name, np.nan * t) for t, series in parts]
+        return np.concatenate([np.append(piece, np.nan) for piece in pieces])[:-1]
+
+    return list(map(joined, names))
+
+
+def phase(result: AnyResult, across: str, up: str, ax: Given) -> "Axes":
     ax = _one(ax)
     for member, style in _members(result):
-        series = sampled(member, costates=True)[1]
-        ax.plot(
-            pick(series, across), pick(series, up), marker="o", markevery=[0], markersize=4, **style
-        )
+        x, y = _in_phases(member, across, up)
+        starts = [0, *(np.flatnonzero(np.isnan(_in_phases(member, None)[0])) + 1)]
+        ax.plot(x, y, marker="o", markevery=starts, markersize=4, **style)
     ax.set(xlabel=literal(across), ylabel=literal(up))
     _title(result, ax)
     return ax
 
 
-def convergence(result: Result, ax: Given) -> "Axes":
+def convergence(result: AnyResult, ax: Given) -> "Axes":
     ax = _one(ax)
     for name, colour in (("violation", "C0"), ("optimality", "C1")):
         values = np.atleast_2d(result.iterates[..., result.records.index(name)])[:_MAX_MEMBERS].T
@@ -175,13 +212,11 @@ def convergence(result: Result, ax: Given) -> "Axes":
     return ax
 
 
-def iterates(results: Sequence[Result], name: str, across: str | None, ax: Given) -> "Axes":
+def iterates(results: Sequence[AnyResult], name: str, across: str | None, ax: Given) -> "Axes":
     ax, colours = _one(ax), optional("matplotlib", "plot").colormaps["viridis_r"]
     for index, result in enumerate(results, 1):
-        times, series = sampled(result)
         label = f"{int(result.iterations)}: {float(result.cost):.6g}"
-        horizontal = times if across is None else pick(series, across)
-        ax.plot(horizontal, pick(series, name), color=colours(index / len(results)), label=label)
+        ax.plot(*_in_phases(result, across, name), color=colours(index / len(results)), label=label)
     ax.set(xlabel=literal(across or "t"), ylabel=literal(name))
     ax.legend(title="step: cost", fontsize="small")
     return ax

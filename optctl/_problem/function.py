@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 
 from optctl import _jax
 from optctl._errors import ProblemError
-from optctl._numerics.arrays import Array, owned
+from optctl._numerics.arrays import Array, is_array, owned
 from optctl._numerics.trees import Boxed
 from optctl._problem import modes
 from optctl._problem.fingerprint import fingerprint
@@ -53,6 +53,7 @@ class _Program:
         )
         self._hash = hash(self._key)
         self.checked: set[tuple[int, ...]] = set()
+        self.reads: dict[str | None, list[bool]] = {}
 
     @property
     def _variables(self) -> list:
@@ -110,6 +111,17 @@ class Function(eqx.Module):
             except Exception as error:
                 raise modes.refusal(program.jaxpr, program.label, error) from error
             program.checked.add(moving)
+
+    def reads(self, *args: PyTree, name: str | None = None) -> PyTree:
+        """Like the arguments, with whether the result, or its entry `name`, depends on each."""
+        program = self.program
+        if name not in program.reads:
+            paths = [path for path, _ in jax.tree.flatten_with_path(program.result)[0]]
+            wanted = [name is None or path[0].key == name for path in paths]
+            program.reads[name] = _jax.inputs_read(program.jaxpr, wanted)
+        found, count = program.reads[name], len(Boxed.of(args).arrays)
+        flags = iter(found[len(found) - count :])
+        return jax.tree.map(lambda leaf: is_array(leaf) and next(flags), args)
 
     @property
     def result(self) -> PyTree:

@@ -41,6 +41,9 @@ class Layout:
             for index in np.ndindex(shape)
         ]
 
+    def __add__(self, other: "Layout") -> "Layout":
+        return Layout(self.names + other.names, self.shapes + other.shapes) if other.names else self
+
     def items(self) -> list[tuple[str, tuple[int, ...]]]:
         return list(zip(self.names, self.shapes, strict=True))
 
@@ -68,3 +71,6 @@ class Layout:
         return self.bare(
             {name: part.reshape(flat.shape[:-1] + shape) for (name, shape), part in parts}
         )
+
+
+EMPTY = Layout((), ())

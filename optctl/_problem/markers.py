@@ -5,13 +5,14 @@ from collections.abc import Callable
 import equinox as eqx
 from jaxtyping import PyTree
 
+from optctl._errors import ProblemError
 from optctl._numerics.trees import Record
 
 
 class Free(Record):
     """A value that the solver chooses, from `guess` and within `lo` and `hi`.
 
-    It marks controls, free ends, design parameters and the final time. Its shape is that of its
+    It marks controls, free ends, design parameters and free times. Its shape is that of its
     values, broadcast together. Entries with `lo == hi` are fixed.
     """
 
@@ -29,6 +30,12 @@ class Until(eqx.Module):
     fn: Callable
     guess: PyTree
     direction: PyTree = 0
+
+
+class Lasting(Record):
+    """In the place of `tf`, the duration of a phase: a number or `Free`."""
+
+    duration: PyTree
 
 
 class Constraint(eqx.Module):
@@ -62,9 +69,36 @@ class Terminal(Constraint):
 
 
 class At(Constraint):
-    """`lo <= fn(t, x, p) <= hi` at the given time. A free final time stays after it."""
+    """`lo <= fn(t, x, p) <= hi` at one time, or at each of an array of times.
+
+    For many times, `lo` and `hi` may have a first axis as long. Free ends stay outside the times.
+    """
 
     time: PyTree
+    fn: Callable
+    lo: PyTree
+    hi: PyTree
+
+    def __init__(
+        self,
+        time: PyTree = None,
+        fn: Callable | None = None,
+        lo: PyTree = None,
+        hi: PyTree = None,
+        *,
+        times: PyTree = None,
+    ) -> None:
+        if (time is None) == (times is None) or fn is None:
+            raise ProblemError("Write oc.At(times, fn, lo, hi), with one time or an array of them.")
+        self.time, self.fn, self.lo, self.hi = times if time is None else time, fn, lo, hi
+
+
+class Ends(Constraint):
+    """`lo <= fn(t0, x0, tf, xf, p) <= hi`, which links the start and the end.
+
+    In a `MultiPhase`, each of the first four arguments is a dict by phase.
+    """
+
     fn: Callable
     lo: PyTree = None
     hi: PyTree = None

@@ -7,9 +7,10 @@ import jax
 from jaxtyping import PyTree
 
 from optctl._display import Displayed
-from optctl._numerics.arrays import Array
+from optctl._errors import ProblemError
 from optctl._numerics.trees import Record
-from optctl._problem import reading
+from optctl._problem import reading, times
+from optctl._problem.algebraic import Equation, check_start, equations, orders
 from optctl._problem.chance import (
     Chance,
     CorrelatedNoise,
@@ -21,10 +22,12 @@ from optctl._problem.chance import (
 )
 from optctl._problem.function import Function
 from optctl._problem.layout import Layout
-from optctl._problem.markers import Free, Until
-from optctl._problem.values import check_names, is_marker, mean_of
+from optctl._problem.markers import At, Ends, Free, Until
+from optctl._problem.samples import Samples
+from optctl._problem.samples import read as read_samples
+from optctl._problem.values import check_names, default_value, is_marker, mean_of
 
-_MERGED = ("initial", "final", "params", "bounds", "controls")
+_MERGED = ("initial", "final", "params", "bounds", "controls", "algebraic")
 _PARTS = (
     *_MERGED,
     "dynamics",
@@ -32,7 +35,10 @@ _PARTS = (
     "t0",
     "running_cost",
     "terminal_cost",
+    "ends_cost",
     "random_cost",
+    "samples",
+    "periodic",
     "maximize",
     "constraints",
 )
@@ -45,6 +51,11 @@ class Problem(Displayed, Record):
     `running_cost(t, x, u, p)` plus `terminal_cost(t, x, p)`. `initial` and `final` fix or free the
     ends, `bounds` limits the states, and `tf` is a number, `Free` or `Until`.
 
+    `t0` may be `Free` too. `ends_cost(t0, x0, tf, xf, p)` adds to the cost, and the states named in
+    `periodic` end as they start. Every function reads the `algebraic` variables from `x`, and
+    `dynamics` returns under their names residuals that must be zero. `samples` are measurements
+    to fit. A problem needs no controls, and no cost.
+
     A problem is an immutable pytree. Its functions are traced here, so it keeps the values that
     they close over now. A statement that cannot be right raises `ProblemError`.
     """
@@ -53,15 +64,21 @@ class Problem(Displayed, Record):
     initial: PyTree
     final: PyTree
     controls: PyTree
-    t0: Array
+    algebraic: dict[str, Free]
+    t0: PyTree
     tf: PyTree
     params: dict[str, PyTree]
     bounds: PyTree
     running_cost: Function | None
     terminal_cost: Function | None
+    ends_cost: Function | None
     random_cost: tuple
+    samples: Samples | None
     constraints: tuple
     maximize: bool = eqx.field(static=True)
+    periodic: tuple[str, ...] = eqx.field(static=True)
+    _algebraic: Layout = eqx.field(static=True)
+    _orders: tuple[int, ...] = eqx.field(static=True)
     _states: Layout = eqx.field(static=True)
     _controls: Layout = eqx.field(static=True)
 
@@ -70,8 +87,8 @@ class Problem(Displayed, Record):
         dynamics: Callable,
         *,
         initial: PyTree,
-        controls: PyTree,
         tf: PyTree,
+        controls: PyTree = None,
         final: PyTree = None,
         t0: PyTree = 0,
         params: Mapping[str, PyTree] | None = None,
@@ -81,40 +98,61 @@ class Problem(Displayed, Record):
         maximize: bool = False,
         constraints: Sequence = (),
         random_cost: PyTree = None,
+        algebraic: Mapping[str, Free] | None = None,
+        ends_cost: Callable | None = None,
+        periodic: Sequence[str] = (),
+        samples: Samples | None = None,
     ) -> None:
         self._states, self.initial = reading.initial(initial)
         self._controls, self.controls = reading.controls(controls, self._states)
+        self._algebraic, self.algebraic = reading.algebraic(algebraic, self._states, self._controls)
+        self.periodic = reading.periodic(periodic, self._states)
         self.final = reading.final(final, self._states)
         self.bounds = reading.bounds(bounds, self._states, self.initial, self.final)
         params = reading.params(params, self._states)
-        tracer = reading.Tracer(self._states, self._controls, params, isinstance(tf, Free | Until))
+        timed = isinstance(t0, Free) or times.is_chosen(tf)
+        tracer = reading.Tracer(self._states + self._algebraic, self._controls, params, timed)
         self.params = reading.with_traced_noise(params, tracer)
-        self.t0, self.tf = reading.times(t0, tf, tracer)
-        self.dynamics = tracer.dynamics(dynamics)
+        self.t0, self.tf = reading.horizon(t0, tf, tracer)
+        self.dynamics = tracer.dynamics(dynamics, self._algebraic)
+        self._orders = orders(self.dynamics, tracer, self._algebraic)
         self.running_cost = tracer.cost(running_cost, "running_cost", along=True)
         self.terminal_cost = tracer.cost(terminal_cost, "terminal_cost", along=False)
         self.random_cost = reading.random_cost(random_cost, tracer)
         self.constraints = reading.constraints(constraints, tracer, self.t0, self.tf)
         self.maximize = bool(maximize)
+        self.ends_cost = None if ends_cost is None else tracer.of_ends(ends_cost, "ends_cost", True)
+        self.samples = read_samples(samples, tracer, self.t0, self.tf)
+        if self.samples and self.maximize:
+            raise ProblemError(
+                "Leave out maximize, and negate the cost: samples add a misfit to it."
+            )
+        if (parts := self._extensions()) and self._is_random():
+            raise ProblemError(
+                f"A problem with noise cannot have {parts[0]}; leave one of them out."
+            )
+        for equation in self._equations():
+            check_start(equation, tracer, self.t0, self.initial)
 
     def replace(self, **changes: PyTree) -> "Problem":
         """A copy with some parts changed.
 
-        For `initial`, `final`, `params`, `bounds` and `controls`, the named entries change and the
-        others stay. In `final` and `bounds`, `None` removes an entry. A number given for `tf`
-        fixes it.
+        For `initial`, `final`, `params`, `bounds`, `controls` and `algebraic`, the named entries
+        change and the others stay. In `final` and `bounds`, `None` removes an entry. A number given
+        for `tf` fixes it.
         """
         check_names(changes, _PARTS, "replace", "part of a problem")
         parts = {name: getattr(self, name) for name in _PARTS}
         for name, value in changes.items():
             old = parts[name]
             if name in _MERGED and isinstance(value, Mapping) and isinstance(old, dict):
-                if name in ("initial", "params", "controls"):
+                if name in ("initial", "params", "controls", "algebraic"):
                     check_names(value, old, f"replace({name}=...)", f"entry of {name}")
                 value = old | dict(value)
             parts[name] = value
         # A transformation sorts the keys of dicts; keep the order in which they were written.
-        for name, layout in (("initial", self._states), ("controls", self._controls)):
+        layouts = self._states, self._controls, self._algebraic
+        for name, layout in zip(("initial", "controls", "algebraic"), layouts, strict=True):
             if isinstance(parts[name], dict) and not layout.plain:
                 parts[name] = {key: parts[name][key] for key in layout.names}
         return Problem(**parts)
@@ -124,9 +162,35 @@ class Problem(Displayed, Record):
 
         That happens when the precision changes, or when `jit` makes an array of a Python flag.
         """
-        tracer = reading.Tracer(self._states, self._controls, self.params, False)
+        tracer = self._tracer()
         fits = self.dynamics.takes(tracer.t, tracer.x, tracer.u, tracer.p)
         return self if fits else self.replace()
+
+    def _tracer(self) -> reading.Tracer:
+        return reading.Tracer(self._states + self._algebraic, self._controls, self.params, True)
+
+    def _equations(self) -> list[Equation]:
+        return equations(self.dynamics, self._states, self._algebraic, self._orders)
+
+    def _links(self) -> list[str]:
+        """The parts that tie its end to its start."""
+        has = {
+            "an Ends constraint": any(isinstance(item, Ends) for item in self.constraints),
+            "ends_cost": self.ends_cost,
+            "periodic states": self.periodic,
+            "a free t0": isinstance(self.t0, Free),
+        }
+        return [part for part, is_there in has.items() if is_there]
+
+    def _extensions(self) -> list[str]:
+        """The parts that only the default method takes."""
+        many = any(isinstance(item, At) and item.time.ndim for item in self.constraints)
+        has = {
+            "algebraic variables": self.algebraic,
+            "samples": self.samples,
+            "an At with many times": many,
+        }
+        return self._links() + [part for part, is_there in has.items() if is_there]
 
     def _nominal(self) -> "Problem":
         """The problem with every noise at zero and every random value at its mean."""
@@ -147,11 +211,15 @@ class Problem(Displayed, Record):
 
     def _summary(self) -> dict[str, str]:
         costs = [name for name in _PARTS if name.endswith("_cost") and getattr(self, name)]
+        costs += ["the misfit of samples"] * (self.samples is not None)
+        start = f"about {default_value(self.t0)}" if isinstance(self.t0, Free) else self.t0
         end = "until a condition is met" if isinstance(self.tf, Until) else "to a free time"
         return {
             "states": ", ".join(self._states.labels),
             "controls": ", ".join(self._controls.labels),
-            "time": f"from {self.t0} "
+            "algebraic": ", ".join(self._algebraic.labels),
+            "periodic": ", ".join(self.periodic),
+            "time": f"from {start} "
             + (end if isinstance(self.tf, Free | Until) else f"to {self.tf}"),
             "maximise" if self.maximize else "minimise": " + ".join(costs),
             "final": ", ".join(self._states.named(self.final)),

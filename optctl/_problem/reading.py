@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import PyTree
 
 from optctl._errors import ProblemError
-from optctl._numerics.arrays import Array, as_real
+from optctl._numerics.arrays import as_real
 from optctl._numerics.trees import Boxed
-from optctl._problem import chance, values
+from optctl._problem import chance, times, values
 from optctl._problem.function import Function, trace
 from optctl._problem.layout import Layout
-from optctl._problem.markers import At, Constraint, Free, Integral, Path, Until
+from optctl._problem.markers import At, Constraint, Ends, Free, Integral, Lasting, Path, Until
 from optctl._problem.values import check_fits, check_names, exceeds, interval
 
 MAX_VARIABLES = 2000
@@ -40,7 +40,7 @@ def initial(given: object) -> tuple[Layout, PyTree]:
 
 
 def controls(given: object, states: Layout) -> tuple[Layout, PyTree]:
-    layout, named = _named(given, "controls", "u")
+    layout, named = _named({} if given is None else given, "controls", "u")
     for name, value in named.items():
         if not isinstance(value, Free):
             raise ProblemError(
@@ -49,6 +49,27 @@ def controls(given: object, states: Layout) -> tuple[Layout, PyTree]:
         if name in states.names:
             raise ProblemError(f"{name!r} is both a state and a control; rename one of them.")
     return layout, layout.bare(named)
+
+
+def algebraic(given: object, states: Layout, controls: Layout) -> tuple[Layout, dict[str, Free]]:
+    if not isinstance(given, Mapping | None) or (given and states.plain):
+        raise ProblemError("With algebraic variables, algebraic and initial must be dicts by name.")
+    layout, named = _named(given or {}, "algebraic", "z")
+    for name, value in named.items():
+        if not isinstance(value, Free):
+            raise ProblemError(f"Write algebraic[{name!r}] as oc.Free(guess, lo, hi).")
+        if name in states.names + controls.names:
+            kind = "state" if name in states.names else "control"
+            raise ProblemError(
+                f"{name!r} is both a {kind} and algebraic; its equation sets it, at the start too."
+            )
+    return layout, named
+
+
+def periodic(given: object, states: Layout) -> tuple[str, ...]:
+    names = tuple(dict.fromkeys(_listed(given)))
+    check_names(names, states.names, "periodic", "state")
+    return names
 
 
 def _by_state(given: object, states: Layout, part: str) -> dict[str, PyTree]:
@@ -129,77 +150,88 @@ def with_traced_noise(params: dict[str, PyTree], tracer: "Tracer") -> dict[str, 
     return {name: found[name] for name in params}
 
 
+def _as_array(traced: Function, label: str, scalar: bool) -> Function:
+    if isinstance(traced.result, dict):
+        raise ProblemError(f"{label} must return a number or an array, not a dict.")
+    if scalar and traced.result.size != 1:
+        raise ProblemError(f"{label} must return one number, not shape {traced.result.shape}.")
+    return traced
+
+
 class Tracer:
     """Traces the user's functions on arguments of the right shapes."""
 
     def __init__(self, states: Layout, controls: Layout, params: dict, free_time: bool) -> None:
-        self.states, self.t, self.p = states, as_real(0), values.blank(params)
+        """`states` is all that `x` holds, and so ends with any algebraic variables."""
+        self.t: PyTree = as_real(0)
+        self.states, self.p = states, values.blank(params)
         self.params, self.free_time = params, free_time
         self.x, self.u = (part.unpack(as_real(np.zeros(part.size))) for part in (states, controls))
 
-    def _trace(self, fn: Callable, label: str, along: bool) -> Function:
-        path, call = ((self.x, self.u), "(t, x, u, p)") if along else ((self.x,), "(t, x, p)")
-        traced = trace(fn, label, call, self.t, *path, self.p)
-        traced.check_derivatives(lambda: self._varying(path))
+    def on(self, fn: Callable, label: str, call: str, t: PyTree, *path: PyTree) -> Function:
+        traced = trace(fn, label, call, t, *path, self.p)
+        traced.check_derivatives(lambda: self._varying(t, path))
         return traced
 
-    def _varying(self, path: tuple) -> list[bool]:
+    def function(self, fn: Callable, label: str, along: bool) -> Function:
+        path, call = ((self.x, self.u), "(t, x, u, p)") if along else ((self.x,), "(t, x, p)")
+        return self.on(fn, label, call, self.t, *path)
+
+    def of_ends(self, fn: Callable, label: str, scalar: bool = False) -> Function:
+        traced = self.on(fn, label, "(t0, x0, tf, xf, p)", self.t, self.x, self.t, self.x)
+        return _as_array(traced, label, scalar)
+
+    def _varying(self, t: PyTree, path: tuple) -> list[bool]:
         """For each array among the arguments, whether the solver changes it."""
         of_params = [
             values.is_marker(item)
             for item in jax.tree.leaves(self.params, is_leaf=values.is_marker)
             for _ in Boxed.of(values.blank(item)).arrays
         ]
-        return [self.free_time, *[True] * len(jax.tree.leaves(path)), *of_params]
+        of_times = [self.free_time] * len(jax.tree.leaves(t))
+        return [*of_times, *[True] * len(jax.tree.leaves(path)), *of_params]
 
     def array(self, fn: Callable, label: str, along: bool, scalar: bool = False) -> Function:
-        traced = self._trace(fn, label, along)
-        if isinstance(traced.result, dict):
-            raise ProblemError(f"{label} must return a number or an array, not a dict.")
-        if scalar and traced.result.size != 1:
-            raise ProblemError(f"{label} must return one number, not shape {traced.result.shape}.")
-        return traced
+        return _as_array(self.function(fn, label, along), label, scalar)
 
     def cost(self, fn: Callable | None, label: str, along: bool) -> Function | None:
         return None if fn is None else self.array(fn, label, along, scalar=True)
 
-    def dynamics(self, fn: Callable) -> Function:
-        traced = self._trace(fn, "dynamics", along=True)
+    def dynamics(self, fn: Callable, algebraic: Layout) -> Function:
+        traced = self.function(fn, "dynamics", along=True)
         if isinstance(traced.result, dict) == self.states.plain:
             wanted = "one array" if self.states.plain else f"a dict of {list(self.states.names)}"
             raise ProblemError(f"dynamics must return {wanted}, like initial.")
         rates = self.states.named(traced.result)
         check_names(rates, self.states.names, "The result of dynamics", "state")
         for name, shape in self.states.items():
+            is_state = name not in algebraic.names
+            kind, part = ("state", "initial") if is_state else ("variable", "algebraic")
             if name not in rates:
-                raise ProblemError(f"dynamics returns no rate for the state {name!r}.")
+                wanted = "rate" if is_state else "residual"
+                raise ProblemError(f"dynamics returns no {wanted} for the {kind} {name!r}.")
             if getattr(rates[name], "shape", None) != shape:
                 raise ProblemError(
-                    f"dynamics returns shape {getattr(rates[name], 'shape', None)} for the state "
-                    f"{name!r}, which has shape {shape} in initial."
+                    f"dynamics returns shape {getattr(rates[name], 'shape', None)} for the {kind} "
+                    f"{name!r}, which has shape {shape} in {part}."
                 )
         return traced
 
 
-def times(t0: PyTree, tf: PyTree, tracer: Tracer | None) -> tuple[Array, PyTree]:
-    t0 = values.scalar(t0, "t0")
+def horizon(t0: PyTree, tf: PyTree, tracer: Tracer | None) -> tuple[PyTree, PyTree]:
+    t0 = times.read(t0, "t0") if tracer else values.scalar(t0, "t0")
     if tracer and isinstance(tf, Until):
         direction = values.scalar(tf.direction, "The direction of Until")
         if exceeds(abs(direction**3 - direction), 0):
             raise ProblemError(f"The direction of Until must be 1, -1 or 0, not {direction}.")
         condition = tracer.array(tf.fn, "the Until condition of tf", along=False, scalar=True)
         tf = Until(condition, values.scalar(tf.guess, "The guess of tf"), direction)
-        ends = [tf.guess]
-    elif isinstance(tf, Free):
-        tf = values.entry(tf, "tf")
-        check_fits(tf, (), "tf")
-        ends = [tf.guess, tf.hi]
+    elif isinstance(tf, Lasting):
+        tf = Lasting(times.read(tf.duration, "duration"))
     else:
-        tf = values.scalar(tf, "tf")
-        ends = [tf]
-    for end in ends:
-        if exceeds(t0, end, or_equals=True):
-            raise ProblemError(f"tf must come after t0 = {t0}, but is given as {end}.")
+        tf = times.read(tf, "tf")
+    t0 = times.with_start_guess(t0, tf)
+    times.check_order(t0, tf)
     return t0, tf
 
 
@@ -250,26 +282,34 @@ def constraint_label(index: int, item: PyTree) -> str:
     return f"constraints[{index}] ({type(item).__name__}{detail})"
 
 
-def _constraint(item: PyTree, label: str, tracer: Tracer, t0: Array, tf: PyTree) -> PyTree:
+def row_shape(item: PyTree) -> values.Shape:
+    """Of a constraint that has been read: its function's, after an axis for any many times."""
+    return (item.time.shape if isinstance(item, At) else ()) + item.fn.result.shape
+
+
+def _constraint(item: PyTree, label: str, tracer: Tracer, t0: PyTree, tf: PyTree) -> PyTree:
     if isinstance(item, chance.Limit):
         item = chance.Limit(_criterion(item.criterion, tracer, label), item.lo, item.hi)
         return _with_limits(item, (), label)
     if not isinstance(item, Constraint):
-        raise ProblemError(f"{label} must be oc.Path, Integral, Terminal, At or Chance.")
+        raise ProblemError(f"{label} must be oc.Path, Integral, Terminal, At, Ends or Chance.")
     along = isinstance(item, Path | Integral | chance.PathChance)
-    fn = tracer.array(item.fn, label, along, scalar=hasattr(item, "probability"))
     read: PyTree = item
-    read = _with_limits(dataclasses.replace(read, fn=fn), fn.result.shape, label)
+    if isinstance(item, Ends):
+        fn = tracer.of_ends(item.fn, label)
+    else:
+        fn = tracer.array(item.fn, label, along, scalar=hasattr(item, "probability"))
     if isinstance(item, At):
-        time = values.scalar(item.time, f"The time of {label}")
-        latest = np.inf if isinstance(tf, Until) else interval(tf)[1]
-        if exceeds(t0, time) or exceeds(time, latest):
-            raise ProblemError(f"The time of {label} is {time}, which is not between t0 and tf.")
+        time = values.number(item.time, f"The time of {label}")
+        if time.ndim > 1 or not time.size:
+            raise ProblemError(f"Give {label} one time or a list of them, not shape {time.shape}.")
+        times.check_within(time, t0, tf, f"The time of {label}")
         read = dataclasses.replace(read, time=time)
-    return _with_probability(read, label)
+    read = dataclasses.replace(read, fn=fn)
+    return _with_probability(_with_limits(read, row_shape(read), label), label)
 
 
-def constraints(given: object, tracer: Tracer, t0: Array, tf: PyTree) -> tuple:
+def constraints(given: object, tracer: Tracer, t0: PyTree, tf: PyTree) -> tuple:
     return tuple(
         _constraint(item, constraint_label(index, item), tracer, t0, tf)
         for index, item in enumerate(_listed(given))

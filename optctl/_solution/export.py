@@ -4,19 +4,21 @@ import contextlib
 import csv
 import os
 import secrets
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from pathlib import Path
 from typing import IO, TYPE_CHECKING
 
 import numpy as np
 from jax.typing import ArrayLike
 
-from optctl._canonical.result import Result
+from optctl._canonical.result import AnyResult, PhasedResult, Result
 from optctl._display import optional
 from optctl._solution.views import evaluate
 
 if TYPE_CHECKING:
     import pandas
+
+_NEAR = 1e-6  # of a phase's duration: a time this close to its end is in it
 
 
 @contextlib.contextmanager
@@ -36,20 +38,59 @@ def replacing(path: str | os.PathLike, mode: str, **options: str) -> Iterator[IO
         partial.unlink(missing_ok=True)
 
 
-def columns(result: Result, t: ArrayLike | None) -> list[tuple[str, np.ndarray]]:
+def columns(result: AnyResult, t: ArrayLike | None) -> list[tuple[str, np.ndarray]]:
     """Time, states, controls and costates. A batch has one block of rows for each member."""
     if result.is_batch:
         members = [columns(result.member(i), t) for i in range(len(result.status))]
-        index = np.repeat(np.arange(len(members)), len(members[0][0][1]))
+        index = np.repeat(np.arange(len(members)), [len(member[0][1]) for member in members])
         stacked = [
             np.concatenate([member[i][1] for member in members]) for i in range(len(members[0]))
         ]
         return [("member", index), *zip((name for name, _ in members[0]), stacked, strict=True)]
+    return _of_phases(result, t) if isinstance(result, PhasedResult) else _of_one(result, t)
+
+
+def _of_phases(result: PhasedResult, t: ArrayLike | None) -> list[tuple[str, np.ndarray]]:
+    """A block of rows for each phase, with NaN for what it lacks. A joint is in both its phases."""
+    wanted = None if t is None else np.atleast_1d(np.asarray(t, float)).ravel()
+    blocks, used = [], np.zeros(0 if wanted is None else len(wanted), bool)
+    for phase in result.parts.values():
+        if wanted is None:
+            blocks.append(dict(_of_one(phase, None)))
+            continue
+        start, end = np.asarray(phase.t)[[0, -1]]
+        is_inside = np.abs(wanted - np.clip(wanted, start, end)) <= _NEAR * (end - start)
+        blocks.append(dict(_of_one(phase, wanted[is_inside])))
+        used |= is_inside
+    if wanted is not None and not used.all():
+        raise ValueError(f"The time {wanted[~used][0]:g} is outside every phase.")
+    sizes = [len(next(iter(block.values()))) for block in blocks]
+    names = sorted(
+        dict.fromkeys(name for block in blocks for name in block),
+        key=lambda name: name.startswith("costate "),
+    )
+    return [(_unused("phase", names), np.repeat(result.names, sizes))] + [
+        (
+            name,
+            np.concatenate(
+                [b.get(name, np.full(n, np.nan)) for b, n in zip(blocks, sizes, strict=True)]
+            ),
+        )
+        for name in names
+    ]
+
+
+def _unused(name: str, names: Container[str]) -> str:
+    return _unused(name + "_", names) if name in names else name
+
+
+def _of_one(result: Result, t: ArrayLike | None) -> list[tuple[str, np.ndarray]]:
     spec, path = result.spec, result.path
     times = np.atleast_1d(np.asarray(result.t if t is None else t, float)).ravel()
     states = spec.states.labels
     parts = (
         (states, path.x),
+        (spec.algebraic.labels, path.u.columns(spec.z)),
         (spec.controls.labels, path.u),
         ([f"costate {x}" for x in states], path.costate),
     )
@@ -58,23 +99,23 @@ def columns(result: Result, t: ArrayLike | None) -> list[tuple[str, np.ndarray]]
         for labels, curve in parts
         for label, values in zip(labels, np.asarray(evaluate(curve, times)).T, strict=False)
     ]
-    time = "t"
-    while time in dict(table):
-        time += "_"
-    return [(time, times), *table]
+    return [(_unused("t", dict(table)), times), *table]
 
 
-def data_frame(result: Result, t: ArrayLike | None) -> "pandas.DataFrame":
+def data_frame(result: AnyResult, t: ArrayLike | None) -> "pandas.DataFrame":
     names, values = zip(*columns(result, t), strict=True)
     return optional("pandas", "tables").DataFrame(dict(enumerate(values))).set_axis(names, axis=1)
 
 
-def write_csv(result: Result, path: str | os.PathLike, t: ArrayLike | None) -> None:
+def _as_text(cell: object) -> object:
+    """A spreadsheet would run a cell that starts like a formula; an apostrophe keeps it text."""
+    is_formula = isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r"))
+    return f"'{cell}" if is_formula else cell
+
+
+def write_csv(result: AnyResult, path: str | os.PathLike, t: ArrayLike | None) -> None:
     names, values = zip(*columns(result, t), strict=True)
-    # A spreadsheet would run a cell that starts like a formula; an apostrophe keeps it text.
-    names = [
-        "'" + name if name.lstrip(" ").startswith(tuple("=+-@\t\r")) else name for name in names
-    ]
-    encoding = "utf-8" if "".join(names).isascii() else "utf-8-sig"
+    rows = [names, *zip(*(v.tolist() for v in values), strict=True)]
+    encoding = "utf-8" if "".join([*names, *result.parts]).isascii() else "utf-8-sig"
     with replacing(path, "w", newline="", encoding=encoding) as file:
-        csv.writer(file).writerows([names, *zip(*(v.tolist() for v in values), strict=True)])
+        csv.writer(file).writerows(map(_as_text, row) for row in rows)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from optctl._canonical.result import Result
+from optctl._canonical.result import AnyResult, Result
 from optctl._errors import Status
 
 _TEXT = {
@@ -62,20 +62,36 @@ _TEXT = {
 }
 
 
-def _culprits(status: Status, result: Result) -> str:
-    violations, labels = np.nan_to_num(np.asarray(result.violations)), result.spec.labels
+def _sizes(phase: Result) -> np.ndarray:
+    """Of the variables, in their scales, and zero for the rows."""
+    path = phase.path
+    reached = [np.abs(curve.coefficients).max((0, 1)) for curve in (path.x, path.u)]
+    return (
+        np.concatenate([*reached, np.abs(path.theta), np.zeros(phase.spec.rows.size)])
+        / phase.scale[:-1]
+    )
+
+
+def _intervals(result: AnyResult) -> int:
+    return sum(phase.t.shape[-1] - 1 for phase in result.parts.values())
+
+
+def _culprits(status: Status, result: AnyResult) -> str:
+    labels = [
+        (label if " " in label else repr(label)) + f" in phase {name!r}" * bool(name)
+        for name, phase in result.parts.items()
+        for label in phase.spec.labels
+    ]
+    violations = np.nan_to_num(np.asarray(result.violations))
     if status == Status.UNBOUNDED:
-        path = result.path
-        reached = [np.abs(curve.coefficients).max((0, 1)) for curve in (path.x, path.u)]
-        sizes = np.concatenate([*reached, np.abs(path.theta)])
-        violations = np.nan_to_num(sizes / result.scale[: len(sizes)])
+        violations = np.nan_to_num(np.concatenate(list(map(_sizes, result.parts.values()))))
     if not violations.any():
         return "the states and controls"
     worst = [i for i in np.argsort(-violations)[:6] if violations[i] >= 0.02 * violations.max()]
-    return ", ".join(labels[i] if " " in labels[i] else repr(labels[i]) for i in worst)
+    return ", ".join(labels[i] for i in worst)
 
 
-def _unmet(result: Result) -> str:
+def _unmet(result: AnyResult) -> str:
     """The tests of refinement that failed."""
     error, tol, excess = float(result.error), float(result.residuals[2]), np.max(result.violations)
     culprits, found = _culprits(Status.MESH_LIMIT, result), []
@@ -91,11 +107,11 @@ def _unmet(result: Result) -> str:
     return ", and ".join(found)
 
 
-def of_status(status: Status, result: Result) -> str:
+def of_status(status: Status, result: AnyResult) -> str:
     violation, optimality, _ = np.asarray(result.residuals)
     return _TEXT[status].format(
         iterations=int(result.iterations),
-        intervals=len(result.t) - 1,
+        intervals=_intervals(result),
         error=float(result.error),
         unmet=_unmet(result) if status == Status.MESH_LIMIT else "",
         method=result.method,
@@ -113,19 +129,24 @@ def of_batch(statuses: np.ndarray) -> str:
     return " ".join(parts + ["solution[i].message says more."] * (len(parts) > 1))
 
 
-def message(result: Result) -> str:
+def message(result: AnyResult) -> str:
     if result.is_batch:
         return of_batch(np.asarray(result.status))
     return " ".join([of_status(Status(int(result.status)), result), *result.notes])
 
 
-def summary(result: Result) -> dict[str, str]:
+def summary(result: AnyResult) -> dict[str, str]:
     rows = {"method": result.method}
     if not result.is_batch:
         rows["status"] = Status(int(result.status)).name
         rows["cost"] = f"{float(result.cost):.9g}"
-        rows["time"] = f"{float(result.t[0]):.9g} to {float(result.t[-1]):.9g}"
-    rows["intervals"] = str(result.t.shape[-1] - 1)
-    rows["states"] = ", ".join(result.spec.states.names)
-    rows["controls"] = ", ".join(result.spec.controls.names)
+        for name, phase in result.parts.items():
+            span = f"{float(phase.t[0]):.9g} to {float(phase.t[-1]):.9g}"
+            rows[f"phase {name}" if name else "time"] = span
+    rows["intervals"] = str(_intervals(result))
+    for part in ("states", "controls", "algebraic"):
+        names = [
+            name for phase in result.parts.values() for name in getattr(phase.spec, part).names
+        ]
+        rows[part] = ", ".join(dict.fromkeys(names))
     return rows | {"message": message(result)}

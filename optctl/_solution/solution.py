@@ -10,6 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
+from optctl._canonical.links import TIMES, periodic_label
 from optctl._canonical.result import Result
 from optctl._canonical.spec import STOP
 from optctl._canonical.switching import switches
@@ -67,6 +68,10 @@ class Solution(Displayed, eqx.Module):
         return self._result.path.edges
 
     @property
+    def t0(self) -> Array:
+        return self.t[..., 0]
+
+    @property
     def tf(self) -> Array:
         return self.t[..., -1]
 
@@ -82,8 +87,12 @@ class Solution(Displayed, eqx.Module):
         return {name: table[..., i] for i, name in enumerate(self._result.records)}
 
     def x(self, t: ArrayLike) -> PyTree:
-        """The state at a time, or at an array of times."""
-        return named(self._result.spec.states, evaluate(self._result.path.x, t))
+        """The state, with any algebraic variables, at a time or at an array of times."""
+        spec, path = self._result.spec, self._result.path
+        x = named(spec.states, evaluate(path.x, t))
+        if spec.algebraic.names:
+            x |= named(spec.algebraic, evaluate(path.u.columns(spec.z), t))
+        return x
 
     def u(self, t: ArrayLike) -> PyTree:
         return named(self._result.spec.controls, evaluate(self._result.path.u, t))
@@ -134,8 +143,15 @@ class Solution(Displayed, eqx.Module):
         }
         if spec.until:
             found["until"] = at_once(path.last, spec.span(STOP), ())
+        if periodic := [name for name in spec.states.names if periodic_label(name) in shapes]:
+            spans = {name: spec.span(periodic_label(name)) for name in periodic}
+            found["periodic"] = {k: at_once(path.last, spans[k], shapes[k]) for k in spans}
+        if spec.free_t0:
+            found["t0"] = path.first[..., spec.duration - 1]
         if spec.free_time:
             found["tf"] = path.first[..., spec.theta.stop - 1]
+            if TIMES in shapes:
+                found["tf"] += path.last[..., spec.span(TIMES).stop - 1]
         return found
 
     @property
@@ -201,7 +217,9 @@ class Solution(Displayed, eqx.Module):
         """Write a file that `optctl.load` reads, atomically."""
         storage.save(self._result, path)
 
-    def __getitem__(self, index: int | slice | Array) -> "Solution":
+    def __getitem__(self, index: int | slice | Array | str) -> "Solution":
+        if isinstance(index, str):
+            raise KeyError(f"There is no phase {index!r}: only a MultiPhase has phases.")
         if not np.ndim(self.status):
             raise TypeError("Only the solution of a batch has members.")
         if isinstance(index, int) and not -len(self.status) <= index < len(self.status):
@@ -216,14 +234,8 @@ class Solution(Displayed, eqx.Module):
         )
 
 
-def load(path: str | PathLike) -> Solution:
-    """Read a file that `Solution.save` wrote. It needs none of the code that made the solution.
-
-    Raises `ValueError` for a damaged file, or for one of a newer version.
-    """
-    return Solution(storage.read(path))
-
-
 def unwrapped(guess: PyTree) -> PyTree:
-    """The result that a solution holds, or any other guess as it is."""
+    """The result that a solution holds, also in a guess by phase; or any other guess as it is."""
+    if isinstance(guess, dict):
+        return {name: unwrapped(value) for name, value in guess.items()}
     return guess._result if isinstance(guess, Solution) else guess

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from optctl._canonical.model import Limits
-from optctl._canonical.result import Result
+from optctl._canonical.result import AnyResult, PhasedResult, Result
 from optctl._canonical.spec import Spec
 from optctl._canonical.trajectory import Trajectory
 from optctl._numerics.arrays import is_array, is_key, real
@@ -25,14 +25,14 @@ from optctl._numerics.trees import Boxed
 from optctl._problem.layout import Layout
 from optctl._solution.export import replacing
 
-FORMAT, VERSION = "optctl solution", 1
+FORMAT, VERSION = "optctl solution", 2
 _HEADER = "header.json"
 _CURVES = {"x": "x", "u": "u", "costate": "costate", "along": "multipliers/along"}
 _PATH = {"theta": "theta", "first": "multipliers/first", "last": "multipliers/last"}
 _PATH |= {"spent": "running_cost", "end_cost": "terminal_cost"}
 _PLAIN = {name: name for name in ("status", "iterations", "cost", "error", "history", "residuals")}
-_PLAIN |= {"violations": "blame", "scale": "scale"}
-_LAYOUTS = ("states", "integrals", "controls", "design", "rows")
+_PLAIN |= {"violations": "blame"}
+_SINCE_VERSION_2 = ("algebraic", "projections", "equations", "links", "free_t0")
 
 
 def _key(key: object) -> object:
@@ -73,25 +73,50 @@ def _restored(described: dict[str, PyTree], arrays: dict[str, PyTree]) -> PyTree
     return arrays[content] if kind == "array" else content
 
 
-def save(result: Result, path: str | os.PathLike) -> None:
-    trajectory = result.path
-    arrays = {name: getattr(result, part) for part, name in _PLAIN.items()}
-    arrays |= {"t": result.t, "hamiltonian": result.hamiltonian.coefficients}
-    arrays |= {name: getattr(trajectory, part).coefficients for part, name in _CURVES.items()}
-    arrays |= {name: getattr(trajectory, part) for part, name in _PATH.items()}
-    arrays |= {f"limits/{part}": value for part, value in result.limits._asdict().items()}
+def _stored(result: AnyResult, folder: str, arrays: dict[str, PyTree]) -> dict[str, PyTree]:
+    """The header of a result, whose arrays are added under names that start with `folder`."""
+    own = {name: getattr(result, part) for part, name in _PLAIN.items()}
     header = {
-        "format": FORMAT,
-        "version": VERSION,
-        "curves": "Bernstein coefficients, by interval of t, degree and component",
         "method": result.method,
         "history": result.records,
         "notes": result.notes,
-        "spec": dataclasses.asdict(result.spec),
-        "params": _described(result.params.open(), "params", arrays),
-        "details": _described(result.details, "details", arrays),
+        "params": _described(result.params.open(), f"{folder}params", arrays),
+        "details": _described(result.details, f"{folder}details", arrays),
     }
-    header["shapes"] = {name: np.shape(value) for name, value in arrays.items()}
+    if isinstance(result, PhasedResult):
+        phases = enumerate(zip(result.names, result.parents, result.phases, strict=True))
+        header["phases"] = [
+            {"name": name, "after": parent} | _stored(phase, f"phases/{index}/", arrays)
+            for index, (name, parent, phase) in phases
+        ]
+    else:
+        path, spec = result.path, dataclasses.asdict(result.spec)
+        own |= {
+            "t": result.t,
+            "hamiltonian": result.hamiltonian.coefficients,
+            "scale": result.scale,
+        }
+        own |= {name: getattr(path, part).coefficients for part, name in _CURVES.items()}
+        own |= {name: getattr(path, part) for part, name in _PATH.items()}
+        own |= {f"limits/{part}": value for part, value in result.limits._asdict().items()}
+        unused = [k for k in _SINCE_VERSION_2 if getattr(result.spec, k) == getattr(Spec, k)]
+        header["spec"] = {name: value for name, value in spec.items() if name not in unused}
+    arrays |= {folder + name: value for name, value in own.items()}
+    return header
+
+
+def save(result: AnyResult, path: str | os.PathLike) -> None:
+    """In the oldest version that holds it, so that older releases can read it too."""
+    arrays: dict[str, PyTree] = {}
+    content = _stored(result, "", arrays)
+    is_new = "phases" in content or any(name in content["spec"] for name in _SINCE_VERSION_2)
+    header = {
+        "format": FORMAT,
+        "version": VERSION if is_new else 1,
+        "curves": "Bernstein coefficients, by interval of t, degree and component",
+        **content,
+        "shapes": {name: np.shape(value) for name, value in arrays.items()},
+    }
     with replacing(path, "wb") as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr(_HEADER, json.dumps(header, indent=1))
         for name, value in arrays.items():
@@ -103,21 +128,40 @@ def _tuples(value: PyTree) -> PyTree:
     return tuple(map(_tuples, value)) if isinstance(value, list) else value
 
 
-def _result(header: dict[str, PyTree], arrays: dict[str, PyTree]) -> Result:
-    spec = {name: _tuples(value) for name, value in header["spec"].items()}
-    spec |= {name: Layout(**{k: _tuples(v) for k, v in spec[name].items()}) for name in _LAYOUTS}
-    path = {part: Curve(arrays["t"], arrays[name]) for part, name in _CURVES.items()}
+def _spec(described: dict[str, PyTree]) -> Spec:
+    def part(value: PyTree) -> PyTree:
+        is_layout = isinstance(value, dict)
+        return Layout(**{k: _tuples(v) for k, v in value.items()}) if is_layout else _tuples(value)
+
+    return Spec(**{name: part(value) for name, value in described.items()})
+
+
+def _result(header: dict[str, PyTree], arrays: dict[str, PyTree], folder: str = "") -> AnyResult:
+    own = {name.removeprefix(folder): a for name, a in arrays.items() if name.startswith(folder)}
+    whole: dict[str, PyTree] = {part: own[name] for part, name in _PLAIN.items()} | {
+        "params": Boxed.of(_restored(header["params"], arrays)),
+        "details": _restored(header["details"], arrays),
+        "method": header["method"],
+        "records": tuple(header["history"]),
+        "notes": tuple(header["notes"]),
+    }
+    if phases := header.get("phases"):
+        return PhasedResult(
+            **whole,
+            phases=tuple(
+                _result(each, arrays, f"phases/{i}/").parts[""] for i, each in enumerate(phases)
+            ),
+            names=tuple(each["name"] for each in phases),
+            parents=tuple(each["after"] for each in phases),
+        )
+    path = {part: Curve(own["t"], own[name]) for part, name in _CURVES.items()}
     return Result(
-        **{part: arrays[name] for part, name in _PLAIN.items()},
-        path=Trajectory(**path, **{part: arrays[name] for part, name in _PATH.items()}),  # type: ignore[arg-type]
-        hamiltonian=Curve(arrays["t"], arrays["hamiltonian"]),
-        params=Boxed.of(_restored(header["params"], arrays)),
-        limits=Limits(*(arrays[f"limits/{part}"] for part in Limits._fields)),
-        details=_restored(header["details"], arrays),
-        spec=Spec(**spec),
-        method=header["method"],
-        records=tuple(header["history"]),
-        notes=tuple(header["notes"]),
+        **whole,
+        path=Trajectory(**path, **{part: own[name] for part, name in _PATH.items()}),  # type: ignore[arg-type]
+        hamiltonian=Curve(own["t"], own["hamiltonian"]),
+        scale=own["scale"],
+        limits=Limits(*(own[f"limits/{part}"] for part in Limits._fields)),
+        spec=_spec(header["spec"]),
     )
 
 
@@ -125,7 +169,7 @@ class _Newer(Exception):
     pass
 
 
-def read(path: str | os.PathLike) -> Result:
+def read(path: str | os.PathLike) -> AnyResult:
     with open(path, "rb") as file:
         try:
             archive = zipfile.ZipFile(file)

@@ -1,6 +1,8 @@
 """Reading values off the curves of a solution."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -9,13 +11,28 @@ from jaxtyping import PyTree
 
 from optctl._canonical.spec import Spec
 from optctl._jax import is_eager
-from optctl._numerics.arrays import Array, as_real, is_traced, to_device, to_host, xp
+from optctl._numerics.arrays import (
+    Array,
+    as_real,
+    epsilon,
+    frozen,
+    is_traced,
+    join,
+    largest,
+    to_device,
+    to_host,
+    xp,
+)
 from optctl._numerics.compiling import compiled
-from optctl._numerics.curve import Curve
+from optctl._numerics.curve import Curve, interval_of
 from optctl._problem.layout import Layout
 
 # A time this close to an end, as a share of the duration, counts as that end.
 _REACH = 1e-3
+_AT_A_JOINT = 8  # machine epsilons
+_BARE = ""  # the name of a value that has none
+
+T = TypeVar("T")
 
 
 def _evaluate(curve: Curve, time: Array) -> Array:
@@ -42,6 +59,37 @@ def evaluate(curve: Curve, time: ArrayLike) -> Array:
         )
     with np.errstate(all="ignore"):
         return _evaluate(to_host(curve), time) if is_eager() else _evaluate_compiled(curve, time)
+
+
+def check_chain(names: Sequence[str], parents: Sequence[int | None]) -> None:
+    if any(parent != index for index, parent in enumerate(parents[1:])):
+        raise ValueError(f"The phases branch, so pick one of {list(names)} first, as [name].")
+
+
+def through_phases(
+    phases: Sequence[T],
+    starts: Sequence[Array],
+    end: Array,
+    read: Callable[[T, Array], PyTree],
+    time: ArrayLike,
+    raises: bool = True,
+) -> PyTree:
+    """`read(phase, time)` in the phase that holds each time, and NaN for a name that it lacks."""
+    time, edges = as_real(time), join([*starts, end])
+    span = Curve(edges, xp.zeros((len(starts), 1, 1)))
+    inside = xp.isfinite((evaluate if raises else _evaluate_compiled)(span, time)[..., 0])
+    # The joints are sums of durations, so a time that is meant for one may be just short of it.
+    index = interval_of(edges, time + _AT_A_JOINT * epsilon() * largest(edges))
+    found: dict[str, Array] = {}
+    for k, phase in enumerate(phases):
+        start, stop = frozen((edges[k], edges[k + 1]))
+        own = read(phase, xp.where(time < start, start, xp.where(time > stop, stop, time)))
+        for name, value in (own if isinstance(own, dict) else {_BARE: own}).items():
+            here = (inside & (index == k)).reshape(time.shape + (1,) * (value.ndim - time.ndim))
+            if np.shape(found.get(name, value)) != value.shape:
+                raise ValueError(f"{name!r} changes its shape, so pick a phase first, as [name].")
+            found[name] = xp.where(here, value, found.get(name, np.nan))
+    return to_device(found[_BARE] if list(found) == [_BARE] else found)
 
 
 def named(layout: Layout, values: Array) -> PyTree:

@@ -9,11 +9,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import PyTree
 
-from optctl._canonical.model import Model, Scales
-from optctl._canonical.scaling import scales_of
-from optctl._canonical.trajectory import Start
+from optctl._canonical.chain import Canonical, Chain, with_scales
+from optctl._canonical.chain_scaling import scales_by_phase
+from optctl._canonical.model import Scales
+from optctl._canonical.trajectory import Start, Trajectory
 from optctl._errors import Status
-from optctl._methods.base import Loop, Method, Report, blank_history, iterate, new_loop
+from optctl._methods.base import Loop, Report, blank_history, iterate, new_loop
+from optctl._methods.interior import chained
 from optctl._methods.interior.method import InteriorPoint, Restoration
 from optctl._numerics import control
 from optctl._numerics.arrays import Array, select, strongly_typed, xp
@@ -26,26 +28,32 @@ class Inputs(NamedTuple):
     """All that a solve on one mesh takes, as one pytree of arrays."""
 
     method: Boxed
-    model: Model  # with unit scales
-    start: Start
+    model: Canonical  # with unit scales
+    starts: tuple[Start, ...]  # of each phase
     tol: Array
     max_steps: Array
     persists: Array  # whether a failure is followed by other starts
 
+    @property
+    def intervals(self) -> int:
+        return sum(len(start.path.spent) for start in self.starts)
 
-def begin(method: Boxed, model: Model, start: Start, tol: Array) -> PyTree:
-    return strongly_typed(method.open().begin(model, start, tol))
+
+def begin(method: Boxed, model: Canonical, starts: tuple[Start, ...], tol: Array) -> PyTree:
+    if isinstance(model, Chain):
+        return strongly_typed(chained.begin(model, starts))
+    return strongly_typed(method.open().begin(model, starts[0], tol))
 
 
 def advance(
-    method: Boxed, model: Model, loop: Loop, tol: Array, max_steps: Array, pause_at: Array
+    method: Boxed, model: Canonical, loop: Loop, tol: Array, max_steps: Array, pause_at: Array
 ) -> Loop:
-    opened: Method = method.open()
+    opened = method.open()
     step = lambda state, may_move: opened.step(model, state, tol, may_move)
     return iterate(step, loop, max_steps, pause_at)
 
 
-def report(method: Boxed, model: Model, state: PyTree) -> Report:
+def report(method: Boxed, model: Canonical, state: PyTree) -> Report:
     return method.open().report(model, state)
 
 
@@ -58,7 +66,7 @@ class Stages(NamedTuple):
 
 
 class Attempt(NamedTuple):
-    scales: Scales
+    scales: tuple[Scales, ...]
     loop: Loop
     report: Report
 
@@ -78,15 +86,15 @@ def _in_phase(
 
 def converge(inputs: Inputs, rows: int, stages: Stages) -> tuple[Attempt, Retries]:
     """`rows` is the length of the history. After all attempts fail, the first failure stands."""
-    boxed, model, start, tol, max_steps, persists = inputs
+    boxed, model, starts, tol, max_steps, persists = inputs
     method = boxed.open()
     recovers = isinstance(method, InteriorPoint)
 
     def attempt(plan: Plan) -> Attempt:
-        scales = scales_of(model, plan.start)
-        scaled = model.scaled(scales)
+        scales = scales_by_phase(model, plan.starts)
+        scaled = with_scales(model, scales)
         state = stages.begin(
-            boxed, scaled, plan.start._replace(path=plan.start.path.scaled(scaled)), tol
+            boxed, scaled, tuple(map(Start.scaled, plan.starts, scaled.phases)), tol
         )
         state = recovery.prepared(scaled, state, plan) if recovers else state
         loop = new_loop(state, model.is_valid(), 1, 1)._replace(
@@ -98,7 +106,7 @@ def converge(inputs: Inputs, rows: int, stages: Stages) -> tuple[Attempt, Retrie
         loop = run(boxed, loop) if not recovers else _in_phase(run, boxed, loop, plan.restores)
         return strongly_typed(Attempt(scales, loop, stages.report(boxed, scaled, loop.state)))
 
-    plan = strongly_typed(Plan.first(start, blank_history(rows, len(method.records))))
+    plan = strongly_typed(Plan.first(starts, blank_history(rows, len(method.records))))
     if not recovers:
         return attempt(plan), plan.retries
     attempt_once, nothing = control.with_placeholder(attempt, plan)
@@ -106,12 +114,12 @@ def converge(inputs: Inputs, rows: int, stages: Stages) -> tuple[Attempt, Retrie
     def again(carry: tuple[Plan, Attempt]) -> tuple[Plan, Attempt]:
         plan, kept = carry
         latest = attempt_once(plan)
-        scaled = model.scaled(latest.scales)
+        scaled = with_scales(model, latest.scales)
         # A low step limit asks for the iterate that it stops at.
         is_cut = (latest.loop.state.status == Status.STEP_LIMIT) & (max_steps < method.max_steps)
-        path = latest.report.path.unscaled(scaled)
+        paths = list(map(Trajectory.unscaled, latest.report.paths, scaled.phases))
         following, keep = recovery.next_plan(
-            scaled, start, plan, latest.loop, path, tol, persists & ~is_cut
+            scaled, starts, plan, latest.loop, paths, tol, persists & ~is_cut
         )
         return strongly_typed(following), select(keep, latest, kept)
 

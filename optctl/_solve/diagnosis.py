@@ -9,15 +9,16 @@ import numpy as np
 from jaxtyping import PyTree
 
 from optctl._canonical.model import Model
-from optctl._canonical.result import Result
+from optctl._canonical.result import AnyResult, Result
 from optctl._canonical.spec import STOP
 from optctl._canonical.trajectory import Start
 from optctl._errors import Status
-from optctl._numerics.arrays import Array, to_host
+from optctl._numerics.arrays import Array, join, to_host
 from optctl._numerics.curve import spread
 from optctl._numerics.radau import RADAU
 from optctl._problem.function import Function
 from optctl._problem.layout import Layout
+from optctl._problem.samples import Prediction
 from optctl._solve.attempts import Inputs
 
 _JUMP, _JUMP_SAMPLES = 0.2, 401  # this share of its range, from one sample to the next
@@ -34,10 +35,13 @@ def _functions(model: Model) -> Iterator[tuple[str, Function, Array | str]]:
         yield "terminal_cost", kernel.terminal_cost, "end"
     for label, fn in zip(spec.integrals.names, kernel.integrands, strict=True):
         yield label, fn, "along"
-    for label, fn, along in zip(spec.rows.names, kernel.rows, kernel.signature.along, strict=True):
+    for label, row, along in zip(spec.own_rows, kernel.rows, kernel.signature.along, strict=True):
+        own = row.fn if isinstance(row, Prediction) else row
+        if not isinstance(own, Function):
+            continue
         time = model.times[spec.span(label).start]
         when = "along" if along else time if np.isfinite(time) else "end"
-        yield "the Until condition" if label == STOP else label, fn, when
+        yield "the Until condition" if label == STOP else label, own, when
 
 
 def _listing(layout: Layout, values: np.ndarray) -> str:
@@ -57,10 +61,11 @@ def _fault(
     model: Model, fn: Function, along: bool, p: PyTree, samples: np.ndarray
 ) -> tuple[int, str] | None:
     """The first sample of (t, x, u) at which a value, a slope or a curvature is not finite."""
-    states, controls = model.spec.states, model.spec.controls
+    states, controls = model.spec.states + model.spec.algebraic, model.spec.controls
     names, first_control = ["t", *states.labels, *controls.labels], 1 + states.size
     is_dynamics = fn is model.kernel.dynamics
-    outputs = states.labels if is_dynamics else [f"component {i}" for i in range(fn.result.size)]
+    size = sum(leaf.size for leaf in jax.tree.leaves(fn.result))
+    outputs = states.labels if is_dynamics else [f"component {i}" for i in range(size)]
 
     def moved(step: Array, at: Array, index: int) -> Array:
         t, x, u = at[0], states.unpack(at[1:]), controls.unpack(at[first_control:])
@@ -71,7 +76,7 @@ def _fault(
         else:
             t += step
         result = fn(t, x, u, p) if along else fn(t, x, p)
-        return states.pack(result) if is_dynamics else jnp.ravel(result)
+        return states.pack(result) if is_dynamics else join(jax.tree.leaves(result))
 
     slope, inputs = jax.jacfwd(moved), [*range(1, min(len(names), _MOST_INPUTS)), 0]
     checks = [("the value", moved, 0)]
@@ -89,11 +94,16 @@ def _fault(
 
 def _not_finite(model: Model, result: Result) -> str:
     x, u = to_host((result.path.x, result.path.u))
-    states, controls = model.spec.states, model.spec.controls
+    spec = model.spec
+    states, controls = spec.states + spec.algebraic, spec.controls
     nodes = RADAU.nodes if result.method == "InteriorPoint" else RADAU.support
     times = spread(x.edges, nodes).reshape(-1, 1)
-    parts = x.at(nodes)[..., : states.size], u.at(nodes)
-    samples = np.hstack([times, *(part.reshape(len(times), -1) for part in parts)])
+    parts = (
+        x.at(nodes)[..., : spec.states.size],
+        u.at(nodes)[..., spec.z],
+        u.at(nodes)[..., : controls.size],
+    )
+    samples = np.hstack([times, *(part.reshape(len(times), part.shape[-1]) for part in parts)])
     # Interpolation leaves round-off where the iterate is exactly zero, which would hide a pole.
     samples[np.abs(samples) < 1e-14 * np.nanmax(np.abs(samples), axis=0, initial=0)] = 0
     known = samples[np.isfinite(samples).all(axis=1)]
@@ -134,12 +144,14 @@ def _jumping(model: Model, start: Start) -> list[str]:
     size = _JUMP * np.ptp(u, axis=0)
     jumps = np.abs(np.diff(u, axis=0)).max(axis=0) > size
     inside = np.mean((u - lo > _JUMP * size) & (hi - u > _JUMP * size), axis=0) > _JUMP**2
-    return [repr(name) for name in np.array(model.spec.controls.labels)[jumps & inside].tolist()]
+    return [
+        repr(name) for name in np.array(model.spec.labels[model.spec.u])[jumps & inside].tolist()
+    ]
 
 
-def _beyond_newton(inputs: Inputs, result: Result) -> Result:
+def _beyond_newton(inputs: Inputs, result: AnyResult) -> AnyResult:
     """For a method that failed from a converged path, and so met a limit of its own."""
-    if names := _jumping(inputs.model, inputs.start):
+    if names := _jumping(inputs.model.phases[0], inputs.starts[0]):
         limit = f"the jump of {', '.join(names)}, which is not from one bound to the other"
     else:
         limit = "a guess that is far off, or costates that are very unstable"
@@ -148,14 +160,15 @@ def _beyond_newton(inputs: Inputs, result: Result) -> Result:
     return result.noting(f"Or use oc.InteriorPoint(): {result.method} cannot handle {limit}.")
 
 
-def explained(inputs: Inputs, result: Result) -> Result:
+def explained(inputs: Inputs, result: AnyResult) -> AnyResult:
     """With what can be added to the message of a failed solve."""
-    model, status = inputs.model, int(result.status)
-    if status == Status.NOT_FINITE and (note := _not_finite(model, result)):
-        result = result.noting(note)
-    if status in (Status.STALLED, Status.STEP_LIMIT, Status.MESH_LIMIT):
-        result = result.noting(*_kinks(model))
+    status = int(result.status)
+    for model, (name, phase) in zip(inputs.model.phases, result.parts.items(), strict=True):
+        notes = [_not_finite(model, phase)] if status == Status.NOT_FINITE else []
+        if status in (Status.STALLED, Status.STEP_LIMIT, Status.MESH_LIMIT):
+            notes += _kinks(model)
+        result = result.noting(*(f"Phase {name!r}: " * bool(name) + note for note in notes if note))
     lost = status in (Status.STALLED, Status.NOT_FINITE, Status.UNCONTROLLABLE, Status.MESH_LIMIT)
-    if lost and inputs.start.warm and inputs.method.open().starts_from == "solution":
+    if lost and inputs.starts[0].warm and inputs.method.open().starts_from == "solution":
         return _beyond_newton(inputs, result)
     return result

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from optctl._canonical.model import Model
+from optctl._canonical.chain import Canonical
 from optctl._errors import Status
 from optctl._methods.base import Loop, is_free_form
 from optctl._methods.interior.method import InteriorPoint
@@ -49,7 +49,9 @@ class Account:
         return (iterations + _ITERATIONS_BESIDE) * (_WORK_PER_ITERATION + intervals * per_interval)
 
     def charge(self, answer: Answer) -> None:
-        work = self._work(int(answer.result.iterations), len(answer.result.t) - 1)
+        work = self._work(
+            int(answer.result.iterations), sum(len(each.shares) for each in answer.accuracies)
+        )
         self.work += work * int(answer.retries.tried.sum())
 
     def is_due(self) -> bool:
@@ -64,7 +66,7 @@ def _ledger(signature: Hashable, entries: int) -> Account:
     return Account(entries)
 
 
-def account_of(model: Model, intervals: int | None) -> Account:
+def account_of(model: Canonical, intervals: int | None) -> Account:
     leaves, structure = jax.tree.flatten(model)
     signature = structure, tuple(leaf.shape for leaf in leaves), intervals
     return _ledger(signature, model.spec.variables * model.spec.columns)
@@ -82,7 +84,7 @@ def _paused(advance: Callable[..., Loop], watch: Watch | None) -> Callable[..., 
     """Pause the loop now and then, so that Ctrl-C and `watch` get their turn."""
 
     def in_strides(
-        method: Boxed, model: Model, loop: Loop, tol: Array, max_steps: Array, _: Array
+        method: Boxed, model: Canonical, loop: Loop, tol: Array, max_steps: Array, _: Array
     ) -> Loop:
         stride = 1
         while loop.state.status == Status.RUNNING:
@@ -107,7 +109,7 @@ def run_eagerly(
     inputs: Inputs, rows: int, account: Account | None, watch: Watch | None = None
 ) -> Answer:
     """With an `account` to charge, NumPy runs the default method, unless the mesh is very large."""
-    intervals = len(inputs.start.path.spent)
+    intervals = inputs.intervals
     with np.errstate(all="ignore"):
         if not isinstance(inputs.method.open(), InteriorPoint):
             return run(to_host(inputs), rows, Stages(_begin, _paused(_advance, watch), _report))

@@ -8,22 +8,35 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from optctl._canonical import mesh
+from optctl._canonical import fitting, mesh
 from optctl._canonical.model import Model, cost_size
 from optctl._canonical.result import Result
 from optctl._canonical.spec import Spec
 from optctl._canonical.trajectory import NAIVE_GAP, SOLVED_GAP, Start, Trajectory
 from optctl._errors import ProblemError, Status
-from optctl._numerics.arrays import Array, as_real, finite, frozen, is_traced, join, real, xp
+from optctl._numerics.arrays import (
+    Array,
+    as_real,
+    epsilon,
+    finite,
+    frozen,
+    is_traced,
+    join,
+    real,
+    xp,
+)
 from optctl._numerics.curve import Curve, bernstein, spread
 from optctl._numerics.radau import RADAU
 from optctl._problem import values
 from optctl._problem.layout import Layout
+from optctl._problem.samples import Prediction
 
 _CUBIC, _QUADRATIC = (bernstein(degree, np.linspace(0, 1, 4)) for degree in (3, 2))
 
 # On a finer mesh the answer moves by about its error, and the barrier must leave room for that.
 _MOST_GAP = 1e-3
+_LEAD = 0.1  # of the duration: a free start is guessed at least this far before a fixed time
+_START, _DURATION = "the start", "the duration"  # of an earlier solution
 
 Guess: TypeAlias = PyTree  # a `Result`, values by name, bare controls, or None
 
@@ -36,14 +49,29 @@ def default_guess(model: Model) -> dict[str, PyTree]:
     return (
         guess
         | spec.controls.named(spec.controls.unpack(u))
+        | spec.algebraic.unpack(u[spec.z])
         | spec.design.unpack(design)
         | {"tf": tf}
     )
 
 
-def _shapes(spec: Spec) -> dict[str, values.Shape]:
-    named = spec.design.items() + spec.states.items() + spec.controls.items()
-    return dict([("tf", ())] * spec.free_time + named)
+def guess_shapes(spec: Spec) -> dict[str, values.Shape]:
+    named = (spec.design + spec.states + spec.controls + spec.algebraic).items()
+    return dict([("t0", ())] * spec.free_t0 + [("tf", ())] * spec.free_time + named)
+
+
+def _from_samples(model: Model, t0: Array, duration: Array) -> dict[str, Curve]:
+    """Straight lines through the measurements of any variables, which hold over their gaps."""
+    prediction = next((row for row in model.kernel.rows if isinstance(row, Prediction)), None)
+    if model.samples is None or prediction is None or prediction.fn is not None:
+        return {}
+    times, measured, weights = frozen(model.samples)
+    is_known, rows = weights > 0, xp.arange(len(times))[:, None]
+    latest = xp.maximum.accumulate(xp.where(is_known, rows, xp.argmax(is_known, axis=0)), axis=0)
+    filled = xp.take_along_axis(measured, latest, axis=0)
+    ends = xp.stack([xp.concatenate([filled[:1], filled[:-1]]), filled], axis=1)
+    curve = Curve((join([times[0], times]) - t0) / duration, ends)
+    return {name: curve.columns(part) for name, part in prediction.layout.slices.items()}
 
 
 def read_guess(spec: Spec, guess: PyTree, label: str = "guess") -> dict[str, PyTree]:
@@ -52,10 +80,13 @@ def read_guess(spec: Spec, guess: PyTree, label: str = "guess") -> dict[str, PyT
         if not spec.controls.plain:
             raise ProblemError(f"{label} must be a Solution or a dict by name, not {guess!r}.")
         guess = spec.controls.named(guess)
-    shapes, read = _shapes(spec), {}
+    shapes, read = guess_shapes(spec), {}
     values.check_names(guess, shapes, label, "state, control or free parameter")
     for name, given in guess.items():
-        part, varies = f"{label}[{name!r}]", name in spec.states.names + spec.controls.names
+        part, varies = (
+            f"{label}[{name!r}]",
+            name in (spec.states + spec.controls + spec.algebraic).names,
+        )
         if callable(given) and varies:
             read[name] = given
             continue
@@ -113,10 +144,10 @@ def _from_solution(spec: Spec, solution: Result, path: Trajectory) -> dict[str, 
         (other.states, path.x),
         (other.integrals, path.x.columns(slice(other.states.size, None))),
     )
-    for layout, curve in (*pairs, (other.controls, path.u)):
+    for layout, curve in (*pairs, (other.controls + other.algebraic, path.u)):
         guess |= {name: curve.columns(part) for name, part in layout.slices.items()}
-    shapes = _shapes(spec) | dict(spec.integrals.items())
-    theirs = _shapes(other) | dict(other.integrals.items())
+    shapes = guess_shapes(spec) | dict(spec.integrals.items())
+    theirs = guess_shapes(other) | dict(other.integrals.items())
     shared = [name for name in guess if name in shapes]
     if not set(shared) & set(spec.states.names + spec.controls.names):
         raise ProblemError(
@@ -128,29 +159,51 @@ def _from_solution(spec: Spec, solution: Result, path: Trajectory) -> dict[str, 
                 f"The guess has shape {theirs[name]} for {name!r}, not {shapes[name]}."
             )
     times = xp.asarray(solution.t)
-    return {name: guess[name] for name in shared} | {"duration": times[-1] - times[0]}
+    return {name: guess[name] for name in shared} | {
+        _DURATION: times[-1] - times[0],
+        _START: times[0],
+    }
 
 
-def with_knots(model: Model, duration: Array) -> tuple[Model, Array]:
-    """Place the knots where the guessed duration has them, and keep that duration positive."""
-    spec = model.spec
+def with_knots(model: Model, t0: Array, duration: Array) -> tuple[Model, Array, Array]:
+    """Place the knots where the guessed times have them, and keep those round the fixed ones."""
+    spec, stops = model.spec, model.segments.stops
     changes: dict[str, PyTree] = {}
+    if spec.free_t0:
+        least, most = model.segments.t0 + model.limits.first[:, spec.duration - 1]
+        first_stop = xp.min(join([stops, np.inf]))
+        t0 = frozen(
+            xp.clip(xp.where(t0 < first_stop, t0, first_stop - _LEAD * duration), least, most)
+        )
+    else:
+        t0 = model.segments.t0
     if spec.free_time:
-        first, column = model.limits.first, np.arange(spec.columns) == spec.variables - 1
-        least, most = first[:, spec.variables - 1]
-        last_stop = xp.max(join([model.segments.stops - model.segments.t0, 0.0]))
+        first, column = model.limits.first, np.arange(spec.columns) == spec.duration
+        least, most = first[:, spec.duration]
+        last_stop = xp.max(join([stops - t0, 0.0]))
         duration = xp.clip(xp.where(duration > last_stop, duration, 1.5 * last_stop), least, most)
         duration = frozen(duration)
         lo = xp.where(column, xp.maximum(first[0], 1e-6 * duration), first[0])
         changes["limits"] = model.limits._replace(first=xp.stack([lo, first[1]]))
     else:
         duration = model.segments.duration
-    if len(model.segments.stops):
-        t0, stops = model.segments.t0, model.segments.stops
-        share = lambda times: frozen(xp.minimum((times - t0) / duration, 1))
+    if len(stops):
+        share = lambda times: frozen(xp.clip((times - t0) / duration, 0, 1))
         knots = join([0.0, share(stops), 1.0])
         changes |= {"when": share(model.times), "segments": model.segments._replace(knots=knots)}
-    return dataclasses.replace(model, **changes) if changes else model, duration
+    return dataclasses.replace(model, **changes) if changes else model, t0, duration
+
+
+def _through_fixed_times(model: Model, edges: Array, theta: Array) -> Array:
+    """Samples get mesh points too, if they are few beside the intervals."""
+    knots = model.segments.knots
+    if model.samples is not None and 2 * (len(model.samples.times) + len(knots)) <= len(edges):
+        tau = fitting.unit_times(model, theta)
+        # A sample that only round-off parts from a knot must not get an interval of its own.
+        nearest = xp.asarray(knots)[xp.argmin(xp.abs(tau[:, None] - knots), axis=1)]
+        tau = xp.where(xp.abs(tau - nearest) < epsilon() ** 0.5, nearest, tau)
+        knots = frozen(xp.sort(join([knots, tau])))
+    return mesh.through_knots(edges, knots)
 
 
 def make_start(
@@ -161,29 +214,34 @@ def make_start(
 ) -> tuple[Model, Start]:
     """The start in the user's units: on the given edges, or graded as an earlier solution is."""
     spec = model.spec
-    named = default_guess(model) | dict.fromkeys(spec.integrals.names, 0.0)
     earlier = guess.on_unit_time() if isinstance(guess, Result) else None
     if isinstance(guess, Result) and earlier is not None:
-        named |= _from_solution(spec, guess, earlier)
-    elif guess is not None:
-        named |= read_guess(spec, guess)
-        if values.exceeds(model.segments.t0, named["tf"], or_equals=True):
-            raise ProblemError(f"guess['tf'] is {named['tf']}, which is not after t0.")
-    duration = named["duration"] if earlier is not None else named["tf"] - model.segments.t0
-    model, duration = with_knots(model, as_real(duration))
-    is_refined = edges is not None
+        given = _from_solution(spec, guess, earlier)
+        t0, duration = given[_START], given[_DURATION]
+    else:
+        given = {} if guess is None else read_guess(spec, guess)
+        t0, tf = given.get("t0", model.segments.t0), given.get("tf", model.defaults.tf)
+        if values.exceeds(t0, tf, or_equals=True) and spec.free_time:
+            raise ProblemError(f"guess['tf'] is {tf}, which is not after t0.")
+        duration = tf - t0 if spec.free_time else model.segments.duration
+    model, t0, duration = with_knots(model, as_real(t0), as_real(duration))
+    named = default_guess(model) | _from_samples(model, t0, duration) | given
+    named = dict.fromkeys((spec.integrals + spec.projections).names, 0.0) | named
+    timing = [frozen(t0 - model.segments.t0)] * spec.free_t0 + [duration] * spec.free_time
+    theta, is_refined = as_real(join([spec.design.pack(named), *timing])), edges is not None
     if edges is None:
         even = as_real(np.arange(intervals + 1) / intervals)
         edges = even if earlier is None else mesh.with_count(earlier.edges, intervals)
-    edges = mesh.through_knots(edges, model.segments.knots)
+    edges = _through_fixed_times(model, edges, theta)
 
-    span = (model.segments.t0, duration)
+    span = (t0, duration)
     x = [_curve(layout, named, edges, span, 3) for layout in (spec.states, spec.integrals)]
+    every_u = spec.controls + spec.algebraic + spec.projections
     zeros = lambda *shape: np.zeros(shape, real())
     path = Trajectory(
         x=Curve(edges, xp.concatenate(x, axis=-1)),
-        u=Curve(edges, _curve(spec.controls, named, edges, span, 2)),
-        theta=as_real(join([spec.design.pack(named), *[duration] * spec.free_time])),
+        u=Curve(edges, _curve(every_u, named, edges, span, 2)),
+        theta=theta,
         costate=Curve(edges, zeros(intervals, 4, spec.n)),
         first=zeros(spec.columns),
         along=Curve(edges, zeros(intervals, 3, spec.columns)),
@@ -221,4 +279,7 @@ def moved_inside(model: Model, start: Start) -> list[str]:
     least, most = (join([bound, path.theta]) for bound in (seen.min((0, 1)), seen.max((0, 1))))
     lo, hi = np.concatenate([limits.along[:, : spec.u.stop], limits.first[:, spec.theta]], axis=1)
     slack = 1e-6 * np.maximum(np.abs(least), np.abs(most))
-    return [spec.labels[i] for i in np.flatnonzero((least + slack < lo) | (most - slack > hi))]
+    is_outside = (least + slack < lo) | (most - slack > hi)
+    # Noise in the samples that a state's guess follows is not the user's mistake.
+    is_outside[spec.x] &= model.samples is None
+    return [spec.labels[i] for i in np.flatnonzero(is_outside)]

@@ -11,7 +11,7 @@ import numpy as np
 from optctl._canonical import mesh
 from optctl._canonical.model import Model, cost_size
 from optctl._canonical.pontryagin import Scan
-from optctl._canonical.result import Result
+from optctl._canonical.result import Result, most_intervals
 from optctl._canonical.trajectory import Start
 from optctl._numerics.arrays import Array, as_real, to_host
 from optctl._solve.guess import make_start
@@ -60,19 +60,19 @@ def improve(model: Model, first: Answer, again: Callable[[Result, Array], Answer
     """
     best = first
     for _ in range(_ROUNDS):
-        result = to_host(best.result)
+        result = to_host(best.result.parts[""])
         edges, gains = _gains(model, result)
         if gains.sum() <= 1:
             break
         cuts = np.where(np.convolve(gains > 1 / len(gains), np.ones(3))[1:-1] > 0, _CUTS, 1)
-        if cuts.sum() > len(first.result.t) + _MOST_ADDED and best is not first:
+        if cuts.sum() > most_intervals(first.result) + 1 + _MOST_ADDED and best is not first:
             note = (
                 "It is only a local optimum: a control that jumps back and forth gives a cost of "
                 f"{float(result.cost):.9g}, and perhaps better."
             )
             return first._replace(result=first.result.noting(note))
         trial = again(result, as_real(mesh.subdivided(np.asarray(edges), cuts)))
-        if not (trial.result.success and fall(result, trial.result) > _WORTHWHILE):
+        if not (trial.result.success and fall(result, trial.result.parts[""]) > _WORTHWHILE):
             break
         best = trial._replace(result=after(result, trial.result))
     return best

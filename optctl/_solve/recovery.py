@@ -4,17 +4,26 @@ A failure may be only local, or come of scales that the guess misled. All of thi
 arrays, so that `jit` and batches recover just as an eager solve does.
 """
 
+from collections.abc import Iterable, Sequence
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool
 
+from optctl._canonical.chain import Canonical
 from optctl._canonical.model import Model
 from optctl._canonical.trajectory import SOLVED_GAP, Start, Trajectory
 from optctl._errors import Status
 from optctl._methods.base import Loop
 from optctl._methods.interior.constants import FIRST_DAMPING
-from optctl._methods.interior.judgement import OFF_SCALE, RESTORED, STUCK, shrink_below
+from optctl._methods.interior.judgement import (
+    OFF_SCALE,
+    RESTORED,
+    STUCK,
+    shrink_below,
+    sizes_by_phase,
+)
 from optctl._methods.interior.state import State
 from optctl._numerics import control
 from optctl._numerics.arrays import Array, epsilon, join, largest, padded, real, select, xp
@@ -29,6 +38,7 @@ MAX_RESTORATIONS = 5
 # to this, and after each further restoration to this share of what it was.
 _RESTORED_GAP, _RESTORED_CEILING, _CEILING_FALL = 1e-2, 1.0, 0.3
 _RESCALED_GAP = 1e-4  # new scales may show that the barrier was lowered too soon
+RECENT = 10  # iterates, of which one must be feasible for a stall to count as a feasible one
 _ZERO_POWER = 0.6  # of the machine epsilon: 4e-10 of a scale in double precision
 _WILD_SIZE, _WILD_VIOLATION = 100.0, 300.0  # restoration would take long from such a guess
 
@@ -75,7 +85,7 @@ class Retries(NamedTuple):
 class Plan(NamedTuple):
     """The next attempt. One that only revises the scales goes on with the count and the history."""
 
-    start: Start
+    starts: tuple[Start, ...]
     retry: Array
     restores: Array
     rescalings: Array
@@ -86,17 +96,17 @@ class Plan(NamedTuple):
     going: Array
 
     @classmethod
-    def first(cls, start: Start, history: Array) -> "Plan":
+    def first(cls, starts: tuple[Start, ...], history: Array) -> "Plan":
         zero, no = xp.zeros((), np.int32), xp.asarray(False)
         retries = Retries(xp.arange(len(RETRIES)) == 0, zero + int(Status.RUNNING), no)
-        return cls(start, zero, no, zero, zero, zero, history, retries, ~no)
+        return cls(starts, zero, no, zero, zero, zero, history, retries, ~no)
 
 
-def prepared(model: Model, state: State, plan: Plan) -> State:
+def prepared(model: Canonical, state: State, plan: Plan) -> State:
     ceiling = _RESTORED_CEILING * _CEILING_FALL ** (plan.restorations - 1.0)
     return state._replace(
         revisable=plan.rescalings < MAX_RESCALINGS,
-        shrink_below=shrink_below(model, state, plan.start.warm | (plan.rescalings > 0)),
+        shrink_below=shrink_below(model, state, plan.starts[0].warm | (plan.rescalings > 0)),
         ceiling=xp.where(plan.restorations > 0, ceiling, state.ceiling),
         shift=xp.where(plan.restores, FIRST_DAMPING, state.shift),
     )
@@ -112,7 +122,7 @@ def _plain(model: Model, start: Start) -> Start:
     return start._replace(path=path._replace(x=Curve(path.edges, x), u=held, theta=theta))
 
 
-def _is_wild(model: Model, guess: Start, plain: Start, loop: Loop) -> Array:
+def _is_wild(guess: Start, plain: Start, loop: Loop) -> Array:
     """Whether a guess is far from obeying the dynamics, or dwarfs the ends that are given."""
     guessed, given = (largest(each.path.x.coefficients, (0, 1)) for each in (guess, plain))
     dwarfs = xp.any((given > 0) & (guessed > _WILD_SIZE * given))
@@ -138,67 +148,84 @@ def _varied(model: Model, start: Start, retry: Array) -> Start:
     return start._replace(path=path._replace(x=x, u=u, theta=theta))
 
 
+def _differs(one: Start, other: Start) -> Array:
+    x, u = (
+        a.coefficients != b.coefficients for a, b in zip(one.path[:2], other.path[:2], strict=True)
+    )
+    return xp.any(x) | xp.any(u)
+
+
+def _of_any_phase(flags: Iterable[Array]) -> Array:
+    return xp.any(xp.stack(list(flags)))
+
+
 def final_status(status: Array) -> Array:
     return xp.where(status < Status.RUNNING, Status.STALLED, status).astype(np.int32)
 
 
 def _is_worth_retrying(status: Array, loop: Loop, tol: Array) -> Array:
     """A stall at a feasible path is a kink or round-off, which another start would meet too."""
-    violation = loop.history[xp.minimum(loop.steps, len(loop.history)) - 1, 1]
+    age = xp.minimum(loop.steps, len(loop.history)) - 1 - np.arange(len(loop.history))
+    violation = xp.min(xp.where((age >= 0) & (age < RECENT), loop.history[:, 1], np.inf))
     stopped = (status == Status.STALLED) | (status == Status.STEP_LIMIT)
     local = np.array([Status.INFEASIBLE, Status.NOT_FINITE, Status.NOT_A_MINIMUM])
     return (stopped & ~(violation <= tol**0.5)) | xp.any(status == local)
 
 
 def next_plan(
-    model: Model,
-    guess: Start,
+    model: Canonical,
+    guesses: Sequence[Start],
     plan: Plan,
     loop: Loop,
-    path: Trajectory,
+    paths: Sequence[Trajectory],
     tol: Array,
     persists: Array,
 ) -> tuple[Plan, Array]:
-    """After an attempt that ended at `path`; and whether that is the one to report so far."""
+    """After an attempt that ended at `paths`; and whether that is the one to report so far."""
     status, index = loop.state.status, np.arange(len(RETRIES))
-    path, wound = unwound(model, path)
-    unwinds = wound & (status == Status.SUCCESS) & (plan.rescalings < MAX_RESCALINGS)
+    paths, wound = zip(*map(unwound, model.phases, paths), strict=True)
+    unwinds = _of_any_phase(wound) & (status == Status.SUCCESS) & (plan.rescalings < MAX_RESCALINGS)
     revises, restored = (status == OFF_SCALE) | unwinds, status == RESTORED
-    plain = _plain(model, guess)
-    is_wild = (plan.retry == 0) & _is_wild(model, guess, plain, loop)
+    plains, warm = list(map(_plain, model.phases, guesses)), guesses[0].warm
+    is_wild = (plan.retry == 0) & _of_any_phase(map(_is_wild, guesses, plains, repeat(loop)))
     sticks = (status == STUCK) & (plan.restorations < MAX_RESTORATIONS) & ~is_wild
     continues, is_first = revises | restored | sticks, plan.retry == 0
     status = final_status(status)
     cause = xp.where(is_first, status, plan.retries.cause)
     is_saddle, is_finite = cause == Status.NOT_A_MINIMUM, cause != Status.NOT_FINITE
-    differs = [
-        xp.any(a.coefficients != b.coefficients)
-        for a, b in zip(plain.path[:2], guess.path[:2], strict=True)
-    ]
-    applies = (index > plan.retry) & ((index != 1) | guess.warm) & (~is_saddle | (_NUDGE > 0))
-    applies = applies & (is_finite | ~_RESTORES) & ((_STRETCH == 1) | model.spec.free_time)
-    applies = applies & (~_PLAIN | (~guess.warm & (differs[0] | differs[1])))
+    can_stretch = any(phase.spec.free_time for phase in model.phases)
+    applies = (index > plan.retry) & ((index != 1) | warm) & (~is_saddle | (_NUDGE > 0))
+    applies = applies & (is_finite | ~_RESTORES) & ((_STRETCH == 1) | can_stretch)
+    applies = applies & (~_PLAIN | (~warm & _of_any_phase(map(_differs, plains, guesses))))
+    # A later phase would be rolled out from its guess, and not from where the one before ends.
+    rolls_out = len(model.phases) == 1
+    applies = applies & (~_ROLLS_OUT | rolls_out)
     retries = ~continues & (status != Status.SUCCESS) & xp.any(applies) & persists
     retries = retries & (~is_first | _is_worth_retrying(status, loop, tol))
     retry = xp.where(retries, xp.argmax(applies), plan.retry).astype(np.int32)
     restores = sticks | (revises & plan.restores) | (retries & xp.asarray(_RESTORES)[retry])
 
-    reached = guess._replace(path=path).cold(xp.where(restores, SOLVED_GAP, _RESTORED_GAP))
-    gap = xp.maximum(loop.state.mu, _RESCALED_GAP)
-    reached = select(
-        revises & ~restores, reached._replace(path=path, warm=~reached.warm, gap=gap), reached
-    )
-    # A variable that is zero but for round-off says nothing of its size, and keeps its scale.
-    sizes = padded(largest(loop.state.iterate.variables, (0, 1)), 0, model.spec.rows.size)
-    is_zero = (sizes < epsilon() ** _ZERO_POWER) & (np.arange(len(sizes)) < model.spec.variables)
-    reached = reached._replace(scale=xp.where(is_zero, model.scale, 0))
-    sets_aside = xp.asarray(_PLAIN)[retry] | (plan.retries.wild | is_wild)
-    fresh = _varied(model, select(sets_aside, plain, guess).cold(), retry)
-    fresh = control.cond(
-        retries & xp.asarray(_ROLLS_OUT)[retry], lambda: rolled_out(model, fresh), lambda: fresh
-    )
+    def next_start(
+        phase: Model, guess: Start, plain: Start, path: Trajectory, sizes: Array
+    ) -> Start:
+        reached = guess._replace(path=path).cold(xp.where(restores, SOLVED_GAP, _RESTORED_GAP))
+        gap = xp.maximum(loop.state.mu, _RESCALED_GAP)
+        reached = select(
+            revises & ~restores, reached._replace(path=path, warm=~reached.warm, gap=gap), reached
+        )
+        # A variable that is zero but for round-off says nothing of its size, and keeps its scale.
+        is_zero = padded(sizes < epsilon() ** _ZERO_POWER, 0, phase.spec.rows.size)
+        reached = reached._replace(scale=xp.where(is_zero, phase.scale, 0))
+        sets_aside = xp.asarray(_PLAIN)[retry] | (plan.retries.wild | is_wild)
+        fresh = _varied(phase, select(sets_aside, plain, guess).cold(), retry)
+        if rolls_out:
+            is_due, held = retries & xp.asarray(_ROLLS_OUT)[retry], fresh
+            fresh = control.cond(is_due, lambda: rolled_out(phase, held), lambda: held)
+        return select(continues, reached, fresh)
+
+    sizes = sizes_by_phase(model, loop.state)
     following = Plan(
-        start=select(continues, reached, fresh),
+        starts=tuple(map(next_start, model.phases, guesses, plains, paths, sizes)),
         retry=retry,
         restores=restores,
         rescalings=xp.where(retries, 0, plan.rescalings + revises).astype(np.int32),

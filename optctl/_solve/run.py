@@ -8,11 +8,13 @@ import jax
 import numpy as np
 
 from optctl._canonical.accuracy import CHECK, Accuracy, assess, hamiltonian
+from optctl._canonical.chain import Canonical, Chain, with_scales
 from optctl._canonical.model import Model
-from optctl._canonical.result import Result
+from optctl._canonical.result import AnyResult, PhasedResult, Result
+from optctl._canonical.trajectory import Trajectory
 from optctl._errors import Status
 from optctl._methods.base import Loop, Method, Report, is_free_form
-from optctl._numerics.arrays import Array, first_true, frozen, join, xp
+from optctl._numerics.arrays import Array, first_true, frozen, join, padded, xp
 from optctl._numerics.compiling import compiled
 from optctl._numerics.curve import Curve
 from optctl._numerics.implicit import borrowed, shielded, voided
@@ -22,57 +24,90 @@ from optctl._solve.recovery import Retries, final_status
 
 
 class Answer(NamedTuple):
-    result: Result
-    accuracy: Accuracy
+    result: AnyResult
+    accuracies: tuple[Accuracy, ...]  # of each phase
     retries: Retries
 
 
-def _result(
-    method: Method, model: Model, loop: Loop, report: Report, tol: Array
-) -> tuple[Result, Accuracy]:
+def _of_phase(model: Model, path: Trajectory, known: Curve | None, whole: dict) -> Result:
     """The one translation on the way out: to real time and the user's units."""
-    path, status = report.path, final_status(loop.state.status)
-    accuracy = assess(*frozen((model, path)), is_free_form(method))
-    status = first_true(
-        (status != Status.SUCCESS, status),
-        (xp.not_equal(report.status, Status.SUCCESS), report.status),
-        (~accuracy.stops_right, Status.STOP_CROSSED_EARLY),
-        otherwise=status,
-    )
     times = model.clock(model.locate(path.edges), path.theta)[0]
     real, widths = path.unscaled(model).with_edges(times), xp.diff(times)
     per_time = xp.diff(path.edges) / xp.where(widths > 0, widths, 1)
     real = real._replace(along=real.along.times(per_time[:, None, None]))
     energy = hamiltonian(model, path).coefficients
-    if (known := report.hamiltonian) is not None:
+    if known is not None:
         energy = borrowed(known.resampled(known.edges, CHECK.nodes).coefficients, energy)
-    iterations = xp.maximum(loop.steps - 1, 0)
-    latest = loop.history[xp.minimum(iterations, len(loop.history) - 1)]
-    result = Result(
-        status=status,
-        iterations=iterations,
+    return Result(
+        **whole,
         cost=real.cost,
-        error=accuracy.error,
         path=real,
         hamiltonian=Curve(times, energy),
         params=Boxed.of(model.named_params(path.theta)),
-        history=loop.history,
-        residuals=join([latest[1:3], tol]),
-        violations=report.violations,
         scale=join([model.scale, model.cost_scale]),
         limits=model.limits,
-        details=report.details,
         spec=model.spec,
-        method=type(method).__name__,
-        records=method.records,
     )
-    return result, accuracy
+
+
+def _of_chain(chain: Chain, report: Report, total: Array, whole: dict) -> AnyResult:
+    roles, cost = chain.links.roles, total * chain.cost_scale
+    if not roles[0].name:
+        return dataclasses.replace(_of_phase(chain.phases[0], report.path, None, whole), cost=cost)
+    brief = whole | {"history": whole["history"][:0], "violations": whole["violations"][:0]}
+    pairs = list(zip(chain.phases, report.paths, strict=True))
+    own = [
+        padded(path.theta * phase.scale[phase.spec.theta], phase.spec.theta.start, 0)
+        for phase, path in pairs
+    ]
+    return PhasedResult(
+        **whole,
+        cost=cost,
+        params=Boxed.of(chain.links.shared_params(chain.gathered(lambda site: own[site.phase]))),
+        phases=tuple(_of_phase(phase, path, None, brief) for phase, path in pairs),
+        names=tuple(role.name for role in roles),
+        parents=tuple(role.parent for role in roles),
+    )
+
+
+def _result(
+    method: Method, model: Canonical, loop: Loop, report: Report, tol: Array
+) -> tuple[AnyResult, tuple[Accuracy, ...]]:
+    total = xp.sum(join([path.cost for path in report.paths]))
+    total = total if report.ends_cost is None else total + report.ends_cost
+    accuracies = tuple(
+        assess(*frozen((phase, path, total)), is_free_form(method))
+        for phase, path in zip(model.phases, report.paths, strict=True)
+    )
+    status = final_status(loop.state.status)
+    status = first_true(
+        (status != Status.SUCCESS, status),
+        (xp.not_equal(report.status, Status.SUCCESS), report.status),
+        *((~accuracy.stops_right, Status.STOP_CROSSED_EARLY) for accuracy in accuracies),
+        otherwise=status,
+    )
+    iterations = xp.maximum(loop.steps - 1, 0)
+    latest = loop.history[xp.minimum(iterations, len(loop.history) - 1)]
+    whole = {
+        "status": status,
+        "iterations": iterations,
+        "error": xp.sum(join([accuracy.error for accuracy in accuracies])),
+        "history": loop.history,
+        "residuals": join([latest[1:3], tol]),
+        "violations": report.violations,
+        "details": report.details,
+        "method": type(method).__name__,
+        "records": method.records,
+    }
+    if isinstance(model, Chain):
+        return _of_chain(model, report, total, whole), accuracies
+    return _of_phase(model, report.path, report.hamiltonian, whole), accuracies
 
 
 def run(inputs: Inputs, rows: int, stages: Stages = Stages()) -> Answer:  # noqa: B008
     """`rows` is the length of the history."""
     (scales, loop, report), retries = converge(inputs, rows, stages)
-    model = inputs.model.scaled(scales)
+    model = with_scales(inputs.model, scales)
     return Answer(*_result(inputs.method.open(), model, loop, report, inputs.tol), retries)
 
 
@@ -88,21 +123,21 @@ def run_traced(inputs: Inputs, rows: int) -> Answer:
 
 
 @compiled(static=(2,))
-def _differentiable(model: Model, inputs: Inputs, rows: int) -> Answer:
+def _differentiable(model: Canonical, inputs: Inputs, rows: int) -> Answer:
     inputs = frozen(inputs)
     method, ((scales, loop, report), retries) = (
         inputs.method.open(),
         converge(inputs, rows, Stages()),
     )
-    plain, accuracy = _result(method, inputs.model.scaled(scales), loop, report, inputs.tol)
-    live = shielded(plain.success, model).scaled(scales)
+    plain, accuracies = _result(method, with_scales(inputs.model, scales), loop, report, inputs.tol)
+    live = with_scales(shielded(plain.success, model), scales)
     result = _result(method, live, loop, method.sensitive(live, loop.state), inputs.tol)[0]
     # The error estimate is no smooth function, and a derivative of it is NaN.
     error = voided(np.False_, plain.error, model)
     result = dataclasses.replace(
         result, status=plain.status, error=error, violations=plain.violations
     )
-    return Answer(voided(plain.success, result, model), accuracy, retries)
+    return Answer(voided(plain.success, result, model), accuracies, retries)
 
 
 @run_traced.defjvp

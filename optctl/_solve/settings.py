@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
+from optctl._canonical.chain import Canonical, Chain
 from optctl._canonical.model import Model
 from optctl._canonical.spec import Spec
 from optctl._errors import ProblemError
@@ -15,8 +17,10 @@ from optctl._methods.base import Method
 from optctl._methods.interior.method import InteriorPoint
 from optctl._numerics.arrays import Array, padded, xp
 from optctl._problem import values
+from optctl._problem.phases import MultiPhase, in_phase
 from optctl._problem.problem import Problem
 from optctl._problem.values import tolerance, whole_number
+from optctl._solve.phase_guess import by_phase
 
 MAX_INTERVALS = 1_000_000
 MAX_STEPS = 10_000_000
@@ -50,10 +54,17 @@ class Settings(NamedTuple):
 
 
 def check_problem(problem: object) -> None:
-    if not isinstance(problem, Problem):
+    if not isinstance(problem, Problem | MultiPhase):
         raise ProblemError(
             f"The first argument must be an oc.Problem, not {type(problem).__name__}."
         )
+
+
+def refuse_extensions(problem: Problem | MultiPhase, caller: str, remedy: str) -> None:
+    """For a method or an analysis that takes one phase of ordinary equations."""
+    check_problem(problem)
+    if parts := problem._extensions():
+        raise ProblemError(f"{remedy}: {caller} cannot take {parts[0]}.")
 
 
 def _for_correlated_noise(options: Options) -> Options:
@@ -97,9 +108,22 @@ def read_settings(spec: Spec, options: Options) -> Settings:
     return Settings(method, tolerance(tol), steps, progress)
 
 
-def with_stated_scales(model: Model, scales: Mapping[str, ArrayLike] | None) -> Model:
+def with_stated_scales(model: Canonical, scales: Mapping[str, PyTree] | None) -> Canonical:
     if scales is None:
         return model
+    if not (isinstance(model, Chain) and model.links.roles[0].name):
+        return model.mapped(lambda phase: _with_own_scales(phase, scales))
+    known = {role.name: list(role.spec.named_columns) for role in model.links.roles}
+    phases = []
+    for phase, (name, own) in zip(
+        model.phases, by_phase(scales, known, "scales").items(), strict=True
+    ):
+        with in_phase(name):
+            phases.append(_with_own_scales(phase, own))
+    return dataclasses.replace(model, phases=tuple(phases))
+
+
+def _with_own_scales(model: Model, scales: Mapping[str, ArrayLike]) -> Model:
     if not isinstance(scales, Mapping):
         raise ProblemError(f"scales must be a dict of sizes by name, not {scales!r}.")
     known = model.spec.named_columns
@@ -116,16 +140,20 @@ def with_stated_scales(model: Model, scales: Mapping[str, ArrayLike] | None) -> 
     return dataclasses.replace(model, stated_scales=stated)
 
 
-def working_bytes(model: Model, intervals: int) -> int:
+def working_bytes(model: Canonical, intervals: int) -> int:
     """Roughly the memory of one solve, most of which is the factors."""
-    return 8 * intervals * (40 * model.spec.variables * model.spec.columns + 200)
+    return (
+        8 * intervals * len(model.phases) * (40 * model.spec.variables * model.spec.columns + 200)
+    )
 
 
-def check_size(model: Model, intervals: int) -> None:
-    if intervals <= len(model.segments.stops):
-        raise ProblemError(
-            f"intervals must exceed the number of At constraints, {len(model.segments.stops)}."
-        )
+def most_stops(model: Canonical) -> int:
+    return max(len(phase.segments.stops) for phase in model.phases)
+
+
+def check_size(model: Canonical, intervals: int) -> None:
+    if intervals <= most_stops(model):
+        raise ProblemError(f"intervals must exceed the number of At times, {most_stops(model)}.")
     if (needed := working_bytes(model, intervals)) > MAX_BYTES:
         raise ProblemError(
             f"Use fewer intervals or states: {intervals:,} intervals of "

@@ -8,12 +8,15 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from optctl._blackbox.problem import BlackBox
+from optctl._canonical.result import Result
 from optctl._errors import ConvergenceWarning, ProblemError, SolveError
 from optctl._jax import is_eager
 from optctl._methods.base import Method
 from optctl._numerics.arrays import to_device, to_host
+from optctl._problem.phases import MultiPhase
 from optctl._problem.problem import Problem
 from optctl._problem.values import tolerance
+from optctl._solution.phased import solution_of
 from optctl._solution.solution import Solution, unwrapped
 from optctl._solve.settings import Options, check_problem
 from optctl._solve.solver import Solver
@@ -22,7 +25,7 @@ _BLACK_BOX_TOL = 1e-4  # each digit costs many runs of the simulator
 
 
 def solve(
-    problem: Problem | BlackBox,
+    problem: Problem | MultiPhase | BlackBox,
     method: Method | None = None,
     *,
     guess: PyTree = None,
@@ -39,12 +42,13 @@ def solve(
         problem: What to solve. A `BlackBox` gives a result of its own, with no states.
         method: `InteriorPoint()` unless given.
         guess: An earlier `Solution`, or `{name: constant | (start, end) | function of t}` for any
-            states and controls, and a value for `"tf"` or a design parameter.
+            states and controls, and a value for `"tf"` or a design parameter. For a
+            `MultiPhase`, `{phase: {name: ...}}`; a name at the top level is for every phase.
         tol: The relative error of the cost and the end conditions: 1e-6 unless given, 1e-3 in
             single precision, and 1e-4 for a `BlackBox` or with `CorrelatedNoise`.
-        intervals: Fixes the size of the mesh, which `jit`, `vmap`, `grad` and `scan` need. `tol`
-            then applies to the discrete problem, and `error` estimates what the mesh adds.
-            Without it, the mesh is refined until it meets `tol`.
+        intervals: Fixes the size of each phase's mesh, which `jit`, `vmap`, `grad` and `scan`
+            need. `tol` then applies to the discrete problem, and `error` estimates what the mesh
+            adds. Without it, the mesh is refined until it meets `tol`.
         max_steps: The most iterations on one mesh.
         throw: Raise `SolveError` on failure, instead of warning.
         progress: Print the iterations as they happen.
@@ -64,9 +68,15 @@ def solve(
     check_problem(problem)
     solver = Solver.of(problem, Options(method, tol, max_steps, intervals, throw, progress, scales))
     if intervals is not None and not is_eager():
-        return Solution(solver.finished(solver.traced(unwrapped(guess), intervals).result))
+        return solution_of(solver.finished(solver.traced(unwrapped(guess), intervals).result))
     result = solver.finished(solver.eager(to_host(unwrapped(guess)), intervals))
-    return reported(Solution(to_device(result)), throw)
+    if isinstance(result, Result) and result.success and solver.model.phases[0].samples:
+        from optctl._solve.information import information
+
+        if doubt := information(solver.model, result).warning:
+            warnings.warn(doubt, stacklevel=2)
+            result = result.noting(doubt)
+    return reported(solution_of(to_device(result)), throw)
 
 
 def reported(solution: PyTree, throw: bool) -> PyTree:

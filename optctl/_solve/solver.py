@@ -2,29 +2,35 @@
 
 import dataclasses
 import warnings
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from optctl._canonical.chain import Canonical
+from optctl._canonical.linking import linked
 from optctl._canonical.model import Model
-from optctl._canonical.result import Result
+from optctl._canonical.result import AnyResult, Result, most_intervals
 from optctl._canonical.trajectory import Start
-from optctl._canonical.translate import translate
-from optctl._errors import ProblemError, Status
+from optctl._errors import Status
 from optctl._jax import is_eager
+from optctl._methods.base import Method
 from optctl._methods.interior.method import InteriorPoint
 from optctl._numerics.arrays import Array, as_real, select, to_host, xp
 from optctl._numerics.trees import Boxed
+from optctl._problem.phases import MultiPhase
 from optctl._problem.problem import Problem
-from optctl._solve import diagnosis, engine, levels
+from optctl._solve import diagnosis, engine, levels, sliding
 from optctl._solve.attempts import Inputs
 from optctl._solve.engine import Account
-from optctl._solve.guess import Guess, make_start, moved_inside
+from optctl._solve.guess import Guess, moved_inside
+from optctl._solve.phase_guess import make_starts
 from optctl._solve.progress import Printer
 from optctl._solve.refinement import (
     GROWTH,
     Ladder,
     Subdivision,
+    crawls,
     exploits_mesh,
     gave_up,
     is_feasible,
@@ -34,7 +40,15 @@ from optctl._solve.refinement import (
     with_tol,
 )
 from optctl._solve.run import Answer, run_traced
-from optctl._solve.settings import Options, Settings, check_size, read_settings, with_stated_scales
+from optctl._solve.settings import (
+    Options,
+    Settings,
+    check_size,
+    most_stops,
+    read_settings,
+    refuse_extensions,
+    with_stated_scales,
+)
 
 if TYPE_CHECKING:
     from optctl._noise.reduction import Reduction
@@ -43,38 +57,34 @@ _SMOOTHING_RISE, _MOST_SMOOTHING = 20.0, 400.0  # of its price, after a mesh whe
 _TIGHTER = 30.0  # the discrete problem is solved this much better, if its residual is the error
 _MANY_VARIABLES = 12, 60  # past each, the first compiled mesh is half as fine
 _FIRST_INTERVALS = 32  # under NumPy, where more cost time and can be added where they are needed
+_PHASE_SHARE = 2  # one of several phases starts with this many times fewer
+_FEW_SAMPLES = 200  # with controls, so many get a mesh point each, since the costate steps there
 _STEPS_TO_STEER = 100  # with fewer, the user wants to see the iterates from the guess itself
 
 
 @dataclasses.dataclass(frozen=True)
 class Solver:
-    model: Model
+    model: Canonical
     settings: Settings
     noise: "Reduction | None" = None  # what turned a problem with noise into this model
 
     @classmethod
-    def of(cls, problem: Problem, options: Options) -> "Solver":
+    def of(cls, problem: Problem | MultiPhase, options: Options) -> "Solver":
         """The problem goes no further than this."""
-        problem, noise = problem._current(), None
-        if (
-            problem.running_cost is None
-            and problem.terminal_cost is None
-            and not problem.random_cost
-        ):
-            raise ProblemError(
-                "Give the problem a running_cost or a terminal_cost; it has no cost."
-            )
-        if problem._is_random():
+        problem, noise, method = problem._current(), None, options.method
+        if isinstance(method, Method) and not isinstance(method, InteriorPoint):
+            refuse_extensions(problem, type(method).__name__, "Use oc.InteriorPoint()")
+        if isinstance(problem, Problem) and problem._is_random():
             from optctl._noise.reduction import Reduction
 
             noise = Reduction(problem)
-        model = noise.reduced() if noise else translate(problem)
+        model = noise.reduced() if noise else linked(problem)
         settings = read_settings(model.spec, options)
         return cls(with_stated_scales(model, options.scales), settings, noise)
 
-    def finished(self, result: Result) -> Result:
+    def finished(self, result: AnyResult) -> AnyResult:
         """In the terms of the problem as it was stated."""
-        if self.noise is None:
+        if self.noise is None or not isinstance(result, Result):
             return result
         from optctl._noise import spread
 
@@ -84,43 +94,54 @@ class Solver:
     def first_size(self, guess: Guess) -> int:
         """A size on the method's ladder, which keeps a solution's mesh and compiles no other."""
         halvings = sum(self.model.spec.variables > many for many in _MANY_VARIABLES)
-        size = max(self.settings.method.meshes[0] >> halvings, 1)
+        size = max(self.settings.method.meshes[0] // self._share >> halvings, 1)
         while size < self._least_intervals(guess):
             size *= GROWTH
         return size
 
+    @property
+    def _share(self) -> int:
+        return _PHASE_SHARE if len(self.model.phases) > 1 else 1
+
     def _least_intervals(self, guess: Guess) -> int:
-        resumes = isinstance(guess, Result) and guess.method == type(self.settings.method).__name__
-        own = guess.t.shape[-1] - 1 if isinstance(guess, Result) else 1
+        resumes = (
+            isinstance(guess, AnyResult) and guess.method == type(self.settings.method).__name__
+        )
+        own = most_intervals(guess) if isinstance(guess, AnyResult) else 1
         if not resumes:
             # The indirect methods are of a higher order, and do with fewer.
             own = own // GROWTH if self.settings.method.starts_from == "solution" else 1
-        return max(own, 2 * len(self.model.segments.stops) + 1)
+        first, knots = self.model.phases[0], most_stops(self.model)
+        if first.samples and first.spec.controls.size and len(first.samples.times) <= _FEW_SAMPLES:
+            knots += len(first.samples.times) + 2
+        return max(own, 2 * knots + 1)
 
-    def _inputs(self, model: Model, start: Start) -> Inputs:
+    def _inputs(self, model: Canonical, starts: tuple[Start, ...]) -> Inputs:
         method, tol, max_steps, _ = self.settings
         return Inputs(
-            Boxed.of(method), model, start, tol, xp.asarray(max_steps, np.int32), np.asarray(True)
+            Boxed.of(method), model, starts, tol, xp.asarray(max_steps, np.int32), np.asarray(True)
         )
 
-    def _started(self, guess: Guess, intervals: int, edges: Array | None = None) -> Inputs:
+    def _started(
+        self, guess: Guess, intervals: int, edges: Sequence[Array] | None = None
+    ) -> Inputs:
         """The start on this mesh. For a method that needs a solution, the default finds one."""
         check_size(self.model, intervals)
-        model, start = make_start(self.model, guess, intervals, edges)
+        model, starts = make_starts(self.model, guess, intervals, edges)
         if self.noise and not self.noise.is_in(guess):
             from optctl._noise import spread
 
-            start = spread.seeded(Boxed.of(self.noise.original), model, start)
+            starts = (spread.seeded(Boxed.of(self.noise.original), model.phases[0], starts[0]),)
         starts_from = self.settings.method.starts_from
         if starts_from == "coefficients" and isinstance(guess, Result):
-            start = start._replace(coefficients=guess.details.get("coefficients"))
+            starts = (starts[0]._replace(coefficients=guess.details.get("coefficients")),)
         if isinstance(guess, Result) or starts_from != "solution":
-            return self._inputs(model, start)
+            return self._inputs(model, starts)
         found, usable = self._by_default(guess, intervals)
-        better = make_start(self.model, found, intervals, edges)
-        return self._inputs(*select(usable, better, (model, start)))
+        better = make_starts(self.model, found, intervals, edges)
+        return self._inputs(*select(usable, better, (model, starts)))
 
-    def _by_default(self, guess: Guess, intervals: int | None) -> tuple[Result, Array]:
+    def _by_default(self, guess: Guess, intervals: int | None) -> tuple[AnyResult, Array]:
         """The default method's answer, and whether it will start an indirect method well."""
         options = Options(intervals=intervals)
         rough = dataclasses.replace(self, settings=read_settings(self.model.spec, options))
@@ -131,12 +152,16 @@ class Solver:
         return found, found.success | (found.status == int(Status.NOT_A_MINIMUM))
 
     def traced(
-        self, guess: Guess, intervals: int, edges: Array | None = None, rows: int | None = None
+        self,
+        guess: Guess,
+        intervals: int,
+        edges: Sequence[Array] | None = None,
+        rows: int | None = None,
     ) -> Answer:
         return run_traced(self._started(guess, intervals, edges), rows or self.settings.rows)
 
     def _run(self, inputs: Inputs, account: Account | None) -> Answer:
-        method, intervals = self.settings.method, len(inputs.start.path.spent)
+        method, intervals = self.settings.method, inputs.intervals
         watch = Printer(method, intervals) if self.settings.progress else None
         answer = engine.run_eagerly(inputs, self.settings.rows, account, watch)
         notes = to_host(answer.retries).note(bool(answer.result.success))
@@ -147,11 +172,13 @@ class Solver:
         from optctl._solve import steering
 
         still = inputs._replace(max_steps=np.asarray(0, np.int32))
-        if not steering.is_wild(engine.run_eagerly(still, self.settings.rows, None).result):
+        if not steering.is_wild(
+            engine.run_eagerly(still, self.settings.rows, None).result.parts[""]
+        ):
             return None
-        return inputs._replace(start=steering.steered(inputs.model, inputs.start))
+        return inputs._replace(starts=(steering.steered(inputs.model.phases[0], inputs.starts[0]),))
 
-    def _mesh_may_be_at_fault(self, failed: Result) -> bool:
+    def _mesh_may_be_at_fault(self, failed: AnyResult) -> bool:
         """A mesh too coarse for the dynamics can make a problem seem infeasible.
 
         For Newton's method on the costates, its segments may be too long to be stable.
@@ -163,60 +190,92 @@ class Solver:
             return status == Status.INFEASIBLE or is_lost
         return method.starts_from == "solution" and (is_lost or status == Status.NOT_FINITE)
 
-    def _smoother_after(self, last: Result) -> "Solver":
+    def _smoother_after(self, last: AnyResult) -> "Solver":
         if not (isinstance(self.settings.method, InteriorPoint) and rings(last)):
             return self
         rise = _MOST_SMOOTHING if exploits_mesh(last) else _SMOOTHING_RISE
         price = as_real(min(rise * self.model.smoothing, _MOST_SMOOTHING))
-        return dataclasses.replace(self, model=dataclasses.replace(self.model, smoothing=price))
+        return dataclasses.replace(
+            self, model=self.model.mapped(lambda phase: dataclasses.replace(phase, smoothing=price))
+        )
+
+    def _slid(self, result: AnyResult) -> Answer | None:
+        def started(guess: AnyResult) -> Inputs:
+            times = [np.asarray(phase.t) for phase in guess.parts.values()]
+            edges = [(t - t[0]) / (t[-1] - t[0]) for t in times]
+            inputs = self._started(guess, most_intervals(guess), edges)
+            return inputs._replace(persists=np.asarray(False))
+
+        # These models differ from the one that was compiled, so NumPy runs them.
+        return sliding.slid(to_host(result), started, lambda inputs: self._run(inputs, Account(0)))
 
     def _refined(self, guess: Guess, first: Answer, account: Account | None) -> Answer:
         solver, method, tol = self, self.settings.method, self.settings.tol
+        may_slide = (
+            isinstance(method, InteriorPoint) and self.settings.max_steps >= method.max_steps
+        )
 
-        def again(last: Result, edges: Array) -> Answer:
-            nonlocal solver
+        def again(last: AnyResult, edges: list[Array]) -> Answer:
+            nonlocal solver, may_slide
             solver = solver._smoother_after(last)
             is_spurious = isinstance(method, InteriorPoint) and exploits_mesh(last)
-            inputs = solver._started(guess if is_spurious else last, len(edges) - 1, edges)
+            inputs = solver._started(
+                guess if is_spurious else last, max(map(len, edges)) - 1, edges
+            )
             # After a stall, other starts on a finer mesh would take long and stall too.
             inputs = inputs._replace(persists=np.asarray(last.success))
             if isinstance(method, InteriorPoint) and is_residual_bound(last):
                 return with_tol(solver._run(inputs._replace(tol=tol / _TIGHTER), account), tol)
+            if may_slide and last.success and not is_spurious:
+                brief = inputs._replace(max_steps=np.asarray(sliding.CRAWL, np.int32))
+                answer = solver._run(brief, account)
+                if answer.result.status != Status.STEP_LIMIT:
+                    return answer
+                if better := solver._slid(last):
+                    return better
+                may_slide = False
             return solver._run(inputs, account)
 
-        size, largest = len(first.result.t) - 1, method.meshes[1]
+        size, largest = most_intervals(first.result), method.meshes[1]
         return refine(
             first, again, self.settings, Subdivision(largest) if account else Ladder(size, largest)
         )
 
-    def _on_best_levels(self, answer: Answer) -> Result:
+    def _on_best_levels(self, answer: Answer) -> AnyResult:
         """The same solution, or a better one if some bounded control should be elsewhere."""
         account = engine.Account(entries=0)  # these meshes are of any size, so NumPy runs them
 
         def again(last: Result, edges: Array) -> Answer:
-            inputs = self._started(last, len(edges) - 1, edges)
-            start = levels.with_best_levels(inputs.model, inputs.start, last)
-            return self._run(inputs._replace(start=start, persists=np.asarray(False)), account)
+            inputs = self._started(last, len(edges) - 1, [edges])
+            start = levels.with_best_levels(inputs.model.phases[0], inputs.starts[0], last)
+            return self._run(inputs._replace(starts=(start,), persists=np.asarray(False)), account)
 
-        moved = levels.improve(self.model, answer, again)
+        moved = levels.improve(self.model.phases[0], answer, again)
         found = self._refined(answer.result, moved, account).result
-        is_better = found.success and levels.fall(answer.result, found) >= 0
+        is_better = found.success and levels.fall(answer.result.parts[""], found.parts[""]) >= 0
         return found if is_better else answer.result
 
-    def _accurate(self, guess: Guess, first: Answer, account: Account | None) -> Result:
+    def _accurate(self, guess: Guess, first: Answer, account: Account | None) -> AnyResult:
         """From the answer on the first mesh to one within the tolerance."""
         method, spec, solver = self.settings.method, self.model.spec, self
+        if (
+            isinstance(method, InteriorPoint)
+            and gave_up(first.result, self.settings)
+            and crawls(first.result)
+        ):
+            first = self._slid(first.result) or first
         if self._mesh_may_be_at_fault(first.result):
             solver = self._smoother_after(first.result) if exploits_mesh(first.result) else self
-            size = min(GROWTH * (len(first.result.t) - 1), method.meshes[1])
+            size = min(GROWTH * most_intervals(first.result), method.meshes[1])
             finer = solver._started(guess, size)._replace(persists=np.asarray(False))
             second = solver._run(finer, account)
             first = second if second.result.success else first
         answer = solver._refined(guess, first, account)
         scans = isinstance(method, InteriorPoint) and spec.boxed and not spec.whole_path
+        scans = scans and isinstance(self.model, Model) and not spec.equations
         return self._on_best_levels(answer) if scans and answer.result.success else answer.result
 
-    def eager(self, guess: Guess, intervals: int | None) -> Result:
+    def eager(self, guess: Guess, intervals: int | None) -> AnyResult:
         needs_solution = self.settings.method.starts_from == "solution"
         if needs_solution and intervals is None and not isinstance(guess, Result):
             found, usable = self._by_default(guess, None)
@@ -226,10 +285,11 @@ class Solver:
             account = engine.account_of(self.model, intervals)
             account = None if account.is_due() else account
         if account and intervals is None:
-            count = min(count, max(_FIRST_INTERVALS, self._least_intervals(guess)))
+            count = min(count, max(_FIRST_INTERVALS // self._share, self._least_intervals(guess)))
         inputs, notes = self._started(guess, count), []
-        if not isinstance(guess, Result):
-            if moved := moved_inside(inputs.model, inputs.start):
+        if not isinstance(guess, AnyResult):
+            by_phase = map(moved_inside, inputs.model.phases, inputs.starts)
+            if moved := list(dict.fromkeys(name for names in by_phase for name in names)):
                 notes.append(
                     f"The guess for {', '.join(map(repr, moved))} was moved inside its bounds."
                 )

@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from optctl._canonical.result import Result
+from optctl._canonical.result import AnyResult
 from optctl._errors import ProblemError, Status
 from optctl._jax import is_eager
 from optctl._methods.base import Method
@@ -18,11 +18,20 @@ from optctl._numerics.arrays import Array, as_real, is_array, is_key, is_traced
 from optctl._numerics.trees import Boxed
 from optctl._problem import values
 from optctl._problem.markers import Free
+from optctl._problem.phases import MultiPhase
 from optctl._problem.problem import Problem
+from optctl._solution.phased import solution_of
 from optctl._solution.solution import Solution, unwrapped
 from optctl._solve.refinement import GROWTH, Ladder, refine
 from optctl._solve.run import Answer
-from optctl._solve.settings import MAX_BYTES, Options, check_problem, check_size, working_bytes
+from optctl._solve.settings import (
+    MAX_BYTES,
+    Options,
+    check_problem,
+    check_size,
+    most_stops,
+    working_bytes,
+)
 from optctl._solve.solve import reported
 from optctl._solve.solver import Solver
 from optctl._studies import dispatch
@@ -39,13 +48,13 @@ class _Shared(NamedTuple):
     guess: Boxed
     tol: Array
     max_steps: Array
-    scales: dict[str, Array] | None
+    scales: PyTree
 
 
 class _Own(NamedTuple):
     entries: Boxed
-    guess: Result | None  # or None for the shared guess
-    edges: Array | None
+    guess: AnyResult | None  # or None for the shared guess
+    edges: list[Array] | None
 
 
 def _solver(shared: _Shared, own: _Own, intervals: int) -> Solver:
@@ -65,7 +74,7 @@ def _member(shared: _Shared, own: _Own, intervals: int, rows: int, finish: bool)
     return answer._replace(result=solver.finished(answer.result)) if finish else answer
 
 
-def _finished(shared: _Shared, own: _Own) -> Result:
+def _finished(shared: _Shared, own: _Own) -> AnyResult:
     assert own.guess is not None
     return _solver(shared, own, 1).finished(own.guess)
 
@@ -98,19 +107,37 @@ def _stacked(value: PyTree, like: PyTree, label: str) -> PyTree:
     )
 
 
-def _entries(problem: Problem, given: dict[str, PyTree]) -> tuple[Boxed, int]:
-    entries: dict[str, PyTree] = {}
+def _entries(problem: Problem | MultiPhase, given: dict[str, PyTree]) -> tuple[Boxed, int]:
     sizes: dict[str, int] = {}
-    for part, value in given.items():
-        old = getattr(problem, part)
-        named = value.items() if isinstance(value, Mapping) else [(None, value)]
-        for name, entry in named:
-            label = part if name is None else f"{part}[{name!r}]"
-            entry = _stacked(entry, old.get(name) if isinstance(old, dict) else old, label)
-            entries[part] = entry if name is None else entries.get(part, {}) | {name: entry}
-            for leaf in filter(is_array, jax.tree.leaves(entry)):
-                if not leaf.ndim or sizes.setdefault(label, len(leaf)) != len(leaf):
-                    raise ProblemError(f"Every array in {label} needs the same leading axis.")
+
+    def stacked(value: PyTree, old: PyTree, label: str, depth: int) -> PyTree:
+        """`depth` is how many levels of names lie above the entries."""
+        if depth and isinstance(value, Mapping):
+            within = lambda name: (
+                old.get(name) if isinstance(old, dict) else getattr(old, name, None)
+            )
+            return {
+                k: stacked(v, within(k), f"{label}[{k!r}]", depth - 1) for k, v in value.items()
+            }
+        entry = _stacked(value, old, label)
+        for leaf in filter(is_array, jax.tree.leaves(entry)):
+            if not leaf.ndim or sizes.setdefault(label, len(leaf)) != len(leaf):
+                raise ProblemError(f"Every array in {label} needs the same leading axis.")
+        return entry
+
+    for part in (part for part in given if not hasattr(problem, part)):
+        raise ProblemError(
+            f"A {type(problem).__name__} has no {part}; "
+            + (
+                "leave it out."
+                if part == "phases"
+                else f"write phases={{name: {{{part!r}: ...}}}}."
+            )
+        )
+    entries = {
+        part: stacked(value, getattr(problem, part), part, 3 if part == "phases" else 1)
+        for part, value in given.items()
+    }
     if len(set(sizes.values())) != 1 or 0 in sizes.values():
         raise ProblemError(
             f"Give entries with one leading axis of the same length; they have {sizes or 'none'}."
@@ -119,12 +146,12 @@ def _entries(problem: Problem, given: dict[str, PyTree]) -> tuple[Boxed, int]:
 
 
 def _bytes_of_result(solver: Solver, intervals: int) -> int:
-    spec = solver.model.spec
+    spec, intervals = solver.model.spec, intervals * len(solver.model.phases)
     return 8 * (intervals * (8 * spec.n + 3 * spec.m + 3 * spec.columns + 12) + 10 * spec.columns)
 
 
 def solve_batch(
-    problem: Problem,
+    problem: Problem | MultiPhase,
     method: Method | None = None,
     *,
     initial: PyTree = None,
@@ -132,6 +159,7 @@ def solve_batch(
     params: Mapping | None = None,
     t0: PyTree = None,
     tf: PyTree = None,
+    phases: Mapping[str, Mapping[str, PyTree]] | None = None,
     guess: PyTree = None,
     tol: float | None = None,
     intervals: int | None = None,
@@ -148,6 +176,7 @@ def solve_batch(
     solution of a batch as long. The other arguments are those of `solve`, and:
 
     Args:
+        phases: For a `MultiPhase`, the entries of its phases, as `replace` takes them.
         progress: Show a bar.
         devices: Shard the batch over these, such as `jax.devices()`, which after
             `jax.distributed.initialize` spans machines. Every process makes the same call.
@@ -156,20 +185,28 @@ def solve_batch(
     """
     check_problem(problem)
     problem = problem._current()
-    given = {"initial": initial, "final": final, "params": params, "t0": t0, "tf": tf}
+    given = {
+        "initial": initial,
+        "final": final,
+        "params": params,
+        "t0": t0,
+        "tf": tf,
+        "phases": phases,
+    }
     entries, count = _entries(
         problem, {part: value for part, value in given.items() if value is not None}
     )
     solver = Solver.of(problem, Options(method, tol, max_steps, intervals, throw, progress, scales))
     guess = unwrapped(guess)
     settings, size = solver.settings, intervals or solver.first_size(guess) // GROWTH
+    size = size if intervals or size > most_stops(solver.model) else size * GROWTH
     check_size(solver.model, size)
     if count * _bytes_of_result(solver, size) > MAX_BYTES:
         raise ProblemError(
             f"Split the batch: the solutions of {count:,} members are past "
             f"the limit of {MAX_BYTES >> 30} GiB."
         )
-    own_guess = guess if isinstance(guess, Result) and guess.is_batch else None
+    own_guess = guess if isinstance(guess, AnyResult) and guess.is_batch else None
     if own_guess is not None and len(own_guess.status) != count:
         raise ProblemError(
             f"The guess has {len(own_guess.status)} members, but the batch has {count}."
@@ -185,13 +222,15 @@ def solve_batch(
         *boxed,
         settings.tol,
         np.asarray(settings.max_steps, np.int32),
-        {name: as_real(size) for name, size in scales.items()} if scales else None,
+        jax.tree.map(as_real, dict(scales), is_leaf=lambda v: not isinstance(v, dict))
+        if scales
+        else None,
     )
     rows = next((rows for rows in (settings.rows, 64, 16) if rows * count <= _HISTORY_ROWS), 2)
     plan = dispatch.Plan.of(devices, vectorise, given, progress)
 
-    def attempt(guess: Result | None, edges: Array | None) -> Answer:
-        own, count = _Own(entries, guess, edges), size if edges is None else edges.shape[-1] - 1
+    def attempt(guess: AnyResult | None, edges: list[Array] | None) -> Answer:
+        own, count = _Own(entries, guess, edges), size if edges is None else edges[0].shape[-1] - 1
         run = partial(
             plan.map,
             _member,
@@ -216,4 +255,4 @@ def solve_batch(
         if solver.noise:
             finishing = shared, _Own(entries, result, None)
             result = plan.map(_finished, (), working_bytes(solver.model, size), *finishing)
-    return reported(Solution(result), throw) if is_eager() else Solution(result)
+    return reported(solution_of(result), throw) if is_eager() else solution_of(result)

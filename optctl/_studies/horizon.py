@@ -15,8 +15,10 @@ from optctl._numerics.compiling import compiled
 from optctl._numerics.trees import Boxed, Record
 from optctl._problem import values
 from optctl._problem.markers import At, Free, Integral, Until
+from optctl._problem.phases import MultiPhase
 from optctl._problem.problem import Problem
 from optctl._solution.solution import Solution
+from optctl._solve.settings import refuse_extensions
 from optctl._solve.solve import solve
 
 
@@ -44,6 +46,9 @@ class RecedingHorizon(Record):
 
     def __check_init__(self) -> None:
         values.whole_number(self.intervals, "intervals", 1, 10**6)
+        problem = self.problem
+        if isinstance(problem, MultiPhase) or problem._links() or problem.samples:
+            refuse_extensions(problem, "RecedingHorizon", "Call oc.solve with replace at each tick")
         if any(isinstance(item, At | Integral) for item in self.problem.constraints):
             raise ProblemError(
                 "Write At and Integral constraints as limits on states: a "

@@ -11,8 +11,9 @@ from optctl._canonical.translate import translate
 from optctl._errors import ConvergenceWarning, ProblemError
 from optctl._methods.base import Method
 from optctl._numerics.arrays import to_host
+from optctl._problem.phases import MultiPhase
 from optctl._problem.problem import Problem
-from optctl._problem.values import whole_number
+from optctl._problem.values import default_value, whole_number
 from optctl._solution.solution import Solution
 from optctl._solve.guess import default_guess
 from optctl._solve.solve import solve
@@ -23,7 +24,7 @@ def _random_guess(
 ) -> dict[str, PyTree]:
     """The default guess with a bump of about half its scale in each state, and random controls."""
     spec, nominal = found.spec, default_guess(translate(problem._nominal()))
-    scale, t0 = np.asarray(found.scale), float(problem.t0)
+    scale, t0 = np.asarray(found.scale), float(default_value(problem.t0))
     duration = float(nominal["tf"] - t0) * (np.exp(0.5 * random.normal()) if spec.free_time else 1)
     guess: dict[str, PyTree] = {"tf": t0 + duration} if spec.free_time else {}
     for layout, start in ((spec.states, 0), (spec.controls, spec.n)):
@@ -70,7 +71,7 @@ def _are_alike(one: Result, other: Result) -> bool:
 
 
 def multistart(
-    problem: Problem,
+    problem: Problem | MultiPhase,
     guesses: Sequence | int = 8,
     method: Method | None = None,
     *,
@@ -88,6 +89,8 @@ def multistart(
         # A random guess may fail, or lie outside its bounds.
         warnings.filterwarnings("ignore", category=ConvergenceWarning)
         if isinstance(guesses, int):
+            if isinstance(problem, MultiPhase):
+                raise ProblemError("Give multistart a list of guesses: it draws none for phases.")
             warnings.filterwarnings("ignore", "Keep a guess")
             found, random = [solve(problem, method, **options)], np.random.default_rng(seed)
             guesses = [
@@ -102,7 +105,10 @@ def multistart(
         (s for s in found if s.success),
         key=lambda s: float(s.cost) * (-1 if problem.maximize else 1),
     ):
-        if not any(_are_alike(solution._result, other._result) for other in optima):
+        if not any(
+            all(map(_are_alike, *(each._result.parts.values() for each in (solution, other))))
+            for other in optima
+        ):
             optima.append(solution)
     if not optima:
         reason = f" The first says: {found[0].message}" if found else ""

@@ -1,22 +1,14 @@
 """A named problem with a naive guess and its known optimum."""
 
+import importlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from types import ModuleType
-from typing import cast
 
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from optctl._problem import markers
 from optctl._problem.problem import Problem
-
-
-class _Names:
-    """The part of the API that the statements use."""
-
-    Problem, Free, Until = Problem, markers.Free, markers.Until
-    Path, Integral, Terminal, At = markers.Path, markers.Integral, markers.Terminal, markers.At
 
 
 @dataclass(frozen=True)
@@ -34,7 +26,7 @@ class Example:
 
     @property
     def problem(self) -> Problem:
-        return self.build(cast(ModuleType, _Names), jnp)
+        return self.build(importlib.import_module("optctl"), jnp)
 
 
 def collect(examples: dict[str, Example]) -> Callable:

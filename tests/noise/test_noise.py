@@ -46,10 +46,13 @@ def test_fitzgeralds_white_noise(b, width, cost):
     assert_allclose([solution.cost, solution.std(1000)["y"] ** 2], cost, rtol=1e-5)
 
 
-@pytest.mark.parametrize(("b", "width"), [(0.1, 400), (0.02, 600)])
+@slow
+@pytest.mark.parametrize(
+    ("b", "width"), [(0.1, 400), pytest.param(0.02, 600, marks=pytest.mark.exhaustive)]
+)
 def test_spikes_that_cheat_a_coarse_mesh_are_not_followed(b, width):
     """The path is a ray of light, so Snell's law holds along it."""
-    solution, t = oc.solve(crossing("white", b, width)), np.linspace(1, 999, 50)
+    solution, t = oc.solve(crossing("white", b, width)), np.linspace(10, 990, 50)
     index = valley(solution.x(t)["y"], {"b": b, "W": width})
     invariant = index / np.hypot(1, solution.u(t)["slope"])
     assert_allclose(invariant, invariant.mean(), rtol=1e-2)

@@ -72,7 +72,7 @@ def test_the_structured_solve_matches_a_dense_solve_of_the_same_system():
     @jax.jit
     def structured():
         values, derivatives = program.differentiate(model, grid, at, costates, prices)
-        condensed = newton.condense(model, derivatives.jacobian)
+        condensed = newton.condense(model, derivatives)
         factors = newton.factor(model, grid, condensed, derivatives, stiffness, 0.0)
         return newton.solve(model, condensed, factors, derivatives.gradient, pull, values.defects)
 

@@ -6,6 +6,7 @@ it is the jump of the Hamiltonian there, so any method that optimises theta corr
 """
 
 import dataclasses
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from optctl._canonical import mesh
-from optctl._canonical.model import Limits, Model, cost_size
+from optctl._canonical.model import Model, cost_size
 from optctl._canonical.pontryagin import Scan
 from optctl._canonical.segments import Point
 from optctl._canonical.trajectory import Start, Trajectory
@@ -38,25 +39,8 @@ class Arcs(NamedTuple):
 
 def with_arcs(model: Model, arcs: Arcs) -> Model:
     """The model with a segment for each arc."""
-    at, count = model.spec.variables, arcs.ranges.shape[1]
-    unlimited, ones = np.array([[-np.inf], [np.inf]]) * np.ones(count), jnp.ones(count)
-    extra = zip(model.limits, (arcs.ranges, unlimited, unlimited), strict=True)
-    signature = model.kernel.signature._replace(timed=model.spec.free_time or count > 0)
-    return dataclasses.replace(
-        model,
-        spec=dataclasses.replace(model.spec, switches=count),
-        kernel=dataclasses.replace(model.kernel, signature=signature),
-        segments=model.segments._replace(knots=arcs.knots, pins=arcs.pins),
-        limits=Limits(*(_with_columns(limit, at, more) for limit, more in extra)),
-        stated_scales=_with_columns(model.stated_scales, at, ones),
-        when=_with_columns(model.when, at, ones),
-        scale=_with_columns(model.scale, at, ones),
-    )
-
-
-def _with_columns(values: Array, at: int, extra: Array) -> Array:
-    extra = jnp.broadcast_to(extra, (*values.shape[:-1], extra.shape[-1]))
-    return jnp.concatenate([values[..., :at], extra, values[..., at:]], axis=-1)
+    model = model.with_free_knots(arcs.knots, arcs.ranges)
+    return dataclasses.replace(model, segments=model.segments._replace(pins=arcs.pins))
 
 
 def _bang_bang(model: Model, start: Start) -> Array:
@@ -113,7 +97,7 @@ def _binding(model: Model, path: Trajectory) -> Array:
 
 def read_arcs(model: Model, start: Start, count: int) -> tuple[Arcs, Start]:
     """`count` is the most switches there may be. Those that are not needed rest at the end."""
-    spec, at = model.spec, model.spec.variables
+    spec = model.spec
     count = count if spec.boxed else 0
     frozen, path = jax.lax.stop_gradient((model, start.path))
     bang = _bang_bang(frozen, start._replace(path=path))
@@ -146,7 +130,7 @@ def read_arcs(model: Model, start: Start, count: int) -> tuple[Arcs, Start]:
             1.0,
         ]
     )
-    ones = jnp.ones(count)
+    widened = partial(spec.with_switch_columns, count)
     shares = join([0.0, times, 1.0])
     edges = mesh.through_knots(jnp.interp(path.edges, shares, knots), knots)
     before = jnp.interp(edges, knots, shares)
@@ -158,15 +142,15 @@ def read_arcs(model: Model, start: Start, count: int) -> tuple[Arcs, Start]:
     }
     pinned = jnp.zeros(spec.columns, bool).at[spec.u].set(pins[0] != 0)
     along = moved["along"].coefficients * (jnp.diff(before) / jnp.diff(edges))[:, None, None]
-    moved["along"] = Curve(edges, _with_columns(jnp.where(pinned, 0, along), at, 0 * ones))
+    moved["along"] = Curve(edges, widened(jnp.where(pinned, 0, along), 0))
     moved["u"] = Curve(
         edges, jnp.where(pins[0] != 0, (lo + hi)[spec.u] / 2, moved["u"].coefficients)
     )
     path = path._replace(
         **moved,
         theta=join([path.theta, times]),
-        first=_with_columns(path.first, at, 0 * ones),
-        last=_with_columns(path.last, at, 0 * ones),
+        first=widened(path.first, 0),
+        last=widened(path.last, 0),
     )
     arcs = Arcs(pins, knots, first, refusal, suspects.astype(float))
     return arcs, start._replace(path=path.with_edges(edges))

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from optctl._canonical.chain import Canonical
 from optctl._canonical.grid import Grid
-from optctl._canonical.model import Model
 from optctl._methods.interior import constants as c
 from optctl._numerics.arrays import Array, frozen, xp
 
@@ -27,7 +27,7 @@ class Constraints(NamedTuple):
     total: Array  # the weight of all inequalities, or 1 if that is more
 
     @classmethod
-    def of(cls, model: Model, grid: Grid) -> "Constraints":
+    def of(cls, model: Canonical, grid: Grid) -> "Constraints":
         lo, hi = grid.limits
         tight = lo == hi
         equality, inequality = tight & (SIGN > 0), xp.isfinite(grid.limits) & ~tight
@@ -44,9 +44,7 @@ class Constraints(NamedTuple):
         columns = np.arange(model.spec.columns)
         is_row, is_state = columns >= model.spec.variables, columns < model.spec.n
         later = is_row | (is_state & (xp.arange(count)[:, None, None] > 0))
-        last = model.limits.last
-        ends_on_it = is_state & (last[0] == last[1]) & (last == model.limits.along)
-        limit = limit - (xp.where(inequality & ends_on_it[:, None, None], SIGN * c.END_ROOM, 0))
+        limit = limit - xp.where(inequality & grid.yields, SIGN * c.END_ROOM, 0)
         weight = frozen(weight)
         total = xp.maximum(xp.sum(inequality * weight), 1)
         return cls(limit, inequality, equality, weight, later & (weight > 0), total)

@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from optctl._canonical.model import Model, cost_size
+from optctl._canonical.chain import Canonical
+from optctl._canonical.model import cost_size
 from optctl._errors import Status
 from optctl._methods.interior import constants as c
 from optctl._methods.interior import newton, program
@@ -55,7 +56,7 @@ def factor_definite(
     return control.while_loop(lambda carry: carry[3], attempt, first)[:2]
 
 
-def _against_concavity(model: Model, hessian: Array) -> Array:
+def _against_concavity(model: Canonical, hessian: Array) -> Array:
     """The diagonal that mirrors a control's negative curvature at a point, and cancels a state's.
 
     On a fine mesh a few points are often concave, and a shift that cured them would slow them all.
@@ -66,7 +67,7 @@ def _against_concavity(model: Model, hessian: Array) -> Array:
 
 
 def _subproblem(
-    model: Model,
+    model: Canonical,
     state: State,
     values: Values,
     derivatives: Derivatives,
@@ -78,14 +79,16 @@ def _subproblem(
     relaxation = xp.maximum(loose, least_relaxation(constraints))
     linearised = Linearised.of(constraints, iterate.slacks, iterate.multipliers, relaxation)
     stiffness = linearised.stiffness[0] + linearised.stiffness[1]
-    condensed = newton.condense(model, derivatives.jacobian)
+    condensed = newton.condense(model, derivatives)
     early = state.mu > c.FIRST_MU / 2
     # At the answer the shift must stand alone, since it is the test for a minimum.
     local = xp.where(early | converged, 0, _against_concavity(model, derivatives.hessian))
 
     def factor(shift: Array) -> newton.Factors:
         parts = condensed, derivatives, stiffness
-        return newton.factor(model, state.grid, *parts, shift, xp.minimum(shift / c.FULL_LOCAL_SHIFT, 1) * local)
+        return newton.factor(
+            model, state.grid, *parts, shift, xp.minimum(shift / c.FULL_LOCAL_SHIFT, 1) * local
+        )
 
     least = xp.where(early, c.EARLY_SHIFT * xp.minimum(errors.violation, 1), 0)
     damped = xp.minimum(c.SHORT_STEP_SHIFT * state.shift, c.MOST_DAMPING_SHIFT)
@@ -96,7 +99,7 @@ def _subproblem(
     return Subproblem(values, derivatives, condensed, factors, linearised, relaxation), shift
 
 
-def _with_next_mu(state: State, errors: Errors, floor: Array) -> State:
+def _with_next_mu(model: Canonical, state: State, errors: Errors, floor: Array) -> State:
     """Lower the barrier weight, superlinearly, for as long as its problem counts as solved.
 
     Where the steps crawl along a boundary, it was lowered too soon, and is raised again.
@@ -108,7 +111,9 @@ def _with_next_mu(state: State, errors: Errors, floor: Array) -> State:
         allowed = mu * xp.where(state.is_newton, c.SOLVED_AT, c.CAUTIOUSLY_SOLVED_AT)
         solved = errors.worst <= xp.minimum(allowed, c.MOST_SOLVED_ERROR)
         mu = xp.where(solved & (mu > c.NEAR_FLOOR * floor), lower, mu)
-    crawls = (state.slow_steps >= c.CRAWL) & (state.raises < c.MAX_RAISES)
+    # A higher barrier would undo the way that free knots have come.
+    most = 0 if any(phase.spec.switches for phase in model.phases) else c.MAX_RAISES
+    crawls = (state.slow_steps >= c.CRAWL) & (state.raises < most)
     crawls = crawls & (mu == state.mu) & (c.MU_RAISE * mu < c.MOST_RAISED_MU)
     mu = xp.where(
         crawls, xp.clip(state.least_error / c.SOLVED_AT, c.MU_RAISE * mu, c.MOST_RAISED_MU), mu
@@ -180,14 +185,14 @@ def _following(state: State, trial: Trial, errors: Errors, here: Array, shift: A
     )
 
 
-def step(model: Model, state: State, tol: Array, may_move: Array) -> tuple[State, Array]:
+def step(model: Canonical, state: State, tol: Array, may_move: Array) -> tuple[State, Array]:
     variables, costates, slacks, multipliers = state.iterate
     values, derivatives = program.differentiate(
         model, state.grid, variables, costates, signed(multipliers)
     )
     errors, cost = Errors.of(model, state, values, derivatives.gradient), xp.sum(values.costs)
     goal = Goal.of(state, cost, tol)
-    state = _with_next_mu(state, errors, goal.least_mu)
+    state = _with_next_mu(model, state, errors, goal.least_mu)
     converged = is_converged(state, errors, goal)
     sub, shift = _subproblem(model, state, values, derivatives, errors, converged)
     status = status_of(model, state, errors, goal, cost, shift, sub.factors.definite)

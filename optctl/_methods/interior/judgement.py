@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optctl._canonical.model import Model, cost_size
+from optctl._canonical.chain import Canonical, variables_by_phase
+from optctl._canonical.model import cost_size
 from optctl._errors import Status
 from optctl._methods.interior import constants as c
 from optctl._methods.interior.program import Values, violation
 from optctl._methods.interior.state import State
-from optctl._numerics.arrays import Array, epsilon, first_true, largest, xp
+from optctl._numerics.arrays import Array, epsilon, first_true, join, largest, xp
 
 # These statuses only pass between the attempts of a solve, and never reach the user.
 OFF_SCALE = -2  # the iterate needs new scales
@@ -25,7 +26,7 @@ class Errors(NamedTuple):
     gap: Array  # what the barrier and the residuals are worth in cost
 
     @classmethod
-    def of(cls, model: Model, state: State, values: Values, gradient: Array) -> "Errors":
+    def of(cls, model: Canonical, state: State, values: Values, gradient: Array) -> "Errors":
         constraints, (_, costates, slacks, multipliers) = state.constraints, state.iterate
         shared = model.spec.theta.start
         dual = xp.sum(xp.abs(gradient[..., :shared]))
@@ -69,35 +70,37 @@ def is_converged(state: State, errors: Errors, goal: Goal) -> Array:
     return stationary & feasible & (c.SAFETY * errors.gap <= goal.allowed)
 
 
-def _size_ranges(model: Model) -> np.ndarray:
-    spec = model.spec
-    is_duration = spec.free_time & (
-        np.arange(spec.variables) == spec.theta.start + spec.design.size
-    )
-    return np.where(
-        is_duration, *(np.array(each)[:, None] for each in (c.DURATION_RANGE, c.SIZE_RANGE))
-    )
+def sizes_by_phase(model: Canonical, state: State) -> list[Array]:
+    return [largest(each, (0, 1)) for each in variables_by_phase(model, state.iterate.variables)]
 
 
-def shrink_below(model: Model, state: State, has_own_scales: Array) -> Array:
+def _size_ranges(model: Canonical) -> np.ndarray:
+    """Of the variables of all phases. The shift of a start may have any size."""
+    ranges = np.array([c.SIZE_RANGE, c.DURATION_RANGE, (0, np.inf)])
+    specs = [phase.spec for phase in model.phases]
+    return ranges[np.concatenate([spec.is_duration + 2 * spec.is_start_time for spec in specs])].T
+
+
+def shrink_below(model: Canonical, state: State, has_own_scales: Array) -> Array:
     """For each variable, the error below which a small size asks for a smaller scale.
 
     One that starts small may be on its way to any size, and counts only near a solution. If its
     scale came from an iterate that had it that small, it has been looked at already. Small is here
     halfway to the end of the range, or one that starts near that end would cross it at once.
     """
-    is_small = largest(state.iterate.variables, (0, 1)) < np.sqrt(_size_ranges(model)[0])
+    is_small = join(sizes_by_phase(model, state)) < np.sqrt(_size_ranges(model)[0])
     return xp.where(is_small, xp.where(has_own_scales, 0, c.NEAR_SOLUTION), np.inf)
 
 
-def is_off_scale(model: Model, state: State, error: Array) -> Array:
-    sizes, (least, most) = largest(state.iterate.variables, (0, 1)), _size_ranges(model)
+def is_off_scale(model: Canonical, state: State, error: Array) -> Array:
+    sizes, (least, most) = join(sizes_by_phase(model, state)), _size_ranges(model)
     off = (sizes > most) | ((sizes < least) & (error < state.shrink_below))
-    return state.revisable & xp.any(off & (model.stated_scales[: len(sizes)] == 0))
+    stated = join([phase.stated_scales[: phase.spec.variables] for phase in model.phases])
+    return state.revisable & xp.any(off & (stated == 0))
 
 
 def status_of(
-    model: Model,
+    model: Canonical,
     state: State,
     errors: Errors,
     goal: Goal,

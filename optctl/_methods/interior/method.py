@@ -2,14 +2,15 @@
 
 from typing import ClassVar
 
+from optctl._canonical.chain import Canonical, Chain, columns_by_phase
 from optctl._canonical.model import Model
 from optctl._canonical.trajectory import Start
 from optctl._errors import Status
 from optctl._methods.base import Method, Report
-from optctl._methods.interior import iteration, program, restoration
+from optctl._methods.interior import chained, iteration, program, restoration
 from optctl._methods.interior.sensitivity import sensitive_iterate
 from optctl._methods.interior.state import State, begin, trajectory
-from optctl._numerics.arrays import Array, select, xp
+from optctl._numerics.arrays import Array, join, select, xp
 
 
 class InteriorPoint(Method):
@@ -33,21 +34,29 @@ class InteriorPoint(Method):
     def begin(self, model: Model, start: Start, tol: Array) -> State:
         return begin(model, start)
 
-    def step(self, model: Model, state: State, tol: Array, may_move: Array) -> tuple[State, Array]:
+    def step(
+        self, model: Canonical, state: State, tol: Array, may_move: Array
+    ) -> tuple[State, Array]:
         return iteration.step(model, state, tol, may_move)
 
-    def report(self, model: Model, state: State) -> Report:
+    def report(self, model: Canonical, state: State) -> Report:
         columns = program.columns(model, state.grid, state.iterate.variables)
-        violations: Array = xp.max(state.constraints.violations(columns), axis=(0, 1, 2))
+        by_phase = columns_by_phase(model, xp.max(state.constraints.violations(columns), axis=0))
+        violations = join([xp.max(each, axis=(0, 1)) for each in by_phase])
         violations = select(state.status == Status.INFEASIBLE, state.forces, violations)
+        if isinstance(model, Chain):
+            (first, *later), ends_cost = chained.trajectories(model, state)
+            return Report(first, violations, later=tuple(later), ends_cost=ends_cost)
         return Report(trajectory(model, state.grid, state.iterate), violations)
 
-    def sensitive(self, model: Model, state: State) -> Report:
+    def sensitive(self, model: Canonical, state: State) -> Report:
         return self.report(model, state._replace(iterate=sensitive_iterate(model, state)))
 
 
 class Restoration(InteriorPoint):
     """The phase that looks only for a feasible path."""
 
-    def step(self, model: Model, state: State, tol: Array, may_move: Array) -> tuple[State, Array]:
+    def step(
+        self, model: Canonical, state: State, tol: Array, may_move: Array
+    ) -> tuple[State, Array]:
         return restoration.step(model, state, tol, may_move)

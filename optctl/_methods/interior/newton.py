@@ -16,8 +16,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from optctl._canonical.chain import Canonical
 from optctl._canonical.grid import MIX, Grid, at_points
-from optctl._canonical.model import Model
 from optctl._methods.interior import constants as c
 from optctl._methods.interior.program import Derivatives, smoothing
 from optctl._numerics import dense
@@ -37,6 +37,8 @@ class Condensed(NamedTuple):
     lift: Float[Array, "intervals 3 variables b+s"]
     # (b, s) -> the next s.
     link: Float[Array, "intervals s b+s"]
+    # The derivative of the next state by the last one, where there are leaps.
+    handover: Float[Array, "intervals n n"] | None
 
 
 class Factors(NamedTuple):
@@ -45,6 +47,7 @@ class Factors(NamedTuple):
     stages: Float[Array, "intervals b+s b+s"]  # each quadratic form, with b eliminated
     closed_loop: Float[Array, "intervals s s"]  # s -> the next s, under the best b
     start: Float[Array, "s s"]  # the inverse of the cost-to-go at the start
+    misfit: Float[Array, "intervals 4*variables 4*variables"] | None
 
     @property
     def definite(self) -> Array:
@@ -57,8 +60,9 @@ class Step(NamedTuple):
     columns: Array
 
 
-def condense(model: Model, jacobian: Array) -> Condensed:
-    spec, count = model.spec, len(jacobian)
+def condense(model: Canonical, derivatives: Derivatives) -> Condensed:
+    spec, jacobian, leaps = model.spec, derivatives.jacobian, derivatives.leaps
+    count = len(jacobian)
     n, m, p = spec.n, spec.m, spec.p
     rates = jacobian[:, :, :n]
     inverse = dense.inverse(RADAU.stage_matrix(rates[..., spec.x]))
@@ -71,12 +75,22 @@ def condense(model: Model, jacobian: Array) -> Condensed:
     others[:, :m, : 3 * m] = np.kron(MIX, np.eye(m)).reshape(3, m, 3 * m)
     others[:, m:, 3 * m + n :] = np.eye(p)
     lift = xp.concatenate([states, xp.broadcast_to(others, (count, *others.shape))], axis=2)
-    link = xp.concatenate([states[:, 2], lift[:, 2, spec.theta]], axis=1)
-    return Condensed(jacobian[:, :, n + 1 :], inverse, lift, link)
+    handed = states[:, 2] if leaps is None else states[:, 2] + matmul(leaps, lift[:, 2])
+    link = xp.concatenate([handed, lift[:, 2, spec.theta]], axis=1)
+    handover = None if leaps is None else xp.eye(n) + leaps[..., spec.x]
+    return Condensed(jacobian[:, :, n + 1 :], inverse, lift, link, handover)
+
+
+def _stencil_lift(model: Canonical, lift: Array) -> Float[Array, "intervals 4*variables b+s"]:
+    """The lift, after that to the state at the left edge."""
+    spec, (count, *_, size) = model.spec, lift.shape
+    left = np.eye(spec.variables, size, 3 * spec.m) * (np.arange(spec.variables) < spec.n)[:, None]
+    lefts = xp.broadcast_to(xp.asarray(left, lift.dtype), (count, *left.shape))
+    return xp.concatenate([lefts, lift.reshape(count, -1, size)], axis=1)
 
 
 def factor(
-    model: Model,
+    model: Canonical,
     grid: Grid,
     condensed: Condensed,
     derivatives: Derivatives,
@@ -98,12 +112,15 @@ def factor(
 
     on_controls = smoothing(model, grid)[:, :, None] * xp.eye(spec.m)[:, None, :]
     on_controls = on_controls.reshape(count, controls, controls)
-    idle = c.IDLE_CURVATURE * (xp.arange(count) == 0)[:, None, None]
+    idle = c.IDLE_CURVATURE * grid.is_leading[:, None, None]
     on_controls = on_controls + (
         (stiffness[..., spec.u].reshape(count, controls, 1) + idle) * xp.eye(controls)
     )
     forms = matmul(lift.reshape(count, -1, size).mT, matmul(hessian, lift).reshape(count, -1, size))
     forms = forms + (xp.pad(on_controls, ((0, 0), (0, size - controls), (0, size - controls))))
+    if derivatives.misfit is not None:
+        stencil = _stencil_lift(model, lift)
+        forms = forms + stencil.mT @ derivatives.misfit @ stencil
 
     link = condensed.link
     stages = dense.riccati(forms, link, controls)
@@ -111,18 +128,20 @@ def factor(
     closed_loop = link[..., controls:] - matmul(
         link[..., :controls], stages[:, :controls, controls:]
     )
-    return Factors(hessian, stages, closed_loop, dense.eliminate(to_go, len(to_go)))
+    return Factors(
+        hessian, stages, closed_loop, dense.eliminate(to_go, len(to_go)), derivatives.misfit
+    )
 
 
 def solve(
-    model: Model,
+    model: Canonical,
     condensed: Condensed,
     factors: Factors,
     gradient: Array,
     pull: Array,
     defects: Array,
 ) -> Step:
-    spec, (rows, inverse, lift, link) = model.spec, condensed
+    spec, (rows, inverse, lift, link, handover) = model.spec, condensed
     count, n, controls = len(lift), spec.n, 3 * spec.m
     is_control = spec.is_control[: spec.variables]
     gradient = gradient + (pull[..., : spec.variables])
@@ -133,7 +152,11 @@ def solve(
     lift = lift.reshape(count, 3 * spec.variables, -1)
     linear = vecmat(at_point.reshape(count, -1), lift)
     linear = linear + padded(gradient[..., spec.u].reshape(count, controls), 0, n + spec.p)
-    shift = padded(drift[:, 2], 0, spec.p)
+    shift = padded(drift[:, 2] if handover is None else matvec(handover, drift[:, 2]), 0, spec.p)
+    if factors.misfit is not None:
+        stencil = _stencil_lift(model, lift)
+        drifted = padded(padded(drift, 0, spec.m + spec.p).reshape(count, -1), spec.variables, 0)
+        linear = linear + vecmat(matvec(factors.misfit, drifted), stencil)
     to_go = factors.stages[:, controls:, controls:]
     to_go = xp.concatenate([to_go[1:], xp.zeros_like(to_go[:1])])
     inverse_form, gain = (
@@ -150,13 +173,17 @@ def solve(
     both = xp.concatenate([offsets - matvec(gain, edges[:-1]), edges[:-1]], axis=1)
 
     moved = matvec(lift, both).reshape(at_point.shape)
-    future = (matvec(to_go, edges[1:]) + slopes[1:])[:, None, :n]
+    future = (matvec(to_go, edges[1:]) + slopes[1:])[:, :n]
+    future = future if handover is None else vecmat(future, handover)
     force = (at_point + matvec(factors.hessian, moved))[..., :n]
-    force = force + ((np.arange(3) == 2)[:, None] * future)
+    force = force + ((np.arange(3) == 2)[:, None] * future[:, None])
+    if factors.misfit is not None:
+        pulled = matvec(factors.misfit, drifted + matvec(stencil, both))
+        force = force + pulled.reshape(count, 4, -1)[:, 1:, :n]
     costates = -vecmat(force.reshape(count, 3 * n), inverse).reshape(count, 3, n)
 
     coefficients = both[:, :controls].reshape(count, 3, spec.m)
     variables = xp.concatenate([moved[..., :n], coefficients, moved[..., spec.theta]], axis=-1)
     variables = variables + (padded(drift, 0, spec.m + spec.p))
-    columns = xp.concatenate([variables, matvec(rows, at_points(model, variables))], axis=-1)
+    columns = xp.concatenate([variables, matvec(rows, at_points(model.spec, variables))], axis=-1)
     return Step(variables, xp.where(xp.arange(count)[:, None, None] > 0, costates, 0), columns)

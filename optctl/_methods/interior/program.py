@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from optctl._canonical import outputs
+from optctl._canonical import fitting, outputs
+from optctl._canonical.chain import Canonical, Chain, variables_by_phase
 from optctl._canonical.grid import Grid, at_points, by_coefficients
-from optctl._canonical.model import Model
 from optctl._methods.interior import constants as c
 from optctl._methods.interior.barrier import Constraints
 from optctl._numerics.arrays import Array, padded, xp
@@ -40,40 +40,53 @@ class Derivatives(NamedTuple):
     hessian: Float[Array, "intervals 3 variables variables"]  # of the Lagrangian
     gradient: Float[Array, "intervals 3 variables"]  # of it, by the variables themselves
     cost_gradient: Float[Array, "intervals 3 variables"]  # likewise
+    leaps: Float[Array, "intervals n variables"] | None  # of the state, after each last point
+    misfit: Float[Array, "intervals 4*variables 4*variables"] | None  # its Hessian by the stencil
 
 
 def _sites(grid: Grid) -> outputs.Sites:
     return outputs.Sites(grid.points, grid.weights, grid.points.tau == 1)
 
 
-def smoothing(model: Model, grid: Grid) -> Array:
+def smoothing(model: Canonical, grid: Grid) -> Array:
     """The Hessian of the price on each interval's coefficients: (intervals + 1, 3, 3, m)."""
     price = 2 * c.SMOOTHING * model.smoothing * xp.where(model.affine, 1, c.NONLINEAR_SMOOTHING)
     return xp.sum(grid.weights, axis=1)[:, None, None, None] ** 2 * _BEND[..., None] * price
 
 
-def _smoothing_gradient(model: Model, grid: Grid, variables: Array) -> Array:
+def _smoothing_gradient(model: Canonical, grid: Grid, variables: Array) -> Array:
     spec = model.spec
     gradient = xp.sum(smoothing(model, grid) * variables[:, None, :, spec.u], axis=2)
     return padded(gradient, spec.n, spec.p)
 
 
-def _collect(model: Model, grid: Grid, variables: Array, found: Array) -> Values:
+def _collect(
+    model: Canonical, grid: Grid, variables: Array, found: Array, leaps: Array | None = None
+) -> Values:
     n, x = model.spec.n, variables[..., model.spec.x]
-    left = xp.concatenate([x[:1, 2:], x[:-1, 2:]])
-    defects = found[..., :n] - blend(RADAU.slopes[:, 1:], x - left)
+    ends = x[:, 2:] if leaps is None else x[:, 2:] + leaps[:, None]
+    left = xp.concatenate([x[:1, 2:], ends[:-1]])
+    defects, costs = found[..., :n] - blend(RADAU.slopes[:, 1:], x - left), found[..., n]
+    if model.phases[0].samples is not None:
+        at = variables_by_phase(model, at_points(model.spec, variables))[0]
+        is_last = np.arange(costs.size).reshape(costs.shape) == costs.size - 1
+        costs = costs + xp.where(is_last, fitting.misfit(model.phases[0], grid.edges, at), 0)
     price = xp.sum(_smoothing_gradient(model, grid, variables) * variables, axis=-1) / 2
     limited = xp.concatenate([variables, found[..., n + 1 :]], axis=-1)
-    return Values(xp.sum(found[..., n] + price), found[..., n], defects, limited)
+    return Values(xp.sum(costs + price), costs, defects, limited)
 
 
-def evaluate(model: Model, grid: Grid, variables: Array) -> Values:
-    found = outputs.evaluate(model, _sites(grid), at_points(model, variables))
-    return _collect(model, grid, variables, found)
+def evaluate(model: Canonical, grid: Grid, variables: Array) -> Values:
+    at = at_points(model.spec, variables)
+    if isinstance(model, Chain):
+        return _collect(model, grid, variables, *model.evaluate(grid, at))
+    return _collect(model, grid, variables, outputs.evaluate(model, _sites(grid), at))
 
 
-def columns(model: Model, grid: Grid, variables: Array) -> Array:
-    rows = outputs.columns(model, grid.points, at_points(model, variables))[..., model.spec.g]
+def columns(model: Canonical, grid: Grid, variables: Array) -> Array:
+    if isinstance(model, Chain):
+        return evaluate(model, grid, variables).columns
+    rows = outputs.columns(model, grid.points, at_points(model.spec, variables))[..., model.spec.g]
     return xp.concatenate([variables, rows], axis=-1)
 
 
@@ -83,7 +96,7 @@ def violation(constraints: Constraints, values: Values) -> Array:
     return xp.sum(xp.abs(values.defects)) + of_limits
 
 
-def tied(model: Model, variables: Array) -> Array:
+def tied(model: Canonical, variables: Array) -> Array:
     """With theta, and the states of the leading interval, read from the start of the path."""
     columns, is_leading = np.arange(model.spec.variables), xp.arange(len(variables)) == 0
     shared = (columns >= model.spec.theta.start) | (
@@ -92,29 +105,59 @@ def tied(model: Model, variables: Array) -> Array:
     return xp.where(shared, variables[0, 2], variables)
 
 
-def linearise(model: Model, grid: Grid, variables: Array) -> tuple[Values, Array]:
-    found, jacobian, _ = outputs.differentiate(model, _sites(grid), at_points(model, variables))
-    return _collect(model, grid, variables, found), jacobian
+def _expand(
+    model: Canonical, grid: Grid, variables: Array, prices: Array, leap_prices: Array
+) -> tuple[Values, Array, Array, Array | None]:
+    """The values, the Jacobian, the Hessian, and the derivative of any leaps."""
+    at, leaps, slopes = at_points(model.spec, variables), None, None
+    if isinstance(model, Chain):
+        found, leaps, slopes = model.differentiate(grid, at, prices, leap_prices)
+    else:
+        found = outputs.differentiate(model, _sites(grid), at, prices)
+    values = _collect(model, grid, variables, found.values, leaps)
+    return values, found.jacobian, found.hessian, slopes
+
+
+def linearise(model: Canonical, grid: Grid, variables: Array) -> tuple[Values, Array, Array | None]:
+    spec = model.spec
+    prices = np.zeros((len(variables), 3, spec.n + 1 + spec.rows.size), variables.dtype)
+    values, jacobian, _, leaps = _expand(model, grid, variables, prices, prices[:, 0, spec.x])
+    return values, jacobian, leaps
+
+
+def _misfit(model: Canonical, grid: Grid, variables: Array) -> tuple[Array, Array]:
+    """Its gradient by the values at the points, and its Hessian."""
+    at = variables_by_phase(model, at_points(model.spec, variables))[0]
+    gradient, hessian, _ = fitting.expansion(model.phases[0], grid.edges, at)
+    if isinstance(model, Chain):
+        gradient, hessian = model.widened(0, gradient), model.widened(0, hessian)
+        hessian = model.widened(0, hessian.transpose(0, 3, 4, 1, 2))
+    return gradient, hessian.reshape(len(at), 4 * model.spec.variables, -1)
+
+
+def leap_prices(costates: Array) -> Array:
+    """The derivative of the Lagrangian by the state that each interval hands to the next."""
+    pulled = blend(RADAU.slopes.T[:1], costates)[1:, 0]
+    return -xp.concatenate([pulled, xp.zeros_like(pulled[:1])])
 
 
 def differentiate(
-    model: Model, grid: Grid, variables: Array, costates: Array, multipliers: Array
+    model: Canonical, grid: Grid, variables: Array, costates: Array, multipliers: Array
 ) -> tuple[Values, Derivatives]:
-    spec = model.spec
-
+    spec, is_last, handed = model.spec, (np.arange(3) == 2)[:, None], leap_prices(costates)
     parts = costates, xp.ones_like(costates[..., :1]), -multipliers[..., spec.g]
     prices = xp.concatenate(parts, axis=-1)
-    found, jacobian, hessian = outputs.differentiate(
-        model, _sites(grid), at_points(model, variables), prices
-    )
+    values, jacobian, hessian, leaps = _expand(model, grid, variables, prices, handed)
+    gradient, cost_gradient, misfit = vecmat(prices, jacobian), jacobian[..., spec.n, :], None
+    if leaps is not None:
+        gradient = gradient + is_last * vecmat(handed, leaps)[:, None]
+    if model.phases[0].samples is not None:
+        slopes, misfit = _misfit(model, grid, variables)
+        gradient, cost_gradient = gradient + slopes, cost_gradient + slopes
     smooth = _smoothing_gradient(model, grid, variables)
-    pulled = blend(RADAU.slopes.T, costates)
-    following = xp.concatenate([pulled[1:, :1], xp.zeros_like(pulled[:1, :1])])
-    linear = pulled[:, 1:] + (np.arange(3) == 2)[:, None] * following
-    gradient = by_coefficients(model, vecmat(prices, jacobian))
-    gradient = gradient + (
+    linear = blend(RADAU.slopes.T[1:], costates) - is_last * handed[:, None]
+    gradient = by_coefficients(spec, gradient) + (
         smooth - multipliers[..., : spec.variables] - padded(linear, 0, spec.m + spec.p)
     )
-    cost_gradient = by_coefficients(model, jacobian[..., spec.n, :]) + smooth
-    derivatives = Derivatives(jacobian, hessian, gradient, cost_gradient)
-    return _collect(model, grid, variables, found), derivatives
+    cost_gradient = by_coefficients(spec, cost_gradient) + smooth
+    return values, Derivatives(jacobian, hessian, gradient, cost_gradient, leaps, misfit)

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from optctl._canonical.chain import Canonical, Chain, columns_by_phase, variables_by_phase
 from optctl._canonical.grid import MIX
-from optctl._canonical.model import Model
 from optctl._errors import Status
 from optctl._methods.interior import constants as c
 from optctl._methods.interior import program
@@ -20,7 +20,7 @@ from optctl._methods.interior.judgement import OFF_SCALE, RESTORED, is_off_scale
 from optctl._methods.interior.program import Values
 from optctl._methods.interior.state import State
 from optctl._numerics import control, dense
-from optctl._numerics.arrays import Array, finite, first_true, largest, padded, select, xp
+from optctl._numerics.arrays import Array, finite, first_true, join, largest, padded, select, xp
 from optctl._numerics.dense import matvec
 from optctl._numerics.radau import RADAU
 
@@ -30,30 +30,41 @@ class _Linearised(NamedTuple):
     left edge, and of theta. A last unknown is fixed at 1, and carries the constant terms."""
 
     lift: Float[np.ndarray, "3 variables unknowns"]
-    link: Float[np.ndarray, "carried unknowns"]  # to the next interval's last unknowns
+    link: Float[Array, "*intervals carried unknowns"]  # to the next interval's last unknowns
     defects: Float[Array, "intervals 3*n unknowns"]  # weighted
     rows: Float[Array, "intervals 3 rows unknowns"]
 
 
-def _duration(model: Model, variables: Array) -> Array:
-    spec = model.spec
-    return variables[0, 2, spec.theta.start + spec.design.size] if spec.free_time else xp.ones(())
+def _durations(model: Canonical, variables: Array) -> tuple[Array, Array]:
+    """Of each interval's phase, and its derivative by theta; 1 and zero where it is fixed."""
+    lengths, slopes = [], []
+    for index, own in enumerate(variables_by_phase(model, variables)):
+        spec = model.phases[index].spec
+        length = own[0, 2, spec.duration] if spec.free_time else xp.ones(())
+        slope: Array = xp.asarray(spec.is_duration[spec.theta], own.dtype)
+        slope = slope @ model.reading(index) if isinstance(model, Chain) else slope
+        lengths.append(xp.broadcast_to(length, (len(own), 1, 1)))
+        slopes.append(xp.broadcast_to(slope, (len(own), 1, model.spec.p)))
+    return xp.concatenate(lengths), xp.concatenate(slopes)
 
 
-def _with_rate_weights(model: Model, state: State, jacobian: Array) -> State:
+def _with_rate_weights(model: Canonical, state: State, jacobian: Array) -> State:
     """Weight each equation by its largest term, once, so that the squares can only fall."""
-    terms = xp.sum(largest(jacobian[:, :, : model.spec.n], 3), axis=(0, 1))
+    terms = xp.sum(largest(jacobian[:, :, : model.spec.n], 3), axis=(0, 1)) / len(model.phases)
     chosen = 1 / xp.clip(terms / c.USUAL_RATE, 1, c.MOST_RATE)
     return state._replace(rate_weights=xp.where(state.rate_weights > 0, state.rate_weights, chosen))
 
 
 def _defect_weights(state: State) -> Array:
     """With these the sum of squares is an integral of squared errors in the rates."""
-    spans = state.grid.weights[..., None]
+    is_joint = state.grid.is_leading & (xp.arange(len(state.grid.weights)) > 0)
+    spans = xp.where(is_joint[:, None], RADAU.weights, state.grid.weights)[..., None]
     return xp.where(spans > 0, state.rate_weights / xp.sqrt(xp.where(spans > 0, spans, 1)), 0)
 
 
-def _linearised(model: Model, state: State, values: Values, jacobian: Array) -> _Linearised:
+def _linearised(
+    model: Canonical, state: State, values: Values, jacobian: Array, leaps: Array | None
+) -> _Linearised:
     spec, n, own = model.spec, model.spec.n, model.spec.theta.start
     unit = np.eye(3 * own + n + spec.p + 1)
     theta, left = unit[3 * own + n : -1], unit[3 * own : 3 * own + n]
@@ -62,54 +73,53 @@ def _linearised(model: Model, state: State, values: Values, jacobian: Array) -> 
     at_points[:, spec.u] = np.tensordot(MIX, lift[:, spec.u], 1)
     outputs = jacobian @ at_points
     slopes = np.tensordot(RADAU.slopes[:, 1:], lift[:, spec.x] - left, 1)
-    constant = unit[-1]
-    if spec.free_time:
-        constant = constant - theta[spec.design.size] / (
-            2 * _duration(model, state.iterate.variables)
-        )
-    defects = outputs[:, :, :n] - slopes + values.defects[..., None] * constant
+    duration, by_theta = _durations(model, state.iterate.variables)
+    constant = unit[-1] - by_theta @ theta / (2 * duration)
+    defects = outputs[:, :, :n] - slopes + values.defects[..., None] * constant[:, None]
     defects = (defects * _defect_weights(state)[..., None]).reshape(len(jacobian), 3 * n, -1)
-    link = np.vstack([lift[2, spec.x], theta, unit[-1:]])
+    link: Array = np.vstack([lift[2, spec.x], theta, unit[-1:]])
+    if leaps is not None:
+        link = link + padded((leaps @ at_points[2]).mT, 0, spec.p + 1).mT
     return _Linearised(lift, link, defects, outputs[:, :, n + 1 :])
 
 
-def _row_weights(model: Model, state: State) -> Array:
+def _row_weights(model: Canonical, state: State) -> Array:
     return c.ROW_WEIGHT * xp.max(state.constraints.weight, axis=0)[..., model.spec.g]
 
 
-def _misses(model: Model, state: State, rows: Array) -> Array:
+def _misses(model: Canonical, state: State, rows: Array) -> Array:
     return rows - xp.clip(rows, *state.grid.limits[..., model.spec.g])
 
 
-def _squares(model: Model, state: State, values: Values) -> Array:
+def _squares(model: Canonical, state: State, values: Values) -> Array:
     """The integral is over real time, or a shorter duration would seem the more feasible."""
-    shrunk = _duration(model, state.iterate.variables) / _duration(model, values.columns)
+    shrunk = _durations(model, state.iterate.variables)[0] / _durations(model, values.columns)[0]
     misses = _misses(model, state, values.columns[..., model.spec.g])
     of_rows = xp.sum(_row_weights(model, state) * misses**2)
-    return shrunk * xp.sum((values.defects * _defect_weights(state)) ** 2) + of_rows
+    return xp.sum(shrunk * (values.defects * _defect_weights(state)) ** 2) + of_rows
 
 
 def _least_squares(linear: _Linearised, springs: Array, targets: Array) -> Array:
     """The unknowns that minimise the defects, with a spring from each column to its target."""
-    count, size = len(springs), linear.link.shape[1]
-    own, lift = size - len(linear.link), xp.broadcast_to(linear.lift, (count, *linear.lift.shape))
+    count, (carried_size, size) = len(springs), linear.link.shape[-2:]
+    own, lift = size - carried_size, xp.broadcast_to(linear.lift, (count, *linear.lift.shape))
     columns = xp.concatenate([lift, linear.rows], axis=2) - padded(targets[..., None], size - 1, 0)
     columns = (xp.sqrt(springs)[..., None] * columns).reshape(count, -1, size)
     residuals = xp.concatenate([linear.defects, columns], axis=1)
-    links = xp.broadcast_to(linear.link, (count, *linear.link.shape))
+    links = xp.broadcast_to(linear.link, (count, carried_size, size))
     stages = dense.riccati(residuals.mT @ residuals, links, own)
     # Nothing reads the left edge of the leading interval, so it needs a curvature of its own.
     n = linear.defects.shape[1] // 3
     to_go = stages[0, own:, own:] + np.diag(np.arange(size - own) < n)
     first = xp.append(-dense.eliminate(to_go, size - own - 1)[:-1, -1], 1.0)
     gain = stages[:, :own, own:]
-    closed_loop = linear.link[:, own:] - linear.link[:, :own] @ gain
+    closed_loop = linear.link[..., own:] - linear.link[..., :own] @ gain
     carried = dense.recurrence(closed_loop, xp.zeros((count, size - own)), first)[:-1]
     return xp.concatenate([-matvec(gain, carried), carried], axis=1)
 
 
 def _direction(
-    model: Model, state: State, values: Values, linear: _Linearised
+    model: Canonical, state: State, values: Values, linear: _Linearised
 ) -> tuple[Array, ...]:
     """The damped step, the squares that it predicts, and the force on each limit.
 
@@ -137,28 +147,29 @@ def _direction(
         return count + 1, tied | crossed, targets, unknowns, moved, xp.any(crossed)
 
     nothing, outside = xp.zeros(lo.shape), (lo >= hi) | (lo > 0) | (hi < 0)
-    unknowns = xp.zeros((len(lo), linear.link.shape[1]))
+    unknowns = xp.zeros((len(lo), linear.link.shape[-1]))
     first = 0, outside, xp.clip(nothing, lo, hi), unknowns, nothing, xp.asarray(True)
     going = lambda carry: carry[-1] & (carry[0] < c.RESTORATION_PASSES)
     _, tied, targets, unknowns, moved, _ = control.while_loop(going, solve, first)
     misses = _misses(model, state, (values.columns + moved)[..., spec.g])
     squares = xp.sum(matvec(linear.defects, unknowns) ** 2) + xp.sum(firm[..., spec.g] * misses**2)
-    forces = xp.sum(xp.where(tied, firm * xp.abs(moved - targets), 0), axis=(0, 1))
+    by_phase = columns_by_phase(model, xp.where(tied, firm * xp.abs(moved - targets), 0))
+    forces = join([xp.sum(each, axis=(0, 1)) for each in by_phase])
     step = xp.clip(moved, lo, hi)[..., : spec.variables]
     return program.tied(model, step), squares, forces
 
 
-def step(model: Model, state: State, tol: Array, may_move: Array) -> tuple[State, Array]:
+def step(model: Canonical, state: State, tol: Array, may_move: Array) -> tuple[State, Array]:
     """Here `shift` is the damping, and `least_error` the squares at the last progress."""
     variables = state.iterate.variables
-    values, jacobian = program.linearise(model, state.grid, variables)
+    values, jacobian, leaps = program.linearise(model, state.grid, variables)
     state = _with_rate_weights(model, state, jacobian)
     violation, squares = (
         program.violation(state.constraints, values),
         _squares(model, state, values),
     )
     change, predicted, forces = _direction(
-        model, state, values, _linearised(model, state, values, jacobian)
+        model, state, values, _linearised(model, state, values, jacobian, leaps)
     )
     trial = program.evaluate(model, state.grid, variables + change)
     gain = finite(squares - _squares(model, state, trial) + 0 * trial.cost, -np.inf)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optctl._canonical.model import Model
+from optctl._canonical.chain import Canonical, variables_by_phase
 from optctl._methods.interior import constants as c
 from optctl._methods.interior import newton, program
 from optctl._methods.interior.barrier import SIGN, Linearised, step_to_boundary
@@ -47,16 +47,18 @@ def merits(state: State, values: Values, slacks: Array, barrier: Array) -> Array
     return xp.stack([infeasibility, values.cost + state.mu * barrier])
 
 
-def _trusted_length(model: Model, variables: Array, changes: Array) -> Array:
+def _trusted_length(model: Canonical, variables: Array, changes: Array) -> Array:
     """No step moves a variable by more than its size or the radius, or halves the duration."""
     reach = xp.max(xp.abs(changes) / xp.maximum(c.TRUST_RADIUS, xp.abs(variables)))
-    if model.spec.free_time:
-        duration = 0, 2, model.spec.theta.start + model.spec.design.size
-        reach = xp.maximum(reach, -2 * changes[duration] / variables[duration])
+    before, after = (variables_by_phase(model, at) for at in (variables, variables + changes))
+    for phase, old, new in zip(model.phases, before, after, strict=True):
+        if phase.spec.free_time:
+            duration = 0, 2, phase.spec.duration
+            reach = xp.maximum(reach, 2 - 2 * new[duration] / old[duration])
     return 1 / reach
 
 
-def line_search(model: Model, state: State, sub: Subproblem, here: Array, go: Array) -> Trial:
+def line_search(model: Canonical, state: State, sub: Subproblem, here: Array, go: Array) -> Trial:
     """`here` holds the merits of the iterate. Without `go`, it tries nothing."""
     constraints, iterate, mu = state.constraints, state.iterate, state.mu
     residuals = constraints.gaps(sub.values.columns) - iterate.slacks

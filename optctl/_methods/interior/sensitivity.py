@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optctl._canonical.grid import Grid
-from optctl._canonical.model import Model
+from optctl._canonical.chain import Canonical, grid_of
 from optctl._methods.interior import constants as c
 from optctl._methods.interior import newton, program
 from optctl._methods.interior.barrier import SIGN, Constraints, Linearised, signed
@@ -25,12 +24,12 @@ class Unknowns(NamedTuple):
 
 
 class Data(NamedTuple):
-    model: Model
+    model: Canonical
     edges: Array
     products: Array  # of each slack and its multiplier, which stay as they are
 
 
-def _tied(model: Model, unknowns: Unknowns) -> Unknowns:
+def _tied(model: Canonical, unknowns: Unknowns) -> Unknowns:
     """Read theta and the leading interval from the start alone, so that no copy is an unknown."""
     is_leading = (jnp.arange(len(unknowns.variables)) == 0)[:, None, None]
     return unknowns._replace(
@@ -41,7 +40,7 @@ def _tied(model: Model, unknowns: Unknowns) -> Unknowns:
 
 def _conditions(unknowns: Unknowns, data: Data) -> Unknowns:
     """The gradient of the Lagrangian, with the slacks eliminated. Its derivative is symmetric."""
-    grid = Grid.of(data.model, data.edges)
+    grid = grid_of(data.model, data.edges)
     constraints = Constraints.of(data.model, grid)
 
     def lagrangian(unknowns: Unknowns) -> Array:
@@ -56,14 +55,14 @@ def _conditions(unknowns: Unknowns, data: Data) -> Unknowns:
 
 def _solver(unknowns: Unknowns, data: Data) -> tuple[Callable, Callable]:
     model, (variables, costates, multipliers) = data.model, unknowns
-    grid = Grid.of(model, data.edges)
+    grid = grid_of(model, data.edges)
     constraints, one = Constraints.of(model, grid), jnp.ones(())
     prices = signed(multipliers)
     _, derivatives = program.differentiate(model, grid, variables, costates, prices)
     slacks = jnp.where(constraints.inequality, data.products / multipliers, 0)
     relaxation = least_relaxation(constraints)
     stiffness = Linearised.of(constraints, slacks, multipliers, relaxation).stiffness
-    condensed = newton.condense(model, derivatives.jacobian)
+    condensed = newton.condense(model, derivatives)
 
     def factor(shift: Array) -> newton.Factors:
         return newton.factor(model, grid, condensed, derivatives, jnp.sum(stiffness, 0), shift)
@@ -101,7 +100,7 @@ def _solver(unknowns: Unknowns, data: Data) -> tuple[Callable, Callable]:
     return solve, solve
 
 
-def sensitive_iterate(model: Model, state: State) -> Iterate:
+def sensitive_iterate(model: Canonical, state: State) -> Iterate:
     variables, costates, slacks, multipliers = state.iterate
     data = Data(model, state.grid.edges, slacks * multipliers)
     found = _tied(

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from optctl._canonical import outputs
+from optctl._canonical import fitting, outputs
+from optctl._canonical.chain import Canonical
 from optctl._canonical.grid import Grid, at_points
 from optctl._canonical.model import Model
 from optctl._canonical.segments import Point
@@ -50,30 +51,36 @@ class State(NamedTuple):
     status: Array
 
 
-def begin(model: Model, start: Start) -> State:
-    path, spec = start.path, model.spec
-    grid = Grid.of(model, path.edges)
-    constraints = Constraints.of(model, grid)
+def on_grid(model: Model, grid: Grid, path: Trajectory) -> tuple[Array, Array, Array]:
+    """The variables, the costates and the signed multipliers of a path."""
+    spec = model.spec
     x, u = path.x.at(RADAU.nodes), path.u.coefficients
     variables: Array = xp.concatenate(
         [x, u, xp.broadcast_to(path.theta, (*x.shape[:2], spec.p))], -1
     )
     leading = join([path.x.coefficients[0, 0], variables[0, 0, spec.n :]])
     variables = xp.concatenate([xp.broadcast_to(leading, variables[:1].shape), variables])
-
-    # Start strictly inside the bounds, since the functions may be undefined on them.
-    lo, hi = grid.limits[..., : spec.variables]
-    mu = xp.asarray(start.gap, real())
-    margin = xp.minimum(start.gap, c.MOST_MARGIN) * xp.minimum(1, hi - lo)
-    variables = program.tied(model, xp.clip(variables, lo + margin, hi - margin))
-
     costates = path.costate.at(RADAU.nodes)
     costates = xp.concatenate([xp.zeros_like(costates[:1]), costates])
-    masses = finite(grid.masses(model, path.first, path.along, path.last))
-    columns, floor = (
-        program.columns(model, grid, variables),
-        xp.minimum(xp.sqrt(start.gap), c.MOST_MARGIN),
-    )
+    return variables, costates, finite(grid.masses(model, path.first, path.along, path.last))
+
+
+def begin(model: Model, start: Start) -> State:
+    grid = Grid.of(model, start.path.edges)
+    return first_state(model, grid, start.gap, *on_grid(model, grid, start.path))
+
+
+def first_state(
+    model: Canonical, grid: Grid, gap: Array, variables: Array, costates: Array, masses: Array
+) -> State:
+    spec, constraints = model.spec, Constraints.of(model, grid)
+    # Start strictly inside the bounds, since the functions may be undefined on them.
+    lo, hi = grid.limits[..., : spec.variables]
+    mu = xp.asarray(gap, real())
+    margin = xp.minimum(gap, c.MOST_MARGIN) * xp.minimum(1, hi - lo)
+    variables = program.tied(model, xp.clip(variables, lo + margin, hi - margin))
+    columns = program.columns(model, grid, variables)
+    floor = xp.minimum(xp.sqrt(gap), c.MOST_MARGIN)
     slacks, multipliers = constraints.centred(columns, masses, mu, floor)
     return State(
         iterate=Iterate(variables, costates, slacks, multipliers),
@@ -91,47 +98,57 @@ def begin(model: Model, start: Start) -> State:
         slow_steps=xp.zeros((), int),
         raises=xp.zeros((), int),
         resets=xp.zeros((), int),
-        forces=xp.zeros(spec.columns),
+        forces=xp.zeros(sum(phase.spec.columns for phase in model.phases)),
         rate_weights=xp.zeros(spec.n),
-        shrink_below=xp.zeros(spec.variables),
+        shrink_below=xp.zeros(sum(phase.spec.variables for phase in model.phases)),
         revisable=xp.array(False),
         status=xp.array(Status.RUNNING, np.int32),
     )
 
 
-def _costate_curve(model: Model, grid: Grid, iterate: Iterate, at_edges: Array) -> Curve:
+def _costate_curve(
+    model: Model, grid: Grid, iterate: Iterate, at_edges: Array, pulls: Array
+) -> Curve:
     """The cubic that meets the fifth-order values at both edges of each interval.
 
     The multipliers of the defects form a quadratic that is that accurate at the left edge alone.
-    `at_edges` holds the derivatives of the terminal cost and the rows by x, at each right edge.
+    `at_edges` holds the derivatives of the terminal cost and the rows by x, at each right edge,
+    and `pulls` what samples and links add to the costate there.
     """
     spec = model.spec
     single = xp.sum(xp.where(grid.pointwise, SIGN * iterate.multipliers, 0), axis=0)[1:, 2]
     jumps = at_edges[:, 0] - vecmat(single[:, spec.g], at_edges[:, 1:]) - single[:, spec.x]
     elevate = bernstein(2, RADAU.support) @ np.linalg.inv(bernstein(2, RADAU.nodes))
     values = blend(elevate, iterate.costates[1:])
-    right = jumps + xp.concatenate([values[1:, 0], xp.zeros_like(values[:1, 0])])
+    right = jumps + pulls + xp.concatenate([values[1:, 0], xp.zeros_like(values[:1, 0])])
     # The cubic that is 0 at the left edge, 1 at the right, and orthogonal to every line.
     lift = RADAU.support * (10 * RADAU.support**2 - 12 * RADAU.support + 3)
     values = values + lift[:, None] * (right - values[:, 3])[:, None]
     return Curve.through(grid.edges, RADAU.support, values)
 
 
-def trajectory(model: Model, grid: Grid, iterate: Iterate) -> Trajectory:
+def trajectory(
+    model: Model, grid: Grid, iterate: Iterate, end_pull: Array | float = 0.0
+) -> Trajectory:
+    """`end_pull` is the derivative by the last state of all that lies beyond this phase."""
     x, u, theta = model.split(iterate.variables)
     first, along, last = grid.multipliers(model, SIGN * iterate.multipliers)
     costs = program.evaluate(model, grid, iterate.variables).costs
     edges = Point(*(part[1:, 2] for part in grid.points))
     sites = outputs.Sites(edges, 0.0, edges.tau == 1)
-    at_edges = outputs.differentiate(model, sites, at_points(model, iterate.variables)[1:, 2])
-    end = at_edges.values[-1, model.spec.n]
-    spent = xp.sum(costs[1:], axis=1) - end * (xp.arange(1, len(x)) == len(x) - 1)
+    at, is_last = at_points(model.spec, iterate.variables), xp.arange(1, len(x)) == len(x) - 1
+    at_edges = outputs.differentiate(model, sites, at[1:, 2])
+    end, pulls = at_edges.values[-1, model.spec.n], is_last[:, None] * end_pull
+    if model.samples is not None:
+        end = end + fitting.misfit(model, grid.edges, at)
+        pulls = pulls + fitting.expansion(model, grid.edges, at).at_edges
+    spent = xp.sum(costs[1:], axis=1) - end * is_last
     return Trajectory(
         x=Curve.through(grid.edges, RADAU.support, xp.concatenate([x[:-1, 2:], x[1:]], axis=1)),
         u=Curve(grid.edges, u[1:]),
         theta=theta[0, 2],
         costate=_costate_curve(
-            model, grid, iterate, at_edges.jacobian[:, model.spec.n :, model.spec.x]
+            model, grid, iterate, at_edges.jacobian[:, model.spec.n :, model.spec.x], pulls
         ),
         first=first,
         along=along,

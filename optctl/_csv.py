@@ -1,0 +1,168 @@
+"""The cells of a CSV file, as people and spreadsheets save it. What is ambiguous is refused."""
+
+import codecs
+import csv
+import io
+import os
+import re
+import unicodedata
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple, TypeVar
+
+from optctl._errors import ProblemError
+
+T = TypeVar("T")
+
+MAX_BYTES = 256 * 2**20
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_GROUPING = " '\u2019"
+
+
+def _number_pattern(decimal: str) -> re.Pattern:
+    point, group = re.escape(decimal), "[" + ".,".replace(decimal, "") + _GROUPING + "]"
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{group}\d{{3}})+)"
+    return re.compile(rf"[+-]?(?:{whole}(?:{point}\d*)?|{point}\d+)(?:[eEdD][+-]?\d+)?", re.ASCII)
+
+
+_NUMBERS = {mark: _number_pattern(mark) for mark in ".,"}
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+    margin: int = 0  # the empty columns that were cut off its left
+
+
+def _decode(data: bytes, encoding: str | None) -> str:
+    marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    if not (encoding or marked) and data[:200].count(0) > len(data[:200]) / 4:
+        marked = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
+    if encoding or marked:
+        return data.decode(encoding or marked or "")
+    try:
+        return data.decode("utf-8")
+    except UnicodeDecodeError:
+        # Digits are the same in every legacy code page, so a wrong choice can spoil only names.
+        return data.decode("cp1252", errors="replace")
+
+
+def clean(cell: str) -> str:
+    text = "".join(c for c in cell if unicodedata.category(c) != "Cf").replace("\u2212", "-")
+    return " ".join(unicodedata.normalize("NFC", text).split()).strip("\"'\x1a ")
+
+
+def is_number(cell: str) -> bool:
+    return any(pattern.fullmatch(cell) for pattern in _NUMBERS.values())
+
+
+def _is_comment(row: Row) -> bool:
+    """A spreadsheet's error, such as #DIV/0!, starts the same way, but has cells beside it."""
+    return row.cells[0].startswith("#") and not any(row.cells[1:])
+
+
+def _split(text: str, separator: str) -> list[Row]:
+    reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
+    rows = [Row(reader.line_num, [clean(cell) for cell in cells]) for cells in reader]
+    return [row for row in rows if any(row.cells) and not _is_comment(row)]
+
+
+def _squared(rows: list[Row]) -> list[Row]:
+    """All as wide as the columns that are in use."""
+    used = [i for row in rows for i, cell in enumerate(row.cells) if cell]
+    first, last = min(used, default=0), max(used, default=0)
+    return [Row(line, (cells + [""] * last)[first : last + 1], first) for line, cells, _ in rows]
+
+
+def rows_of(text: str, score: Callable[[list[Row]], int]) -> tuple[list[Row], str]:
+    """The rows that hold anything, by the separator under which they score best."""
+    splits = {separator: _squared(_split(text, separator)) for separator in "\t;|, "}
+    separator = max(splits, key=lambda separator: score(splits[separator]))
+    return splits[separator], separator
+
+
+def place(row: Row, index: int) -> str:
+    return f"row {row.line}, column {row.margin + index + 1}"
+
+
+def decimal_mark(cells: list[tuple[Row, int]], separator: str) -> str:
+    """The mark that the cells show. A comma between cells rules it out, unless quotes say so."""
+    evidence: dict[str, tuple[Row, int]] = {}
+    unclear = None
+    for row, index in cells:
+        cell = row.cells[index]
+        fits = [mark for mark, pattern in _NUMBERS.items() if pattern.fullmatch(cell)]
+        if len(fits) == 1:
+            evidence.setdefault(fits[0], (row, index))
+        elif fits and ("," in cell or ("." in cell and separator != ",")):
+            unclear = unclear or (row, index)
+    if len(evidence) == 2:
+        examples = " and ".join(
+            f"{row.cells[i]!r} at {place(row, i)}" for row, i in evidence.values()
+        )
+        raise ValueError(f"use one decimal mark throughout: it has {examples}")
+    # With semicolons a point often groups thousands, and an axis may be written another way.
+    beside_axis = [
+        row.cells[i] for row, i in cells if i and not _NUMBERS[","].fullmatch(row.cells[i])
+    ]
+    doubtful = separator == ";" and "." in evidence and not beside_axis
+    if unclear and (doubtful or not evidence):
+        row, index = unclear
+        raise ValueError(
+            f"pass decimal='.' or decimal=',': {row.cells[index]!r} at "
+            f"{place(row, index)} may hold a "
+            "decimal mark or a thousands separator"
+        )
+    return next(iter(evidence), ".")
+
+
+def value_at(row: Row, index: int, decimal: str) -> float:
+    cell = row.cells[index]
+    if not _NUMBERS[decimal].fullmatch(cell):
+        raise ValueError(
+            f"the cell at {place(row, index)} is "
+            + (f"{cell!r}, which is no number" if cell else "missing")
+        )
+    digits = re.sub(f"[{'.,'.replace(decimal, '')}{_GROUPING}]", "", cell)
+    return float(digits.replace(decimal, ".").lower().replace("d", "e"))
+
+
+def column_called(name: str, names: list[str]) -> int:
+    """Case matters only between names that are otherwise the same."""
+    exact = [i for i, each in enumerate(names) if each == clean(name)]
+    matches = exact or [
+        i for i, each in enumerate(names) if each.casefold() == clean(name).casefold()
+    ]
+    if len(matches) != 1:
+        hint = "; if they look garbled, pass encoding=" * (not "".join(names).isascii())
+        raise ValueError(
+            f"{len(matches) or 'no'} columns are called {name!r}; it has {names}{hint}"
+        )
+    return matches[0]
+
+
+def parsed(
+    path: str | os.PathLike,
+    parse: Callable[[str], T],
+    kind: str,
+    decimal: str | None,
+    encoding: str | None,
+) -> T:
+    """`parse` takes the text of the file, and raises `ValueError` for what it cannot read."""
+    if decimal not in (None, ".", ","):
+        raise ProblemError(f"decimal must be '.' or ',', not {decimal!r}.")
+    if Path(path).stat().st_size > MAX_BYTES:
+        raise ProblemError(f"{path} is larger than the limit of {MAX_BYTES // 2**20} MiB.")
+    data = Path(path).read_bytes()
+    if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
+        raise ProblemError(f"Save {path} as CSV: it is a spreadsheet or an archive.")
+    try:
+        return parse(_decode(data, encoding))
+    except (ValueError, LookupError, csv.Error) as error:
+        raise ProblemError(f"Cannot read {kind} from {path}: {error}.") from None

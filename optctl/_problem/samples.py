@@ -1,0 +1,134 @@
+"""Measurements, to which a model is fitted."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import PyTree
+
+from optctl._csv import parsed
+from optctl._errors import ProblemError
+from optctl._numerics.arrays import Array, as_real, is_traced, owned
+from optctl._numerics.trees import Record
+from optctl._problem import times, values
+from optctl._problem.function import Function
+from optctl._problem.layout import Layout
+from optctl._problem.reading import Tracer
+from optctl._problem.readings import measurements
+
+
+class Samples(Record):
+    """Measurements. They add the sum of `((fn(t, x, p) - values) / std) ** 2` to the cost.
+
+    Args:
+        times: When they were taken: in any order, with any spacing, and with repeats.
+        values: `{name: array}`, with a first axis as long as `times`, and NaN for a missing one.
+        fn: What the model predicts, as a dict with those names. By default, the states.
+        std: Their standard deviation: a number, an array that fits the values, or a dict of those.
+    """
+
+    times: PyTree
+    values: PyTree
+    fn: Callable | None = None
+    std: PyTree = 1
+
+    @classmethod
+    def from_csv(
+        cls,
+        path: str | os.PathLike,
+        time: str | None = None,
+        *,
+        columns: Sequence[str] | Mapping[str, str] | None = None,
+        fn: Callable | None = None,
+        std: PyTree = 1,
+        decimal: str | None = None,
+        encoding: str | None = None,
+    ) -> "Samples":
+        """Read a file with a header. An empty cell, `NaN`, `NA` or `-` is a missing value.
+
+        Args:
+            time: The heading of the times; by default, the first.
+            columns: The headings to read, or `{name: heading}`; by default, all the others.
+            decimal: `"."` or `","`, if the file leaves that in doubt.
+        """
+        listed = [columns] if isinstance(columns, str) else columns or ()
+        headings = listed if isinstance(listed, Mapping) else {name: name for name in listed}
+        parse = lambda text: measurements(text, time, headings, decimal)
+        return cls(*parsed(path, parse, "samples", decimal, encoding), fn, std)
+
+
+class Prediction(Record):
+    """What the model says of every measured name, as one vector."""
+
+    fn: Function | None
+    layout: Layout = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, samples: Samples) -> "Prediction":
+        assert samples.fn is None or isinstance(samples.fn, Function)
+        shapes = {name: samples.values[name].shape[1:] for name in sorted(samples.values)}
+        return cls(samples.fn, Layout.of(shapes))
+
+    def __call__(self, t: Array, x: PyTree, p: PyTree) -> Array:
+        found = x if self.fn is None else self.fn(t, x, p)
+        return self.layout.pack(found if isinstance(found, dict) else {self.layout.names[0]: found})
+
+
+def _measured(given: object, label: str, shape: values.Shape) -> Array:
+    try:
+        array = owned(as_real(given))
+    except (TypeError, ValueError):
+        raise ProblemError(f"{label} must be numbers, with NaN for a missing one.") from None
+    if array.shape != shape:
+        raise ProblemError(
+            f"{label} has shape {array.shape}, but the times and the model give {shape}."
+        )
+    if not is_traced(array) and np.isinf(array).any():
+        raise ProblemError(f"{label} has an infinite value; write NaN for a missing one.")
+    return array
+
+
+def _deviation(given: PyTree, measured: Array, label: str) -> Array:
+    """It may be NaN where the value is missing too."""
+    std = given if is_traced(given) else np.nan_to_num(given, nan=np.inf, posinf=np.inf)
+    std = values.number(std, label, infinite=True)
+    values.check_fits(std, measured.shape, label)
+    if not is_traced((std, measured)) and np.any(
+        ((std <= 0) | np.isinf(std)) & ~np.isnan(measured)
+    ):
+        raise ProblemError(f"{label} must be positive and finite, but is {given}.")
+    return std
+
+
+def read(given: object, tracer: Tracer, t0: PyTree, tf: PyTree) -> Samples | None:
+    if given is None:
+        return None
+    if not isinstance(given, Samples):
+        raise ProblemError(
+            f"samples must be oc.Samples(times, values), not {type(given).__name__}."
+        )
+    when = values.number(given.times, "The times of samples")
+    if when.ndim != 1 or not when.size:
+        raise ProblemError(f"The times of samples must be a list, but have shape {when.shape}.")
+    times.check_within(when, t0, tf, "A time of samples")
+    fn = given.fn and tracer.function(given.fn, "the fn of samples", along=False)
+    predicted = tracer.x if fn is None else fn.result
+    named = dict(given.values) if hasattr(given.values, "keys") else {"x": given.values}
+    if not isinstance(predicted, dict):
+        predicted = {next(iter(named), "x"): predicted}
+    values.check_names(named, predicted, "samples", "state" if fn is None else "result of its fn")
+    measured = {
+        name: _measured(value, f"samples.values[{name!r}]", when.shape + predicted[name].shape)
+        for name, value in named.items()
+    }
+    if not is_traced(measured) and all(np.isnan(value).all() for value in measured.values()):
+        raise ProblemError("samples has no values, or all of them are missing.")
+    stds = given.std if isinstance(given.std, Mapping) else dict.fromkeys(measured, given.std)
+    values.check_names(stds, measured, "The std of samples", "measured name")
+    values.check_names(measured, stds, "samples", "entry of its std")
+    std = {
+        name: _deviation(stds[name], value, f"The std of the samples of {name!r}")
+        for name, value in measured.items()
+    }
+    return Samples(when, measured, fn, std)

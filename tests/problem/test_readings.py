@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+import optctl as oc
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        b"t,a,b\n0,1.5,\n2.5,,4\n3,1200,-5\n",
+        b"\xef\xbb\xbfRun 7, reactor B\r\n\r\nT;a;b\r\ns;mol;K\r\n"
+        b"0;1,5;NA\r\n2,5;-;4\r\n3;1.200;-5\r\nChecked\r\n",
+        "a\tt\tb\n1.5\t0\t#N/A\nNaN\t2.5\t4\n1.2e3\t3\t\u22125\n".encode("utf-16"),
+        b",t,a,b\n0,0,1.5\n1,2.5,,4\n2,3,1200,-5\n",
+        b"# a logger\nt   a    b\n0   1.5  nan\n2.5 nan  4\n3   1200 -5\n",
+    ],
+)
+def test_files_as_people_save_them(content, tmp_path):
+    (tmp_path / "data.csv").write_bytes(content)
+    samples = oc.Samples.from_csv(tmp_path / "data.csv", time="t")
+    assert_array_equal(samples.times, [0, 2.5, 3])
+    np.testing.assert_equal(samples.values, {"a": [1.5, np.nan, 1200], "b": [np.nan, 4, -5]})
+
+
+def test_columns_are_picked_and_named(tmp_path):
+    (tmp_path / "data.csv").write_text("vial,Time (h),conc [mg/l],note\nA,1,2.5,cloudy\nB,2,3.5,\n")
+    samples = oc.Samples.from_csv(tmp_path / "data.csv", "Time (h)", columns={"c": "conc [mg/l]"})
+    np.testing.assert_equal((samples.times, samples.values), ([1, 2], {"c": [2.5, 3.5]}))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("t,a\n0,1\n1,<0.1\n", "row 3, column 2 is '<0.1'"),
+        ("t,a\n0,1\n,2\n", "row 3, column 1 is missing"),
+        ("t,a\n0,1\n1,2,3\n", "row 3, column 3 has no heading"),
+        ("t,a\n10:30,1\n11:00,2\n", "times must be plain numbers"),
+        ("t;a\n0;1,200\n1;2,400\n", "decimal"),
+        ("time,a\n0,1\n", "no columns are called 't'"),
+        ("t,a,a\n0,1,2\n", "2 columns are called 'a'"),
+        ("0,1\n1,2\n", "needs a header"),
+        ("t a b\n0 1 2\n1   3\n", "row 3 has fewer cells"),
+        ("", "needs a header"),
+    ],
+)
+def test_what_cannot_be_read_is_placed(content, message, tmp_path):
+    (tmp_path / "data.csv").write_text(content)
+    with pytest.raises(oc.ProblemError, match=message):
+        oc.Samples.from_csv(tmp_path / "data.csv", time="t")
