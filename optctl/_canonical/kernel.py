@@ -149,8 +149,7 @@ class Kernel:
             prices = np.zeros((len(inputs), sum(map(prod, self._output_shapes))))
             still = np.zeros((len(inputs), 1, inputs.shape[1] - 2 * (not self.signature.timed)))
             return self.expansion(active, inputs, prices, still).values
-        named = _unpacked(inputs, self._input_shapes)
-        return _packed(jax.vmap(self._outputs)(list(active.T), named), 1)
+        return _traced_values(self, active, inputs)
 
     def expansion(
         self,
@@ -166,8 +165,7 @@ class Kernel:
         if is_eager():
             return _in_blocks(self, shapes, active, inputs, prices, directions)
         named = map(_unpacked, (inputs, prices, directions), shapes[1:])
-        at_point = jax.vmap(self._expansion, (None, None, None, 0), (None, 0, 0))
-        return Expansion(*map(_packed, jax.vmap(at_point)(list(active.T), *named), (1, 2, 2)))
+        return _traced_expansion(self, list(active.T), *named)
 
 
 def _unpacked(flat: Array, shapes: Shapes) -> list[Array]:
@@ -179,6 +177,19 @@ def _packed(parts: list[Array], leading: int) -> Array:
     xp = np if is_eager() else jnp
     flat = [part.reshape(*part.shape[:leading], prod(part.shape[leading:])) for part in parts]
     return xp.concatenate(flat, axis=-1)
+
+
+# A solver calls these from many places and for every phase, and so traces each shape only once.
+@compiled(kernel=True)
+def _traced_values(kernel: Kernel, active: Array, inputs: Array) -> Array:
+    named = _unpacked(inputs, kernel._input_shapes)
+    return _packed(jax.vmap(kernel._outputs)(list(active.T), named), 1)
+
+
+@compiled(kernel=True)
+def _traced_expansion(kernel: Kernel, *named: list[Array]) -> Expansion:
+    at_point = jax.vmap(kernel._expansion, (None, None, None, 0), (None, 0, 0))
+    return Expansion(*map(_packed, jax.vmap(at_point)(*named), (1, 2, 2)))
 
 
 @compiled(kernel=True)

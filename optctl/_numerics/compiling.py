@@ -38,7 +38,7 @@ def _jitted(
 
 
 _solvers, _nested = (functools.lru_cache(KEPT_SOLVERS)(_jitted) for _ in range(2))
-_kernels = functools.lru_cache(KEPT_KERNELS)(_jitted)
+_kernels, _nested_kernels = (functools.lru_cache(KEPT_KERNELS)(_jitted) for _ in range(2))
 
 
 def compiled(
@@ -60,7 +60,7 @@ def compiled(
             signature = structure, constants, tuple(getattr(a, "shape", ()) for a in leaves)
             # Only an outermost call may carry compiler options.
             if not is_eager():
-                return _nested(fn, None, *signature)(*leaves)
+                return (_nested_kernels if kernel else _nested)(fn, None, *signature)(*leaves)
             kept = _kernels if kernel else _solvers
             return kept(fn, (0, False) if kernel else (level, True), *signature)(*leaves)
 

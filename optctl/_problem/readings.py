@@ -27,9 +27,11 @@ def _header(rows: list[Row], time: str | None) -> int | None:
 def _body(rows: list[Row], time: int) -> list[Row]:
     """Without a row of units before the numbers, or notes of one cell after them."""
     has_numbers = [any(map(is_number, row.cells)) for row in rows]
+    if not rows:
+        raise ValueError("it has no rows below its header")
     if not any(is_number(row.cells[time]) for row in rows):
-        seen = f": {place(rows[-1], time)} is {rows[-1].cells[time]!r}" if rows else ""
-        raise ValueError(f"its times must be plain numbers{seen}")
+        seen = f"{place(rows[-1], time)} is {rows[-1].cells[time]!r}"
+        raise ValueError(f"its times must be plain numbers, but {seen}")
     end = len(rows)
     while not has_numbers[end - 1] and sum(map(bool, rows[end - 1].cells)) == 1:
         end -= 1

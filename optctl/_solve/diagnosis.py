@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from optctl._canonical.chain import Chain
 from optctl._canonical.model import Model
 from optctl._canonical.result import AnyResult, Result
 from optctl._canonical.spec import STOP
@@ -128,6 +129,25 @@ def _not_finite(model: Model, result: Result) -> str:
     return ""
 
 
+def _broken_links(chain: Chain, result: AnyResult) -> list[str]:
+    """The functions of the ends are the suspects, where those of the phases are finite."""
+    links, phases, suspects = chain.links, list(result.parts.values()), []
+    for role, joint, phase in zip(links.roles, links.joints, phases, strict=True):
+        where = f" of phase {role.name!r}" * bool(role.name)
+        suspects += [label + where for label in joint.ends]
+        if joint.jump is not None and role.parent is not None:
+            spec, path = phases[role.parent].spec, to_host(phases[role.parent].path)
+            x = spec.states.named(spec.states.unpack(path.x.coefficients[-1, -1]))
+            x = spec.states.bare(x | spec.algebraic.unpack(path.u.coefficients[-1, -1, spec.z]))
+            if not np.isfinite(
+                join(jax.tree.leaves(joint.jump(phase.t[0], x, phase.params.open())))
+            ).all():
+                return [f"The jump{where} is not finite at t={float(phase.t[0]):.6g}."]
+            suspects.append(f"the jump{where}")
+    suspects += links.ends
+    return [f"Look at the values and slopes of {', '.join(suspects)}."] if suspects else []
+
+
 def _kinks(model: Model) -> list[str]:
     kinked = [
         f"{label} uses {', '.join(sorted(fn.kinks))}"
@@ -162,12 +182,14 @@ def _beyond_newton(inputs: Inputs, result: AnyResult) -> AnyResult:
 
 def explained(inputs: Inputs, result: AnyResult) -> AnyResult:
     """With what can be added to the message of a failed solve."""
-    status = int(result.status)
+    status, known = int(result.status), result.notes
     for model, (name, phase) in zip(inputs.model.phases, result.parts.items(), strict=True):
         notes = [_not_finite(model, phase)] if status == Status.NOT_FINITE else []
         if status in (Status.STALLED, Status.STEP_LIMIT, Status.MESH_LIMIT):
             notes += _kinks(model)
         result = result.noting(*(f"Phase {name!r}: " * bool(name) + note for note in notes if note))
+    if status == Status.NOT_FINITE and isinstance(inputs.model, Chain) and result.notes == known:
+        result = result.noting(*_broken_links(inputs.model, result))
     lost = status in (Status.STALLED, Status.NOT_FINITE, Status.UNCONTROLLABLE, Status.MESH_LIMIT)
     if lost and inputs.starts[0].warm and inputs.method.open().starts_from == "solution":
         return _beyond_newton(inputs, result)

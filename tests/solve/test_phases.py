@@ -241,6 +241,12 @@ def test_an_infeasible_phase_is_named():
         assert oc.solve(oc.MultiPhase(phases, params={"w": 1})).status == oc.Status.INFEASIBLE
 
 
+def test_a_jump_that_is_not_finite_is_named():
+    broken = geared().replace(phases={"high": {"jump": lambda t, x, p: {"x": jnp.log(x["x"] - 3)}}})
+    with pytest.warns(oc.ConvergenceWarning, match="The jump of phase 'high' is not finite at t=1"):
+        oc.solve(broken)
+
+
 def test_what_cannot_take_a_part_names_what_can(solved):
     periodic = cart(periodic=["v"])
     for call in (
@@ -275,7 +281,7 @@ def test_a_batch_varies_a_shared_parameter_and_an_end_of_a_phase():
 
 
 @slow
-@pytest.mark.optimised
+@pytest.mark.exhaustive
 def test_the_derivative_of_a_payload_by_the_thrust_of_a_stage():
     case = CASES["delta_iii"]
     best = oc.solve(case.problem, guess=case.guess, intervals=8, tol=1e-9)
