@@ -38,7 +38,7 @@ MAX_RESTORATIONS = 5
 # to this, and after each further restoration to this share of what it was.
 _RESTORED_GAP, _RESTORED_CEILING, _CEILING_FALL = 1e-2, 1.0, 0.3
 _RESCALED_GAP = 1e-4  # new scales may show that the barrier was lowered too soon
-RECENT = 10  # iterates, of which one must be feasible for a stall to count as a feasible one
+RECENT = 10  # iterates, of which one must be feasible for a crawl to count as a feasible one
 _ZERO_POWER = 0.6  # of the machine epsilon: 4e-10 of a scale in double precision
 _WILD_SIZE, _WILD_VIOLATION = 100.0, 300.0  # restoration would take long from such a guess
 
@@ -166,7 +166,8 @@ def final_status(status: Array) -> Array:
 def _is_worth_retrying(status: Array, loop: Loop, tol: Array) -> Array:
     """A stall at a feasible path is a kink or round-off, which another start would meet too."""
     age = xp.minimum(loop.steps, len(loop.history)) - 1 - np.arange(len(loop.history))
-    violation = xp.min(xp.where((age >= 0) & (age < RECENT), loop.history[:, 1], np.inf))
+    recent = xp.where(status == Status.STEP_LIMIT, RECENT, 1)
+    violation = xp.min(xp.where((age >= 0) & (age < recent), loop.history[:, 1], np.inf))
     stopped = (status == Status.STALLED) | (status == Status.STEP_LIMIT)
     local = np.array([Status.INFEASIBLE, Status.NOT_FINITE, Status.NOT_A_MINIMUM])
     return (stopped & ~(violation <= tol**0.5)) | xp.any(status == local)
