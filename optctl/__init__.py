@@ -40,9 +40,10 @@ if TYPE_CHECKING:
         WhiteNoise,
     )
     from optctl._problem.markers import At, Ends, Free, Integral, Path, Terminal, Until
-    from optctl._problem.phases import MultiPhase, Phase
+    from optctl._problem.phases import MultiPhase
     from optctl._problem.problem import Problem
     from optctl._problem.samples import Samples
+    from optctl._problem.stages import Phase
     from optctl._solution.phased import load
     from optctl._solution.solution import Solution
     from optctl._solve.solve import solve
@@ -72,7 +73,8 @@ _EXPORTS = {
         "Probability Quantile Random RunningMeanSquare WhiteNoise"
     ),
     "_problem.markers": "At Ends Free Integral Path Terminal Until",
-    "_problem.phases": "MultiPhase Phase",
+    "_problem.phases": "MultiPhase",
+    "_problem.stages": "Phase",
     "_problem.problem": "Problem",
     "_problem.samples": "Samples",
     "_solution.phased": "load",

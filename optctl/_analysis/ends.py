@@ -11,8 +11,9 @@ from optctl._canonical.links import periodic_label
 from optctl._canonical.translate import design_parameters
 from optctl._numerics.arrays import Array, as_real, xp
 from optctl._problem.markers import Lasting, Until
-from optctl._problem.phases import MultiPhase, Stage
+from optctl._problem.phases import MultiPhase
 from optctl._problem.problem import Problem
+from optctl._problem.stages import Stage
 from optctl._problem.values import interval
 
 

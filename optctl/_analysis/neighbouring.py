@@ -9,8 +9,8 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from optctl._analysis import second_variation
+from optctl._analysis.integration import Law
 from optctl._analysis.placing import placed
-from optctl._analysis.simulation import Law
 from optctl._errors import ProblemError
 from optctl._numerics.arrays import Array, as_real
 from optctl._numerics.compiling import compiled

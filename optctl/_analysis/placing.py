@@ -11,8 +11,9 @@ from optctl._canonical.translate import translate
 from optctl._errors import ProblemError
 from optctl._jax import is_eager
 from optctl._numerics.arrays import Array, as_real, is_traced, join
-from optctl._problem.phases import MultiPhase, Stage, stages_of
+from optctl._problem.phases import MultiPhase, stages_of
 from optctl._problem.problem import Problem
+from optctl._problem.stages import Stage
 from optctl._solution.solution import Solution
 from optctl._solve.guess import with_knots
 from optctl._solve.settings import check_problem

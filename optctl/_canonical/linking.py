@@ -18,9 +18,10 @@ from optctl._problem import times
 from optctl._problem.function import Function
 from optctl._problem.layout import EMPTY, Layout
 from optctl._problem.markers import Ends, Free, Lasting
-from optctl._problem.phases import MultiPhase, Stage, stages_of
+from optctl._problem.phases import MultiPhase, stages_of
 from optctl._problem.problem import Problem
 from optctl._problem.reading import constraint_label
+from optctl._problem.stages import Stage
 from optctl._problem.values import Shape, blank, interval
 
 SHARED = "the MultiPhase's "  # before the label of one of its own constraints

@@ -60,6 +60,7 @@ def report(method: Boxed, model: Canonical, state: PyTree) -> Report:
 class Stages(NamedTuple):
     """The functions above, or compiled or watched forms of them."""
 
+    scale: Callable[..., tuple[Scales, ...]] = scales_by_phase
     begin: Callable[..., PyTree] = begin
     advance: Callable[..., Loop] = advance
     report: Callable[..., Report] = report
@@ -91,7 +92,7 @@ def converge(inputs: Inputs, rows: int, stages: Stages) -> tuple[Attempt, Retrie
     recovers = isinstance(method, InteriorPoint)
 
     def attempt(plan: Plan) -> Attempt:
-        scales = scales_by_phase(model, plan.starts)
+        scales = stages.scale(model, plan.starts)
         scaled = with_scales(model, scales)
         state = stages.begin(
             boxed, scaled, tuple(map(Start.scaled, plan.starts, scaled.phases)), tol

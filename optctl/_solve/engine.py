@@ -15,6 +15,7 @@ import jax
 import numpy as np
 
 from optctl._canonical.chain import Canonical
+from optctl._canonical.chain_scaling import scales_by_phase
 from optctl._errors import Status
 from optctl._methods.base import Loop, is_free_form
 from optctl._methods.interior.method import InteriorPoint
@@ -23,15 +24,13 @@ from optctl._numerics.compiling import KEPT_SOLVERS, compiled
 from optctl._numerics.trees import Boxed
 from optctl._solve import attempts
 from optctl._solve.attempts import Inputs, Stages
-from optctl._solve.run import Answer, run, run_compiled
+from optctl._solve.run import Answer, finish, run
 
 # The unit of work is about a millisecond of NumPy's time beyond XLA's.
 _WORK_PER_ITERATION, _WORK_PER_INTERVAL, _WORK_PER_ENTRY = 3.0, 0.06, 4e-4
 _ITERATIONS_BESIDE = 4  # what scaling and the error estimate are worth
-_WORK_OF_COMPILING = 3000.0
+_WORK_OF_COMPILING = 1400.0  # on the low side, since the compiled stages have work on the host too
 _LIKELY_ITERATIONS = 6  # a solve so large that these outweigh compiling is compiled at once
-# Intervals times the cube of the variables, below which a compiled solve needs no pause for Ctrl-C.
-_BRIEF = 1e6
 _SECONDS_BETWEEN_PAUSES = 0.25
 
 Watch = Callable[[Loop], None]
@@ -76,7 +75,11 @@ def _on_host(fn: Callable) -> Callable:
     return lambda *args: to_host(fn(*args))
 
 
-_begin, _report = (_on_host(compiled(level=0)(fn)) for fn in (attempts.begin, attempts.report))
+# Compiled apart, the stages leave out restoration and the other starts until a solve needs them.
+_scale, _begin, _report, _finish = (
+    _on_host(compiled(level=0)(fn))
+    for fn in (scales_by_phase, attempts.begin, attempts.report, finish)
+)
 _advance = _on_host(compiled(level=1)(attempts.advance))
 
 
@@ -109,15 +112,15 @@ def run_eagerly(
     inputs: Inputs, rows: int, account: Account | None, watch: Watch | None = None
 ) -> Answer:
     """With an `account` to charge, NumPy runs the default method, unless the mesh is very large."""
-    intervals = inputs.intervals
+    inputs, advance = to_host(inputs), _paused(_advance, watch)
     with np.errstate(all="ignore"):
         if not isinstance(inputs.method.open(), InteriorPoint):
-            return run(to_host(inputs), rows, Stages(_begin, _paused(_advance, watch), _report))
-        if account and not account.is_too_large(intervals):
-            advance = _paused(attempts.advance, watch) if watch else attempts.advance
-            answer = run(to_host(inputs), rows, Stages(advance=advance))
-            account.charge(answer)
-            return answer
-        if not watch and intervals * (inputs.model.spec.variables + 6) ** 3 < _BRIEF:
-            return run_compiled(inputs, rows)
-        return run(to_host(inputs), rows, Stages(advance=_paused(_advance, watch)))
+            return run(inputs, rows, Stages(begin=_begin, advance=advance, report=_report))
+        if account is None:
+            return run(inputs, rows, Stages(_scale, _begin, advance, _report), _finish)
+        if account.is_too_large(inputs.intervals):
+            return run(inputs, rows, Stages(advance=advance))
+        advance = _paused(attempts.advance, watch) if watch else attempts.advance
+        answer = run(inputs, rows, Stages(advance=advance))
+        account.charge(answer)
+        return answer

@@ -13,7 +13,7 @@ from optctl._canonical.trajectory import Start
 from optctl._errors import ProblemError
 from optctl._numerics.arrays import Array, as_real, finite, frozen, xp
 from optctl._problem import values
-from optctl._problem.phases import in_phase
+from optctl._problem.stages import in_phase
 from optctl._solve.guess import Guess, guess_shapes, make_start
 
 

@@ -1,6 +1,7 @@
 """One solve on one mesh: its result, and the rule for its derivatives."""
 
 import dataclasses
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -104,22 +105,27 @@ def _result(
     return _of_phase(model, report.path, report.hamiltonian, whole), accuracies
 
 
-def run(inputs: Inputs, rows: int, stages: Stages = Stages()) -> Answer:  # noqa: B008
+def finish(method: Boxed, model: Canonical, loop: Loop, report: Report, tol: Array) -> tuple:
+    return _result(method.open(), model, loop, report, tol)
+
+
+def run(inputs: Inputs, rows: int, stages: Stages = Stages(), finish: Callable = finish) -> Answer:  # noqa: B008
     """`rows` is the length of the history."""
     (scales, loop, report), retries = converge(inputs, rows, stages)
     model = with_scales(inputs.model, scales)
-    return Answer(*_result(inputs.method.open(), model, loop, report, inputs.tol), retries)
+    result, accuracies = finish(inputs.method, model, loop, report, inputs.tol)
+    return Answer(result, accuracies, retries)
 
 
 @compiled(static=(1,))
-def run_compiled(inputs: Inputs, rows: int) -> Answer:
+def _run_compiled(inputs: Inputs, rows: int) -> Answer:
     return run(inputs, rows)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
 def run_traced(inputs: Inputs, rows: int) -> Answer:
     """The same, as a function that can be differentiated by the model."""
-    return run_compiled(inputs, rows)
+    return _run_compiled(inputs, rows)
 
 
 @compiled(static=(2,))

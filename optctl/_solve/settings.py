@@ -17,8 +17,9 @@ from optctl._methods.base import Method
 from optctl._methods.interior.method import InteriorPoint
 from optctl._numerics.arrays import Array, padded, xp
 from optctl._problem import values
-from optctl._problem.phases import MultiPhase, in_phase
+from optctl._problem.phases import MultiPhase
 from optctl._problem.problem import Problem
+from optctl._problem.stages import in_phase
 from optctl._problem.values import tolerance, whole_number
 from optctl._solve.phase_guess import by_phase
 

@@ -113,5 +113,8 @@ def _next(boxed: Boxed, plan: Solution, t: Array) -> Solution:
         end = jnp.maximum(finite(plan.tf), t + 0.01 * finite(plan.tf - plan.t[0], 1.0))
     else:
         end = tf = tf if controller.shrink else tf + (t - problem.t0)
+    if problem.algebraic:
+        # Their equations set them, but they come with the states of a plan or a simulation.
+        x = {name: value for name, value in x.items() if name not in problem.algebraic}
     problem = problem.replace(initial=x, params=params, t0=t, tf=tf)
     return controller._solve(problem, _shifted(plan, t, end))

@@ -131,3 +131,12 @@ def test_an_equation_that_fixes_nothing_is_refused(rates, message):
     parts = {"initial": {"x": 1}, "controls": {"u": oc.Free()}, "algebraic": {"z": oc.Free()}}
     with pytest.raises(oc.ProblemError, match=message):
         oc.Problem(lambda t, x, u, p: rates(x, u), tf=1, **parts)
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_a_shrinking_horizon_follows_its_plan():
+    controller = oc.RecedingHorizon(equilibrium(), intervals=16, shrink=True)
+    plan = controller.start()
+    later = controller.step(plan, 0.4, plan.x(0.4))
+    assert_allclose(later.x(1.0)["x"], 1 / np.cosh(1), rtol=1e-5)

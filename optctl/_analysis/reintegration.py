@@ -1,0 +1,108 @@
+"""Integrating a solution's controls again, interval by interval, with diffrax."""
+
+from functools import partial
+from typing import NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
+
+from optctl._canonical.accuracy import state_sizes
+from optctl._canonical.model import Model
+from optctl._canonical.trajectory import Trajectory
+from optctl._numerics.arrays import Array, epsilon, join, to_host
+from optctl._numerics.compiling import compiled
+from optctl._numerics.curve import Curve, spread
+
+NODES = np.linspace(0, 1, 8)
+_LEAST_INTERVALS = 256
+
+
+class Integrated(NamedTuple):
+    columns: Array  # (intervals, nodes, columns)
+    cost: Array
+    jumps: Array  # between each interval's end and the solution's next start
+    complete: Array
+
+
+@compiled(static=(3,), level=0)
+def _integrate_padded(
+    model: Model, path: tuple[Curve, Curve, Array], restart: Array, solver: diffrax.AbstractSolver
+) -> Integrated:
+    """With `restart`, each interval begins from the solution's own state."""
+    tol, (x, u, theta) = epsilon() ** 0.7, path
+
+    def across(y: PyTree, interval: PyTree) -> tuple[PyTree, PyTree]:
+        edges, u, start = interval
+        locate = lambda tau: model.locate(tau, jnp.mean(edges))
+        control = partial(Curve(edges, u[None]).piece, np.zeros((), int))
+        # Integrating by position keeps an interval of zero length harmless.
+        width = edges[1] - edges[0]
+
+        def rate(position: ArrayLike, y: Array, _: None) -> Array:
+            tau = edges[0] + position * width
+            return width * model.flow(locate(tau), y[:-1], control(tau), theta)
+
+        integrated = diffrax.diffeqsolve(
+            diffrax.ODETerm(rate),
+            solver,
+            0.0,
+            1.0,
+            0.25,
+            jnp.where(restart, join([start, y[-1]]), y),
+            saveat=diffrax.SaveAt(ts=jnp.asarray(NODES)),
+            stepsize_controller=diffrax.PIDController(rtol=tol, atol=tol),
+            adjoint=diffrax.ForwardMode(),
+            max_steps=1000,
+            throw=False,
+        )
+
+        def columns(tau: Array, y: Array) -> Array:
+            return join(
+                [
+                    y[:-1],
+                    control(tau),
+                    theta,
+                    model.rows(locate(tau), y[:-1], control(tau), theta, True),
+                ]
+            )
+
+        seen = jax.vmap(columns)(spread(edges, NODES)[0], integrated.ys)
+        return integrated.ys[-1], (seen, integrated.result == diffrax.RESULTS.successful)
+
+    starts = jnp.asarray(x.coefficients[:, 0])
+    x0 = jnp.clip(starts[0], *model.bounds.first[:, model.spec.x])
+    starts = starts.at[0].set(x0)
+    edges = jnp.stack([x.edges[:-1], x.edges[1:]], axis=1)
+    y, (columns, complete) = jax.lax.scan(across, join([x0, 0.0]), (edges, u.coefficients, starts))
+    cost = y[-1] + model.end_cost(model.locate(jnp.ones(())), y[:-1], theta, u.coefficients[-1, -1])
+    following = jnp.concatenate([starts[1:], x.coefficients[-1:, -1]])
+    return Integrated(
+        columns,
+        cost,
+        columns[:, -1, model.spec.x] - following,
+        complete.all(),
+    )
+
+
+def reintegrate(
+    model: Model, path: Trajectory, restart: bool, solver: diffrax.AbstractSolver
+) -> Integrated:
+    """Intervals of no length fill the mesh to one of a few sizes, so that few are compiled."""
+    count, size = len(path.spent), _LEAST_INTERVALS
+    while size < count:
+        size *= 4
+    fill = lambda values: np.concatenate([values, np.repeat(values[-1:], size - count, axis=0)])
+    x = path.x.coefficients
+    # The last interval of all ends where the path does, and so does every one that is added.
+    x = np.concatenate([x, np.broadcast_to(x[-1:, -1:], (size - count, *x.shape[1:]))])
+    u = path.u.coefficients
+    u = np.concatenate([u, np.broadcast_to(u[-1:, -1:], (size - count, *u.shape[1:]))])
+    edges = fill(path.edges)
+    parts = Curve(edges, x), Curve(edges, u), path.theta
+    found = to_host(_integrate_padded(model, parts, np.asarray(restart), solver))
+    jumps = found.jumps[:count] / state_sizes(path)
+    return found._replace(columns=found.columns[:count], jumps=jumps)
