@@ -71,16 +71,15 @@ def account_of(model: Canonical, intervals: int | None) -> Account:
     return _ledger(signature, model.spec.variables * model.spec.columns)
 
 
-def _on_host(fn: Callable) -> Callable:
-    return lambda *args: to_host(fn(*args))
+def _staged(fn: Callable, level: int = 0) -> Callable:
+    run = compiled(level=level)(fn)
+    return lambda *args: to_host(run(*args))
 
 
 # Compiled apart, the stages leave out restoration and the other starts until a solve needs them.
-_scale, _begin, _report, _finish = (
-    _on_host(compiled(level=0)(fn))
-    for fn in (scales_by_phase, attempts.begin, attempts.report, finish)
-)
-_advance = _on_host(compiled(level=1)(attempts.advance))
+_scale, _begin = _staged(scales_by_phase), _staged(attempts.begin)
+_report, _finish = _staged(attempts.report), _staged(finish)
+_advance = _staged(attempts.advance, level=1)
 
 
 def _paused(advance: Callable[..., Loop], watch: Watch | None) -> Callable[..., Loop]:

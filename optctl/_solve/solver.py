@@ -280,10 +280,21 @@ class Solver:
         if needs_solution and intervals is None and not isinstance(guess, Result):
             found, usable = self._by_default(guess, None)
             guess = to_host(found) if usable else guess
-        count, account = intervals or self.first_size(guess), None
-        if isinstance(self.settings.method, InteriorPoint):
-            account = engine.account_of(self.model, intervals)
-            account = None if account.is_due() else account
+        if not isinstance(self.settings.method, InteriorPoint):
+            return self._eager(guess, intervals, None)
+        account = engine.account_of(self.model, intervals)
+        if account.is_due():
+            result = self._eager(guess, intervals, None)
+            # NumPy has other meshes to try, and a repeat must not fail where a first would not.
+            if intervals or not (
+                result.status == Status.MESH_LIMIT or gave_up(result, self.settings)
+            ):
+                return result
+        return self._eager(guess, intervals, account)
+
+    def _eager(self, guess: Guess, intervals: int | None, account: Account | None) -> AnyResult:
+        """By NumPy if there is an account to charge, and otherwise compiled."""
+        count = intervals or self.first_size(guess)
         if account and intervals is None:
             count = min(count, max(_FIRST_INTERVALS // self._share, self._least_intervals(guess)))
         inputs, notes = self._started(guess, count), []
@@ -293,7 +304,7 @@ class Solver:
                 notes.append(
                     f"The guess for {', '.join(map(repr, moved))} was moved inside its bounds."
                 )
-                warnings.warn(f"Keep a guess within its limits. {notes[0]}", stacklevel=3)
+                warnings.warn(f"Keep a guess within its limits. {notes[0]}", stacklevel=4)
             may_steer = (
                 self.settings.method.starts_from == "controls" and self.model.spec.path_columns
             )
