@@ -35,6 +35,9 @@ class Scan(NamedTuple):
     def of(cls, model: Model, path: Trajectory) -> "Scan":
         spec, variables = model.spec, path.variables(_NODES)[..., None, :]
         lo, hi = model.bounds.along
+        # A control that was moved to another mesh may overshoot, and seem better than any level.
+        inside = xp.clip(variables, lo[: spec.variables], hi[: spec.variables])
+        variables = xp.where(spec.is_control[: spec.variables], inside, variables)
         boxed = xp.isfinite(hi - lo)[spec.u, None]
         levels = finite(lo[spec.u, None]) + LEVELS * finite(hi - lo)[spec.u, None]
         moves = np.repeat(np.eye(spec.variables, dtype=bool)[spec.u], len(LEVELS), axis=0)

@@ -240,6 +240,9 @@ def scales_of(model: Model, start: Start, hints: Array | float = 0.0) -> Scales:
         slopes, rates = xp.mean(xp.abs(finite(slopes)), 0), xp.mean(xp.abs(finite(rates)), 0)
         of_rates, of_rows = slopes[:n], slopes[n + 3 :]
         inferred: Array = _inferred_sizes(model, of_rates, rates, last.size)
+        # A state that nothing moves has the size that it is given, however little it matters.
+        is_constant = padded((largest(of_rates, 1) == 0) & (rates == 0), 0, spec.m + spec.p)
+        inferred = xp.where(is_constant & (own > 0), 0, inferred)
         only_in_rows = (own > 0) & ~is_state & ~is_duration & (largest(of_rates, 0) == 0)
         inferred = xp.where(only_in_rows, _needed_by_rows(of_rows, last.forced), inferred)
         inferred = xp.minimum(inferred, _allowed_by_rows(of_rows, last.size, own))

@@ -150,3 +150,17 @@ def test_stated_scales_are_used_and_reported():
 def test_a_bad_scale_is_named(scales, words):
     with pytest.raises(oc.ProblemError, match=words):
         oc.solve(regulator(), scales=scales)
+
+
+@pytest.mark.parametrize("drag", [1e-9, 1e-15])
+def test_a_constant_state_that_hardly_matters_keeps_its_size(drag):
+    problem = oc.Problem(
+        lambda t, x, u, p: {"x": u["u"] - drag * x["x"] / x["mass"], "mass": 0.0},
+        initial={"x": 0, "mass": 200},
+        final={"x": 1},
+        controls={"u": oc.Free()},
+        tf=1,
+        running_cost=lambda t, x, u, p: u["u"] ** 2,
+    )
+    solution = oc.solve(problem)
+    assert_allclose([solution.cost, solution.scales["mass"]], [1, 200], rtol=1e-6)

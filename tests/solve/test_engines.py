@@ -20,7 +20,8 @@ MANY_OPTIMA = {"glider"}
     "name",
     in_ci(
         [name for name in oc.examples.ALL if name not in MANY_OPTIMA],
-        *oc.examples.BENCHMARK,
+        *("brachistochrone", "bryson_denham", "goddard", "hypersensitive", "overshoot"),
+        *("shuttle", "cart_pole", "sail_flyby"),
     ),
 )
 def test_both_engines_agree_on_every_example(name):
