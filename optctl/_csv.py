@@ -32,6 +32,9 @@ def _number_pattern(decimal: str) -> re.Pattern:
 
 
 _NUMBERS = {mark: _number_pattern(mark) for mark in ".,"}
+_PLAIN = re.compile(r"[\w.,;:+-]*", re.ASCII)  # most cells, which need no cleaning
+_SIMPLE = re.compile(r"[\d.eE+-]+")
+_SNIFFED = 2**18  # characters of a long file, from which its separator is told
 
 
 class Row(NamedTuple):
@@ -54,12 +57,14 @@ def _decode(data: bytes, encoding: str | None) -> str:
 
 
 def clean(cell: str) -> str:
+    if _PLAIN.fullmatch(cell):
+        return cell
     text = "".join(c for c in cell if unicodedata.category(c) != "Cf").replace("\u2212", "-")
     return " ".join(unicodedata.normalize("NFC", text).split()).strip("\"'\x1a ")
 
 
 def is_number(cell: str) -> bool:
-    return any(pattern.fullmatch(cell) for pattern in _NUMBERS.values())
+    return bool(_NUMBERS["."].fullmatch(cell) or _NUMBERS[","].fullmatch(cell))
 
 
 def _is_comment(row: Row) -> bool:
@@ -82,9 +87,8 @@ def _squared(rows: list[Row]) -> list[Row]:
 
 def rows_of(text: str, score: Callable[[list[Row]], int]) -> tuple[list[Row], str]:
     """The rows that hold anything, by the separator under which they score best."""
-    splits = {separator: _squared(_split(text, separator)) for separator in "\t;|, "}
-    separator = max(splits, key=lambda separator: score(splits[separator]))
-    return splits[separator], separator
+    separator = max("\t;|, ", key=lambda each: score(_squared(_split(text[:_SNIFFED], each))))
+    return _squared(_split(text, separator)), separator
 
 
 def place(row: Row, index: int) -> str:
@@ -129,6 +133,8 @@ def value_at(row: Row, index: int, decimal: str) -> float:
             f"the cell at {place(row, index)} is "
             + (f"{cell!r}, which is no number" if cell else "missing")
         )
+    if decimal == "." and _SIMPLE.fullmatch(cell):
+        return float(cell)
     digits = re.sub(f"[{'.,'.replace(decimal, '')}{_GROUPING}]", "", cell)
     return float(digits.replace(decimal, ".").lower().replace("d", "e"))
 

@@ -39,3 +39,5 @@ class Status(IntEnum):
     ACTIVE_LIMIT = 13
     WRONG_SWITCHES = 14
     INTERRUPTED = 15
+    JUMP = 16
+    UNPLANNED_BREAKS = 17

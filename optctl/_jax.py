@@ -7,10 +7,10 @@ import pkgutil
 from collections.abc import Callable, Iterator, Sequence
 
 import jax
-from jax.extend import backend, core
+from jax.extend import backend, core, source_info_util
 from jax.interpreters import ad, partial_eval
 
-Jaxpr = core.Jaxpr
+Jaxpr, Equation = core.Jaxpr, core.JaxprEqn
 Literal = core.Literal
 Tracer = jax.core.Tracer
 evaluate_jaxpr, trace_state = jax.core.eval_jaxpr, core.get_opaque_trace_state
@@ -35,6 +35,20 @@ def equations(jaxpr: Jaxpr) -> Iterator[core.JaxprEqn]:
     yield from jaxpr.eqns
     for inner in core.subjaxprs(jaxpr):
         yield from equations(inner)
+
+
+def applied(equation: Equation, *values: object) -> list:
+    """The results of one equation, on other values."""
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        found = primitive.bind(*values, **primitive.get_bind_params(equation.params))
+    return list(found) if primitive.multiple_results else [found]
+
+
+def source_line(equation: Equation) -> str:
+    """Where the user wrote it, as "model.py, line 12"; or nothing, if JAX kept no record."""
+    path, *place = source_info_util.summarize(equation.source_info).split(" (")[0].rsplit(":", 2)
+    return f"{os.path.basename(path)}, line {place[0]}" if place else ""
 
 
 def has_derivative(equation: core.JaxprEqn) -> bool:

@@ -15,6 +15,7 @@ from jaxtyping import PyTree
 from optctl._analysis import ends
 from optctl._analysis.consistent import with_algebraic
 from optctl._canonical import fitting
+from optctl._canonical.kernel import nudge
 from optctl._canonical.model import Model
 from optctl._canonical.spec import SAMPLES
 from optctl._canonical.trajectory import Start, Trajectory
@@ -26,7 +27,7 @@ from optctl._problem.layout import Layout
 from optctl._solution.solution import Solution
 
 # A stopping condition is awaited for this many times its guessed duration.
-_PATIENCE = 20
+PATIENCE = 20
 
 
 class Simulation(eqx.Module):
@@ -37,6 +38,7 @@ class Simulation(eqx.Module):
     success: Array
     _dense: diffrax.DenseInterpolation
     _clock: Array  # the start, and the time that one unit stands for
+    _knots: Array | None  # their real and unit times, if there are breaks
     _scale: Array
     _states: Layout = eqx.field(static=True)  # with the algebraic variables
     _plant: "_Plant | None"  # which gives those, if there are any
@@ -53,6 +55,10 @@ class Simulation(eqx.Module):
 def _states_at(simulation: Simulation, time: Array) -> Array:
     start, unit = simulation._clock
     tau, end = (time.ravel() - start) / unit, (simulation.tf - start) / unit
+    if simulation._knots is not None:
+        # The same number, with the derivative of a break that moves.
+        warped = jnp.interp(time.ravel(), *simulation._knots)
+        tau = jnp.where((tau > 0) & (tau < end), warped, tau)
     near = jnp.where(tau < 0, 0, jnp.where(tau > end, jax.lax.stop_gradient(end), tau))
     y = jax.vmap(simulation._dense.evaluate)(near)[:, :-1]
     if (plant := simulation._plant) is not None:
@@ -101,6 +107,8 @@ class _Plant(NamedTuple):
         """The scaled `u`."""
         model, spec, point = self.model, self.model.spec, self.model.locate(tau)
         t = model.clock(point, self.guess.theta)[0]
+        if (inside := model.segments.inside(point)) is not None:
+            t = t + nudge(t, inside)
         u = _control(self.controls.open(), model, tau, t, x * model.scale[spec.x])
         u = u / model.scale[spec.u][: len(u)]
         if not spec.algebraic.size:
@@ -161,15 +169,19 @@ def integrate(
 
         precise = epsilon() ** 0.6
         event = diffrax.Event(crossing, optx.Newton(precise, precise), direction=True)
+    schedule, knots = model.segments.schedule, jnp.asarray(model.segments.knots)
+    controller: PyTree = diffrax.PIDController(rtol=tol, atol=tol, dtmax=1 / 32)
+    if schedule is not None and len(knots) > 2:
+        controller = diffrax.ClipStepSizeController(controller, jump_ts=knots[1:-1])
     found = diffrax.diffeqsolve(
         diffrax.ODETerm(rate),
         solver,
         0.0,
-        float(_PATIENCE if spec.until else 1),
+        float(PATIENCE if spec.until else 1),
         1e-4,
         y0,
         saveat=diffrax.SaveAt(t1=True, dense=True),
-        stepsize_controller=diffrax.PIDController(rtol=tol, atol=tol, dtmax=1 / 32),
+        stepsize_controller=controller,
         event=event,
         max_steps=max_steps,
         throw=False,
@@ -177,6 +189,7 @@ def integrate(
     ended = found.result == (
         diffrax.RESULTS.event_occurred if spec.until else diffrax.RESULTS.successful
     )
+    ended = ended & (True if schedule is None else schedule.fits)
     last, y = model.locate(found.ts[0]), found.ys[0]
     end_cost = model.end_cost(last, y[:-1], path.theta, plant.inputs(last.tau, y[:-1]))
     cost = (y[-1] + end_cost) * model.cost_scale
@@ -191,6 +204,8 @@ def integrate(
         success=ended & jnp.isfinite(cost),
         _dense=found.interpolation,
         _clock=join([model.start_time(path.theta), model.duration(path.theta)]),
+        _knots=schedule
+        and jnp.stack([schedule.moved(path.theta * scale[spec.theta])[1:-1], knots]),
         _scale=scale[spec.x],
         _states=spec.states + spec.algebraic,
         _plant=plant if spec.algebraic.size else None,

@@ -6,17 +6,20 @@ import numpy as np
 
 from optctl._canonical.model import Model
 from optctl._canonical.result import Result
+from optctl._canonical.scheduling import scheduled
 from optctl._canonical.trajectory import Trajectory
 from optctl._canonical.translate import translate
 from optctl._errors import ProblemError
 from optctl._jax import is_eager
-from optctl._numerics.arrays import Array, as_real, is_traced, join
+from optctl._numerics.arrays import Array, as_real, epsilon, is_traced, join
 from optctl._problem.phases import MultiPhase, stages_of
 from optctl._problem.problem import Problem
 from optctl._problem.stages import Stage
 from optctl._solution.solution import Solution
 from optctl._solve.guess import with_knots
 from optctl._solve.settings import check_problem
+
+_SAME_POINT_POWER = 0.75  # of the machine epsilon: a mesh point this near a break lies on it
 
 
 def check_pair(problem: Problem | MultiPhase, solution: object, caller: str) -> list[Stage]:
@@ -39,6 +42,20 @@ def check_pair(problem: Problem | MultiPhase, solution: object, caller: str) -> 
 
 def placed(problem: Problem, solution: Solution, caller: str) -> tuple[Model, Trajectory]:
     return in_model(check_pair(problem, solution, caller)[0].problem, solution._result)
+
+
+def _through(path: Trajectory, knots: np.ndarray) -> Trajectory:
+    """The same curves, on a mesh that has these points too."""
+    edges = np.array(path.edges)
+    nearest = np.searchsorted((edges[1:] + edges[:-1]) / 2, knots)
+    is_there = np.abs(edges[nearest] - knots) < epsilon() ** _SAME_POINT_POWER
+    edges[nearest[is_there]] = knots[is_there]
+    path, finer = path.with_edges(edges), np.union1d(edges, knots)
+    cut = lambda curve: curve.resampled(finer, np.linspace(0, 1, curve.degree + 1))
+    parent = np.searchsorted(edges[1:-1], finer[:-1], side="right")
+    spent = path.spent[parent] * np.diff(finer) / np.diff(edges)[parent]
+    curves = {name: cut(getattr(path, name)) for name in ("x", "u", "costate", "along")}
+    return path._replace(spent=spent, **curves)
 
 
 def in_model(problem: Problem, result: Result) -> tuple[Model, Trajectory]:
@@ -76,6 +93,9 @@ def in_model(problem: Problem, result: Result) -> tuple[Model, Trajectory]:
         first=by_label(path.first, ""),
         last=by_label(path.last, ""),
     )
+    if model.roughness.breaks:
+        model = scheduled(model, path.theta, None)
+        path = _through(path, np.asarray(model.segments.knots))
     scale = np.asarray(result.scale)
     sign = np.sign(model.cost_scale)
     model = dataclasses.replace(

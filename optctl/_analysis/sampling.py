@@ -8,7 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from optctl._analysis.placing import placed
 from optctl._canonical import mesh
+from optctl._canonical.kernel import nudge
+from optctl._canonical.scheduling import scheduled
+from optctl._canonical.translate import translate
 from optctl._display import Displayed
 from optctl._errors import ProblemError
 from optctl._noise import correlated, statistics
@@ -26,6 +30,7 @@ from optctl._solve.settings import refuse_extensions
 # A run that awaits its stopping condition may go on for this share of the duration past the end.
 _OVERTIME = 0.5
 _AT_ONCE = 2048
+_NUDGES = 4  # a step that ends on a break stays this many of the least changes short of it
 
 
 class Estimate(NamedTuple):
@@ -120,6 +125,7 @@ def _run(
         stages, rates, width = [], [jnp.zeros_like(x)], end - start
         for i, offset in enumerate((0, 0.5, 0.5, 1)):
             t, at = start + offset * width, x + offset * width * rates[-1]
+            t = t + _NUDGES * nudge(t, start + width / 2)
             u = problem._controls.unpack(path.u(start + (0.5 + 0.999 * (offset - 0.5)) * width))
             noise = join([_root(system.density(t, states.unpack(at), u, p)) @ white, coloured])
             disturbed, params = seen(at, at if references is None else references[i], noise)
@@ -228,6 +234,24 @@ def _estimate(item: PyTree, samples: np.ndarray, predicted: float) -> Estimate:
     return Estimate(float(share), float(error), predicted)
 
 
+def _through_breaks(
+    problem: Problem, solution: Solution, times: Array, steps: int
+) -> tuple[Array, int]:
+    """The times with the breaks among them, and the new count of steps to the end."""
+    model, end = translate(problem._nominal()), times[steps]
+    if not model.roughness.breaks:
+        return times, steps
+    model, path = placed(problem, solution, "monte_carlo")
+    overtime = float((times[-1] - times[0]) / (end - times[0]))
+    plain = dataclasses.replace(model, scale=model.scale**0)
+    schedule = scheduled(
+        plain, path.unscaled(model).theta, None, overtime=overtime
+    ).segments.schedule
+    assert schedule is not None
+    times = np.union1d(times, schedule.times[2:-2])
+    return times, int(np.searchsorted(times, end))
+
+
 def monte_carlo(
     problem: Problem, solution: Solution, samples: int = 4000, key: PyTree = 0, *, steps: int = 500
 ) -> MonteCarlo:
@@ -259,6 +283,7 @@ def monte_carlo(
     ) / 2
     extra = int(_OVERTIME * steps) + 1 if isinstance(problem.tf, Until) else 1
     times = as_real(np.append(times, end + (end - start) / steps * np.arange(1, extra + 1)))
+    times, steps = _through_breaks(problem, solution, times, steps)
     shaping = as_real(np.zeros((0, 0)))
     if system.correlated:
         middles = (times[1:] + times[:-1]) / 2

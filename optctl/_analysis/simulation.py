@@ -13,19 +13,20 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from optctl._analysis import ends
-from optctl._analysis.integration import Law, Simulation, integrate
+from optctl._analysis.integration import PATIENCE, Law, Simulation, integrate
 from optctl._canonical.model import Model
 from optctl._canonical.result import PhasedResult, Result
 from optctl._canonical.scaling import scales_of
+from optctl._canonical.scheduling import knot_count, scheduled
 from optctl._canonical.translate import translate
 from optctl._errors import ConvergenceWarning, ProblemError
 from optctl._jax import is_eager
 from optctl._numerics import stepping
-from optctl._numerics.arrays import Array, as_real, epsilon
+from optctl._numerics.arrays import Array, as_real, epsilon, join
 from optctl._numerics.curve import Curve
 from optctl._numerics.trees import Boxed
 from optctl._problem import times, values
-from optctl._problem.function import trace
+from optctl._problem.function import Function, trace
 from optctl._problem.markers import Lasting
 from optctl._problem.phases import MultiPhase, stages_of
 from optctl._problem.problem import Problem
@@ -35,6 +36,9 @@ from optctl._solution.views import check_chain, through_phases
 from optctl._solve.guess import guess_shapes, make_start, read_guess
 from optctl._solve.phase_guess import by_phase
 from optctl._solve.settings import check_problem
+
+_ROOM = 1024  # for breaks under a transformation; an eager call finds any number
+_STEPS_PER_BREAK = 8  # beside `max_steps`, where there are more than that
 
 Controls: TypeAlias = Mapping | Solution | Law | None
 
@@ -128,6 +132,25 @@ def _continued(
     return problem.replace(initial=initial, t0=end.tf, bounds=dict.fromkeys(states.names)), controls
 
 
+def _with_breaks(model: Model, program: PyTree, theta: Array) -> Model:
+    """Scheduled, with the breaks of any controls that are functions of time too."""
+    kernel, own = model.kernel, model.kernel.integrands
+    given = program.values() if isinstance(program, dict) else ()
+    rough = [fn for fn in given if isinstance(fn, Function) and fn.program.graph]
+    if rough:
+        along = lambda t, x, u, p: join([fn(t) for fn in rough])
+        blank = model.arguments(
+            model.locate(as_real(0)), *model.split(as_real(np.zeros(model.spec.variables)))
+        )
+        integrands = (*own, trace(along, "controls", "(t, x, u, p)", *blank))
+        signature = kernel.signature._replace(roughness=model.roughness._replace(breaks=True))
+        kernel = dataclasses.replace(kernel, signature=signature, integrands=integrands)
+    overtime = PATIENCE if model.spec.until else 1
+    room = None if is_eager() else _ROOM
+    model = scheduled(dataclasses.replace(model, kernel=kernel), theta, room, overtime=overtime)
+    return dataclasses.replace(model, kernel=dataclasses.replace(model.kernel, integrands=own))
+
+
 def _simulated(
     problem: Problem, controls: PyTree, tol: Array, solver: AbstractSolver, max_steps: int
 ) -> tuple[Simulation, ends.Reached]:
@@ -139,6 +162,9 @@ def _simulated(
     # An algebraic variable is sought from its guess, which needs more of a mesh than the scales do.
     size = len(guess.t) - 1 if isinstance(guess, Result) and problem.algebraic else 8
     model, start = make_start(model, guess, size + len(model.segments.stops))
+    model = _with_breaks(model, program, start.path.theta)
+    if is_eager():
+        max_steps += _STEPS_PER_BREAK * (knot_count(model) // _ROOM * _ROOM)
     with np.errstate(all="ignore"):
         model = model.scaled(scales_of(model, start))
     found, reached = integrate(model, start, Boxed.of(program), tol, solver, max_steps)

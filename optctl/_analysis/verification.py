@@ -13,7 +13,7 @@ from optctl._analysis.placing import check_pair, in_model
 from optctl._analysis.ranges import excursions
 from optctl._analysis.reintegration import NODES, Integrated, reintegrate
 from optctl._canonical import fitting
-from optctl._canonical.accuracy import MAX_GROWTH
+from optctl._canonical.accuracy import MAX_GROWTH, limits_between_points
 from optctl._canonical.model import Model, cost_size
 from optctl._canonical.result import Result
 from optctl._canonical.spec import SAMPLES
@@ -104,6 +104,13 @@ def _violations(model: Model, path: Trajectory, integrated: Integrated) -> dict[
             outside = np.max(np.abs(value[:, i] - np.clip(value[:, i], lo[i], hi[i])))
             where = "at the end" if when == "at its time" and model.when[i] == 1 else when
             found[f"{spec.labels[i]} {where}"] = float(outside / size[i])
+    if "Path" in dict(spec.constraints).values():
+        # An obstacle may lie between the integrator's points.
+        between = limits_between_points(model, path)[1].max(axis=0)
+        for i in spec.columns_of(spec.of_kind("Path")):
+            label = f"{spec.labels[i]} on the way"
+            if label in found and model.limits.along[0, i] < model.limits.along[1, i]:
+                found[label] = float(np.maximum(found[label], between[i]))
     if spec.until:
         stop = columns[..., -1].ravel()
         clear = np.flatnonzero(np.abs(stop) > 1e-6)
@@ -152,6 +159,9 @@ def _check(stage: Stage, result: Result, allowed: float) -> _Checked:
             "each interval was integrated on its own."
         )
         integrated, drift = pieces, local
+    fits = model.segments.schedule is None or bool(model.segments.schedule.fits)
+    if not fits:
+        notes.append("The model jumps in time more often than can be followed.")
     if not drift <= allowed:
         notes.append(f"The integrated path is up to {drift:.1e} away from the reported one.")
     notes += excursions(stage.problem, model, path)
@@ -165,7 +175,14 @@ def _check(stage: Stage, result: Result, allowed: float) -> _Checked:
 
     violations, reached = _violations(model, path, integrated), ends.Reached(*end(0)[:2], *end(-1))
     return _Checked(
-        model, path, float(cost), drift, bool(integrated.complete), violations, notes, reached
+        model,
+        path,
+        float(cost),
+        drift,
+        bool(integrated.complete) and fits,
+        violations,
+        notes,
+        reached,
     )
 
 

@@ -14,9 +14,19 @@ from optctl._canonical.grid import bend_price
 from optctl._canonical.model import Model, cost_size
 from optctl._canonical.segments import Point
 from optctl._canonical.trajectory import Trajectory
-from optctl._numerics import dense
-from optctl._numerics.arrays import Array, epsilon, finite, join, largest, sums_by, xp
-from optctl._numerics.curve import Curve, spread
+from optctl._numerics import control, dense
+from optctl._numerics.arrays import (
+    Array,
+    as_real,
+    epsilon,
+    finite,
+    join,
+    largest,
+    padded,
+    sums_by,
+    xp,
+)
+from optctl._numerics.curve import Curve, bernstein, spread
 from optctl._numerics.radau import RADAU, Radau
 
 CHECK = Radau.of(4)
@@ -25,6 +35,11 @@ _SAMPLES = np.linspace(0, 1, 9)
 MAX_GROWTH = 100.0
 _LEAST_STATE = 1e-2  # a state that stays below this share of its scale is judged as that large
 _STEP_VARIANCE = 0.2  # times s (1 - s): what a quadratic misses of a unit step at s, squared
+_TRIAL_STEPS = np.outer([-1, 1], 0.1 * 5.0 ** -np.arange(5)).ravel()  # of a control's scale
+# Each zoom looks round the best point so far, a third as widely, down to a 6000th of an interval.
+_ZOOM, _ZOOM_WIDTHS = np.linspace(-2, 2, 5) / 3, 3.0 ** -np.arange(6) / 8
+_ON_A_BOUND = 1e-4  # of a scale
+_LEAST_ROW = 1e-5  # of its scale: a row that hardly changes is judged as that large
 _OFF_THE_STOP = 1e-4  # a scaled stopping condition this large is clearly on one side
 
 
@@ -116,17 +131,98 @@ def _control_gain(model: Model, u: Array, slope: Array, bend: Array) -> Array:
     return xp.sum(step * (slope - bend * step / 2), axis=-1)
 
 
-def _limits_between_points(model: Model, path: Trajectory) -> tuple[Array, Array]:
-    """Each interval's excess over the limits of `spec.path_columns`, and whether it stops right."""
-    spec, variables = model.spec, path.variables(_SAMPLES)
-    points = _points(model, path.edges, _SAMPLES)
-    points = points._replace(tau=xp.maximum(points.tau, 1e-30))
-    columns, held = outputs.columns(model, points, variables), np.array(spec.path_columns, int)
-    values = columns[..., held]
+def _levelling(model: Model, path: Trajectory) -> Array:
+    """What makes a costate its mean, in the intervals where its state is on a bound.
+
+    Any costate bounds the gain of a control. Between two prices that of a full store is not
+    unique, and its polynomial may overshoot where its mean does not.
+    """
+    x, costate = path.x.coefficients, path.costate
+    lo, hi = model.bounds.along[:, model.spec.x]
+    rests = xp.minimum(largest(x - lo, 1), largest(x - hi, 1)) < _ON_A_BOUND
+    mean = xp.mean(costate.coefficients, axis=1, keepdims=True)
+    return xp.where(rests[:, None], mean - costate.at(CHECK.nodes), 0)
+
+
+def _gain_by_trial(model: Model, points: Point, variables: Array, prices: Array) -> Array:
+    """The same across a kink, where slopes foretell nothing."""
+    spec, (lo, hi) = model.spec, model.bounds.along[:, : model.spec.variables]
+    units = np.eye(spec.variables)[spec.u][: spec.controls.size]
+    moves = np.vstack([np.zeros(spec.variables), *(step * units for step in _TRIAL_STEPS)])
+    trials = variables[..., None, :] + moves
+    trials = xp.where(moves == 0, trials, xp.clip(trials, lo, hi))
+    points = Point(*(xp.broadcast_to(part[..., None], trials.shape[:3]) for part in points))
+    values = dense.matvec(outputs.evaluate(model, outputs.Sites(points), trials), prices)
+    return xp.max(finite(values[..., :1] - values), axis=-1)
+
+
+def _excess(model: Model, path: Trajectory, positions: Array) -> tuple[Array, Array]:
+    """The columns at positions in each interval, and by how much those of the path pass a limit."""
+    spec, edges, held = model.spec, path.edges, np.array(model.spec.path_columns, int)
+    tau = edges[:-1, None] * (1 - positions) + edges[1:, None] * positions
+    x, u = (bernstein(each.degree, positions) @ each.coefficients for each in (path.x, path.u))
+    theta = xp.broadcast_to(path.theta, (*tau.shape, spec.p))
+    points = model.locate(xp.maximum(tau, 1e-30), (edges[:-1, None] + edges[1:, None]) / 2)
+    columns = outputs.columns(model, points, xp.concatenate([x, u, theta], axis=-1))
     lo, hi = model.bounds.along[:, held]
-    excess = xp.max(finite(xp.maximum(xp.maximum(lo - values, values - hi), 0)), axis=1)
+    return columns, finite(xp.maximum(lo - columns[..., held], columns[..., held] - hi), -np.inf)
+
+
+def _narrow_peaks(model: Model, path: Trajectory, excess: Array) -> tuple[Array, Array]:
+    """The greatest excess in each interval, and where it is for the row that is most in doubt.
+
+    An obstacle may be far smaller than the space between samples, so this zooms in on that row.
+    """
+    peaks, ranges = xp.max(excess, axis=1), finite(xp.ptp(excess, axis=1))
+    is_row = np.array(model.spec.path_columns) >= model.spec.variables
+    doubts = xp.where(is_row & (ranges > 0), peaks / xp.where(ranges > 0, ranges, 1), -np.inf)
+    row = xp.argmax(doubts, axis=1)[:, None, None]
+    best = lambda excess: xp.argmax(xp.take_along_axis(excess, row, axis=2)[..., 0], axis=1)
+
+    def zoom(carry: tuple[Array, Array], width: Array) -> tuple[tuple[Array, Array], Array]:
+        positions = xp.clip(carry[1][:, None] + width * _ZOOM, 0, 1)
+        excess = _excess(model, path, positions)[1]
+        at = xp.take_along_axis(positions, best(excess)[:, None], axis=1)[:, 0]
+        return (xp.maximum(carry[0], xp.max(excess, axis=1)), at), width
+
+    first = peaks, xp.asarray(as_real(_SAMPLES))[best(excess)]
+    return control.scan(zoom, first, as_real(_ZOOM_WIDTHS))[0]
+
+
+def _row_sizes(model: Model, path: Trajectory, positions: Array) -> Array:
+    """By interval, how much each row changes there as the path moves by its own size."""
+    spec, edges = model.spec, path.edges
+    x, u = (bernstein(c.degree, positions[:, None]) @ c.coefficients for c in (path.x, path.u))
+    at = xp.concatenate([x, u, xp.broadcast_to(path.theta, (len(x), 1, spec.p))], axis=-1)
+    tau = edges[:-1] + positions * xp.diff(edges)
+    points = model.locate(xp.maximum(tau, 1e-30)[:, None], (edges[:-1, None] + edges[1:, None]) / 2)
+    points = Point(*(xp.broadcast_to(part, (len(x), spec.variables + 1)) for part in points))
+    steps = _LEAST_STATE**3 * np.eye(spec.variables + 1, spec.variables, -1)
+    rows = outputs.columns(model, points, at + steps)[..., spec.g]
+    sizes = join([state_sizes(path), xp.ones(spec.m + spec.p)])
+    change = dense.vecmat(sizes, xp.abs(finite(rows[:, 1:] - rows[:, :1]))) / _LEAST_STATE**3
+    return xp.clip(change, _LEAST_ROW, 1)
+
+
+def limits_between_points(model: Model, path: Trajectory) -> tuple[Array, Array, Array]:
+    """Each interval's excess over the limits of `spec.path_columns`, and whether it stops right.
+
+    The excess comes twice: in the scales, and then by column over the size that it is judged by.
+    """
+    spec, held = model.spec, np.array(model.spec.path_columns, int)
+    columns, excess = _excess(model, path, as_real(_SAMPLES))
+    sizes = join([state_sizes(path), xp.ones(spec.columns - spec.n)])
+    if "Path" in dict(spec.constraints).values():
+        excess, positions = _narrow_peaks(model, path, excess)
+        is_limit = (model.limits.along[0] < model.limits.along[1])[spec.g]
+        of_rows = xp.where(is_limit, _row_sizes(model, path, positions) - 1, 0)
+        sizes = sizes + padded(of_rows, spec.variables, 0)
+    else:
+        excess = xp.max(excess, axis=1)
+    excess = xp.maximum(excess, 0)
+    judged = excess @ np.eye(spec.columns)[held] / sizes
     if not spec.until:
-        return excess, xp.array(True)
+        return excess, judged, xp.array(True)
     stop, order = columns[..., -1].ravel(), xp.arange(columns[..., -1].size)
     below, above = (
         xp.min(xp.where(side * stop > _OFF_THE_STOP, order, len(order))) for side in (-1, 1)
@@ -135,7 +231,7 @@ def _limits_between_points(model: Model, path: Trajectory) -> tuple[Array, Array
     # From the first time that it is on the near side, it must never be on the far one.
     armed = xp.where(direction > 0, below, above)
     crosses = xp.any((direction * stop > _OFF_THE_STOP) & (order > armed))
-    return excess, ~crosses & (armed < len(order))
+    return excess, judged, ~crosses & (armed < len(order))
 
 
 def _gain_past_limits(model: Model, path: Trajectory, columns: Array, excess: Array) -> Array:
@@ -171,7 +267,7 @@ def assess(model: Model, path: Trajectory, total: Array, free_form: bool) -> Acc
     points, variables = _points(model, path.edges, CHECK.nodes), path.variables(CHECK.nodes)
     values, by_state, by_control, bends = _expand(model, points, variables)
     local, at_end, carried = _state_errors(model, path, values[..., :n], by_state[..., :n, :])
-    excess, stops_right = _limits_between_points(model, path)
+    excess, judged, stops_right = limits_between_points(model, path)
     weights = xp.diff(path.edges)[:, None] * CHECK.weights
 
     running = values[..., n] + xp.sum(by_state[..., n, :] * local, axis=-1)
@@ -191,9 +287,16 @@ def assess(model: Model, path: Trajectory, total: Array, free_form: bool) -> Acc
         if model.samples is not None:
             unseen = dense.vecmat(rough[:, None], xp.abs(by_control[..., :n, :]))
             slope = slope + xp.where(slope > 0, unseen, -unseen)
-        cost_error = cost_error + xp.sum(
-            weights * _control_gain(model, variables[..., spec.u], slope, bend), 1
-        )
+        if model.roughness.kinks and spec.controls.size:
+            gain = _gain_by_trial(model, points, variables, prices)
+        else:
+            gain = _control_gain(model, variables[..., spec.u], slope, bend)
+        gain = xp.sum(weights * gain, 1)
+        if model.segments.schedule is not None and spec.bounded and not model.roughness.kinks:
+            change = dense.vecmat(_levelling(model, path), by_control[..., :n, :])
+            other = _control_gain(model, variables[..., spec.u], slope + change, bend)
+            gain = xp.minimum(gain, xp.sum(weights * other, 1))
+        cost_error = cost_error + gain
         columns = xp.concatenate([variables, values[..., n + 1 :]], axis=-1)
         cost_error = cost_error + _gain_past_limits(model, path, columns, excess)
     cost_error = cost_error / cost_size(total)
@@ -206,6 +309,4 @@ def assess(model: Model, path: Trajectory, total: Array, free_form: bool) -> Acc
         # A sample reads the inside of its interval, which is less accurate than the edges.
         inside = largest(is_read[:, None] * local / size, (1, 2))
         error, cost_error = xp.maximum(error, largest(inside)), cost_error + inside / len(inside)
-    size = join([size, xp.ones(spec.columns - n)])
-    excess = excess @ np.eye(spec.columns)[np.array(spec.path_columns, int)]
-    return Accuracy(error, xp.maximum(cost_error, growth * own), excess / size, stops_right)
+    return Accuracy(error, xp.maximum(cost_error, growth * own), judged, stops_right)

@@ -143,7 +143,12 @@ class Chain:
     def _by_phase(self, grid: Grid, at: Array) -> list[tuple[int, Model, Sites, Array]]:
         parts = zip(self.phases, *map(self.cut, (*grid.points, grid.weights, at)), strict=True)
         return [
-            (index, phase, Sites(Point(tau, segment), weights, tau == 1), self.narrowed(index, own))
+            (
+                index,
+                phase,
+                Sites(Point(tau, segment), weights, tau == 1, on_grid=True),
+                self.narrowed(index, own),
+            )
             for index, (phase, tau, segment, weights, own) in enumerate(parts)
         ]
 

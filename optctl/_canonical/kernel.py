@@ -5,10 +5,11 @@ of a weighted sum of them. It works in the user's units and knows no mesh, scale
 eager call it runs on blocks of a fixed size, so that a model is compiled once, whatever comes.
 """
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import partial
 from math import prod
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,19 +17,31 @@ import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
 from optctl._jax import is_eager
-from optctl._numerics.arrays import Array, only_where, real, split
+from optctl._nonsmooth.sites import Sites
+from optctl._numerics.arrays import Array, epsilon, only_where, real, split
 from optctl._numerics.compiling import compiled
-from optctl._numerics.trees import Boxed
+from optctl._numerics.trees import Boxed, Record
 from optctl._problem.algebraic import Equation
-from optctl._problem.function import Function
+from optctl._problem.function import Function, Regime
 from optctl._problem.layout import Layout
 from optctl._problem.samples import Prediction
 
 # Pairs of a point and a direction in one call: enough that the arithmetic outweighs the call.
 BLOCK = 512
+SAME_TIME = 16  # machine epsilons of the clock, within which two times are one
 
+T = TypeVar("T")
 Shapes = list[tuple[int, ...]]
-Row = Function | Equation | Prediction
+
+
+class Placeholder(Record):
+    """A row that the model fills in, and that reads none of the user's functions."""
+
+    def __call__(self, *_: PyTree) -> Array:
+        return jnp.zeros(())
+
+
+Row = Function | Equation | Prediction | Placeholder
 
 
 @dataclass(frozen=True)
@@ -43,6 +56,21 @@ def filled(params: Boxed, design: dict[str, Array]) -> dict[str, PyTree]:
     return jax.tree.map(fill, params.open())
 
 
+def nudge(t: Array, inside: Array) -> Array:
+    """The least change that takes a time on a break to the side where `inside` lies."""
+    reach = SAME_TIME * epsilon() * jnp.maximum(jnp.abs(t), jnp.abs(inside))
+    return jax.lax.stop_gradient(jnp.clip(inside - t, -reach, reach))
+
+
+class Roughness(NamedTuple):
+    """What the traces show. A smooth model has none of it, and runs none of the code for it."""
+
+    breaks: bool = False  # in time
+    moving: bool = False  # whether a free parameter moves one of those
+    jumps: bool = False  # in a variable
+    kinks: int = 0  # the corners of those in a variable, which the default method rounds
+
+
 class Signature(NamedTuple):
     states: Layout
     controls: Layout
@@ -52,6 +80,31 @@ class Signature(NamedTuple):
     rows: tuple[tuple[int, ...], ...]  # the shape of each, which a function may be repeated to
     along: tuple[bool, ...]  # whether each row function takes the controls
     timed: bool  # whether the time and the span are differentiated by
+    # Whether the breaks of the terminal cost and of each row count. At a fixed time they do not.
+    sweeping: tuple[bool, ...]
+    roughness: Roughness = Roughness()
+
+
+class Part(NamedTuple):
+    """One of the user's functions, as a kernel calls it."""
+
+    fn: Function
+    sites: Sites | None
+    along: bool  # whether it takes the controls
+    sweeping: bool
+
+    def inputs(self, t: Array, x: PyTree, u: PyTree, p: PyTree) -> list[Array]:
+        return self.fn.inputs(*((t, x, u, p) if self.along else (t, x, p)))
+
+
+class Reading(NamedTuple):
+    """The inputs of a kernel at one point."""
+
+    args: tuple  # (t, x, u, p)
+    projections: dict[str, Array]
+    span: Array
+    inside: Array | None
+    leans: Array | None
 
 
 class Expansion(NamedTuple):
@@ -64,6 +117,10 @@ class Expansion(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Kernel:
     """The inputs are the variables in the order of the signature, the time, and a span of time.
+
+    Once breaks are planned, a time inside the point's segment follows. Every jump in time is
+    decided there, and with the parameters of the plan, so that a segment is smooth to its ends.
+    With kinks, the leans of their corners come last.
 
     The outputs are the rates of the states and of the integrals times the span, the cost, and the
     constraint rows. The cost is the running cost times the span, plus the terminal cost. At each
@@ -78,6 +135,74 @@ class Kernel:
     terminal_cost: Function | None
     rows: tuple[Row, ...]
     params: Boxed
+    planned_design: Array | None = None
+    widths: Array | None = None  # of the rounded kinks
+
+    def with_parts(self, change: Callable[[Part], Function]) -> "Kernel":
+        """With each of the user's functions changed."""
+        is_design = tuple(
+            leaf is not None
+            for leaf in self.params.skeleton[1]
+            if leaf is None or isinstance(leaf, Slot)
+        )
+
+        def changed(tree: PyTree, along: bool, sweeping: bool) -> PyTree:
+            part = lambda fn: change(Part(fn, fn.sites(is_design), along, sweeping))
+            return jax.tree.map(part, tree, is_leaf=lambda leaf: isinstance(leaf, Function))
+
+        at_end, *of_rows = self.signature.sweeping
+        return replace(
+            self,
+            dynamics=changed(self.dynamics, True, True),
+            integrands=changed(self.integrands, True, True),
+            running_cost=changed(self.running_cost, True, True),
+            terminal_cost=changed(self.terminal_cost, False, at_end),
+            rows=tuple(map(changed, self.rows, self.signature.along, of_rows)),
+        )
+
+    @property
+    def rough_parts(self) -> list[tuple[Part, Sites]]:
+        parts: list[Part] = []
+        self.with_parts(lambda part: parts.append(part) or part.fn)  # type: ignore[func-returns-value]
+        return [(part, part.sites) for part in parts if part.sites]
+
+    def held_in_time(self, part: Part, inside: Array | None) -> dict[int, Array]:
+        if inside is None or part.sites is None or not part.sweeping:
+            return {}
+        params = self.named_params(self.signature.design.unpack(self.planned_design))
+        return part.sites.decided(part.sites.breaks[True], part.fn.inputs(inside, params), {})
+
+    def under(
+        self, t: Array, inside: Array | None, rounded: bool = False, leans: Array | None = None
+    ) -> "Kernel":
+        """The kernel at one time, on the side of any break where `inside` lies."""
+        widths, done = self.widths if rounded else None, 0
+        if inside is None and widths is None:
+            return self
+        shift = 0.0 if inside is None else nudge(t, inside)
+
+        def decided(part: Part) -> Function:
+            nonlocal done
+            first, done = done, done + (part.sites.corner_count if part.sites else 0)
+            own = (
+                a[first:done] if a is not None and done > first else None for a in (widths, leans)
+            )
+            held = self.held_in_time(part, inside)
+            return part.fn.under(Regime(part.sites, held, *own, nudge=shift * part.sweeping))
+
+        return self.with_parts(decided)
+
+    def gaps(self, inputs: Float[Array, " inputs"]) -> Float[Array, " corners"]:
+        """What passes zero at each corner, at one point."""
+        args, _, _, inside, _ = self.read(self.unpacked(inputs))
+        here = self.under(args[0], inside, rounded=True)
+        return jnp.concatenate(
+            [
+                sites.evaluate(part.inputs(*args), regime.held, regime.widths, None)[1]
+                for part, sites in here.rough_parts
+                if (regime := part.fn.regime)
+            ]
+        )
 
     def named_params(self, design: dict[str, Array]) -> dict[str, PyTree]:
         return filled(self.params, design)
@@ -101,33 +226,55 @@ class Kernel:
 
     @property
     def _input_shapes(self) -> Shapes:
-        return [shape for layout in self.signature[:5] for shape in layout.shapes] + [(), ()]
+        times: Shapes = [()] * (2 + (self.planned_design is not None))
+        leans: Shapes = [] if self.widths is None else [self.widths.shape]
+        return [shape for layout in self.signature[:5] for shape in layout.shapes] + times + leans
+
+    @property
+    def moving_inputs(self) -> int:
+        """How many components a direction has."""
+        return sum(layout.size for layout in self.signature[:5]) + 2 * self.signature.timed
+
+    def read(self, inputs: list[Array]) -> Reading:
+        given = iter(inputs)
+        x, u, z, projections, design = (
+            {name: next(given) for name in part.names} for part in self.signature[:5]
+        )
+        args, span = self.arguments(next(given), x, u, z, design), next(given)
+        inside = None if self.planned_design is None else next(given)
+        return Reading(args, projections, span, inside, next(given, None))
+
+    def unpacked(self, inputs: Array) -> list[Array]:
+        return _unpacked(inputs, self._input_shapes)
 
     @property
     def _output_shapes(self) -> Shapes:
         integrals = [fn.result.shape for fn in self.integrands]
         return [*self.signature.states.shapes, *integrals, (), *self.signature.rows]
 
-    def _outputs(self, active: list[Array], inputs: list[Array]) -> list[Array]:
-        def arguments(inputs: list[Array]) -> tuple[tuple, dict[str, Array]]:
-            given = iter(inputs)
-            x, u, z, projections, design = (
-                {name: next(given) for name in part.names} for part in self.signature[:5]
-            )
-            return self.arguments(next(given), x, u, z, design), projections
+    def _outputs(
+        self, active: list[Array], inputs: list[Array], bends: bool = False
+    ) -> list[Array]:
+        (t, *_), _, _, inside, leans = self.read(inputs)
+        # A lean has no forward derivative, which a differentiated equation takes.
+        bends = bends and not any(isinstance(row, Equation) and row.order for row in self.rows)
+        here = self.under(t, inside, True, leans if bends else None)
 
         def call(fn: Row, with_controls: bool, active: Array) -> Array:
             def at(inputs: list[Array]) -> Array:
-                t, x, u, p = arguments(inputs)[0]
+                t, x, u, p = self.read(inputs)[0]
                 return fn(*((t, x, u, p) if with_controls else (t, x, p)))
 
             return only_where(active, at, inputs)
 
-        flow = lambda inputs: [inputs[-1] * rate for rate in self.rates(*arguments(inputs))]
+        def flow(inputs: list[Array]) -> list[Array]:
+            args, projections, span, *_ = self.read(inputs)
+            return [span * rate for rate in here.rates(args, projections)]
+
         *rates, cost = only_where(active[0], flow, inputs)
-        if self.terminal_cost is not None:
-            cost = cost + call(self.terminal_cost, False, active[1]).reshape(())
-        rows = map(call, self.rows, self.signature.along, active[2:])
+        if here.terminal_cost is not None:
+            cost = cost + call(here.terminal_cost, False, active[1]).reshape(())
+        rows = map(call, here.rows, self.signature.along, active[2:])
         return [*rates, cost, *map(jnp.broadcast_to, rows, self.signature.rows)]
 
     def _expansion(
@@ -136,7 +283,9 @@ class Kernel:
         moving, fixed = inputs[: len(direction)], inputs[len(direction) :]
 
         def first_order(moving: list[Array]) -> tuple[list[Array], list[Array]]:
-            values, pull = jax.vjp(lambda moving: self._outputs(active, moving + fixed), moving)
+            values, pull = jax.vjp(
+                lambda moving: self._outputs(active, moving + fixed, True), moving
+            )
             return values, pull(prices)[0]
 
         (values, _), (slopes, bends) = jax.jvp(first_order, (moving,), (direction,))
@@ -147,7 +296,7 @@ class Kernel:
     ) -> Float[Array, "points outputs"]:
         if is_eager():
             prices = np.zeros((len(inputs), sum(map(prod, self._output_shapes))))
-            still = np.zeros((len(inputs), 1, inputs.shape[1] - 2 * (not self.signature.timed)))
+            still = np.zeros((len(inputs), 1, self.moving_inputs))
             return self.expansion(active, inputs, prices, still).values
         return _traced_values(self, active, inputs)
 
@@ -158,10 +307,11 @@ class Kernel:
         prices: Float[Array, "points outputs"],
         directions: Float[Array, "points directions inputs"],
     ) -> Expansion:
-        """Unless the kernel is `timed`, a direction leaves out the last two inputs."""
+        """Unless the kernel is `timed`, a direction leaves out the time and the span."""
         ins, outs = self._input_shapes, self._output_shapes
         flags: Shapes = [()] * active.shape[1]
-        shapes = flags, ins, outs, ins if self.signature.timed else ins[:-2]
+        moving = sum(len(layout.names) for layout in self.signature[:5]) + 2 * self.signature.timed
+        shapes = flags, ins, outs, ins[:moving]
         if is_eager():
             return _in_blocks(self, shapes, active, inputs, prices, directions)
         named = map(_unpacked, (inputs, prices, directions), shapes[1:])
@@ -219,3 +369,18 @@ def _in_blocks(kernel: Kernel, shapes: tuple[Shapes, ...], *arrays: Array) -> Ex
     )
     by_point = lambda array: array.reshape(points, directions, -1)
     return Expansion(values[::directions], by_point(slopes), by_point(bends))
+
+
+def pointwise(fn: Callable[..., T], shared: PyTree, *arrays: Array) -> T:
+    """`fn(shared, *rows)` for the rows of some arrays; in an eager call, a block at a time."""
+    if not is_eager():
+        return _mapped(fn, shared, *arrays)
+    count = len(arrays[0])
+    rows = np.minimum(np.arange(-(-count // BLOCK) * BLOCK), count - 1).reshape(-1, BLOCK)
+    blocks = [_mapped(fn, shared, *(array[block] for array in arrays)) for block in rows]
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *blocks)
+
+
+@compiled(static=(0,), kernel=True)
+def _mapped(fn: Callable[..., T], shared: PyTree, *arrays: Array) -> T:
+    return jax.vmap(partial(fn, shared))(*arrays)

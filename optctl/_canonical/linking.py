@@ -222,15 +222,18 @@ def _sharing_kernels(models: list[Model]) -> tuple[Model, ...]:
     return tuple(map(alike, models))
 
 
-def linked(problem: Problem | MultiPhase) -> Model | Chain:
+def linked(problem: Problem | MultiPhase, keeps_order: bool = False) -> Model | Chain:
     """The canonical form of any statement. One with no links is a plain model."""
     if isinstance(problem, Problem) and not problem._links():
-        return translate(problem)
+        return translate(problem, keeps_order=keeps_order)
     stages, is_phased = stages_of(problem), isinstance(problem, MultiPhase)
     copied = _copied(problem, stages)
     rows = [_rows(index, stage, copied) for index, stage in enumerate(stages)]
     rows[-1] |= _as_links(problem) if is_phased else {}
-    models = [translate(stage.problem, each) for stage, each in zip(stages, rows, strict=True)]
+    models = [
+        translate(stage.problem, each, keeps_order)
+        for stage, each in zip(stages, rows, strict=True)
+    ]
     specs = [model.spec for model in models]
     entries = _entries(stages, specs, copied)
     theta = Layout.of({key: shape for key, (_, _, shape) in entries.items()})

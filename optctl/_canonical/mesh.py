@@ -30,11 +30,10 @@ def through_knots(edges: Array, knots: Array) -> Array:
     # Distinct knots need distinct edges, so each is at least its rank from either end.
     rank = xp.concatenate([xp.zeros(1), xp.cumsum(xp.diff(knots) > 0)])
     slack = xp.clip(xp.round(position) - rank, 0, last - rank[-1])
-    earlier = np.tril(np.ones((len(knots),) * 2))
-    chosen = rank + xp.max(earlier * slack, axis=1)
+    chosen = rank + xp.maximum.accumulate(slack)
     moved = xp.interp(xp.interp(index, chosen, position), index, edges)
-    hit = index[:, None] == chosen
-    return as_real(xp.where(hit.any(axis=1), xp.max(xp.where(hit, knots, 0), axis=1), moved))
+    knot = xp.minimum(xp.searchsorted(chosen, index), len(knots) - 1)
+    return as_real(xp.where(chosen[knot] == index, xp.asarray(knots)[knot], moved))
 
 
 def wanted_pieces(demand: np.ndarray, edges: np.ndarray) -> np.ndarray:

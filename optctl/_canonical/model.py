@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
-from optctl._canonical.kernel import Kernel, Row
+from optctl._canonical.kernel import Kernel, Roughness, Row
 from optctl._canonical.segments import Point, Segments
-from optctl._canonical.spec import SAMPLES, STOP, Spec
+from optctl._canonical.spec import ORDER, SAMPLES, STOP, Spec
 from optctl._numerics.arrays import Array, frozen, join, only_where, split, xp
 
 # With the thrust exactly off, its direction would drop out of the Hamiltonian, and with it the
@@ -54,6 +54,7 @@ class Scales(NamedTuple):
     cost: Array  # negative for a maximum
     affine: Bool[Array, " m"]  # whether each control acts linearly
     guard: Float[Array, " 2"]  # the limits that keep the stopping condition on its first side
+    kinks: Float[Array, " kinks"]  # the range of what passes each
 
 
 # No equinox module: its checks and wrapped methods would double the host time of a solve.
@@ -79,6 +80,10 @@ class Model:
     stated_scales: Float[Array, " columns+1"]  # by the user, with the cost last; zero for none
     smoothing: Array  # a factor on the price of a ringing control
     samples: Measurements | None
+    breaks: Float[Array, " breaks"]  # those that the user declares
+    kink_sizes: Float[Array, " kinks"]
+    softness: Array | None = field(default=None, kw_only=True)  # while its kinks are rounded
+    leans: Float[Array, "points kinks"] | None = field(default=None, kw_only=True)
 
     @property
     def phases(self) -> tuple["Model", ...]:
@@ -94,7 +99,18 @@ class Model:
             along = xp.concatenate([limits.along[:, :-1], scales.guard[:, None]], axis=1)
             limits = limits._replace(along=along)
         changes = {"scale": scales.columns, "cost_scale": scales.cost, "affine": scales.affine}
-        return replace(self, limits=limits, **changes)  # type: ignore[arg-type]
+        return replace(self, limits=limits, kink_sizes=scales.kinks, **changes)  # type: ignore[arg-type]
+
+    @property
+    def roughness(self) -> Roughness:
+        return self.kernel.signature.roughness
+
+    def rounded(self, softness: Array, leans: Array) -> Self:
+        """With each kink rounded over this share of its range."""
+        if not self.roughness.kinks:
+            return self
+        kernel = replace(self.kernel, widths=softness * self.kink_sizes)
+        return replace(self, kernel=kernel, softness=softness, leans=leans)
 
     def with_free_knots(self, knots: Array, ranges: Float[Array, "2 switches"]) -> Self:
         """With a switch in theta for each inner knot: the share of the duration that it lies at."""
@@ -130,6 +146,8 @@ class Model:
 
     def clock(self, point: Point, theta: Array) -> tuple[Array, Array]:
         """Real time, and its rate by unit time."""
+        if self.segments.schedule is not None:
+            return self.segments.scheduled(point, theta * self.scale[self.spec.theta])
         switches = theta[len(theta) - self.spec.switches :]
         segments = self.segments._replace(t0=self.start_time(theta))
         return segments.clock(point, self.duration(theta), switches)
@@ -162,9 +180,15 @@ class Model:
             spec.design.unpack(theta * self.scale[spec.theta]),
         )
 
+    def _kernel_at(self, point: Point, theta: Array) -> Kernel:
+        if self.segments.schedule is None:
+            return self.kernel
+        return self.kernel.under(self.clock(point, theta)[0], self.segments.inside(point))
+
     def flow(self, point: Point, x: Array, u: Array, theta: Array) -> Array:
         """The rates by unit time of `x` and then of the cost."""
-        rates = self.kernel.rates(self.arguments(point, x, u, theta), self._projections(u))
+        kernel = self._kernel_at(point, theta)
+        rates = kernel.rates(self.arguments(point, x, u, theta), self._projections(u))
         scale = join([self.scale[self.spec.x], self.cost_scale])
         return join(rates) * (self.clock(point, theta)[1] / scale)
 
@@ -188,14 +212,14 @@ class Model:
         """The constraint functions. Unless `always`, each is zero at times when it has no limit."""
         spec, kinds, shapes = self.spec, self.spec.kinds, dict(self.spec.rows.items())
         parts: list[Array] = [np.zeros(spec.links.size)]
-        for name, fn in zip(spec.own_rows, self.kernel.rows, strict=True):
+        for name, fn in zip(spec.own_rows, self._kernel_at(point, theta).rows, strict=True):
 
             def row(*variables: Array, fn: Row = fn, name: str = name) -> Array:
                 t, x, u, p = self.arguments(point, *variables)
                 args = (t, x, u, p) if kinds.get(name) == "Path" else (t, x, p)
                 return jnp.broadcast_to(fn(*args), shapes[name])
 
-            if name in (STOP, SAMPLES) or always:
+            if name in (STOP, SAMPLES, ORDER) or always:
                 parts.append(row(x, u, theta))
             elif kinds[name] == "Path":
                 parts.append(only_where((point.tau > 0) | spec.free_start, row, x, u, theta))

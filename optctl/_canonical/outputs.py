@@ -10,9 +10,10 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
+from optctl._canonical.kernel import Kernel, pointwise
 from optctl._canonical.model import Model
 from optctl._canonical.segments import Point
-from optctl._canonical.spec import SAMPLES, STOP
+from optctl._canonical.spec import ORDER, SAMPLES, STOP
 from optctl._numerics.arrays import Array, join, padded, xp
 from optctl._numerics.dense import vecmat
 
@@ -25,6 +26,7 @@ class Sites(NamedTuple):
     is_end: ArrayLike = False  # where the terminal cost adds to the cost
     all_rows: bool = False  # otherwise a row is zero at the times when it has no limit
     at_samples: bool = False  # where the predictions are the only row
+    on_grid: bool = False  # whether these are the points to which the leans of the model belong
 
 
 class Derivatives(NamedTuple):
@@ -40,13 +42,13 @@ def _flat(sites: Sites) -> Sites:
     return Sites(points, flat(sites.weights), flat(sites.is_end), *sites[3:])
 
 
-def _active(model: Model, sites: Sites) -> Array:
+def active_parts(model: Model, sites: Sites) -> Array:
     spec, tau, kinds = model.spec, sites.points.tau, model.spec.kinds
 
     def is_limited(name: str) -> Array:
         if sites.at_samples or name == SAMPLES:
             return np.full(tau.shape, sites.at_samples and name == SAMPLES)
-        if sites.all_rows or name == STOP or (kinds[name] == "Path" and spec.free_start):
+        if sites.all_rows or name in (STOP, ORDER) or (kinds[name] == "Path" and spec.free_start):
             return np.ones(tau.shape, bool)
         if kinds[name] == "Path":
             return tau > 0
@@ -60,11 +62,17 @@ def _switches(model: Model, variables: Array) -> Array:
     return variables[0, model.spec.variables - model.spec.switches :]
 
 
-def _inputs(model: Model, sites: Sites, variables: Array) -> Array:
+def kernel_inputs(model: Model, sites: Sites, variables: Array) -> Array:
     spec, scale = model.spec, model.scale
     x, u, theta = model.split(variables)
     segments = model.segments._replace(t0=model.start_time(theta[0]))
-    time, pace = segments.clock(sites.points, model.duration(theta), _switches(model, variables))
+    inside = segments.inside(sites.points)
+    if inside is None:
+        time, pace = segments.clock(
+            sites.points, model.duration(theta), _switches(model, variables)
+        )
+    else:
+        time, pace = model.clock(sites.points, theta)
     states, design = spec.states.size, spec.design.size
     parts = [
         x[:, :states] * scale[:states],
@@ -73,10 +81,34 @@ def _inputs(model: Model, sites: Sites, variables: Array) -> Array:
         time[:, None],
         (pace * sites.weights)[:, None],
     ]
+    if inside is not None:
+        parts.append(inside[:, None])
+    if corners := model.roughness.kinks:
+        is_known = sites.on_grid and model.leans is not None
+        parts.append(model.leans if is_known else np.zeros((len(x), corners), x.dtype))
     return xp.concatenate(parts, axis=-1)
 
 
-def _output_scale(model: Model) -> Array:
+def gaps(model: Model, points: Point, variables: Array) -> Float[Array, "points corners"]:
+    sites, flat = _flat(Sites(points)), variables.reshape(-1, model.spec.variables)
+    return pointwise(Kernel.gaps, model.kernel, kernel_inputs(model, sites, flat))
+
+
+def _order(model: Model, sites: Sites, variables: Array) -> tuple[Array, Array]:
+    """The rows that keep moving breaks in their order, among the outputs; and their Jacobian."""
+    spec, schedule, scale = model.spec, model.segments.schedule, model.scale[model.spec.theta]
+    assert schedule is not None
+    room, slopes = schedule.room(sites.points.segment, variables[:, spec.theta] * scale)
+    span = spec.span(ORDER)
+    placed = lambda rows: padded(rows, span.start - spec.m - spec.p + 1, spec.columns - span.stop)
+    return placed(room), placed(padded(slopes * scale, spec.theta.start, 0).mT).mT
+
+
+def _keeps_order(model: Model) -> bool:
+    return model.segments.schedule is not None and ORDER in model.spec.rows.names
+
+
+def output_scale(model: Model) -> Array:
     return join([model.scale[model.spec.x], model.cost_scale, model.scale[model.spec.g]])
 
 
@@ -92,8 +124,11 @@ def evaluate(
     model: Model, sites: Sites, variables: Float[Array, "*points variables"]
 ) -> Float[Array, "*points outputs"]:
     sites, flat = _flat(sites), variables.reshape(-1, model.spec.variables)
-    values = model.kernel.values(_active(model, sites), _inputs(model, sites, flat))
-    return (_with_links(model, values) / _output_scale(model)).reshape(*variables.shape[:-1], -1)
+    values = model.kernel.values(active_parts(model, sites), kernel_inputs(model, sites, flat))
+    values = _with_links(model, values) / output_scale(model)
+    if _keeps_order(model):
+        values = values + _order(model, sites, flat)[0]
+    return values.reshape(*variables.shape[:-1], -1)
 
 
 def columns(
@@ -111,7 +146,7 @@ class _ChainRule(NamedTuple):
 
     model: Model
     factors: Array  # of the states, controls and design parameters
-    timing: Float[Array, "points 2 timings"]  # time and span, by start, duration and switches
+    timing: Float[Array, "points 2 timings"]  # time and span, by the last variables
 
     @classmethod
     def of(cls, model: Model, sites: Sites, variables: Array) -> "_ChainRule":
@@ -122,6 +157,10 @@ class _ChainRule(NamedTuple):
             held = padded(xp.asarray(segments.pins)[points.segment], spec.n, spec.design.size)
             factors = factors * (held == 0)
         weights = xp.stack([xp.ones_like(sites.weights), sites.weights], axis=-1)[..., None]
+        if segments.schedule is not None:
+            return cls(
+                model, factors, weights * segments.by_theta(points) * model.scale[spec.theta]
+            )
         parts: list[Array] = [np.zeros((len(variables), 2, 0))]
         if spec.free_t0:
             parts.append(weights * segments.by_start(points)[..., None] * model.scale[first])
@@ -146,6 +185,10 @@ class _ChainRule(NamedTuple):
             return direct
         by_time, by_weight = (by_inputs[..., i, None] * self.timing[:, None, i] for i in (-2, -1))
         timings = by_time + by_weight
+        if self.model.segments.schedule is not None:
+            return padded(direct, 0, spec.p - spec.design.size) + padded(
+                timings, spec.theta.start, 0
+            )
         direct = xp.broadcast_to(direct, (*timings.shape[:2], direct.shape[-1]))
         return xp.concatenate([direct, timings], axis=-1)
 
@@ -157,16 +200,16 @@ def differentiate(
     prices: Float[Array, "*points outputs"] | None = None,
 ) -> Derivatives:
     """Without `prices`, the Hessian is zero."""
-    spec, shape, scale = model.spec, variables.shape[:-1], _output_scale(model)
+    spec, shape, scale = model.spec, variables.shape[:-1], output_scale(model)
     sites, flat = _flat(sites), variables.reshape(-1, spec.variables)
     prices = np.zeros((len(flat), len(scale))) if prices is None else prices
     prices = prices.reshape(len(flat), -1) / scale
     if spec.links.size:
         own = prices[:, : spec.n + 1], prices[:, spec.n + 1 + spec.links.size :]
         prices = xp.concatenate(own, axis=1)
-    active, inputs = _active(model, sites), _inputs(model, sites, flat)
+    active, inputs = active_parts(model, sites), kernel_inputs(model, sites, flat)
     chain = _ChainRule.of(model, sites, flat)
-    moving = inputs.shape[1] - 2 * (not model.kernel.signature.timed)
+    moving = model.kernel.moving_inputs
     directions = chain.pulled(xp.eye(moving)[None]).mT
     directions = xp.broadcast_to(directions, (len(flat), spec.variables, moving))
     values, slopes, bends = model.kernel.expansion(active, inputs, prices, directions)
@@ -179,4 +222,7 @@ def differentiate(
         hessian = hessian + corner + corner.mT
     values, slopes = _with_links(model, values), _with_links(model, slopes)
     parts = values / scale, slopes.mT / scale[:, None], hessian
+    if _keeps_order(model):
+        room, jacobian = _order(model, sites, flat)
+        parts = parts[0] + room, parts[1] + jacobian, hessian
     return Derivatives(*(part.reshape(*shape, *part.shape[1:]) for part in parts))

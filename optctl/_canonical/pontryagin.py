@@ -7,13 +7,13 @@ and where the Hamiltonian is not convex, a control can rest on the wrong bound o
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from optctl._canonical import outputs
 from optctl._canonical.model import Model
 from optctl._canonical.segments import Point
 from optctl._canonical.trajectory import Trajectory
-from optctl._numerics.arrays import Array, finite, xp
+from optctl._numerics.arrays import Array, epsilon, finite, largest, xp
 from optctl._numerics.curve import Curve, spread
 
 # Shares of a control's range, closer together near its bounds.
@@ -21,6 +21,15 @@ LEVELS = (1 - np.cos(np.linspace(0, np.pi, 9))) / 2
 # Simpson's rule, which has both edges: a switch that is held at one shows just beside it.
 _NODES, _WEIGHTS = np.linspace(0, 1, 3), np.array([1, 4, 1]) / 6
 _JUST_AFTER = 1e-30  # the start, where a path limit does not yet apply
+
+
+def control_ranges(model: Model, path: Trajectory, reach: float) -> tuple[Array, Array]:
+    (lo, hi), u = model.bounds.along[:, model.spec.u], path.u.coefficients
+    least, most = (
+        xp.min(u, axis=(0, 1), initial=np.inf) - reach,
+        xp.max(u, axis=(0, 1), initial=-np.inf) + reach,
+    )
+    return xp.where(xp.isfinite(lo), lo, least), xp.where(xp.isfinite(hi), hi, most)
 
 
 class Scan(NamedTuple):
@@ -32,14 +41,15 @@ class Scan(NamedTuple):
     levels: Float[Array, "m levels"]
 
     @classmethod
-    def of(cls, model: Model, path: Trajectory) -> "Scan":
+    def of(cls, model: Model, path: Trajectory, reach: float = np.inf) -> "Scan":
+        """A control is tried this many of its scales beyond its own values, within its bounds."""
         spec, variables = model.spec, path.variables(_NODES)[..., None, :]
         lo, hi = model.bounds.along
         # A control that was moved to another mesh may overshoot, and seem better than any level.
         inside = xp.clip(variables, lo[: spec.variables], hi[: spec.variables])
         variables = xp.where(spec.is_control[: spec.variables], inside, variables)
-        boxed = xp.isfinite(hi - lo)[spec.u, None]
-        levels = finite(lo[spec.u, None]) + LEVELS * finite(hi - lo)[spec.u, None]
+        least, most = (end[:, None] for end in control_ranges(model, path, reach))
+        boxed, levels = xp.isfinite(most - least), finite(least) + LEVELS * finite(most - least)
         moves = np.repeat(np.eye(spec.variables, dtype=bool)[spec.u], len(LEVELS), axis=0)
         moves = moves & xp.broadcast_to(boxed, levels.shape).reshape(-1, 1)
         trials = xp.concatenate([variables, xp.where(moves, levels.reshape(-1, 1), variables)], 2)
@@ -59,6 +69,12 @@ class Scan(NamedTuple):
     def gains(self) -> Float[Array, "intervals 3 m"]:
         """How much the cost would fall, to first order, if a control took its best level."""
         return self.weights * finite(xp.maximum(self.own - xp.min(self.tried, axis=-1), 0))
+
+    def is_convex(self) -> Bool[Array, " m"]:
+        """Whether a control's Hamiltonian is so at all times, so that no level beats a near one."""
+        slopes = xp.diff(self.tried, axis=-1) / np.diff(LEVELS)
+        noise = epsilon() ** 0.5 * largest(finite(self.tried), (0, 1, 3))
+        return xp.all(xp.diff(slopes, axis=-1) >= -noise[:, None], axis=(0, 1, 3))
 
     def worth_of_inside(self) -> Float[Array, " m"]:
         """How much the cost would rise if a control had to be on a bound at all times."""

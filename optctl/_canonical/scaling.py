@@ -211,12 +211,37 @@ def _misfit_size(model: Model) -> tuple[Array, Array]:
     return _MISFIT_SHARE * xp.sum((weights * sizes) ** 2), rows
 
 
+def _evenly_stretched(model: Model) -> Model:
+    """A probe that moved one end of a short segment would seem to have a huge effect."""
+    schedule = model.segments.schedule
+    if schedule is None:
+        return model
+    first, last, knots = schedule.motion[1], schedule.motion[-2], model.segments.knots
+    motion = first + join([0.0, knots / knots[-1], 1.0])[:, None] * (last - first)
+    segments = model.segments._replace(schedule=schedule._replace(motion=motion))
+    return dataclasses.replace(model, segments=segments)
+
+
+def _kink_sizes(model: Model, probes: _Probes, size: Array) -> Array:
+    """How far what passes each corner moves, while the variables move by their sizes."""
+    if not model.roughness.kinks:
+        return model.kink_sizes
+    lo, hi = model.limits.along[:, : len(size)]
+    one, other = (
+        outputs.gaps(
+            model, probes.points, xp.clip(probes.base + way * probes.offsets * size, lo, hi)
+        )
+        for way in (-1, 1)
+    )
+    return largest(finite(other - one), 0) / (2 * _OFFSET)
+
+
 def scales_of(model: Model, start: Start, hints: Array | float = 0.0) -> Scales:
     """For a model that has unit scales, from a start in the user's units.
 
     `hints` are sizes for the variables of which the statement and the guess show none.
     """
-    model, start = frozen((model, start))
+    model, start = frozen((_evenly_stretched(model), start))
     spec, n = model.spec, model.spec.n
     if spec.free_t0:
         # A clock may start anywhere, so the size of a shift is that of the duration.
@@ -282,4 +307,6 @@ def scales_of(model: Model, start: Start, hints: Array | float = 0.0) -> Scales:
     effect, stated = xp.where(effect > 0, effect, 1.0), model.stated_scales
     found = xp.where(stated > 0, stated, join([size, effect[1:], effect[0]]))
     guard = _stop_guard(model, start, found[-2])
-    return Scales(found[:-1], model.cost_scale * found[-1], affine, guard)
+    return Scales(
+        found[:-1], model.cost_scale * found[-1], affine, guard, _kink_sizes(model, probes, size)
+    )

@@ -8,7 +8,7 @@ import numpy as np
 from optctl._numerics.arrays import Array, xp
 from optctl._problem.layout import EMPTY, Layout
 
-STOP, SAMPLES = "the stopping condition", "the samples"
+STOP, SAMPLES, ORDER = "the stopping condition", "the samples", "the order of the breaks"
 
 
 @dataclass(frozen=True)

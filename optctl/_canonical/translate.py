@@ -1,5 +1,6 @@
 """The one translation on the way in: from a `Problem` to a `Model`."""
 
+import dataclasses
 from collections.abc import Mapping
 from types import MappingProxyType
 from typing import NamedTuple
@@ -8,10 +9,10 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from optctl._canonical.kernel import Kernel, Row, Signature, Slot
+from optctl._canonical.kernel import Kernel, Placeholder, Roughness, Row, Signature, Slot
 from optctl._canonical.model import Defaults, Limits, Measurements, Model
 from optctl._canonical.segments import Segments
-from optctl._canonical.spec import SAMPLES, STOP, Spec
+from optctl._canonical.spec import ORDER, SAMPLES, STOP, Spec
 from optctl._numerics.arrays import Array, as_real, join, padded, xp
 from optctl._numerics.trees import Boxed
 from optctl._problem import times
@@ -44,6 +45,9 @@ class Link(NamedTuple):
     shape: Shape
     limits: tuple[PyTree, PyTree] = (0.0, 0.0)
     at_start: bool = False
+
+
+NO_LINKS: Mapping[str, Link] = MappingProxyType({})
 
 
 def _defaults(problem: Problem, spec: Spec, free: dict[str, Free]) -> Defaults:
@@ -107,11 +111,39 @@ def _time_limits(problem: Problem, stops: Array) -> dict[str, tuple[PyTree, PyTr
     return {"t0": (first - t0, last - t0), "tf": (xp.maximum(least, 0), most)}
 
 
-def translate(problem: Problem, links: Mapping[str, Link] = MappingProxyType({})) -> Model:
+def _roughness(kernel: Kernel, declared: bool) -> Roughness:
+    found = Roughness(breaks=declared)
+    for part, sites in kernel.rough_parts:
+        breaks = [*sites.breaks[True], *sites.breaks[False]] * part.sweeping
+        found = Roughness(
+            breaks=found.breaks or bool(breaks),
+            moving=found.moving or bool(sites.reads(breaks) & sites.roles.design),
+            jumps=found.jumps or bool(sites.jumps),
+            kinks=found.kinks + sites.corner_count,
+        )
+    return found
+
+
+def translate(
+    problem: Problem, links: Mapping[str, Link] = NO_LINKS, keeps_order: bool = False
+) -> Model:
     """The model with unit scales, before a guess has placed its knots.
 
     What ties its end to its start is left to a `Chain`, for which it keeps the rows in `links`.
+    With `keeps_order`, breaks that can move past each other or past an end get rows against that.
     """
+    model = _translated(problem, links, False)
+    if keeps_order and has_moving_breaks(model):
+        return _translated(problem, links, True)
+    return model
+
+
+def has_moving_breaks(model: Model) -> bool:
+    spec, roughness = model.spec, model.roughness
+    return roughness.moving or (roughness.breaks and (spec.free_time or spec.free_t0))
+
+
+def _translated(problem: Problem, links: Mapping[str, Link], keeps_order: bool) -> Model:
     states, controls, tf = problem._states, problem._controls, problem.tf
     labelled = {
         constraint_label(i, item): item
@@ -133,6 +165,8 @@ def translate(problem: Problem, links: Mapping[str, Link] = MappingProxyType({})
     if problem.samples is not None:
         rows[SAMPLES] = prediction = Prediction.of(problem.samples)
         shapes[SAMPLES], pairs[SAMPLES] = (prediction.layout.size,), (None, None)
+    if keeps_order:
+        rows[ORDER], shapes[ORDER], pairs[ORDER] = Placeholder(), (3,), (0.0, None)
     if isinstance(tf, Until):
         assert isinstance(tf.fn, Function)
         rows[STOP], shapes[STOP], pairs[STOP] = tf.fn, tf.fn.result.shape, (0.0, 0.0)
@@ -169,7 +203,7 @@ def translate(problem: Problem, links: Mapping[str, Link] = MappingProxyType({})
     def limits(*entries: dict[str, PyTree]) -> Array:
         return ranges(*zip(layouts, entries, strict=True))
 
-    along = {label: pairs[label] for label in spec.of_kind("Path")}
+    along = {label: pairs[label] for label in spec.of_kind("Path") + [ORDER] * keeps_order}
     at_one_time = {label: pairs[label] for label in spec.rows.names if label not in along}
     timed: dict[str, PyTree] = {k: item for k, item in stated.items() if isinstance(item, At)}
     due = {
@@ -183,19 +217,31 @@ def translate(problem: Problem, links: Mapping[str, Link] = MappingProxyType({})
         rows=tuple(shapes.values()),
         along=tuple(label in along for label in rows),
         timed=spec.free_time or spec.free_t0,
+        sweeping=(
+            free_end := times.has_free_end(problem.t0, tf),
+            *(label in along or (free_end and label not in (*timed, SAMPLES)) for label in rows),
+        ),
     )
+    kernel = Kernel(
+        signature=signature,
+        dynamics=problem.dynamics,
+        integrands=tuple(item.fn for item in integrals.values()),
+        running_cost=problem.running_cost,
+        terminal_cost=problem.terminal_cost,
+        rows=tuple(rows.values()),
+        params=Boxed.of(params),
+    )
+    if (roughness := _roughness(kernel, bool(problem.breaks.size))) != Roughness():
+        signature = signature._replace(
+            timed=signature.timed or roughness.moving, roughness=roughness
+        )
+        widths = as_real(np.zeros(roughness.kinks)) if roughness.kinks else None
+        kernel = dataclasses.replace(kernel, signature=signature, widths=widths)
+    is_order = np.isin(np.arange(spec.columns + 1), spec.columns_of([ORDER] * keeps_order))
     length = tf.duration if isinstance(tf, Lasting) else None if spec.free_time else tf - t0
     return Model(
         spec=spec,
-        kernel=Kernel(
-            signature=signature,
-            dynamics=problem.dynamics,
-            integrands=tuple(item.fn for item in integrals.values()),
-            running_cost=problem.running_cost,
-            terminal_cost=problem.terminal_cost,
-            rows=tuple(rows.values()),
-            params=Boxed.of(params),
-        ),
+        kernel=kernel,
         segments=Segments(
             t0=as_real(t0),
             duration=as_real(1.0 if spec.free_time else length),
@@ -216,7 +262,9 @@ def translate(problem: Problem, links: Mapping[str, Link] = MappingProxyType({})
         scale=as_real(np.ones(spec.columns)),
         cost_scale=as_real(-1 if problem.maximize else 1),
         affine=np.zeros(spec.m, bool),
-        stated_scales=as_real(np.zeros(spec.columns + 1)),
+        stated_scales=as_real(is_order),
         smoothing=as_real(1),
         samples=_measurements(problem.samples),
+        breaks=problem.breaks,
+        kink_sizes=as_real(np.zeros(roughness.kinks)),
     )

@@ -45,6 +45,7 @@ class Method(Record):
     # What it needs of a guess: any path; controls that keep the states in hand when they are
     # integrated; the coefficients of a basis; or a converged path with its costates.
     starts_from: ClassVar[Literal["path", "controls", "coefficients", "solution"]] = "path"
+    uses_derivatives: ClassVar[bool] = True
 
     def check(self, spec: Spec) -> None:
         """Raise `ProblemError`, naming another method, for a problem that this cannot take."""

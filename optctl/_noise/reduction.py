@@ -171,7 +171,7 @@ class Reduction:
                     "moves depends on the last value of a control, which nothing prices."
                 )
 
-    def reduced(self) -> Model:
+    def reduced(self, keeps_order: bool = False) -> Model:
         for label, item in self.items.items():
             self._check(label, item)
         nominal, states = self.original._nominal(), self.system.states
@@ -191,12 +191,13 @@ class Reduction:
             running_cost=self._cost(nominal.running_cost, along=True),
             terminal_cost=self._cost(nominal.terminal_cost, along=False),
             maximize=nominal.maximize,
+            breaks=nominal.breaks,
             constraints=[
                 self._constraint(i, item) for i, item in enumerate(self.original.constraints)
             ]
             + ties,
         )
-        model = translate(problem)
+        model = translate(problem, keeps_order=keeps_order and not self.direct + self.tied)
         if not self.direct + self.tied:
             return model
         first = len(self.original.constraints)

@@ -15,12 +15,12 @@ from jaxtyping import PyTree
 
 from optctl import _jax
 from optctl._errors import ProblemError
+from optctl._nonsmooth.graph import Graph, is_smooth
+from optctl._nonsmooth.sites import Roles, Sites, Values
 from optctl._numerics.arrays import Array, is_array, owned
 from optctl._numerics.trees import Boxed
 from optctl._problem import modes
 from optctl._problem.fingerprint import fingerprint
-
-_KINKS = {"abs": "abs", "max": "maximum", "min": "minimum", "select_n": "where", "sign": "sign"}
 
 
 def _signature(arguments: Boxed) -> Hashable:
@@ -54,14 +54,16 @@ class _Program:
         self._hash = hash(self._key)
         self.checked: set[tuple[int, ...]] = set()
         self.reads: dict[str | None, list[bool]] = {}
+        self.sites: dict[tuple[bool, ...], Sites] = {}
 
     @property
     def _variables(self) -> list:
         return [*self.jaxpr.constvars, *self.jaxpr.invars]
 
     @cached_property
-    def primitives(self) -> set[str]:
-        return {step.primitive.name for step in _jax.equations(self.jaxpr)}
+    def graph(self) -> Graph | None:
+        """None if it is smooth."""
+        return None if is_smooth(self.jaxpr) else Graph(self.jaxpr)
 
     def __hash__(self) -> int:
         return self._hash
@@ -79,19 +81,61 @@ def _evaluate(jaxpr: _jax.Jaxpr, constants: int, *arrays: Array) -> list[Array]:
     return _jax.evaluate_jaxpr(jaxpr, arrays[:constants], *arrays[constants:])
 
 
+class Regime(eqx.Module):
+    """How a function is to treat its jumps and kinks."""
+
+    sites: Sites | None = eqx.field(static=True)
+    held: Values  # the decisions that stay as they are, whatever the arguments
+    widths: Array | None = None  # over which its corners are rounded
+    leans: Array | None = None
+    nudge: Array | float = 0.0  # of the time, to keep it on one side of a jump that is not seen
+
+    def run(self, program: _Program, *inputs: Array) -> list[Array]:
+        def flat(*arrays: Array) -> list[Array]:
+            assert self.sites is not None
+            return self.sites.evaluate(*jax.tree.unflatten(structure, arrays))[0]
+
+        if not self.held and self.widths is None:
+            return program.run(*inputs)
+        leans = None if program.one_mode else self.leans
+        leaves, structure = jax.tree.flatten((inputs, self.held, self.widths, leans))
+        refusal = partial(modes.refusal, program.jaxpr, program.label)
+        return (modes.in_every_mode(flat, refusal) if program.one_mode else flat)(*leaves)
+
+
 class Function(eqx.Module):
     """Calls like the user's function, and is a pytree of the arrays that it closes over."""
 
     constants: list[Array]
     program: _Program = eqx.field(static=True)
+    regime: Regime | None = None
 
     def __call__(self, *args: PyTree) -> PyTree:
-        program, arguments = self.program, Boxed.of(args)
+        program, regime = self.program, self.regime
+        arguments = Boxed.of(args if regime is None else (args[0] + regime.nudge, *args[1:]))
         if _signature(arguments) != program.signature:
             return program.source(*args)
-        return jax.tree.unflatten(
-            program.structure, program.run(*self.constants, *arguments.arrays)
-        )
+        run = program.run if regime is None else partial(regime.run, program)
+        return jax.tree.unflatten(program.structure, run(*self.constants, *arguments.arrays))
+
+    def under(self, regime: Regime) -> "Function":
+        return Function(self.constants, self.program, regime)
+
+    def sites(self, is_design: tuple[bool, ...]) -> Sites | None:
+        """For a function of `t` first and `p` last, with a flag for each array in `p`."""
+        program, time = self.program, len(self.constants)
+        if program.graph is not None and is_design not in program.sites:
+            first = len(program.inputs) - len(is_design)
+            design = sum(1 << first + int(index) for index in np.flatnonzero(is_design))
+            roles = Roles(1 << time, (1 << first) - (2 << time), design)
+            program.sites[is_design] = Sites(program.graph, roles)
+        return program.sites.get(is_design)
+
+    def inputs(self, *args: PyTree) -> list[Array]:
+        """As its sites take them. Given only `(t, p)`, it leaves the path blank."""
+        t, *others = Boxed.of(args).arrays
+        blanks = len(self.program.inputs) - len(self.constants) - 1 - len(others)
+        return [*self.constants, t, *[t] * blanks, *others]
 
     def takes(self, *args: PyTree) -> bool:
         """Whether it was traced on arguments like these."""
@@ -127,11 +171,6 @@ class Function(eqx.Module):
     def result(self) -> PyTree:
         """The shapes of what it returns."""
         return self.program.result
-
-    @property
-    def kinks(self) -> set[str]:
-        """The functions in it whose derivative jumps."""
-        return {_KINKS[name] for name in self.program.primitives if name in _KINKS}
 
 
 def _as_arrays(result: PyTree) -> PyTree:

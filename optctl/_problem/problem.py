@@ -4,10 +4,12 @@ from collections.abc import Callable, Mapping, Sequence
 
 import equinox as eqx
 import jax
+from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from optctl._display import Displayed
 from optctl._errors import ProblemError
+from optctl._numerics.arrays import Array
 from optctl._numerics.trees import Record
 from optctl._problem import reading, times
 from optctl._problem.algebraic import Equation, check_start, equations, orders
@@ -39,6 +41,7 @@ _PARTS = (
     "random_cost",
     "samples",
     "periodic",
+    "breaks",
     "maximize",
     "constraints",
 )
@@ -55,6 +58,9 @@ class Problem(Displayed, Record):
     `periodic` end as they start. Every function reads the `algebraic` variables from `x`, and
     `dynamics` returns under their names residuals that must be zero. `samples` are measurements
     to fit. A problem needs no controls, and no cost.
+
+    Jumps in time are read from the functions. `breaks` lists the clock times of any that cannot
+    be, such as those inside a `while_loop`.
 
     A problem is an immutable pytree. Its functions are traced here, so it keeps the values that
     they close over now. A statement that cannot be right raises `ProblemError`.
@@ -75,6 +81,7 @@ class Problem(Displayed, Record):
     random_cost: tuple
     samples: Samples | None
     constraints: tuple
+    breaks: Array
     maximize: bool = eqx.field(static=True)
     periodic: tuple[str, ...] = eqx.field(static=True)
     _algebraic: Layout = eqx.field(static=True)
@@ -102,6 +109,7 @@ class Problem(Displayed, Record):
         ends_cost: Callable | None = None,
         periodic: Sequence[str] = (),
         samples: Samples | None = None,
+        breaks: ArrayLike | Sequence[ArrayLike] = (),
     ) -> None:
         self._states, self.initial = reading.initial(initial)
         self._controls, self.controls = reading.controls(controls, self._states)
@@ -120,7 +128,7 @@ class Problem(Displayed, Record):
         self.terminal_cost = tracer.cost(terminal_cost, "terminal_cost", along=False)
         self.random_cost = reading.random_cost(random_cost, tracer)
         self.constraints = reading.constraints(constraints, tracer, self.t0, self.tf)
-        self.maximize = bool(maximize)
+        self.maximize, self.breaks = bool(maximize), times.breaks(breaks)
         self.ends_cost = None if ends_cost is None else tracer.of_ends(ends_cost, "ends_cost", True)
         self.samples = read_samples(samples, tracer, self.t0, self.tf)
         if self.samples and self.maximize:
@@ -142,7 +150,7 @@ class Problem(Displayed, Record):
         for `tf` fixes it.
         """
         check_names(changes, _PARTS, "replace", "part of a problem")
-        parts = {name: getattr(self, name) for name in _PARTS}
+        parts = self._parts()
         for name, value in changes.items():
             old = parts[name]
             if name in _MERGED and isinstance(value, Mapping) and isinstance(old, dict):
@@ -150,12 +158,17 @@ class Problem(Displayed, Record):
                     check_names(value, old, f"replace({name}=...)", f"entry of {name}")
                 value = old | dict(value)
             parts[name] = value
+        return Problem(**parts)
+
+    def _parts(self) -> dict[str, PyTree]:
+        """The arguments that would state it again."""
+        parts = {name: getattr(self, name) for name in _PARTS}
         # A transformation sorts the keys of dicts; keep the order in which they were written.
         layouts = self._states, self._controls, self._algebraic
         for name, layout in zip(("initial", "controls", "algebraic"), layouts, strict=True):
             if isinstance(parts[name], dict) and not layout.plain:
                 parts[name] = {key: parts[name][key] for key in layout.names}
-        return Problem(**parts)
+        return parts
 
     def _current(self) -> "Problem":
         """The problem, traced again if its arguments have changed in type since it was stated.

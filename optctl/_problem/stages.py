@@ -21,7 +21,7 @@ from optctl._problem.values import check_names, default_value, interval
 
 _AS_IN_A_PROBLEM = (
     *("dynamics", "final", "controls", "algebraic", "bounds"),
-    *("running_cost", "terminal_cost", "constraints"),
+    *("running_cost", "terminal_cost", "constraints", "breaks"),
 )
 
 
@@ -53,6 +53,7 @@ class Phase(Record):
     running_cost: Callable | None = None
     terminal_cost: Callable | None = None
     constraints: Sequence = ()
+    breaks: PyTree = ()
 
 
 class Stage(NamedTuple):

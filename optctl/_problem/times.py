@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from optctl._errors import ProblemError
-from optctl._numerics.arrays import Array, xp
+from optctl._numerics.arrays import Array, as_real, xp
 from optctl._problem import values
 from optctl._problem.markers import Free, Lasting, Until
 from optctl._problem.values import default_value, exceeds, interval
@@ -76,3 +76,12 @@ def check_within(given: Array, t0: PyTree, tf: PyTree, label: str) -> None:
     if exceeds(first, given) or exceeds(given, last):
         outside = np.min(given) if exceeds(first, given) else np.max(given)
         raise ProblemError(f"{label} is {outside}, which is not between t0 and tf.")
+
+
+def breaks(given: PyTree) -> Array:
+    if isinstance(given, tuple | list) and not given:
+        return as_real(np.zeros(0))
+    found = values.number(given, "breaks")
+    if found.ndim > 1:
+        raise ProblemError(f"breaks must be a list of times, but has shape {found.shape}.")
+    return found.ravel()

@@ -59,7 +59,27 @@ _TEXT = {
         "function of {culprits} has the wrong sign, so the order of arcs is not the optimal one."
     ),
     Status.INTERRUPTED: "Pass this solution as the guess to resume: the solve was interrupted.",
+    Status.JUMP: (
+        "Smooth the jump, as with jax.nn.sigmoid, or end a phase on it; for an on/off control, let "
+        "it take all values between: the model jumps as {culprits} changes, which derivatives "
+        "cannot see, so this path need not be the best."
+    ),
+    Status.UNPLANNED_BREAKS: (
+        "Raise intervals, or call oc.solve eagerly with oc.InteriorPoint() and no intervals: the "
+        "model jumps in time where this mesh of {intervals} intervals has no point."
+    ),
 }
+_SUSPECTS, _MOST_SUSPECTS = "The jump is in ", 4
+
+
+def jump_note(places: list[str]) -> str:
+    """A traced solve carries this note whatever its status, and shows it only after a jump."""
+    return (
+        _SUSPECTS
+        + " or ".join(places[:_MOST_SUSPECTS])
+        + ", ..." * (len(places) > _MOST_SUSPECTS)
+        + "."
+    )
 
 
 def _sizes(phase: Result) -> np.ndarray:
@@ -132,7 +152,11 @@ def of_batch(statuses: np.ndarray) -> str:
 def message(result: AnyResult) -> str:
     if result.is_batch:
         return of_batch(np.asarray(result.status))
-    return " ".join([of_status(Status(int(result.status)), result), *result.notes])
+    status = Status(int(result.status))
+    notes = [
+        note for note in result.notes if status == Status.JUMP or not note.startswith(_SUSPECTS)
+    ]
+    return " ".join([of_status(status, result), *notes])
 
 
 def summary(result: AnyResult) -> dict[str, str]:

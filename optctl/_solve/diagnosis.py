@@ -8,21 +8,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from optctl._canonical.chain import Chain
+from optctl._canonical import jumps
+from optctl._canonical.chain import Canonical, Chain
 from optctl._canonical.model import Model
 from optctl._canonical.result import AnyResult, Result
 from optctl._canonical.spec import STOP
 from optctl._canonical.trajectory import Start
 from optctl._errors import Status
-from optctl._numerics.arrays import Array, join, to_host
+from optctl._nonsmooth.sites import described
+from optctl._numerics.arrays import Array, is_traced, join, to_host
 from optctl._numerics.curve import spread
 from optctl._numerics.radau import RADAU
 from optctl._problem.function import Function
 from optctl._problem.layout import Layout
 from optctl._problem.samples import Prediction
+from optctl._solution.messages import jump_note
 from optctl._solve.attempts import Inputs
 
 _JUMP, _JUMP_SAMPLES = 0.2, 401  # this share of its range, from one sample to the next
+_MOST_PLACES = 4
 _MOST_INPUTS = 60  # each costs two derivatives, run without compilation
 
 
@@ -149,12 +153,9 @@ def _broken_links(chain: Chain, result: AnyResult) -> list[str]:
 
 
 def _kinks(model: Model) -> list[str]:
-    kinked = [
-        f"{label} uses {', '.join(sorted(fn.kinks))}"
-        for label, fn, _ in _functions(model)
-        if fn.kinks
-    ]
-    return [f"Smooth any kink, which is a likely cause: {'; '.join(kinked)}."] if kinked else []
+    steps = [step for _, sites in model.kernel.rough_parts for step in sites.kinks + sites.jumps]
+    places = list(dict.fromkeys(map(described, steps)))[:_MOST_PLACES]
+    return [f"Smooth any kink, which is a likely cause: {'; '.join(places)}."] if places else []
 
 
 def _jumping(model: Model, start: Start) -> list[str]:
@@ -194,3 +195,20 @@ def explained(inputs: Inputs, result: AnyResult) -> AnyResult:
     if lost and inputs.starts[0].warm and inputs.method.open().starts_from == "solution":
         return _beyond_newton(inputs, result)
     return result
+
+
+def with_jumps(model: Canonical, result: AnyResult) -> AnyResult:
+    """With where the jumps are written: those at fault, or all if that is not yet known."""
+    is_known = not is_traced(result) and not result.is_batch
+    if not any(phase.roughness.jumps for phase in model.phases) or (
+        is_known and result.status != Status.JUMP
+    ):
+        return result
+    places = [
+        place
+        for phase, part in zip(model.phases, result.parts.values(), strict=True)
+        for place in jumps.suspects(
+            phase, np.asarray(part.violations)[: phase.spec.variables] > 0 if is_known else None
+        )
+    ]
+    return result.noting(jump_note(places))

@@ -14,6 +14,7 @@ from optctl._canonical.result import Result
 from optctl._canonical.spec import Spec
 from optctl._canonical.trajectory import NAIVE_GAP, SOLVED_GAP, Start, Trajectory
 from optctl._errors import ProblemError, Status
+from optctl._jax import is_eager
 from optctl._numerics.arrays import (
     Array,
     as_real,
@@ -34,6 +35,7 @@ from optctl._problem.samples import Prediction
 _CUBIC, _QUADRATIC = (bernstein(degree, np.linspace(0, 1, 4)) for degree in (3, 2))
 
 # On a finer mesh the answer moves by about its error, and the barrier must leave room for that.
+# A rounded kink needs all of this room, to take in the points that resampling has moved off it.
 _MOST_GAP = 1e-3
 _LEAD = 0.1  # of the duration: a free start is guessed at least this far before a fixed time
 _START, _DURATION = "the start", "the duration"  # of an earlier solution
@@ -187,7 +189,7 @@ def with_knots(model: Model, t0: Array, duration: Array) -> tuple[Model, Array, 
         changes["limits"] = model.limits._replace(first=xp.stack([lo, first[1]]))
     else:
         duration = model.segments.duration
-    if len(stops):
+    if len(stops) and model.segments.schedule is None:
         share = lambda times: frozen(xp.clip((times - t0) / duration, 0, 1))
         knots = join([0.0, share(stops), 1.0])
         changes |= {"when": share(model.times), "segments": model.segments._replace(knots=knots)}
@@ -204,6 +206,15 @@ def _through_fixed_times(model: Model, edges: Array, theta: Array) -> Array:
         tau = xp.where(xp.abs(tau - nearest) < epsilon() ** 0.5, nearest, tau)
         knots = frozen(xp.sort(join([knots, tau])))
     return mesh.through_knots(edges, knots)
+
+
+def _onto_schedule(model: Model, theta: Array) -> Callable[[Array], Array]:
+    """From a share of the duration to unit time, where the breaks stay as they were planned."""
+    assert model.segments.schedule is not None
+    times = frozen(model.segments.schedule.moved(theta)[1:-1])
+    shares, knots = (times - times[0]) / (times[-1] - times[0]), model.segments.knots
+    shares = xp.where(xp.all(xp.diff(shares) >= 0), shares, knots)
+    return lambda share: as_real(xp.interp(share, shares, knots))
 
 
 def make_start(
@@ -232,6 +243,13 @@ def make_start(
     if edges is None:
         even = as_real(np.arange(intervals + 1) / intervals)
         edges = even if earlier is None else mesh.with_count(earlier.edges, intervals)
+    if (schedule := model.segments.schedule) is not None:
+        if earlier is not None:
+            warp = _onto_schedule(model, theta)
+            edges, earlier = warp(edges), earlier.with_edges(warp(earlier.edges))
+            warped = lambda v: v._replace(edges=earlier.edges) if isinstance(v, Curve) else v
+            named |= {name: warped(value) for name, value in given.items()}
+        theta = theta if is_refined and earlier is not None and is_eager() else schedule.theta
     edges = _through_fixed_times(model, edges, theta)
 
     span = (t0, duration)
@@ -262,6 +280,8 @@ def make_start(
     }
     kept = jax.tree.map(lambda value: as_real(xp.where(warm, value, 0)), multipliers)
     gap = xp.clip(finite(guess.error) * is_refined, SOLVED_GAP, _MOST_GAP)
+    if is_refined and model.roughness.kinks:
+        gap = _MOST_GAP + 0 * gap
     gap = gap * cost_size(finite(guess.cost / guess.scale[-1]))
     scale = xp.where(warm, xp.asarray(guess.scale)[:-1], 0)
     return model, Start(

@@ -34,10 +34,12 @@ def _scan(model: Model, start: Start) -> Scan:
         return Scan.of(model, start.path.scaled(model))
 
 
+@np.errstate(all="ignore")
 def _gains(model: Model, result: Result) -> tuple[Array, Array]:
     """The edges on unit time, and what each interval could gain, over the tolerance."""
     model, start = make_start(model, result, len(result.t) - 1)
-    gains = _scan(model, start).gains().max(axis=-1).sum(axis=1)
+    scan = _scan(model, start)
+    gains = (scan.gains() * ~scan.is_convex()).max(axis=-1).sum(axis=1)
     return start.path.edges, gains / (result.residuals[2] * _cost_size(result))
 
 

@@ -20,6 +20,7 @@ from optctl._numerics.compiling import compiled
 from optctl._numerics.curve import Curve
 from optctl._numerics.implicit import borrowed, shielded, voided
 from optctl._numerics.trees import Boxed
+from optctl._solve import doubts
 from optctl._solve.attempts import Inputs, Stages, converge
 from optctl._solve.recovery import Retries, final_status
 
@@ -87,15 +88,19 @@ def _result(
         *((~accuracy.stops_right, Status.STOP_CROSSED_EARLY) for accuracy in accuracies),
         otherwise=status,
     )
+    error = xp.sum(join([accuracy.error for accuracy in accuracies]))
+    status, violations = doubts.judged(
+        method, model, report.paths, status, report.violations, xp.maximum(error, tol)
+    )
     iterations = xp.maximum(loop.steps - 1, 0)
     latest = loop.history[xp.minimum(iterations, len(loop.history) - 1)]
     whole = {
         "status": status,
         "iterations": iterations,
-        "error": xp.sum(join([accuracy.error for accuracy in accuracies])),
+        "error": error,
         "history": loop.history,
         "residuals": join([latest[1:3], tol]),
-        "violations": report.violations,
+        "violations": violations,
         "details": report.details,
         "method": type(method).__name__,
         "records": method.records,

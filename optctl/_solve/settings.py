@@ -10,6 +10,7 @@ from jaxtyping import PyTree
 
 from optctl._canonical.chain import Canonical, Chain
 from optctl._canonical.model import Model
+from optctl._canonical.scheduling import knot_count
 from optctl._canonical.spec import Spec
 from optctl._errors import ProblemError
 from optctl._jax import is_eager
@@ -150,6 +151,10 @@ def working_bytes(model: Canonical, intervals: int) -> int:
 
 def most_stops(model: Canonical) -> int:
     return max(len(phase.segments.stops) for phase in model.phases)
+
+
+def most_knots(model: Canonical) -> int:
+    return max(map(knot_count, model.phases))
 
 
 def check_size(model: Canonical, intervals: int) -> None:

@@ -30,7 +30,12 @@ _GAIN = 2.0  # times the estimated errors: a fall in cost that the mesh cannot h
 
 def _knots(model: Model, edges: Array) -> np.ndarray:
     """None where there are fixed times, or no controls to make a sharp feature."""
-    if len(model.segments.stops) or model.samples or not model.spec.controls.size:
+    if (
+        len(model.segments.knots) > 2
+        or model.roughness.breaks
+        or model.samples
+        or not model.spec.controls.size
+    ):
         return np.zeros(0)
     inner = np.asarray(edges)[1:-1]
     return (
@@ -128,7 +133,7 @@ def _as_guess(result: AnyResult) -> AnyResult:
     return dataclasses.replace(found, violations=np.zeros(size), status=0 * result.status)
 
 
-def _gain(earlier: AnyResult, later: AnyResult) -> float:
+def gain_over(earlier: AnyResult, later: AnyResult) -> float:
     """The fall in cost, over what the errors of the two could explain."""
     scale = next(iter(earlier.parts.values())).scale[-1]
     fall = (earlier.cost - later.cost) / scale / cost_size(earlier.cost / scale)
@@ -148,11 +153,11 @@ def slid(
         found = run(
             inputs._replace(model=model, starts=starts, max_steps=np.asarray(_STEPS, np.int32))
         ).result
-        gain, iterations = _gain(guess, found), iterations + int(found.iterations)
+        gain, iterations = gain_over(guess, found), iterations + int(found.iterations)
         guess = _as_guess(found) if gain > 0 else guess
         if not gain > 1:
             break
     answer = run(started(guess)._replace(max_steps=np.asarray(_STEPS, np.int32)))
     found = dataclasses.replace(answer.result, iterations=answer.result.iterations + iterations)
-    is_better = found.success and (_gain(result, found) > 1 or not result.success)
+    is_better = found.success and (gain_over(result, found) > 1 or not result.success)
     return answer._replace(result=found) if is_better else None

@@ -9,9 +9,10 @@ from jaxtyping import PyTree
 
 from optctl._blackbox.problem import BlackBox
 from optctl._canonical.result import Result
-from optctl._errors import ConvergenceWarning, ProblemError, SolveError
+from optctl._errors import ConvergenceWarning, ProblemError, SolveError, Status
 from optctl._jax import is_eager
 from optctl._methods.base import Method
+from optctl._methods.interior.method import InteriorPoint
 from optctl._numerics.arrays import to_device, to_host
 from optctl._problem.phases import MultiPhase
 from optctl._problem.problem import Problem
@@ -66,10 +67,18 @@ def solve(
         tol = float(tolerance(_BLACK_BOX_TOL if tol is None else tol))
         return reported(solve_black_box(problem, method, guess, tol, progress), throw)
     check_problem(problem)
-    solver = Solver.of(problem, Options(method, tol, max_steps, intervals, throw, progress, scales))
+    options = Options(method, tol, max_steps, intervals, throw, progress, scales)
+    solver = Solver.of(problem, options)
     if intervals is not None and not is_eager():
         return solution_of(solver.finished(solver.traced(unwrapped(guess), intervals).result))
-    result = solver.finished(solver.eager(to_host(unwrapped(guess)), intervals))
+    result = solver.eager(to_host(unwrapped(guess)), intervals)
+    is_plain = isinstance(solver.settings.method, InteriorPoint) and not (solver.noise or intervals)
+    if result.status == Status.JUMP and isinstance(problem, Problem) and is_plain:
+        from optctl._solve import crossing
+
+        again = lambda pinned, guess: Solver.of(pinned, options).eager(guess, None).parts[""]
+        result = crossing.solved(problem._current(), solver, result.parts[""], again)
+    result = solver.finished(result)
     if isinstance(result, Result) and result.success and solver.model.phases[0].samples:
         from optctl._solve.information import information
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,15 +12,16 @@ from optctl._canonical.linking import linked
 from optctl._canonical.model import Model
 from optctl._canonical.result import AnyResult, Result, most_intervals
 from optctl._canonical.trajectory import Start
+from optctl._canonical.translate import has_moving_breaks
 from optctl._errors import Status
 from optctl._jax import is_eager
 from optctl._methods.base import Method
 from optctl._methods.interior.method import InteriorPoint
-from optctl._numerics.arrays import Array, as_real, select, to_host, xp
+from optctl._numerics.arrays import Array, as_real, frozen, join, select, to_host, xp
 from optctl._numerics.trees import Boxed
 from optctl._problem.phases import MultiPhase
 from optctl._problem.problem import Problem
-from optctl._solve import diagnosis, engine, levels, sliding
+from optctl._solve import cells, diagnosis, engine, levels, sliding
 from optctl._solve.attempts import Inputs
 from optctl._solve.engine import Account
 from optctl._solve.guess import Guess, moved_inside
@@ -44,6 +45,7 @@ from optctl._solve.settings import (
     Options,
     Settings,
     check_size,
+    most_knots,
     most_stops,
     read_settings,
     refuse_extensions,
@@ -59,6 +61,8 @@ _MANY_VARIABLES = 12, 60  # past each, the first compiled mesh is half as fine
 _FIRST_INTERVALS = 32  # under NumPy, where more cost time and can be added where they are needed
 _PHASE_SHARE = 2  # one of several phases starts with this many times fewer
 _FEW_SAMPLES = 200  # with controls, so many get a mesh point each, since the costate steps there
+_MANY_BREAKS = 128  # these make a first mesh by themselves
+_REPLANS = 4  # after refinement has moved the breaks, or left them on a wall
 _STEPS_TO_STEER = 100  # with fewer, the user wants to see the iterates from the guess itself
 
 
@@ -72,18 +76,20 @@ class Solver:
     def of(cls, problem: Problem | MultiPhase, options: Options) -> "Solver":
         """The problem goes no further than this."""
         problem, noise, method = problem._current(), None, options.method
-        if isinstance(method, Method) and not isinstance(method, InteriorPoint):
+        is_default = not isinstance(method, Method) or isinstance(method, InteriorPoint)
+        if not is_default:
             refuse_extensions(problem, type(method).__name__, "Use oc.InteriorPoint()")
         if isinstance(problem, Problem) and problem._is_random():
             from optctl._noise.reduction import Reduction
 
             noise = Reduction(problem)
-        model = noise.reduced() if noise else linked(problem)
+        model = noise.reduced(is_default) if noise else linked(problem, is_default)
         settings = read_settings(model.spec, options)
         return cls(with_stated_scales(model, options.scales), settings, noise)
 
     def finished(self, result: AnyResult) -> AnyResult:
         """In the terms of the problem as it was stated."""
+        result = diagnosis.with_jumps(self.model, result)
         if self.noise is None or not isinstance(result, Result):
             return result
         from optctl._noise import spread
@@ -114,7 +120,9 @@ class Solver:
         first, knots = self.model.phases[0], most_stops(self.model)
         if first.samples and first.spec.controls.size and len(first.samples.times) <= _FEW_SAMPLES:
             knots += len(first.samples.times) + 2
-        return max(own, 2 * knots + 1)
+        breaks = most_knots(self.model) - most_stops(self.model) if is_eager() else 0
+        spare = _FIRST_INTERVALS if breaks < _MANY_BREAKS else 1
+        return max(own, 2 * knots + 1, breaks and breaks + 2 * knots + spare)
 
     def _inputs(self, model: Canonical, starts: tuple[Start, ...]) -> Inputs:
         method, tol, max_steps, _ = self.settings
@@ -158,7 +166,49 @@ class Solver:
         edges: Sequence[Array] | None = None,
         rows: int | None = None,
     ) -> Answer:
-        return run_traced(self._started(guess, intervals, edges), rows or self.settings.rows)
+        def solved(solver: Solver, persists: bool = True) -> Answer:
+            inputs = solver._started(guess, intervals, edges)._replace(
+                persists=np.asarray(persists)
+            )
+            return run_traced(inputs, rows or self.settings.rows)
+
+        trial = lambda solver: solved(solver, False).result
+        return solved(self.planned(guess, intervals - 1, trial))
+
+    def _on(self, model: Canonical) -> "Solver":
+        return dataclasses.replace(self, model=model)
+
+    @property
+    def _breaks_move(self) -> bool:
+        return any(map(has_moving_breaks, self.model.phases))
+
+    def _guessed_theta(self, guess: Guess) -> tuple[Array, Array]:
+        """And the guessed duration of the shortest phase."""
+        model, starts = make_starts(self.model, guess, most_stops(self.model) + 1)
+        thetas = [start.path.theta for start in starts]
+        durations = join(list(map(Model.duration, model.phases, thetas)))
+        return frozen((cells.theta_of(model, thetas), xp.min(durations)))
+
+    def planned(
+        self, guess: Guess, room: int | None, solve: Callable[["Solver"], AnyResult] | None = None
+    ) -> "Solver":
+        """With a knot on each break. If they can move, `solve` tries out their orders."""
+        model, method = self.model, self.settings.method
+        is_default, moves = isinstance(method, InteriorPoint), self._breaks_move
+        if not any(phase.roughness.breaks for phase in model.phases) or not (
+            is_default or not (moves or method.starts_from == "solution")
+        ):
+            return self
+        theta, duration = self._guessed_theta(guess)
+        if not (moves and solve):
+            return self._on(cells.planned(model, theta, room, is_default))
+        first, margin = cells.off_round_numbers(model, theta, duration)
+        theta, ended = cells.search(model, first, margin, room, lambda plan: solve(self._on(plan)))
+        return self._on(cells.unless(ended, cells.planned(model, theta, room)))
+
+    def breaks_expected(self, guess: Guess) -> int:
+        """The most in any phase, as the guess has them."""
+        return most_knots(self.planned(guess, None).model)
 
     def _run(self, inputs: Inputs, account: Account | None) -> Answer:
         method, intervals = self.settings.method, inputs.intervals
@@ -237,6 +287,7 @@ class Solver:
             return solver._run(inputs, account)
 
         size, largest = most_intervals(first.result), method.meshes[1]
+        largest = max(largest, GROWTH * most_knots(self.model))
         return refine(
             first, again, self.settings, Subdivision(largest) if account else Ladder(size, largest)
         )
@@ -292,12 +343,45 @@ class Solver:
                 return result
         return self._eager(guess, intervals, account)
 
+    def _first_count(self, guess: Guess, account: Account | None) -> int:
+        count = self.first_size(guess)
+        if account:
+            return min(count, max(_FIRST_INTERVALS // self._share, self._least_intervals(guess)))
+        return count
+
     def _eager(self, guess: Guess, intervals: int | None, account: Account | None) -> AnyResult:
         """By NumPy if there is an account to charge, and otherwise compiled."""
-        count = intervals or self.first_size(guess)
-        if account and intervals is None:
-            count = min(count, max(_FIRST_INTERVALS // self._share, self._least_intervals(guess)))
-        inputs, notes = self._started(guess, count), []
+        room = intervals and intervals - 1
+        if not (self._breaks_move and isinstance(self.settings.method, InteriorPoint)):
+            return self.planned(guess, room)._as_planned(guess, intervals, account)
+        # Each order of the breaks has other shapes, so NumPy runs them.
+        account, result = Account(entries=0), None
+
+        def trial(solver: Solver) -> AnyResult:
+            inputs = solver._started(guess, intervals or solver._first_count(guess, account))
+            return solver._run(inputs._replace(persists=np.asarray(False)), account).result
+
+        for _ in range(_REPLANS):
+            solver = self.planned(guess, room, trial)
+            earlier, result = result, solver._as_planned(guess, intervals, account)
+            if earlier is not None and not (
+                result.success and sliding.gain_over(earlier, result) > 1
+            ):
+                return earlier
+            if (
+                intervals
+                or not result.success
+                or cells.is_settled(solver.model, self.model, result)
+            ):
+                break
+            guess = result
+        assert result is not None
+        return result
+
+    def _as_planned(
+        self, guess: Guess, intervals: int | None, account: Account | None
+    ) -> AnyResult:
+        inputs, notes = self._started(guess, intervals or self._first_count(guess, account)), []
         if not isinstance(guess, AnyResult):
             by_phase = map(moved_inside, inputs.model.phases, inputs.starts)
             if moved := list(dict.fromkeys(name for names in by_phase for name in names)):

@@ -200,6 +200,11 @@ def solve_batch(
     guess = unwrapped(guess)
     settings, size = solver.settings, intervals or solver.first_size(guess) // GROWTH
     size = size if intervals or size > most_stops(solver.model) else size * GROWTH
+    if not intervals:
+        # Its members may have more breaks than the problem that they vary.
+        breaks = solver.breaks_expected(None if isinstance(guess, AnyResult) else guess)
+        while size <= 2 * (breaks - most_stops(solver.model)):
+            size *= GROWTH
     check_size(solver.model, size)
     if count * _bytes_of_result(solver, size) > MAX_BYTES:
         raise ProblemError(

@@ -1,1 +1,1 @@
-"""Tabulated data as smooth functions."""
+"""Tabulated data as functions."""

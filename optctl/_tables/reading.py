@@ -2,11 +2,14 @@
 
 import os
 from collections import Counter
+from collections.abc import Callable
+from itertools import dropwhile
 
 import numpy as np
 
 from optctl._csv import (
     Row,
+    clean,
     column_called,
     decimal_mark,
     is_number,
@@ -16,18 +19,49 @@ from optctl._csv import (
     value_at,
 )
 
+_TITLE_ROWS = 20  # among which the widest is taken for the header, to list its names
+
 
 def _starting_with_numbers(rows: list[Row]) -> int:
     return sum(sum(map(is_number, [cell for cell in row.cells if cell][:2])) == 2 for row in rows)
 
 
-def _in_order(points: list[float], places: list[str]) -> np.ndarray:
-    for i, point in enumerate(points):
-        if point in points[:i]:
-            raise ValueError(
-                f"the axis has {point:g} twice, at {places[points.index(point)]} and {places[i]}"
-            )
-    return np.argsort(points)
+def _in_order(points: list[float], place_of: Callable[[int], str]) -> np.ndarray:
+    order = np.argsort(points, kind="stable")
+    for index in np.flatnonzero(np.diff(np.asarray(points)[order]) == 0)[:1]:
+        first, second = order[index : index + 2]
+        raise ValueError(
+            f"the axis has {points[first]:g} twice, at {place_of(first)} and {place_of(second)}"
+        )
+    return order
+
+
+def _against(
+    rows: list[Row], separator: str, axis: str, column: str | None, decimal: str | None
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """One named column against another. The other columns may hold anything."""
+    has_axis = lambda row: clean(axis).casefold() in [cell.casefold() for cell in row.cells]
+    filled = lambda row: sum(map(bool, row.cells))
+    start = next((i for i, row in enumerate(rows) if has_axis(row) and filled(row) > 1), None)
+    header = max(rows[:_TITLE_ROWS], key=filled) if start is None else rows[start]
+    down = column_called(axis, header.cells)
+    others = [i for i, name in enumerate(header.cells) if name and i != down]
+    if column is None and len(others) != 1:
+        names = [header.cells[i] for i in others]
+        raise ValueError(f"pass column= one of {names}, the names in row {header.line}")
+    across = others[0] if column is None else column_called(column, header.cells)
+    has_number = lambda row: any(map(is_number, row.cells))
+    body = list(dropwhile(lambda row: not has_number(row), rows[(start or 0) + 1 :]))
+    while body and filled(body[-1]) == 1 and not has_number(body[-1]):
+        body.pop()
+    for row in body:
+        for index in (i for i, cell in enumerate(row.cells) if cell and i > max(down, *others)):
+            raise ValueError(f"the cell at {place(row, index)} has no heading in row {header.line}")
+    numeric = [(row, i) for row in body for i in range(len(row.cells)) if i in (down, across)]
+    mark = decimal or decimal_mark(numeric, separator)
+    points, values = ([value_at(row, i, mark) for row in body] for i in (down, across))
+    order = _in_order(points, lambda index: place(body[index], down))
+    return {header.cells[down]: np.array(points)[order]}, np.array(values)[order]
 
 
 def _header_and_body(rows: list[Row]) -> tuple[Row | None, list[Row]]:
@@ -65,8 +99,11 @@ def _chosen_column(header: Row | None, width: int, column: str | None) -> int:
 
 
 def _table(
-    text: str, column: str | None, decimal: str | None
+    text: str, column: str | None, axis: str | None, decimal: str | None
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    if axis is not None:
+        has_numbers = lambda rows: sum(sum(map(is_number, row.cells)) > 1 for row in rows)
+        return _against(*rows_of(text, has_numbers), axis, column, decimal)
     rows, separator = rows_of(text, _starting_with_numbers)
     header, body = _header_and_body(rows)
     table = ([header] if header else []) + body
@@ -84,19 +121,25 @@ def _table(
     cells = [(row, i) for row in (table if is_grid else body) for i in range(width)]
     mark = decimal or decimal_mark(cells, separator)
     down = [value_at(row, 0, mark) for row in body]
-    order = _in_order(down, [place(row, 0) for row in body])
+    order = _in_order(down, lambda index: place(body[index], 0))
     values = np.array([[value_at(row, i, mark) for i in indices] for row in body])[order]
     name = (header and header.cells[0]) or "the first column"
     if header is None or not is_grid:
         return {name: np.array(down)[order]}, values[:, 0]
     across = [value_at(header, i, mark) for i in indices]
-    columns = _in_order(across, [place(header, i) for i in indices])
+    columns = _in_order(across, lambda index: place(header, indices[index]))
     axes = {name: np.array(down)[order], "the top row": np.array(across)[columns]}
     return axes, values[:, columns]
 
 
 def read_csv(
-    path: str | os.PathLike, column: str | None, decimal: str | None, encoding: str | None
+    path: str | os.PathLike,
+    column: str | None,
+    axis: str | None,
+    decimal: str | None,
+    encoding: str | None,
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """The named axes and the values of the table in a file."""
-    return parsed(path, lambda text: _table(text, column, decimal), "a table", decimal, encoding)
+    return parsed(
+        path, lambda text: _table(text, column, axis, decimal), "a table", decimal, encoding
+    )

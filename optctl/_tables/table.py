@@ -1,10 +1,12 @@
-"""A tensor-product cubic spline through tabulated values."""
+"""Tabulated values as a function of one or more variables."""
 
 import contextlib
 import contextvars
 import os
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from math import prod
+from typing import Literal, get_args
 
 import equinox as eqx
 import jax
@@ -17,9 +19,11 @@ from optctl._errors import ProblemError
 from optctl._jax import trace_state
 from optctl._numerics.arrays import Array, as_real, is_traced
 from optctl._problem import values as checks
+from optctl._tables import kinds
 from optctl._tables.reading import read_csv
 
-MAX_AXIS, MAX_VALUES = 5000, 10_000_000
+MAX_VALUES = 10_000_000
+Kind = Literal["spline", "monotone", "linear", "step"]
 
 _lookups: contextvars.ContextVar[tuple[PyTree, list] | None] = contextvars.ContextVar(
     "lookups", default=None
@@ -37,27 +41,50 @@ def recorded_lookups() -> Iterator[list]:
         _lookups.reset(token)
 
 
-def _curvature_operator(axis: Array) -> Array:
-    """The matrix from values to the second derivatives of their natural spline."""
-    from scipy.interpolate import CubicSpline
-
-    return as_real(CubicSpline(axis, np.eye(len(axis)), bc_type="natural")(axis, 2))
+@partial(jax.jit, static_argnums=0)
+def spline(
+    kind: str, axes: Sequence[Array], operators: Sequence[Array | None], values: Array, *at: Array
+) -> Array:
+    """A cubic kind. Its name tells the solver that its branches are no jumps."""
+    size, along = (kinds.WINDOW, kinds.spline) if kind == "spline" else (4, kinds.monotone)
+    sizes = [min(size, len(axis)) for axis in axes]
+    firsts, cells = zip(*map(kinds.window, axes, at, sizes), strict=True)
+    if tuple(sizes) != values.shape:
+        values = jax.lax.dynamic_slice(values, firsts, sizes)
+    for axis, first, count, cell, place, operator in zip(
+        axes, firsts, sizes, cells, at, operators, strict=True
+    ):
+        near = axis if count == len(axis) else jax.lax.dynamic_slice(axis, [first], [count])
+        values = along(near, cell, place, values, operator)
+    return values
 
 
 class Table(eqx.Module):
-    """Tabulated data with continuous second derivatives, called as `table(mach, h)`.
+    """Tabulated data as a function, called as `table(mach, h)`.
 
-    `axes` is one array of points, a sequence of them, or a dict that names them; each ascends or
-    descends. `values` has one dimension for each. Outside its range the table goes on as a straight
-    line, and `verify` says when a path went there. It can be differentiated by its `values`.
+    It can be differentiated by its `values`, and `verify` says when a path left its range.
+
+    Args:
+        axes: One array of points, a sequence of them, or a dict that names them. Each ascends or
+            descends.
+        values: An array with one dimension for each axis.
+        kind: How to read between the points. `"spline"` has continuous second derivatives, and
+            suits smooth data. `"monotone"` has a continuous slope and never overshoots its
+            neighbours. `"linear"` joins the points by lines. All three go on as straight lines
+            outside the range. `"step"` holds each value from its point up to the next.
     """
 
     axes: tuple[Array, ...]
     values: Array
-    _operators: tuple[Array, ...]
+    _operators: tuple[Array | None, ...]  # of the short axes of a spline
+    kind: Kind = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)
 
-    def __init__(self, axes: PyTree, values: PyTree) -> None:
+    def __init__(self, axes: PyTree, values: PyTree, kind: Kind = "spline") -> None:
+        if kind not in get_args(Kind):
+            raise ProblemError(
+                f"The kind of a Table must be one of {get_args(Kind)}, not {kind!r}."
+            )
         if not isinstance(axes, Mapping):
             several = isinstance(axes, Sequence) and len(axes) and np.ndim(axes[0])
             axes = {f"axis {i}": axis for i, axis in enumerate(axes if several else [axes])}
@@ -65,8 +92,8 @@ class Table(eqx.Module):
             raise ProblemError("The axes of a Table must be concrete; its values may be traced.")
         points = {name: checks.number(axis, f"The table's {name}") for name, axis in axes.items()}
         for name, axis in points.items():
-            if axis.ndim != 1 or not 2 <= len(axis) <= MAX_AXIS:
-                raise ProblemError(f"The table's {name} must be a list of 2 to {MAX_AXIS} points.")
+            if axis.ndim != 1 or len(axis) < 2:
+                raise ProblemError(f"The table's {name} must be a list of at least 2 points.")
             if not (np.all(np.diff(axis) > 0) or np.all(np.diff(axis) < 0)):
                 raise ProblemError(
                     f"The table's {name} must ascend or descend, with no point twice: {axis}."
@@ -86,7 +113,12 @@ class Table(eqx.Module):
             axis[way].copy() for axis, way in zip(points.values(), order, strict=True)
         )
         self.values, self.names = values[order].copy(), tuple(map(str, points))
-        self._operators = tuple(map(_curvature_operator, self.axes))
+        is_short = lambda axis: kind == "spline" and len(axis) <= kinds.WINDOW
+        self._operators = tuple(
+            kinds.curvature_operator(np.asarray(axis)) if is_short(axis) else None
+            for axis in self.axes
+        )
+        self.kind = kind
 
     @classmethod
     def from_csv(
@@ -94,32 +126,37 @@ class Table(eqx.Module):
         path: str | os.PathLike,
         column: str | None = None,
         *,
+        axis: str | None = None,
+        kind: Kind = "spline",
         decimal: str | None = None,
         encoding: str | None = None,
     ) -> "Table":
-        """Read a grid, with one axis down and one across, or a named `column` against the first.
+        """Read a grid, with one axis down and one across, or one named `column`.
+
+        A column is read against the first, or against the one that `axis` names.
 
         Encoding, separator and decimal mark are detected; where a file is ambiguous, the error
         says which of `decimal` and `encoding` to give.
         """
-        return cls(*read_csv(path, column, decimal, encoding))
+        return cls(*read_csv(path, column, axis, decimal, encoding), kind)
 
-    def _weights(self, index: int, at: Array) -> Array:
-        """The weight of each point of one axis."""
-        axis, operator = jax.lax.stop_gradient(
-            (jnp.asarray(self.axes[index]), jnp.asarray(self._operators[index]))
+    def _at(self, *at: Array) -> Array:
+        axes, operators = jax.lax.stop_gradient(
+            (list(map(jnp.asarray, self.axes)), self._operators)
         )
-        left = jnp.searchsorted(axis[1:-1], at, side="right", method="compare_all")
-        width = axis[left + 1] - axis[left]
-        position = (at - axis[left]) / width
+        values = jnp.asarray(self.values)
+        if self.kind in ("spline", "monotone"):
+            return spline(self.kind, axes, operators, values, *at)
+        # The longest axis goes first, since that leaves the least to work on.
+        order = sorted(range(len(axes)), key=lambda index: -len(axes[index]))
+        values = values.transpose(order)
+        for index in order:
+            values = getattr(kinds, self.kind)(axes[index], at[index], values)
+        return values
 
-        def bend(s: Array) -> Array:
-            """`s**3 - s`, going on straight where the table ends."""
-            return jnp.where(s < 0, -s, jnp.where(s > 1, 2 * (s - 1), s**3 - s)) * width**2 / 6
-
-        points = jnp.arange(len(axis))
-        line = (points == left) * (1 - position) + (points == left + 1) * position
-        return line + bend(1 - position) * operator[left] + bend(position) * operator[left + 1]
+    def _range(self, axis: Array) -> Array:
+        """The last value of a step holds for as long as the one before it."""
+        return jnp.stack([axis[0], axis[-1] + (axis[-1] - axis[-2]) * (self.kind == "step")])
 
     def __call__(self, *point: ArrayLike) -> Array:
         if len(point) != len(self.axes):
@@ -132,13 +169,6 @@ class Table(eqx.Module):
             label = f"the table over {' and '.join(self.names)}"
             recording[1].extend(
                 (f"{name} in {label}", *pair)
-                for name, *pair in zip(self.names, at, self.axes, strict=True)
+                for name, *pair in zip(self.names, at, map(self._range, self.axes), strict=True)
             )
-
-        def one(*at: Array) -> Array:
-            result = jnp.asarray(self.values)
-            for index in reversed(range(len(at))):
-                result = result @ self._weights(index, at[index])
-            return result
-
-        return jnp.vectorize(one)(*at)
+        return jnp.vectorize(self._at)(*at)

@@ -100,6 +100,9 @@ RESTORATION_PROGRESS, RESTORATION_PATIENCE = 0.95, 12  # the squares must fall t
 # then raises the price.
 SMOOTHING = 0.05
 NONLINEAR_SMOOTHING = 0.1  # the share of it for a control that cannot be singular
+ROUNDING_COST = 5.0  # times their softness: what rounding the kinks may add to the cost
+# A rounded saturation rewards a command for running off, so a control pays this for its square.
+RECALL = 0.1  # times the softness of the kinks
 
 # Derivatives of the answer
 REFINEMENTS = 4  # of a solve, which take out the error of the regularisation

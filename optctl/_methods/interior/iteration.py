@@ -105,9 +105,12 @@ def _with_next_mu(model: Canonical, state: State, errors: Errors, floor: Array) 
     Where the steps crawl along a boundary, it was lowered too soon, and is raised again.
     """
     mu = state.mu
-    for _ in range(2):
+    for _ in range(1 if state.kinks else 2):
         lower = xp.maximum(xp.minimum(c.MU_FACTOR * mu, mu**c.MU_POWER), floor)
-        lower = xp.where(state.is_newton, lower, xp.maximum(c.MU_FACTOR * mu, floor))
+        # A corner that narrows at a leap would leave the points that rest on it behind.
+        lower = xp.where(
+            state.is_newton & (not state.kinks), lower, xp.maximum(c.MU_FACTOR * mu, floor)
+        )
         allowed = mu * xp.where(state.is_newton, c.SOLVED_AT, c.CAUTIOUSLY_SOLVED_AT)
         solved = errors.worst <= xp.minimum(allowed, c.MOST_SOLVED_ERROR)
         mu = xp.where(solved & (mu > c.NEAR_FLOOR * floor), lower, mu)
@@ -185,6 +188,19 @@ def _following(state: State, trial: Trial, errors: Errors, here: Array, shift: A
     )
 
 
+def _with_sharper_kinks(model: Canonical, state: State, following: State, trial: Trial) -> State:
+    if state.kinks is None:
+        return following
+    step, length = trial.direction.variables, xp.maximum(trial.length, c.SHORT_STEP**2)
+    kinks = state.kinks.after(model, state.grid, state.iterate.variables, step, length)
+    sharpens = kinks.softness != state.mu
+    return following._replace(
+        kinks=select(trial.tries > 0, kinks._replace(softness=state.mu), state.kinks),
+        filter=xp.where(sharpens, np.inf, following.filter),
+        least_error=xp.where(sharpens, np.inf, following.least_error),
+    )
+
+
 def step(model: Canonical, state: State, tol: Array, may_move: Array) -> tuple[State, Array]:
     variables, costates, slacks, multipliers = state.iterate
     values, derivatives = program.differentiate(
@@ -209,4 +225,5 @@ def step(model: Canonical, state: State, tol: Array, may_move: Array) -> tuple[S
         trial.length * trial.accepted,
     )
     status = xp.where(status == Status.RUNNING, following.status, status)
+    following = _with_sharper_kinks(model, state, following, trial)
     return following._replace(status=status), join([*record, shift, 0.0])

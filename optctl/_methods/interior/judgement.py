@@ -23,7 +23,7 @@ class Errors(NamedTuple):
     primal: Array
     off_centre: Array
     violation: Array  # of the user's limits and the dynamics, whatever the slacks are
-    gap: Array  # what the barrier and the residuals are worth in cost
+    gap: Array  # what the barrier, the residuals and the rounding of kinks are worth in cost
 
     @classmethod
     def of(cls, model: Canonical, state: State, values: Values, gradient: Array) -> "Errors":
@@ -43,7 +43,8 @@ class Errors(NamedTuple):
             off_centre=xp.sum(off_centre) / constraints.total,
             violation=violation(constraints, values),
             gap=xp.sum(products + xp.abs(multipliers * residuals))
-            + xp.sum(xp.abs(costates * values.defects)),
+            + xp.sum(xp.abs(costates * values.defects))
+            + (c.ROUNDING_COST * state.kinks.softness if state.kinks else 0),
         )
 
     @property

@@ -8,6 +8,7 @@ from optctl._canonical.trajectory import Start
 from optctl._errors import Status
 from optctl._methods.base import Method, Report
 from optctl._methods.interior import chained, iteration, program, restoration
+from optctl._methods.interior.kinks import rounded
 from optctl._methods.interior.sensitivity import sensitive_iterate
 from optctl._methods.interior.state import State, begin, trajectory
 from optctl._numerics.arrays import Array, join, select, xp
@@ -37,9 +38,20 @@ class InteriorPoint(Method):
     def step(
         self, model: Canonical, state: State, tol: Array, may_move: Array
     ) -> tuple[State, Array]:
-        return iteration.step(model, state, tol, may_move)
+        return iteration.step(rounded(model, state.kinks), state, tol, may_move)
 
     def report(self, model: Canonical, state: State) -> Report:
+        """With the costs of the model as written, and the costates of the rounded one."""
+        found = self._report(rounded(model, state.kinks), state)
+        if state.kinks is None:
+            return found
+        first, *later = (
+            path._replace(spent=written.spent, end_cost=written.end_cost)
+            for path, written in zip(found.paths, self._report(model, state).paths, strict=True)
+        )
+        return found._replace(path=first, later=tuple(later))
+
+    def _report(self, model: Canonical, state: State) -> Report:
         columns = program.columns(model, state.grid, state.iterate.variables)
         by_phase = columns_by_phase(model, xp.max(state.constraints.violations(columns), axis=0))
         violations = join([xp.max(each, axis=(0, 1)) for each in by_phase])
@@ -50,7 +62,9 @@ class InteriorPoint(Method):
         return Report(trajectory(model, state.grid, state.iterate), violations)
 
     def sensitive(self, model: Canonical, state: State) -> Report:
-        return self.report(model, state._replace(iterate=sensitive_iterate(model, state)))
+        # The slope of a kink that the path rests on is that of the rounded one.
+        model = rounded(model, state.kinks)
+        return self._report(model, state._replace(iterate=sensitive_iterate(model, state)))
 
 
 class Restoration(InteriorPoint):
@@ -59,4 +73,4 @@ class Restoration(InteriorPoint):
     def step(
         self, model: Canonical, state: State, tol: Array, may_move: Array
     ) -> tuple[State, Array]:
-        return restoration.step(model, state, tol, may_move)
+        return restoration.step(rounded(model, state.kinks), state, tol, may_move)

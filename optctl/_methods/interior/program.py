@@ -45,13 +45,17 @@ class Derivatives(NamedTuple):
 
 
 def _sites(grid: Grid) -> outputs.Sites:
-    return outputs.Sites(grid.points, grid.weights, grid.points.tau == 1)
+    return outputs.Sites(grid.points, grid.weights, grid.points.tau == 1, on_grid=True)
 
 
 def smoothing(model: Canonical, grid: Grid) -> Array:
     """The Hessian of the price on each interval's coefficients: (intervals + 1, 3, 3, m)."""
     price = 2 * c.SMOOTHING * model.smoothing * xp.where(model.affine, 1, c.NONLINEAR_SMOOTHING)
-    return xp.sum(grid.weights, axis=1)[:, None, None, None] ** 2 * _BEND[..., None] * price
+    widths = xp.sum(grid.weights, axis=1)[:, None, None, None]
+    hessian = widths**2 * _BEND[..., None] * price
+    for softness in [phase.softness for phase in model.phases if phase.softness is not None][:1]:
+        hessian = hessian + c.RECALL * softness * widths * np.eye(3)[..., None]
+    return hessian
 
 
 def _smoothing_gradient(model: Canonical, grid: Grid, variables: Array) -> Array:

@@ -15,6 +15,7 @@ from optctl._errors import Status
 from optctl._methods.interior import constants as c
 from optctl._methods.interior import program
 from optctl._methods.interior.barrier import SIGN, Constraints
+from optctl._methods.interior.kinks import Kinks
 from optctl._numerics.arrays import Array, finite, join, real, xp
 from optctl._numerics.curve import Curve, bernstein, blend
 from optctl._numerics.dense import vecmat
@@ -33,6 +34,7 @@ class State(NamedTuple):
     grid: Grid
     constraints: Constraints
     mu: Array
+    kinks: Kinks | None
     barrier: Array  # of the slacks, kept because logarithms are slow
     shift: Array  # the last inertia correction that was needed
     filter: Float[Array, "entries 2"]  # infeasibilities and barrier costs that must be beaten
@@ -87,6 +89,7 @@ def first_state(
         grid=grid,
         constraints=constraints,
         mu=mu,
+        kinks=Kinks.first(model, grid, mu),
         barrier=constraints.log_barrier(slacks),
         shift=xp.zeros_like(mu),
         filter=xp.full((c.FILTER_SIZE, 2), np.inf, real()),
@@ -106,6 +109,17 @@ def first_state(
     )
 
 
+def _masses_on_breaks(model: Model, grid: Grid, iterate: Iterate) -> Array:
+    """A limit that is reached just at a break has a point mass there, beside any density."""
+    masses = xp.sum(xp.where(grid.pointwise, 0, SIGN * iterate.multipliers), axis=0)[1:]
+    first, second, _ = RADAU.nodes
+    onward = np.array([second - 1, 1 - first, 0]) / (second - first)
+    spread = blend((RADAU.weights[2] * onward / RADAU.weights)[None], masses)[:, 0]
+    ends_segment = join([xp.diff(grid.points.segment[1:, 2]), 1.0]) > 0
+    is_state = np.arange(model.spec.columns) < model.spec.n
+    return xp.where(ends_segment[:, None] & is_state, masses[:, 2] - spread, 0)
+
+
 def _costate_curve(
     model: Model, grid: Grid, iterate: Iterate, at_edges: Array, pulls: Array
 ) -> Curve:
@@ -117,6 +131,8 @@ def _costate_curve(
     """
     spec = model.spec
     single = xp.sum(xp.where(grid.pointwise, SIGN * iterate.multipliers, 0), axis=0)[1:, 2]
+    if model.segments.schedule is not None:
+        single = single + _masses_on_breaks(model, grid, iterate)
     jumps = at_edges[:, 0] - vecmat(single[:, spec.g], at_edges[:, 1:]) - single[:, spec.x]
     elevate = bernstein(2, RADAU.support) @ np.linalg.inv(bernstein(2, RADAU.nodes))
     values = blend(elevate, iterate.costates[1:])

@@ -54,6 +54,7 @@ class DirectSearch(Parametric):
     solver: AbstractSolver = eqx.field(static=True)
     search: str = eqx.field(static=True)
 
+    uses_derivatives: ClassVar[bool] = False
     max_steps: ClassVar[int] = 10000
     records: ClassVar[tuple[str, ...]] = (
         "cost",

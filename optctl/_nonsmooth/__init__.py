@@ -1,0 +1,1 @@
+"""Jumps and kinks, as the trace of a function shows them."""

@@ -1,0 +1,209 @@
+"""A trace as one flat list of steps, in which every jump and kink is a step of its own.
+
+Calls, branches and short loops are opened where they hold one. A long loop, a `while_loop` and a
+function with a derivative of its own stay closed, so that what they hold is not seen.
+"""
+
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial, reduce
+from operator import or_
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from optctl import _jax
+from optctl._nonsmooth.rules import Rule, rule_of
+from optctl._numerics.arrays import Array, only_where
+
+_LONGEST_LOOP, _LONGEST_FOLD = 64, 16  # each turn is traced and compiled by itself
+_CALLS = {"jit", "closed_call", "core_call", "remat2", "checkpoint"}
+# These branch only to keep their digits, or to pivot.
+_SMOOTH_CALLS = {"hypot", "sinc", "softplus", "log_sigmoid", "solve", "inv", "expm", "spline"}
+_SMOOTH_CALLS |= {"det", "_det", "slogdet", "lstsq", "_lstsq", "pinv", "_pinv", "nan_to_num"}
+_RAMP = {"jit", "max", "min"}  # all that `relu` and `relu6` hold, under a derivative of their own
+_ALIASES = {"abs": "abs", "clamp": "clip"}
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    primitive: str
+    apply: Callable[..., list[Array]]
+    inputs: tuple[int, ...]
+    outputs: tuple[int, ...]
+    rule: Rule | None
+    written: _jax.Equation  # the user's own call that it is part of
+
+
+def _inner(equation: _jax.Equation) -> list[tuple[_jax.Jaxpr, Sequence]]:
+    found = (_jax.opened(value) for value in jax.tree.leaves(list(equation.params.values())))
+    return [each for each in found if each]
+
+
+def _called(inner: tuple[_jax.Jaxpr, Sequence], *values: Array) -> list[Array]:
+    return _jax.evaluate_jaxpr(*inner, *values)
+
+
+def _unrolled(equation: _jax.Equation, *values: Array) -> list[Array]:
+    (body,), length = _inner(equation), equation.params["length"]
+    ranks = lambda variables: [variable.aval.ndim for variable in variables]
+    inner = ranks(body[0].invars)[len(body[0].invars) - len(values) :]
+    fixed = sum(np.equal(ranks(equation.invars), inner))
+    carried = sum(np.equal(ranks(equation.outvars), ranks(body[0].outvars)))
+    carry, rows = list(values[fixed - carried : fixed]), {}
+    for turn in range(length)[:: -1 if equation.params["reverse"] else 1]:
+        sliced = [value[turn] for value in values[fixed:]]
+        found = _called(body, *values[: fixed - carried], *carry, *sliced)
+        carry, rows[turn] = found[:carried], found[carried:]
+    return carry + [jnp.stack(each) for each in zip(*map(rows.get, range(length)), strict=True)]
+
+
+def _every_branch(equation: _jax.Equation, index: Array, *values: Array) -> list[Array]:
+    results = [
+        only_where(index == number, partial(_called, branch), *values)
+        for number, branch in enumerate(map(_jax.opened, equation.params["branches"]))
+    ]
+    return [lax.select_n(index, *each) for each in zip(*results, strict=True)]
+
+
+def _folded(equation: _jax.Equation, values: Array) -> list[Array]:
+    axes, pair = equation.params["axes"], getattr(lax, equation.primitive.name[-3:])
+    leading = jnp.moveaxis(values, axes, range(len(axes)))
+    return [reduce(pair, leading.reshape(-1, *leading.shape[len(axes) :]))]
+
+
+def _spelt_out(equation: _jax.Equation) -> Callable[..., list[Array]] | None:
+    """The same in plainer primitives, if that brings a jump or a kink into the open."""
+    name, params = equation.primitive.name, equation.params
+    aval = equation.invars[0].aval if equation.invars else None
+    if aval is not None and jnp.issubdtype(aval.dtype, jnp.floating):
+        if name == "abs":
+            return lambda value: [lax.max(value, -value)]
+        if name == "clamp":
+            return lambda lo, value, hi: [lax.min(lax.max(value, lo), hi)]
+        if name in ("reduce_max", "reduce_min"):
+            count = np.prod([aval.shape[axis] for axis in params["axes"]])
+            return partial(_folded, equation) if 0 < count <= _LONGEST_FOLD else None
+    inner = _inner(equation)
+    if rule_of(equation) or params.get("name") in _SMOOTH_CALLS or not inner:
+        return None
+    names = {step.primitive.name for jaxpr, _ in inner for step in _jax.equations(jaxpr)}
+    # A selection is opened too, since it may join two pieces in a kink.
+    if "select_n" not in names and all(is_smooth(jaxpr) for jaxpr, _ in inner):
+        return None
+    if name in _CALLS or (name == "custom_jvp_call" and names <= _RAMP):
+        return partial(_called, inner[0])
+    if name == "scan" and 0 < params["length"] <= _LONGEST_LOOP:
+        return partial(_unrolled, equation)
+    is_branch = name == "cond" and not params.get("branches_platforms")
+    return partial(_every_branch, equation) if is_branch else None
+
+
+def is_smooth(jaxpr: _jax.Jaxpr) -> bool:
+    def hides_one(equation: _jax.Equation) -> bool:
+        if equation.params.get("name") in _SMOOTH_CALLS:
+            return False
+        if rule_of(equation) or equation.primitive.name in (*_ALIASES, "reduce_max", "reduce_min"):
+            return True
+        return not all(is_smooth(inner) for inner, _ in _inner(equation))
+
+    return not any(map(hides_one, jaxpr.eqns))
+
+
+def _key(value: object) -> Hashable:
+    try:
+        hash(value)
+    except TypeError:
+        return id(value)
+    return value
+
+
+class Graph:
+    """Values are numbered, and the inputs come first. Steps that do the same are one step."""
+
+    def __init__(self, jaxpr: _jax.Jaxpr) -> None:
+        variables = [*jaxpr.constvars, *jaxpr.invars]
+        self.steps: list[Step] = []
+        self.constants: dict[int, Array] = {}
+        self.shapes: list[tuple[int, ...]] = [variable.aval.shape for variable in variables]  # type: ignore[attr-defined]
+        self.reads = [1 << index for index in range(len(variables))]  # the inputs, as bits
+        self._known: dict[Hashable, tuple[int, ...]] = {}
+        self.outputs = self._add(jaxpr, range(len(variables)), None)
+        self.steps = self.needed_for(self.outputs)
+
+    def _new(self, shape: tuple[int, ...], reads: int) -> int:
+        self.shapes.append(shape)
+        self.reads.append(reads)
+        return len(self.reads) - 1
+
+    def _constant(self, value: Array, key: Hashable) -> int:
+        if key not in self._known:
+            self._known[key] = (self._new(np.shape(value), 0),)
+            self.constants[self._known[key][0]] = value
+        return self._known[key][0]
+
+    def _add(
+        self, jaxpr: _jax.Jaxpr, inputs: Iterable[int], written: _jax.Equation | None
+    ) -> list[int]:
+        numbers = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+
+        def number(atom: object) -> int:
+            if not isinstance(atom, _jax.Literal):
+                return numbers[atom]  # type: ignore[index]
+            return self._constant(atom.val, (atom.aval, np.asarray(atom.val).tobytes()))
+
+        for equation in jaxpr.eqns:
+            given = tuple(map(number, equation.invars))
+            found = self._step(equation, given, written or equation)
+            numbers.update(zip(equation.outvars, found, strict=True))
+        return list(map(number, jaxpr.outvars))
+
+    def _step(
+        self, equation: _jax.Equation, inputs: tuple[int, ...], written: _jax.Equation
+    ) -> Sequence[int]:
+        if plainer := _spelt_out(equation):
+            with jax.core.eval_context():
+                closed = jax.make_jaxpr(plainer)(*(atom.aval for atom in equation.invars))
+            constants = [self._constant(value, id(value)) for value in closed.consts]
+            return self._add(closed.jaxpr, [*constants, *inputs], written)
+        name, rule = equation.primitive.name, rule_of(equation)
+        key = name, inputs, tuple(map(_key, equation.params.items()))
+        if key not in self._known:
+            reads = reduce(or_, (self.reads[index] for index in inputs), 0)
+            outputs = tuple(
+                self._new(getattr(v.aval, "shape", ()), reads) for v in equation.outvars
+            )
+            if rule and written.primitive.name in _ALIASES:
+                rule = rule._replace(name=_ALIASES[written.primitive.name])
+            apply = partial(_jax.applied, equation)
+            self.steps.append(Step(name, apply, inputs, outputs, rule, written))
+            self._known[key] = outputs
+        return self._known[key]
+
+    def needed_for(
+        self, wanted: Iterable[int], passes: Callable[[Step], bool] = lambda _: True
+    ) -> list[Step]:
+        """The steps that lead to these values, through those steps that pass."""
+        needed, found = set(wanted), []
+        for step in reversed(self.steps):
+            if needed.intersection(step.outputs) and passes(step):
+                needed.update(step.inputs)
+                found.append(step)
+        return found[::-1]
+
+    def run(
+        self,
+        steps: Iterable[Step],
+        inputs: Sequence[Array],
+        change: Callable[[Step, dict[int, Array]], Array | None] = lambda *_: None,
+    ) -> dict[int, Array]:
+        """All values. `change(step, values)` may give another first result for a step."""
+        values = self.constants | dict(enumerate(inputs))
+        for step in steps:
+            found = step.apply(*(values[index] for index in step.inputs))
+            values.update(zip(step.outputs, found, strict=True))
+            if (changed := change(step, values)) is not None:
+                values[step.outputs[0]] = changed.astype(found[0].dtype)
+        return values

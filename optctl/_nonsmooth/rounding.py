@@ -1,0 +1,55 @@
+"""A kink, rounded as a barrier on its two pieces would round it.
+
+Newton's method overshoots on a narrow corner. So each point keeps the slope that it expects the
+kink to have, its lean, and the curvature is taken from that. This is the primal-dual method of
+Chan, Golub and Mulet.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from optctl._numerics.arrays import Array, xp
+
+_TAIL = 1e4  # widths, over which the rounding fades as a logarithmic barrier does
+_TO_BOUNDARY = 0.99  # of the way to a lean of 1 or -1, in one step
+
+
+def bump(gap: Array, width: Array) -> Array:
+    """What rounds `maximum(gap, 0)`. It is never negative, and nothing at zero width."""
+    is_rounded = width > 0
+    width = jnp.where(is_rounded, width, 1)
+    # At a gap of zero, this has the slope that JAX gives to a maximum of equals.
+    size = jnp.maximum(gap, -gap)
+    near, far = (jnp.sqrt(gap**2 + each**2) for each in (width, _TAIL * width))
+    tail = width * jnp.log((far + _TAIL * width) / (near + width))
+    return jnp.where(is_rounded, (near - size + tail) / 2, 0)
+
+
+@jax.custom_vjp
+def _bend(offset: Array, curvature: Array, turn: Array) -> Array:
+    return jnp.zeros_like(offset)
+
+
+def _bend_back(saved: tuple[Array, Array, Array], price: Array) -> tuple[Array, None, None]:
+    """Where the price makes the kink concave, no path rests on it, and it needs no lean."""
+    offset, curvature, turn = saved
+    return jnp.maximum(price * turn, 0) * curvature * offset, None, None
+
+
+_bend.defvjp(lambda *args: (jnp.zeros_like(args[0]), args), _bend_back)
+
+
+def leaning(gap: Array, width: Array, turn: Array, lean: Array) -> Array:
+    """Zero, with no slope, and with the curvature that the lean adds to that of the bump."""
+    still = jax.lax.stop_gradient(gap)
+    radius = jnp.where(width > 0, jnp.hypot(still, width), jnp.inf)
+    curvature = (still / (radius + width) - lean) * still / radius / (radius + width) / 2
+    return _bend(gap - still, curvature, jax.lax.stop_gradient(turn))
+
+
+def next_lean(lean: Array, gap: Array, change: Array, width: Array) -> Array:
+    """After a Newton step that would move the gap by `change`."""
+    radius = xp.maximum(xp.hypot(gap, width), xp.finfo(gap.dtype).tiny ** 0.25)
+    wanted = (gap + (1 - lean * gap / radius) * change) / (radius + width)
+    least, most = (lean + _TO_BOUNDARY * (side - lean) for side in (-1, 1))
+    return xp.where(xp.isfinite(wanted), xp.clip(wanted, least, most), lean)

@@ -1,0 +1,65 @@
+"""The status of a solve, once the jumps of its model are taken into account."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from optctl._canonical import jumps, scheduling
+from optctl._canonical.chain import Canonical
+from optctl._canonical.model import Model
+from optctl._canonical.trajectory import Trajectory
+from optctl._errors import Status
+from optctl._methods.base import Method
+from optctl._numerics.arrays import Array, first_true, frozen, join, xp
+
+_DOUBTFUL = np.array(
+    [
+        *(Status.SUCCESS, Status.STEP_LIMIT, Status.INFEASIBLE, Status.STALLED),
+        *(Status.NOT_A_MINIMUM, Status.UNCONTROLLABLE),
+    ]
+)
+
+
+def _misses_breaks(method: Method, model: Model, path: Trajectory) -> Array:
+    """A method that puts no knots on the breaks may miss a pulse, and cannot see a break move."""
+    if model.segments.schedule is not None:
+        return ~model.segments.schedule.fits
+    if not model.roughness.breaks:
+        return np.asarray(False)
+    times, is_moved, fits = scheduling.jumps_within(model, path.theta, len(path.spent))
+    interval = xp.searchsorted(model.clock(model.locate(path.edges), path.theta)[0], times)
+    is_there = times < np.inf
+    # The conditions of the indirect methods for a free end hold whatever lies before it.
+    stretches = model.spec.free_time and method.starts_from != "solution"
+    is_blind = xp.any(is_there & (is_moved | stretches)) & method.uses_derivatives
+    return ~fits | is_blind | xp.any(is_there[1:] & (xp.diff(interval) == 0))
+
+
+def judged(
+    method: Method,
+    model: Canonical,
+    paths: Sequence[Trajectory],
+    status: Array,
+    violations: Array,
+    margin: Array,
+) -> tuple[Array, Array]:
+    """The status and the violations. `margin` is the relative error that the cost may have."""
+    phases = list(zip(*frozen((model.phases, tuple(paths))), strict=True))
+    if method.uses_derivatives and any(phase.roughness.jumps for phase, _ in phases):
+        culprits = join(
+            [
+                jumps.culprits(phase, path, status, margin)
+                if phase.roughness.jumps
+                else np.zeros(phase.spec.columns)
+                for phase, path in phases
+            ]
+        )
+        is_spoilt = xp.any(culprits > 0) & xp.any(status == _DOUBTFUL)
+        status = first_true((is_spoilt, Status.JUMP), otherwise=status)
+        violations = xp.where(is_spoilt, culprits, violations)
+    missed = [
+        (_misses_breaks(method, *each) & (status != Status.INVALID), Status.UNPLANNED_BREAKS)
+        for each in phases
+        if each[0].roughness.breaks
+    ]
+    return first_true(*missed, otherwise=status), violations
