@@ -13,6 +13,7 @@ from optctl._canonical.trajectory import Start
 from optctl._methods.interior import chained, newton, program, state
 from optctl._methods.interior.iteration import least_relaxation
 from optctl._numerics.arrays import epsilon, to_host
+from optctl._solve import cells
 from optctl._solve.phase_guess import make_starts
 
 # A direction with less than this power of the machine epsilon of the information, 1e-8 in double
@@ -73,7 +74,9 @@ def _fitting_exactly(model: Canonical, start: Start) -> Canonical:
 @np.errstate(all="ignore")
 def information(model: Canonical, result: Result) -> Information:
     """All else that is free takes its best value. Equalities hold; other limits are left out."""
-    model, (start,) = make_starts(to_host(model), to_host(result), len(result.t) - 1)
+    model, result = to_host((model, result))
+    model = cells.planned(model, cells.reached(model, result), None)
+    model, (start,) = make_starts(model, result, len(result.t) - 1)
     model = with_scales(model, scales_by_phase(model, [start]))
     start = start.scaled(model.phases[0])._replace(gap=np.asarray(epsilon()))
     model = _fitting_exactly(model, start)

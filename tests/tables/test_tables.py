@@ -127,3 +127,49 @@ def test_the_climb_from_the_files():
         dynamics, params=tables | {"thrust": oc.Table.from_csv(DATA / "f4-thrust.csv")}, **kept
     )
     assert_allclose(oc.solve(problem, guess=oc.examples.climb.guess, tol=1e-5).cost, 320, rtol=0.02)
+
+
+@pytest.mark.parametrize("count", [2, 3, 9, 500])
+def test_each_kind_agrees_with_scipy(count):
+    from scipy.interpolate import PchipInterpolator, interp1d
+
+    random = np.random.default_rng(count)
+    axis, values = np.cumsum(random.uniform(0.1, 1, count)), random.normal(size=count)
+    at = np.append(np.linspace(axis[0], axis[-1], 301), axis)
+    references = {
+        "spline": CubicSpline(axis, values, bc_type="natural"),
+        "monotone": PchipInterpolator(axis, values),
+        "linear": interp1d(axis, values),
+        "step": interp1d(axis, values, "previous"),
+    }
+    for kind, reference in references.items():
+        table = jax.jit(oc.Table(axis, values, kind).__call__)
+        np.testing.assert_allclose(table(at), reference(at), atol=1e-10)
+
+
+@pytest.mark.parametrize("kind", ["spline", "monotone", "linear"])
+def test_a_plane_is_kept_on_long_axes_and_beyond_them(kind):
+    axes = np.arange(3.0), np.arange(100.0) ** 1.5, np.arange(5.0)
+    plane = lambda a, b, c: 2 * a - b + 3 * c
+    table = oc.Table(axes, plane(*np.meshgrid(*axes, indexing="ij")), kind)
+    at = np.random.default_rng(0).uniform(-0.2, 1.2, (3, 20)) * [[2], [990], [4]]
+    np.testing.assert_allclose(jax.jit(table.__call__)(*at), plane(*at), atol=1e-8)
+
+
+def test_a_series_of_a_million_points():
+    hours = np.arange(1e6)
+    table = oc.Table(hours, np.sin(hours / 50))
+    assert table(765432.1) == pytest.approx(np.sin(765432.1 / 50), abs=1e-9)
+    with pytest.raises(oc.ProblemError, match="monotone"):
+        oc.Table(hours, hours, "cubic")
+
+
+def test_the_axis_may_be_any_column(tmp_path):
+    path = tmp_path / "prices.csv"
+    path.write_text("Prices\nday;price;Hour\nMon;41,5;1\nMon;38;0\nMon;52;2\nSource: meter\n")
+    table = oc.Table.from_csv(path, "price", axis="hour", kind="step")
+    assert list(table(np.array([0.5, 1.0, 2.5]))) == [38, 41.5, 52]
+    with pytest.raises(oc.ProblemError, match="'day', 'price', 'Hour'"):
+        oc.Table.from_csv(path, "price", axis="time")
+    with pytest.raises(oc.ProblemError, match="row 3, column 1"):
+        oc.Table.from_csv(path, "price", axis="day")

@@ -61,7 +61,8 @@ class Goal(NamedTuple):
     @classmethod
     def of(cls, state: State, cost: Array, tol: Array) -> "Goal":
         allowed = xp.maximum(tol * cost_size(cost), c.ROUND_OFF * epsilon())
-        return cls(tol, allowed, c.GAP_SHARE * allowed / state.constraints.total)
+        weight = state.constraints.total + (c.ROUNDING_COST if state.kinks else 0)
+        return cls(tol, allowed, c.GAP_SHARE * allowed / weight)
 
 
 def is_converged(state: State, errors: Errors, goal: Goal) -> Array:
