@@ -39,7 +39,17 @@ if TYPE_CHECKING:
         RunningMeanSquare,
         WhiteNoise,
     )
-    from optctl._problem.markers import At, Ends, Free, Integral, Path, Terminal, Until
+    from optctl._problem.markers import (
+        At,
+        Control,
+        Discrete,
+        Ends,
+        Free,
+        Integral,
+        Path,
+        Terminal,
+        Until,
+    )
     from optctl._problem.phases import MultiPhase
     from optctl._problem.problem import Problem
     from optctl._problem.samples import Samples
@@ -72,7 +82,7 @@ _EXPORTS = {
         "Chance CorrelatedNoise Deviation Limit MeanSquare PathChance "
         "Probability Quantile Random RunningMeanSquare WhiteNoise"
     ),
-    "_problem.markers": "At Ends Free Integral Path Terminal Until",
+    "_problem.markers": "At Control Discrete Ends Free Integral Path Terminal Until",
     "_problem.phases": "MultiPhase",
     "_problem.stages": "Phase",
     "_problem.problem": "Problem",
@@ -92,10 +102,12 @@ __all__ = [
     "At",
     "BlackBox",
     "Chance",
+    "Control",
     "ConvergenceWarning",
     "CorrelatedNoise",
     "Deviation",
     "DirectSearch",
+    "Discrete",
     "Ends",
     "Free",
     "Integral",

@@ -17,6 +17,7 @@ from optctl._analysis.consistent import with_algebraic
 from optctl._canonical import fitting
 from optctl._canonical.kernel import nudge
 from optctl._canonical.model import Model
+from optctl._canonical.segments import Point
 from optctl._canonical.spec import SAMPLES
 from optctl._canonical.trajectory import Start, Trajectory
 from optctl._numerics.arrays import Array, as_real, epsilon, join
@@ -81,21 +82,27 @@ class Law(eqx.Module):
     def __call__(self, t: ArrayLike, x: PyTree) -> PyTree: ...
 
 
-def _control(given: PyTree, model: Model, tau: Array, t: Array, x: Array) -> Array:
-    spec = model.spec
+def _control(given: PyTree, model: Model, point: Point, t: Array, x: Array) -> Array:
+    spec, (t0, duration, *_), inside = model.spec, model.segments, model.segments.inside(point)
+    inside = t + duration / spec.steps / 2 if spec.steps else inside
+    t = t if inside is None else t + nudge(t, inside)
     if isinstance(given, Law):
         return spec.controls.pack(given(t, spec.states.unpack(x)))
 
-    def value(entry: PyTree, shape: tuple[int, ...]) -> Array:
+    def value(name: str, shape: tuple[int, ...]) -> Array:
+        entry, time, share = given[name], t, point.tau
         if isinstance(entry, Curve):
-            return entry(t).reshape(shape)
+            return entry(inside if spec.steps else t).reshape(shape)
+        if model.sampling and inside is not None:
+            hold = model.sampling.hold[spec.controls.slices[name].start]
+            elapsed = hold * model.sampling.periods(inside - t0)[spec.controls.slices[name].start]
+            time = jnp.where(hold > 0, t0 + elapsed + nudge(t0 + elapsed, inside), t)
+            share = jnp.where(hold > 0, elapsed / duration, share)
         if isinstance(entry, tuple):
-            return entry[0] + jnp.minimum(tau, 1) * (entry[1] - entry[0])
-        return entry(t) if callable(entry) else entry
+            return entry[0] + jnp.minimum(share, 1) * (entry[1] - entry[0])
+        return entry(time) if callable(entry) else entry
 
-    return spec.controls.pack(
-        {name: value(given[name], shape) for name, shape in spec.controls.items()}
-    )
+    return spec.controls.pack({name: value(name, shape) for name, shape in spec.controls.items()})
 
 
 class _Plant(NamedTuple):
@@ -107,9 +114,7 @@ class _Plant(NamedTuple):
         """The scaled `u`."""
         model, spec, point = self.model, self.model.spec, self.model.locate(tau)
         t = model.clock(point, self.guess.theta)[0]
-        if (inside := model.segments.inside(point)) is not None:
-            t = t + nudge(t, inside)
-        u = _control(self.controls.open(), model, tau, t, x * model.scale[spec.x])
+        u = _control(self.controls.open(), model, point, t, x * model.scale[spec.x])
         u = u / model.scale[spec.u][: len(u)]
         if not spec.algebraic.size:
             return u
@@ -173,12 +178,15 @@ def integrate(
     controller: PyTree = diffrax.PIDController(rtol=tol, atol=tol, dtmax=1 / 32)
     if schedule is not None and len(knots) > 2:
         controller = diffrax.ClipStepSizeController(controller, jump_ts=knots[1:-1])
+    if spec.steps:
+        solver, max_steps = diffrax.Euler(), spec.steps
+        controller = diffrax.StepTo(jnp.asarray(path.edges))
     found = diffrax.diffeqsolve(
         diffrax.ODETerm(rate),
         solver,
         0.0,
         float(PATIENCE if spec.until else 1),
-        1e-4,
+        None if spec.steps else 1e-4,
         y0,
         saveat=diffrax.SaveAt(t1=True, dense=True),
         stepsize_controller=controller,

@@ -16,7 +16,7 @@ from optctl._problem.phases import MultiPhase, stages_of
 from optctl._problem.problem import Problem
 from optctl._problem.stages import Stage
 from optctl._solution.solution import Solution
-from optctl._solve.guess import with_knots
+from optctl._solve.guess import even_edges, with_knots
 from optctl._solve.settings import check_problem
 
 _SAME_POINT_POWER = 0.75  # of the machine epsilon: a mesh point this near a break lies on it
@@ -69,6 +69,10 @@ def in_model(problem: Problem, result: Result) -> tuple[Model, Trajectory]:
         ours, solved = (getattr(each, part).labels for each in (spec, theirs))
         if sorted(ours) != sorted(solved):
             raise ProblemError(f"The problem has the {part} {ours}, but the solution has {solved}.")
+    if spec.steps and (
+        spec.steps != len(path.spent) or not np.allclose(path.edges, even_edges(spec.steps))
+    ):
+        raise ProblemError(f"The problem has {spec.steps} even steps, but the solution has not.")
     t0, duration = float(result.t[0]), float(result.t[-1] - result.t[0])
     model = with_knots(model, as_real(t0), as_real(duration))[0]
     timing: list[Array | float] = [t0 - model.segments.t0] * spec.free_t0
@@ -93,6 +97,8 @@ def in_model(problem: Problem, result: Result) -> tuple[Model, Trajectory]:
         first=by_label(path.first, ""),
         last=by_label(path.last, ""),
     )
+    if spec.steps:
+        path = path.with_edges(even_edges(spec.steps))
     if model.roughness.breaks:
         model = scheduled(model, path.theta, None)
         path = _through(path, np.asarray(model.segments.knots))

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from optctl._canonical.accuracy import state_sizes
+from optctl._canonical.grid import steered_columns
 from optctl._canonical.model import Model
 from optctl._canonical.trajectory import Trajectory
 from optctl._numerics.arrays import Array, epsilon, join, to_host
@@ -92,6 +93,9 @@ def reintegrate(
     model: Model, path: Trajectory, restart: bool, solver: diffrax.AbstractSolver
 ) -> Integrated:
     """Intervals of no length fill the mesh to one of a few sizes, so that few are compiled."""
+    if model.spec.steps:
+        found = to_host(_stepped(model, (path.x, path.u, path.theta), np.asarray(restart)))
+        return found._replace(jumps=found.jumps / state_sizes(path))
     count, size = len(path.spent), _LEAST_INTERVALS
     while size < count:
         size *= 4
@@ -106,3 +110,29 @@ def reintegrate(
     found = to_host(_integrate_padded(model, parts, np.asarray(restart), solver))
     jumps = found.jumps[:count] / state_sizes(path)
     return found._replace(columns=found.columns[:count], jumps=jumps)
+
+
+@compiled(level=0)
+def _stepped(model: Model, path: tuple[Curve, Curve, Array], restart: Array) -> Integrated:
+    spec, (x, u, theta) = model.spec, path
+
+    def across(state: Array, step: tuple) -> tuple[Array, tuple[Array, Array]]:
+        edges, own, control = step
+        start = jnp.where(restart, own, state)
+        change = model.flow(model.locate(edges[0]), start, control, theta) / spec.steps
+        before, after = (
+            join([at, control, theta, model.rows(model.locate(tau), at, control, theta, True)])
+            for tau, at in zip(edges, (start, start + change[:-1]), strict=True)
+        )
+        # A row that reads a control holds at the start of a step, and any other at its end.
+        is_early = steered_columns(model)
+        is_late = ~is_early & (np.arange(spec.columns) >= spec.variables)
+        seen = jnp.stack([jnp.where(is_late, after, before), jnp.where(is_early, before, after)])
+        return after[spec.x], (seen, change[-1])
+
+    x0 = jnp.clip(x.coefficients[0, 0], *model.bounds.first[:, spec.x])
+    edges, starts = jnp.stack([x.edges[:-1], x.edges[1:]], 1), x.coefficients[:, 0].at[0].set(x0)
+    end, (columns, spent) = jax.lax.scan(across, x0, (edges, starts, u.coefficients[:, 0]))
+    cost = jnp.sum(spent) + model.end_cost(model.locate(jnp.ones(())), end, theta)
+    jumps = columns[:, -1, spec.x] - x.coefficients[:, -1]
+    return Integrated(columns, cost, jumps, jnp.isfinite(cost))

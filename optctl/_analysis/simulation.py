@@ -137,7 +137,7 @@ def _with_breaks(model: Model, program: PyTree, theta: Array) -> Model:
     kernel, own = model.kernel, model.kernel.integrands
     given = program.values() if isinstance(program, dict) else ()
     rough = [fn for fn in given if isinstance(fn, Function) and fn.program.graph]
-    if rough:
+    if rough and not model.spec.steps:
         along = lambda t, x, u, p: join([fn(t) for fn in rough])
         blank = model.arguments(
             model.locate(as_real(0)), *model.split(as_real(np.zeros(model.spec.variables)))
@@ -212,12 +212,14 @@ def simulate(
 
     `controls` has the form of a guess, or is a `Solution` or a `feedback` law. It may also give
     free times and design parameters. What it leaves out takes its guess from the problem. Bounds
-    and constraints are not applied, and noise is zero. Algebraic equations are solved at every
+    and constraints are not applied, and noise is zero. A held control is sampled. Algebraic equations are solved at every
     step. The result can be differentiated in reverse mode.
     """
     check_problem(problem)
     problem = problem._current()
     stages = stages_of(problem._nominal() if isinstance(problem, Problem) else problem)
+    if isinstance(problem, Problem) and problem._steps and not (solver is None and tol is None):
+        raise ProblemError("Leave out solver and tol: Discrete dynamics take their own steps.")
     accuracy = values.scalar(epsilon() ** (2 / 3) if tol is None else tol, "tol")
     steps = values.whole_number(max_steps, "max_steps", 1, 10**7)
     found: list[Simulation] = []

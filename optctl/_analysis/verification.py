@@ -14,6 +14,7 @@ from optctl._analysis.ranges import excursions
 from optctl._analysis.reintegration import NODES, Integrated, reintegrate
 from optctl._canonical import fitting
 from optctl._canonical.accuracy import MAX_GROWTH, limits_between_points
+from optctl._canonical.grid import elapsed
 from optctl._canonical.model import Model, cost_size
 from optctl._canonical.result import Result
 from optctl._canonical.spec import SAMPLES
@@ -104,7 +105,7 @@ def _violations(model: Model, path: Trajectory, integrated: Integrated) -> dict[
             outside = np.max(np.abs(value[:, i] - np.clip(value[:, i], lo[i], hi[i])))
             where = "at the end" if when == "at its time" and model.when[i] == 1 else when
             found[f"{spec.labels[i]} {where}"] = float(outside / size[i])
-    if "Path" in dict(spec.constraints).values():
+    if "Path" in dict(spec.constraints).values() and not spec.steps:
         # An obstacle may lie between the integrator's points.
         between = limits_between_points(model, path)[1].max(axis=0)
         for i in spec.columns_of(spec.of_kind("Path")):
@@ -120,6 +121,27 @@ def _violations(model: Model, path: Trajectory, integrated: Integrated) -> dict[
             np.max(direction * stop[armed[0] if len(armed) else 0 :], initial=0)
         )
     return found
+
+
+def _of_sampling(model: Model, path: Trajectory) -> Iterator[tuple[str, float]]:
+    """How far the controls break their holds, their rates and their pinned ends."""
+    if model.sampling is None:
+        return
+    spec, (hold, rate, first, last), scale = model.spec, model.sampling, model.scale[model.spec.u]
+    times = model.clock(model.locate(path.edges), path.theta)[0]
+    u, period = path.u.at(NODES), model.sampling.periods(elapsed(model, path.edges))
+    allowed = np.where(np.diff(period, axis=0) > 0, np.where(rate > 0, rate * hold, np.inf), 0)
+    steps = np.abs(u[1:, 0] - u[:-1, -1]) - allowed / scale
+    within = np.where(hold > 0, 0, rate / scale) * np.diff(times)[:, None]
+    slopes = np.abs(path.u.slope_at(NODES)).max(axis=1) - within
+    ends = [
+        np.abs(at - np.clip(at, *pin / scale)) for at, pin in ((u[0, 0], first), (u[-1, -1], last))
+    ]
+    for i in np.flatnonzero((hold > 0) | (rate > 0)):
+        name = spec.controls.labels[i]
+        change = max(steps[:, i].max(initial=0), np.maximum(slopes[:, i], 0).sum())
+        yield f"the {'hold' if hold[i] > 0 else 'rate'} of {name}", float(change)
+        yield f"{name} at its ends", float(max(end[i] for end in ends))
 
 
 def _misfit(model: Model, path: Trajectory, columns: Array) -> Array:
@@ -174,6 +196,7 @@ def _check(stage: Stage, result: Result, allowed: float) -> _Checked:
         return as_real(t), named, p
 
     violations, reached = _violations(model, path, integrated), ends.Reached(*end(0)[:2], *end(-1))
+    violations |= _of_sampling(model, path)
     return _Checked(
         model,
         path,

@@ -12,6 +12,7 @@ import numpy as np
 from optctl._canonical import fitting, outputs
 from optctl._canonical.grid import bend_price
 from optctl._canonical.model import Model, cost_size
+from optctl._canonical.sampled import change_columns
 from optctl._canonical.segments import Point
 from optctl._canonical.trajectory import Trajectory
 from optctl._numerics import control, dense
@@ -23,10 +24,11 @@ from optctl._numerics.arrays import (
     join,
     largest,
     padded,
+    real,
     sums_by,
     xp,
 )
-from optctl._numerics.curve import Curve, bernstein, spread
+from optctl._numerics.curve import Curve, bernstein, blend, spread
 from optctl._numerics.radau import RADAU, Radau
 
 CHECK = Radau.of(4)
@@ -35,7 +37,7 @@ _SAMPLES = np.linspace(0, 1, 9)
 MAX_GROWTH = 100.0
 _LEAST_STATE = 1e-2  # a state that stays below this share of its scale is judged as that large
 _STEP_VARIANCE = 0.2  # times s (1 - s): what a quadratic misses of a unit step at s, squared
-_TRIAL_STEPS = np.outer([-1, 1], 0.1 * 5.0 ** -np.arange(5)).ravel()  # of a control's scale
+_TRIAL_STEPS = np.outer([-1, 1], 0.5 * 5.0 ** -np.arange(6)).ravel()  # of a control's scale
 # Each zoom looks round the best point so far, a third as widely, down to a 6000th of an interval.
 _ZOOM, _ZOOM_WIDTHS = np.linspace(-2, 2, 5) / 3, 3.0 ** -np.arange(6) / 8
 _ON_A_BOUND = 1e-4  # of a scale
@@ -61,11 +63,13 @@ def state_sizes(path: Trajectory) -> Array:
 
 def hamiltonian(model: Model, path: Trajectory) -> Curve:
     """In the user's units."""
-    points, variables = _points(model, path.edges, CHECK.nodes), path.variables(CHECK.nodes)
+    # In discrete time it is constant over a step, and takes the costate at the end of that.
+    nodes, of_costate = (np.zeros(1), np.ones(1)) if model.spec.steps else (CHECK.nodes,) * 2
+    points, variables = _points(model, path.edges, nodes), path.variables(nodes)
     flow, n = outputs.evaluate(model, outputs.Sites(points), variables), model.spec.n
-    value = xp.sum(path.costate.at(CHECK.nodes) * flow[..., :n], axis=-1) + flow[..., n]
+    value = xp.sum(path.costate.at(of_costate) * flow[..., :n], axis=-1) + flow[..., n]
     value = value * model.cost_scale / model.clock(points, path.theta)[1]
-    return Curve.through(path.edges, CHECK.nodes, value[..., None])
+    return Curve.through(path.edges, nodes, value[..., None])
 
 
 def _expand(model: Model, points: Point, variables: Array) -> tuple[Array, Array, Array, Array]:
@@ -102,7 +106,11 @@ def _state_errors(model: Model, path: Trajectory, flow: Array, slopes: Array) ->
     starts, ends = path.x.coefficients[:, 0], path.x.coefficients[:, -1]
     at_end = local[:, -1] + ends - xp.concatenate([starts[1:], ends[-1:]])
 
-    return local, at_end, dense.recurrence(transition, at_end, xp.zeros(n))[1:]
+    return (
+        local,
+        at_end,
+        dense.recurrence(transition, at_end, xp.zeros(n), False, model.parallel)[1:],
+    )
 
 
 def _sample_errors(model: Model, path: Trajectory, local: Array) -> tuple[Array, Array, Array]:
@@ -128,7 +136,7 @@ def _control_gain(model: Model, u: Array, slope: Array, bend: Array) -> Array:
     room = xp.clip(xp.where(slope > 0, u - lo, hi - u), 0, 1)
     slope, bend = xp.abs(slope), xp.maximum(bend, 0)
     step = xp.where(slope < bend * room, slope / bend, room)
-    return xp.sum(step * (slope - bend * step / 2), axis=-1)
+    return step * (slope - bend * step / 2)
 
 
 def _levelling(model: Model, path: Trajectory) -> Array:
@@ -144,16 +152,35 @@ def _levelling(model: Model, path: Trajectory) -> Array:
     return xp.where(rests[:, None], mean - costate.at(CHECK.nodes), 0)
 
 
+def _gain_within_rates(model: Model, path: Trajectory, slope: Array) -> Array:
+    """By interval and control, what a better slope could gain. A held control has none.
+
+    A control with a rate limit is a state whose control is its slope. Its costate is the multiplier
+    of its continuity at the left edge, less the integral of the Hamiltonian's slope from there.
+    """
+    assert model.sampling is not None
+    spec, widths, (hold, rate, *_) = model.spec, xp.diff(path.edges)[:, None, None], model.sampling
+    at_edge = path.along.at(RADAU.nodes[:1]) @ change_columns(spec) * widths * RADAU.weights[0]
+    force = slope - path.along.at(CHECK.nodes)[..., spec.u]
+    costate = at_edge - widths * blend(np.linalg.inv(CHECK.slopes[:, 1:]) * CHECK.weights, force)
+    pace = model.clock(_points(model, path.edges, CHECK.nodes), path.theta)[1]
+    most = (pace * xp.ones(len(CHECK.nodes)))[..., None] * widths * rate / model.scale[spec.u]
+    gap = xp.abs(costate) * most + costate * path.u.slope_at(CHECK.nodes)
+    gain = xp.sum(CHECK.weights[:, None] * xp.abs(gap), axis=1)
+    return xp.where(hold > 0, 0, xp.where(rate > 0, gain, np.inf))
+
+
 def _gain_by_trial(model: Model, points: Point, variables: Array, prices: Array) -> Array:
     """The same across a kink, where slopes foretell nothing."""
     spec, (lo, hi) = model.spec, model.bounds.along[:, : model.spec.variables]
-    units = np.eye(spec.variables)[spec.u][: spec.controls.size]
-    moves = np.vstack([np.zeros(spec.variables), *(step * units for step in _TRIAL_STEPS)])
+    units = np.eye(spec.variables)[spec.u] * (np.arange(spec.m) < spec.controls.size)[:, None]
+    moves = np.vstack([np.zeros(spec.variables), *(_TRIAL_STEPS[:, None] * unit for unit in units)])
     trials = variables[..., None, :] + moves
     trials = xp.where(moves == 0, trials, xp.clip(trials, lo, hi))
     points = Point(*(xp.broadcast_to(part[..., None], trials.shape[:3]) for part in points))
     values = dense.matvec(outputs.evaluate(model, outputs.Sites(points), trials), prices)
-    return xp.max(finite(values[..., :1] - values), axis=-1)
+    gains = finite(values[..., :1] - values[..., 1:]).reshape(*values.shape[:2], spec.m, -1)
+    return xp.max(gains, axis=-1, initial=0)
 
 
 def _excess(model: Model, path: Trajectory, positions: Array) -> tuple[Array, Array]:
@@ -264,6 +291,9 @@ def _quadrature_error(model: Model, path: Trajectory) -> Array:
 def assess(model: Model, path: Trajectory, total: Array, free_form: bool) -> Accuracy:
     """`total` is the cost of all phases. Without `free_form`, only the integration is judged."""
     spec, n = model.spec, model.spec.n
+    if spec.steps:
+        nothing = xp.zeros((spec.steps, spec.columns), real())
+        return Accuracy(nothing[0, 0], nothing[:, 0], nothing, xp.array(True))
     points, variables = _points(model, path.edges, CHECK.nodes), path.variables(CHECK.nodes)
     values, by_state, by_control, bends = _expand(model, points, variables)
     local, at_end, carried = _state_errors(model, path, values[..., :n], by_state[..., :n, :])
@@ -291,12 +321,14 @@ def assess(model: Model, path: Trajectory, total: Array, free_form: bool) -> Acc
             gain = _gain_by_trial(model, points, variables, prices)
         else:
             gain = _control_gain(model, variables[..., spec.u], slope, bend)
-        gain = xp.sum(weights * gain, 1)
+        gain = xp.sum(weights[..., None] * gain, 1)
         if model.segments.schedule is not None and spec.bounded and not model.roughness.kinks:
             change = dense.vecmat(_levelling(model, path), by_control[..., :n, :])
             other = _control_gain(model, variables[..., spec.u], slope + change, bend)
-            gain = xp.minimum(gain, xp.sum(weights * other, 1))
-        cost_error = cost_error + gain
+            gain = xp.minimum(gain, xp.sum(weights[..., None] * other, 1))
+        if model.sampling:
+            gain = xp.minimum(gain, _gain_within_rates(model, path, slope))
+        cost_error = cost_error + xp.sum(gain, axis=1)
         columns = xp.concatenate([variables, values[..., n + 1 :]], axis=-1)
         cost_error = cost_error + _gain_past_limits(model, path, columns, excess)
     cost_error = cost_error / cost_size(total)

@@ -22,7 +22,7 @@ from optctl._canonical.outputs import Derivatives, Sites
 from optctl._canonical.segments import Point
 from optctl._canonical.spec import Spec
 from optctl._jax import is_eager
-from optctl._numerics.arrays import Array, join, padded, to_host, xp
+from optctl._numerics.arrays import Array, as_real, join, padded, to_host, xp
 from optctl._numerics.dense import matmul, vecmat
 
 
@@ -130,15 +130,22 @@ class Chain:
         # The phase before may have to end on a limit that holds here too.
         follows = is_start & (index > 0) & ((columns < spec.n) | (columns >= spec.variables))
         yields = xp.broadcast_to(self.placed(index, grid.yields) | follows, (2, *limits[0].shape))
-        return grid._replace(
-            limits=xp.stack(limits), pointwise=self.placed(index, grid.pointwise), yields=yields
-        )
+        changes = None
+        if any(each.sampling for each in self.phases):
+            changes = np.zeros((len(edges), 3, 0, 0)) if grid.changes is None else grid.changes
+            room = np.subtract((spec.rows.size, spec.m), changes.shape[2:])
+            changes = as_real(xp.pad(changes, [(0, 0), (0, 0), *((0, each) for each in room)]))
+        pointwise = self.placed(index, grid.pointwise)
+        return Grid(grid.points, grid.weights, xp.stack(limits), pointwise, yields, changes)
 
     def grid(self, edges: Array) -> Grid:
         grids = [self._grid(*each) for each in enumerate(self.cut(edges))]
         joined = lambda axis: lambda *parts: xp.concatenate(parts, axis=axis)
         points, weights = jax.tree.map(joined(0), *(grid[:2] for grid in grids))
-        return Grid(points, weights, *map(joined(1), *(grid[2:] for grid in grids)))
+        changes = jax.tree.map(joined(0), *(grid.changes for grid in grids))
+        return Grid(
+            points, weights, *map(joined(1), *(grid[2:5] for grid in grids)), changes=changes
+        )
 
     def _by_phase(self, grid: Grid, at: Array) -> list[tuple[int, Model, Sites, Array]]:
         parts = zip(self.phases, *map(self.cut, (*grid.points, grid.weights, at)), strict=True)

@@ -18,7 +18,7 @@ from jaxtyping import Bool, Float, PyTree
 
 from optctl._jax import is_eager
 from optctl._nonsmooth.sites import Sites
-from optctl._numerics.arrays import Array, epsilon, only_where, real, split
+from optctl._numerics.arrays import Array, epsilon, frozen, only_where, real, split
 from optctl._numerics.compiling import compiled
 from optctl._numerics.trees import Boxed, Record
 from optctl._problem.algebraic import Equation
@@ -83,6 +83,7 @@ class Signature(NamedTuple):
     # Whether the breaks of the terminal cost and of each row count. At a fixed time they do not.
     sweeping: tuple[bool, ...]
     roughness: Roughness = Roughness()
+    steered: tuple[bool, ...] = ()  # in discrete time, whether each row reads a control
 
 
 class Part(NamedTuple):
@@ -135,6 +136,8 @@ class Kernel:
     terminal_cost: Function | None
     rows: tuple[Row, ...]
     params: Boxed
+    # In discrete time. Each rate is then that with which Euler's method takes the model's step.
+    dt: Array | None = None
     planned_design: Array | None = None
     widths: Array | None = None  # of the rounded kinks
 
@@ -147,7 +150,9 @@ class Kernel:
         )
 
         def changed(tree: PyTree, along: bool, sweeping: bool) -> PyTree:
-            part = lambda fn: change(Part(fn, fn.sites(is_design), along, sweeping))
+            part = lambda fn: change(
+                Part(fn, fn.sites(is_design, self.dt is None), along, sweeping)
+            )
             return jax.tree.map(part, tree, is_leaf=lambda leaf: isinstance(leaf, Function))
 
         at_end, *of_rows = self.signature.sweeping
@@ -210,6 +215,9 @@ class Kernel:
     def arguments(self, t: Array, x: dict, u: dict, z: dict, design: dict) -> tuple:
         """`(t, x, u, p)` as the user's functions take them."""
         states, controls = self.signature[:2]
+        if self.dt is not None:
+            # Round-off must not put a step before the time that it is meant for.
+            t = t + SAME_TIME * epsilon() * frozen(abs(t) + self.dt)
         return t, states.bare(x | z), controls.bare(u), self.named_params(design)
 
     def rates(self, args: tuple, projections: dict[str, Array]) -> list[Array]:
@@ -222,7 +230,10 @@ class Kernel:
                 named = {name: named[name] + added[name] for name in states.names}
         running = jnp.zeros(()) if self.running_cost is None else self.running_cost(*args)
         integrands = [integrand(*args) for integrand in self.integrands]
-        return [*(named[name] for name in states.names), *integrands, running.reshape(())]
+        if self.dt is None:
+            return [*(named[name] for name in states.names), *integrands, running.reshape(())]
+        changes = [named[name] - states.named(args[1])[name] for name in states.names]
+        return [change / self.dt for change in (*changes, *integrands, running.reshape(()))]
 
     @property
     def _input_shapes(self) -> Shapes:

@@ -11,13 +11,15 @@ import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
 from optctl._canonical.kernel import Kernel, Roughness, Row
+from optctl._canonical.sampled import Sampling
 from optctl._canonical.segments import Point, Segments
-from optctl._canonical.spec import ORDER, SAMPLES, STOP, Spec
+from optctl._canonical.spec import Spec
 from optctl._numerics.arrays import Array, frozen, join, only_where, split, xp
 
 # With the thrust exactly off, its direction would drop out of the Hamiltonian, and with it the
 # switching function that says when to light it again. So a pinned control stays this far inside.
 _INSET = 1e-12
+_WHOLE = 1e-3  # of a step, by which a traced horizon may differ from its count of steps
 # A cost nearer to zero than this share of its scale is judged as if it were that large.
 LEAST_COST = 1e-6
 
@@ -82,6 +84,9 @@ class Model:
     samples: Measurements | None
     breaks: Float[Array, " breaks"]  # those that the user declares
     kink_sizes: Float[Array, " kinks"]
+    sampling: Sampling | None = field(default=None, kw_only=True)
+    # Whether recursions over the mesh take logarithmic depth.
+    parallel: bool = field(default=False, kw_only=True, metadata={"static": True})
     softness: Array | None = field(default=None, kw_only=True)  # while its kinks are rounded
     leans: Float[Array, "points kinks"] | None = field(default=None, kw_only=True)
 
@@ -134,6 +139,10 @@ class Model:
         if not spec.free_time:
             return self.segments.duration
         return theta[..., spec.duration - spec.theta.start] * self.scale[spec.duration]
+
+    @property
+    def usual_duration(self) -> Array:
+        return self.scale[self.spec.duration] if self.spec.free_time else self.segments.duration
 
     def start_time(self, theta: Array) -> Array:
         spec = self.spec
@@ -219,7 +228,7 @@ class Model:
                 args = (t, x, u, p) if kinds.get(name) == "Path" else (t, x, p)
                 return jnp.broadcast_to(fn(*args), shapes[name])
 
-            if name in (STOP, SAMPLES, ORDER) or always:
+            if name not in kinds or always:
                 parts.append(row(x, u, theta))
             elif kinds[name] == "Path":
                 parts.append(only_where((point.tau > 0) | spec.free_start, row, x, u, theta))
@@ -260,6 +269,8 @@ class Model:
         fixed = stops if self.samples is None else join([stops, self.samples.times])
         in_time = xp.all(fixed >= t0) & (self.spec.free_time | xp.all(fixed - t0 <= duration))
         in_time = in_time | self.spec.free_t0
+        if self.spec.steps:
+            in_time = xp.abs(self.defaults.tf - t0 - duration) < _WHOLE * duration / self.spec.steps
         return ordered & xp.all(limits[:, 0] <= limits[:, 1]) & in_time & (duration > 0)
 
 

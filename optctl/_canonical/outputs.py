@@ -4,6 +4,7 @@ The outputs are the weighted rates of `x` by unit time, the cost, and the constr
 puts scales, the clock and the weights round the kernel, by the chain rule.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +13,9 @@ from jaxtyping import Float
 
 from optctl._canonical.kernel import Kernel, pointwise
 from optctl._canonical.model import Model
+from optctl._canonical.sampled import has_slopes
 from optctl._canonical.segments import Point
-from optctl._canonical.spec import ORDER, SAMPLES, STOP
+from optctl._canonical.spec import ORDER, SAMPLES
 from optctl._numerics.arrays import Array, join, padded, xp
 from optctl._numerics.dense import vecmat
 
@@ -48,7 +50,9 @@ def active_parts(model: Model, sites: Sites) -> Array:
     def is_limited(name: str) -> Array:
         if sites.at_samples or name == SAMPLES:
             return np.full(tau.shape, sites.at_samples and name == SAMPLES)
-        if sites.all_rows or name in (STOP, ORDER) or (kinds[name] == "Path" and spec.free_start):
+        if spec.steps and model.kernel.signature.steered[spec.own_rows.index(name)]:
+            return (tau < 1) | sites.all_rows
+        if sites.all_rows or name not in kinds or (kinds[name] == "Path" and spec.free_start):
             return np.ones(tau.shape, bool)
         if kinds[name] == "Path":
             return tau > 0
@@ -62,17 +66,18 @@ def _switches(model: Model, variables: Array) -> Array:
     return variables[0, model.spec.variables - model.spec.switches :]
 
 
+def _clock(model: Model, sites: Sites, variables: Array) -> tuple[Array, Array]:
+    theta = variables[:, model.spec.theta]
+    if model.segments.schedule is not None:
+        return model.clock(sites.points, theta)
+    segments = model.segments._replace(t0=model.start_time(theta[0]))
+    return segments.clock(sites.points, model.duration(theta), _switches(model, variables))
+
+
 def kernel_inputs(model: Model, sites: Sites, variables: Array) -> Array:
     spec, scale = model.spec, model.scale
     x, u, theta = model.split(variables)
-    segments = model.segments._replace(t0=model.start_time(theta[0]))
-    inside = segments.inside(sites.points)
-    if inside is None:
-        time, pace = segments.clock(
-            sites.points, model.duration(theta), _switches(model, variables)
-        )
-    else:
-        time, pace = model.clock(sites.points, theta)
+    (time, pace), inside = _clock(model, sites, variables), model.segments.inside(sites.points)
     states, design = spec.states.size, spec.design.size
     parts = [
         x[:, :states] * scale[:states],
@@ -94,18 +99,29 @@ def gaps(model: Model, points: Point, variables: Array) -> Float[Array, "points 
     return pointwise(Kernel.gaps, model.kernel, kernel_inputs(model, sites, flat))
 
 
-def _order(model: Model, sites: Sites, variables: Array) -> tuple[Array, Array]:
-    """The rows that keep moving breaks in their order, among the outputs; and their Jacobian."""
+def _own_rows(model: Model, sites: Sites, variables: Array) -> Iterator[tuple[Array, Array]]:
+    """What the rows that read no function of the user's add to the outputs, and to the Jacobian.
+
+    They keep moving breaks in their order, and give the time in which a control may change.
+    """
     spec, schedule, scale = model.spec, model.segments.schedule, model.scale[model.spec.theta]
-    assert schedule is not None
-    room, slopes = schedule.room(sites.points.segment, variables[:, spec.theta] * scale)
-    span = spec.span(ORDER)
-    placed = lambda rows: padded(rows, span.start - spec.m - spec.p + 1, spec.columns - span.stop)
-    return placed(room), placed(padded(slopes * scale, spec.theta.start, 0).mT).mT
-
-
-def _keeps_order(model: Model) -> bool:
-    return model.segments.schedule is not None and ORDER in model.spec.rows.names
+    if schedule is not None and ORDER in spec.rows.names:
+        room, slopes = schedule.room(sites.points.segment, variables[:, spec.theta] * scale)
+        span = spec.span(ORDER)
+        placed = lambda rows: padded(
+            rows, span.start - spec.m - spec.p + 1, spec.columns - span.stop
+        )
+        yield placed(room), placed(padded(slopes * scale, spec.theta.start, 0).mT).mT
+    if model.sampling and has_slopes(spec):
+        gains = padded(
+            model.sampling.by_pace(spec, model.scale, model.usual_duration), spec.n + 1, 0
+        )
+        pace = xp.reshape(_clock(model, sites, variables)[1], (-1, 1))
+        timing = _ChainRule.of(
+            model, sites._replace(weights=xp.ones(len(variables))), variables
+        ).timing
+        slopes = padded(timing[:, 1:], spec.variables - timing.shape[-1], 0)
+        yield pace * gains, gains[:, None] * slopes
 
 
 def output_scale(model: Model) -> Array:
@@ -126,8 +142,8 @@ def evaluate(
     sites, flat = _flat(sites), variables.reshape(-1, model.spec.variables)
     values = model.kernel.values(active_parts(model, sites), kernel_inputs(model, sites, flat))
     values = _with_links(model, values) / output_scale(model)
-    if _keeps_order(model):
-        values = values + _order(model, sites, flat)[0]
+    for added, _ in _own_rows(model, sites, flat):
+        values = values + added
     return values.reshape(*variables.shape[:-1], -1)
 
 
@@ -222,7 +238,6 @@ def differentiate(
         hessian = hessian + corner + corner.mT
     values, slopes = _with_links(model, values), _with_links(model, slopes)
     parts = values / scale, slopes.mT / scale[:, None], hessian
-    if _keeps_order(model):
-        room, jacobian = _order(model, sites, flat)
-        parts = parts[0] + room, parts[1] + jacobian, hessian
+    for added, jacobian in _own_rows(model, sites, flat):
+        parts = parts[0] + added, parts[1] + jacobian, hessian
     return Derivatives(*(part.reshape(*shape, *part.shape[1:]) for part in parts))

@@ -6,6 +6,7 @@ import numpy as np
 
 from optctl._canonical import breaks
 from optctl._canonical.model import Model
+from optctl._canonical.sampled import has_holds
 from optctl._canonical.segments import Schedule
 from optctl._canonical.translate import has_moving_breaks
 from optctl._jax import is_eager
@@ -15,9 +16,11 @@ MOST_JUMPS = 500_000  # each needs an interval
 MOST_KINKS = 20_000  # beyond these, refinement finds the kinks that matter
 
 
-def _stated(model: Model) -> Array:
+def _stated(model: Model, room: int | None) -> Array:
     """A sample keeps its place in unit time only on a knot, once the knots round it move."""
-    samples = [model.samples.times] if model.samples and model.roughness.moving else []
+    samples: list[Array] = [model.samples.times] if model.samples and model.roughness.moving else []
+    if model.sampling and has_holds(model.spec):
+        samples.append(model.sampling.sample_times(*model.segments[:2], room))
     return xp.sort(join([model.segments.stops, model.breaks, *samples]))
 
 
@@ -71,7 +74,7 @@ def scheduled(
     """
     if not model.roughness.breaks:
         return model
-    spec, theta, stated = model.spec, frozen(theta), _stated(model)
+    spec, theta, stated = model.spec, frozen(theta), _stated(model, None if is_eager() else room)
     start, duration = model.start_time(theta), model.duration(theta)
     span = xp.stack([start, start + overtime * duration])
     resolution = 4 * breaks.resolution_of(span)

@@ -40,6 +40,7 @@ class Spec:
     equations: tuple[str, ...] = ()  # the rows of all algebraic equations
     links: Layout = EMPTY  # the rows that a `Chain` fills in; the model itself has zeros there
     free_t0: bool = False
+    steps: int = 0  # of a model in discrete time
 
     @cached_property
     def n(self) -> int:

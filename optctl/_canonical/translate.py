@@ -11,11 +11,12 @@ from jaxtyping import PyTree
 
 from optctl._canonical.kernel import Kernel, Placeholder, Roughness, Row, Signature, Slot
 from optctl._canonical.model import Defaults, Limits, Measurements, Model
+from optctl._canonical.sampled import Sampling, has_holds, rows_for
 from optctl._canonical.segments import Segments
 from optctl._canonical.spec import ORDER, SAMPLES, STOP, Spec
 from optctl._numerics.arrays import Array, as_real, join, padded, xp
 from optctl._numerics.trees import Boxed
-from optctl._problem import times
+from optctl._problem import sampling, times
 from optctl._problem.function import Function
 from optctl._problem.layout import Layout
 from optctl._problem.markers import At, Ends, Free, Integral, Lasting, Until
@@ -111,6 +112,12 @@ def _time_limits(problem: Problem, stops: Array) -> dict[str, tuple[PyTree, PyTr
     return {"t0": (first - t0, last - t0), "tf": (xp.maximum(least, 0), most)}
 
 
+def _is_steered(problem: Problem, row: Row) -> bool:
+    tracer = problem._tracer()
+    args = tracer.t, tracer.x, tracer.u, tracer.p
+    return isinstance(row, Function) and any(jax.tree.leaves(row.reads(*args)[2]))
+
+
 def _roughness(kernel: Kernel, declared: bool) -> Roughness:
     found = Roughness(breaks=declared)
     for part, sites in kernel.rough_parts:
@@ -165,6 +172,10 @@ def _translated(problem: Problem, links: Mapping[str, Link], keeps_order: bool) 
     if problem.samples is not None:
         rows[SAMPLES] = prediction = Prediction.of(problem.samples)
         shapes[SAMPLES], pairs[SAMPLES] = (prediction.layout.size,), (None, None)
+    sampled = sampling.sampled(controls.named(problem.controls))
+    own_rows = rows_for(sampled, controls, bool(problem._steps))
+    for label, shape in own_rows.items():
+        rows[label], shapes[label], pairs[label] = Placeholder(), shape, (None, None)
     if keeps_order:
         rows[ORDER], shapes[ORDER], pairs[ORDER] = Placeholder(), (3,), (0.0, None)
     if isinstance(tf, Until):
@@ -193,9 +204,10 @@ def _translated(problem: Problem, links: Mapping[str, Link], keeps_order: bool) 
         equations=tuple(equations),
         links=linked,
         free_t0=isinstance(problem.t0, Free),
+        steps=problem._steps,
     )
 
-    stops, t0 = fixed_times(problem), default_value(problem.t0)
+    stops, t0 = fixed_times(problem)[: 0 if spec.steps else None], default_value(problem.t0)
     timing = Layout.of(dict.fromkeys(["t0"] * spec.free_t0 + ["tf"] * spec.free_time, ()))
     every_u = controls + spec.algebraic + spec.projections
     layouts = (states, spec.integrals, every_u, spec.design, timing, spec.rows)
@@ -221,6 +233,7 @@ def _translated(problem: Problem, links: Mapping[str, Link], keeps_order: bool) 
             free_end := times.has_free_end(problem.t0, tf),
             *(label in along or (free_end and label not in (*timed, SAMPLES)) for label in rows),
         ),
+        steered=tuple(k in along and _is_steered(problem, rows[k]) for k in rows if spec.steps),
     )
     kernel = Kernel(
         signature=signature,
@@ -230,15 +243,19 @@ def _translated(problem: Problem, links: Mapping[str, Link], keeps_order: bool) 
         terminal_cost=problem.terminal_cost,
         rows=tuple(rows.values()),
         params=Boxed.of(params),
+        dt=problem._dt,
     )
-    if (roughness := _roughness(kernel, bool(problem.breaks.size))) != Roughness():
+    if (
+        roughness := _roughness(kernel, bool(problem.breaks.size) or has_holds(spec))
+    ) != Roughness():
         signature = signature._replace(
             timed=signature.timed or roughness.moving, roughness=roughness
         )
         widths = as_real(np.zeros(roughness.kinks)) if roughness.kinks else None
         kernel = dataclasses.replace(kernel, signature=signature, widths=widths)
-    is_order = np.isin(np.arange(spec.columns + 1), spec.columns_of([ORDER] * keeps_order))
+    scaled_rows = spec.columns_of([*own_rows, *[ORDER] * keeps_order])
     length = tf.duration if isinstance(tf, Lasting) else None if spec.free_time else tf - t0
+    length = length if problem._dt is None else spec.steps * problem._dt
     return Model(
         spec=spec,
         kernel=kernel,
@@ -262,9 +279,10 @@ def _translated(problem: Problem, links: Mapping[str, Link], keeps_order: bool) 
         scale=as_real(np.ones(spec.columns)),
         cost_scale=as_real(-1 if problem.maximize else 1),
         affine=np.zeros(spec.m, bool),
-        stated_scales=as_real(is_order),
+        stated_scales=as_real(np.isin(np.arange(spec.columns + 1), scaled_rows)),
         smoothing=as_real(1),
         samples=_measurements(problem.samples),
         breaks=problem.breaks,
+        sampling=Sampling.of(sampled, spec, problem._dt) if sampled else None,
         kink_sizes=as_real(np.zeros(roughness.kinks)),
     )

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from optctl._jax import is_eager
-from optctl._numerics import control
+from optctl._numerics import control, logarithmic
 from optctl._numerics.arrays import Array
 
 # Above this order LAPACK wins, although a call to it keeps a loop from becoming one kernel.
@@ -48,8 +48,12 @@ def matmul(left: Array, right: Array) -> Array:
     return reduce(lax.add, map(lax.mul, columns, rows))
 
 
-def recurrence(matrices: Array, offsets: Array, first: Array, reverse: bool = False) -> Array:
+def recurrence(
+    matrices: Array, offsets: Array, first: Array, reverse: bool = False, parallel: bool = False
+) -> Array:
     """The values of `y -> matrix @ y + offset` from `first`, one more than there are matrices."""
+    if parallel and not is_eager():
+        return logarithmic.recurrence(matrices, offsets, first, reverse)
     product = cast(Callable, np.dot if is_eager() else matvec)
     step = lambda y, matrix, offset: (product(matrix, y) + offset, y)
     last, others = control.scan(step, first, matrices, offsets, reverse=reverse)
@@ -136,10 +140,13 @@ def _riccati_on_host(forms: np.ndarray, links: np.ndarray, count: int) -> np.nda
     return _eliminate_on_host(forms, count)
 
 
-def riccati(forms: Array, links: Array, count: int) -> Array:
+def riccati(forms: Array, links: Array, count: int, parallel: bool = False) -> Array:
     """Backwards: add the next form's Schur complement through a link, and `eliminate`."""
     if is_eager():
         return _riccati_on_host(np.asarray(forms), np.asarray(links), count)
+    if parallel:
+        later = links.mT @ logarithmic.costs_to_go(forms, links, count) @ links
+        return jax.vmap(partial(eliminate, count=count))(forms + later)
     # XLA hands the plain product to a library, which splits the loop's kernel.
     transposed_product = partial(lax.dot_general, dimension_numbers=(((0,), (0,)), ((), ())))
 

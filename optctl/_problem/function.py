@@ -121,15 +121,15 @@ class Function(eqx.Module):
     def under(self, regime: Regime) -> "Function":
         return Function(self.constants, self.program, regime)
 
-    def sites(self, is_design: tuple[bool, ...]) -> Sites | None:
+    def sites(self, is_design: tuple[bool, ...], has_breaks: bool) -> Sites | None:
         """For a function of `t` first and `p` last, with a flag for each array in `p`."""
-        program, time = self.program, len(self.constants)
-        if program.graph is not None and is_design not in program.sites:
+        program, time, key = self.program, len(self.constants), (*is_design, has_breaks)
+        if program.graph is not None and key not in program.sites:
             first = len(program.inputs) - len(is_design)
             design = sum(1 << first + int(index) for index in np.flatnonzero(is_design))
-            roles = Roles(1 << time, (1 << first) - (2 << time), design)
-            program.sites[is_design] = Sites(program.graph, roles)
-        return program.sites.get(is_design)
+            roles = Roles(has_breaks << time, (1 << first) - (2 << time), design)
+            program.sites[key] = Sites(program.graph, roles)
+        return program.sites.get(key)
 
     def inputs(self, *args: PyTree) -> list[Array]:
         """As its sites take them. Given only `(t, p)`, it leaves the path blank."""

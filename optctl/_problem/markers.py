@@ -1,5 +1,6 @@
 """The markers and constraints that a problem is written with."""
 
+import dataclasses
 from collections.abc import Callable
 
 import equinox as eqx
@@ -19,6 +20,40 @@ class Free(Record):
     guess: PyTree = None
     lo: PyTree = None
     hi: PyTree = None
+
+
+class Control(Free):
+    """A control that is held between samples, or limited in its rate, or both.
+
+    Args:
+        guess: As for `Free`, with `lo` and `hi`.
+        hold: It is constant over each such span of time from the start. The last may be short.
+        rate: The most that it may change in unit time; if it is held, `rate * hold` at a sample.
+        initial: Its value at the start, or over its first step. It needs `hold` or `rate`.
+        final: The same at the end.
+    """
+
+    _: dataclasses.KW_ONLY
+    hold: PyTree = None
+    rate: PyTree = None
+    initial: PyTree = None
+    final: PyTree = None
+    _applied: PyTree = None  # its value just before the start, which a receding horizon knows
+
+
+class Discrete(eqx.Module):
+    """Dynamics in steps, in the place of a function that gives rates.
+
+    The running cost is then a plain sum over the steps, and limits hold at each step.
+
+    Args:
+        step: `step(t, x, u, p)` returns the next state.
+        dt: The time that a step takes. The horizon must be a whole number of them.
+    """
+
+    step: Callable
+    dt: PyTree
+    _count: int = eqx.field(default=0, static=True, kw_only=True)  # for a horizon that is traced
 
 
 class Until(eqx.Module):

@@ -1,5 +1,6 @@
 """The statement of an optimal-control problem."""
 
+import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 
 import equinox as eqx
@@ -11,7 +12,7 @@ from optctl._display import Displayed
 from optctl._errors import ProblemError
 from optctl._numerics.arrays import Array
 from optctl._numerics.trees import Record
-from optctl._problem import reading, times
+from optctl._problem import reading, sampling, times
 from optctl._problem.algebraic import Equation, check_start, equations, orders
 from optctl._problem.chance import (
     Chance,
@@ -24,7 +25,7 @@ from optctl._problem.chance import (
 )
 from optctl._problem.function import Function
 from optctl._problem.layout import Layout
-from optctl._problem.markers import At, Ends, Free, Until
+from optctl._problem.markers import At, Discrete, Ends, Free, Until
 from optctl._problem.samples import Samples
 from optctl._problem.samples import read as read_samples
 from optctl._problem.values import check_names, default_value, is_marker, mean_of
@@ -82,6 +83,8 @@ class Problem(Displayed, Record):
     samples: Samples | None
     constraints: tuple
     breaks: Array
+    _dt: Array | None  # of `Discrete` dynamics
+    _steps: int = eqx.field(static=True)
     maximize: bool = eqx.field(static=True)
     periodic: tuple[str, ...] = eqx.field(static=True)
     _algebraic: Layout = eqx.field(static=True)
@@ -91,7 +94,7 @@ class Problem(Displayed, Record):
 
     def __init__(
         self,
-        dynamics: Callable,
+        dynamics: Callable | Discrete,
         *,
         initial: PyTree,
         tf: PyTree,
@@ -122,6 +125,11 @@ class Problem(Displayed, Record):
         tracer = reading.Tracer(self._states + self._algebraic, self._controls, params, timed)
         self.params = reading.with_traced_noise(params, tracer)
         self.t0, self.tf = reading.horizon(t0, tf, tracer)
+        self._dt, self._steps = None, 0
+        if isinstance(dynamics, Discrete):
+            self._dt, self._steps = sampling.steps(dynamics, self.t0, self.tf)
+            dynamics = dynamics.step
+        sampling.check_controls(self._controls.named(self.controls), self.t0, self.tf, self._dt)
         self.dynamics = tracer.dynamics(dynamics, self._algebraic)
         self._orders = orders(self.dynamics, tracer, self._algebraic)
         self.running_cost = tracer.cost(running_cost, "running_cost", along=True)
@@ -139,6 +147,10 @@ class Problem(Displayed, Record):
             raise ProblemError(
                 f"A problem with noise cannot have {parts[0]}; leave one of them out."
             )
+        if self._dt is not None:
+            sampling.check_times(self.constraints, self.t0, self._dt)
+            for part in [*self._links(), *self._of_continuous_time()][:1]:
+                raise ProblemError(f"A problem with Discrete dynamics cannot have {part}.")
         for equation in self._equations():
             check_start(equation, tracer, self.t0, self.initial)
 
@@ -157,12 +169,16 @@ class Problem(Displayed, Record):
                 if name in ("initial", "params", "controls", "algebraic"):
                     check_names(value, old, f"replace({name}=...)", f"entry of {name}")
                 value = old | dict(value)
+            if isinstance(value, Discrete):
+                value = dataclasses.replace(value, _count=self._steps)
             parts[name] = value
         return Problem(**parts)
 
     def _parts(self) -> dict[str, PyTree]:
         """The arguments that would state it again."""
         parts = {name: getattr(self, name) for name in _PARTS}
+        if self._steps:
+            parts["dynamics"] = Discrete(self.dynamics, self._dt, _count=self._steps)
         # A transformation sorts the keys of dicts; keep the order in which they were written.
         layouts = self._states, self._controls, self._algebraic
         for name, layout in zip(("initial", "controls", "algebraic"), layouts, strict=True):
@@ -195,6 +211,10 @@ class Problem(Displayed, Record):
         }
         return [part for part, is_there in has.items() if is_there]
 
+    def _of_continuous_time(self) -> list[str]:
+        has = {"algebraic variables": self.algebraic, "samples": self.samples}
+        return [part for part, is_there in (has | {"breaks": self.breaks.size}).items() if is_there]
+
     def _extensions(self) -> list[str]:
         """The parts that only the default method takes."""
         many = any(isinstance(item, At) and item.time.ndim for item in self.constraints)
@@ -202,6 +222,8 @@ class Problem(Displayed, Record):
             "algebraic variables": self.algebraic,
             "samples": self.samples,
             "an At with many times": many,
+            "Discrete dynamics": self._steps,
+            "a held or rate-limited control": sampling.sampled(self._controls.named(self.controls)),
         }
         return self._links() + [part for part, is_there in has.items() if is_there]
 

@@ -10,10 +10,20 @@ from jaxtyping import PyTree
 from optctl._errors import ProblemError
 from optctl._numerics.arrays import as_real
 from optctl._numerics.trees import Boxed
-from optctl._problem import chance, times, values
+from optctl._problem import chance, sampling, times, values
 from optctl._problem.function import Function, trace
 from optctl._problem.layout import Layout
-from optctl._problem.markers import At, Constraint, Ends, Free, Integral, Lasting, Path, Until
+from optctl._problem.markers import (
+    At,
+    Constraint,
+    Control,
+    Ends,
+    Free,
+    Integral,
+    Lasting,
+    Path,
+    Until,
+)
 from optctl._problem.values import check_fits, check_names, exceeds, interval
 
 MAX_VARIABLES = 2000
@@ -25,7 +35,10 @@ def _named(given: object, part: str, bare_name: str) -> tuple[Layout, dict[str, 
     for name in named:
         if not isinstance(name, str):
             raise ProblemError(f"The names in {part} must be strings, but one is {name!r}.")
-    named = {name: values.entry(value, f"{part}[{name!r}]") for name, value in named.items()}
+    read = lambda value: (
+        sampling.control if type(value) is Control and part == "controls" else values.entry
+    )
+    named = {name: read(value)(value, f"{part}[{name!r}]") for name, value in named.items()}
     layout = Layout.of({name: values.shape_of(value) for name, value in named.items()}, plain)
     if layout.size > MAX_VARIABLES:
         raise ProblemError(f"{part} has {layout.size} components; the limit is {MAX_VARIABLES}.")

@@ -15,7 +15,7 @@ from optctl._numerics.trees import Record
 from optctl._problem import reading, times, values
 from optctl._problem.function import Function
 from optctl._problem.layout import EMPTY
-from optctl._problem.markers import Free, Lasting, Until
+from optctl._problem.markers import Discrete, Free, Lasting, Until
 from optctl._problem.problem import Problem
 from optctl._problem.values import check_names, default_value, interval
 
@@ -154,6 +154,8 @@ def _deadline(name: str, phases: dict[str, Phase]) -> PyTree:
 def _stage(name: str, phases: dict[str, Phase], done: list[Stage], whole: dict) -> Stage:
     phase, deadline = phases[name], _deadline(name, phases)
     with in_phase(name):
+        if isinstance(phase.dynamics, Discrete):
+            raise ProblemError("A phase cannot have Discrete dynamics; state one oc.Problem.")
         own = reading.params(phase.params, EMPTY)
         params, index, jump, carried = whole["params"] | own, None, None, ()
         initial, t0 = phase.initial, whole["t0"]

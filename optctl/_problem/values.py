@@ -22,7 +22,7 @@ from optctl._numerics.arrays import (
 )
 from optctl._problem.chance import CorrelatedNoise, Deviation, Random, WhiteNoise
 from optctl._problem.layout import Layout
-from optctl._problem.markers import Free
+from optctl._problem.markers import Control, Free
 
 Shape = tuple[int, ...]
 
@@ -122,6 +122,8 @@ def limits(lo: PyTree, hi: PyTree, label: str) -> tuple[PyTree, PyTree]:
 
 def entry(value: PyTree, label: str) -> PyTree:
     """A fixed, free or random value."""
+    if isinstance(value, Control):
+        raise ProblemError(f"Write {label} with oc.Free: oc.Control belongs in controls.")
     if isinstance(value, Random):
         std = number(value.std, f"The std of {label}")
         if exceeds(0, std):

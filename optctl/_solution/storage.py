@@ -32,7 +32,7 @@ _PATH = {"theta": "theta", "first": "multipliers/first", "last": "multipliers/la
 _PATH |= {"spent": "running_cost", "end_cost": "terminal_cost"}
 _PLAIN = {name: name for name in ("status", "iterations", "cost", "error", "history", "residuals")}
 _PLAIN |= {"violations": "blame"}
-_SINCE_VERSION_2 = ("algebraic", "projections", "equations", "links", "free_t0")
+_SINCE_VERSION_2 = ("algebraic", "projections", "equations", "links", "free_t0", "steps")
 
 
 def _key(key: object) -> object:

@@ -33,6 +33,7 @@ class Inputs(NamedTuple):
     tol: Array
     max_steps: Array
     persists: Array  # whether a failure is followed by other starts
+    scales: tuple[Scales, ...] | None = None  # for the first attempt, if they are known
 
     @property
     def intervals(self) -> int:
@@ -87,12 +88,16 @@ def _in_phase(
 
 def converge(inputs: Inputs, rows: int, stages: Stages) -> tuple[Attempt, Retries]:
     """`rows` is the length of the history. After all attempts fail, the first failure stands."""
-    boxed, model, starts, tol, max_steps, persists = inputs
+    boxed, model, starts, tol, max_steps, persists, known = inputs
     method = boxed.open()
-    recovers = isinstance(method, InteriorPoint)
+    recovers = isinstance(method, InteriorPoint) and method._recovers
 
     def attempt(plan: Plan) -> Attempt:
-        scales = stages.scale(model, plan.starts)
+        afresh = lambda: strongly_typed(stages.scale(model, plan.starts))
+        if known is None or not recovers:
+            scales = known or afresh()
+        else:
+            scales = control.cond(plan.is_first, lambda: known, afresh)
         scaled = with_scales(model, scales)
         state = stages.begin(
             boxed, scaled, tuple(map(Start.scaled, plan.starts, scaled.phases)), tol

@@ -48,7 +48,7 @@ def judged(
     if method.uses_derivatives and any(phase.roughness.jumps for phase, _ in phases):
         culprits = join(
             [
-                jumps.culprits(phase, path, status, margin)
+                jumps.culprits(phase, path, status, margin, bool(phase.spec.steps))
                 if phase.roughness.jumps
                 else np.zeros(phase.spec.columns)
                 for phase, path in phases

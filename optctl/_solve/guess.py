@@ -43,6 +43,10 @@ _START, _DURATION = "the start", "the duration"  # of an earlier solution
 Guess: TypeAlias = PyTree  # a `Result`, values by name, bare controls, or None
 
 
+def even_edges(intervals: int) -> Array:
+    return as_real(np.arange(intervals + 1) / intervals)
+
+
 def default_guess(model: Model) -> dict[str, PyTree]:
     """By name, in the form that a user gives."""
     spec, (x, u, design, tf) = model.spec, model.defaults
@@ -189,7 +193,10 @@ def with_knots(model: Model, t0: Array, duration: Array) -> tuple[Model, Array, 
         changes["limits"] = model.limits._replace(first=xp.stack([lo, first[1]]))
     else:
         duration = model.segments.duration
-    if len(stops) and model.segments.schedule is None:
+    if spec.steps:
+        step = xp.clip(xp.round((frozen(model.times) - t0) / duration * spec.steps), 0, spec.steps)
+        changes["when"] = xp.asarray(even_edges(spec.steps))[frozen(step).astype(int)]
+    elif len(stops) and model.segments.schedule is None:
         share = lambda times: frozen(xp.clip((times - t0) / duration, 0, 1))
         knots = join([0.0, share(stops), 1.0])
         changes |= {"when": share(model.times), "segments": model.segments._replace(knots=knots)}
@@ -240,9 +247,10 @@ def make_start(
     named = dict.fromkeys((spec.integrals + spec.projections).names, 0.0) | named
     timing = [frozen(t0 - model.segments.t0)] * spec.free_t0 + [duration] * spec.free_time
     theta, is_refined = as_real(join([spec.design.pack(named), *timing])), edges is not None
-    if edges is None:
-        even = as_real(np.arange(intervals + 1) / intervals)
-        edges = even if earlier is None else mesh.with_count(earlier.edges, intervals)
+    if spec.steps or (edges is None and earlier is None):
+        edges = even_edges(intervals := spec.steps or intervals)
+    elif edges is None and earlier is not None:
+        edges = mesh.with_count(earlier.edges, intervals)
     if (schedule := model.segments.schedule) is not None:
         if earlier is not None:
             warp = _onto_schedule(model, theta)

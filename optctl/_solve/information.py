@@ -86,7 +86,7 @@ def information(model: Canonical, result: Result) -> Information:
         model, at.grid, variables, 0 * costates, 0 * multipliers[0]
     )
     stiffness = np.sum(at.constraints.equality / least_relaxation(at.constraints), axis=0)
-    condensed, spec = newton.condense(model, derivatives), model.spec
+    condensed, spec = newton.condense(model, at.grid, derivatives), model.spec
     factors = newton.factor(
         model, at.grid, condensed, derivatives, stiffness, np.asarray(epsilon() ** 2)
     )

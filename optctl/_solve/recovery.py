@@ -95,6 +95,12 @@ class Plan(NamedTuple):
     retries: Retries
     going: Array
 
+    @property
+    def is_first(self) -> Array:
+        return (
+            (self.retry == 0) & (self.rescalings == 0) & (self.restorations == 0) & ~self.restores
+        )
+
     @classmethod
     def first(cls, starts: tuple[Start, ...], history: Array) -> "Plan":
         zero, no = xp.zeros((), np.int32), xp.asarray(False)
@@ -199,7 +205,7 @@ def next_plan(
     applies = applies & (is_finite | ~_RESTORES) & ((_STRETCH == 1) | can_stretch)
     applies = applies & (~_PLAIN | (~warm & _of_any_phase(map(_differs, plains, guesses))))
     # A later phase would be rolled out from its guess, and not from where the one before ends.
-    rolls_out = len(model.phases) == 1
+    rolls_out = len(model.phases) == 1 and not model.phases[0].parallel
     applies = applies & (~_ROLLS_OUT | rolls_out)
     retries = ~continues & (status != Status.SUCCESS) & xp.any(applies) & persists
     retries = retries & (~is_first | _is_worth_retrying(status, loop, tol))

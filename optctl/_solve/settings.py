@@ -62,6 +62,13 @@ def check_problem(problem: object) -> None:
         )
 
 
+def implied_intervals(problem: Problem | MultiPhase, given: int | None) -> int | None:
+    steps = problem._steps if isinstance(problem, Problem) else 0
+    if steps and given not in (None, steps):
+        raise ProblemError(f"Leave out intervals: Discrete makes this problem {steps} steps long.")
+    return steps or given
+
+
 def refuse_extensions(problem: Problem | MultiPhase, caller: str, remedy: str) -> None:
     """For a method or an analysis that takes one phase of ordinary equations."""
     check_problem(problem)

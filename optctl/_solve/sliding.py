@@ -29,13 +29,9 @@ _GAIN = 2.0  # times the estimated errors: a fall in cost that the mesh cannot h
 
 
 def _knots(model: Model, edges: Array) -> np.ndarray:
-    """None where there are fixed times, or no controls to make a sharp feature."""
-    if (
-        len(model.segments.knots) > 2
-        or model.roughness.breaks
-        or model.samples
-        or not model.spec.controls.size
-    ):
+    """None where there are fixed times, or no free-form controls to make a sharp feature."""
+    is_timed = len(model.segments.knots) > 2 or model.roughness.breaks or model.samples
+    if is_timed or model.sampling or not model.spec.controls.size:
         return np.zeros(0)
     inner = np.asarray(edges)[1:-1]
     return (

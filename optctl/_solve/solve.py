@@ -19,7 +19,7 @@ from optctl._problem.problem import Problem
 from optctl._problem.values import tolerance
 from optctl._solution.phased import solution_of
 from optctl._solution.solution import Solution, unwrapped
-from optctl._solve.settings import Options, check_problem
+from optctl._solve.settings import Options, check_problem, implied_intervals
 from optctl._solve.solver import Solver
 
 _BLACK_BOX_TOL = 1e-4  # each digit costs many runs of the simulator
@@ -67,6 +67,7 @@ def solve(
         tol = float(tolerance(_BLACK_BOX_TOL if tol is None else tol))
         return reported(solve_black_box(problem, method, guess, tol, progress), throw)
     check_problem(problem)
+    intervals = implied_intervals(problem, intervals)
     options = Options(method, tol, max_steps, intervals, throw, progress, scales)
     solver = Solver.of(problem, options)
     if intervals is not None and not is_eager():

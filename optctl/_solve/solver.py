@@ -84,6 +84,8 @@ class Solver:
 
             noise = Reduction(problem)
         model = noise.reduced(is_default) if noise else linked(problem, is_default)
+        if isinstance(method, InteriorPoint) and method.parallel:
+            model = model.mapped(lambda phase: dataclasses.replace(phase, parallel=True))
         settings = read_settings(model.spec, options)
         return cls(with_stated_scales(model, options.scales), settings, noise)
 
@@ -165,12 +167,13 @@ class Solver:
         intervals: int,
         edges: Sequence[Array] | None = None,
         rows: int | None = None,
+        prepared: Callable[[Inputs], Inputs] = lambda inputs: inputs,
     ) -> Answer:
         def solved(solver: Solver, persists: bool = True) -> Answer:
             inputs = solver._started(guess, intervals, edges)._replace(
                 persists=np.asarray(persists)
             )
-            return run_traced(inputs, rows or self.settings.rows)
+            return run_traced(prepared(inputs), rows or self.settings.rows)
 
         trial = lambda solver: solved(solver, False).result
         return solved(self.planned(guess, intervals - 1, trial))
@@ -324,6 +327,7 @@ class Solver:
         answer = solver._refined(guess, first, account)
         scans = isinstance(method, InteriorPoint) and spec.boxed and not spec.whole_path
         scans = scans and isinstance(self.model, Model) and not spec.equations
+        scans = scans and not self.model.phases[0].sampling
         return self._on_best_levels(answer) if scans and answer.result.success else answer.result
 
     def eager(self, guess: Guess, intervals: int | None) -> AnyResult:

@@ -29,6 +29,7 @@ from optctl._solve.settings import (
     Options,
     check_problem,
     check_size,
+    implied_intervals,
     most_stops,
     working_bytes,
 )
@@ -184,7 +185,7 @@ def solve_batch(
             core, as suits a CPU. It follows the device unless given.
     """
     check_problem(problem)
-    problem = problem._current()
+    problem, intervals = problem._current(), implied_intervals(problem, intervals)
     given = {
         "initial": initial,
         "final": final,

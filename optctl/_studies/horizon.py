@@ -1,6 +1,7 @@
 """Model-predictive control."""
 
 import dataclasses
+from collections.abc import Mapping
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,18 +9,38 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from optctl._errors import ProblemError
+from optctl._canonical.model import Scales, cost_size
+from optctl._canonical.result import Result
+from optctl._canonical.scaling import scales_of
+from optctl._errors import ProblemError, Status
 from optctl._methods.base import Method
-from optctl._numerics.arrays import Array, as_real, finite
+from optctl._methods.interior.method import InteriorPoint
+from optctl._numerics.arrays import Array, as_real, finite, frozen, is_traced, strongly_typed
 from optctl._numerics.compiling import compiled
+from optctl._numerics.curve import interval_of
 from optctl._numerics.trees import Boxed, Record
-from optctl._problem import values
+from optctl._problem import sampling, values
 from optctl._problem.markers import At, Free, Integral, Until
-from optctl._problem.phases import MultiPhase
 from optctl._problem.problem import Problem
-from optctl._solution.solution import Solution
-from optctl._solve.settings import refuse_extensions
-from optctl._solve.solve import solve
+from optctl._solution.solution import Solution, unwrapped
+from optctl._solve.attempts import Inputs
+from optctl._solve.settings import Options, implied_intervals, refuse_extensions
+from optctl._solve.solver import Solver
+
+_JUST_BEFORE = 1e-6  # of the horizon: where the control that was applied last is read
+_GAP = 1e-6  # of the cost: the barrier with which a tick starts from a converged plan
+_AFFINE, _KINKS = "_affine", "_kink sizes"  # the scales that a result does not hold otherwise
+
+
+def _default_intervals(problem: Problem) -> int:
+    """One for each step or hold."""
+    held = sampling.sampled(problem._controls.named(problem.controls)).values()
+    holds = [each.hold for each in held if each.hold is not None]
+    if not holds or is_traced((holds, problem.t0, problem.tf)):
+        raise ProblemError("Give RecedingHorizon intervals=N, the size of each plan's mesh.")
+    span = float(problem.tf - problem.t0)
+    times = np.concatenate([np.arange(0, span, float(hold)) / span for hold in holds])
+    return len(np.unique(np.append(times, 1).round(9))) - 1
 
 
 class RecedingHorizon(Record):
@@ -29,69 +50,116 @@ class RecedingHorizon(Record):
     `Solution` that can be carried through `lax.scan`. Check each plan's `success`: neither warns.
 
     Args:
-        problem: The first plan's problem. A fixed horizon keeps its length, or with `shrink` its
-            end.
-        intervals: The mesh of every plan. `method`, `tol` and `max_steps` are as for `solve`.
+        problem: The problem of the first plan.
+        method: As for `solve`, and so are `tol` and `max_steps`.
+        intervals: The mesh of every plan. `Discrete` dynamics or a held control imply it.
+        shrink: Whether a fixed horizon keeps its end, and not its length.
+        iterations: For real time: each `step` takes at most this many iterations and tries nothing
+            else. A plan that has not converged has the status `STEP_LIMIT`, and the next step goes
+            on from it.
     """
 
     problem: Problem
-    method: Method | None = None
-    intervals: int = eqx.field(static=True, kw_only=True)
-    shrink: bool = eqx.field(default=False, static=True, kw_only=True)
-    tol: float | None = eqx.field(default=None, static=True, kw_only=True)
-    max_steps: int | None = eqx.field(default=None, static=True, kw_only=True)
+    method: Method | None
+    intervals: int = eqx.field(static=True)
+    shrink: bool = eqx.field(static=True)
+    tol: float | None = eqx.field(static=True)
+    max_steps: int | None = eqx.field(static=True)
+    iterations: int | None = eqx.field(static=True)
 
     # `jit` hashes the method that it is given, and with it this object.
     __hash__, __eq__ = object.__hash__, object.__eq__  # type: ignore[assignment]
 
-    def __check_init__(self) -> None:
-        values.whole_number(self.intervals, "intervals", 1, 10**6)
-        problem = self.problem
-        if isinstance(problem, MultiPhase) or problem._links() or problem.samples:
+    def __init__(
+        self,
+        problem: Problem,
+        method: Method | None = None,
+        *,
+        intervals: int | None = None,
+        shrink: bool = False,
+        tol: float | None = None,
+        max_steps: int | None = None,
+        iterations: int | None = None,
+    ) -> None:
+        if not isinstance(problem, Problem) or problem._links() or problem.samples:
             refuse_extensions(problem, "RecedingHorizon", "Call oc.solve with replace at each tick")
-        if any(isinstance(item, At | Integral) for item in self.problem.constraints):
+        if any(isinstance(item, At | Integral) for item in problem.constraints):
             raise ProblemError(
                 "Write At and Integral constraints as limits on states: a "
                 "moving horizon would lose their past."
             )
+        if shrink and problem._steps:
+            raise ProblemError("Leave out shrink: Discrete dynamics keep their count of steps.")
+        if iterations is not None:
+            iterations = values.whole_number(iterations, "iterations", 1, InteriorPoint.max_steps)
+            if not isinstance(method, InteriorPoint | None):
+                raise ProblemError(
+                    "iterations needs oc.InteriorPoint(); use max_steps with others."
+                )
+        intervals = implied_intervals(problem, intervals)
+        intervals = _default_intervals(problem) if intervals is None else intervals
+        self.intervals = values.whole_number(intervals, "intervals", 1, 10**6)
+        self.problem, self.method, self.shrink = problem, method, shrink
+        self.tol, self.max_steps, self.iterations = tol, max_steps, iterations
 
     def start(self, guess: PyTree = None) -> Solution:
-        """The plan from the problem's own start."""
+        """The plan from the problem's own start, solved in full. `guess` is as for `solve`."""
         return _first(
             Boxed.of((self, values.parameter(guess, "guess") if isinstance(guess, dict) else guess))
         )
 
-    def step(self, plan: Solution, t: ArrayLike, x: PyTree, params: dict | None = None) -> Solution:
-        """The plan from the state `x` at time `t`, with any new `params`.
+    def step(
+        self,
+        plan: Solution,
+        t: ArrayLike,
+        x: PyTree,
+        params: Mapping[str, PyTree] | None = None,
+        *,
+        applied: PyTree = None,
+    ) -> Solution:
+        """The next plan. Apply its `u` from `t`.
 
-        Apply its `u` from `t`.
+        Args:
+            plan: The last plan.
+            t: The time now.
+            x: The measured state.
+            params: New values for entries of the problem's `params`, such as a reference or a
+                forecast. Those of the same shapes compile nothing.
+            applied: The control that acted just before `t`, from which a rate limit counts. By
+                default it is that of `plan`.
         """
-        return _next(
-            Boxed.of((self, values.parameter((x, params or {}), "The measured state"))),
-            plan,
-            as_real(t),
-        )
+        given = values.parameter((x, params or {}, applied), "The measured state")
+        return _next(Boxed.of((self, given)), plan, as_real(t))
 
-    def _solve(self, problem: Problem, guess: PyTree) -> Solution:
-        return solve(
-            problem,
-            self.method,
-            guess=guess,
-            tol=self.tol,
-            intervals=self.intervals,
-            max_steps=self.max_steps,
-        )
+    def _solver(self, problem: Problem, is_tick: bool) -> Solver:
+        options = Options(self.method, self.tol, self.max_steps, self.intervals)
+        if is_tick and self.iterations:
+            method = InteriorPoint(
+                parallel=getattr(self.method, "parallel", False), _recovers=False
+            )
+            options = options._replace(method=method, max_steps=self.iterations)
+        return Solver.of(problem, options)
 
 
 @compiled()
 def _first(boxed: Boxed) -> Solution:
     controller, guess = boxed.open()
-    return controller._solve(controller.problem, guess)
+    solver = controller._solver(controller.problem, False)
+    result = solver.traced(unwrapped(guess), controller.intervals).result
+    if isinstance(solver.settings.method, InteriorPoint) and not (
+        solver.noise or solver.model.spec.until
+    ):
+        inputs = solver.planned(result, controller.intervals - 1)._started(
+            result, controller.intervals
+        )
+        scales = scales_of(inputs.model.phases[0], inputs.starts[0])
+        result = dataclasses.replace(result, details={_AFFINE: scales.affine, _KINKS: scales.kinks})
+    return Solution(solver.finished(result).parts[""])
 
 
-def _shifted(plan: Solution, start: Array, end: Array) -> Solution:
+def _shifted(plan: Result, start: Array, end: Array) -> Result:
     """The plan over a later span, held at its last values where it did not reach."""
-    path, times = plan._result.path, plan.t
+    path, times = plan.path, plan.t
     edges = start + (times - times[0]) * (end - start) / (times[-1] - times[0])
     curves = {name: getattr(path, name) for name in ("x", "u", "costate", "along")}
     moved = {
@@ -102,19 +170,61 @@ def _shifted(plan: Solution, start: Array, end: Array) -> Solution:
         name: curve._replace(coefficients=finite(curve.coefficients))
         for name, curve in moved.items()
     }
-    return Solution(dataclasses.replace(plan._result, path=path._replace(**moved)))
+    # The multipliers of a plan that only ran out of steps are as good as any.
+    status = jnp.where(plan.status == Status.STEP_LIMIT, Status.SUCCESS, plan.status)
+    return dataclasses.replace(plan, path=path._replace(**moved), status=status)
+
+
+def _following_on(problem: Problem, plan: Result, t: Array, applied: PyTree) -> PyTree:
+    """The controls of the problem, with their rates counted from what was applied."""
+    layout, u = problem._controls, plan.path.u
+    stated = layout.named(problem.controls)
+    if applied is not None and not any(
+        c.rate is not None for c in sampling.sampled(stated).values()
+    ):
+        raise ProblemError("Leave out applied: no control has a rate limit that it would start.")
+    before = t - _JUST_BEFORE * (plan.t[-1] - plan.t[0])
+    planned = layout.named(layout.unpack(u.piece(interval_of(u.edges, frozen(before)), t)))
+    given = {} if applied is None else layout.named(applied)
+    values.check_names(given, layout.names, "applied", "control")
+    last = planned | given
+    return layout.bare(
+        {name: sampling.continued(stated[name], last[name]) for name in layout.names}
+    )
+
+
+def _warm(plan: Result, inputs: Inputs) -> Inputs:
+    """With the scales of the last plan, and with the barrier at which that stopped."""
+    if _AFFINE not in plan.details:
+        return inputs
+    (start,), plan = inputs.starts, frozen(plan)
+    reached = finite(plan.history[plan.iterations, plan.records.index("barrier")])
+    gap = jnp.maximum(_GAP * cost_size(plan.cost / plan.scale[-1]), reached)
+    start = start._replace(gap=jnp.where(start.warm, gap, start.gap))
+    no_guard = as_real([-np.inf, np.inf])
+    known = Scales(
+        plan.scale[:-1], plan.scale[-1], plan.details[_AFFINE], no_guard, plan.details[_KINKS]
+    )
+    return inputs._replace(starts=(start,), scales=strongly_typed((known,)))
 
 
 @compiled()
-def _next(boxed: Boxed, plan: Solution, t: Array) -> Solution:
-    controller, (x, params) = boxed.open()
+def _next(boxed: Boxed, solution: Solution, t: Array) -> Solution:
+    (controller, (x, params, applied)), plan = boxed.open(), solution._result
     problem, tf = controller.problem, controller.problem.tf
     if isinstance(tf, Free | Until):
-        end = jnp.maximum(finite(plan.tf), t + 0.01 * finite(plan.tf - plan.t[0], 1.0))
+        end = jnp.maximum(finite(plan.t[-1]), t + 0.01 * finite(plan.t[-1] - plan.t[0], 1.0))
     else:
         end = tf = tf if controller.shrink else tf + (t - problem.t0)
     if problem.algebraic:
         # Their equations set them, but they come with the states of a plan or a simulation.
         x = {name: value for name, value in x.items() if name not in problem.algebraic}
-    problem = problem.replace(initial=x, params=params, t0=t, tf=tf)
-    return controller._solve(problem, _shifted(plan, t, end))
+    controls = _following_on(problem, plan, t, applied)
+    problem = problem.replace(initial=x, params=params, controls=controls, t0=t, tf=tf)
+    solver, guess = controller._solver(problem, True), _shifted(frozen(plan), t, end)
+    warm = lambda inputs: _warm(plan, inputs)
+    rows = len(plan.history) if _AFFINE in plan.details else None
+    result = solver.traced(guess, controller.intervals, None, rows, warm).result
+    if _AFFINE in plan.details:
+        result = dataclasses.replace(result, details=frozen(plan.details))
+    return Solution(solver.finished(result).parts[""])

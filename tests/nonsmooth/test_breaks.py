@@ -269,7 +269,7 @@ def test_other_methods_are_right_or_say_so():
     descent = oc.solve(problem, oc.SteepestDescent(), tol=1e-4)
     assert descent.cost == pytest.approx(least_drip(13.6, 13.62), rel=1e-4)
     with pytest.warns(oc.ConvergenceWarning, match="InteriorPoint"):
-        shot = oc.solve(problem, oc.Shooting(), intervals=4)
+        shot = oc.solve(problem, oc.Shooting(), guess=oc.solve(dosed(lambda *_: 0.0)), intervals=4)
     assert shot.status == oc.Status.UNPLANNED_BREAKS
 
 

@@ -43,7 +43,7 @@ def trajectories(chain: Chain, state: State) -> tuple[list[Trajectory], Array]:
     """And the cost of the links."""
     spec, rows, (variables, costates, _, multipliers) = chain.spec, chain.site_rows, state.iterate
     links = chain.at_sites(at_points(spec, variables)[rows, 2])
-    handed = program.leap_prices(costates)[rows]
+    handed = program.leap_prices(spec, costates)[rows]
     prices = handed, xp.ones((len(rows), 1)), -signed(multipliers)[rows, 2, spec.g]
     pulls = handed + vecmat(xp.concatenate(prices, axis=1), links.jacobian[..., spec.x])
 

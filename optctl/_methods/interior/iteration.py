@@ -79,7 +79,7 @@ def _subproblem(
     relaxation = xp.maximum(loose, least_relaxation(constraints))
     linearised = Linearised.of(constraints, iterate.slacks, iterate.multipliers, relaxation)
     stiffness = linearised.stiffness[0] + linearised.stiffness[1]
-    condensed = newton.condense(model, derivatives)
+    condensed = newton.condense(model, state.grid, derivatives)
     early = state.mu > c.FIRST_MU / 2
     # At the answer the shift must stand alone, since it is the test for a minimum.
     local = xp.where(early | converged, 0, _against_concavity(model, derivatives.hessian))

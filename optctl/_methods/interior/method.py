@@ -2,6 +2,8 @@
 
 from typing import ClassVar
 
+import equinox as eqx
+
 from optctl._canonical.chain import Canonical, Chain, columns_by_phase
 from optctl._canonical.model import Model
 from optctl._canonical.trajectory import Start
@@ -23,7 +25,15 @@ class InteriorPoint(Method):
 
     The barrier, filter and inertia correction follow Waechter and Biegler, Mathematical
     Programming 106 (2006).
+
+    Args:
+        parallel: Under a transformation, run the recursions over the mesh in logarithmic depth.
+            That is meant for one long horizon on a GPU. On a CPU it is slower.
     """
+
+    parallel: bool = eqx.field(default=False, static=True, kw_only=True)
+    # Without this it neither rescales, restores nor starts again, and so takes a bounded time.
+    _recovers: bool = eqx.field(default=True, static=True, kw_only=True, repr=False)
 
     max_steps: ClassVar[int] = 400
     records: ClassVar[tuple[str, ...]] = (

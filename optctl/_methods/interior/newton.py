@@ -9,6 +9,7 @@ where C is the derivative of the columns. The inner states of every interval are
 What is left of an interval is its control coefficients b and the stage state s = (x, theta) at its
 left edge, and one Riccati recursion eliminates the b. Its pivots are all positive just when the
 reduced Hessian is positive definite, so a finite factorisation is the inertia test.
+Where the changes of the controls are limited, s also carries their last coefficients.
 """
 
 from typing import NamedTuple
@@ -17,13 +18,13 @@ import numpy as np
 from jaxtyping import Float
 
 from optctl._canonical.chain import Canonical
-from optctl._canonical.grid import MIX, Grid, at_points
+from optctl._canonical.grid import Grid, at_points, scheme
+from optctl._canonical.spec import Spec
 from optctl._methods.interior import constants as c
 from optctl._methods.interior.program import Derivatives, smoothing
 from optctl._numerics import dense
-from optctl._numerics.arrays import Array, padded, xp
+from optctl._numerics.arrays import Array, as_real, padded, xp
 from optctl._numerics.dense import matmul, matvec, vecmat
-from optctl._numerics.radau import RADAU
 
 
 class Condensed(NamedTuple):
@@ -32,13 +33,15 @@ class Condensed(NamedTuple):
     # The derivative of the constraint rows at each point.
     rows: Float[Array, "intervals 3 rows variables"]
     # Of the derivative of each interval's defects by its inner states.
-    inverse: Float[Array, "intervals 3*n 3*n"]
+    inverse: Float[Array, "intervals 3*n 3*n"] | None
     # (b, s) -> the values at the three points, along the linearised dynamics.
     lift: Float[Array, "intervals 3 variables b+s"]
     # (b, s) -> the next s.
     link: Float[Array, "intervals s b+s"]
     # The derivative of the next state by the last one, where there are leaps.
     handover: Float[Array, "intervals n n"] | None
+    # (b, s) -> what the changes of the controls add to the rows.
+    changes: Float[Array, "intervals 3 rows b+s"] | None
 
 
 class Factors(NamedTuple):
@@ -60,25 +63,50 @@ class Step(NamedTuple):
     columns: Array
 
 
-def condense(model: Canonical, derivatives: Derivatives) -> Condensed:
+def _carried(model: Canonical, grid: Grid) -> int:
+    return 0 if grid.changes is None else model.spec.m
+
+
+def change_matrix(coefficients: np.ndarray, before: np.ndarray) -> np.ndarray:
+    """From some unknowns to each change of a control, given where the controls are among them."""
+    return np.diff(coefficients, axis=0, prepend=before[None])
+
+
+def condense(model: Canonical, grid: Grid, derivatives: Derivatives) -> Condensed:
     spec, jacobian, leaps = model.spec, derivatives.jacobian, derivatives.leaps
-    count = len(jacobian)
-    n, m, p = spec.n, spec.m, spec.p
-    rates = jacobian[:, :, :n]
-    inverse = dense.inverse(RADAU.stage_matrix(rates[..., spec.x]))
-    by_control = (rates[..., None, spec.u] * MIX[:, None, :, None]).reshape(count, 3 * n, 3 * m)
-    by_state = xp.broadcast_to(RADAU.left_matrix(n), (count, 3 * n, n))
-    by_theta = rates[..., spec.theta].reshape(count, 3 * n, p)
-    states = -matmul(inverse, xp.concatenate([by_control, by_state, by_theta], axis=-1))
-    states = states.reshape(count, 3, n, 3 * m + n + p)
-    others = np.zeros((3, m + p, 3 * m + n + p))
-    others[:, :m, : 3 * m] = np.kron(MIX, np.eye(m)).reshape(3, m, 3 * m)
-    others[:, m:, 3 * m + n :] = np.eye(p)
-    lift = xp.concatenate([states, xp.broadcast_to(others, (count, *others.shape))], axis=2)
-    handed = states[:, 2] if leaps is None else states[:, 2] + matmul(leaps, lift[:, 2])
-    link = xp.concatenate([handed, lift[:, 2, spec.theta]], axis=1)
+    (rule, mix), count, carried = scheme(spec), len(jacobian), _carried(model, grid)
+    n, m, points = spec.n, spec.m, len(mix)
+    unit = np.eye(points * m + n + spec.p + carried, dtype=jacobian.dtype)
+    coefficients, left, theta, before = np.split(unit, np.cumsum([points * m, n, spec.p]))
+    coefficients = coefficients.reshape(points, m, len(unit))
+    others = np.concatenate([np.tensordot(mix, coefficients, 1), [theta] * points], axis=1)
+    others = xp.broadcast_to(as_real(others), (count, *others.shape))
+    if spec.steps:
+        assert leaps is not None
+        inverse, states = None, xp.broadcast_to(left, (count, 1, *left.shape))
+        handed = left + padded(leaps[..., _stage_order(spec)], 0, carried)
+    else:
+        rates = jacobian[:, :, :n]
+        inverse = dense.inverse(rule.stage_matrix(rates[..., spec.x]))
+        by_control = (rates[..., None, spec.u] * mix[:, None, :, None]).reshape(count, 3 * n, 3 * m)
+        by_state = xp.broadcast_to(rule.left_matrix(n), (count, 3 * n, n))
+        by_theta = padded(rates[..., spec.theta].reshape(count, 3 * n, spec.p), 0, carried)
+        states = -matmul(inverse, xp.concatenate([by_control, by_state, by_theta], axis=-1))
+        states = states.reshape(count, 3, n, len(unit))
+        handed = states[:, -1]
+    lift = xp.concatenate([states, others], axis=2)
+    if leaps is not None and not spec.steps:
+        handed = handed + matmul(leaps, lift[:, -1])
+    kept = np.vstack([theta, coefficients[-1, :carried]])
+    link = xp.concatenate([handed, xp.broadcast_to(kept, (count, *kept.shape))], axis=1)
     handover = None if leaps is None else xp.eye(n) + leaps[..., spec.x]
-    return Condensed(jacobian[:, :, n + 1 :], inverse, lift, link, handover)
+    changes = None if grid.changes is None else grid.changes @ change_matrix(coefficients, before)
+    return Condensed(jacobian[:, :, n + 1 :], inverse, lift, link, handover, changes)
+
+
+def _stage_order(spec: Spec) -> np.ndarray:
+    """In discrete time the lift only puts the controls first."""
+    return np.r_[spec.u, spec.x, spec.theta]
 
 
 def _stencil_lift(model: Canonical, lift: Array) -> Float[Array, "intervals 4*variables b+s"]:
@@ -100,7 +128,7 @@ def factor(
 ) -> Factors:
     """The inertia correction is `shift` per unit time, and `local_shift` by point and variable."""
     spec, lift, rows = model.spec, condensed.lift, condensed.rows
-    count, size, controls = len(lift), lift.shape[-1], 3 * spec.m
+    count, size, controls = len(lift), lift.shape[-1], lift.shape[1] * spec.m
     is_control = spec.is_control[: spec.variables]
     diagonal = xp.where(is_control, 0, stiffness[..., : spec.variables])
     diagonal = diagonal + (shift * (grid.weights[..., None] + c.LEAST_WEIGHT / count) + local_shift)
@@ -112,19 +140,32 @@ def factor(
 
     on_controls = smoothing(model, grid)[:, :, None] * xp.eye(spec.m)[:, None, :]
     on_controls = on_controls.reshape(count, controls, controls)
-    idle = c.IDLE_CURVATURE * grid.is_leading[:, None, None]
+    idle = c.IDLE_CURVATURE * grid.is_idle[:, None, None]
     on_controls = on_controls + (
         (stiffness[..., spec.u].reshape(count, controls, 1) + idle) * xp.eye(controls)
     )
-    forms = matmul(lift.reshape(count, -1, size).mT, matmul(hessian, lift).reshape(count, -1, size))
+    stacked = lambda by_point: by_point.reshape(count, -1, size)
+    if spec.steps:
+        order, extra = _stage_order(spec), (0, size - spec.variables)
+        forms = xp.pad(hessian[:, 0, order][..., order], ((0, 0), extra, extra))
+    else:
+        forms = matmul(stacked(lift).mT, matmul(hessian, lift).reshape(count, -1, size))
+    if condensed.changes is not None:
+        pulls, others = stacked(stiffness[..., spec.g, None] * condensed.changes), condensed.changes
+        if spec.p:
+            others = others + 2 * matmul(rows, lift)
+        added = matmul(pulls.mT, stacked(others))
+        forms = forms + (added + added.mT) / 2
     forms = forms + (xp.pad(on_controls, ((0, 0), (0, size - controls), (0, size - controls))))
     if derivatives.misfit is not None:
         stencil = _stencil_lift(model, lift)
         forms = forms + stencil.mT @ derivatives.misfit @ stencil
 
     link = condensed.link
-    stages = dense.riccati(forms, link, controls)
-    to_go = (stages[0] + stages[0].T)[controls:, controls:] / 2
+    stages = dense.riccati(forms, link, controls, model.phases[0].parallel)
+    # No control comes before the first, so it needs a curvature of its own.
+    unused = np.diag(np.arange(size - controls) >= spec.n + spec.p)
+    to_go = (stages[0] + stages[0].T)[controls:, controls:] / 2 + unused
     closed_loop = link[..., controls:] - matmul(
         link[..., :controls], stages[:, :controls, controls:]
     )
@@ -141,18 +182,26 @@ def solve(
     pull: Array,
     defects: Array,
 ) -> Step:
-    spec, (rows, inverse, lift, link, handover) = model.spec, condensed
-    count, n, controls = len(lift), spec.n, 3 * spec.m
+    spec, (rows, inverse, lift, link, handover, changes) = model.spec, condensed
+    (count, points), n, parallel = lift.shape[:2], spec.n, model.phases[0].parallel
+    controls, kept = points * spec.m, link.shape[1] - n
     is_control = spec.is_control[: spec.variables]
     gradient = gradient + (pull[..., : spec.variables])
     at_point = xp.where(is_control, 0, gradient) + vecmat(pull[..., spec.g], rows)
 
-    drift = -matvec(inverse, defects.reshape(count, 3 * n)).reshape(count, 3, n)
+    drift = defects
+    if inverse is not None:
+        drift = -matvec(inverse, defects.reshape(count, -1)).reshape(defects.shape)
     at_point = at_point + (matvec(factors.hessian, padded(drift, 0, spec.m + spec.p)))
-    lift = lift.reshape(count, 3 * spec.variables, -1)
-    linear = vecmat(at_point.reshape(count, -1), lift)
-    linear = linear + padded(gradient[..., spec.u].reshape(count, controls), 0, n + spec.p)
-    shift = padded(drift[:, 2] if handover is None else matvec(handover, drift[:, 2]), 0, spec.p)
+    lift = lift.reshape(count, points * spec.variables, -1)
+    if spec.steps:
+        linear = padded(at_point[:, 0, _stage_order(spec)], 0, kept - spec.p)
+    else:
+        linear = vecmat(at_point.reshape(count, -1), lift)
+    linear = linear + padded(gradient[..., spec.u].reshape(count, controls), 0, n + kept)
+    if changes is not None:
+        linear = linear + xp.sum(vecmat(pull[..., spec.g], changes), axis=1)
+    shift = padded(drift[:, -1] if handover is None else matvec(handover, drift[:, -1]), 0, kept)
     if factors.misfit is not None:
         stencil = _stencil_lift(model, lift)
         drifted = padded(padded(drift, 0, spec.m + spec.p).reshape(count, -1), spec.variables, 0)
@@ -166,24 +215,33 @@ def solve(
     # Backward, the slope of the cost-to-go at each edge. Forward, the step of s there.
     linear = linear + vecmat(matvec(to_go, shift), link)
     forcing = linear[:, controls:] - vecmat(linear[:, :controls], gain)
-    slopes = dense.recurrence(factors.closed_loop.mT, forcing, xp.zeros(n + spec.p), reverse=True)
+    slopes = dense.recurrence(factors.closed_loop.mT, forcing, xp.zeros(n + kept), True, parallel)
     offsets = -matvec(inverse_form, linear[:, :controls] + vecmat(slopes[1:], link[..., :controls]))
     forcing = shift + matvec(link[..., :controls], offsets)
-    edges = dense.recurrence(factors.closed_loop, forcing, -matvec(factors.start, slopes[0]))
+    edges = dense.recurrence(
+        factors.closed_loop, forcing, -matvec(factors.start, slopes[0]), False, parallel
+    )
     both = xp.concatenate([offsets - matvec(gain, edges[:-1]), edges[:-1]], axis=1)
 
-    moved = matvec(lift, both).reshape(at_point.shape)
+    moved = both[:, np.argsort(_stage_order(spec))] if spec.steps else matvec(lift, both)
+    moved = moved.reshape(at_point.shape)
     future = (matvec(to_go, edges[1:]) + slopes[1:])[:, :n]
     future = future if handover is None else vecmat(future, handover)
     force = (at_point + matvec(factors.hessian, moved))[..., :n]
-    force = force + ((np.arange(3) == 2)[:, None] * future[:, None])
+    force = force + ((np.arange(points) == points - 1)[:, None] * future[:, None])
     if factors.misfit is not None:
         pulled = matvec(factors.misfit, drifted + matvec(stencil, both))
         force = force + pulled.reshape(count, 4, -1)[:, 1:, :n]
-    costates = -vecmat(force.reshape(count, 3 * n), inverse).reshape(count, 3, n)
+    costates = (
+        force
+        if inverse is None
+        else -vecmat(force.reshape(count, -1), inverse).reshape(force.shape)
+    )
 
-    coefficients = both[:, :controls].reshape(count, 3, spec.m)
+    coefficients = both[:, :controls].reshape(count, points, spec.m)
     variables = xp.concatenate([moved[..., :n], coefficients, moved[..., spec.theta]], axis=-1)
     variables = variables + (padded(drift, 0, spec.m + spec.p))
-    columns = xp.concatenate([variables, matvec(rows, at_points(model.spec, variables))], axis=-1)
+    of_rows = matvec(rows, at_points(model.spec, variables))
+    of_rows = of_rows if changes is None else of_rows + matvec(changes, both[:, None])
+    columns = xp.concatenate([variables, of_rows], axis=-1)
     return Step(variables, xp.where(xp.arange(count)[:, None, None] > 0, costates, 0), columns)

@@ -15,13 +15,13 @@ from jaxtyping import Float
 
 from optctl._canonical import fitting, outputs
 from optctl._canonical.chain import Canonical, Chain, variables_by_phase
-from optctl._canonical.grid import Grid, at_points, by_coefficients
+from optctl._canonical.grid import Grid, at_points, by_coefficients, scheme
+from optctl._canonical.spec import Spec
 from optctl._methods.interior import constants as c
 from optctl._methods.interior.barrier import Constraints
 from optctl._numerics.arrays import Array, padded, xp
 from optctl._numerics.curve import blend
 from optctl._numerics.dense import vecmat
-from optctl._numerics.radau import RADAU
 
 _BEND = np.outer([1.0, -2.0, 1.0], [1.0, -2.0, 1.0])
 
@@ -52,9 +52,9 @@ def smoothing(model: Canonical, grid: Grid) -> Array:
     """The Hessian of the price on each interval's coefficients: (intervals + 1, 3, 3, m)."""
     price = 2 * c.SMOOTHING * model.smoothing * xp.where(model.affine, 1, c.NONLINEAR_SMOOTHING)
     widths = xp.sum(grid.weights, axis=1)[:, None, None, None]
-    hessian = widths**2 * _BEND[..., None] * price
+    hessian = widths**2 * (np.zeros((1, 1)) if model.spec.steps else _BEND)[..., None] * price
     for softness in [phase.softness for phase in model.phases if phase.softness is not None][:1]:
-        hessian = hessian + c.RECALL * softness * widths * np.eye(3)[..., None]
+        hessian = hessian + c.RECALL * softness * widths * np.eye(grid.weights.shape[1])[..., None]
     return hessian
 
 
@@ -68,15 +68,19 @@ def _collect(
     model: Canonical, grid: Grid, variables: Array, found: Array, leaps: Array | None = None
 ) -> Values:
     n, x = model.spec.n, variables[..., model.spec.x]
-    ends = x[:, 2:] if leaps is None else x[:, 2:] + leaps[:, None]
-    left = xp.concatenate([x[:1, 2:], ends[:-1]])
-    defects, costs = found[..., :n] - blend(RADAU.slopes[:, 1:], x - left), found[..., n]
+    rates, costs = found[..., :n], found[..., n]
+    if model.spec.steps:
+        rates, leaps = 0.0, rates[:, 0]
+    ends = x[:, -1:] if leaps is None else x[:, -1:] + leaps[:, None]
+    left = xp.concatenate([x[:1, -1:], ends[:-1]])
+    defects = rates - blend(scheme(model.spec)[0].slopes[:, 1:], x - left)
     if model.phases[0].samples is not None:
         at = variables_by_phase(model, at_points(model.spec, variables))[0]
         is_last = np.arange(costs.size).reshape(costs.shape) == costs.size - 1
         costs = costs + xp.where(is_last, fitting.misfit(model.phases[0], grid.edges, at), 0)
     price = xp.sum(_smoothing_gradient(model, grid, variables) * variables, axis=-1) / 2
-    limited = xp.concatenate([variables, found[..., n + 1 :]], axis=-1)
+    rows = found[..., n + 1 :] + grid.of_changes(variables[..., model.spec.u])
+    limited = xp.concatenate([variables, rows], axis=-1)
     return Values(xp.sum(costs + price), costs, defects, limited)
 
 
@@ -91,7 +95,9 @@ def columns(model: Canonical, grid: Grid, variables: Array) -> Array:
     if isinstance(model, Chain):
         return evaluate(model, grid, variables).columns
     rows = outputs.columns(model, grid.points, at_points(model.spec, variables))[..., model.spec.g]
-    return xp.concatenate([variables, rows], axis=-1)
+    return xp.concatenate(
+        [variables, rows + grid.of_changes(variables[..., model.spec.u])], axis=-1
+    )
 
 
 def violation(constraints: Constraints, values: Values) -> Array:
@@ -106,7 +112,7 @@ def tied(model: Canonical, variables: Array) -> Array:
     shared = (columns >= model.spec.theta.start) | (
         is_leading[:, None, None] & (columns < model.spec.n)
     )
-    return xp.where(shared, variables[0, 2], variables)
+    return xp.where(shared, variables[0, -1], variables)
 
 
 def _expand(
@@ -119,12 +125,14 @@ def _expand(
     else:
         found = outputs.differentiate(model, _sites(grid), at, prices)
     values = _collect(model, grid, variables, found.values, leaps)
+    if model.spec.steps:
+        slopes = found.jacobian[:, 0, : model.spec.n]
     return values, found.jacobian, found.hessian, slopes
 
 
 def linearise(model: Canonical, grid: Grid, variables: Array) -> tuple[Values, Array, Array | None]:
     spec = model.spec
-    prices = np.zeros((len(variables), 3, spec.n + 1 + spec.rows.size), variables.dtype)
+    prices = np.zeros((*variables.shape[:2], spec.n + 1 + spec.rows.size), variables.dtype)
     values, jacobian, _, leaps = _expand(model, grid, variables, prices, prices[:, 0, spec.x])
     return values, jacobian, leaps
 
@@ -139,29 +147,33 @@ def _misfit(model: Canonical, grid: Grid, variables: Array) -> tuple[Array, Arra
     return gradient, hessian.reshape(len(at), 4 * model.spec.variables, -1)
 
 
-def leap_prices(costates: Array) -> Array:
+def leap_prices(spec: Spec, costates: Array) -> Array:
     """The derivative of the Lagrangian by the state that each interval hands to the next."""
-    pulled = blend(RADAU.slopes.T[:1], costates)[1:, 0]
+    pulled = blend(scheme(spec)[0].slopes.T[:1], costates)[1:, 0]
     return -xp.concatenate([pulled, xp.zeros_like(pulled[:1])])
 
 
 def differentiate(
     model: Canonical, grid: Grid, variables: Array, costates: Array, multipliers: Array
 ) -> tuple[Values, Derivatives]:
-    spec, is_last, handed = model.spec, (np.arange(3) == 2)[:, None], leap_prices(costates)
-    parts = costates, xp.ones_like(costates[..., :1]), -multipliers[..., spec.g]
+    spec, (rule, _) = model.spec, scheme(model.spec)
+    is_last, handed = rule.nodes[:, None] == 1, leap_prices(spec, costates)
+    of_rates = handed[:, None] if spec.steps else costates
+    parts = of_rates, xp.ones_like(costates[..., :1]), -multipliers[..., spec.g]
     prices = xp.concatenate(parts, axis=-1)
     values, jacobian, hessian, leaps = _expand(model, grid, variables, prices, handed)
     gradient, cost_gradient, misfit = vecmat(prices, jacobian), jacobian[..., spec.n, :], None
-    if leaps is not None:
+    if leaps is not None and not spec.steps:
         gradient = gradient + is_last * vecmat(handed, leaps)[:, None]
     if model.phases[0].samples is not None:
         slopes, misfit = _misfit(model, grid, variables)
         gradient, cost_gradient = gradient + slopes, cost_gradient + slopes
     smooth = _smoothing_gradient(model, grid, variables)
-    linear = blend(RADAU.slopes.T[1:], costates) - is_last * handed[:, None]
+    linear = blend(rule.slopes.T[1:], costates) - is_last * handed[:, None]
     gradient = by_coefficients(spec, gradient) + (
         smooth - multipliers[..., : spec.variables] - padded(linear, 0, spec.m + spec.p)
     )
+    if grid.changes is not None:
+        gradient = gradient - padded(grid.by_changes(multipliers[..., spec.g]), spec.n, spec.p)
     cost_gradient = by_coefficients(spec, cost_gradient) + smooth
     return values, Derivatives(jacobian, hessian, gradient, cost_gradient, leaps, misfit)

@@ -12,17 +12,18 @@ import numpy as np
 from jaxtyping import Float
 
 from optctl._canonical.chain import Canonical, Chain, columns_by_phase, variables_by_phase
-from optctl._canonical.grid import MIX
+from optctl._canonical.grid import scheme
+from optctl._canonical.spec import Spec
 from optctl._errors import Status
 from optctl._methods.interior import constants as c
 from optctl._methods.interior import program
 from optctl._methods.interior.judgement import OFF_SCALE, RESTORED, is_off_scale
+from optctl._methods.interior.newton import change_matrix
 from optctl._methods.interior.program import Values
 from optctl._methods.interior.state import State
 from optctl._numerics import control, dense
 from optctl._numerics.arrays import Array, finite, first_true, join, largest, padded, select, xp
 from optctl._numerics.dense import matvec
-from optctl._numerics.radau import RADAU
 
 
 class _Linearised(NamedTuple):
@@ -33,6 +34,7 @@ class _Linearised(NamedTuple):
     link: Float[Array, "*intervals carried unknowns"]  # to the next interval's last unknowns
     defects: Float[Array, "intervals 3*n unknowns"]  # weighted
     rows: Float[Array, "intervals 3 rows unknowns"]
+    from_left: int  # how many unknowns come from the interval before: x, and any last controls
 
 
 def _durations(model: Canonical, variables: Array) -> tuple[Array, Array]:
@@ -40,7 +42,7 @@ def _durations(model: Canonical, variables: Array) -> tuple[Array, Array]:
     lengths, slopes = [], []
     for index, own in enumerate(variables_by_phase(model, variables)):
         spec = model.phases[index].spec
-        length = own[0, 2, spec.duration] if spec.free_time else xp.ones(())
+        length = own[0, -1, spec.duration] if spec.free_time else xp.ones(())
         slope: Array = xp.asarray(spec.is_duration[spec.theta], own.dtype)
         slope = slope @ model.reading(index) if isinstance(model, Chain) else slope
         lengths.append(xp.broadcast_to(length, (len(own), 1, 1)))
@@ -55,32 +57,39 @@ def _with_rate_weights(model: Canonical, state: State, jacobian: Array) -> State
     return state._replace(rate_weights=xp.where(state.rate_weights > 0, state.rate_weights, chosen))
 
 
-def _defect_weights(state: State) -> Array:
+def _defect_weights(spec: Spec, state: State) -> Array:
     """With these the sum of squares is an integral of squared errors in the rates."""
     is_joint = state.grid.is_leading & (xp.arange(len(state.grid.weights)) > 0)
-    spans = xp.where(is_joint[:, None], RADAU.weights, state.grid.weights)[..., None]
+    spans = xp.where(is_joint[:, None], scheme(spec)[0].weights, state.grid.weights)[..., None]
+    spans = xp.roll(spans, 1, axis=0) if spec.steps else spans
     return xp.where(spans > 0, state.rate_weights / xp.sqrt(xp.where(spans > 0, spans, 1)), 0)
 
 
 def _linearised(
     model: Canonical, state: State, values: Values, jacobian: Array, leaps: Array | None
 ) -> _Linearised:
-    spec, n, own = model.spec, model.spec.n, model.spec.theta.start
-    unit = np.eye(3 * own + n + spec.p + 1)
-    theta, left = unit[3 * own + n : -1], unit[3 * own : 3 * own + n]
-    lift = np.concatenate([unit[: 3 * own].reshape(3, own, -1), np.stack([theta] * 3)], axis=1)
+    spec, n, own, (rule, mix) = model.spec, model.spec.n, model.spec.theta.start, scheme(model.spec)
+    points, changes = len(mix), state.grid.changes
+    sizes = points * own, n, 0 if changes is None else spec.m, spec.p, 1
+    inner, left, before, theta, one = np.split(np.eye(sum(sizes)), np.cumsum(sizes[:-1]))
+    lift = np.concatenate([inner.reshape(points, own, -1), [theta] * points], axis=1)
     at_points = lift.copy()
-    at_points[:, spec.u] = np.tensordot(MIX, lift[:, spec.u], 1)
+    at_points[:, spec.u] = np.tensordot(mix, lift[:, spec.u], 1)
     outputs = jacobian @ at_points
-    slopes = np.tensordot(RADAU.slopes[:, 1:], lift[:, spec.x] - left, 1)
+    slopes = np.tensordot(rule.slopes[:, 1:], lift[:, spec.x] - left, 1)
     duration, by_theta = _durations(model, state.iterate.variables)
-    constant = unit[-1] - by_theta @ theta / (2 * duration)
-    defects = outputs[:, :, :n] - slopes + values.defects[..., None] * constant[:, None]
-    defects = (defects * _defect_weights(state)[..., None]).reshape(len(jacobian), 3 * n, -1)
-    link: Array = np.vstack([lift[2, spec.x], theta, unit[-1:]])
+    constant = one - by_theta @ theta / (2 * duration)
+    rates, rows = 0 if spec.steps else outputs[:, :, :n], outputs[:, :, n + 1 :]
+    defects = rates - slopes + values.defects[..., None] * constant[:, None]
+    defects = (defects * _defect_weights(spec, state)[..., None]).reshape(
+        len(jacobian), points * n, -1
+    )
+    link: Array = np.vstack([lift[-1, spec.x], lift[-1, spec.u][: len(before)], theta, one])
     if leaps is not None:
-        link = link + padded((leaps @ at_points[2]).mT, 0, spec.p + 1).mT
-    return _Linearised(lift, link, defects, outputs[:, :, n + 1 :])
+        link = link + padded((leaps @ at_points[-1]).mT, 0, len(link) - n).mT
+    if changes is not None:
+        rows = rows + changes @ change_matrix(lift[:, spec.u], before)
+    return _Linearised(lift, link, defects, rows, n + len(before))
 
 
 def _row_weights(model: Canonical, state: State) -> Array:
@@ -96,10 +105,10 @@ def _squares(model: Canonical, state: State, values: Values) -> Array:
     shrunk = _durations(model, state.iterate.variables)[0] / _durations(model, values.columns)[0]
     misses = _misses(model, state, values.columns[..., model.spec.g])
     of_rows = xp.sum(_row_weights(model, state) * misses**2)
-    return xp.sum(shrunk * (values.defects * _defect_weights(state)) ** 2) + of_rows
+    return xp.sum(shrunk * (values.defects * _defect_weights(model.spec, state)) ** 2) + of_rows
 
 
-def _least_squares(linear: _Linearised, springs: Array, targets: Array) -> Array:
+def _least_squares(linear: _Linearised, springs: Array, targets: Array, parallel: bool) -> Array:
     """The unknowns that minimise the defects, with a spring from each column to its target."""
     count, (carried_size, size) = len(springs), linear.link.shape[-2:]
     own, lift = size - carried_size, xp.broadcast_to(linear.lift, (count, *linear.lift.shape))
@@ -107,14 +116,15 @@ def _least_squares(linear: _Linearised, springs: Array, targets: Array) -> Array
     columns = (xp.sqrt(springs)[..., None] * columns).reshape(count, -1, size)
     residuals = xp.concatenate([linear.defects, columns], axis=1)
     links = xp.broadcast_to(linear.link, (count, carried_size, size))
-    stages = dense.riccati(residuals.mT @ residuals, links, own)
+    stages = dense.riccati(residuals.mT @ residuals, links, own, parallel)
     # Nothing reads the left edge of the leading interval, so it needs a curvature of its own.
-    n = linear.defects.shape[1] // 3
-    to_go = stages[0, own:, own:] + np.diag(np.arange(size - own) < n)
+    to_go = stages[0, own:, own:] + np.diag(np.arange(size - own) < linear.from_left)
     first = xp.append(-dense.eliminate(to_go, size - own - 1)[:-1, -1], 1.0)
     gain = stages[:, :own, own:]
     closed_loop = linear.link[..., own:] - linear.link[..., :own] @ gain
-    carried = dense.recurrence(closed_loop, xp.zeros((count, size - own)), first)[:-1]
+    carried = dense.recurrence(closed_loop, xp.zeros((count, size - own)), first, False, parallel)[
+        :-1
+    ]
     return xp.concatenate([-matvec(gain, carried), carried], axis=1)
 
 
@@ -138,8 +148,10 @@ def _direction(
 
     def solve(carry: tuple) -> tuple:
         count, tied, targets = carry[:3]
-        unknowns = _least_squares(linear, xp.where(tied, firm, damping), targets)
-        moved = matvec(linear.lift.reshape(3 * spec.variables, -1)[None], unknowns)
+        unknowns = _least_squares(
+            linear, xp.where(tied, firm, damping), targets, model.phases[0].parallel
+        )
+        moved = matvec(linear.lift.reshape(-1, unknowns.shape[1])[None], unknowns)
         rows = matvec(linear.rows, unknowns[:, None])
         moved = xp.concatenate([moved.reshape(variables.shape), rows], axis=-1)
         crossed = ~tied & ((moved < lo) | (moved > hi))

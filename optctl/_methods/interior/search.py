@@ -53,7 +53,7 @@ def _trusted_length(model: Canonical, variables: Array, changes: Array) -> Array
     before, after = (variables_by_phase(model, at) for at in (variables, variables + changes))
     for phase, old, new in zip(model.phases, before, after, strict=True):
         if phase.spec.free_time:
-            duration = 0, 2, phase.spec.duration
+            duration = 0, -1, phase.spec.duration
             reach = xp.maximum(reach, 2 - 2 * new[duration] / old[duration])
     return 1 / reach
 

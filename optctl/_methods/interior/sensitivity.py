@@ -62,7 +62,7 @@ def _solver(unknowns: Unknowns, data: Data) -> tuple[Callable, Callable]:
     slacks = jnp.where(constraints.inequality, data.products / multipliers, 0)
     relaxation = least_relaxation(constraints)
     stiffness = Linearised.of(constraints, slacks, multipliers, relaxation).stiffness
-    condensed = newton.condense(model, derivatives)
+    condensed = newton.condense(model, grid, derivatives)
 
     def factor(shift: Array) -> newton.Factors:
         return newton.factor(model, grid, condensed, derivatives, jnp.sum(stiffness, 0), shift)

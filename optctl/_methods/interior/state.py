@@ -7,13 +7,13 @@ from jaxtyping import Float
 
 from optctl._canonical import fitting, outputs
 from optctl._canonical.chain import Canonical
-from optctl._canonical.grid import Grid, at_points
+from optctl._canonical.grid import Grid, at_points, held
 from optctl._canonical.model import Model
 from optctl._canonical.segments import Point
 from optctl._canonical.trajectory import Start, Trajectory
 from optctl._errors import Status
 from optctl._methods.interior import constants as c
-from optctl._methods.interior import program
+from optctl._methods.interior import program, stepwise
 from optctl._methods.interior.barrier import SIGN, Constraints
 from optctl._methods.interior.kinks import Kinks
 from optctl._numerics.arrays import Array, finite, join, real, xp
@@ -56,6 +56,8 @@ class State(NamedTuple):
 def on_grid(model: Model, grid: Grid, path: Trajectory) -> tuple[Array, Array, Array]:
     """The variables, the costates and the signed multipliers of a path."""
     spec = model.spec
+    if spec.steps:
+        return stepwise.on_grid(model, grid, path)
     x, u = path.x.at(RADAU.nodes), path.u.coefficients
     variables: Array = xp.concatenate(
         [x, u, xp.broadcast_to(path.theta, (*x.shape[:2], spec.p))], -1
@@ -147,6 +149,8 @@ def trajectory(
     model: Model, grid: Grid, iterate: Iterate, end_pull: Array | float = 0.0
 ) -> Trajectory:
     """`end_pull` is the derivative by the last state of all that lies beyond this phase."""
+    if model.spec.steps:
+        return stepwise.trajectory(model, grid, *iterate[:2], SIGN * iterate.multipliers)
     x, u, theta = model.split(iterate.variables)
     first, along, last = grid.multipliers(model, SIGN * iterate.multipliers)
     costs = program.evaluate(model, grid, iterate.variables).costs
@@ -161,7 +165,7 @@ def trajectory(
     spent = xp.sum(costs[1:], axis=1) - end * is_last
     return Trajectory(
         x=Curve.through(grid.edges, RADAU.support, xp.concatenate([x[:-1, 2:], x[1:]], axis=1)),
-        u=Curve(grid.edges, u[1:]),
+        u=Curve(grid.edges, held(model, grid.edges, u[1:])),
         theta=theta[0, 2],
         costate=_costate_curve(
             model, grid, iterate, at_edges.jacobian[:, model.spec.n :, model.spec.x], pulls

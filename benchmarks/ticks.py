@@ -1,0 +1,189 @@
+"""The time of one warm-started tick of MPC, beside FATROP with generated C.
+
+Both solve the same discrete problem to the same tolerance, from the same states of one disturbed
+closed loop. Each starts from its own last plan, shifted by a step. With `--gradient`, it times the
+gradient through a batch of closed loops instead.
+"""
+
+import argparse
+import contextlib
+import tempfile
+import time
+
+import casadi as ca
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import optctl as oc
+from benchmarks.common import header, row, seconds
+from benchmarks.tick_models import PLANTS
+
+TICKS, PASSES, LOOPS = 200, 3, 64
+KICK, JOLT, JOLT_EVERY = 0.01, 0.3, 50  # to every state at each tick, and now and then
+
+
+def problem_of(plant):
+    step = lambda t, x, u, p: jnp.stack(plant.step(list(x), list(u), jnp))
+    return oc.Problem(
+        oc.Discrete(step, plant.dt),
+        initial=plant.start,
+        controls=oc.Free(plant.rest, plant.rest - plant.reach, plant.rest + plant.reach),
+        tf=plant.steps * plant.dt,
+        params={"weight": 1.0},
+        running_cost=lambda t, x, u, p: p["weight"] * plant.of_states(x) + plant.of_controls(u),
+        terminal_cost=lambda t, x, p: 10 * plant.of_states(x),
+    )
+
+
+def ours(plant):
+    """A function that makes a controller, which maps a tick and a state to control and cost."""
+    horizon = oc.RecedingHorizon(problem_of(plant))
+
+    @jax.jit
+    def tick(plan, t, x):
+        plan = horizon.step(plan, t, x)
+        return plan, jnp.append(plan.u(t), jnp.array([plan.cost, plan.success, plan.iterations]))
+
+    def controller():
+        plan = horizon.start()
+
+        def control(k, x):
+            nonlocal plan
+            plan, found = tick(plan, k * plant.dt, x)
+            return np.asarray(found)
+
+        return control
+
+    return controller
+
+
+def fatrop(plant, compiled=True):
+    n, m, count = len(plant.start), len(plant.rest), plant.steps
+    x, u = ca.SX.sym("x", n), ca.SX.sym("u", m)
+    xs, us = ca.vertsplit(x), ca.vertsplit(u)
+    stage = ca.Function(
+        "stage",
+        [x, u],
+        [ca.vertcat(*plant.step(xs, us, ca)), plant.of_states(xs) + plant.of_controls(us)],
+        {"cse": True},
+    )
+    # With MX round it, the stage is generated once, and not for every step.
+    w, start = ca.MX.sym("w", count * (n + m) + n), ca.MX.sym("start", n)
+    state = lambda k: w[k * (n + m) : k * (n + m) + n]
+    cost, gaps = 10 * plant.of_states(ca.vertsplit(state(count))), []
+    for k in range(count):
+        following, spent = stage(state(k), w[k * (n + m) + n : (k + 1) * (n + m)])
+        cost, gaps = cost + spent, [*gaps, state(k + 1) - following, *[state(0) - start] * (k == 0)]
+    gaps = ca.vertcat(*gaps)
+    options = {
+        "print_time": False,
+        "structure_detection": "auto",
+        "equality": [True] * gaps.numel(),
+    }
+    options["fatrop"] = {"print_level": 0, "tol": 1e-6, "mu_init": 1e-4}
+    options["fatrop"] |= {"warm_start_init_point": True, "bound_push": 1e-6}
+    if compiled:
+        options |= {"jit": True, "compiler": "shell", "jit_options": {"flags": ["-O2"]}}
+    solver = ca.nlpsol("tick", "fatrop", {"x": w, "p": start, "f": cost, "g": gaps}, options)
+    each = lambda of_x, of_u: np.tile(np.append(of_x, of_u), count + 1)[:-m]
+    lo, hi = (each([way * np.inf] * n, plant.rest + way * plant.reach) for way in (-1, 1))
+    guess, now, found, spent = np.zeros(len(lo)), np.zeros(n), np.zeros(len(lo)), np.zeros(1)
+    # Buffers leave out CasADi's conversions of arguments.
+    buffer, call = solver.buffer()
+    zeros = np.zeros(gaps.numel())
+    for index, array in enumerate((guess, now, lo, hi, zeros, zeros)):
+        buffer.set_arg(index, memoryview(array))
+    buffer.set_res(0, memoryview(found))
+    buffer.set_res(1, memoryview(spent))
+
+    def controller():
+        guess[:], now[:] = each(plant.start, plant.rest), plant.start
+        call()
+
+        def control(k, x):
+            guess[:] = np.concatenate([found[n + m :], found[-n - m :]])
+            now[:] = guess[:n] = x
+            call()
+            return np.append(found[n : n + m], spent)
+
+        return control
+
+    controller.keep = solver, buffer, lo, hi, zeros
+    return controller
+
+
+def closed_loop(plant, control):
+    random, x, states = np.random.default_rng(0), plant.start, []
+    for k in range(TICKS):
+        states.append(x)
+        u = control(k, x)[: len(plant.rest)]
+        size = JOLT if k % JOLT_EVERY == JOLT_EVERY - 1 else KICK
+        x = np.array(plant.step(x, u, np)) + size * random.uniform(-1, 1, len(x))
+    return states
+
+
+def timed(controller, states):
+    """Each tick's least time over some passes, which takes out the machine's noise."""
+    times = np.zeros((PASSES, TICKS))
+    for each in times:
+        control, found = controller(), []
+        for k, x in enumerate(states):
+            start = time.perf_counter()
+            found.append(control(k, x))
+            each[k] = time.perf_counter() - start
+    return 1e3 * np.percentile(times.min(axis=0), [50, 99]), np.array(found)
+
+
+def compare(name):
+    plant, began = PLANTS[name], time.perf_counter()
+    own = ours(plant)
+    states, built = closed_loop(plant, own()), time.perf_counter()
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        peer = fatrop(plant)
+        building = built - began, time.perf_counter() - built
+        (mine, found), (theirs, reference) = timed(own, states), timed(peer, states)
+        del peer
+    differs = np.abs(found[:, -3] / reference[:, -1] - 1).max()
+    failed = int(TICKS - found[:, -2].sum())
+    row(name, *mine, *theirs, *theirs / mine, found[:, -1].mean(), failed, differs, *building)
+
+
+def gradient(name):
+    plant = PLANTS[name]
+    problem = problem_of(plant)
+    starts = plant.start * np.random.default_rng(0).uniform(-1, 1, (LOOPS, len(plant.start)))
+
+    def loop(weight, start):
+        horizon = oc.RecedingHorizon(problem.replace(initial=start, params={"weight": weight}))
+
+        def tick(carry, t):
+            plan = horizon.step(carry[0], t, carry[1])
+            x = jnp.stack(plant.step(list(carry[1]), list(plan.u(t)), jnp))
+            return (plan, x), plant.of_states(x)
+
+        return jax.lax.scan(tick, (horizon.start(), start), plant.dt * np.arange(20))[1].sum()
+
+    loss = lambda weight: jax.lax.map(lambda start: loop(weight, start), starts).mean()
+    alone, both = (
+        seconds(lambda fn=jax.jit(fn): fn(1.0)) for fn in (loss, jax.value_and_grad(loss))
+    )
+    row(name, alone, both, both / alone)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("plants", nargs="*", default=list(PLANTS))
+    parser.add_argument("--gradient", action="store_true")
+    arguments = parser.parse_args()
+    if arguments.gradient:
+        header("plant", "values, s", "with the gradient, s", "ratio")
+    else:
+        sides = [
+            f"{side} {kind}"
+            for side in ("ms,", "FATROP ms,", "ratio,")
+            for kind in ("median", "99%")
+        ]
+        header("plant", *sides, "iterations", "failed", "costs differ by", "compile s", "build s")
+    for name in arguments.plants:
+        (gradient if arguments.gradient else compare)(name)

@@ -1,0 +1,102 @@
+"""Held and rate-limited controls, and dynamics in steps, checked."""
+
+import dataclasses
+
+import numpy as np
+from jaxtyping import PyTree
+
+from optctl._errors import ProblemError
+from optctl._numerics.arrays import Array, epsilon, is_traced
+from optctl._problem import times, values
+from optctl._problem.markers import At, Control, Discrete, Free
+from optctl._problem.values import exceeds
+
+_WHOLE_POWER = 0.5  # of the machine epsilon: a count of steps may be this far from a whole number
+
+
+def _positive(value: PyTree, label: str, scalar: bool) -> Array | None:
+    if value is None:
+        return None
+    value = values.scalar(value, label) if scalar else values.number(value, label)
+    if exceeds(0, value, or_equals=True):
+        raise ProblemError(f"{label} must be positive, but is {value}.")
+    return value
+
+
+def control(given: Control, label: str) -> Free:
+    """A plain `Free`, if that says the same."""
+    free = values.entry(Free(given.guess, given.lo, given.hi), label)
+    pins = {
+        part: values.number(value, f"The {part} value of {label}")
+        for part in ("initial", "final", "_applied")
+        if (value := getattr(given, part)) is not None
+    }
+    hold = _positive(given.hold, f"The hold of {label}", scalar=True)
+    rate = _positive(given.rate, f"The rate of {label}", scalar=False)
+    for part in pins.keys() - {"_applied"}:
+        if exceeds(free.lo, pins[part]) or exceeds(pins[part], free.hi):
+            raise ProblemError(f"The {part} value of {label} is {pins[part]}, outside its bounds.")
+    if hold is None and rate is None and not pins:
+        return free
+    read = Control(free.guess, free.lo, free.hi, hold=hold, rate=rate, **pins)
+    values.shape_of(read, label)
+    return read
+
+
+def sampled(controls: dict[str, Free]) -> dict[str, Control]:
+    return {name: value for name, value in controls.items() if isinstance(value, Control)}
+
+
+def _is_whole(count: Array, least: int) -> bool:
+    """As far as that is known now."""
+    if is_traced(count):
+        return True
+    count = np.asarray(count)
+    allowed = epsilon() ** _WHOLE_POWER * np.maximum(1, count)
+    return bool(np.all(np.abs(count - np.maximum(np.round(count), least)) <= allowed))
+
+
+def check_controls(controls: dict[str, Free], t0: PyTree, tf: PyTree, dt: Array | None) -> None:
+    for name, each in sampled(controls).items():
+        label = f"controls[{name!r}]"
+        if each.hold is None and each.rate is None and dt is None:
+            raise ProblemError(
+                f"Give {label} a hold or a rate: without one it could leave its initial or final "
+                "value in no time."
+            )
+        if each.hold is not None and (isinstance(t0, Free) or times.is_chosen(tf)):
+            raise ProblemError(f"The hold of {label} needs a fixed start and a fixed end.")
+        if each.hold is not None and dt is not None and not _is_whole(each.hold / dt, least=1):
+            raise ProblemError(f"The hold of {label} must be a multiple of dt, which is {dt}.")
+
+
+def steps(given: Discrete, t0: PyTree, tf: PyTree) -> tuple[Array, int]:
+    """The length of a step, and their number."""
+    dt = _positive(given.dt, "The dt of Discrete", scalar=True)
+    if dt is None or isinstance(t0, Free) or not values.is_array(tf):
+        raise ProblemError("Discrete needs a dt, a fixed t0 and a fixed tf, and takes no phases.")
+    if is_traced((dt, t0, tf)):
+        if not given._count:
+            raise ProblemError(
+                "State a problem with Discrete in plain numbers for dt, t0 and tf, which fix its "
+                "count of steps; change them under jit with problem.replace."
+            )
+        return dt, given._count
+    count = np.asarray(tf - t0) / np.asarray(dt)
+    if not _is_whole(count, least=1):
+        raise ProblemError(f"tf - t0 must be a whole number of steps of {dt}, not {count:.9g}.")
+    return dt, round(float(count))
+
+
+def check_times(constraints: tuple, t0: Array, dt: Array) -> None:
+    for index, item in enumerate(constraints):
+        if isinstance(item, At) and not _is_whole((item.time - t0) / dt, least=0):
+            raise ProblemError(f"The time of constraints[{index}] must fall on a step of {dt}.")
+
+
+def continued(control: Free, applied: Array) -> Free:
+    """As it is in a later plan, which follows on from the value that was applied last."""
+    if not isinstance(control, Control):
+        return control
+    applied = None if control.rate is None else applied
+    return dataclasses.replace(control, initial=None, _applied=applied)
