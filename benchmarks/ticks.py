@@ -9,6 +9,7 @@ import argparse
 import contextlib
 import tempfile
 import time
+from functools import partial
 
 import casadi as ca
 import jax
@@ -82,9 +83,10 @@ def fatrop(plant, compiled=True):
         "equality": [True] * gaps.numel(),
     }
     options["fatrop"] = {"print_level": 0, "tol": 1e-6, "mu_init": 1e-4}
-    options["fatrop"] |= {"warm_start_init_point": True, "bound_push": 1e-6}
+    options["fatrop"] |= {"bound_frac": 1e-6, "bound_push": 1e-6}
     if compiled:
-        options |= {"jit": True, "compiler": "shell", "jit_options": {"flags": ["-O2"]}}
+        options |= {"jit": True, "compiler": "shell", "jit_cleanup": False}
+        options["jit_options"] = {"flags": ["-O2"], "cleanup": False}
     solver = ca.nlpsol("tick", "fatrop", {"x": w, "p": start, "f": cost, "g": gaps}, options)
     each = lambda of_x, of_u: np.tile(np.append(of_x, of_u), count + 1)[:-m]
     lo, hi = (each([way * np.inf] * n, plant.rest + way * plant.reach) for way in (-1, 1))
@@ -143,7 +145,6 @@ def compare(name):
         peer = fatrop(plant)
         building = built - began, time.perf_counter() - built
         (mine, found), (theirs, reference) = timed(own, states), timed(peer, states)
-        del peer
     differs = np.abs(found[:, -3] / reference[:, -1] - 1).max()
     failed = int(TICKS - found[:, -2].sum())
     row(name, *mine, *theirs, *theirs / mine, found[:, -1].mean(), failed, differs, *building)
@@ -165,9 +166,7 @@ def gradient(name):
         return jax.lax.scan(tick, (horizon.start(), start), plant.dt * np.arange(20))[1].sum()
 
     loss = lambda weight: jax.lax.map(lambda start: loop(weight, start), starts).mean()
-    alone, both = (
-        seconds(lambda fn=jax.jit(fn): fn(1.0)) for fn in (loss, jax.value_and_grad(loss))
-    )
+    alone, both = (seconds(partial(jax.jit(fn), 1.0)) for fn in (loss, jax.value_and_grad(loss)))
     row(name, alone, both, both / alone)
 
 

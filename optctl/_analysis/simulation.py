@@ -212,7 +212,8 @@ def simulate(
 
     `controls` has the form of a guess, or is a `Solution` or a `feedback` law. It may also give
     free times and design parameters. What it leaves out takes its guess from the problem. Bounds
-    and constraints are not applied, and noise is zero. A held control is sampled. Algebraic equations are solved at every
+    and constraints are not applied, and noise is zero.
+    A held control is sampled. Algebraic equations are solved at every
     step. The result can be differentiated in reverse mode.
     """
     check_problem(problem)

@@ -30,6 +30,7 @@ from optctl._numerics.arrays import (
 )
 from optctl._numerics.curve import Curve, bernstein, blend, spread
 from optctl._numerics.radau import RADAU, Radau
+from optctl._numerics.stages import Stages
 
 CHECK = Radau.of(4)
 _SAMPLES = np.linspace(0, 1, 9)
@@ -100,9 +101,10 @@ def _state_errors(model: Model, path: Trajectory, flow: Array, slopes: Array) ->
     """Each interval's own errors at its check points, and the errors carried to its end."""
     n, weights = model.spec.n, xp.diff(path.edges)[:, None, None] * CHECK.weights[:, None]
     defects = weights * flow - CHECK.weights[:, None] * path.x.slope_at(CHECK.nodes)
-    inverse = dense.inverse(CHECK.stage_matrix(weights[..., None] * slopes))
-    local = -dense.matvec(inverse, defects.reshape(len(defects), -1)).reshape(defects.shape)
-    transition = xp.sum(inverse[:, -n:].reshape(-1, n, 4, n) * CHECK.slopes[:, :1], axis=2)
+    by_start = xp.broadcast_to(as_real(CHECK.left_matrix(n)), (len(defects), 4 * n, n))
+    right = xp.concatenate([defects.reshape(len(defects), -1, 1), by_start], axis=-1)
+    both = -Stages.of(CHECK, weights[..., None] * slopes).solve(right)
+    local, transition = both[..., 0].reshape(defects.shape), both[:, -n:, 1:]
     starts, ends = path.x.coefficients[:, 0], path.x.coefficients[:, -1]
     at_end = local[:, -1] + ends - xp.concatenate([starts[1:], ends[-1:]])
 

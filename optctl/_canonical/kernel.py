@@ -20,6 +20,7 @@ from optctl._jax import is_eager
 from optctl._nonsmooth.sites import Sites
 from optctl._numerics.arrays import Array, epsilon, frozen, only_where, real, split
 from optctl._numerics.compiling import compiled
+from optctl._numerics.sharing import shared
 from optctl._numerics.trees import Boxed, Record
 from optctl._problem.algebraic import Equation
 from optctl._problem.function import Function, Regime
@@ -344,13 +345,13 @@ def _packed(parts: list[Array], leading: int) -> Array:
 @compiled(kernel=True)
 def _traced_values(kernel: Kernel, active: Array, inputs: Array) -> Array:
     named = _unpacked(inputs, kernel._input_shapes)
-    return _packed(jax.vmap(kernel._outputs)(list(active.T), named), 1)
+    return _packed(shared(jax.vmap(kernel._outputs), list(active.T), named), 1)
 
 
 @compiled(kernel=True)
 def _traced_expansion(kernel: Kernel, *named: list[Array]) -> Expansion:
     at_point = jax.vmap(kernel._expansion, (None, None, None, 0), (None, 0, 0))
-    return Expansion(*map(_packed, jax.vmap(at_point)(*named), (1, 2, 2)))
+    return Expansion(*map(_packed, shared(jax.vmap(at_point), *named), (1, 2, 2)))
 
 
 @compiled(kernel=True)
@@ -382,16 +383,16 @@ def _in_blocks(kernel: Kernel, shapes: tuple[Shapes, ...], *arrays: Array) -> Ex
     return Expansion(values[::directions], by_point(slopes), by_point(bends))
 
 
-def pointwise(fn: Callable[..., T], shared: PyTree, *arrays: Array) -> T:
-    """`fn(shared, *rows)` for the rows of some arrays; in an eager call, a block at a time."""
+def pointwise(fn: Callable[..., T], common: PyTree, *arrays: Array) -> T:
+    """`fn(common, *rows)` for the rows of some arrays; in an eager call, a block at a time."""
     if not is_eager():
-        return _mapped(fn, shared, *arrays)
+        return _mapped(fn, common, *arrays)
     count = len(arrays[0])
     rows = np.minimum(np.arange(-(-count // BLOCK) * BLOCK), count - 1).reshape(-1, BLOCK)
-    blocks = [_mapped(fn, shared, *(array[block] for array in arrays)) for block in rows]
+    blocks = [_mapped(fn, common, *(array[block] for array in arrays)) for block in rows]
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *blocks)
 
 
 @compiled(static=(0,), kernel=True)
-def _mapped(fn: Callable[..., T], shared: PyTree, *arrays: Array) -> T:
-    return jax.vmap(partial(fn, shared))(*arrays)
+def _mapped(fn: Callable[..., T], common: PyTree, *arrays: Array) -> T:
+    return jax.vmap(partial(fn, common))(*arrays)

@@ -237,7 +237,7 @@ def differentiate(
         corner = padded(by_switch, first, 0)[:, None] * np.eye(spec.variables)[duration, :, None]
         hessian = hessian + corner + corner.mT
     values, slopes = _with_links(model, values), _with_links(model, slopes)
-    parts = values / scale, slopes.mT / scale[:, None], hessian
+    parts = values / scale, slopes.mT * (1 / scale[:, None]), hessian
     for added, jacobian in _own_rows(model, sites, flat):
         parts = parts[0] + added, parts[1] + jacobian, hessian
     return Derivatives(*(part.reshape(*shape, *part.shape[1:]) for part in parts))

@@ -140,6 +140,13 @@ def _riccati_on_host(forms: np.ndarray, links: np.ndarray, count: int) -> np.nda
     return _eliminate_on_host(forms, count)
 
 
+def _transposed_product(left: Array, right: Array) -> Array:
+    """`left.T @ right`. XLA hands a plain product to a library, which splits a loop's kernel."""
+    if left.size * right.shape[1] < _LONG_SUM:
+        return jnp.sum(left[:, :, None] * right[:, None, :], axis=0)
+    return lax.dot_general(left, right, (((0,), (0,)), ((), ())))
+
+
 def riccati(forms: Array, links: Array, count: int, parallel: bool = False) -> Array:
     """Backwards: add the next form's Schur complement through a link, and `eliminate`."""
     if is_eager():
@@ -147,11 +154,11 @@ def riccati(forms: Array, links: Array, count: int, parallel: bool = False) -> A
     if parallel:
         later = links.mT @ logarithmic.costs_to_go(forms, links, count) @ links
         return jax.vmap(partial(eliminate, count=count))(forms + later)
-    # XLA hands the plain product to a library, which splits the loop's kernel.
-    transposed_product = partial(lax.dot_general, dimension_numbers=(((0,), (0,)), ((), ())))
 
     def stage(to_go: Array, form: Array, link: Array) -> tuple[Array, Array]:
-        reduced = eliminate(form + transposed_product(link, transposed_product(to_go, link)), count)
+        reduced = eliminate(
+            form + _transposed_product(link, _transposed_product(to_go, link)), count
+        )
         to_go = reduced[count:, count:]
         return (to_go + to_go.T) / 2, reduced
 

@@ -26,14 +26,26 @@ def _periods(model: Model, path: Trajectory) -> Array:
     return xp.min(xp.where(repeats, _TURNS[:, None], np.inf), axis=0, initial=np.inf)
 
 
+def _values(path: Trajectory) -> tuple[Array, Array]:
+    """The controls at all points in a row, and their steps."""
+    u = path.u.at(RADAU.nodes)
+    flat = u.reshape(3 * len(u), u.shape[-1])
+    return flat, xp.diff(flat, axis=0, prepend=flat[:1])
+
+
+def may_wind(model: Model, path: Trajectory) -> Array:
+    """Whether a control of a path, in the user's units, moves by half a turn at once."""
+    if model.spec.steps:
+        return xp.asarray(False)
+    return xp.any((xp.abs(_values(path)[1]) > np.pi) & ~model.affine)
+
+
 def unwound(model: Model, path: Trajectory) -> tuple[Trajectory, Array]:
     """The path, in the user's units, without those turns; and whether it had any.
 
     A turn changes nothing at the points, but between them the control sweeps the whole circle.
     """
-    u, (lo, hi) = path.u.at(RADAU.nodes), model.limits.along[:, model.spec.u]
-    flat = u.reshape(3 * len(u), model.spec.m)
-    steps = xp.diff(flat, axis=0, prepend=flat[:1])
+    (flat, steps), (lo, hi) = _values(path), model.limits.along[:, model.spec.u]
 
     def unwind() -> tuple[Array, Array]:
         period = _periods(model, path)
@@ -41,10 +53,11 @@ def unwound(model: Model, path: Trajectory) -> tuple[Trajectory, Array]:
         turns = turns - xp.round(xp.mean(turns, axis=0))
         moved = flat - xp.where(turns == 0, 0, turns * period)
         changes = xp.any(turns != 0, axis=0) & xp.all((lo <= moved) & (moved <= hi), axis=0)
-        curve = Curve.through(path.edges, RADAU.nodes, moved.reshape(u.shape))
+        curve = Curve.through(path.edges, RADAU.nodes, moved.reshape(path.u.coefficients.shape))
         return xp.where(changes, curve.coefficients, path.u.coefficients), xp.any(changes)
 
     as_it_is = lambda: (path.u.coefficients, xp.asarray(False))
-    may_wind = xp.any((xp.abs(steps) > np.pi) & ~model.affine)
-    coefficients, wound = control.cond(may_wind, unwind, as_it_is) if model.spec.m else as_it_is()
+    if not model.spec.m or model.spec.steps:
+        return path, xp.asarray(False)
+    coefficients, wound = control.cond(may_wind(model, path), unwind, as_it_is)
     return path._replace(u=Curve(path.edges, coefficients)), wound

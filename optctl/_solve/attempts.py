@@ -21,6 +21,7 @@ from optctl._numerics import control
 from optctl._numerics.arrays import Array, select, strongly_typed, xp
 from optctl._numerics.trees import Boxed
 from optctl._solve import recovery
+from optctl._solve.angles import may_wind
 from optctl._solve.recovery import Plan, Retries
 
 
@@ -124,10 +125,17 @@ def converge(inputs: Inputs, rows: int, stages: Stages) -> tuple[Attempt, Retrie
         # A low step limit asks for the iterate that it stops at.
         is_cut = (latest.loop.state.status == Status.STEP_LIMIT) & (max_steps < method.max_steps)
         paths = list(map(Trajectory.unscaled, latest.report.paths, scaled.phases))
-        following, keep = recovery.next_plan(
-            scaled, starts, plan, latest.loop, paths, tol, persists & ~is_cut
-        )
-        return strongly_typed(following), select(keep, latest, kept)
+
+        def planned() -> tuple[Plan, Attempt]:
+            following, keep = recovery.next_plan(
+                scaled, starts, plan, latest.loop, paths, tol, persists & ~is_cut
+            )
+            return strongly_typed(following), select(keep, latest, kept)
+
+        is_done = latest.loop.state.status == Status.SUCCESS
+        for phase, path in zip(scaled.phases, paths, strict=True):
+            is_done = is_done & ~may_wind(phase, path)
+        return control.cond(is_done, lambda: (plan._replace(going=~is_done), latest), planned)
 
     plan, kept = control.while_loop(lambda carry: carry[0].going, again, (plan, nothing))
     return kept, plan.retries

@@ -28,7 +28,8 @@ from optctl._solve.settings import Options, implied_intervals, refuse_extensions
 from optctl._solve.solver import Solver
 
 _JUST_BEFORE = 1e-6  # of the horizon: where the control that was applied last is read
-_GAP = 1e-6  # of the cost: the barrier with which a tick starts from a converged plan
+# Of the cost: the least barrier with which a tick starts. A higher one costs an iteration.
+_GAP = 1e-9
 _AFFINE, _KINKS = "_affine", "_kink sizes"  # the scales that a result does not hold otherwise
 
 

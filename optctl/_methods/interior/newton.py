@@ -25,6 +25,7 @@ from optctl._methods.interior.program import Derivatives, smoothing
 from optctl._numerics import dense
 from optctl._numerics.arrays import Array, as_real, padded, xp
 from optctl._numerics.dense import matmul, matvec, vecmat
+from optctl._numerics.stages import Stages
 
 
 class Condensed(NamedTuple):
@@ -32,8 +33,8 @@ class Condensed(NamedTuple):
 
     # The derivative of the constraint rows at each point.
     rows: Float[Array, "intervals 3 rows variables"]
-    # Of the derivative of each interval's defects by its inner states.
-    inverse: Float[Array, "intervals 3*n 3*n"] | None
+    # The derivative of each interval's defects by its inner states, factored.
+    inner: Stages | None
     # (b, s) -> the values at the three points, along the linearised dynamics.
     lift: Float[Array, "intervals 3 variables b+s"]
     # (b, s) -> the next s.
@@ -83,15 +84,15 @@ def condense(model: Canonical, grid: Grid, derivatives: Derivatives) -> Condense
     others = xp.broadcast_to(as_real(others), (count, *others.shape))
     if spec.steps:
         assert leaps is not None
-        inverse, states = None, xp.broadcast_to(left, (count, 1, *left.shape))
+        inner, states = None, xp.broadcast_to(left, (count, 1, *left.shape))
         handed = left + padded(leaps[..., _stage_order(spec)], 0, carried)
     else:
         rates = jacobian[:, :, :n]
-        inverse = dense.inverse(rule.stage_matrix(rates[..., spec.x]))
+        inner = Stages.of(rule, rates[..., spec.x])
         by_control = (rates[..., None, spec.u] * mix[:, None, :, None]).reshape(count, 3 * n, 3 * m)
         by_state = xp.broadcast_to(rule.left_matrix(n), (count, 3 * n, n))
         by_theta = padded(rates[..., spec.theta].reshape(count, 3 * n, spec.p), 0, carried)
-        states = -matmul(inverse, xp.concatenate([by_control, by_state, by_theta], axis=-1))
+        states = -inner.solve(xp.concatenate([by_control, by_state, by_theta], axis=-1))
         states = states.reshape(count, 3, n, len(unit))
         handed = states[:, -1]
     lift = xp.concatenate([states, others], axis=2)
@@ -101,7 +102,7 @@ def condense(model: Canonical, grid: Grid, derivatives: Derivatives) -> Condense
     link = xp.concatenate([handed, xp.broadcast_to(kept, (count, *kept.shape))], axis=1)
     handover = None if leaps is None else xp.eye(n) + leaps[..., spec.x]
     changes = None if grid.changes is None else grid.changes @ change_matrix(coefficients, before)
-    return Condensed(jacobian[:, :, n + 1 :], inverse, lift, link, handover, changes)
+    return Condensed(jacobian[:, :, n + 1 :], inner, lift, link, handover, changes)
 
 
 def _stage_order(spec: Spec) -> np.ndarray:
@@ -182,7 +183,7 @@ def solve(
     pull: Array,
     defects: Array,
 ) -> Step:
-    spec, (rows, inverse, lift, link, handover, changes) = model.spec, condensed
+    spec, (rows, inner, lift, link, handover, changes) = model.spec, condensed
     (count, points), n, parallel = lift.shape[:2], spec.n, model.phases[0].parallel
     controls, kept = points * spec.m, link.shape[1] - n
     is_control = spec.is_control[: spec.variables]
@@ -190,8 +191,8 @@ def solve(
     at_point = xp.where(is_control, 0, gradient) + vecmat(pull[..., spec.g], rows)
 
     drift = defects
-    if inverse is not None:
-        drift = -matvec(inverse, defects.reshape(count, -1)).reshape(defects.shape)
+    if inner is not None:
+        drift = -inner.solve(defects.reshape(count, -1, 1)).reshape(defects.shape)
     at_point = at_point + (matvec(factors.hessian, padded(drift, 0, spec.m + spec.p)))
     lift = lift.reshape(count, points * spec.variables, -1)
     if spec.steps:
@@ -232,11 +233,9 @@ def solve(
     if factors.misfit is not None:
         pulled = matvec(factors.misfit, drifted + matvec(stencil, both))
         force = force + pulled.reshape(count, 4, -1)[:, 1:, :n]
-    costates = (
-        force
-        if inverse is None
-        else -vecmat(force.reshape(count, -1), inverse).reshape(force.shape)
-    )
+    costates = force
+    if inner is not None:
+        costates = -inner.solve_transposed(force.reshape(count, -1, 1)).reshape(force.shape)
 
     coefficients = both[:, :controls].reshape(count, points, spec.m)
     variables = xp.concatenate([moved[..., :n], coefficients, moved[..., spec.theta]], axis=-1)

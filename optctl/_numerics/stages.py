@@ -1,0 +1,72 @@
+"""The linear system of the inner states of every interval, under implicit collocation.
+
+It has a block for each pair of nodes. Those off the diagonal are multiples of the identity, so
+elimination by blocks takes a third of the arithmetic of the whole inverse.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from jaxtyping import Float
+
+from optctl._numerics import dense
+from optctl._numerics.arrays import Array, as_real, xp
+from optctl._numerics.radau import Radau
+
+# With fewer states, one product with the whole inverse is quicker than many with its blocks.
+_MANY_STATES = 6
+
+
+def _times(block: Array, right: Array) -> Array:
+    if not (block.ndim and right.ndim):
+        return block * right
+    if right.shape[-1] == 1:
+        return dense.matvec(block, right[..., 0])[..., None]
+    return dense.matmul(block, right)
+
+
+def _left_times(block: Array, right: Array) -> Array:
+    """The same with the block transposed."""
+    if not block.ndim:
+        return block * right
+    return dense.vecmat(right[..., 0], block)[..., None]
+
+
+class Stages(NamedTuple):
+    """The factors L D U, with the inverses of D on the diagonal. A scalar stands for a block."""
+
+    blocks: list[list[Array]]
+
+    @classmethod
+    def of(cls, rule: Radau, jacobians: Float[Array, "intervals nodes n n"]) -> "Stages":
+        """Of the derivative of the defects; `jacobians` holds those of `weight * rate`."""
+        count, n = jacobians.shape[1:3]
+        if n < _MANY_STATES:
+            return cls([[dense.inverse(rule.stage_matrix(jacobians))]])
+        full = lambda block: block if block.ndim else block * xp.eye(n)
+        blocks = [list(row) for row in as_real(-rule.slopes[:, 1:])]
+        for k in range(count):
+            blocks[k][k] = jacobians[:, k] + full(blocks[k][k])
+        for k in range(count):
+            blocks[k][k] = dense.inverse(blocks[k][k])
+            for j in range(k + 1, count):
+                scaled = _times(blocks[k][k], blocks[k][j])
+                for i in range(k + 1, count):
+                    blocks[i][j] = full(blocks[i][j]) - _times(blocks[i][k], scaled)
+        return cls(blocks)
+
+    def solve(self, right: Float[Array, "intervals nodes*n columns"]) -> Array:
+        return self._substituted(lambda i, j, part: _times(self.blocks[i][j], part), right)
+
+    def solve_transposed(self, right: Float[Array, "intervals nodes*n 1"]) -> Array:
+        return self._substituted(lambda i, j, part: _left_times(self.blocks[j][i], part), right)
+
+    def _substituted(self, times: Callable[[int, int, Array], Array], right: Array) -> Array:
+        count = len(self.blocks)
+        parts = list(xp.split(right, count, axis=1))
+        for k in range(count):
+            parts[k] = times(k, k, parts[k] - sum(times(k, j, parts[j]) for j in range(k)))
+        for k in reversed(range(count - 1)):
+            later = sum(times(k, j, parts[j]) for j in range(k + 1, count))
+            parts[k] = parts[k] - times(k, k, later)
+        return xp.concatenate(parts, axis=1)
