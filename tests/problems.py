@@ -123,3 +123,26 @@ def exhaustive(*values):
 
 def in_ci(cases, *chosen):
     return [case if case in chosen else exhaustive(case) for case in cases]
+
+
+def stepped(seed, steps=12, **changes):
+    """A random linear plant in discrete time, whose cost is the sum of x'x + u'u."""
+    random = np.random.default_rng(seed)
+    statement = {
+        "initial": random.normal(size=3),
+        "controls": oc.Free(np.zeros(2)),
+        "tf": 0.1 * steps,
+        "params": {"A": 0.7 * random.normal(size=(3, 3)), "B": random.normal(size=(3, 2))},
+        "running_cost": lambda t, x, u, p: x @ x + u @ u,
+    }
+    step = oc.Discrete(lambda t, x, u, p: p["A"] @ x + p["B"] @ u, 0.1)
+    return oc.Problem(step, **statement | changes)
+
+
+def stepped_optimum(problem, steps=12):
+    """The cost to go and the first gain, by the discrete Riccati equation."""
+    a, b, to_go = problem.params["A"], problem.params["B"], np.zeros((3, 3))
+    for _ in range(steps):
+        gain = jnp.linalg.solve(np.eye(2) + b.T @ to_go @ b, b.T @ to_go @ a)
+        to_go = np.eye(3) + a.T @ to_go @ (a - b @ gain)
+    return to_go, gain

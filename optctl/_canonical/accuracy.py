@@ -39,6 +39,7 @@ MAX_GROWTH = 100.0
 _LEAST_STATE = 1e-2  # a state that stays below this share of its scale is judged as that large
 _STEP_VARIANCE = 0.2  # times s (1 - s): what a quadratic misses of a unit step at s, squared
 _TRIAL_STEPS = np.outer([-1, 1], 0.5 * 5.0 ** -np.arange(6)).ravel()  # of a control's scale
+_TRIAL_SHARE = 0.5  # of the whole gain, which the best of those steps finds
 # Each zoom looks round the best point so far, a third as widely, down to a 6000th of an interval.
 _ZOOM, _ZOOM_WIDTHS = np.linspace(-2, 2, 5) / 3, 3.0 ** -np.arange(6) / 8
 _ON_A_BOUND = 1e-4  # of a scale
@@ -182,7 +183,7 @@ def _gain_by_trial(model: Model, points: Point, variables: Array, prices: Array)
     points = Point(*(xp.broadcast_to(part[..., None], trials.shape[:3]) for part in points))
     values = dense.matvec(outputs.evaluate(model, outputs.Sites(points), trials), prices)
     gains = finite(values[..., :1] - values[..., 1:]).reshape(*values.shape[:2], spec.m, -1)
-    return xp.max(gains, axis=-1, initial=0)
+    return xp.max(gains, axis=-1, initial=0) / _TRIAL_SHARE
 
 
 def _excess(model: Model, path: Trajectory, positions: Array) -> tuple[Array, Array]:

@@ -30,6 +30,12 @@ def while_loop(going: Callable[[T], ArrayLike], body: Callable[[T], T], carry: T
     return carry
 
 
+def rarely(condition: Array, change: Callable[[T], T], value: T) -> T:
+    """`change(value)` if the condition holds. Under `vmap` a branch would run it for everyone."""
+    once = lambda carry: (carry[0] & False, change(carry[1]))
+    return while_loop(lambda carry: carry[0], once, (condition, value))[1]
+
+
 def scan(
     body: Callable[..., tuple[T, Array]], carry: T, *rows: Array, reverse: bool = False
 ) -> tuple[T, Array]:

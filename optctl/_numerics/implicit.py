@@ -28,7 +28,7 @@ def _root_jvp(residual: Callable, solver: Callable, primals: tuple, tangents: tu
     unknowns, data = root(residual, solver, *primals), primals[1]
     solve, solve_transposed = solver(*lax.stop_gradient(primals))
     change = jax.jvp(lambda data: residual(unknowns, data), (data,), (tangents[1],))[1]
-    product = jax.linearize(lambda unknowns: residual(unknowns, data), unknowns)[1]
+    product = lambda way: jax.jvp(lambda at: residual(at, data), (unknowns,), (way,))[1]
     # One flat vector, since JAX cannot transpose a solve of which some part is known to be zero.
     target, unflat = ravel_pytree(change)
     flat = lambda fn: lambda vector: ravel_pytree(fn(unflat(vector)))[0]

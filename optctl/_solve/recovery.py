@@ -5,6 +5,7 @@ arrays, so that `jit` and batches recover just as an eager solve does.
 """
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 from itertools import repeat
 from typing import NamedTuple
 
@@ -226,8 +227,8 @@ def next_plan(
         sets_aside = xp.asarray(_PLAIN)[retry] | (plan.retries.wild | is_wild)
         fresh = _varied(phase, select(sets_aside, plain, guess).cold(), retry)
         if rolls_out:
-            is_due, held = retries & xp.asarray(_ROLLS_OUT)[retry], fresh
-            fresh = control.cond(is_due, lambda: rolled_out(phase, held), lambda: held)
+            is_due = retries & xp.asarray(_ROLLS_OUT)[retry]
+            fresh = control.rarely(is_due, partial(rolled_out, phase), fresh)
         return select(continues, reached, fresh)
 
     sizes = sizes_by_phase(model, loop.state)

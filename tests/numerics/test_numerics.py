@@ -12,6 +12,8 @@ from optctl._methods.interior import newton, program, state
 from optctl._numerics import dense
 from optctl._numerics.curve import Curve, spread
 from optctl._numerics.radau import Radau
+from optctl._numerics.sharing import shared
+from optctl._numerics.stages import Stages
 from optctl._solve.guess import make_start
 
 
@@ -72,7 +74,7 @@ def test_the_structured_solve_matches_a_dense_solve_of_the_same_system():
     @jax.jit
     def structured():
         values, derivatives = program.differentiate(model, grid, at, costates, prices)
-        condensed = newton.condense(model, derivatives)
+        condensed = newton.condense(model, grid, derivatives)
         factors = newton.factor(model, grid, condensed, derivatives, stiffness, 0.0)
         return newton.solve(model, condensed, factors, derivatives.gradient, pull, values.defects)
 
@@ -100,3 +102,31 @@ def test_the_structured_solve_matches_a_dense_solve_of_the_same_system():
     step = structured()
     assert_allclose(step.variables.ravel(), answer[index.ravel()], atol=1e-9)
     assert_allclose(step.costates[1:].ravel(), answer[len(kept) :], atol=1e-9)
+
+
+@pytest.mark.parametrize(("nodes", "n"), [(3, 2), (3, 7), (4, 9)])
+@pytest.mark.parametrize("engine", [lambda fn: fn, jax.jit], ids=["numpy", "xla"])
+def test_stages_eliminated_by_blocks_match_a_dense_solve(nodes, n, engine):
+    random, rule = np.random.default_rng(n), Radau.of(nodes)
+    jacobians = 0.1 * random.normal(size=(2, nodes, n, n)) - np.diag(np.logspace(-2, 6, n))
+    right, matrix = random.normal(size=(2, nodes * n, 3)), rule.stage_matrix(jacobians)
+
+    def both(jacobians, right):
+        stages = Stages.of(rule, jacobians)
+        return stages.solve(right), stages.solve_transposed(right[..., :1])
+
+    found, transposed = engine(both)(jacobians, right)
+    assert_allclose(found, np.linalg.solve(matrix, right), rtol=1e-7, atol=1e-13)
+    assert_allclose(transposed, np.linalg.solve(matrix.mT, right[..., :1]), rtol=1e-7, atol=1e-13)
+
+
+def test_sharing_keeps_values_and_derivatives():
+    def deep(x):
+        for k in range(4):
+            x = jnp.where(x > 0, jnp.sin(x) * x, -0.0 * x) + jnp.sin(x) / (k + 1) + x.sum()
+        return x
+
+    at = np.array([0.3, -0.7])
+    assert "optimization_barrier" in str(jax.make_jaxpr(lambda x: shared(deep, x))(at))
+    assert_allclose(shared(deep, at), deep(at))
+    assert_allclose(jax.hessian(lambda x: shared(deep, x))(at), jax.hessian(deep)(at))

@@ -62,13 +62,10 @@ def test_a_value_that_is_not_finite_is_traced_to_its_source(cost, words):
         assert oc.solve(regulator(running_cost=cost), intervals=4).status == oc.Status.NOT_FINITE
 
 
-def test_a_kink_ends_soon_with_its_cause():
+def test_a_path_that_comes_to_rest_on_a_kink_is_no_failure():
+    """The state is (1 - t / 2)**2 until it reaches zero."""
     problem = regulator(tf=3.0, running_cost=lambda t, x, u, p: jnp.abs(x["x"]) + u["u"] ** 2)
-    solution = failing(problem, intervals=16)
-    assert solution.status == oc.Status.STALLED
-    assert solution.iterations < 200
-    assert "running_cost uses abs" in solution.message
-    assert abs(solution.cost - 4 / 3) < 2e-2
+    assert abs(oc.solve(problem).cost - 4 / 3) < 4e-6 / 3
 
 
 def test_the_mesh_limit_is_no_success():

@@ -65,7 +65,8 @@ def line_search(model: Canonical, state: State, sub: Subproblem, here: Array, go
     centring = xp.where(
         constraints.inequality, mu * constraints.weight - iterate.slacks * iterate.multipliers, 0
     )
-    fraction = xp.clip(1 - mu, c.TO_BOUNDARY, 1 - epsilon() ** 0.5)
+    # A warm start may be far from feasible at a tiny mu, and would lodge against a bound.
+    fraction = xp.clip(1 - xp.maximum(mu, here[0] ** 2), c.TO_BOUNDARY, 1 - epsilon() ** 0.5)
 
     def aim(trial: Trial) -> Trial:
         target = trial.residuals

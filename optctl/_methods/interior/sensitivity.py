@@ -82,17 +82,21 @@ def _solver(unknowns: Unknowns, data: Data) -> tuple[Callable, Callable]:
         live = Unknowns(live.variables > 0, live.costates > 0, constraints.weight > 0)
         target = jax.tree.map(lambda keep, value: jnp.where(keep, value, 0), live, target)
 
-        def refine(_: Array, carry: tuple[Unknowns, Array]) -> tuple[Unknowns, Array]:
-            change = once(jax.tree.map(jnp.subtract, target, product(carry[0])))
-            return jax.tree.map(jnp.add, carry[0], change), largest(change.costates) + largest(
-                change.variables
-            )
+        size = lambda each: largest(each.costates) + largest(each.variables)
 
-        answer, change = jax.lax.fori_loop(
-            0, c.REFINEMENTS, refine, (jax.tree.map(jnp.zeros_like, target), one)
-        )
+        def refine(carry: tuple[Array, Unknowns, Array]) -> tuple[Array, Unknowns, Array]:
+            count, answer, _ = carry
+            rest = lambda: jax.tree.map(jnp.subtract, target, product(answer))
+            change = once(jax.lax.cond(count > 0, rest, lambda: target))
+            return count + 1, jax.tree.map(jnp.add, answer, change), size(change)
+
+        def is_rough(carry: tuple[Array, Unknowns, Array]) -> Array:
+            return (carry[0] < c.REFINEMENTS) & (carry[2] > c.REFINED * size(carry[1]))
+
+        first = jnp.zeros((), int), jax.tree.map(jnp.zeros_like, target), one
+        _, answer, change = jax.lax.while_loop(is_rough, refine, first)
         # Where refinement does not settle, the optimum is degenerate and has no derivative.
-        settled = change <= c.SETTLED * (largest(answer.costates) + largest(answer.variables))
+        settled = change <= c.SETTLED * size(answer)
         return jax.tree.map(
             lambda keep, a: jnp.where(keep, jnp.where(settled, a, np.nan), 0), live, answer
         )
