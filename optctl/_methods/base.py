@@ -50,6 +50,10 @@ class Method(Record):
     def check(self, spec: Spec) -> None:
         """Raise `ProblemError`, naming another method, for a problem that this cannot take."""
 
+    def is_brief(self, spec: Spec) -> bool:
+        """Whether an eager solve takes so few steps that optimising their code would not pay."""
+        return False
+
     @abc.abstractmethod
     def begin(self, model: Model, start: Start, tol: Array) -> PyTree: ...
 

@@ -79,7 +79,7 @@ def _staged(fn: Callable, level: int = 0) -> Callable:
 # Compiled apart, the stages leave out restoration and the other starts until a solve needs them.
 _scale, _begin = _staged(scales_by_phase), _staged(attempts.begin)
 _report, _finish = _staged(attempts.report), _staged(finish)
-_advance = _staged(attempts.advance, level=1)
+_advance = {level: _staged(attempts.advance, level) for level in (0, 1)}
 
 
 def _paused(advance: Callable[..., Loop], watch: Watch | None) -> Callable[..., Loop]:
@@ -111,7 +111,8 @@ def run_eagerly(
     inputs: Inputs, rows: int, account: Account | None, watch: Watch | None = None
 ) -> Answer:
     """With an `account` to charge, NumPy runs the default method, unless the mesh is very large."""
-    inputs, advance = to_host(inputs), _paused(_advance, watch)
+    inputs, is_brief = to_host(inputs), inputs.method.open().is_brief(inputs.model.spec)
+    advance = _paused(_advance[0 if is_brief else 1], watch)
     with np.errstate(all="ignore"):
         if not isinstance(inputs.method.open(), InteriorPoint):
             return run(inputs, rows, Stages(begin=_begin, advance=advance, report=_report))

@@ -117,6 +117,8 @@ def line_search(model: Canonical, state: State, sub: Subproblem, here: Array, go
             fall[1] >= -c.ARMIJO * length * trial.slope,
             xp.any(fall >= c.FILTER_MARGIN * here[0]),
         )
+        # A slack at its bound may allow only a tiny step, which its multiplier needs to grow.
+        enough = enough | (~by_cost & (trial.tries == 0) & (fall[0] > length * here[0] / 2))
         allowed = xp.all(xp.any(there - noise <= state.filter, axis=1)) & (there[0] < ceiling)
         accepted = enough & allowed & xp.isfinite(there[1])
         # Beside a curved limit the slack catches up, and the curvature shows in the cost instead.

@@ -12,11 +12,27 @@ from optctl._canonical.trajectory import Start
 from optctl._errors import Status
 from optctl._methods.steepest import functionals, projection, sweep
 from optctl._methods.steepest.functionals import Influence, Measured, Penalty
-from optctl._methods.steepest.judgement import Outlook, concluded, judged, next_length, next_price
+from optctl._methods.steepest.judgement import (
+    Outlook,
+    concluded,
+    judged,
+    next_length,
+    next_price,
+)
 from optctl._methods.steepest.metric import Metric
-from optctl._methods.steepest.projection import Linear, Memory
-from optctl._methods.steepest.state import Counts, Nominal, State, bounds, flat, unflat
-from optctl._methods.steepest.sweep import Choice, Rollout
+from optctl._methods.steepest.projection import Active, Linear, Memory
+from optctl._methods.steepest.state import (
+    FIRST_WEIGHTS,
+    Counts,
+    Guide,
+    Nominal,
+    State,
+    bounds,
+    flat,
+    unflat,
+)
+from optctl._methods.steepest.sweep import Choice, Feedback, Rollout
+from optctl._numerics import control
 from optctl._numerics.arrays import Array, epsilon, join, largest, real, select
 from optctl._numerics.curve import Curve, spread
 from optctl._numerics.dense import matvec, vecmat
@@ -35,12 +51,21 @@ class Descent(NamedTuple):
     model: Model
     tol: Array
 
-    def integrate(self, state: State, choice: Array, to_event: Array) -> Rollout:
+    def integrate(
+        self, state: State, choice: Array, to_event: Array, feedback: Feedback | None = None
+    ) -> Rollout:
         accuracy = jnp.clip(1e-3 * self.tol, 100 * epsilon(), 1e-7)
         capacity = 6 * len(state.edges) + self.method.max_integration_steps
         chosen = unflat(self.model, choice)
         return sweep.forward(
-            self.model, self.method.solver, state.edges, chosen, to_event, accuracy, capacity
+            self.model,
+            self.method.solver,
+            state.edges,
+            chosen,
+            to_event,
+            accuracy,
+            capacity,
+            feedback,
         )
 
     def begin(self, start: Start) -> State:
@@ -50,16 +75,32 @@ class Descent(NamedTuple):
         held = model.spec.held_columns
         known = path.along.at(RADAU.nodes)[..., held].reshape(3 * len(path.spent), len(held))
         count, one = 1 + len(model.spec.end_columns), jnp.ones(())
-        state = State(
-            nominal=None,  # type: ignore[arg-type]
+        directions, ends = (
+            method.directions_for(model.spec),
+            path.last[np.array(model.spec.end_columns, int)],
+        )
+        weights = FIRST_WEIGHTS * jnp.where(start.warm, 10, one)
+        is_guided = directions == "second-variation"
+        nominal = Nominal(
+            choice,
+            *functionals.blank(model, unflat(model, choice)),
+            Active.blank(count - 1, len(choice)),
+            jnp.ones(len(choice), bool),
+            *[jnp.zeros_like(choice)] * 2,
+        )
+        return State(
+            nominal=nominal,
             trial=jnp.zeros_like(choice),
             predicted=jnp.zeros(count),
             dP=method.dP * jnp.where(start.warm, 0.1, 1).astype(real()),
             price=one,
             memory=Memory.empty(
-                len(choice), projection.MEMORY if method.directions == "quasi-newton" else 1
+                len(choice), projection.MEMORY if directions == "quasi-newton" else 1
             ),
-            penalty=Penalty(known, 1e2 * jnp.where(start.warm, 10, one)),
+            guide=Guide(Penalty(ends, weights[0]), jnp.full(2, jnp.inf), one)
+            if is_guided
+            else None,
+            penalty=Penalty(known, weights[int(is_guided)]),
             path_error=jnp.inf * one,
             to_event=jnp.array(model.spec.until and len(model.segments.knots) == 2),
             fresh=jnp.array(True),
@@ -69,12 +110,9 @@ class Descent(NamedTuple):
             status=jnp.array(Status.RUNNING, jnp.int32),
         )
 
-        def survey() -> Nominal:
-            rollout = self.integrate(state, choice, state.to_event)
-            return self._surveyed(state, choice, rollout, self._measure(state, choice, rollout))
-
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(survey))
-        return state._replace(nominal=blank._replace(choice=choice))
+    @property
+    def learns(self) -> bool:
+        return self.method.directions_for(self.model.spec) == "quasi-newton"
 
     def direction(self, state: State) -> Callable:
         return lambda gradient: state.metric.direction(gradient, self.model.spec.m)
@@ -99,25 +137,30 @@ class Descent(NamedTuple):
             gradients[0], gradients[1:], room, functionals.end_limits(self.model) - values[1:]
         )
 
-    def _measure(self, state: State, choice: Array, rollout: Rollout) -> Measured:
+    def measure(self, state: State, choice: Array, rollout: Rollout) -> Measured:
         chosen = unflat(self.model, choice)
         return functionals.measure(
-            self.model, state.edges, chosen, rollout, state.penalty, jnp.zeros(())
+            self.model, state.edges, chosen, rollout, state.penalty, jnp.zeros(2)
         )[1]
+
+    def influence(
+        self, state: State, choice: Array, rollout: Rollout
+    ) -> tuple[Measured, Influence]:
+        chosen = unflat(self.model, choice)
+        return functionals.influence(
+            self.model, self.method.solver, state.edges, chosen, rollout, state.penalty
+        )
 
     def _surveyed(
         self, state: State, choice: Array, rollout: Rollout, measured: Measured
     ) -> Nominal:
-        chosen = unflat(self.model, choice)
-        influence = functionals.influence(
-            self.model, self.method.solver, state.edges, chosen, rollout, state.penalty
-        )
+        chosen, influence = unflat(self.model, choice), self.influence(state, choice, rollout)[1]
         linear = self.linear(state, choice, measured.values, influence)
         active = projection.find_active(
             linear, self.direction(state), jnp.minimum(state.memory.curvature, 1e2)
         )
         preconditioner: Array = jnp.ones_like(choice)
-        if self.method.directions == "quasi-newton" and self.method.weight is None:
+        if self.learns and self.method.weight is None:
             costates = vecmat(join([1.0, -active.multipliers]), influence.adjoints)
             curvature = functionals.control_curvature(
                 self.model, state.edges, chosen, measured.states, costates
@@ -132,19 +175,27 @@ class Descent(NamedTuple):
             measured,
             influence,
             active,
+            active.subspace.free,
             active.subspace.projected(linear.gradient),
             preconditioner,
         )
 
-    def _integrated(self, state: State) -> tuple[State, Array, Rollout]:
+    def integrated(
+        self, state: State, feedback: Feedback | None = None
+    ) -> tuple[State, Array, Rollout]:
         """Integrate the trial. A fresh path is fitted to its stop, or steered if it has none."""
         choice, spec = state.nominal.choice + state.trial, self.model.spec
+        flown = lambda choice, rollout: flat(unflat(self.model, choice)._replace(u=rollout.u))
         if not spec.until:
-            return state, choice, self.integrate(state, choice, state.to_event)
+            rollout = self.integrate(state, choice, state.to_event, feedback)
+            return state, flown(choice, rollout), rollout
+        integrate, blank = control.with_placeholder(
+            lambda both: self.integrate(state, *both, feedback), (choice, state.to_event)
+        )
 
         def attempt(carry: tuple) -> tuple:
             count, choice, to_event, _, _ = carry
-            rollout = self.integrate(state, choice, to_event)
+            rollout = integrate((choice, to_event))
             chosen = unflat(self.model, choice)
             unfitted = ~rollout.hit | (jnp.abs(rollout.tau - 1) > 1e-6)
             again = state.fresh & to_event & (count == 0) & unfitted
@@ -155,16 +206,14 @@ class Descent(NamedTuple):
             fitted = jnp.clip(
                 flat(Choice(program, theta, chosen.x0)), *bounds(self.model, len(program))
             )
-            missed = state.fresh & to_event & ~rollout.hit
+            # The second variation takes the stop for an end condition, once the path is fitted.
+            missed = state.fresh & to_event & (~rollout.hit | (state.guide is not None))
             choice = jnp.where(again, fitted, choice)
             return count + 1, choice, to_event & ~missed, rollout, again | missed
 
-        blank = jax.tree.map(
-            jnp.zeros_like, jax.eval_shape(self.integrate, state, choice, state.to_event)
-        )
         carry = 0, choice, state.to_event, blank, jnp.array(True)
         _, choice, to_event, rollout, _ = jax.lax.while_loop(lambda carry: carry[4], attempt, carry)
-        return state._replace(to_event=to_event), choice, rollout
+        return state._replace(to_event=to_event), flown(choice, rollout), rollout
 
     def _restoration(self, state: State, linear: Linear, miss: Array) -> Array:
         """The change that takes back what the trial missed its predicted end conditions by."""
@@ -188,7 +237,7 @@ class Descent(NamedTuple):
         nominal, method, spec = state.nominal, self.method, self.model.spec
         direction, subspace = self.direction(state), nominal.active.subspace
         size = lambda change: state.metric.size(change, spec.m)
-        learns = method.directions == "quasi-newton"
+        learns = self.learns
         correction = projection.fitted_correction(
             nominal.active, state.dP * (0.8 if learns else 1), size, damped=learns
         )
@@ -225,8 +274,8 @@ class Descent(NamedTuple):
 
     def step(self, state: State) -> tuple[State, Array]:
         model, fresh = self.model, state.fresh
-        state, choice, rollout = self._integrated(state)
-        previous, measured = state.nominal, self._measure(state, choice, rollout)
+        state, choice, rollout = self.integrated(state)
+        previous, measured = state.nominal, self.measure(state, choice, rollout)
         verdict = judged(model, state, measured.values, self.tol, bool(self.method.corrections))
         accept, restore = verdict.accept, verdict.restore
         change = jnp.stack([state.predicted[0], measured.values[0] - previous.measured.values[0]])
@@ -244,27 +293,41 @@ class Descent(NamedTuple):
         trial, remaining = self._planned(state, linear, previous, jnp.where(moved, state.trial, 0))
         predicted = join([jnp.sum(linear.gradient * trial), matvec(linear.jacobian, trial)])
         amended = state.trial + self._restoration(state, linear, verdict.drift)
-        slope = jnp.sum(nominal.projected * self.direction(state)(nominal.projected))
-        outlook = Outlook.of(model, state, predicted, remaining, slope)
-        found_stop = rollout.hit & (jnp.abs(rollout.tau - 1) < 0.3)
-        counts = state.counts._replace(
-            restorations=jnp.where(restore, state.counts.restorations + 1, 0),
-            misses=state.counts.misses + (state.to_event & (length < 0.02) & ~found_stop),
-        )
+        outlook = Outlook.of(model, state, predicted, remaining, self.slope(state))
+        restorations = jnp.where(restore, state.counts.restorations + 1, 0)
         state = state._replace(
             trial=jnp.where(restore, jnp.clip(amended, *linear.room), trial),
             predicted=jnp.where(restore, state.predicted, predicted),
             price=jnp.where(restore, state.price, next_price(model, state, predicted, outlook)),
-            counts=counts,
+            counts=state.counts._replace(restorations=restorations),
         )
+        return self.closed(state, outlook, rollout, accept, length, change)
 
-        cost = nominal.measured.running[-1] + nominal.measured.end_cost
+    def slope(self, state: State) -> Array:
+        projected = state.nominal.projected
+        return jnp.sum(projected * self.direction(state)(projected))
+
+    def closed(
+        self,
+        state: State,
+        outlook: Outlook,
+        rollout: Rollout,
+        accepted: Array,
+        length: Array,
+        change: Array,
+    ) -> tuple[State, Array]:
+        """The state with its status, and the record of a step that foretold and made a `change`."""
+        model, measured = self.model, state.nominal.measured
+        found_stop = rollout.hit & (jnp.abs(rollout.tau - 1) < 0.3)
+        misses = state.counts.misses + (state.to_event & (length < 0.02) & ~found_stop)
+        state = state._replace(counts=state.counts._replace(misses=misses))
+        cost = measured.running[-1] + measured.end_cost
         record = [
             cost * model.cost_scale,
-            jnp.maximum(outlook.missed, largest(nominal.measured.path_error)),
+            jnp.maximum(outlook.missed, largest(measured.path_error)),
             outlook.optimality / cost_size(cost),
             length,
-            jnp.where(fresh, jnp.nan, change) * model.cost_scale,
-            accept,
+            jnp.where(state.fresh, jnp.nan, change) * model.cost_scale,
+            accepted,
         ]
-        return concluded(model, state, outlook, accept, self.tol), join(record)
+        return concluded(model, state, outlook, accepted, self.tol), join(record)

@@ -4,6 +4,7 @@ Path limits enter the cost as a penalty on their violation (Fitzgerald 3.9), shi
 so that a finite weight meets them exactly.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -15,9 +16,11 @@ from optctl._canonical.grid import MIX, bend_price
 from optctl._canonical.model import Model
 from optctl._canonical.segments import Point
 from optctl._methods.steepest import sweep
+from optctl._methods.steepest.projection import Active
 from optctl._methods.steepest.sweep import Choice, Rollout
 from optctl._numerics.arrays import Array, epsilon, finite, join, largest
 from optctl._numerics.curve import blend, spread
+from optctl._numerics.dense import vecmat
 from optctl._numerics.radau import RADAU
 
 
@@ -45,8 +48,9 @@ def end_limits(model: Model) -> Array:
 def _stopped(
     model: Model, edges: Array, choice: Choice, rollout: Rollout, level: Array
 ) -> tuple[Array, ...]:
-    """The stop, moved to first order so that the stopping condition is at `level`.
+    """The stop, moved to first order so that the stopping condition is at `level[0]`.
 
+    `level[1]` moves it on in time.
     Its derivative gives the influence functions of Bryson and Denham's equation 51.
     """
     if not model.spec.until:
@@ -58,8 +62,8 @@ def _stopped(
     steepness = jax.jvp(
         condition, (rollout.tau, y, frozen.theta), (jnp.ones(()), flow, 0 * frozen.theta)
     )[1]
-    miss = condition(rollout.tau, rollout.end, choice.theta) - level
-    shift = -miss * jnp.where(rollout.hit, 1 / steepness, 0)
+    miss = condition(rollout.tau, rollout.end, choice.theta) - level[0]
+    shift = level[1] - miss * jnp.where(rollout.hit, 1 / steepness, 0)
     return rollout.end + shift * flow, rollout.tau + shift, steepness
 
 
@@ -106,7 +110,7 @@ def measure(
     ends = (ends + whole_path[1:])[np.array(spec.end_columns, int)]
     if spec.until:
         # Once the root ends the path, what is left to ask is that the control program ends there.
-        ends = join([ends[:-1], jnp.where(rollout.hit, tau_end - 1, ends[-1] - level)])
+        ends = join([ends[:-1], jnp.where(rollout.hit, tau_end - 1, ends[-1] - level[0])])
     end_cost = model.end_cost(last, x[-1], theta)
     parts = join([spread_cost + whole_path[0], end[-1] + end_cost, ends])
     measured = Measured(
@@ -129,6 +133,7 @@ class Influence(NamedTuple):
     gradients: Choice  # of each of `Measured.values`
     adjoints: Array  # (intervals, 4, values, n), at the left edge and the Radau points
     by_level: Array  # the derivatives by the level of the stopping condition
+    rates: Array  # and by flying on past the stop
 
 
 def influence(
@@ -138,13 +143,15 @@ def influence(
     choice: Choice,
     rollout: Rollout,
     penalty: Penalty,
-) -> Influence:
-    def parts(choice: Choice, points: Array, end: Array, level: Array) -> Array:
+) -> tuple[Measured, Influence]:
+    def parts(choice: Choice, points: Array, end: Array, level: Array) -> tuple[Array, Measured]:
         return measure(
             model, edges, choice, rollout._replace(points=points, end=end), penalty, level
-        )[0]
+        )
 
-    found = jax.jacrev(parts, (0, 1, 2, 3))(choice, rollout.points, rollout.end, jnp.zeros(()))
+    found, measured = jax.jacrev(parts, (0, 1, 2, 3), has_aux=True)(
+        choice, rollout.points, rollout.end, jnp.zeros(2)
+    )
     spread_seeds = jnp.concatenate([found[1][0, :-1], found[2][:1]])
     direct, seeds, last, by_level = jax.tree.map(
         lambda a: jnp.concatenate([a[:1] + a[1:2], a[2:]]), found
@@ -157,7 +164,7 @@ def influence(
     share = np.tile([0.5, 0.5, 1.0], len(edges) - 1)[:, None, None]
     before = (after[1:] + seeds - share * spread_seeds).reshape(-1, 3, *last.shape)
     adjoints = jnp.concatenate([after[:-1:3, None], before], axis=1)[..., :-1]
-    return Influence(jax.tree.map(jnp.add, direct, swept), adjoints, by_level)
+    return measured, Influence(jax.tree.map(jnp.add, direct, swept), adjoints, *by_level.T)
 
 
 def control_curvature(
@@ -183,3 +190,36 @@ def control_curvature(
     sizes = jax.vmap(curvature)(middle, states[2::3], blend(MIX, choice.u)[:, 1], costates[:, 2])
     relative = finite(sizes / (jnp.diff(edges) @ sizes), 1.0)
     return jnp.where(model.affine, 1, jnp.clip(relative, 0.02, 50))
+
+
+def selector(model: Model, columns: Sequence[int]) -> np.ndarray:
+    return np.eye(model.spec.columns)[np.array(columns, int)]
+
+
+def end_multipliers(model: Model, influence: Influence, active: Active) -> Array:
+    """By column."""
+    last = vecmat(active.multipliers, selector(model, model.spec.end_columns))
+    if not model.spec.until:
+        return last
+    return join([last[:-1], jnp.sum(join([1.0, -active.multipliers]) * influence.by_level)])
+
+
+def blank(model: Model, choice: Choice) -> tuple[Measured, Influence]:
+    """Zeros, for a path that has not been integrated yet."""
+    spec, count, zeros = model.spec, len(choice.u), jnp.zeros
+    values, held, zero = 1 + len(spec.end_columns), len(spec.held_columns), zeros(())
+    measured = Measured(
+        values=zeros(values),
+        running=zeros(3 * count),
+        end_cost=zero,
+        states=zeros((3 * count + 1, spec.n)),
+        multipliers=zeros((3 * count, held)),
+        path_error=zeros(held),
+        path_gain=zero,
+        tau=zero,
+        steepness=zero,
+    )
+    gradients = jax.tree.map(lambda part: zeros((values, *part.shape)), choice)
+    return measured, Influence(
+        gradients, zeros((count, 4, values, spec.n)), zeros(values), zeros(values)
+    )

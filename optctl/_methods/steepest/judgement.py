@@ -13,9 +13,11 @@ from optctl._numerics.arrays import Array, epsilon, finite, first_true, largest,
 
 _MAX_RESTORATIONS = 2
 _MAX_REVIVALS = 5
-_MAX_PENALTY = 1e8
+MAX_PENALTY = 1e8
+# A learnt curvature may hide much of what is left to gain. The slope gives a second opinion.
+_REMAINING_SAFETY, SLOPE_SHARE = 30.0, 0.1
 # Below this rate the stopping condition is grazed, and its root is no longer a smooth function.
-_GRAZING = 0.05
+GRAZING = 0.05
 
 
 def _merit(model: Model, state: State, values: Array) -> Array:
@@ -66,10 +68,7 @@ class Outlook(NamedTuple):
     gained: Array  # what the next trial should take off that
     remaining: Array  # the fall in cost that is thought to remain
     slope: Array  # of the cost, along the steepest descent
-
-    @property
-    def optimality(self) -> Array:
-        return jnp.maximum(30 * self.remaining, 0.1 * self.slope)
+    optimality: Array  # what those two are worth in cost
 
     @classmethod
     def of(
@@ -78,7 +77,8 @@ class Outlook(NamedTuple):
         values = state.nominal.measured.values
         missed = jnp.linalg.norm(violation(model, values))
         gained = missed - jnp.linalg.norm(violation(model, values + predicted))
-        return cls(missed, gained, remaining, slope)
+        optimality = jnp.maximum(_REMAINING_SAFETY * remaining, SLOPE_SHARE * slope)
+        return cls(missed, gained, remaining, slope, optimality)
 
 
 def next_price(model: Model, state: State, predicted: Array, outlook: Outlook) -> Array:
@@ -92,15 +92,20 @@ def next_price(model: Model, state: State, predicted: Array, outlook: Outlook) -
     return jnp.maximum(jnp.maximum(needed, least), 0.5 * state.price)
 
 
+def allowed_misses(tol: Array) -> tuple[Array, Array]:
+    """Of the end conditions, and of the limits along the path."""
+    return jnp.minimum(tol, 1e4 * epsilon() + 1e-6) / 3, jnp.minimum(1e-4, 10 * tol) / 4
+
+
 def concluded(model: Model, state: State, outlook: Outlook, accepted: Array, tol: Array) -> State:
     """The state with its status. A new penalty, a lost stop or a revival starts it afresh."""
     nominal, penalty, counts = state.nominal, state.penalty, state.counts
-    measured, optimality = nominal.measured, outlook.optimality
-    missed, gained, remaining, slope = outlook
+    measured, (missed, gained, remaining, slope, optimality) = nominal.measured, outlook
     allowed, path_error = tol * cost_size(measured.values[0]), largest(measured.path_error)
     bought = jnp.abs(jnp.sum(nominal.active.multipliers * nominal.active.wanted))
-    met = (missed <= jnp.minimum(tol, 1e4 * epsilon() + 1e-6) / 3) & (bought <= allowed / 3)
-    path_met = (path_error <= jnp.minimum(1e-4, 10 * tol) / 4) & (measured.path_gain <= allowed / 3)
+    at_ends, along = allowed_misses(tol)
+    met = (missed <= at_ends) & (bought <= allowed / 3)
+    path_met = (path_error <= along) & (measured.path_gain <= allowed / 3)
     calm = jnp.where(met & (optimality <= allowed), counts.calm + accepted, 0)
     nearer = met | (gained > 1e-4 * missed)
     in_vain = jnp.where(accepted & nearer, 0, counts.in_vain + accepted)
@@ -112,8 +117,8 @@ def concluded(model: Model, state: State, outlook: Outlook, accepted: Array, tol
     update = accepted & ~path_met & (missed <= jnp.maximum(0.1 * path_error, tol))
     update &= settled | (~state.fresh & (optimality <= 1e-2 * penalty.weight * path_error**2))
     growth = jnp.where(path_error > 0.5 * state.path_error, 4, 1)
-    updated = Penalty(measured.multipliers, jnp.minimum(growth * penalty.weight, _MAX_PENALTY))
-    steer = state.to_event & ((counts.misses > 1) | (jnp.abs(measured.steepness) < _GRAZING))
+    updated = Penalty(measured.multipliers, jnp.minimum(growth * penalty.weight, MAX_PENALTY))
+    steer = state.to_event & ((counts.misses > 1) | (jnp.abs(measured.steepness) < GRAZING))
     # What the last steps taught may be what blocks the next, so forget it before giving up.
     revive = collapsed & ~update & ~steer & (counts.revivals < _MAX_REVIVALS)
     collapsed &= ~revive
@@ -129,7 +134,7 @@ def concluded(model: Model, state: State, outlook: Outlook, accepted: Array, tol
         ((largest(nominal.choice) > 1e10) | (met & (measured.values[0] < -1e11)), Status.UNBOUNDED),
         (hopeless & off_stop, Status.STOP_NOT_REACHED),
         (hopeless, Status.UNCONTROLLABLE),
-        (update & (penalty.weight >= _MAX_PENALTY) & unyielding, Status.INFEASIBLE),
+        (update & (penalty.weight >= MAX_PENALTY) & unyielding, Status.INFEASIBLE),
         (collapsed & ~update & ~steer, Status.STALLED),
         otherwise=Status.RUNNING,
     )

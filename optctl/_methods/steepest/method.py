@@ -14,6 +14,7 @@ from optctl._canonical.trajectory import Start
 from optctl._errors import ProblemError
 from optctl._methods.base import Method, Report
 from optctl._methods.interior.polish import with_collocation_derivatives
+from optctl._methods.steepest import guided
 from optctl._methods.steepest.descent import Descent
 from optctl._methods.steepest.report import influence_functions, trajectory, violations
 from optctl._methods.steepest.state import State
@@ -21,27 +22,31 @@ from optctl._numerics import stepping
 from optctl._numerics.arrays import Array, as_real
 from optctl._numerics.curve import bernstein
 
-_DIRECTIONS = ("quasi-newton", "steepest", "ravine")
+_DIRECTIONS = ("second-variation", "quasi-newton", "steepest", "ravine")
 
 
 class SteepestDescent(Method):
-    """Gradient projection with adjoint influence functions.
+    """Descent along adjoint influence functions, the method of Kelley and of Bryson and Denham.
 
     Each step integrates the controls forward, sweeps the influence functions of the cost and of
     every end condition backward, and changes the controls by an amount dP. Every iterate is a true
-    path of the dynamics, and only first derivatives are used. Choose it for a path that must run to
-    an event, for the influence functions themselves, or for a rough answer from a poor guess; it is
-    slow in the last digits and with active path limits.
+    path of the dynamics. Choose it for that, for the influence functions themselves, or for a path
+    that runs to an event.
 
     From Kelley, ARS Journal 30 (1960); Bryson and Denham, Journal of Applied Mechanics 29 (1962);
     and Fitzgerald's thesis (MIT, 1964), chapters 2 and 5.
 
     Args:
         solver: A diffrax solver; an implicit one for stiff dynamics.
-        directions: `"quasi-newton"` updates the metric in the projected space. `"steepest"` is the
-            plain step of 1962, and `"ravine"` adds Fitzgerald's remedy (2.5) to that.
-        dP: The first step, as a root-mean-square change of the scaled controls. After it, dP
-            follows the ratio of the achieved change to the predicted one.
+        directions: `"second-variation"` takes the curvature of the Hamiltonian for the metric W,
+            and flies each trial under feedback. It needs the fewest steps by far. The others use
+            first derivatives alone, and project the step onto the end conditions. `"steepest"` is
+            the plain step of 1962, `"ravine"` adds Fitzgerald's remedy (2.5) to that, and
+            `"quasi-newton"` learns the metric as it goes. The default is the first; or the last,
+            with `weight`, `sobolev`, `corrections` or correlated noise.
+        dP: The first step, as a root-mean-square change of the scaled controls, and with the second
+            variation of the states too. After it, dP follows the ratio of the achieved change to
+            the predicted one.
         weight: W(t), on the scaled controls: a number, a dict by control, or a matrix.
         sobolev: A length, as a share of the duration, over which the step is smoothed: the metric
             then counts the slope of the change too (McIntyre 2.3.1).
@@ -52,7 +57,7 @@ class SteepestDescent(Method):
     """
 
     solver: AbstractSolver = eqx.field(static=True)
-    directions: str = eqx.field(static=True)
+    directions: str | None = eqx.field(static=True)
     dP: Array
     weight: Callable | None = eqx.field(static=True)
     sobolev: float = eqx.field(static=True)
@@ -72,7 +77,7 @@ class SteepestDescent(Method):
         self,
         solver: AbstractSolver | None = None,
         *,
-        directions: str = "quasi-newton",
+        directions: str | None = None,
         dP: float = 0.2,
         weight: Callable | None = None,
         sobolev: float = 0.0,
@@ -80,15 +85,30 @@ class SteepestDescent(Method):
         max_time_change: float = 0.25,
         max_integration_steps: int = 2000,
     ) -> None:
-        if directions not in _DIRECTIONS:
+        if directions not in (None, *_DIRECTIONS):
             raise ProblemError(f"directions must be one of {_DIRECTIONS}, not {directions!r}.")
         if not (dP > 0 and max_time_change > 0 and sobolev >= 0 and max_integration_steps >= 0):
             raise ProblemError("dP and max_time_change must be positive, and no setting negative.")
+        if weight is not None or sobolev or corrections:
+            if directions == "second-variation":
+                raise ProblemError(
+                    "weight, sobolev and corrections need other directions: the second variation "
+                    "is a metric of its own."
+                )
+            directions = directions or "quasi-newton"
         self.solver = stepping.prepared(solver)
         self.directions, self.weight, self.sobolev = directions, weight, float(sobolev)
         self.corrections = int(corrections) if isinstance(corrections, int) else tuple(corrections)
         self.dP, self.max_time_change = as_real(dP), as_real(max_time_change)
         self.max_integration_steps = max_integration_steps
+
+    def directions_for(self, spec: Spec) -> str:
+        """Correlated noise ties all times together, which the Riccati recursion cannot follow."""
+        is_local = not (spec.whole_path or spec.switches)
+        return self.directions or ("second-variation" if is_local else "quasi-newton")
+
+    def is_brief(self, spec: Spec) -> bool:
+        return self.directions_for(spec) == "second-variation"
 
     def correction_shapes(self, tau: Array) -> Array:
         if isinstance(self.corrections, int):
@@ -100,12 +120,15 @@ class SteepestDescent(Method):
     def check(self, spec: Spec) -> None:
         if not spec.m:
             raise ProblemError("SteepestDescent needs a control; use oc.InteriorPoint().")
+        if spec.whole_path and self.directions == "second-variation":
+            raise ProblemError('With CorrelatedNoise, use directions="quasi-newton".')
 
     def begin(self, model: Model, start: Start, tol: Array) -> State:
         return Descent(self, model, tol).begin(start)
 
     def step(self, model: Model, state: State, tol: Array, may_move: Array) -> tuple[State, Array]:
-        return Descent(self, model, tol).step(state)
+        descent = Descent(self, model, tol)
+        return descent.step(state) if state.guide is None else guided.step(descent, state)
 
     def report(self, model: Model, state: State) -> Report:
         direction = Descent(self, model, state.dP).direction(state)

@@ -15,6 +15,7 @@ from optctl._numerics.arrays import Array, epsilon, finite, largest
 from optctl._numerics.dense import matvec, vecmat
 
 MEMORY = 30
+NEAR = 1e-9  # a choice this close to its bound is on it
 
 
 class Linear(NamedTuple):
@@ -70,11 +71,16 @@ class Active(NamedTuple):
     wanted: Array  # the change of each active condition that would meet it
     multipliers: Array
 
+    @classmethod
+    def blank(cls, conditions: int, choices: int) -> "Active":
+        rows, each = jnp.zeros((conditions, choices)), jnp.zeros(conditions)
+        flags = jnp.zeros(choices, bool), each != 0
+        return cls(Subspace(*flags, rows, rows, each, jnp.zeros((conditions,) * 2)), each, each)
+
 
 def find_active(linear: Linear, direction: Callable, reach: Array) -> Active:
     """Settle which bounds and inequalities hold back a gradient step of length `reach` times it."""
     (down, up), (least, most) = linear.room, linear.end_room
-    near = 1e-9
     # While some condition is far off, it alone leads: one that still has room is not pulled tight.
     far_off = jnp.where(least > 1e-3, 1, jnp.where(most < -1e-3, -1, 0))
     at_ease = jnp.any(far_off != 0) & (least < -1e-3) & (most > 1e-3)
@@ -92,13 +98,12 @@ def find_active(linear: Linear, direction: Callable, reach: Array) -> Active:
             least == most, 1, jnp.where(side == 0, crossed, jnp.where(side * prices > 0, side, 0))
         )
         side = jnp.where(far_off != 0, far_off, jnp.where(at_ease, 0, side))
-        free = ~(((down > -near) & (push <= 0)) | ((up < near) & (push >= 0)) | (down == up))
+        free = ~(((down > -NEAR) & (push <= 0)) | ((up < NEAR) & (push >= 0)) | (down == up))
         return free, side, Active(subspace, wanted, multipliers)
 
     free = down < up
-    side = jnp.where((least >= -near) | (least == most), 1, jnp.where(most <= near, -1, 0))
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(revise, 0, (free, side, None))[2])
-    return jax.lax.fori_loop(0, 4, revise, (free, side, blank))[2]
+    side = jnp.where((least >= -NEAR) | (least == most), 1, jnp.where(most <= NEAR, -1, 0))
+    return jax.lax.fori_loop(0, 4, revise, (free, side, Active.blank(*linear.jacobian.shape)))[2]
 
 
 def fitted_correction(active: Active, dP: Array, size: Callable, damped: bool) -> Array:

@@ -5,10 +5,11 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
 
 from optctl._canonical.model import Model
 from optctl._canonical.trajectory import Trajectory
+from optctl._methods.steepest.functionals import Influence, end_multipliers, selector
+from optctl._methods.steepest.judgement import GRAZING
 from optctl._methods.steepest.metric import MASS
 from optctl._methods.steepest.state import State, flat, unflat, violation
 from optctl._numerics.arrays import Array, join
@@ -16,9 +17,7 @@ from optctl._numerics.curve import Curve, bernstein, blend
 from optctl._numerics.dense import vecmat
 from optctl._numerics.radau import RADAU
 
-
-def _selector(model: Model, columns: PyTree) -> np.ndarray:
-    return np.eye(model.spec.columns)[np.array(columns, int)]
+_ON_THE_STOP = 1e-2  # of the scale of the stopping condition
 
 
 def _as_density(edges: Array, masses: Array) -> Array:
@@ -34,13 +33,10 @@ def _theta(model: Model, state: State) -> Array:
 
 def trajectory(model: Model, state: State) -> Trajectory:
     spec, edges, count = model.spec, state.edges, len(state.edges) - 1
-    choice, measured, influence, active, *_ = state.nominal
+    choice, measured, influence, active, free, *_ = state.nominal
     prices = join([1.0, -active.multipliers])
-    pressure = unflat(model, ~active.subspace.free * vecmat(prices, flat(influence.gradients)))
-    last = vecmat(active.multipliers, _selector(model, spec.end_columns))
-    if spec.until:
-        last = join([last[:-1], jnp.sum(prices * influence.by_level)])
-    held = (measured.multipliers @ _selector(model, spec.held_columns)).reshape(count, 3, -1)
+    pressure = unflat(model, ~free * vecmat(prices, flat(influence.gradients)))
+    held = (measured.multipliers @ selector(model, spec.held_columns)).reshape(count, 3, -1)
     along = Curve.through(edges, RADAU.nodes, held).coefficients
     along += _as_density(edges, pressure.u) @ np.eye(spec.columns)[spec.u]
     left, inner = measured.states[:-1:3, None], measured.states[1:].reshape(count, 3, -1)
@@ -51,7 +47,7 @@ def trajectory(model: Model, state: State) -> Trajectory:
         costate=Curve.through(edges, RADAU.support, vecmat(prices, influence.adjoints)),
         first=join([pressure.x0, jnp.zeros(spec.m), pressure.theta, jnp.zeros(spec.rows.size)]),
         along=Curve(edges, along),
-        last=last,
+        last=end_multipliers(model, influence, active),
         spent=jnp.diff(join([0.0, measured.running[2::3]])),
         end_cost=measured.end_cost,
     )
@@ -59,17 +55,32 @@ def trajectory(model: Model, state: State) -> Trajectory:
 
 def violations(model: Model, state: State) -> Array:
     spec, measured = model.spec, state.nominal.measured
-    at_end = vecmat(jnp.abs(violation(model, measured.values)), _selector(model, spec.end_columns))
-    return at_end + vecmat(measured.path_error, _selector(model, spec.held_columns))
+    at_end = vecmat(jnp.abs(violation(model, measured.values)), selector(model, spec.end_columns))
+    return at_end + vecmat(measured.path_error, selector(model, spec.held_columns))
+
+
+def _through_the_stop(model: Model, state: State) -> tuple[Influence, Array]:
+    """For a path that ends at its root, if this one does (Bryson and Denham's equation 51)."""
+    measured, influence = state.nominal.measured, state.nominal.influence
+    if state.guide is None or not model.spec.until or len(model.segments.knots) > 2:
+        return influence, state.to_event
+    ends_there = (abs(measured.values[-1]) < _ON_THE_STOP) & (abs(measured.steepness) > GRAZING)
+    shares = join([influence.rates[:-1], influence.rates[-1] + 1]) / influence.rates[-1]
+    shares = jnp.where(ends_there, shares, 0)
+    gradients = jax.tree.map(
+        lambda rows: rows - jnp.tensordot(shares, rows[-1], 0), influence.gradients
+    )
+    adjoints = influence.adjoints - shares[:, None] * influence.adjoints[..., -1:, :]
+    return influence._replace(gradients=gradients, adjoints=adjoints), ends_there
 
 
 def influence_functions(model: Model, state: State, direction: Callable) -> dict[str, Array]:
     """Those of the cost and the end conditions, and their matrix I, in the user's units."""
-    spec, scale, influence = model.spec, model.scale, state.nominal.influence
+    spec, scale, (influence, to_event) = model.spec, model.scale, _through_the_stop(model, state)
     duration = model.duration(_theta(model, state))
-    units = join([model.cost_scale, _selector(model, spec.end_columns) @ scale])
+    units = join([model.cost_scale, selector(model, spec.end_columns) @ scale])
     if spec.until:
-        units = join([units[:-1], jnp.where(state.to_event, duration, units[-1])])
+        units = join([units[:-1], jnp.where(to_event, duration, units[-1])])
     units, adjoints = units[:, None], influence.adjoints
     by_control = jax.vmap(_as_density, (None, 0))(state.edges, influence.gradients.u)
     to_coefficients = np.linalg.inv(bernstein(3, RADAU.support))

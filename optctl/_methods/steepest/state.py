@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
 from optctl._canonical.model import Model
 from optctl._methods.steepest import functionals
@@ -12,6 +13,10 @@ from optctl._methods.steepest.projection import Active, Memory
 from optctl._methods.steepest.sweep import Choice
 from optctl._numerics.arrays import Array
 
+# Of a penalty: a usual multiplier of one then leaves a miss of 1% of a scale. The second variation
+# can bear the larger one along the path, where a multiplier is often concentrated.
+FIRST_WEIGHTS = np.array([1e2, 1e3], np.float32)
+
 
 class Nominal(NamedTuple):
     """The accepted path, and what is known about it."""
@@ -20,8 +25,17 @@ class Nominal(NamedTuple):
     measured: Measured
     influence: Influence
     active: Active
+    free: Array  # the choices that no bound holds back
     projected: Array  # the gradient of the cost, along the active conditions
     preconditioner: Array  # the square root of the first inverse Hessian, relative to the metric
+
+
+class Guide(NamedTuple):
+    """What the steps in the metric of the second variation carry."""
+
+    ends: Penalty  # on the end conditions
+    errors: Array  # of its multipliers and of those of the path, at their last update
+    damping: Array
 
 
 class Counts(NamedTuple):
@@ -39,6 +53,7 @@ class State(NamedTuple):
     dP: Array
     price: Array  # of a violation, in the merit
     memory: Memory
+    guide: Guide | None
     penalty: Penalty
     path_error: Array  # at the penalty's last update
     to_event: Array

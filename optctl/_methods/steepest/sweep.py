@@ -16,6 +16,7 @@ from optctl._canonical.model import Model
 from optctl._numerics import stepping
 from optctl._numerics.arrays import Array, epsilon, finite, join, largest
 from optctl._numerics.curve import bernstein, spread
+from optctl._numerics.dense import matvec
 from optctl._numerics.radau import RADAU
 
 # A path is followed for this many times its duration, in search of the stopping condition.
@@ -38,6 +39,14 @@ class Rollout(NamedTuple):
     hit: Array  # whether the stopping condition was met
     tape: Array  # of each step: its start, width and next point, whether it ends there, and y
     steps: Array
+    u: Array  # the coefficients that were flown
+
+
+class Feedback(NamedTuple):
+    """At the start of each interval, its controls answer the state's miss of what was expected."""
+
+    gains: Array  # (intervals, 3 * m, n)
+    expected: Array
 
 
 def rate(model: Model, edges: Array, interval: Array, u: Array, theta: Array) -> PyTree:
@@ -67,11 +76,12 @@ def forward(
     to_event: Array,
     tol: Array,
     capacity: int,
+    feedback: Feedback | None = None,
 ) -> Rollout:
     """With `to_event`, the path ends at the root of the stopping condition instead of at 1."""
     count = 3 * (len(edges) - 1)
     stops = join([spread(edges, RADAU.nodes), HORIZON])
-    at_root = epsilon() ** 0.5
+    at_root, limits = epsilon() ** 0.5, model.bounds.along[:, model.spec.u]
     exponent = -1 / (solver.order(None) or 1)
     condition = lambda tau, y: model.stop_value(model.locate(tau), y[:-1], choice.theta)
 
@@ -87,7 +97,7 @@ def forward(
         interval = jnp.minimum(index, count - 1) // 3
         lands = progress.width >= stops[index] - tau
         width = jnp.where(lands, stops[index] - tau, progress.width)
-        flow = rate(model, edges, interval, choice.u[interval], choice.theta)
+        flow = rate(model, edges, interval, rollout.u[interval], choice.theta)
         following, error = stepping.step(solver, flow, tau, width, y)
         excess = finite(jnp.sum(jnp.abs(error) / (1 + jnp.abs(following))) / tol, 1e9)
         accept = excess <= 1
@@ -102,6 +112,15 @@ def forward(
             proposal = jnp.where(across, width * stop[0] / (stop[0] - value), proposal)
             accept &= ~across
             stop = jnp.where(accept, armed(value, stop[1]), stop)
+        u = rollout.u
+        if feedback is not None:
+            ahead = jnp.minimum(interval + 1, len(u) - 1)
+            answer = matvec(feedback.gains[ahead], feedback.expected[ahead] - following[:-1])
+            amended = jnp.clip(u[ahead] + answer.reshape(u.shape[1:]), *limits)
+            enters = accept & lands & ~hit & (index + 1 == 3 * ahead)
+            u = jax.lax.dynamic_update_index_in_dim(
+                u, jnp.where(enters, amended, u[ahead]), ahead, 0
+            )
         row = join([tau, width, index, lands & ~hit, y])
         rollout = Rollout(
             points=jax.lax.dynamic_update_index_in_dim(rollout.points, following, index, 0),
@@ -111,6 +130,7 @@ def forward(
             hit=hit,
             tape=jax.lax.dynamic_update_index_in_dim(rollout.tape, row, rollout.steps, 0),
             steps=rollout.steps + accept,
+            u=u,
         )
         return _Stepping(rollout, proposal, stop, progress.trials + 1)
 
@@ -125,7 +145,7 @@ def forward(
 
     y, zero = join([choice.x0, 0.0]), jnp.zeros((), int)
     tape, points = jnp.zeros((capacity, len(y) + 4)), jnp.zeros((count + 1, len(y)))
-    rollout = Rollout(points, y, jnp.zeros(()), zero, jnp.array(False), tape, zero)
+    rollout = Rollout(points, y, jnp.zeros(()), zero, jnp.array(False), tape, zero, choice.u)
     stop = armed(condition(rollout.tau, y), jnp.zeros(())) if model.spec.until else jnp.zeros(2)
     rollout = jax.lax.while_loop(
         under_way, attempt, _Stepping(rollout, stops[0], stop, zero)

@@ -1,0 +1,219 @@
+"""The second variation as the metric W of the descent.
+
+It measures a change by what that does to the states too, which matters where the dynamics magnify
+some changes far more than others, as an aircraft's phugoid does. A damping blends it with the plain
+mean square of the change, and so keeps the step within dP. The Riccati recursion that inverts it
+also gives a feedback law, which holds a trial to its predicted path.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from optctl._canonical.grid import Grid
+from optctl._canonical.model import Model
+from optctl._methods.interior import newton, program
+from optctl._methods.steepest.functionals import end_multipliers, selector
+from optctl._methods.steepest.projection import NEAR, Linear
+from optctl._methods.steepest.state import Nominal, State, flat, unflat
+from optctl._methods.steepest.sweep import Choice, Feedback
+from optctl._numerics.arrays import Array, epsilon, finite, join, largest, padded
+from optctl._numerics.dense import matvec, vecmat
+
+# Far from the end conditions their multipliers are inflated. The curvature counts them only this
+# far beyond the last settled ones.
+_TRUSTED_MULTIPLIER = 5.0
+_FIRM_POWER = -0.6  # of the machine epsilon: the spring that holds a choice on its bound
+_DAMPING_FALL, _LEAST_DAMPING = 100.0, 1e-7  # from one step to the next
+_DAMPING_RISE = 1.3, 4.0  # the least and the most, when a step is too long
+_LONG_ENOUGH = 1.1  # times dP
+_REVISIONS, _PASSES = 6, 100  # of the active limits for one damping, and in all
+
+_IS_EDGE = (np.arange(3) == 2)[:, None]
+
+
+def _at_points(model: Model, choice: Choice) -> Float[Array, "intervals+1 3 variables"]:
+    """A choice, or a gradient by it, in the layout of collocation."""
+    start = _IS_EDGE * join([choice.x0, jnp.zeros(model.spec.m), choice.theta])
+    return jnp.concatenate([start[None], padded(choice.u, model.spec.n, model.spec.p)])
+
+
+def _led(values: Array) -> Array:
+    """From a row for each point to that layout."""
+    values = values.reshape(len(values) // 3, 3, -1)
+    return jnp.concatenate([jnp.zeros_like(values[:1]), values])
+
+
+def shortfall(room: Array, change: Array | float = 0.0) -> Array:
+    """What would bring some values back into the room that they had, after a change."""
+    return jnp.clip(change, *room) - change
+
+
+def _sides(room: Array, change: Array | float, margin: float = 0.0) -> Array:
+    is_low = (change < room[0] - margin) | (room[0] == room[1])
+    return jnp.where(is_low, -1, jnp.where(change > room[1] + margin, 1, 0))
+
+
+def _to_limit(room: Array, sides: Array) -> Array:
+    return jnp.where(sides < 0, room[0], jnp.where(sides > 0, room[1], 0))
+
+
+def pressed(linear: Linear, multipliers: Array) -> Array:
+    """-1 or 1 for a choice that the gradient presses against its lower or upper bound; else 0."""
+    (down, up), push = linear.room, vecmat(multipliers, linear.jacobian) - linear.gradient
+    is_low = (down > -NEAR) & (push <= 0) | (down == up)
+    return jnp.where(is_low, -1, jnp.where((up < NEAR) & (push >= 0), 1, 0))
+
+
+class Plan(NamedTuple):
+    change: Array  # of the choice
+    feedback: Feedback
+    predicted: Array  # the change of the cost, with the penalty on the path, and of the ends
+    length: Array
+    damping: Array
+
+
+class _Pass(NamedTuple):
+    plan: Plan
+    damping: Array
+    sides: tuple[Array, Array, Array]  # of the choices, the ends and the path that limits hold
+    is_exact: Array  # the true curvature serves only where it gives a step within dP
+    revisions: Array
+    count: Array
+    again: Array
+
+
+class Variation(NamedTuple):
+    """The problem to second order about the nominal path, with its limits as penalties."""
+
+    model: Model
+    grid: Grid
+    nominal: Nominal
+    linear: Linear  # with the room of the ends shifted by their multipliers
+    path_room: Array  # likewise
+    weight: Array  # of the penalty on the path
+    end_weight: Array
+    derivatives: program.Derivatives
+    convex: Array  # the Hessian at each point, without its negative curvature
+    condensed: newton.Condensed
+
+    @classmethod
+    def of(cls, model: Model, state: State, linear: Linear) -> "Variation":
+        spec, (choice, measured, influence, active, *_) = model.spec, state.nominal
+        grid, held = Grid.of(model, state.edges), spec.held_columns
+        chosen = _at_points(model, unflat(model, choice))
+        variables = program.tied(
+            model, chosen + _led(padded(measured.states[1:], 0, spec.m + spec.p))
+        )
+        is_idle = grid.is_leading[:, None, None] & spec.is_control[: spec.variables]
+        variables = jnp.where(is_idle, variables[1, 0], variables)
+        costates = vecmat(join([1.0, -active.multipliers]), influence.adjoints[:, 1:])
+        masses = _led(measured.multipliers @ selector(model, held)) * grid.weights[..., None]
+        masses += _due(model, grid) * end_multipliers(model, influence, active)
+        values, derivatives = program.differentiate(
+            model, grid, variables, _led(costates.reshape(-1, spec.n)), masses
+        )
+        derivatives, (shifts, weight) = jax.tree.map(finite, derivatives), state.penalty
+        shifted = values.columns[..., held] - _led(shifts) / weight
+        path_room = model.bounds.along[:, None, None, held] - finite(shifted)
+        condensed = newton.condense(model, grid, derivatives)
+        assert state.guide is not None
+        trusted = _TRUSTED_MULTIPLIER + largest(state.guide.ends.multipliers)
+        hessian = derivatives.hessian / jnp.maximum(1, largest(active.multipliers) / trusted)
+        sizes, axes = jnp.linalg.eigh(hessian)
+        convex = (axes * jnp.maximum(sizes, 0)[..., None, :]) @ axes.mT
+        parts = derivatives._replace(hessian=hessian), convex, condensed
+        return cls(
+            model, grid, state.nominal, linear, path_room, weight, state.guide.ends.weight, *parts
+        )
+
+    def _solved(
+        self, damping: Array, sides: tuple[Array, ...], is_exact: Array
+    ) -> tuple[newton.Factors, newton.Step]:
+        model, grid, linear, spec = self.model, self.grid, self.linear, self.model.spec
+        (of_choices, of_ends, of_path), firm = sides, epsilon() ** _FIRM_POWER
+        on_path, on_ends = self.weight * grid.weights[..., None], self.end_weight
+        held = selector(model, spec.held_columns)
+        ends = vecmat(on_ends * (of_ends != 0), selector(model, spec.end_columns))
+        springs = _at_points(model, unflat(model, firm * (of_choices != 0)))
+        stiffness = padded(springs, 0, spec.rows.size) + _due(model, grid) * ends
+        stiffness += on_path * (of_path != 0) @ held
+        hessian = jnp.where(is_exact, self.derivatives.hessian, self.convex)
+        derivatives = self.derivatives._replace(hessian=hessian)
+        factors = newton.factor(model, grid, self.condensed, derivatives, stiffness, damping)
+
+        prices = on_ends * _to_limit(linear.end_room, of_ends)
+        gradient = jnp.where(
+            of_choices == 0,
+            linear.gradient - vecmat(prices, linear.jacobian),
+            -firm * _to_limit(linear.room, of_choices),
+        )
+        gradient = _at_points(model, unflat(model, gradient))
+        pull = on_path * (shortfall(self.path_room) - _to_limit(self.path_room, of_path)) @ held
+        still = jnp.zeros_like(gradient[..., spec.x])
+        return factors, newton.solve(model, self.condensed, factors, gradient, pull, still)
+
+    def planned(self, dP: Array, last: Plan, time_change: Array, wanted: Array) -> Plan:
+        """The step that gains the most within dP."""
+        model, linear, spec, nominal = self.model, self.linear, self.model.spec, self.nominal
+        at_first = (
+            pressed(linear, nominal.active.multipliers),
+            _sides(linear.end_room, 0.0),
+            _sides(self.path_room, 0.0),
+        )
+        weights, controls = self.grid.weights[..., None], 3 * spec.m
+
+        def attempt(carry: _Pass) -> _Pass:
+            factors, step = self._solved(carry.damping, carry.sides, carry.is_exact)
+            x, u, theta = model.split(step.variables)
+            change = flat(Choice(u[1:], theta[0, 2], x[0, 2]))
+            length = jnp.sqrt(jnp.sum(weights * step.variables**2))
+            excess = length / dP
+            if spec.free_time:
+                duration = lambda vector: unflat(model, vector).theta[spec.design.size]
+                allowed = time_change * duration(nominal.choice)
+                excess = jnp.maximum(excess, _LONG_ENOUGH * jnp.abs(duration(change)) / allowed)
+
+            crossed = jnp.where(carry.sides[0] == 0, _sides(linear.room, change, NEAR), 0)
+            change, along = jnp.clip(change, *linear.room), step.columns[..., spec.held_columns]
+            ends, before = matvec(linear.jacobian, change), shortfall(self.path_room)
+            sides = (
+                carry.sides[0] + crossed,
+                _sides(linear.end_room, ends),
+                _sides(self.path_room, along),
+            )
+            bend = (shortfall(self.path_room, along) ** 2 - before**2) / 2 + before * along
+            cost = jnp.sum(linear.gradient * change) + self.weight * jnp.sum(weights * bend)
+            gains = factors.stages[1:, :controls, controls : controls + spec.n]
+            feedback = Feedback(gains, nominal.measured.states[:-1:3] + x[:-1, 2])
+            plan = Plan(change, feedback, join([cost, ends]), length, carry.damping)
+
+            differs = jnp.any(
+                join([new != old for new, old in zip(sides, carry.sides, strict=True)])
+            )
+            revises = differs & (carry.revisions < _REVISIONS) & (excess < _DAMPING_RISE[1])
+            rises = ~revises & ~(excess <= _LONG_ENOUGH)
+            rise = jnp.clip(finite(excess, np.inf), *_DAMPING_RISE)
+            return _Pass(
+                plan,
+                jnp.where(rises & ~carry.is_exact, rise * carry.damping, carry.damping),
+                jax.tree.map(lambda a, b: jnp.where(rises, a, b), at_first, sides),
+                carry.is_exact & ~rises,
+                jnp.where(rises, 0, carry.revisions + 1),
+                carry.count + 1,
+                (rises | revises) & (carry.count < _PASSES),
+            )
+
+        damping, zero = (
+            jnp.maximum(last.damping / _DAMPING_FALL, _LEAST_DAMPING),
+            jnp.zeros((), int),
+        )
+        first = _Pass(last, damping, at_first, jnp.array(True), zero, zero, wanted)
+        return jax.lax.while_loop(lambda carry: carry.again, attempt, first).plan
+
+
+def _due(model: Model, grid: Grid) -> Array:
+    return (grid.points.tau[..., None] == model.when) & _IS_EDGE
