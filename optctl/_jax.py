@@ -5,13 +5,16 @@ import functools
 import os
 import pkgutil
 from collections.abc import Callable, Iterator, Sequence
+from typing import TypeAlias
 
 import jax
 from jax.extend import backend, core, source_info_util
 from jax.interpreters import ad, partial_eval
 
-Jaxpr, Equation = core.Jaxpr, core.JaxprEqn
-Literal = core.Literal
+Jaxpr: TypeAlias = core.Jaxpr
+Equation: TypeAlias = core.JaxprEqn
+Literal: TypeAlias = core.Literal
+Variable: TypeAlias = core.Var
 Tracer = jax.core.Tracer
 evaluate_jaxpr, trace_state = jax.core.eval_jaxpr, core.get_opaque_trace_state
 

@@ -92,7 +92,7 @@ def _control(given: PyTree, model: Model, point: Point, t: Array, x: Array) -> A
     def value(name: str, shape: tuple[int, ...]) -> Array:
         entry, time, share = given[name], t, point.tau
         if isinstance(entry, Curve):
-            return entry(inside if spec.steps else t).reshape(shape)
+            return entry(inside if spec.steps and inside is not None else t).reshape(shape)
         if model.sampling and inside is not None:
             hold = model.sampling.hold[spec.controls.slices[name].start]
             elapsed = hold * model.sampling.periods(inside - t0)[spec.controls.slices[name].start]

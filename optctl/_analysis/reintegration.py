@@ -131,8 +131,9 @@ def _stepped(model: Model, path: tuple[Curve, Curve, Array], restart: Array) -> 
         return after[spec.x], (seen, change[-1])
 
     x0 = jnp.clip(x.coefficients[0, 0], *model.bounds.first[:, spec.x])
-    edges, starts = jnp.stack([x.edges[:-1], x.edges[1:]], 1), x.coefficients[:, 0].at[0].set(x0)
-    end, (columns, spent) = jax.lax.scan(across, x0, (edges, starts, u.coefficients[:, 0]))
+    edges = jnp.stack([x.edges[:-1], x.edges[1:]], 1)
+    rows: tuple = edges, jnp.asarray(x.coefficients)[:, 0].at[0].set(x0), u.coefficients[:, 0]
+    end, (columns, spent) = jax.lax.scan(across, x0, rows)
     cost = jnp.sum(spent) + model.end_cost(model.locate(jnp.ones(())), end, theta)
     jumps = columns[:, -1, spec.x] - x.coefficients[:, -1]
     return Integrated(columns, cost, jumps, jnp.isfinite(cost))

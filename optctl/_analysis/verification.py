@@ -108,7 +108,7 @@ def _violations(model: Model, path: Trajectory, integrated: Integrated) -> dict[
     if "Path" in dict(spec.constraints).values() and not spec.steps:
         # An obstacle may lie between the integrator's points.
         between = limits_between_points(model, path)[1].max(axis=0)
-        for i in spec.columns_of(spec.of_kind("Path")):
+        for i in np.array(spec.columns_of(spec.of_kind("Path"))):
             label = f"{spec.labels[i]} on the way"
             if label in found and model.limits.along[0, i] < model.limits.along[1, i]:
                 found[label] = float(np.maximum(found[label], between[i]))

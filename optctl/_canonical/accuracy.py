@@ -215,7 +215,7 @@ def _narrow_peaks(model: Model, path: Trajectory, excess: Array) -> tuple[Array,
         at = xp.take_along_axis(positions, best(excess)[:, None], axis=1)[:, 0]
         return (xp.maximum(carry[0], xp.max(excess, axis=1)), at), width
 
-    first = peaks, xp.asarray(as_real(_SAMPLES))[best(excess)]
+    first: tuple[Array, Array] = peaks, xp.asarray(as_real(_SAMPLES))[best(excess)]
     return control.scan(zoom, first, as_real(_ZOOM_WIDTHS))[0]
 
 

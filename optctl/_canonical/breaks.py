@@ -34,11 +34,13 @@ class Search(NamedTuple):
     resolution: Array  # of time
 
 
-def _each(search: Search, jumps: bool, t: Array) -> list[tuple[Sites, list[Step], list[Array]]]:
+def _each(
+    search: Search, jumps: bool, t: Array
+) -> list[tuple[Sites, tuple[list[Step], list[Array]]]]:
     kernel = search.kernel
     params = kernel.named_params(kernel.signature.design.unpack(search.design))
     return [
-        (sites, sites.breaks[jumps], part.fn.inputs(t, params))
+        (sites, (sites.breaks[jumps], part.fn.inputs(t, params)))
         for part, sites in kernel.rough_parts
         if part.sweeping and sites.breaks[jumps]
     ]
@@ -48,10 +50,10 @@ def _next_change(jumps: bool, search: Search, start: Array, end: Array) -> tuple
     """The first change in a cell, or infinity; and whether it is a break and not just a turn."""
 
     def signature(t: Array) -> Array:
-        return join([sites.signature_in_time(*rest) for sites, *rest in _each(search, jumps, t)])
+        return join([sites.signature_in_time(*rest) for sites, rest in _each(search, jumps, t)])
 
     def decisions(t: Array) -> Array:
-        return join([sites.signature(*rest, {}) for sites, *rest in _each(search, jumps, t)])
+        return join([sites.signature(*rest, {}) for sites, rest in _each(search, jumps, t)])
 
     first = signature(start)
 
@@ -70,7 +72,7 @@ def _root(jumps: bool, search: Search, time: Array) -> tuple[Array, Array]:
     """A break as a differentiable function of the parameters, and its derivative by the design."""
     still = jax.lax.stop_gradient(search)
     sides = [
-        [sites.decided(*rest, {}) for sites, *rest in _each(still, jumps, time + side)]
+        [sites.decided(*rest, {}) for sites, rest in _each(still, jumps, time + side)]
         for side in (-still.resolution, still.resolution)
     ]
 

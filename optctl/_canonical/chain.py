@@ -143,9 +143,8 @@ class Chain:
         joined = lambda axis: lambda *parts: xp.concatenate(parts, axis=axis)
         points, weights = jax.tree.map(joined(0), *(grid[:2] for grid in grids))
         changes = jax.tree.map(joined(0), *(grid.changes for grid in grids))
-        return Grid(
-            points, weights, *map(joined(1), *(grid[2:5] for grid in grids)), changes=changes
-        )
+        limits, pointwise, yields = map(joined(1), *(grid[2:5] for grid in grids))
+        return Grid(points, weights, limits, pointwise, yields, changes)
 
     def _by_phase(self, grid: Grid, at: Array) -> list[tuple[int, Model, Sites, Array]]:
         parts = zip(self.phases, *map(self.cut, (*grid.points, grid.weights, at)), strict=True)

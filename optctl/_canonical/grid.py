@@ -45,9 +45,9 @@ def steered_columns(model: Model) -> np.ndarray:
 def elapsed(model: Model, edges: Array) -> Array:
     """The real time from the start to the middle of each interval, if the duration is fixed."""
     middles = model.locate((edges[1:] + edges[:-1]) / 2)
-    if model.segments.schedule is None:
+    if (inside := model.segments.inside(middles)) is None:
         return middles.tau * model.segments.duration
-    return model.segments.inside(middles) - model.segments.t0
+    return inside - model.segments.t0
 
 
 def held(model: Model, edges: Array, u: Array) -> Array:
@@ -76,7 +76,7 @@ class Grid(NamedTuple):
         is_along = (interval > 0) | (is_start & held_at_start) | spec.is_control
         is_due = (tau[..., None] == model.when) & ends_row
         if spec.steps:
-            widths = join([widths[1:], 0.0])
+            widths = xp.append(widths[1:], 0.0)
             is_along = xp.where(steered_columns(model), interval < spec.steps, is_along)
 
         sign = np.array([1.0, -1.0])[:, None, None, None]

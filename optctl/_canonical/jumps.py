@@ -122,7 +122,7 @@ class Crossings(NamedTuple):
         def bisected() -> Crossings:
             left, right, changes = pointwise(_bisected, kernel, *pairs(inputs))
             active = pairs(outputs.active_parts(model, sites))[1]
-            scale = xp.abs(outputs.output_scale(model))
+            scale: Array = xp.abs(outputs.output_scale(model))
             scale = join(
                 [scale[: model.spec.n + 1], scale[model.spec.n + 1 + model.spec.links.size :]]
             )
@@ -130,7 +130,8 @@ class Crossings(NamedTuple):
             return cls(left, right, changes & (largest(rise, 1) > _LEAST_JUMP)[:, None])
 
         differs = is_different(*pairs(pointwise(_signature, kernel, inputs)))
-        none = cls(*pairs(inputs), xp.zeros((len(differs), count), bool))
+        left, right = pairs(inputs)
+        none = cls(left, right, xp.zeros((len(differs), count), bool))
         return control.cond(xp.any(differs), bisected, lambda: none)
 
     @classmethod

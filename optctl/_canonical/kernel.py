@@ -173,7 +173,7 @@ class Kernel:
         return [(part, part.sites) for part in parts if part.sites]
 
     def held_in_time(self, part: Part, inside: Array | None) -> dict[int, Array]:
-        if inside is None or part.sites is None or not part.sweeping:
+        if inside is None or self.planned_design is None or not (part.sites and part.sweeping):
             return {}
         params = self.named_params(self.signature.design.unpack(self.planned_design))
         return part.sites.decided(part.sites.breaks[True], part.fn.inputs(inside, params), {})
@@ -190,11 +190,13 @@ class Kernel:
         def decided(part: Part) -> Function:
             nonlocal done
             first, done = done, done + (part.sites.corner_count if part.sites else 0)
-            own = (
+            own_widths, own_leans = (
                 a[first:done] if a is not None and done > first else None for a in (widths, leans)
             )
             held = self.held_in_time(part, inside)
-            return part.fn.under(Regime(part.sites, held, *own, nudge=shift * part.sweeping))
+            return part.fn.under(
+                Regime(part.sites, held, own_widths, own_leans, shift * part.sweeping)
+            )
 
         return self.with_parts(decided)
 
@@ -218,7 +220,7 @@ class Kernel:
         states, controls = self.signature[:2]
         if self.dt is not None:
             # Round-off must not put a step before the time that it is meant for.
-            t = t + SAME_TIME * epsilon() * frozen(abs(t) + self.dt)
+            t = t + SAME_TIME * epsilon() * frozen(jnp.abs(t) + self.dt)
         return t, states.bare(x | z), controls.bare(u), self.named_params(design)
 
     def rates(self, args: tuple, projections: dict[str, Array]) -> list[Array]:

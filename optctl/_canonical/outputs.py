@@ -89,8 +89,8 @@ def kernel_inputs(model: Model, sites: Sites, variables: Array) -> Array:
     if inside is not None:
         parts.append(inside[:, None])
     if corners := model.roughness.kinks:
-        is_known = sites.on_grid and model.leans is not None
-        parts.append(model.leans if is_known else np.zeros((len(x), corners), x.dtype))
+        leans = model.leans if sites.on_grid else None
+        parts.append(np.zeros((len(x), corners), x.dtype) if leans is None else leans)
     return xp.concatenate(parts, axis=-1)
 
 

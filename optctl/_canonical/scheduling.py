@@ -47,7 +47,7 @@ def _of_kind(
     window = as_real(span + reach * (span[1] - span[0]))
     search = breaks.Search(model.kernel, theta[: spec.design.size], breaks.resolution_of(window))
     found = breaks.find(search, jumps, span, window, room)
-    times, motion = found.times, xp.zeros((len(found.times), spec.design.size))
+    times, motion = found.times, as_real(xp.zeros((len(found.times), spec.design.size)))
     if model.roughness.moving or not is_eager():
         times, motion = breaks.differentiable(search, jumps, times)
     return times, padded(motion, 0, spec.p - spec.design.size), found.fits

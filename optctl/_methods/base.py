@@ -50,7 +50,12 @@ class Method(Record):
     def check(self, spec: Spec) -> None:
         """Raise `ProblemError`, naming another method, for a problem that this cannot take."""
 
-    def is_brief(self, spec: Spec) -> bool:
+    def first_try(self, spec: Spec) -> "Method | None":
+        """A form of it that is quicker and less sure, which an eager solve tries first."""
+        return None
+
+    @property
+    def is_brief(self) -> bool:
         """Whether an eager solve takes so few steps that optimising their code would not pay."""
         return False
 

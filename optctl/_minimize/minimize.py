@@ -212,7 +212,10 @@ def minimize(
     if inside is not None and not searches:
         raise ProblemError("Use method=oc.DirectSearch(): only it takes hard boundaries.")
     if isinstance(method, SteepestDescent) and (
-        method.weight or method.sobolev or method.corrections or method.directions == "ravine"
+        method.weight
+        or method.sobolev
+        or method.corrections
+        or method.directions in ("ravine", "second-variation")
     ):
         raise ProblemError(
             "In minimize, SteepestDescent takes only dP and "

@@ -34,7 +34,7 @@ class Corner(NamedTuple):
 
     def _gap(self, values: dict[int, Array]) -> Array:
         operands = [values[index] for index in self.test.inputs] + [0.0]
-        return operands[self.side] - operands[1 - self.side]
+        return jnp.subtract(operands[self.side], operands[1 - self.side])
 
     def _turn(self, values: dict[int, Array]) -> Array:
         """By how much the slope rises as the variable passes the level."""

@@ -63,7 +63,7 @@ def _unrolled(equation: _jax.Equation, *values: Array) -> list[Array]:
 def _every_branch(equation: _jax.Equation, index: Array, *values: Array) -> list[Array]:
     results = [
         only_where(index == number, partial(_called, branch), *values)
-        for number, branch in enumerate(map(_jax.opened, equation.params["branches"]))
+        for number, branch in enumerate(_inner(equation))
     ]
     return [lax.select_n(index, *each) for each in zip(*results, strict=True)]
 
@@ -78,7 +78,7 @@ def _spelt_out(equation: _jax.Equation) -> Callable[..., list[Array]] | None:
     """The same in plainer primitives, if that brings a jump or a kink into the open."""
     name, params = equation.primitive.name, equation.params
     aval = equation.invars[0].aval if equation.invars else None
-    if aval is not None and jnp.issubdtype(aval.dtype, jnp.floating):
+    if isinstance(aval, jax.core.ShapedArray) and jnp.issubdtype(aval.dtype, jnp.floating):
         if name == "abs":
             return lambda value: [lax.max(value, -value)]
         if name == "clamp":

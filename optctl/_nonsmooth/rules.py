@@ -24,7 +24,7 @@ class Rule(NamedTuple):
     held: Callable[[Operands, Array], Array] = lambda _, decision: decision  # the result under it
     # For a kink, by corner: what passes zero there, and by how much the slope then rises.
     corners: Callable[[Callable, Operands], tuple[Array, Array]] | None = None
-    count: int = 1  # of those corners
+    corner_count: int = 1
 
 
 def _first(operands: Operands, *_: Array) -> Array:
@@ -53,7 +53,11 @@ def _extreme(name: str, axis: int, choose: Callable | None = None) -> Rule:
     if choose is None:
         return Rule(name, lead)
     return Rule(
-        name, lead, lambda operands, _: choose(operands[0], axis), corners=_of_pair(0), count=0
+        name,
+        lead,
+        lambda operands, _: choose(operands[0], axis),
+        corners=_of_pair(0),
+        corner_count=0,
     )
 
 
@@ -115,7 +119,7 @@ def rule_of(equation: _jax.Equation) -> Rule | None:
         return _extreme(name, *params["axes"])
     if name in ("reduce_max", "reduce_min") and len(params["axes"]) == 1:
         choose = jnp.argmax if name == "reduce_max" else jnp.argmin
-        return _extreme(name.removeprefix("reduce_"), *params["axes"], choose=choose)
+        return _extreme(name.removeprefix("reduce_"), params["axes"][0], choose=choose)
     if name == "_interp":
-        return _RULES[name]._replace(count=inputs[1].aval.size)  # type: ignore[attr-defined]
+        return _RULES[name]._replace(corner_count=inputs[1].aval.size)  # type: ignore[attr-defined]
     return _RULES.get(name) if any(map(_is_real, inputs)) else None

@@ -78,7 +78,7 @@ class Sites:
         return bits
 
     def _corner_shape(self, step: Step) -> tuple[int, ...]:
-        return step.rule.count if step.rule else 1, *self.graph.shapes[step.outputs[0]]
+        return step.rule.corner_count if step.rule else 1, *self.graph.shapes[step.outputs[0]]
 
     @cached_property
     def rounded(self) -> list[Step]:

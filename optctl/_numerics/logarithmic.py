@@ -48,7 +48,11 @@ def costs_to_go(forms: Array, links: Array, count: int) -> Array:
     """The quadratic form of all that follows each stage, whose first `count` unknowns are free."""
     size = links.shape[1]
     loan = _LOAN * (jnp.arange(len(forms)) < len(forms) - 1)[:, None, None]
-    forms = (forms + loan * links.mT @ links).at[:, count:, count:].add(-_LOAN * jnp.eye(size))
+    forms = (
+        jnp.asarray(forms + loan * links.mT @ links)
+        .at[:, count:, count:]
+        .add(-_LOAN * jnp.eye(size))
+    )
     coupling, steering = forms[:, :count, count:], links[..., :count]
     both = jnp.linalg.solve(forms[:, :count, :count], jnp.concatenate([coupling, steering.mT], -1))
     gain, reach = both[..., :size], steering @ both[..., size:]

@@ -53,7 +53,7 @@ class _Program:
         given = [*map(self._number, constants), *arguments]
         numbers = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
 
-        def read(atom: object) -> int:
+        def read(atom: _jax.Variable | _jax.Literal) -> int:
             if not isinstance(atom, _jax.Literal):
                 return numbers[atom]
             return self._once((atom.aval, repr(atom.val)), lambda: (self._number(atom.val),))[0]
@@ -96,4 +96,4 @@ def shared(fn: Callable[..., T], *args: object) -> T:
     """`fn(*args)`, for arguments and results that are trees of arrays."""
     traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
     program = _Program(*_jax.opened(traced), jax.tree.leaves(args))  # type: ignore[misc, call-arg]
-    return jax.tree.structure(shapes).unflatten(program.run())
+    return jax.tree.unflatten(jax.tree.structure(shapes), program.run())

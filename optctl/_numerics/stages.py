@@ -5,6 +5,8 @@ elimination by blocks takes a third of the arithmetic of the whole inverse.
 """
 
 from collections.abc import Callable
+from functools import reduce
+from operator import add
 from typing import NamedTuple
 
 from jaxtyping import Float
@@ -63,10 +65,10 @@ class Stages(NamedTuple):
 
     def _substituted(self, times: Callable[[int, int, Array], Array], right: Array) -> Array:
         count = len(self.blocks)
-        parts = list(xp.split(right, count, axis=1))
+        parts: list[Array] = list(xp.split(right, count, axis=1))
         for k in range(count):
             parts[k] = times(k, k, parts[k] - sum(times(k, j, parts[j]) for j in range(k)))
         for k in reversed(range(count - 1)):
-            later = sum(times(k, j, parts[j]) for j in range(k + 1, count))
+            later = reduce(add, (times(k, j, parts[j]) for j in range(k + 1, count)))
             parts[k] = parts[k] - times(k, k, later)
         return xp.concatenate(parts, axis=1)

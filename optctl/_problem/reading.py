@@ -35,10 +35,12 @@ def _named(given: object, part: str, bare_name: str) -> tuple[Layout, dict[str, 
     for name in named:
         if not isinstance(name, str):
             raise ProblemError(f"The names in {part} must be strings, but one is {name!r}.")
-    read = lambda value: (
-        sampling.control if type(value) is Control and part == "controls" else values.entry
-    )
-    named = {name: read(value)(value, f"{part}[{name!r}]") for name, value in named.items()}
+
+    def read(value: PyTree, label: str) -> PyTree:
+        is_control = type(value) is Control and part == "controls"
+        return sampling.control(value, label) if is_control else values.entry(value, label)
+
+    named = {name: read(value, f"{part}[{name!r}]") for name, value in named.items()}
     layout = Layout.of({name: values.shape_of(value) for name, value in named.items()}, plain)
     if layout.size > MAX_VARIABLES:
         raise ProblemError(f"{part} has {layout.size} components; the limit is {MAX_VARIABLES}.")

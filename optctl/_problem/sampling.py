@@ -98,5 +98,5 @@ def continued(control: Free, applied: Array) -> Free:
     """As it is in a later plan, which follows on from the value that was applied last."""
     if not isinstance(control, Control):
         return control
-    applied = None if control.rate is None else applied
-    return dataclasses.replace(control, initial=None, _applied=applied)
+    last = None if control.rate is None else applied
+    return dataclasses.replace(control, initial=None, _applied=last)

@@ -68,7 +68,8 @@ def planned(model: Canonical, theta: Array, room: int | None, kinks: bool = True
 def _limits(model: Canonical) -> Array:
     first = [phase.limits.first for phase in model.phases]
     if isinstance(model, Chain):
-        return xp.stack([model.gathered(lambda site, k=k: first[site.phase][k]) for k in (0, 1)])
+        side = lambda k: model.gathered(lambda site: first[site.phase][k])
+        return xp.stack([side(0), side(1)])
     return first[0][:, model.spec.theta]
 
 
@@ -102,7 +103,7 @@ def _counts(model: Canonical) -> Array:
 
 def agrees(model: Canonical, theta: Array, fresh: Canonical) -> Array:
     """Whether the breaks that were found afresh at theta are where the schedule expected them."""
-    same = [xp.all(_counts(model) == _counts(fresh))]
+    same: list[Array] = [xp.all(_counts(model) == _counts(fresh))]
     for old, new, (matrix, offset) in zip(
         model.phases, fresh.phases, _readings(model), strict=True
     ):
@@ -122,7 +123,9 @@ def _inside(model: Canonical, theta: Array, margin: Array) -> Array:
 def off_round_numbers(model: Canonical, theta: Array, duration: Array) -> tuple[Array, Array]:
     """A guess often puts one break just on another, and this parts them. And the size of that."""
     lo, hi = _limits(model)
-    size = xp.minimum(xp.minimum(xp.where(theta == 0, np.inf, xp.abs(theta)), duration), hi - lo)
+    size: Array = xp.minimum(
+        xp.minimum(xp.where(theta == 0, np.inf, xp.abs(theta)), duration), hi - lo
+    )
     size = as_real(_step() * size * (2 + np.sin(1.0 + np.arange(len(theta)))))
     return _inside(model, theta - size, size), size
 

@@ -111,7 +111,7 @@ def run_eagerly(
     inputs: Inputs, rows: int, account: Account | None, watch: Watch | None = None
 ) -> Answer:
     """With an `account` to charge, NumPy runs the default method, unless the mesh is very large."""
-    inputs, is_brief = to_host(inputs), inputs.method.open().is_brief(inputs.model.spec)
+    inputs, is_brief = to_host(inputs), inputs.method.open().is_brief
     advance = _paused(_advance[0 if is_brief else 1], watch)
     with np.errstate(all="ignore"):
         if not isinstance(inputs.method.open(), InteriorPoint):

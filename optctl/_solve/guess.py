@@ -249,7 +249,8 @@ def make_start(
     theta, is_refined = as_real(join([spec.design.pack(named), *timing])), edges is not None
     if spec.steps or (edges is None and earlier is None):
         edges = even_edges(intervals := spec.steps or intervals)
-    elif edges is None and earlier is not None:
+    elif edges is None:
+        assert earlier is not None
         edges = mesh.with_count(earlier.edges, intervals)
     if (schedule := model.segments.schedule) is not None:
         if earlier is not None:

@@ -63,6 +63,7 @@ _PHASE_SHARE = 2  # one of several phases starts with this many times fewer
 _FEW_SAMPLES = 200  # with controls, so many get a mesh point each, since the costate steps there
 _MANY_BREAKS = 128  # these make a first mesh by themselves
 _REPLANS = 4  # after refinement has moved the breaks, or left them on a wall
+_STEPS_TO_TRY = 200  # on one mesh, for the quicker form of a method
 _STEPS_TO_STEER = 100  # with fewer, the user wants to see the iterates from the guess itself
 
 
@@ -336,7 +337,7 @@ class Solver:
             found, usable = self._by_default(guess, None)
             guess = to_host(found) if usable else guess
         if not isinstance(self.settings.method, InteriorPoint):
-            return self._eager(guess, intervals, None)
+            return self._by_another_method(guess, intervals)
         account = engine.account_of(self.model, intervals)
         if account.is_due():
             result = self._eager(guess, intervals, None)
@@ -346,6 +347,21 @@ class Solver:
             ):
                 return result
         return self._eager(guess, intervals, account)
+
+    def _by_another_method(self, guess: Guess, intervals: int | None) -> AnyResult:
+        most, bolder = self.settings.max_steps, self.settings.method.first_try(self.model.spec)
+        if bolder is None:
+            return self._eager(guess, intervals, None)
+        settings = self.settings._replace(method=bolder, max_steps=min(most, _STEPS_TO_TRY))
+        first = dataclasses.replace(self, settings=settings)._eager(guess, intervals, None)
+        is_cut = first.status == Status.STEP_LIMIT and most <= _STEPS_TO_TRY
+        if first.success or (is_cut and most < _STEPS_TO_STEER):
+            return first
+        second = self._eager(guess, intervals, None)
+        if is_cut and not second.success:
+            return first
+        ending = Status(int(first.status)).name
+        return second.noting(f"A first try with the second variation ended as {ending}.")
 
     def _first_count(self, guess: Guess, account: Account | None) -> int:
         count = self.first_size(guess)

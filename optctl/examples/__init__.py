@@ -7,11 +7,12 @@ import importlib
 
 from optctl.examples import _literature, _papers, _standard
 from optctl.examples._example import Example
+from optctl.examples._quasi_steady import quasi_steady_climb
 
 BENCHMARK: dict[str, Example] = _standard.CASES | _papers.CASES
 ALL: dict[str, Example] = BENCHMARK | _papers.FLIGHTS | _literature.CASES
 
-__all__ = ["ALL", "BENCHMARK", "Example", "stol"]
+__all__ = ["ALL", "BENCHMARK", "Example", "quasi_steady_climb", "stol"]
 
 
 def __getattr__(name: str) -> Example:

@@ -37,7 +37,8 @@ def glide():
 
 
 @quiet
-def test_influence_functions_match_autodiff_and_differences_through_a_stop():
+@pytest.mark.parametrize("directions", [pytest.param("steepest", marks=pytest.mark.slow), None])
+def test_influence_functions_match_autodiff_and_differences_through_a_stop(directions):
     problem = glide()
 
     def cost(change):
@@ -45,7 +46,7 @@ def test_influence_functions_match_autodiff_and_differences_through_a_stop():
         return oc.simulate(changed, {"a": lambda t: 0.3 + change[2] * t}).cost
 
     solution = oc.solve(
-        problem, oc.SteepestDescent(directions="steepest"), intervals=8, max_steps=0
+        problem, oc.SteepestDescent(directions=directions), intervals=8, max_steps=0
     )
     influence, times = solution.influence, (np.arange(4000) + 0.5) / 4000 * float(solution.tf)
     found = [
@@ -103,9 +104,10 @@ def test_a_missed_stop_is_steered_to_or_reported():
     [
         {"directions": "steepest", "weight": lambda t: 1 + t / 1000},
         {"directions": "ravine"},
+        {"directions": "quasi-newton"},
         {"directions": "steepest", "sobolev": 0.05, "corrections": 2},
     ],
-    ids=["weighted", "ravine", "sobolev"],
+    ids=["weighted", "ravine", "quasi-newton", "sobolev"],
 )
 def test_the_options_of_the_papers_converge(options):
     valley = oc.examples.noise_valley
@@ -191,3 +193,28 @@ def test_two_methods_agree_on_the_zoom_which_dives_first():
     path = solution.x(solution.t)
     assert path["gamma"][1] < 0
     assert solution.cost < np.max(path["h"] + path["v"] ** 2 / (2 * 32.174))
+
+
+@pytest.mark.slow
+@quiet
+@pytest.mark.parametrize(
+    "name", in_ci(["climb", "climb_to_speed", "climb_to_level"], "climb_to_level")
+)
+def test_a_climb_takes_few_steps(name):
+    example, nominal = oc.examples.ALL[name], oc.examples.quasi_steady_climb()
+    for guess, steps, error in ((nominal, 10, 1e-2), (example.guess, 100, 1e-3)):
+        found = oc.solve(
+            example.problem, oc.SteepestDescent(), guess=guess, intervals=48, max_steps=steps
+        )
+        assert_allclose(found.cost, example.cost, rtol=error)
+        assert found.history["violation"][-1] < error
+
+
+@pytest.mark.slow
+@quiet
+def test_the_iterates_of_the_sail_are_smooth():
+    for steps in (1, 2, 3, 5, 8):
+        sail = oc.examples.sail_flyby.problem
+        found = oc.solve(sail, oc.SteepestDescent(), intervals=12, max_steps=steps)
+        before, after = (found.u(found.t[1:-1] + side)["angle"] for side in (-1e-9, 1e-9))
+        assert np.abs(after - before).max() < 0.02

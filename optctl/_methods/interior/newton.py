@@ -80,8 +80,9 @@ def condense(model: Canonical, grid: Grid, derivatives: Derivatives) -> Condense
     unit = np.eye(points * m + n + spec.p + carried, dtype=jacobian.dtype)
     coefficients, left, theta, before = np.split(unit, np.cumsum([points * m, n, spec.p]))
     coefficients = coefficients.reshape(points, m, len(unit))
-    others = np.concatenate([np.tensordot(mix, coefficients, 1), [theta] * points], axis=1)
+    others: Array = np.concatenate([np.tensordot(mix, coefficients, 1), [theta] * points], axis=1)
     others = xp.broadcast_to(as_real(others), (count, *others.shape))
+    states: Array
     if spec.steps:
         assert leaps is not None
         inner, states = None, xp.broadcast_to(left, (count, 1, *left.shape))
@@ -124,7 +125,7 @@ def factor(
     condensed: Condensed,
     derivatives: Derivatives,
     stiffness: Array,
-    shift: Array,
+    shift: Array | float,
     local_shift: Array | float = 0.0,
 ) -> Factors:
     """The inertia correction is `shift` per unit time, and `local_shift` by point and variable."""
@@ -146,6 +147,7 @@ def factor(
         (stiffness[..., spec.u].reshape(count, controls, 1) + idle) * xp.eye(controls)
     )
     stacked = lambda by_point: by_point.reshape(count, -1, size)
+    forms: Array
     if spec.steps:
         order, extra = _stage_order(spec), (0, size - spec.variables)
         forms = xp.pad(hessian[:, 0, order][..., order], ((0, 0), extra, extra))

@@ -70,7 +70,7 @@ def _collect(
     n, x = model.spec.n, variables[..., model.spec.x]
     rates, costs = found[..., :n], found[..., n]
     if model.spec.steps:
-        rates, leaps = 0.0, rates[:, 0]
+        rates, leaps = xp.zeros_like(rates), rates[:, 0]
     ends = x[:, -1:] if leaps is None else x[:, -1:] + leaps[:, None]
     left = xp.concatenate([x[:1, -1:], ends[:-1]])
     defects = rates - blend(scheme(model.spec)[0].slopes[:, 1:], x - left)

@@ -93,7 +93,11 @@ def _solver(unknowns: Unknowns, data: Data) -> tuple[Callable, Callable]:
         def is_rough(carry: tuple[Array, Unknowns, Array]) -> Array:
             return (carry[0] < c.REFINEMENTS) & (carry[2] > c.REFINED * size(carry[1]))
 
-        first = jnp.zeros((), int), jax.tree.map(jnp.zeros_like, target), one
+        first: tuple[Array, Unknowns, Array] = (
+            jnp.zeros((), int),
+            jax.tree.map(jnp.zeros_like, target),
+            one,
+        )
         _, answer, change = jax.lax.while_loop(is_rough, refine, first)
         # Where refinement does not settle, the optimum is degenerate and has no derivative.
         settled = change <= c.SETTLED * size(answer)

@@ -29,6 +29,8 @@ _TRUSTED_MULTIPLIER = 5.0
 _FIRM_POWER = -0.6  # of the machine epsilon: the spring that holds a choice on its bound
 _DAMPING_FALL, _LEAST_DAMPING = 100.0, 1e-7  # from one step to the next
 _DAMPING_RISE = 1.3, 4.0  # the least and the most, when a step is too long
+# Of its size, at any one time. Where the Hamiltonian is flat, a mean square would allow spikes.
+_CONTROL_REACH = 0.4
 _LONG_ENOUGH = 1.1  # times dP
 _REVISIONS, _PASSES = 6, 100  # of the active limits for one damping, and in all
 
@@ -73,6 +75,7 @@ class Plan(NamedTuple):
     feedback: Feedback
     predicted: Array  # the change of the cost, with the penalty on the path, and of the ends
     length: Array
+    excess: Array  # its size, over the most that was allowed
     damping: Array
 
 
@@ -82,7 +85,7 @@ class _Pass(NamedTuple):
     sides: tuple[Array, Array, Array]  # of the choices, the ends and the path that limits hold
     is_exact: Array  # the true curvature serves only where it gives a step within dP
     revisions: Array
-    count: Array
+    passes: Array
     again: Array
 
 
@@ -96,6 +99,7 @@ class Variation(NamedTuple):
     path_room: Array  # likewise
     weight: Array  # of the penalty on the path
     end_weight: Array
+    shares: Array  # in dP squared. A variable that has outgrown its scale counts by its size.
     derivatives: program.Derivatives
     convex: Array  # the Hessian at each point, without its negative curvature
     condensed: newton.Condensed
@@ -123,9 +127,16 @@ class Variation(NamedTuple):
         assert state.guide is not None
         trusted = _TRUSTED_MULTIPLIER + largest(state.guide.ends.multipliers)
         hessian = derivatives.hessian / jnp.maximum(1, largest(active.multipliers) / trusted)
-        sizes, axes = jnp.linalg.eigh(hessian)
-        convex = (axes * jnp.maximum(sizes, 0)[..., None, :]) @ axes.mT
-        parts = derivatives._replace(hessian=hessian), convex, condensed
+        sizes = jnp.maximum(1, largest(variables, (0, 1)))
+        bends, axes = jnp.linalg.eigh(hessian * jnp.outer(sizes, sizes))
+        axes /= sizes[:, None]
+        convex = (axes * jnp.maximum(bends, 0)[..., None, :]) @ axes.mT
+        parts = (
+            grid.weights[..., None] / sizes**2,
+            derivatives._replace(hessian=hessian),
+            convex,
+            condensed,
+        )
         return cls(
             model, grid, state.nominal, linear, path_room, weight, state.guide.ends.weight, *parts
         )
@@ -143,10 +154,12 @@ class Variation(NamedTuple):
         stiffness += on_path * (of_path != 0) @ held
         hessian = jnp.where(is_exact, self.derivatives.hessian, self.convex)
         derivatives = self.derivatives._replace(hessian=hessian)
-        factors = newton.factor(model, grid, self.condensed, derivatives, stiffness, damping)
+        factors = newton.factor(
+            model, grid, self.condensed, derivatives, stiffness, 0.0, damping * self.shares
+        )
 
         prices = on_ends * _to_limit(linear.end_room, of_ends)
-        gradient = jnp.where(
+        gradient: Array = jnp.where(
             of_choices == 0,
             linear.gradient - vecmat(prices, linear.jacobian),
             -firm * _to_limit(linear.room, of_choices),
@@ -166,12 +179,15 @@ class Variation(NamedTuple):
         )
         weights, controls = self.grid.weights[..., None], 3 * spec.m
 
+        reach = _CONTROL_REACH * jnp.maximum(1, largest(unflat(model, nominal.choice).u))
+
         def attempt(carry: _Pass) -> _Pass:
             factors, step = self._solved(carry.damping, carry.sides, carry.is_exact)
             x, u, theta = model.split(step.variables)
             change = flat(Choice(u[1:], theta[0, 2], x[0, 2]))
-            length = jnp.sqrt(jnp.sum(weights * step.variables**2))
-            excess = length / dP
+            length = jnp.sqrt(jnp.sum(self.shares * step.variables**2))
+            moved = largest(unflat(model, jnp.clip(change, *linear.room)).u)
+            excess = jnp.maximum(length / dP, moved / reach)
             if spec.free_time:
                 duration = lambda vector: unflat(model, vector).theta[spec.design.size]
                 allowed = time_change * duration(nominal.choice)
@@ -189,7 +205,7 @@ class Variation(NamedTuple):
             cost = jnp.sum(linear.gradient * change) + self.weight * jnp.sum(weights * bend)
             gains = factors.stages[1:, :controls, controls : controls + spec.n]
             feedback = Feedback(gains, nominal.measured.states[:-1:3] + x[:-1, 2])
-            plan = Plan(change, feedback, join([cost, ends]), length, carry.damping)
+            plan = Plan(change, feedback, join([cost, ends]), length, excess, carry.damping)
 
             differs = jnp.any(
                 join([new != old for new, old in zip(sides, carry.sides, strict=True)])
@@ -203,8 +219,8 @@ class Variation(NamedTuple):
                 jax.tree.map(lambda a, b: jnp.where(rises, a, b), at_first, sides),
                 carry.is_exact & ~rises,
                 jnp.where(rises, 0, carry.revisions + 1),
-                carry.count + 1,
-                (rises | revises) & (carry.count < _PASSES),
+                carry.passes + 1,
+                (rises | revises) & (carry.passes < _PASSES),
             )
 
         damping, zero = (

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from optctl._canonical.grid import MIX
 from optctl._canonical.model import Model, cost_size
 from optctl._canonical.trajectory import Start
 from optctl._errors import Status
@@ -34,7 +35,7 @@ from optctl._methods.steepest.state import (
 from optctl._methods.steepest.sweep import Choice, Feedback, Rollout
 from optctl._numerics import control
 from optctl._numerics.arrays import Array, epsilon, join, largest, real, select
-from optctl._numerics.curve import Curve, spread
+from optctl._numerics.curve import Curve, blend, spread
 from optctl._numerics.dense import matvec, vecmat
 from optctl._numerics.radau import RADAU
 
@@ -76,7 +77,7 @@ class Descent(NamedTuple):
         known = path.along.at(RADAU.nodes)[..., held].reshape(3 * len(path.spent), len(held))
         count, one = 1 + len(model.spec.end_columns), jnp.ones(())
         directions, ends = (
-            method.directions_for(model.spec),
+            method.directions,
             path.last[np.array(model.spec.end_columns, int)],
         )
         weights = FIRST_WEIGHTS * jnp.where(start.warm, 10, one)
@@ -86,7 +87,8 @@ class Descent(NamedTuple):
             *functionals.blank(model, unflat(model, choice)),
             Active.blank(count - 1, len(choice)),
             jnp.ones(len(choice), bool),
-            *[jnp.zeros_like(choice)] * 2,
+            jnp.zeros_like(choice),
+            jnp.zeros_like(path.u.coefficients),
         )
         return State(
             nominal=nominal,
@@ -97,7 +99,9 @@ class Descent(NamedTuple):
             memory=Memory.empty(
                 len(choice), projection.MEMORY if directions == "quasi-newton" else 1
             ),
-            guide=Guide(Penalty(ends, weights[0]), jnp.full(2, jnp.inf), one)
+            guide=Guide(
+                Penalty(ends, weights[0]), jnp.full(2, jnp.inf), one, one > 0, jnp.zeros((), int)
+            )
             if is_guided
             else None,
             penalty=Penalty(known, weights[int(is_guided)]),
@@ -112,14 +116,22 @@ class Descent(NamedTuple):
 
     @property
     def learns(self) -> bool:
-        return self.method.directions_for(self.model.spec) == "quasi-newton"
+        return self.method.directions == "quasi-newton"
 
     def direction(self, state: State) -> Callable:
         return lambda gradient: state.metric.direction(gradient, self.model.spec.m)
 
     def preconditioned(self, state: State, nominal: Nominal) -> Callable:
-        return lambda gradient: (
-            nominal.preconditioner * self.direction(state)(nominal.preconditioner * gradient)
+        """It scales the values at the points, and not the coefficients, which keeps it smooth."""
+
+        def scaled(vector: Array, to_points: Array, back: Array) -> Array:
+            chosen = unflat(self.model, vector)
+            u = blend(back, nominal.preconditioner * blend(to_points, chosen.u))
+            return flat(chosen._replace(u=u))
+
+        unmix = np.linalg.inv(MIX)
+        return lambda gradient: scaled(
+            self.direction(state)(scaled(gradient, unmix.T, MIX.T)), MIX, unmix
         )
 
     def linear(self, state: State, choice: Array, values: Array, influence: Influence) -> Linear:
@@ -159,17 +171,13 @@ class Descent(NamedTuple):
         active = projection.find_active(
             linear, self.direction(state), jnp.minimum(state.memory.curvature, 1e2)
         )
-        preconditioner: Array = jnp.ones_like(choice)
+        preconditioner: Array = jnp.ones_like(chosen.u)
         if self.learns and self.method.weight is None:
             costates = vecmat(join([1.0, -active.multipliers]), influence.adjoints)
             curvature = functionals.control_curvature(
                 self.model, state.edges, chosen, measured.states, costates
             )
-            preconditioner = flat(
-                unflat(self.model, preconditioner)._replace(
-                    u=jnp.repeat(curvature[:, None] ** -0.5, 3, 1)
-                )
-            )
+            preconditioner = curvature**-0.5
         return Nominal(
             choice,
             measured,

@@ -23,6 +23,8 @@ from optctl._numerics.curve import blend, spread
 from optctl._numerics.dense import vecmat
 from optctl._numerics.radau import RADAU
 
+_CURVATURE_RANGE = 50.0  # either way from its mean, that the first metric follows
+
 
 class Penalty(NamedTuple):
     multipliers: Array  # (points, held columns), per unit time
@@ -170,7 +172,7 @@ def influence(
 def control_curvature(
     model: Model, edges: Array, choice: Choice, states: Array, costates: Array
 ) -> Array:
-    """The size of the Hamiltonian's curvature in each control and interval, over its mean.
+    """The size of the Hamiltonian's curvature in each control and at each point, over its mean.
 
     It is the natural weighting W(t): the descent is slow wherever it is far from uniform.
     """
@@ -186,13 +188,15 @@ def control_curvature(
         )
         return jnp.abs((flows[0] - 2 * flows[1] + flows[2]) @ join([costate, 1.0]))
 
-    middle = spread(edges, RADAU.nodes)[:, 1]
-    sizes = jax.vmap(curvature)(middle, states[2::3], blend(MIX, choice.u)[:, 1], costates[:, 2])
-    relative = finite(sizes / (jnp.diff(edges) @ sizes), 1.0)
-    return jnp.where(model.affine, 1, jnp.clip(relative, 0.02, 50))
+    tau, u = spread(edges, RADAU.nodes).ravel(), blend(MIX, choice.u).reshape(-1, m)
+    sizes = jax.vmap(curvature)(tau, states[1:], u, costates[:, 1:].reshape(len(tau), -1))
+    relative = finite(sizes / ((jnp.diff(edges)[:, None] * RADAU.weights).ravel() @ sizes), 1.0)
+    # Softly within the range, since a corner here would be a corner in every step.
+    relative = 1 / (1 / (relative + 1 / _CURVATURE_RANGE) + 1 / _CURVATURE_RANGE)
+    return jnp.where(model.affine, 1, relative).reshape(-1, 3, m)
 
 
-def selector(model: Model, columns: Sequence[int]) -> np.ndarray:
+def selector(model: Model, columns: Sequence[int] | np.ndarray) -> np.ndarray:
     return np.eye(model.spec.columns)[np.array(columns, int)]
 
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from optctl._methods.steepest import functionals
 from optctl._methods.steepest.curvature import Plan, Variation, pressed, shortfall
@@ -30,7 +31,8 @@ from optctl._numerics.radau import RADAU
 
 _MOST_TRIALS = 6  # in one step, each shorter than the last
 _ENOUGH = 1e-4  # of the predicted gain, for a trial to stand
-_CUT = 0.8  # of dP: a step this long was cut short by it
+_POOR = 0.3  # of that gain; after two such trials, the feedback is turned off, or on again
+_CUT = 0.8  # of the most that was allowed: a step this long was cut short
 _UNDAMPED = 1e-2  # a step with less damping, and not cut, shows all that is left to gain
 _SAFETY = 3.0  # on that
 
@@ -39,6 +41,8 @@ _SAFETY = 3.0  # on that
 _CUT_SHARE, _NEAR, _FAR_SHARE = 0.1, 0.01, 0.01
 # A weight grows if its error fell too slowly, although the steps gained only a small share of it.
 _SLOW, _SMALL_SHARE, _GROWTH = 0.5, 0.1, 4.0
+_ASTRAY = 0.03  # of a scale: it grows too if a step meant to leave the end conditions by more
+_MOST_ASTRAY_WEIGHT = 1e3
 _EASING = 2.0  # of a weight whose limits are met, when it cuts the steps short
 
 
@@ -88,20 +92,24 @@ def _searched(descent: Descent, state: State) -> _Tried:
 
     def tried(both: tuple[State, Plan]) -> _Tried:
         state, plan = both[0], variation.planned(both[0].dP, both[1], time_change, ~fresh)
-        state, choice, rollout = descent.integrated(
-            state._replace(trial=plan.change), plan.feedback
-        )
+        guide = _guide(state)
+        feedback = plan.feedback._replace(gains=guide.feeds_back * plan.feedback.gains)
+        state, choice, rollout = descent.integrated(state._replace(trial=plan.change), feedback)
         measured = descent.measure(state, choice, rollout)
         promised = merit - _merit(descent, state, before + plan.predicted)
         gained = merit - _merit(descent, state, measured.values)
         ratio = finite((gained + noise) / (jnp.abs(promised) + noise), -1e9)
         dP = jnp.where(fresh, state.dP, next_length(state.dP, finite(plan.length, state.dP), ratio))
-        verdict = promised, plan.length > _CUT * state.dP, fresh | (ratio > _ENOUGH)
-        return _Tried(state._replace(dP=dP), plan, choice, rollout, measured, *verdict)
+        verdict = promised, plan.excess > _CUT, fresh | (ratio > _ENOUGH)
+        # On a mesh too coarse for the dynamics the expected path is wrong, and feedback misleads.
+        poor = jnp.where(fresh | (ratio > _POOR), 0, guide.poor_trials + 1)
+        guide = guide._replace(feeds_back=guide.feeds_back ^ (poor == 2), poor_trials=poor % 2)
+        return _Tried(state._replace(dP=dP, guide=guide), plan, choice, rollout, measured, *verdict)
 
+    zero = jnp.zeros(())
     expected = nominal.measured.states[:-1:3]
     still = Feedback(jnp.zeros((len(expected), 3 * model.spec.m, model.spec.n)), expected)
-    plan = Plan(0 * state.trial, still, 0 * state.predicted, jnp.zeros(()), _guide(state).damping)
+    plan = Plan(0 * state.trial, still, 0 * state.predicted, zero, zero, _guide(state).damping)
     attempt, blank = control.with_placeholder(tried, (state, plan))
     return jax.lax.while_loop(
         lambda carry: ~carry[1].accepted & (carry[0] < _MOST_TRIALS),
@@ -130,12 +138,20 @@ def _followed(descent: Descent, tried: _Tried) -> State:
     is_stiff = tried.accepted & tried.is_cut & is_met
     eased = jnp.where(is_stiff, jnp.maximum(weights / _EASING, FIRST_WEIGHTS), weights)
     weights = jnp.where(is_due, grown, eased)
-    at_ends, along, errors = select(
+    values = state.nominal.measured.values
+    before, planned = (
+        largest(violation(descent.model, values + k)) for k in (0, tried.plan.predicted)
+    )
+    strays = tried.accepted & ~state.fresh & (planned > jnp.maximum(before, _ASTRAY))
+    weights *= jnp.where(strays & (np.arange(2) == 0) & (weights < _MOST_ASTRAY_WEIGHT), _GROWTH, 1)
+    at_ends, along, last_errors = select(
         is_due,
         (estimates, measured.multipliers, errors),
         (guide.ends.multipliers, state.penalty.multipliers, guide.errors),
     )
-    guide = Guide(Penalty(at_ends, weights[0]), errors, tried.plan.damping)
+    guide = guide._replace(
+        ends=Penalty(at_ends, weights[0]), errors=last_errors, damping=tried.plan.damping
+    )
     return state._replace(guide=guide, penalty=Penalty(along, weights[1]))
 
 

@@ -1,5 +1,6 @@
 """The method as the user sees it."""
 
+import copy
 from collections.abc import Callable, Sequence
 from typing import ClassVar
 
@@ -42,8 +43,10 @@ class SteepestDescent(Method):
             and flies each trial under feedback. It needs the fewest steps by far. The others use
             first derivatives alone, and project the step onto the end conditions. `"steepest"` is
             the plain step of 1962, `"ravine"` adds Fitzgerald's remedy (2.5) to that, and
-            `"quasi-newton"` learns the metric as it goes. The default is the first; or the last,
-            with `weight`, `sobolev`, `corrections` or correlated noise.
+            `"quasi-newton"` learns the metric as it goes. By default an eager solve tries the
+            second variation, and starts again with quasi-Newton directions if that does not
+            converge. Those are the default under a transformation, and with `weight`, `sobolev`,
+            `corrections` or correlated noise.
         dP: The first step, as a root-mean-square change of the scaled controls, and with the second
             variation of the states too. After it, dP follows the ratio of the achieved change to
             the predicted one.
@@ -57,13 +60,14 @@ class SteepestDescent(Method):
     """
 
     solver: AbstractSolver = eqx.field(static=True)
-    directions: str | None = eqx.field(static=True)
+    directions: str = eqx.field(static=True)
     dP: Array
     weight: Callable | None = eqx.field(static=True)
     sobolev: float = eqx.field(static=True)
     corrections: int | tuple[Callable, ...] = eqx.field(static=True)
     max_time_change: Array
     max_integration_steps: int = eqx.field(static=True)
+    _is_open: bool = eqx.field(static=True, repr=False)  # whether the directions are left to us
 
     max_steps: ClassVar[int] = 5000
     records: ClassVar[tuple[str, ...]] = (
@@ -89,26 +93,30 @@ class SteepestDescent(Method):
             raise ProblemError(f"directions must be one of {_DIRECTIONS}, not {directions!r}.")
         if not (dP > 0 and max_time_change > 0 and sobolev >= 0 and max_integration_steps >= 0):
             raise ProblemError("dP and max_time_change must be positive, and no setting negative.")
-        if weight is not None or sobolev or corrections:
-            if directions == "second-variation":
-                raise ProblemError(
-                    "weight, sobolev and corrections need other directions: the second variation "
-                    "is a metric of its own."
-                )
-            directions = directions or "quasi-newton"
+        is_tuned = weight is not None or sobolev or corrections
+        if is_tuned and directions == "second-variation":
+            raise ProblemError(
+                "weight, sobolev and corrections need other directions: the second variation is a "
+                "metric of its own."
+            )
+        self._is_open, directions = not (directions or is_tuned), directions or "quasi-newton"
         self.solver = stepping.prepared(solver)
         self.directions, self.weight, self.sobolev = directions, weight, float(sobolev)
         self.corrections = int(corrections) if isinstance(corrections, int) else tuple(corrections)
         self.dP, self.max_time_change = as_real(dP), as_real(max_time_change)
         self.max_integration_steps = max_integration_steps
 
-    def directions_for(self, spec: Spec) -> str:
+    def first_try(self, spec: Spec) -> "SteepestDescent | None":
         """Correlated noise ties all times together, which the Riccati recursion cannot follow."""
-        is_local = not (spec.whole_path or spec.switches)
-        return self.directions or ("second-variation" if is_local else "quasi-newton")
+        if not self._is_open or spec.whole_path:
+            return None
+        bolder = copy.copy(self)
+        object.__setattr__(bolder, "directions", "second-variation")
+        return bolder
 
-    def is_brief(self, spec: Spec) -> bool:
-        return self.directions_for(spec) == "second-variation"
+    @property
+    def is_brief(self) -> bool:
+        return self.directions == "second-variation"
 
     def correction_shapes(self, tau: Array) -> Array:
         if isinstance(self.corrections, int):

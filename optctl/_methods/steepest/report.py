@@ -64,7 +64,9 @@ def _through_the_stop(model: Model, state: State) -> tuple[Influence, Array]:
     measured, influence = state.nominal.measured, state.nominal.influence
     if state.guide is None or not model.spec.until or len(model.segments.knots) > 2:
         return influence, state.to_event
-    ends_there = (abs(measured.values[-1]) < _ON_THE_STOP) & (abs(measured.steepness) > GRAZING)
+    ends_there = (jnp.abs(measured.values[-1]) < _ON_THE_STOP) & (
+        jnp.abs(measured.steepness) > GRAZING
+    )
     shares = join([influence.rates[:-1], influence.rates[-1] + 1]) / influence.rates[-1]
     shares = jnp.where(ends_there, shares, 0)
     gradients = jax.tree.map(

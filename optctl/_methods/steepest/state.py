@@ -36,6 +36,8 @@ class Guide(NamedTuple):
     ends: Penalty  # on the end conditions
     errors: Array  # of its multipliers and of those of the path, at their last update
     damping: Array
+    feeds_back: Array
+    poor_trials: Array  # in a row
 
 
 class Counts(NamedTuple):

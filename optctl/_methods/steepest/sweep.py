@@ -21,6 +21,7 @@ from optctl._numerics.radau import RADAU
 
 # A path is followed for this many times its duration, in search of the stopping condition.
 HORIZON = 4.0
+_GENTLE = 0.5  # gains that change less over an interval stay stable if they act a little late
 
 
 class Choice(NamedTuple):
@@ -47,6 +48,13 @@ class Feedback(NamedTuple):
 
     gains: Array  # (intervals, 3 * m, n)
     expected: Array
+
+    def answer(self, interval: Array, x: Array, last: Array) -> Array:
+        """A gentle one goes on from the `last`, so that it puts no step into the control."""
+        gains = self.gains[interval].reshape(3, len(last), -1)
+        answer = matvec(gains, self.expected[interval] - x)
+        is_gentle = largest(gains[2] - gains[0], 1) < _GENTLE * largest(gains[0], 1)
+        return jnp.concatenate([jnp.where(is_gentle, last, answer[0])[None], answer[1:]])
 
 
 def rate(model: Model, edges: Array, interval: Array, u: Array, theta: Array) -> PyTree:
@@ -115,8 +123,8 @@ def forward(
         u = rollout.u
         if feedback is not None:
             ahead = jnp.minimum(interval + 1, len(u) - 1)
-            answer = matvec(feedback.gains[ahead], feedback.expected[ahead] - following[:-1])
-            amended = jnp.clip(u[ahead] + answer.reshape(u.shape[1:]), *limits)
+            added = u[interval, 2] - jnp.asarray(choice.u)[interval, 2]
+            amended = jnp.clip(u[ahead] + feedback.answer(ahead, following[:-1], added), *limits)
             enters = accept & lands & ~hit & (index + 1 == 3 * ahead)
             u = jax.lax.dynamic_update_index_in_dim(
                 u, jnp.where(enters, amended, u[ahead]), ahead, 0
