@@ -7,6 +7,7 @@ With `--generated`, FATROP also runs on generated C, which takes minutes to buil
 
 import argparse
 import time
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -19,6 +20,7 @@ from benchmarks.common import MESHES, WINDOW, geometric_mean, header, row, secon
 from optctl.examples import BENCHMARK, Example
 
 PEERS = "IPOPT", "FATROP"
+_LONGEST_BUILD = 45  # seconds
 COLUMNS = "ms", "iterations", "intervals", "compile s", "IPOPT ms", "FATROP ms"
 
 
@@ -29,13 +31,13 @@ class Own(NamedTuple):
     compile_seconds: float
 
 
-def _timed(solve: Callable, mesh: int | str, cost: float, rtol: float) -> tuple[Own | None, float]:
+def _timed(solve: Callable, mesh: int | str, cost: float, rtol: float) -> Own | None:
     start = time.perf_counter()
     solution = jax.block_until_ready(solve())
     first, error = time.perf_counter() - start, abs(float(solution.cost) / cost - 1)
     if not solution.success or error > rtol:
-        return None, error
-    return Own(seconds(solve, 3, WINDOW), int(solution.iterations), mesh, first), error
+        return None
+    return Own(seconds(solve, 3, WINDOW), int(solution.iterations), mesh, first)
 
 
 def ours(
@@ -45,13 +47,15 @@ def ours(
     problem = jax.device_put(example.problem)
     solve = partial(oc.solve, method=method, guess=example.guess, **options)
     for intervals in MESHES:
-        fixed = jax.jit(partial(solve, intervals=intervals))
-        own, error = _timed(partial(fixed, problem), intervals, example.cost, rtol)
-        if own:
+        # An eager solve shows at once whether this mesh is worth compiling.
+        with warnings.catch_warnings(action="ignore"):
+            error = abs(float(solve(example.problem, intervals=intervals).cost) / example.cost - 1)
+        fixed = partial(jax.jit(partial(solve, intervals=intervals)), problem)
+        if error <= rtol and (own := _timed(fixed, intervals, example.cost, rtol)):
             return own
         if error > 0.1:
             break
-    return _timed(partial(solve, example.problem), "eager", example.cost, rtol)[0]
+    return _timed(partial(solve, example.problem), "eager", example.cost, rtol)
 
 
 def cells(own: Own | None) -> list:
@@ -91,7 +95,7 @@ def generated(results: dict[str, tuple]) -> None:
         took = time.perf_counter() - start
         row(name, timing or "fails", took)
         pairs.append((results[name][0], timing))
-        if took > peer.BUILD_SECONDS:
+        if took > _LONGEST_BUILD:
             break
     summary("FATROP with generated C", pairs)
 

@@ -12,11 +12,12 @@ __version__ = "0.1.0"
 # Editors and type checkers read these. At run time a name is imported when it is first used.
 if TYPE_CHECKING:
     from optctl import bases, examples
-    from optctl._analysis.covariance import covariance
-    from optctl._analysis.neighbouring import conjugate_points, feedback
-    from optctl._analysis.sampling import monte_carlo
+    from optctl._analysis.covariance import Covariance, covariance
+    from optctl._analysis.integration import Simulation
+    from optctl._analysis.neighbouring import Feedback, conjugate_points, feedback
+    from optctl._analysis.sampling import MonteCarlo, monte_carlo
     from optctl._analysis.simulation import simulate
-    from optctl._analysis.verification import verify
+    from optctl._analysis.verification import Verification, verify
     from optctl._blackbox.problem import BlackBox
     from optctl._errors import ConvergenceWarning, ProblemError, SolveError, Status
     from optctl._methods.indirect.methods import Quasilinearization, Shooting, SwitchingTimes
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
     from optctl._methods.parametric.optimiser import Optax
     from optctl._methods.steepest.method import SteepestDescent
     from optctl._minimize.gradient import Newton
-    from optctl._minimize.minimize import minimize
+    from optctl._minimize.minimize import Minimum, minimize
     from optctl._problem.chance import (
         Chance,
         CorrelatedNoise,
@@ -64,11 +65,12 @@ if TYPE_CHECKING:
     from optctl._tables.table import Table
 
 _EXPORTS = {
-    "_analysis.covariance": "covariance",
-    "_analysis.neighbouring": "conjugate_points feedback",
-    "_analysis.sampling": "monte_carlo",
+    "_analysis.covariance": "Covariance covariance",
+    "_analysis.integration": "Simulation",
+    "_analysis.neighbouring": "Feedback conjugate_points feedback",
+    "_analysis.sampling": "MonteCarlo monte_carlo",
     "_analysis.simulation": "simulate",
-    "_analysis.verification": "verify",
+    "_analysis.verification": "Verification verify",
     "_blackbox.problem": "BlackBox",
     "_errors": "ConvergenceWarning ProblemError SolveError Status",
     "_methods.indirect.methods": "Quasilinearization Shooting SwitchingTimes",
@@ -77,7 +79,7 @@ _EXPORTS = {
     "_methods.parametric.optimiser": "Optax",
     "_methods.steepest.method": "SteepestDescent",
     "_minimize.gradient": "Newton",
-    "_minimize.minimize": "minimize",
+    "_minimize.minimize": "Minimum minimize",
     "_problem.chance": (
         "Chance CorrelatedNoise Deviation Limit MeanSquare PathChance "
         "Probability Quantile Random RunningMeanSquare WhiteNoise"
@@ -105,15 +107,19 @@ __all__ = [
     "Control",
     "ConvergenceWarning",
     "CorrelatedNoise",
+    "Covariance",
     "Deviation",
     "DirectSearch",
     "Discrete",
     "Ends",
+    "Feedback",
     "Free",
     "Integral",
     "InteriorPoint",
     "Limit",
     "MeanSquare",
+    "Minimum",
+    "MonteCarlo",
     "MultiPhase",
     "Newton",
     "Optax",
@@ -130,6 +136,7 @@ __all__ = [
     "RunningMeanSquare",
     "Samples",
     "Shooting",
+    "Simulation",
     "Solution",
     "SolveError",
     "Status",
@@ -138,6 +145,7 @@ __all__ = [
     "Table",
     "Terminal",
     "Until",
+    "Verification",
     "WhiteNoise",
     "bases",
     "conjugate_points",

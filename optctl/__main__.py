@@ -30,12 +30,15 @@ class _Classic(NamedTuple):
     example: str
     tol: float
     topic: str
+    directions: str | None = None
 
 
 _CLASSICS = {
     "sail": _Classic("sail_flyby", 1e-6, "the fewest days to the orbit of Mars, by solar sail"),
     "climb": _Classic("climb", 1e-3, "the fewest seconds for an interceptor to reach 65,600 ft"),
-    "glider": _Classic("glider", 1e-3, "the longest glide from orbit, in nautical miles"),
+    "glider": _Classic(
+        "glider", 1e-3, "the longest glide from orbit, in nautical miles", "quasi-newton"
+    ),
 }
 
 
@@ -59,8 +62,10 @@ class _OneLine(io.StringIO):
 
 
 def _solved(
-    example: oc.examples.Example, method: str, tol: float | None, options: argparse.Namespace
+    example: oc.examples.Example, method: str, classic: _Classic | None, options: argparse.Namespace
 ) -> oc.Solution:
+    tol = classic.tol if classic else None
+    settings = {"directions": classic.directions} if classic and method == "steepest" else {}
     in_place = sys.stdout.isatty() and not (options.verbose or options.quiet)
     with contextlib.ExitStack() as stack:
         stack.enter_context(
@@ -72,7 +77,7 @@ def _solved(
             stack.callback(line.show, "")
         return oc.solve(
             example.problem,
-            getattr(oc, _METHODS[method])(),
+            getattr(oc, _METHODS[method])(**settings),
             guess=example.guess,
             tol=tol if options.tol is None else options.tol,
             progress=in_place or options.verbose,
@@ -100,8 +105,8 @@ def _run(name: str, options: argparse.Namespace) -> bool:
     print(f"{name}: {topic}" if topic else name)
     print(f"  source    {example.source}", flush=True)
     method = options.method or ("steepest" if classic else "interior")
-    solution = _solved(example, method, classic.tol if classic else None, options)
-    known = "no optimum is published" if example.cost is None else f"known: {example.cost:.9g}"
+    solution = _solved(example, method, classic, options)
+    known = "no optimum is known" if example.cost is None else f"known: {example.cost:.9g}"
     check = oc.verify(example.problem, solution)
     verdict = "yes" if check.ok else f"NO, with a violation of {check.violation:.1e}"
     status = oc.Status(int(solution.status)).name

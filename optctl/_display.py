@@ -4,6 +4,18 @@ import html
 import importlib
 from types import ModuleType
 
+import numpy as np
+
+
+def shown(value: object) -> str:
+    """An array or a dict of them, in a line."""
+    if isinstance(value, dict):
+        return ", ".join(f"{name} = {shown(each)}" for name, each in value.items())
+    try:
+        return np.array2string(np.asarray(value), precision=8, threshold=8, edgeitems=2)
+    except TypeError:
+        return "traced"
+
 
 class Displayed:
     """Shows the rows that `_summary` gives, under the name of the class."""

@@ -4,11 +4,33 @@ from enum import IntEnum
 
 
 class ProblemError(ValueError):
-    """The statement of a problem, or an argument that goes with it, cannot be right."""
+    """The statement of a problem, or an argument that goes with it, cannot be right.
+
+    Example:
+        ```python
+        try:
+            oc.examples.brachistochrone.problem.replace(params={"gravity": 1.62})
+        except oc.ProblemError as error:
+            print(error)
+        ```
+    """
 
 
 class SolveError(RuntimeError):
-    """A solve with `throw=True` failed. `solution` holds its last iterate."""
+    """A solve with `throw=True` failed. `solution` holds its last iterate.
+
+    Args:
+        message: What went wrong.
+        solution: The last iterate.
+
+    Example:
+        ```python
+        try:
+            oc.solve(oc.examples.brachistochrone.problem, max_steps=1, throw=True)
+        except oc.SolveError as error:
+            print(error.solution.status)
+        ```
+    """
 
     def __init__(self, message: str, solution: object = None) -> None:
         super().__init__(message)
@@ -16,11 +38,27 @@ class SolveError(RuntimeError):
 
 
 class ConvergenceWarning(UserWarning):
-    """An eager solve failed, or had to change its guess."""
+    """An eager solve failed, or had to change its guess.
+
+    Example:
+        ```python
+        import warnings
+
+        with warnings.catch_warnings(action="ignore", category=oc.ConvergenceWarning):
+            rough = oc.solve(oc.examples.brachistochrone.problem, max_steps=3)
+        ```
+    """
 
 
 class Status(IntEnum):
-    """How a solve ended. Saved files hold these numbers, so they never change."""
+    """How a solve ended. Saved files hold these numbers, so they never change.
+
+    Example:
+        ```python
+        solution = oc.solve(oc.examples.brachistochrone.problem)
+        print(oc.Status(int(solution.status)).name)
+        ```
+    """
 
     RUNNING = -1
     SUCCESS = 0

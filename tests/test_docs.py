@@ -1,7 +1,9 @@
+import inspect
 import re
 import runpy
 import subprocess
 import sys
+import textwrap
 from pathlib import Path
 
 import pytest
@@ -42,6 +44,61 @@ def test_every_notebook_runs_without_a_warning_and_draws(path, monkeypatch):
     assert not [output for output in outputs if "Warning" in output.get("text", "")]
     assert any("image/png" in output.get("data", ()) for output in outputs)
     assert "image/png" in path.read_text()
+
+
+PUBLIC = {
+    prefix + name: getattr(module, name)
+    for prefix, module in (("", oc), ("bases.", oc.bases))
+    for name in module.__all__
+    if name not in ("bases", "examples")
+}
+
+
+def example_of(name):
+    return textwrap.dedent(re.search(r"```python\n(.*?) *```", PUBLIC[name].__doc__, re.DOTALL)[1])
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_the_reference_has_every_argument_and_an_example(name):
+    text, pages = PUBLIC[name].__doc__, (ROOT / "docs" / "reference").glob("*.md")
+    assert any(f"::: optctl.{name}\n" in page.read_text() for page in pages)
+    assert f"oc.{name}" in example_of(name)
+    if "Attributes:" not in text and name not in (
+        "Solution",
+        "Status",
+        "ProblemError",
+        "ConvergenceWarning",
+    ):
+        arguments = inspect.signature(PUBLIC[name]).parameters
+        assert [each for each in arguments if f" {each}: " not in text and each[0] != "_"] == []
+
+
+@pytest.mark.slow
+@pytest.mark.xdist_group("reference")
+@pytest.mark.parametrize("name", PUBLIC)
+def test_every_example_of_the_reference_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec("import jax, jax.numpy as jnp, optctl as oc\n" + example_of(name), names)
+    assert all(
+        value.success.all()
+        for key, value in names.items()
+        if isinstance(value, oc.Solution) and key != "rough"
+    )
+
+
+def test_the_tutorial_prints_what_it_shows(capsys):
+    page = ROOT / "docs" / "tutorial.md"
+    exec("\n".join(blocks(page)), {})
+    shown = re.findall(r"```\n\n```text\n(.*?)```", page.read_text(), re.DOTALL)
+    assert capsys.readouterr().out == "".join(shown)
+
+
+def test_the_gallery_has_every_example_with_its_source():
+    gallery = (ROOT / "docs" / "examples.md").read_text()
+    for name, example in oc.examples.ALL.items():
+        assert f"figures/{name}.png" in gallery
+        assert example.source[1:] in gallery
 
 
 def test_the_api_page_has_every_name_and_every_link_leads_somewhere():

@@ -21,7 +21,20 @@ _ON_A_BOUND = 1e-2  # standard deviations
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Covariance(Displayed):
-    """`matrix` has a row and a column for each of `names`. `std` is like the fitted `params`."""
+    """What `covariance` returns.
+
+    Attributes:
+        names: The fitted parameters, in the order of `matrix`.
+        matrix: Their covariance.
+        std: Their standard deviations, in a dict like `params`.
+
+    Example:
+        ```python
+        def correlation(found: oc.Covariance):
+            std = jnp.sqrt(jnp.diag(found.matrix))
+            return found.matrix / jnp.outer(std, std)
+        ```
+    """
 
     names: list[str]
     matrix: np.ndarray
@@ -38,6 +51,22 @@ def covariance(problem: Problem, solution: Solution) -> Covariance:
     It is the inverse of `J' J`, where `J` is the derivative of the weighted residuals, with free
     initial values and controls fitted along. Parameters that the data can't tell apart get a
     warning, and an infinite variance.
+
+    Args:
+        problem: A problem with `samples`.
+        solution: Its fit.
+
+    Example:
+        ```python
+        decay = oc.Problem(
+            lambda t, x, u, p: {"a": -p["k"] * x["a"]},
+            initial={"a": 1},
+            tf=2,
+            params={"k": oc.Free(0.5)},
+            samples=oc.Samples([0.5, 1, 2], {"a": [0.61, 0.37, 0.13]}, std=0.01),
+        )
+        print(oc.covariance(decay, oc.solve(decay)).std)
+        ```
     """
     check_pair(problem, solution, "covariance")
     if not isinstance(problem, Problem) or problem.samples is None:

@@ -20,6 +20,7 @@ from optctl._canonical.model import Model
 from optctl._canonical.segments import Point
 from optctl._canonical.spec import SAMPLES
 from optctl._canonical.trajectory import Start, Trajectory
+from optctl._display import Displayed, shown
 from optctl._numerics.arrays import Array, as_real, epsilon, join
 from optctl._numerics.compiling import compiled
 from optctl._numerics.curve import Curve
@@ -31,12 +32,37 @@ from optctl._solution.solution import Solution
 PATIENCE = 20
 
 
-class Simulation(eqx.Module):
-    """A simulated path. Without `success` its cost is NaN, and `tf` is as far as it got."""
+class Simulation(Displayed, eqx.Module):
+    """What `simulate` returns. For a `MultiPhase`, `simulation[name]` is one phase.
+
+    Attributes:
+        cost: The cost of the path, or NaN without `success`.
+        tf: The final time, or as far as it got.
+        success: Whether the integration reached its end.
+
+    Example:
+        ```python
+        path: oc.Simulation = oc.simulate(oc.examples.brachistochrone.problem)
+        print(path.x(jnp.linspace(0, path.tf, 5))["v"])
+        ```
+    """
 
     cost: Array
     tf: Array
     success: Array
+
+    @abc.abstractmethod
+    def x(self, t: ArrayLike) -> PyTree:
+        """The state at a time or an array of times; NaN outside the path."""
+
+    def __getitem__(self, name: str) -> "Simulation":
+        raise KeyError(f"There is no phase {name!r}: only a MultiPhase has phases.")
+
+    def _summary(self) -> dict[str, str]:
+        return {name: shown(getattr(self, name)) for name in ("success", "cost", "tf")}
+
+
+class SimulatedPhase(Simulation):
     _dense: diffrax.DenseInterpolation
     _clock: Array  # the start, and the time that one unit stands for
     _knots: Array | None  # their real and unit times, if there are breaks
@@ -45,7 +71,6 @@ class Simulation(eqx.Module):
     _plant: "_Plant | None"  # which gives those, if there are any
 
     def x(self, t: ArrayLike) -> PyTree:
-        """The state at a time or an array of times; NaN outside the path."""
         return self._states.unpack(self._flat(t))
 
     def _flat(self, t: ArrayLike) -> Array:
@@ -53,7 +78,7 @@ class Simulation(eqx.Module):
 
 
 @compiled(level=0)
-def _states_at(simulation: Simulation, time: Array) -> Array:
+def _states_at(simulation: SimulatedPhase, time: Array) -> Array:
     start, unit = simulation._clock
     tau, end = (time.ravel() - start) / unit, (simulation.tf - start) / unit
     if simulation._knots is not None:
@@ -143,7 +168,7 @@ class _Plant(NamedTuple):
 @compiled(static=(4, 5), level=1)
 def integrate(
     model: Model, start: Start, controls: Boxed, tol: Array, solver: AbstractSolver, max_steps: int
-) -> tuple[Simulation, Boxed]:
+) -> tuple[SimulatedPhase, Boxed]:
     """And the ends that it reached."""
     spec, path, scale = model.spec, start.path.scaled(model), model.scale
     plant = _Plant(model, path, controls)
@@ -206,7 +231,7 @@ def integrate(
     reached = ends.Reached(
         *plant.arguments(jnp.zeros(()), x0)[:2], *plant.arguments(last.tau, y[:-1])
     )
-    simulation = Simulation(
+    simulation = SimulatedPhase(
         cost=cost * jnp.where(ended, 1, jnp.nan),
         tf=model.clock(last, path.theta)[0],
         success=ended & jnp.isfinite(cost),

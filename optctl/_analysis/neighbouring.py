@@ -11,6 +11,7 @@ from jaxtyping import PyTree
 from optctl._analysis import second_variation
 from optctl._analysis.integration import Law
 from optctl._analysis.placing import placed
+from optctl._display import Displayed
 from optctl._errors import ProblemError
 from optctl._numerics.arrays import Array, as_real
 from optctl._numerics.compiling import compiled
@@ -25,6 +26,22 @@ def conjugate_points(problem: Problem, solution: Solution) -> np.ndarray:
 
     There are none on a minimum (the Jacobi condition; Kelley 1960, McIntyre 1968). It warns where
     the test cannot be made, or where the Legendre-Clebsch condition fails before it.
+
+    Args:
+        problem: The problem as it was stated.
+        solution: A solution of it.
+
+    Example:
+        ```python
+        regulator = oc.Problem(
+            lambda t, x, u, p: {"x": u["u"]},
+            initial={"x": 1},
+            controls={"u": oc.Free()},
+            tf=1,
+            running_cost=lambda t, x, u, p: x["x"] ** 2 + u["u"] ** 2,
+        )
+        print(oc.conjugate_points(regulator, oc.solve(regulator)))
+        ```
     """
     refuse_extensions(
         problem,
@@ -37,10 +54,20 @@ def conjugate_points(problem: Problem, solution: Solution) -> np.ndarray:
     return verdict.times
 
 
-class Feedback(Law):
-    """`u = clip(nominal u + gain(t) @ (x - nominal x))`.
+class Feedback(Displayed, Law):
+    """What `feedback` returns: a law that is called as `law(t, x)`.
 
-    Past the nominal end it holds the control.
+    It gives `clip(nominal u + gain(t) @ (x - nominal x))`. Past the nominal end it holds the
+    control.
+
+    Attributes:
+        nominal: The solution that it steers back to.
+
+    Example:
+        ```python
+        def command(law: oc.Feedback, t, x):
+            return law(t, x)
+        ```
     """
 
     nominal: Solution
@@ -52,6 +79,10 @@ class Feedback(Law):
 
     # `jit` must be able to hash the function that it is given.
     __hash__, __eq__ = object.__hash__, object.__eq__  # type: ignore[assignment]
+
+    def _summary(self) -> dict[str, str]:
+        spec = self.nominal._result.spec
+        return {"states": ", ".join(spec.states.names), "controls": ", ".join(spec.controls.names)}
 
     def gain(self, t: ArrayLike) -> Array:
         """The derivative of the flat control by the flat state: (controls, states)."""
@@ -94,6 +125,23 @@ def feedback(problem: Problem, solution: Solution) -> Feedback:
     After a small disturbance it meets the end conditions and the least cost to first order, with
     the final time chosen anew if it is free. A control on its bound stays there. The law is a
     pytree, for `jit` and `simulate` (McIntyre 2.4.3; Bryson and Ho, chapter 6).
+
+    Args:
+        problem: The problem as it was stated.
+        solution: A solution of it.
+
+    Example:
+        ```python
+        regulator = oc.Problem(
+            lambda t, x, u, p: {"x": u["u"]},
+            initial={"x": 1},
+            controls={"u": oc.Free()},
+            tf=1,
+            running_cost=lambda t, x, u, p: x["x"] ** 2 + u["u"] ** 2,
+        )
+        law = oc.feedback(regulator, oc.solve(regulator))
+        print(oc.simulate(regulator.replace(initial={"x": 1.1}), law).cost)
+        ```
     """
     refuse_extensions(problem, "feedback", "Take the gains from jax.jacobian of oc.solve")
     model, path = placed(problem, solution, "feedback")

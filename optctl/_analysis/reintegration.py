@@ -116,7 +116,7 @@ def reintegrate(
 def _stepped(model: Model, path: tuple[Curve, Curve, Array], restart: Array) -> Integrated:
     spec, (x, u, theta) = model.spec, path
 
-    def across(state: Array, step: tuple) -> tuple[Array, tuple[Array, Array]]:
+    def across(state: jax.Array, step: tuple) -> tuple[jax.Array, tuple[Array, Array]]:
         edges, own, control = step
         start = jnp.where(restart, own, state)
         change = model.flow(model.locate(edges[0]), start, control, theta) / spec.steps
@@ -128,7 +128,7 @@ def _stepped(model: Model, path: tuple[Curve, Curve, Array], restart: Array) -> 
         is_early = steered_columns(model)
         is_late = ~is_early & (np.arange(spec.columns) >= spec.variables)
         seen = jnp.stack([jnp.where(is_late, after, before), jnp.where(is_early, before, after)])
-        return after[spec.x], (seen, change[-1])
+        return jnp.asarray(after[spec.x]), (seen, change[-1])
 
     x0 = jnp.clip(x.coefficients[0, 0], *model.bounds.first[:, spec.x])
     edges = jnp.stack([x.edges[:-1], x.edges[1:]], 1)

@@ -49,7 +49,22 @@ class Estimate(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class MonteCarlo(Displayed):
-    """`estimates` has each statistic of the problem, and the final variance of each state."""
+    """What `monte_carlo` returns.
+
+    Attributes:
+        agrees: Whether every estimate lies within three standard errors of its prediction.
+        estimates: Each statistic of the problem, and the final variance of each state. Each has
+            `sampled`, `standard_error` and `predicted`.
+        final: The state of each run where it stopped.
+        tf: The time of that.
+        failures: The runs that were not finite or never stopped, and are left out.
+
+    Example:
+        ```python
+        def worst(runs: oc.MonteCarlo):
+            return max(abs(e.sampled - e.predicted) for e in runs.estimates.values())
+        ```
+    """
 
     estimates: dict[str, Estimate]
     final: PyTree  # the state of each run where it stopped
@@ -257,9 +272,29 @@ def monte_carlo(
 ) -> MonteCarlo:
     """Run the solution through sampled noise, in one batch, and compare with the prediction.
 
-    The noise is held over each of `steps` time steps, so white noise is taken in the sense of
-    Stratonovich. Correlated noise is drawn with the correlation that it has on the nominal path.
-    `key` is a JAX random key or a seed.
+    The noise is held over each time step, so white noise is taken in the sense of Stratonovich.
+    Correlated noise is drawn with the correlation that it has on the nominal path.
+
+    Args:
+        problem: A problem with noise.
+        solution: A solution of it.
+        samples: The number of runs.
+        key: A JAX random key or a seed.
+        steps: The time steps of each run.
+
+    Example:
+        ```python
+        drift = oc.Problem(
+            lambda t, x, u, p: {"x": u["speed"] * (1 + p["slip"])},
+            initial={"x": 0},
+            final={"x": 1},
+            controls={"speed": oc.Free(1.0)},
+            tf=1,
+            params={"slip": oc.WhiteNoise(0.01)},
+            random_cost=oc.MeanSquare(lambda t, x, p: x["x"]),
+        )
+        print(oc.monte_carlo(drift, oc.solve(drift), 1000))
+        ```
     """
     refuse_extensions(problem, "monte_carlo", "Use oc.solve_batch or oc.simulate on drawn values")
     if not (

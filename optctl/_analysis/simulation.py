@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Mapping
-from typing import TypeAlias, overload
+from typing import TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from optctl._analysis import ends
-from optctl._analysis.integration import PATIENCE, Law, Simulation, integrate
+from optctl._analysis.integration import PATIENCE, Law, SimulatedPhase, Simulation, integrate
 from optctl._canonical.model import Model
 from optctl._canonical.result import PhasedResult, Result
 from optctl._canonical.scaling import scales_of
@@ -75,13 +75,10 @@ def _program(problem: Problem, model: Model, controls: PyTree) -> tuple[PyTree, 
     return {name: program[name] for name in spec.controls.names}, guess
 
 
-class PhasedSimulation(eqx.Module):
+class PhasedSimulation(Simulation):
     """`simulation[name]` is one phase. `x` runs through them all, as that of a solution does."""
 
-    cost: Array
-    tf: Array
-    success: Array
-    _phases: tuple[Simulation, ...]
+    _phases: tuple[SimulatedPhase, ...]
     _names: tuple[str, ...] = eqx.field(static=True)
     _parents: tuple[int | None, ...] = eqx.field(static=True)
 
@@ -93,7 +90,7 @@ class PhasedSimulation(eqx.Module):
     def x(self, t: ArrayLike) -> PyTree:
         check_chain(self._names, self._parents)
         starts = [phase._clock[0] for phase in self._phases]
-        return through_phases(self._phases, starts, self.tf, Simulation.x, t, raises=False)
+        return through_phases(self._phases, starts, self.tf, SimulatedPhase.x, t, raises=False)
 
 
 def _controls_by_phase(stages: list[Stage], controls: PyTree) -> list[PyTree]:
@@ -153,7 +150,7 @@ def _with_breaks(model: Model, program: PyTree, theta: Array) -> Model:
 
 def _simulated(
     problem: Problem, controls: PyTree, tol: Array, solver: AbstractSolver, max_steps: int
-) -> tuple[Simulation, ends.Reached]:
+) -> tuple[SimulatedPhase, ends.Reached]:
     model = translate(problem)
     if isinstance(problem.tf, Lasting) and isinstance(controls, dict) and "duration" in controls:
         controls = dict(controls)
@@ -182,24 +179,6 @@ def _simulated(
     return found, reached.open()
 
 
-@overload
-def simulate(
-    problem: Problem,
-    controls: Controls = None,
-    *,
-    solver: AbstractSolver | None = None,
-    tol: float | None = None,
-    max_steps: int = ...,
-) -> Simulation: ...
-@overload
-def simulate(
-    problem: MultiPhase,
-    controls: Controls = None,
-    *,
-    solver: AbstractSolver | None = None,
-    tol: float | None = None,
-    max_steps: int = ...,
-) -> PhasedSimulation: ...
 def simulate(
     problem: Problem | MultiPhase,
     controls: Controls = None,
@@ -207,14 +186,26 @@ def simulate(
     solver: AbstractSolver | None = None,
     tol: float | None = None,
     max_steps: int = 16384,
-) -> Simulation | PhasedSimulation:
-    """Integrate the dynamics and the cost under given controls, with any diffrax solver.
+) -> Simulation:
+    """Integrate the dynamics and the cost under given controls.
 
-    `controls` has the form of a guess, or is a `Solution` or a `feedback` law. It may also give
-    free times and design parameters. What it leaves out takes its guess from the problem. Bounds
-    and constraints are not applied, and noise is zero.
-    A held control is sampled. Algebraic equations are solved at every
-    step. The result can be differentiated in reverse mode.
+    Bounds and constraints are not applied, and noise is zero. A held control is sampled, and
+    algebraic equations are solved at every step. The result can be differentiated in reverse mode.
+
+    Args:
+        problem: The model.
+        controls: A guess, a `Solution` or a `feedback` law. A guess may also give free times and
+            design parameters. What it leaves out takes its guess from the problem.
+        solver: Any diffrax solver; an implicit one for stiff dynamics.
+        tol: The relative accuracy of the integration.
+        max_steps: The most steps of the integrator.
+
+    Example:
+        ```python
+        slide = oc.examples.brachistochrone.problem
+        path = oc.simulate(slide, {"theta": lambda t: t, "tf": 1.5})
+        print(path.x(path.tf))
+        ```
     """
     check_problem(problem)
     problem = problem._current()
@@ -223,7 +214,7 @@ def simulate(
         raise ProblemError("Leave out solver and tol: Discrete dynamics take their own steps.")
     accuracy = values.scalar(epsilon() ** (2 / 3) if tol is None else tol, "tol")
     steps = values.whole_number(max_steps, "max_steps", 1, 10**7)
-    found: list[Simulation] = []
+    found: list[SimulatedPhase] = []
     reached: list[ends.Reached] = []
     for stage, own in zip(stages, _controls_by_phase(stages, unwrapped(controls)), strict=True):
         with in_phase(stage.name):

@@ -35,6 +35,21 @@ class Verification(Displayed):
 
     `ok` says that the controls really give the reported cost within the limits. Whether that path
     is a minimum is a separate question, which `minimum` answers.
+
+    Attributes:
+        ok: Whether everything holds to the tolerance.
+        cost: The cost of the integrated path.
+        cost_error: Its relative difference from the reported cost.
+        violation: The worst of `violations`.
+        violations: By how much the integrated path misses each limit, by name.
+        notes: What else it saw, such as a path that left a table.
+
+    Example:
+        ```python
+        slide = oc.examples.brachistochrone.problem
+        report: oc.Verification = oc.verify(slide, oc.solve(slide))
+        print(report.ok, report.violations)
+        ```
     """
 
     ok: bool
@@ -59,6 +74,7 @@ class Verification(Displayed):
 
     @property
     def conjugate_points(self) -> np.ndarray:
+        """The times at which the second variation stops being positive. A minimum has none."""
         return self._second.times
 
     @property
@@ -230,11 +246,23 @@ def _of_links(
 def verify(
     problem: Problem | MultiPhase, solution: Solution, *, tol: float | None = None
 ) -> Verification:
-    """Integrate the solution's controls through the problem with diffrax, and compare.
+    """Check a solution independently: integrate its controls with diffrax, and compare.
 
-    The cost, the path and every limit must hold to `tol`, which unless given is 1e-4, or ten times
-    the tolerance of the solve if that is more. With noise, it checks the nominal path. Each phase
-    is integrated from its own start, which must be where the integration of the one before leads.
+    The cost, the path and every limit must agree. With noise, it checks the nominal path. Each
+    phase is integrated from its own start, which must be where the integration of the one before
+    leads.
+
+    Args:
+        problem: The problem as it was stated.
+        solution: One solution of it, by any method.
+        tol: The relative error to allow: 1e-4 unless given, or ten times the tolerance of the solve
+            if that is more.
+
+    Example:
+        ```python
+        slide = oc.examples.brachistochrone.problem
+        print(oc.verify(slide, oc.solve(slide)))
+        ```
     """
     stages, whole = check_pair(problem, solution, "verify"), solution._result
     allowed = (

@@ -21,9 +21,23 @@ class BlackBox:
     Solve it with `oc.solve(box, oc.DirectSearch(basis))`.
 
     Args:
+        simulator: The model, as above.
         controls: `{name: oc.Free(guess, lo, hi)}`. The bounds are never crossed.
-        constraints: `{name: (lo, hi)}`, with `None` for no limit and `lo == hi` for an equality.
+        tf: The final time: a number or `Free`.
+        t0: The start time.
         params: `{name: oc.Free(...)}`, for constants that the search chooses too.
+        constraints: `{name: (lo, hi)}`, with `None` for no limit and `lo == hi` for an equality.
+        maximize: Whether to make the cost greatest.
+
+    Example:
+        ```python
+        def simulator(controls):
+            return (controls["speed"](5.0) - 2) ** 2
+
+        box = oc.BlackBox(simulator, controls={"speed": oc.Free(1, 0, 5)}, tf=10)
+        best = oc.solve(box, oc.DirectSearch(oc.bases.Legendre(1)))
+        print(best.success, best.cost, best.u(5.0), best.evaluations)
+        ```
     """
 
     def __init__(

@@ -22,6 +22,14 @@ class Newton(eqx.Module):
 
     The modified form makes the curvature positive and searches along the step, so it descends from
     afar. The plain form takes full steps to the nearest stationary point, of any kind.
+
+    Args:
+        modified: Whether to take the modified form.
+
+    Example:
+        ```python
+        found = oc.minimize(lambda x: jnp.cosh(x - 1), 0.0, method=oc.Newton(modified=False))
+        ```
     """
 
     modified: bool = eqx.field(default=True, static=True)

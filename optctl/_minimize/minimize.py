@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from optctl._blackbox.search import HostSearch
+from optctl._display import Displayed, shown
 from optctl._errors import ConvergenceWarning, ProblemError, Status
 from optctl._jax import is_eager
 from optctl._methods.parametric.direct import DirectSearch
@@ -43,8 +44,25 @@ _TEXT = {
 }
 
 
-class Minimum(eqx.Module):
-    """The result of `minimize`. A multiplier is the derivative of `cost` by an equality's level."""
+class Minimum(Displayed, eqx.Module):
+    """What `minimize` returns.
+
+    Attributes:
+        x: The best point, in the form of `x0`.
+        cost: The value there.
+        multipliers: The derivative of `cost` by the level of each equality.
+        success: Whether it converged.
+        status: A number of `Status`.
+        message: How it ended, in words.
+        iterations: The count of steps.
+        evaluations: The count of calls of the function.
+
+    Example:
+        ```python
+        found: oc.Minimum = oc.minimize(lambda x: (x - 1) ** 2, 0.0)
+        print(found.success, found.x)
+        ```
+    """
 
     x: PyTree
     cost: Array
@@ -61,6 +79,9 @@ class Minimum(eqx.Module):
     @property
     def message(self) -> str:
         return self._message or _TEXT[Status(int(self.status))]
+
+    def _summary(self) -> dict[str, str]:
+        return {name: shown(getattr(self, name)) for name in ("success", "cost", "x", "iterations")}
 
 
 def _outputs(functions: tuple, layout: Layout, x: Array) -> Array:
@@ -185,12 +206,20 @@ def minimize(
     """Find a local minimum of `fn(x)` at which `equalities(x)` is zero.
 
     Args:
-        x0: An array, or a dict of them.
+        fn: The cost, a scalar function of `x`.
+        x0: Where the search starts: an array, or a dict of them.
+        equalities: A function of `x` whose every entry must be zero.
         method: `Newton()` unless given; `SteepestDescent()`; or `DirectSearch()`, which needs no
             derivatives and also takes functions that are not JAX.
         inside: For `DirectSearch`, hard boundaries: `fn` is called only where `inside(x)` is
             everywhere true or positive.
         tol: Of `x`, relative, and 1e-8 unless given; for `DirectSearch`, of the cost.
+        max_steps: The most iterations.
+
+    Example:
+        ```python
+        found = oc.minimize(lambda x: x[0] + x[1], [-0.3, -2.0], equalities=lambda x: x @ x - 2)
+        ```
     """
     method = method or Newton()
     if type(method) not in (Newton, SteepestDescent, DirectSearch):

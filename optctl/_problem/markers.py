@@ -15,6 +15,16 @@ class Free(Record):
 
     It marks controls, free ends, design parameters and free times. Its shape is that of its
     values, broadcast together. Entries with `lo == hi` are fixed.
+
+    Args:
+        guess: Where the search starts. By default, the middle of the limits.
+        lo: The lower limit, or `None` for none.
+        hi: The upper limit, or `None` for none.
+
+    Example:
+        ```python
+        controls = {"angle": oc.Free(0.1, -1.5, 1.5), "force": oc.Free(jnp.zeros(3))}
+        ```
     """
 
     guess: PyTree = None
@@ -26,11 +36,18 @@ class Control(Free):
     """A control that is held between samples, or limited in its rate, or both.
 
     Args:
-        guess: As for `Free`, with `lo` and `hi`.
+        guess: Where the search starts, as for `Free`.
+        lo: The lower limit, or `None` for none.
+        hi: The upper limit, or `None` for none.
         hold: It is constant over each such span of time from the start. The last may be short.
         rate: The most that it may change in unit time; if it is held, `rate * hold` at a sample.
         initial: Its value at the start, or over its first step. It needs `hold` or `rate`.
         final: The same at the end.
+
+    Example:
+        ```python
+        valve = oc.Control(0.5, 0, 1, hold=0.1, rate=2, initial=0)
+        ```
     """
 
     _: dataclasses.KW_ONLY
@@ -49,6 +66,14 @@ class Discrete(eqx.Module):
     Args:
         step: `step(t, x, u, p)` returns the next state.
         dt: The time that a step takes. The horizon must be a whole number of them.
+
+    Example:
+        ```python
+        def step(t, x, u, p):
+            return {"stock": 0.9 * x["stock"] + u["order"]}
+
+        dynamics = oc.Discrete(step, dt=1)
+        ```
     """
 
     step: Callable
@@ -57,9 +82,17 @@ class Discrete(eqx.Module):
 
 
 class Until(eqx.Module):
-    """Stop where `fn(t, x, p)` first reaches zero; `guess` is a rough final time.
+    """In the place of `tf`: the path ends where a condition first reaches zero.
 
-    With `direction=1` only a rising crossing counts, and with `direction=-1` only a falling one.
+    Args:
+        fn: The stopping condition `fn(t, x, p)`, a scalar.
+        guess: A rough final time.
+        direction: 1 counts only a rising crossing, -1 only a falling one, and 0 either.
+
+    Example:
+        ```python
+        touchdown = oc.Until(lambda t, x, p: x["height"], 60.0, direction=-1)
+        ```
     """
 
     fn: Callable
@@ -80,7 +113,18 @@ class Constraint(eqx.Module):
 
 
 class Path(Constraint):
-    """`lo <= fn(t, x, u, p) <= hi` at all times."""
+    """`lo <= fn(t, x, u, p) <= hi` at all times.
+
+    Args:
+        fn: `fn(t, x, u, p)`, a scalar or an array.
+        lo: The lower limit, or `None` for none.
+        hi: The upper limit, or `None` for none.
+
+    Example:
+        ```python
+        power = oc.Path(lambda t, x, u, p: u["force"] * x["v"], hi=2e6)
+        ```
+    """
 
     fn: Callable
     lo: PyTree = None
@@ -88,7 +132,18 @@ class Path(Constraint):
 
 
 class Integral(Constraint):
-    """The integral of `fn(t, x, u, p)` over the path lies between `lo` and `hi`."""
+    """The integral of `fn(t, x, u, p)` over the path lies between `lo` and `hi`.
+
+    Args:
+        fn: `fn(t, x, u, p)`, a scalar or an array.
+        lo: The lower limit, or `None` for none.
+        hi: The upper limit, or `None` for none.
+
+    Example:
+        ```python
+        fuel = oc.Integral(lambda t, x, u, p: u["thrust"], hi=500)
+        ```
+    """
 
     fn: Callable
     lo: PyTree = None
@@ -96,7 +151,18 @@ class Integral(Constraint):
 
 
 class Terminal(Constraint):
-    """`lo <= fn(t, x, p) <= hi` at the final time."""
+    """`lo <= fn(t, x, p) <= hi` at the final time.
+
+    Args:
+        fn: `fn(t, x, p)`, a scalar or an array.
+        lo: The lower limit, or `None` for none.
+        hi: The upper limit, or `None` for none.
+
+    Example:
+        ```python
+        on_the_circle = oc.Terminal(lambda t, x, p: x["a"] ** 2 + x["b"] ** 2, 1, 1)
+        ```
+    """
 
     fn: Callable
     lo: PyTree = None
@@ -107,6 +173,18 @@ class At(Constraint):
     """`lo <= fn(t, x, p) <= hi` at one time, or at each of an array of times.
 
     For many times, `lo` and `hi` may have a first axis as long. Free ends stay outside the times.
+
+    Args:
+        time: One time, or an array of them.
+        fn: `fn(t, x, p)`, a scalar or an array.
+        lo: The lower limit, or `None` for none.
+        hi: The upper limit, or `None` for none.
+        times: Another name for `time`.
+
+    Example:
+        ```python
+        gates = oc.At([1.0, 2.5], lambda t, x, p: x["height"], lo=[10, 25])
+        ```
     """
 
     time: PyTree
@@ -132,6 +210,16 @@ class Ends(Constraint):
     """`lo <= fn(t0, x0, tf, xf, p) <= hi`, which links the start and the end.
 
     In a `MultiPhase`, each of the first four arguments is a dict by phase.
+
+    Args:
+        fn: `fn(t0, x0, tf, xf, p)`, a scalar or an array.
+        lo: The lower limit, or `None` for none.
+        hi: The upper limit, or `None` for none.
+
+    Example:
+        ```python
+        gain = oc.Ends(lambda t0, x0, tf, xf, p: xf["height"] - x0["height"], lo=100)
+        ```
     """
 
     fn: Callable

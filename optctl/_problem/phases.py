@@ -52,6 +52,25 @@ class MultiPhase(Displayed, Record):
     The cost is the sum of every phase's costs and of `ends_cost(t0, x0, tf, xf, p)`, whose first
     four arguments are dicts by phase. `constraints` are `Ends`, with the same arguments. All phases
     share `params`, the `Free` ones too.
+
+    Args:
+        phases: `{name: oc.Phase(...)}`, in their order.
+        params: Those that all phases share, the `Free` ones too.
+        t0: The start of the first phase: a number or `Free`.
+        maximize: Whether to make the cost greatest.
+        constraints: A list of `Ends`, which link any of the phases.
+        ends_cost: A cost on the same arguments as an `Ends`.
+
+    Example:
+        ```python
+        def leg(speed, **parts):
+            return oc.Phase(lambda t, x, u, p: {"km": speed}, duration=oc.Free(1.0), **parts)
+
+        trip = oc.MultiPhase(
+            {"walk": leg(5, initial={"km": 0}, final={"km": 2}), "ride": leg(20, final={"km": 12})}
+        )
+        print(oc.solve(trip)["ride"].tf)
+        ```
     """
 
     params: dict[str, PyTree]

@@ -49,22 +49,54 @@ _PARTS = (
 
 
 class Problem(Displayed, Record):
-    """Choose the controls that make the cost least, or with `maximize` greatest.
+    """An optimal-control problem: choose the controls that make the cost least.
 
-    `dynamics(t, x, u, p)` gives the rate of every state. The cost is the integral of
-    `running_cost(t, x, u, p)` plus `terminal_cost(t, x, p)`. `initial` and `final` fix or free the
-    ends, `bounds` limits the states, and `tf` is a number, `Free` or `Until`.
+    Every function is pure JAX, in your own names and units. `x`, `u` and `p` are dicts of the
+    states, the controls and the `params`. A problem is an immutable pytree. Its functions are
+    traced when it is made, so it keeps the values that they close over then. A statement that
+    cannot be right raises `ProblemError`.
 
-    `t0` may be `Free` too. `ends_cost(t0, x0, tf, xf, p)` adds to the cost, and the states named in
-    `periodic` end as they start. Every function reads the `algebraic` variables from `x`, and
-    `dynamics` returns under their names residuals that must be zero. `samples` are measurements
-    to fit. A problem needs no controls, and no cost.
+    Args:
+        dynamics: `dynamics(t, x, u, p)` returns a dict with the rate of every state. Or a
+            `Discrete` step.
+        initial: `{name: value}` for every state. A number or an array fixes it, and `Free` lets the
+            solver choose it. One plain array in the place of the dict makes `x` a plain array.
+        tf: The final time: a number, `Free` or `Until`.
+        controls: `{name: oc.Free(guess, lo, hi)}`, or `Control` for one that is held or limited in
+            its rate. One `Free` in the place of the dict makes `u` a plain array.
+        final: The values that some states must end at, or `Free` for a range. The others are free.
+        t0: The start time: a number or `Free`.
+        params: `{name: anything}`, such as numbers, tables and networks. A `Free` is a design
+            parameter, which the solver chooses.
+        bounds: `{state: (lo, hi)}`, which hold at all times. `None` is no limit.
+        running_cost: The integral of `running_cost(t, x, u, p)` adds to the cost.
+        terminal_cost: `terminal_cost(t, x, p)` at the final time adds to the cost.
+        maximize: Whether to make the cost greatest instead.
+        constraints: A list of `Path`, `Integral`, `Terminal`, `At` and `Ends`; with noise, also
+            `Chance`, `PathChance` and `Limit`.
+        random_cost: With noise, a statistic such as `MeanSquare`, or a list of them, to add to the
+            cost.
+        algebraic: `{name: oc.Free(...)}` for variables that have an equation and no rate. Every
+            function reads them from `x`, and `dynamics` returns under each name a residual that
+            must be zero.
+        ends_cost: `ends_cost(t0, x0, tf, xf, p)` adds to the cost.
+        periodic: The names of states that end as they start.
+        samples: Measurements to fit, as `Samples`.
+        breaks: Clock times at which the model jumps in a way that cannot be read from its trace,
+            such as inside a `while_loop`.
 
-    Jumps in time are read from the functions. `breaks` lists the clock times of any that cannot
-    be, such as those inside a `while_loop`.
-
-    A problem is an immutable pytree. Its functions are traced here, so it keeps the values that
-    they close over now. A statement that cannot be right raises `ProblemError`.
+    Example:
+        ```python
+        cart = oc.Problem(
+            lambda t, x, u, p: {"x": x["v"], "v": u["push"]},
+            initial={"x": 0, "v": 0},
+            final={"x": 1, "v": 0},
+            controls={"push": oc.Free(lo=-10, hi=10)},
+            tf=1,
+            running_cost=lambda t, x, u, p: u["push"] ** 2,
+        )
+        farther = cart.replace(final={"x": 2})
+        ```
     """
 
     dynamics: Function

@@ -26,6 +26,11 @@ class Samples(Record):
         values: `{name: array}`, with a first axis as long as `times`, and NaN for a missing one.
         fn: What the model predicts, as a dict with those names. By default, the states.
         std: Their standard deviation: a number, an array that fits the values, or a dict of those.
+
+    Example:
+        ```python
+        measured = oc.Samples([0.5, 1, 2], {"a": [0.61, 0.37, jnp.nan]}, std=0.01)
+        ```
     """
 
     times: PyTree
@@ -48,9 +53,13 @@ class Samples(Record):
         """Read a file with a header. An empty cell, `NaN`, `NA` or `-` is a missing value.
 
         Args:
+            path: The file.
             time: The heading of the times; by default, the first.
             columns: The headings to read, or `{name: heading}`; by default, all the others.
+            fn: As for `Samples`.
+            std: As for `Samples`.
             decimal: `"."` or `","`, if the file leaves that in doubt.
+            encoding: The name of the file's encoding, if it is detected wrongly.
         """
         listed = [columns] if isinstance(columns, str) else columns or ()
         headings = listed if isinstance(listed, Mapping) else {name: name for name in listed}

@@ -29,13 +29,31 @@ class Phase(Record):
     """One part of a `MultiPhase`. What it shares with `Problem` means the same here.
 
     Args:
+        dynamics: As for `Problem`.
         tf: Its end on the clock: a number, `Free` or `Until`.
         duration: In the place of `tf`, a number or `Free`.
         after: The phase at whose end it starts; by default, the one before it.
-        jump: `jump(t, x, p)` gives, from that end, the states that change or are new.
         initial: In a later phase, a value fixes a state, `Free` frees it, a new name adds one and
             `None` drops one. The others are continuous.
+        jump: `jump(t, x, p)` gives, from that end, the states that change or are new.
+        final: The values that some states must have at its end.
+        controls: Its own controls. None is inherited.
+        algebraic: Its own algebraic variables.
         params: Its own, which add to the shared ones or override them.
+        bounds: The limits on its states.
+        running_cost: Its integral over this phase adds to the cost.
+        terminal_cost: Its value at the end of this phase adds to the cost.
+        constraints: As for `Problem`, within this phase.
+        breaks: As for `Problem`.
+
+    Example:
+        ```python
+        coast = oc.Phase(
+            lambda t, x, u, p: {"h": x["v"], "v": -9.81},
+            jump=lambda t, x, p: {"v": 0.9 * x["v"]},
+            tf=oc.Until(lambda t, x, p: x["v"], 20.0),
+        )
+        ```
     """
 
     dynamics: Callable

@@ -102,5 +102,14 @@ def load(path: str | PathLike) -> Solution:
     """Read a file that `Solution.save` wrote. It needs none of the code that made the solution.
 
     Raises `ValueError` for a damaged file, or for one of a newer version.
+
+    Args:
+        path: The file.
+
+    Example:
+        ```python
+        oc.solve(oc.examples.brachistochrone.problem).save("slide.optctl")
+        print(oc.load("slide.optctl").cost)
+        ```
     """
     return solution_of(storage.read(path))

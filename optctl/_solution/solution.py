@@ -32,6 +32,13 @@ class Solution(Displayed, eqx.Module):
     `costate(t)` is the derivative of the optimal cost by the state, and each of `multipliers` the
     derivative by a limit, for a maximum too. In a batch every array has a leading axis, and
     `solution[i]` is one member.
+
+    Example:
+        ```python
+        solution = oc.solve(oc.examples.brachistochrone.problem)
+        if solution.success:
+            print(solution.tf, solution.x(solution.t)["v"], solution.multipliers["final"])
+        ```
     """
 
     _result: Result
@@ -43,10 +50,12 @@ class Solution(Displayed, eqx.Module):
 
     @property
     def success(self) -> Array:
+        """Whether it converged. In a batch, an array with an entry for each member."""
         return self._result.success
 
     @property
     def cost(self) -> Array:
+        """The optimal cost, with your sign and in your units."""
         return self._result.cost
 
     @property
@@ -56,10 +65,12 @@ class Solution(Displayed, eqx.Module):
 
     @property
     def iterations(self) -> Array:
+        """The count of iterations, over all meshes."""
         return self._result.iterations
 
     @property
     def message(self) -> str:
+        """How the solve ended, in words. After a failure, the usual fix comes first."""
         return messages.message(self._result)
 
     @property
@@ -69,10 +80,12 @@ class Solution(Displayed, eqx.Module):
 
     @property
     def t0(self) -> Array:
+        """The start time."""
         return self.t[..., 0]
 
     @property
     def tf(self) -> Array:
+        """The final time."""
         return self.t[..., -1]
 
     @property
@@ -95,9 +108,11 @@ class Solution(Displayed, eqx.Module):
         return x
 
     def u(self, t: ArrayLike) -> PyTree:
+        """The control at a time or at an array of times."""
         return named(self._result.spec.controls, evaluate(self._result.path.u, t))
 
     def costate(self, t: ArrayLike) -> PyTree:
+        """The derivative of the optimal cost by the state, at a time or an array of times."""
         return named(self._result.spec.states, evaluate(self._result.path.costate, t))
 
     def hamiltonian(self, t: ArrayLike) -> Array:
@@ -196,14 +211,26 @@ class Solution(Displayed, eqx.Module):
         return named(self._result.spec.states, xp.sqrt(xp.maximum(variance, 0)))
 
     def plot(self, ax: "Axes | np.ndarray | None" = None, *, costates: bool = True) -> np.ndarray:
-        """States, controls and costates with their bounds. Takes and returns matplotlib axes."""
+        """States, controls and costates with their bounds. Takes and returns matplotlib axes.
+
+        Args:
+            ax: An array of axes to draw in, with one for each panel.
+            costates: Whether to draw the costates too.
+        """
         return figures.paths(self._result, ax, costates)
 
     def plot_phase(self, across: str, up: str, ax: "Axes | np.ndarray | None" = None) -> "Axes":
-        """One state or control against another."""
+        """One state or control against another.
+
+        Args:
+            across: The name on the horizontal axis.
+            up: The name on the vertical axis.
+            ax: The axes to draw in.
+        """
         return figures.phase(self._result, across, up, ax)
 
     def plot_convergence(self, ax: "Axes | np.ndarray | None" = None) -> "Axes":
+        """The violation and the optimality at each iteration."""
         return figures.convergence(self._result, ax)
 
     def to_pandas(self, t: ArrayLike | None = None) -> "pandas.DataFrame":
@@ -211,6 +238,7 @@ class Solution(Displayed, eqx.Module):
         return export.data_frame(self._result, t)
 
     def to_csv(self, path: str | PathLike, t: ArrayLike | None = None) -> None:
+        """Write the states, controls and costates, at these times or on the mesh."""
         export.write_csv(self._result, path, t)
 
     def save(self, path: str | PathLike) -> None:

@@ -43,18 +43,25 @@ def solve(
         problem: What to solve. A `BlackBox` gives a result of its own, with no states.
         method: `InteriorPoint()` unless given.
         guess: An earlier `Solution`, or `{name: constant | (start, end) | function of t}` for any
-            states and controls, and a value for `"tf"` or a design parameter. For a
-            `MultiPhase`, `{phase: {name: ...}}`; a name at the top level is for every phase.
+            states and controls, and a value for `"tf"` or a design parameter. For a `MultiPhase`,
+            `{phase: {name: ...}}`; a name at the top level is for every phase.
         tol: The relative error of the cost and the end conditions: 1e-6 unless given, 1e-3 in
             single precision, and 1e-4 for a `BlackBox` or with `CorrelatedNoise`.
-        intervals: Fixes the size of each phase's mesh, which `jit`, `vmap`, `grad` and `scan`
-            need. `tol` then applies to the discrete problem, and `error` estimates what the mesh
-            adds. Without it, the mesh is refined until it meets `tol`.
+        intervals: Fixes the size of each phase's mesh, which `jit`, `vmap`, `grad` and `scan` need.
+            `tol` then applies to the discrete problem, and `error` estimates what the mesh adds.
+            Without it, the mesh is refined until it meets `tol`.
         max_steps: The most iterations on one mesh.
         throw: Raise `SolveError` on failure, instead of warning.
         progress: Print the iterations as they happen.
         scales: `{name: size}`, to override some of the scales that `solution.scales` lists. An
             ordinary problem never needs it.
+
+    Example:
+        ```python
+        slide = oc.examples.brachistochrone.problem
+        solution = oc.solve(slide, guess={"theta": (0.1, 1.5)}, tol=1e-8)
+        print(solution.cost, solution.u(0.5)["theta"])
+        ```
     """
     if isinstance(problem, BlackBox):
         if intervals is not None or max_steps is not None or scales or not is_eager():

@@ -173,16 +173,35 @@ def solve_batch(
 ) -> Solution:
     """Solve the problem for many values of some entries, each given with a leading axis.
 
-    The result has that axis too, and each member has its own status. `guess` is shared, or is the
-    solution of a batch as long. The other arguments are those of `solve`, and:
+    The result has that axis too, and each member has its own status.
 
     Args:
+        problem: What all members have in common.
+        method: As for `solve`.
+        initial: Entries of the problem's `initial`, each with a leading axis.
+        final: The same for `final`.
+        params: The same for `params`.
+        t0: A start time for each member.
+        tf: A final time for each member.
         phases: For a `MultiPhase`, the entries of its phases, as `replace` takes them.
+        guess: One guess for all, or the solution of a batch as long.
+        tol: As for `solve`.
+        intervals: The size of every mesh. Without it, each member's mesh is refined to `tol`.
+        max_steps: As for `solve`.
+        throw: Raise `SolveError` if any member fails, instead of warning.
         progress: Show a bar.
         devices: Shard the batch over these, such as `jax.devices()`, which after
             `jax.distributed.initialize` spans machines. Every process makes the same call.
         vectorise: Whether members run side by side, as suits a GPU, or one after another on each
             core, as suits a CPU. It follows the device unless given.
+        scales: As for `solve`.
+
+    Example:
+        ```python
+        slide = oc.examples.brachistochrone.problem
+        batch = oc.solve_batch(slide, params={"g": jnp.linspace(1, 25, 16)}, intervals=8)
+        print(batch.cost, batch[3].message)
+        ```
     """
     check_problem(problem)
     problem, intervals = problem._current(), implied_intervals(problem, intervals)

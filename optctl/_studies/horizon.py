@@ -52,12 +52,28 @@ class RecedingHorizon(Record):
 
     Args:
         problem: The problem of the first plan.
-        method: As for `solve`, and so are `tol` and `max_steps`.
+        method: As for `solve`.
         intervals: The mesh of every plan. `Discrete` dynamics or a held control imply it.
         shrink: Whether a fixed horizon keeps its end, and not its length.
+        tol: As for `solve`.
+        max_steps: As for `solve`.
         iterations: For real time: each `step` takes at most this many iterations and tries nothing
             else. A plan that has not converged has the status `STEP_LIMIT`, and the next step goes
             on from it.
+
+    Example:
+        ```python
+        problem = oc.Problem(
+            oc.Discrete(lambda t, x, u, p: {"x": x["x"] + u["u"]}, 1),
+            initial={"x": 1},
+            controls={"u": oc.Control(lo=-1, hi=1, rate=0.5)},
+            tf=10,
+            running_cost=lambda t, x, u, p: x["x"] ** 2 + u["u"] ** 2,
+        )
+        controller = oc.RecedingHorizon(problem)
+        plan = controller.step(controller.start(), 1.0, {"x": 0.5})
+        print(plan.success, plan.u(1.0))
+        ```
     """
 
     problem: Problem

@@ -27,9 +27,24 @@ def plot_iterates(
     ax: figures.Given = None,
     **options: PyTree,
 ) -> "Axes":
-    """Draw one state or control after each number of `steps`, against time or against `across`.
+    """Draw how one state or control changes over the first iterations.
 
-    A solve keeps no iterates, so this repeats it; `options` go to `solve`.
+    A solve keeps no iterates, so this repeats it for each count of steps.
+
+    Args:
+        problem: What to solve.
+        name: The state or control to draw.
+        method: As for `solve`.
+        across: A state or control for the horizontal axis, in the place of time.
+        steps: The counts of steps after which to draw it.
+        intervals: The size of the mesh.
+        ax: The axes to draw in.
+        options: Further arguments for `solve`.
+
+    Example:
+        ```python
+        oc.plot_iterates(oc.examples.brachistochrone.problem, "y", across="x")
+        ```
     """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)

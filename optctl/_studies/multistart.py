@@ -80,8 +80,19 @@ def multistart(
 ) -> list[Solution]:
     """Solve from many guesses, and return the distinct optima, the best first.
 
-    `guesses` is a list of guesses; or a count, for the default guess and seeded random ones about
-    it. `options` go to `solve`. Starts that fail are left out, with a warning if all do.
+    Starts that fail are left out, with a warning if all do.
+
+    Args:
+        problem: What to solve.
+        guesses: A list of guesses; or a count, for the default guess and random ones about it.
+        method: As for `solve`.
+        seed: Of the random guesses.
+        options: Further arguments for `solve`.
+
+    Example:
+        ```python
+        best, *others = oc.multistart(oc.examples.stirred_tank.problem, [{"u": (4, 0)}, {"u": 0}])
+        ```
     """
     if "guess" in options or not isinstance(guesses, Sequence | int):
         raise ProblemError("multistart takes its guesses as a list, or a count of random ones.")

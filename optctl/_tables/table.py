@@ -72,6 +72,12 @@ class Table(eqx.Module):
             suits smooth data. `"monotone"` has a continuous slope and never overshoots its
             neighbours. `"linear"` joins the points by lines. All three go on as straight lines
             outside the range. `"step"` holds each value from its point up to the next.
+
+    Example:
+        ```python
+        drag = oc.Table([0.0, 0.8, 1.0, 1.2], [0.013, 0.013, 0.031, 0.041], kind="monotone")
+        print(drag(0.85))
+        ```
     """
 
     axes: tuple[Array, ...]
@@ -131,12 +137,17 @@ class Table(eqx.Module):
         decimal: str | None = None,
         encoding: str | None = None,
     ) -> "Table":
-        """Read a grid, with one axis down and one across, or one named `column`.
+        """Read a grid, with one axis down and one across, or one named column.
 
-        A column is read against the first, or against the one that `axis` names.
+        The encoding, the separator and the decimal mark are detected.
 
-        Encoding, separator and decimal mark are detected; where a file is ambiguous, the error
-        says which of `decimal` and `encoding` to give.
+        Args:
+            path: The file.
+            column: The heading of the values. Without it, the file is a grid.
+            axis: The heading of the column that `column` is read against; by default, the first.
+            kind: As for `Table`.
+            decimal: `"."` or `","`, if the file leaves that in doubt.
+            encoding: The name of the file's encoding, if it is detected wrongly.
         """
         return cls(*read_csv(path, column, axis, decimal, encoding), kind)
 

@@ -13,9 +13,22 @@ from optctl._problem.problem import Problem
 
 @dataclass(frozen=True)
 class Example:
-    """`problem` solves from `guess` to within `rtol` of `cost`, which is None if none is known.
+    """A named problem, with a naive guess and its known optimum.
 
-    `build(oc, m)` takes the API and a maths module, so that one statement also serves a peer.
+    Attributes:
+        problem: The statement.
+        guess: A naive guess, for `solve`.
+        cost: The known optimum, or `None`.
+        rtol: How near to it a solve comes.
+        source: How that value was found.
+        build: `build(oc, m)` takes the API and a maths module, so that one statement also serves a
+            peer.
+
+    Example:
+        ```python
+        goddard = oc.examples.goddard
+        print(oc.solve(goddard.problem, guess=goddard.guess).cost, goddard.cost)
+        ```
     """
 
     build: Callable[[ModuleType, ModuleType], Problem] = field(repr=False)

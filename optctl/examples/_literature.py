@@ -1,4 +1,7 @@
-"""More problems from the literature, chosen for the ways in which they trouble a solver."""
+"""More problems of the field, chosen for the ways in which they trouble a solver.
+
+Each value is that of CasADi with IPOPT, which `benchmarks/references.py` computes again.
+"""
 
 from math import pi, radians
 from types import ModuleType
@@ -8,16 +11,17 @@ from jaxtyping import PyTree
 from optctl._numerics.arrays import Array
 from optctl._problem.problem import Problem
 from optctl.examples._example import Example, collect
-from optctl.examples._standard import BETTS, COPS
 
 CASES: dict[str, Example] = {}
 case = collect(CASES)
 
-LUUS = "Luus, Iterative Dynamic Programming (2000)"
+_RADAU = "IPOPT, by Radau collocation on 400 intervals"
 
 
-@case(1248.03, BETTS + "; a hang glider in a thermal", rtol=1e-4, x=(0, 1250))
+@case(1248.031, _RADAU, rtol=1e-4, x=(0, 1250))
 def hang_glider(oc: ModuleType, m: ModuleType) -> Problem:
+    """The longest flight of a hang glider through a thermal."""
+
     def dynamics(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
         spread = (x["x"] / 100 - 2.5) ** 2
         rise = x["vy"] - 2.5 * (1 - spread) * m.exp(-spread)
@@ -43,8 +47,10 @@ def hang_glider(oc: ModuleType, m: ModuleType) -> Problem:
     )
 
 
-@case(5.06848, COPS + "; a hanging chain of given length")
+@case(5.06848, "IPOPT, by Radau collocation on 50 intervals")
 def chain(oc: ModuleType, m: ModuleType) -> Problem:
+    """The shape of a hanging chain of given length."""
+
     def length(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
         return m.sqrt(1 + u["slope"] ** 2)
 
@@ -59,8 +65,10 @@ def chain(oc: ModuleType, m: ModuleType) -> Problem:
     )
 
 
-@case(-0.0480557, COPS + "; catalyst mixing, with a singular arc", rtol=1e-4)
+@case(-0.04805568, _RADAU, rtol=1e-4)
 def catalyst(oc: ModuleType, m: ModuleType) -> Problem:
+    """The mix of two catalysts along a tube, with a singular arc."""
+
     def dynamics(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
         first = u["mix"] * (10 * x["b"] - x["a"])
         return {"a": first, "b": -first - (1 - u["mix"]) * x["b"]}
@@ -74,8 +82,10 @@ def catalyst(oc: ModuleType, m: ModuleType) -> Problem:
     )
 
 
-@case(1.01284, COPS + "; the rocket without units")
+@case(1.012839, _RADAU)
 def sounding_rocket(oc: ModuleType, m: ModuleType) -> Problem:
+    """The highest flight of a rocket, without units."""
+
     def dynamics(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
         drag = 310 * x["v"] ** 2 * m.exp(-500 * (x["h"] - 1))
         return {
@@ -96,13 +106,15 @@ def sounding_rocket(oc: ModuleType, m: ModuleType) -> Problem:
     )
 
 
-@case(44.7209362, BETTS + "; Rayleigh's problem, with bounds on the control")
+@case(44.72094, _RADAU)
 def rayleigh(oc: ModuleType, m: ModuleType) -> Problem:
+    """An oscillator that is brought to rest with a bounded control."""
     return _rayleigh(oc, oc.Free(0.0, -1, 1), {"y": 0, "v": 0}, [])
 
 
-@case(44.8044433, BETTS + "; Rayleigh's problem, with a mixed constraint")
+@case(44.80444, _RADAU)
 def rayleigh_mixed(oc: ModuleType, m: ModuleType) -> Problem:
+    """The same oscillator, with a limit on the control and the state together."""
     return _rayleigh(oc, oc.Free(), {}, [oc.Path(lambda t, x, u, p: u["u"] + x["y"] / 6, hi=0)])
 
 
@@ -121,8 +133,10 @@ def _rayleigh(oc: ModuleType, control: PyTree, final: dict, constraints: list) -
     )
 
 
-@case(2030.85609, BETTS + "; the alp rider, which is stiff")
+@case(2030.855, "IPOPT, by Radau collocation on 400 graded intervals")
 def alp_rider(oc: ModuleType, m: ModuleType) -> Problem:
+    """A stiff system that must clear four narrow peaks."""
+
     def clearance(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
         peaks = ((3, 12, 3), (3, 10, 6), (3, 6, 10), (8, 4, 15))
         terrain = sum(height * m.exp(-width * (t - at) ** 2) for height, width, at in peaks)
@@ -147,8 +161,10 @@ def alp_rider(oc: ModuleType, m: ModuleType) -> Problem:
     )
 
 
-@case(7.9161, BETTS + "; the free-flying robot, with bang-bang thrusters", rtol=1e-3)
+@case(7.91016, _RADAU)
 def flying_robot(oc: ModuleType, m: ModuleType) -> Problem:
+    """The least fuel that docks a free-flying robot, with bang-bang thrusters."""
+
     def dynamics(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
         left, right = u["u1"] - u["u2"], u["u3"] - u["u4"]
         return {
@@ -171,8 +187,10 @@ def flying_robot(oc: ModuleType, m: ModuleType) -> Problem:
     )
 
 
-@case(0.610803, LUUS + "; the temperature of a batch reactor")
+@case(0.610803, _RADAU)
 def batch_reactor(oc: ModuleType, m: ModuleType) -> Problem:
+    """The temperature that gives the most product in a batch reactor."""
+
     def dynamics(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
         first = 4000 * m.exp(-2500 / u["kelvin"]) * x["a"] ** 2
         return {"a": -first, "b": first - 620000 * m.exp(-5000 / u["kelvin"]) * x["b"]}
@@ -187,8 +205,10 @@ def batch_reactor(oc: ModuleType, m: ModuleType) -> Problem:
     )
 
 
-@case(0.133094, LUUS + "; a stirred tank, with a second optimum at 0.24443", rtol=1e-4, u=(4, 0))
+@case(0.1330957, _RADAU, rtol=1e-4, u=(4, 0))
 def stirred_tank(oc: ModuleType, m: ModuleType) -> Problem:
+    """The cooling of a stirred tank, which has a second, poorer optimum."""
+
     def dynamics(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
         reaction = (x["c"] + 0.5) * m.exp(25 * x["heat"] / (x["heat"] + 2))
         return {
@@ -205,8 +225,9 @@ def stirred_tank(oc: ModuleType, m: ModuleType) -> Problem:
     )
 
 
-@case(0.16982, "Jacobson and Lele (1969); a state limit that moves", rtol=1e-4)
+@case(0.1698205, _RADAU, rtol=1e-4)
 def moving_limit(oc: ModuleType, m: ModuleType) -> Problem:
+    """A regulator under a state limit that moves with time."""
     return oc.Problem(
         lambda t, x, u, p: {"y": x["v"], "v": u["u"] - x["v"]},
         initial={"y": 0, "v": -1},
@@ -217,8 +238,9 @@ def moving_limit(oc: ModuleType, m: ModuleType) -> Problem:
     )
 
 
-@case(0.37699, "a double integrator with a singular arc", rtol=1e-4)
+@case(0.376992, _RADAU, rtol=1e-4)
 def singular_integrator(oc: ModuleType, m: ModuleType) -> Problem:
+    """A double integrator with a singular arc."""
     return oc.Problem(
         lambda t, x, u, p: {"y": x["v"], "v": u["a"]},
         initial={"y": 0, "v": 1},
@@ -228,8 +250,10 @@ def singular_integrator(oc: ModuleType, m: ModuleType) -> Problem:
     )
 
 
-@case(32.6946, LUUS + "; Park and Ramirez's fed-batch reactor; value from IPOPT", rtol=1e-4)
+@case(32.6946, "IPOPT, by multiple shooting on 300 intervals", rtol=1e-4)
 def fed_batch(oc: ModuleType, m: ModuleType) -> Problem:
+    """The feed that gives the most secreted protein in a fed-batch reactor."""
+
     def dynamics(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
         sugar, dilution = x["sugar"], u["feed"] / x["volume"]
         growth = 21.87 * sugar / ((sugar + 0.4) * (sugar + 62.5))
@@ -254,8 +278,9 @@ def fed_batch(oc: ModuleType, m: ModuleType) -> Problem:
     )
 
 
-@case(5.4578652, "Bryson and Ho, section 2.7; Zermelo's ship, by its closed form", rtol=1e-3)
+@case(5.4578653, _RADAU)
 def zermelo(oc: ModuleType, m: ModuleType) -> Problem:
+    """The quickest course of a ship across a shearing current."""
     return oc.Problem(
         lambda t, x, u, p: {"x": m.cos(u["heading"]) - x["y"], "y": m.sin(u["heading"])},
         initial={"x": 3.66, "y": -1.86},

@@ -42,13 +42,15 @@ def _sail(oc: ModuleType, m: ModuleType, final: PyTree) -> Problem:
     )
 
 
-@case(166.416, "Kelley (1960), final velocity open", r=(1, MARS))
+@case(166.416, "Kelley (1960), final velocity open; the value is IPOPT's", r=(1, MARS))
 def sail_flyby(oc: ModuleType, m: ModuleType) -> Problem:
+    """The fewest days to the orbit of Mars, by solar sail."""
     return _sail(oc, m, {})
 
 
-@case(407.746, "Kelley (1960), final velocity matched")
+@case(407.746, "Kelley (1960), final velocity matched; the value is IPOPT's")
 def sail_rendezvous(oc: ModuleType, m: ModuleType) -> Problem:
+    """The same voyage, ending with the speed of Mars."""
     return _sail(oc, m, {"r": MARS, "u": 0, "v": MARS**-0.5})
 
 
@@ -107,23 +109,39 @@ def _interceptor(oc: ModuleType, m: ModuleType, final: PyTree) -> Problem:
 CLIMB = {"rtol": 1e-4, "h": (0, CEILING), "v": (424, 968), "gamma": 0.2}
 
 
-@case(275.0088, "Bryson and Denham (1962), example 1, case 1", **CLIMB)
+@case(
+    275.0088,
+    "Bryson and Denham (1962), example 1, case 1, on the F-4; the value is IPOPT's",
+    **CLIMB,
+)
 def climb(oc: ModuleType, m: ModuleType) -> Problem:
+    """The fewest seconds for an interceptor to reach 65,600 ft."""
     return _interceptor(oc, m, {})
 
 
-@case(318.1594, "Bryson and Denham (1962), example 1, case 2", **CLIMB)
+@case(
+    318.1594,
+    "Bryson and Denham (1962), example 1, case 2, on the F-4; the value is IPOPT's",
+    **CLIMB,
+)
 def climb_to_speed(oc: ModuleType, m: ModuleType) -> Problem:
+    """The same climb, ending at the speed of sound."""
     return _interceptor(oc, m, {"v": 968.148})
 
 
-@case(323.4328, "Bryson and Denham (1962), example 1, case 3", **CLIMB)
+@case(
+    323.4328,
+    "Bryson and Denham (1962), example 1, case 3, on the F-4; the value is IPOPT's",
+    **CLIMB,
+)
 def climb_to_level(oc: ModuleType, m: ModuleType) -> Problem:
+    """The same climb, ending level at the speed of sound."""
     return _interceptor(oc, m, {"v": 968.148, "gamma": 0})
 
 
-@case(0.497638996, "McIntyre (1968), flat-earth rocket; our numbers; burn, coast, burn")
+@case(0.497638996, "McIntyre (1968), with numbers of ours; the value is IPOPT's")
 def rocket(oc: ModuleType, m: ModuleType) -> Problem:
+    """The least fuel for a hop over flat ground: burn, coast and burn."""
     return oc.Problem(
         lambda t, x, u, p: {
             "x": x["vx"],
@@ -145,6 +163,8 @@ def rocket(oc: ModuleType, m: ModuleType) -> Problem:
 
 @case(85.40752, "Fitzgerald (1964), equation 6-36 with b = 0.5; the thesis has 85.4075")
 def noise_valley(oc: ModuleType, m: ModuleType) -> Problem:
+    """The path across a valley of noise that ends with the least lateral error."""
+
     def variance_rate(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
         density = 20 * (p["b"] + (1 - p["b"]) * (x["y"] / 500 - 1) ** 2)
         return density * m.sqrt(1 + u["slope"] ** 2) / 200

@@ -15,12 +15,11 @@ from optctl.examples._example import Example, collect
 CASES: dict[str, Example] = {}
 case = collect(CASES)
 
-BETTS = "Betts, Practical Methods for Optimal Control (2010)"
-COPS = "Dolan, More and Munson, COPS 3.0"
 
-
-@case(1.80160312, "the cycloid; boundary values as in dymos", v=(0, 10))
+@case(1.80160312, "the closed form of the cycloid", v=(0, 10))
 def brachistochrone(oc: ModuleType, m: ModuleType) -> Problem:
+    """The fastest slide from one point to another."""
+
     def dynamics(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
         return {
             "x": x["v"] * m.sin(u["theta"]),
@@ -39,8 +38,9 @@ def brachistochrone(oc: ModuleType, m: ModuleType) -> Problem:
     )
 
 
-@case(4.0, "Bryson, Denham and Dreyfus (1963), closed form 4/(9 l)")
+@case(4.0, "the closed form 4 / (9 l)")
 def bryson_denham(oc: ModuleType, m: ModuleType) -> Problem:
+    """A mass that must turn round before a wall, with the least effort."""
     return oc.Problem(
         lambda t, x, u, p: {"x": x["v"], "v": u["a"]},
         initial={"x": 0, "v": 1},
@@ -52,8 +52,10 @@ def bryson_denham(oc: ModuleType, m: ModuleType) -> Problem:
     )
 
 
-@case(1.5252777, "Bryson and Ho, Applied Optimal Control, section 2.5", r=(1, 1.5))
+@case(1.5252777, "a problem of Bryson and Ho; IPOPT confirms the value to 1e-4", r=(1, 1.5))
 def orbit_raising(oc: ModuleType, m: ModuleType) -> Problem:
+    """The largest circular orbit that a low thrust reaches in a given time."""
+
     def dynamics(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
         accel = p["thrust"] / (1 - p["flow"] * t)
         return {
@@ -79,8 +81,16 @@ def orbit_raising(oc: ModuleType, m: ModuleType) -> Problem:
     )
 
 
-@case(18550.872, BETTS + "; bang, singular, off", rtol=1e-4, h=(0, 18000), v=(0, 800))
+@case(
+    18550.872,
+    "a problem in Betts; IPOPT confirms the value to 1e-4",
+    rtol=1e-4,
+    h=(0, 18000),
+    v=(0, 800),
+)
 def goddard(oc: ModuleType, m: ModuleType) -> Problem:
+    """The highest flight of a rocket: full thrust, a singular arc, and a coast."""
+
     def dynamics(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
         drag = 5.49153484923381e-5 * x["v"] ** 2 * m.exp(-x["h"] / 23800)
         return {
@@ -145,18 +155,21 @@ def _shuttle(oc: ModuleType, m: ModuleType, heat_limit: PyTree) -> Problem:
     )
 
 
-@case(0.59587608, BETTS + "; 34.1412 degrees of crossrange")
+@case(0.59587608, "a problem in Betts; IPOPT confirms the value to 1e-4")
 def shuttle(oc: ModuleType, m: ModuleType) -> Problem:
+    """The greatest crossrange of a shuttle's reentry, in radians."""
     return _shuttle(oc, m, None)
 
 
-@case(0.53451535, BETTS + "; 30.6255 degrees of crossrange")
+@case(0.53451535, "a problem in Betts; IPOPT confirms the value to 1e-4")
 def shuttle_heating(oc: ModuleType, m: ModuleType) -> Problem:
+    """The same reentry, with a limit on the heating."""
     return _shuttle(oc, m, 70)
 
 
-@case(3.36205691, "Rao and Mease (2000); needs a graded mesh")
+@case(3.36205691, "IPOPT, by Radau collocation on 400 graded intervals")
 def hypersensitive(oc: ModuleType, m: ModuleType) -> Problem:
+    """A long horizon with thin layers at both ends, which needs a graded mesh."""
     return oc.Problem(
         lambda t, x, u, p: {"x": -(x["x"] ** 3) + u["u"]},
         initial={"x": 1},
@@ -167,8 +180,9 @@ def hypersensitive(oc: ModuleType, m: ModuleType) -> Problem:
     )
 
 
-@case(2.86726, "Luus, Iterative Dynamic Programming (2000)")
+@case(2.86726, "a problem in Luus; IPOPT confirms the value to 1e-4")
 def van_der_pol(oc: ModuleType, m: ModuleType) -> Problem:
+    """An oscillator that is damped by a bounded control."""
     return oc.Problem(
         lambda t, x, u, p: {"a": (1 - x["b"] ** 2) * x["a"] - x["b"] + u["u"], "b": x["a"]},
         initial={"a": 0, "b": 1},
@@ -178,8 +192,10 @@ def van_der_pol(oc: ModuleType, m: ModuleType) -> Problem:
     )
 
 
-@case(9.14091, COPS + "; three bang-bang controls")
+@case(9.14091, "a problem of the COPS set; IPOPT confirms the value to 1e-4")
 def robot_arm(oc: ModuleType, m: ModuleType) -> Problem:
+    """The quickest move of an arm, with three bang-bang controls."""
+
     def dynamics(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
         inertia = ((5 - x["rho"]) ** 3 + x["rho"] ** 3) / 3
         return {
@@ -203,8 +219,12 @@ def robot_arm(oc: ModuleType, m: ModuleType) -> Problem:
     )
 
 
-@case(1.42031, "Meditch (1964), with the data of PSOPT's example")
+@case(
+    1.42031,
+    "a problem of Meditch, with the data of PSOPT's example; IPOPT confirms the value to 1e-4",
+)
 def moon_landing(oc: ModuleType, m: ModuleType) -> Problem:
+    """A soft landing with the least fuel."""
     return oc.Problem(
         lambda t, x, u, p: {
             "h": x["v"],
@@ -220,8 +240,10 @@ def moon_landing(oc: ModuleType, m: ModuleType) -> Problem:
     )
 
 
-@case(58.8076675, "Kelly, SIAM Review 59 (2017), section 6; value from CasADi with IPOPT")
+@case(58.8076675, "a problem in Kelly, SIAM Review 59 (2017); the value is IPOPT's")
 def cart_pole(oc: ModuleType, m: ModuleType) -> Problem:
+    """The swing of a pole up to rest on a cart."""
+
     def dynamics(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
         cart, pole, length, g = p["cart"], p["pole"], p["length"], 9.81
         s, c, spin = m.sin(x["angle"]), m.cos(x["angle"]), x["rate"] ** 2
@@ -246,8 +268,9 @@ def cart_pole(oc: ModuleType, m: ModuleType) -> Problem:
     )
 
 
-@case(0.55457088, BETTS + "; linear tangent steering")
+@case(0.55457088, "a problem in Betts; IPOPT confirms the value to 1e-4")
 def linear_tangent(oc: ModuleType, m: ModuleType) -> Problem:
+    """The quickest ascent of a steered rocket."""
     return oc.Problem(
         lambda t, x, u, p: {
             "x": x["vx"],
@@ -263,8 +286,9 @@ def linear_tangent(oc: ModuleType, m: ModuleType) -> Problem:
     )
 
 
-@case(0.331737, "twelve states around a pillar; value from CasADi with IPOPT", rtol=1e-4)
+@case(0.331737, "a problem of ours; the value is IPOPT's", rtol=1e-4)
 def quadrotor(oc: ModuleType, m: ModuleType) -> Problem:
+    """A quadrotor of twelve states flies round a pillar."""
     g, (jx, jy, jz) = 9.81, (0.02, 0.02, 0.04)
 
     def dynamics(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
@@ -308,8 +332,9 @@ def quadrotor(oc: ModuleType, m: ModuleType) -> Problem:
 # Small problems of the kinds that users of other toolkits reported as trouble.
 
 
-@case(5.464102, "closed form 2 + 2 sqrt(3); the duration must stay positive")
+@case(5.464102, "the closed form 2 + 2 sqrt(3)")
 def overshoot(oc: ModuleType, m: ModuleType) -> Problem:
+    """The quickest stop of a mass that must first overshoot."""
     return oc.Problem(
         lambda t, x, u, p: {"q": x["v"], "v": u["a"]},
         initial={"q": 1, "v": 2},
@@ -321,8 +346,9 @@ def overshoot(oc: ModuleType, m: ModuleType) -> Problem:
     )
 
 
-@case(24.255378, "closed form; the cost is undefined at a zero control")
+@case(24.255378, "a closed form")
 def consumption(oc: ModuleType, m: ModuleType) -> Problem:
+    """The best spending of a fortune, whose cost is undefined at a zero control."""
     return oc.Problem(
         lambda t, x, u, p: {"wealth": 0.05 * x["wealth"] - u["spend"]},
         initial={"wealth": 100},
@@ -335,8 +361,9 @@ def consumption(oc: ModuleType, m: ModuleType) -> Problem:
     )
 
 
-@case(0.375, "closed form; bang, singular, bang", rtol=1e-4)
+@case(0.375, "a closed form", rtol=1e-4)
 def singular_arc(oc: ModuleType, m: ModuleType) -> Problem:
+    """An integrator whose control is bang, singular and bang."""
     return oc.Problem(
         lambda t, x, u, p: {"x": u["u"]},
         initial={"x": 1},

@@ -131,9 +131,14 @@ class Shooting(_Extremal):
 
     Args:
         solver: A diffrax solver, `Dopri8` unless given, which takes five steps in each interval.
-        segments: 1 for single shooting; more keeps an unstable problem in hand. By default
-            each interval is a segment, as far as a dense solve for their starts stays quick.
+        segments: 1 for single shooting; more keeps an unstable problem in hand. By default each
+            interval is a segment, as far as a dense solve for their starts stays quick.
         max_switches: The most switches that the bang-bang controls may have, all together.
+
+    Example:
+        ```python
+        exact = oc.solve(oc.examples.brachistochrone.problem, oc.Shooting(), intervals=16)
+        ```
     """
 
     linearised: ClassVar[bool] = False
@@ -146,6 +151,17 @@ class Quasilinearization(_Extremal):
     dynamics, so it is the one to try when the guess is a good path with poor costates.
 
     From McIntyre, NASA CR-1012 (1968), sections 2.3.2, 2.4.4 and 2.5.4.
+
+    Args:
+        solver: As for `Shooting`.
+        segments: As for `Shooting`.
+        max_switches: As for `Shooting`.
+
+    Example:
+        ```python
+        slide = oc.examples.brachistochrone.problem
+        exact = oc.solve(slide, oc.Quasilinearization(), intervals=16)
+        ```
     """
 
     linearised: ClassVar[bool] = True
@@ -163,6 +179,13 @@ class SwitchingTimes(_OnArcs):
     Args:
         method: What corrects the times: `InteriorPoint()`, or `SteepestDescent()` as in 2.5.3.
         max_switches: The most switches there may be, of all controls together.
+
+    Example:
+        ```python
+        landing = oc.examples.moon_landing
+        solution = oc.solve(landing.problem, oc.SwitchingTimes(), intervals=16)
+        print(solution.switches)
+        ```
     """
 
     method: Method

@@ -29,6 +29,11 @@ class InteriorPoint(Method):
     Args:
         parallel: Under a transformation, run the recursions over the mesh in logarithmic depth.
             That is meant for one long horizon on a GPU. On a CPU it is slower.
+
+    Example:
+        ```python
+        solution = oc.solve(oc.examples.brachistochrone.problem, oc.InteriorPoint())
+        ```
     """
 
     parallel: bool = eqx.field(default=False, static=True, kw_only=True)

@@ -107,14 +107,38 @@ class Series(Basis):
 
 
 class Polynomial(Series):
-    """The powers of `s` below `terms`. `Legendre` spans the same and is easier to search."""
+    """The powers of `s` below `terms`. `Legendre` spans the same and is easier to search.
+
+    Args:
+        terms: The number of coefficients for each control.
+        over: A monotone state to use in the place of time.
+        span: That state's values at the two ends; those of the guess unless given.
+        rate: A limit on the rate of change of each control.
+
+    Example:
+        ```python
+        method = oc.DirectSearch(oc.bases.Polynomial(3))
+        ```
+    """
 
     def shapes(self, timing: Array, s: Array, inside: Array) -> list[Array]:
         return [s**k for k in range(self.terms)]
 
 
 class Legendre(Series):
-    """The first `terms` Legendre polynomials."""
+    """The first `terms` Legendre polynomials.
+
+    Args:
+        terms: The number of coefficients for each control.
+        over: A monotone state to use in the place of time.
+        span: That state's values at the two ends; those of the guess unless given.
+        rate: A limit on the rate of change of each control.
+
+    Example:
+        ```python
+        method = oc.DirectSearch(oc.bases.Legendre(6, rate=0.5))
+        ```
+    """
 
     def shapes(self, timing: Array, s: Array, inside: Array) -> list[Array]:
         x = 2 * s - 1
@@ -125,7 +149,19 @@ class Legendre(Series):
 
 
 class SineSeries(Series):
-    """A constant, a ramp, and then `sin(k pi s)`: Jacob's equation 9."""
+    """A constant, a ramp, and then `sin(k pi s)`: Jacob's equation 9.
+
+    Args:
+        terms: The number of coefficients for each control.
+        over: A monotone state to use in the place of time.
+        span: That state's values at the two ends; those of the guess unless given.
+        rate: A limit on the rate of change of each control.
+
+    Example:
+        ```python
+        method = oc.DirectSearch(oc.bases.SineSeries(8, over="distance"))
+        ```
+    """
 
     def shapes(self, timing: Array, s: Array, inside: Array) -> list[Array]:
         sines = [xp.sin(k * np.pi * s) for k in range(1, self.terms - 1)]
@@ -133,7 +169,20 @@ class SineSeries(Series):
 
 
 class BSpline(Series):
-    """A clamped spline with evenly spaced knots."""
+    """A clamped spline with evenly spaced knots.
+
+    Args:
+        terms: The number of coefficients for each control.
+        degree: Of the spline.
+        over: A monotone state to use in the place of time.
+        span: That state's values at the two ends; those of the guess unless given.
+        rate: A limit on the rate of change of each control.
+
+    Example:
+        ```python
+        method = oc.DirectSearch(oc.bases.BSpline(10, degree=2))
+        ```
+    """
 
     degree: int = eqx.field(default=3, static=True)
 
@@ -194,7 +243,20 @@ class _Switched(Series):
 
 
 class PiecewiseConstant(_Switched):
-    """`terms` levels. With `free`, the search moves the times between them."""
+    """`terms` levels. With `free`, the search moves the times between them.
+
+    Args:
+        terms: The number of coefficients for each control.
+        free: Whether the search moves the times too.
+        over: A monotone state to use in the place of time.
+        span: That state's values at the two ends; those of the guess unless given.
+        rate: A limit on the rate of change of each control.
+
+    Example:
+        ```python
+        method = oc.DirectSearch(oc.bases.PiecewiseConstant(3))
+        ```
+    """
 
     def shapes(self, timing: Array, s: Array, inside: Array) -> list[Array]:
         return self._levels([1.0 * (inside >= time) for time in self._times(timing)])
@@ -204,6 +266,18 @@ class PiecewiseLinear(_Switched):
     """Straight lines through `terms` points.
 
     With `free`, the search moves the inner ones in time.
+
+    Args:
+        terms: The number of coefficients for each control.
+        free: Whether the search moves the times too.
+        over: A monotone state to use in the place of time.
+        span: That state's values at the two ends; those of the guess unless given.
+        rate: A limit on the rate of change of each control.
+
+    Example:
+        ```python
+        method = oc.DirectSearch(oc.bases.PiecewiseLinear(5, free=False))
+        ```
     """
 
     def least_terms(self) -> int:
@@ -219,7 +293,20 @@ class PiecewiseLinear(_Switched):
 
 
 class TanhSteps(_Switched):
-    """`terms` levels joined by tanh steps with free centres and widths: Jacob's equation 10."""
+    """`terms` levels joined by tanh steps with free centres and widths: Jacob's equation 10.
+
+    Args:
+        terms: The number of coefficients for each control.
+        free: Whether the search moves the times too.
+        over: A monotone state to use in the place of time.
+        span: That state's values at the two ends; those of the guess unless given.
+        rate: A limit on the rate of change of each control.
+
+    Example:
+        ```python
+        method = oc.DirectSearch(oc.bases.TanhSteps(4))
+        ```
+    """
 
     def first_timing(self, s: Array, u: Array) -> Array:
         return xp.concatenate([super().first_timing(s, u), as_real(np.zeros(self._count()))])
@@ -235,7 +322,20 @@ class TanhSteps(_Switched):
 
 
 class Custom(Basis):
-    """The controls are `fn(coefficients, s)`, from the given first `coefficients`: any pytree."""
+    """The controls are `fn(coefficients, s)`, from the given first `coefficients`: any pytree.
+
+    Args:
+        fn: `fn(coefficients, s)`, where `s` runs from 0 to 1.
+        coefficients: Where the search starts.
+        over: A monotone state to use in the place of time.
+        span: That state's values at the two ends; those of the guess unless given.
+        rate: A limit on the rate of change of each control.
+
+    Example:
+        ```python
+        decay = oc.bases.Custom(lambda c, s: c[0] * jnp.exp(-c[1] * s), jnp.array([1.0, 2.0]))
+        ```
+    """
 
     fn: Callable = eqx.field(static=True)
     coefficients: PyTree = eqx.field(converter=lambda tree: values.parameter(tree, "coefficients"))
@@ -255,7 +355,20 @@ def _call(module: PyTree, argument: Array) -> Array:
 
 
 class Policy(Custom):
-    """A feedback law: the controls are `module(x)`, of the state as one flat vector."""
+    """A feedback law: the controls are `module(x)`, of the state as one flat vector.
+
+    Args:
+        module: An equinox module, whose arrays are the coefficients.
+        rate: A limit on the rate of change of each control.
+
+    Example:
+        ```python
+        import equinox as eqx
+
+        network = eqx.nn.MLP(2, 1, 16, 2, key=jax.random.key(0))
+        method = oc.Optax(basis=oc.bases.Policy(network))
+        ```
+    """
 
     def __init__(self, module: PyTree, *, rate: PyTree = None) -> None:
         self.fn = _call

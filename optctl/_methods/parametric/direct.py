@@ -46,6 +46,13 @@ class DirectSearch(Parametric):
         max_evaluations: The budget of simulations or of function values.
         solver: A diffrax solver, which takes three steps in each interval.
         search: `"cobyqa"` has SciPy's COBYQA search instead, for a `BlackBox` or in `minimize`.
+
+    Example:
+        ```python
+        method = oc.DirectSearch(oc.bases.Legendre(2))
+        solution = oc.solve(oc.examples.brachistochrone.problem, method, intervals=8)
+        print(method.coefficients(solution))
+        ```
     """
 
     basis: PyTree

@@ -77,6 +77,14 @@ class Optax(Parametric):
         starts: Initial states by name, with a leading axis. The mean cost over them and the
             problem's own start is minimised; the solution shows the problem's own.
         solver: A diffrax solver, which takes three steps in each interval.
+
+    Example:
+        ```python
+        import optax
+
+        method = oc.Optax(optax.lbfgs(), oc.bases.Legendre(3))
+        solution = oc.solve(oc.examples.brachistochrone.problem, method, intervals=8)
+        ```
     """
 
     optimizer: optax.GradientTransformationExtraArgs = eqx.field(static=True)

@@ -57,6 +57,13 @@ class SteepestDescent(Method):
             influence functions: a number of polynomials, or functions of time scaled to [0, 1].
         max_time_change: The most that one step may change the duration, as a share of it.
         max_integration_steps: For one rollout, beyond six for each interval.
+
+    Example:
+        ```python
+        sail = oc.examples.sail_flyby.problem
+        solution = oc.solve(sail, oc.SteepestDescent(), intervals=12)
+        print(solution.history["cost"], solution.influence.u(1.0))
+        ```
     """
 
     solver: AbstractSolver = eqx.field(static=True)
