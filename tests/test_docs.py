@@ -7,6 +7,7 @@ import textwrap
 from pathlib import Path
 
 import pytest
+from problems import in_ci
 
 import optctl as oc
 from optctl.__main__ import main
@@ -54,6 +55,9 @@ PUBLIC = {
 }
 
 
+COMPILING = {"Shooting", "Quasilinearization", "SwitchingTimes", "Optax", "RecedingHorizon"}
+
+
 def example_of(name):
     return textwrap.dedent(re.search(r"```python\n(.*?) *```", PUBLIC[name].__doc__, re.DOTALL)[1])
 
@@ -75,7 +79,7 @@ def test_the_reference_has_every_argument_and_an_example(name):
 
 @pytest.mark.slow
 @pytest.mark.xdist_group("reference")
-@pytest.mark.parametrize("name", PUBLIC)
+@pytest.mark.parametrize("name", in_ci(PUBLIC, *PUBLIC.keys() - COMPILING))
 def test_every_example_of_the_reference_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}

@@ -78,7 +78,7 @@ def _root(jumps: bool, search: Search, time: Array) -> tuple[Array, Array]:
 
     def switching(search: Search, t: Array, design: Array) -> Array:
         each = zip(_each(search._replace(design=design), jumps, t), *sides, strict=True)
-        found = [sites.switching(*rest, left, right) for (sites, *rest), left, right in each]
+        found = [sites.switching(*rest, left, right) for (sites, rest), left, right in each]
         differs, values = map(jnp.concatenate, zip(*found, strict=True))
         # Later decisions may only follow from the first that changes.
         return values[jnp.argmax(differs)]

@@ -40,6 +40,8 @@ def _against(
     rows: list[Row], separator: str, axis: str, column: str | None, decimal: str | None
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """One named column against another. The other columns may hold anything."""
+    if not any(is_number(cell) for row in rows for cell in row.cells):
+        raise ValueError("it has no row of numbers")
     has_axis = lambda row: clean(axis).casefold() in [cell.casefold() for cell in row.cells]
     filled = lambda row: sum(map(bool, row.cells))
     start = next((i for i, row in enumerate(rows) if has_axis(row) and filled(row) > 1), None)

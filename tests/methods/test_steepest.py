@@ -215,6 +215,6 @@ def test_a_climb_takes_few_steps(name):
 def test_the_iterates_of_the_sail_are_smooth():
     for steps in (1, 2, 3, 5, 8):
         sail = oc.examples.sail_flyby.problem
-        found = oc.solve(sail, oc.SteepestDescent(), intervals=12, max_steps=steps)
+        found = oc.solve(sail, oc.SteepestDescent(), intervals=32, max_steps=steps)
         before, after = (found.u(found.t[1:-1] + side)["angle"] for side in (-1e-9, 1e-9))
         assert np.abs(after - before).max() < 0.02

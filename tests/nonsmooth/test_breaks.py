@@ -244,6 +244,7 @@ def test_derivatives_by_the_time_of_a_break():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_free_end_finds_its_step_under_jit():
     def end(step):
         solution = oc.solve(charged(lambda t: jnp.where(t < step, 1.0, 6.0), 5.0), intervals=8)

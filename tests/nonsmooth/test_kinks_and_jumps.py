@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import linprog
 
 import optctl as oc
 from optctl import Free
@@ -199,3 +200,31 @@ def test_an_obstacle_far_smaller_than_an_interval_is_cleared(clearance, place):
     path = solution.x(np.linspace(0, float(solution.tf), 600_001))
     assert np.hypot(path["x"] - place, path["y"] - 0.5).min() > 2 * (1 - 1e-3)
     assert not oc.verify(problem, oc.solve(field)).ok
+
+
+@pytest.mark.parametrize(
+    "charging",
+    [
+        lambda u: jnp.where(u > 0, 0.9 * u, u / 0.9),
+        lambda u: jnp.where(u < 0, 1 / 0.9, 0.9) * u,
+        lambda u: u / jnp.where(u >= 0, 1 / 0.9, 0.9),
+    ],
+)
+def test_a_store_with_losses_agrees_with_its_linear_program(charging):
+    prices, one = np.random.default_rng(0).uniform(30, 70, 24), np.eye(24)
+    problem = oc.Problem(
+        lambda t, x, u, p: {"stored": charging(u["power"])},
+        initial={"stored": 0},
+        controls={"power": Free(lo=-1, hi=1)},
+        bounds={"stored": (0, 2)},
+        tf=24,
+        params={"price": oc.Table(np.arange(24), prices, "step")},
+        running_cost=lambda t, x, u, p: p["price"](t) * u["power"],
+    )
+    expected = linprog(
+        np.r_[prices, -prices, 0 * prices],
+        A_eq=np.hstack([-0.9 * one, one / 0.9, one - np.eye(24, k=-1)]),
+        b_eq=0 * prices,
+        bounds=[(0, 1)] * 48 + [(0, 2)] * 24,
+    )
+    assert oc.solve(problem).cost == pytest.approx(expected.fun, rel=2e-6)

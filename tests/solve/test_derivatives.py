@@ -42,7 +42,7 @@ def test_the_hessian():
 
 
 @slow
-@pytest.mark.parametrize("order", in_ci(["jvg", "jgv", "vjg", "vgj", "gjv", "gvj"], "jvg", "gjv"))
+@pytest.mark.parametrize("order", in_ci(["jvg", "jgv", "vjg", "vgj", "gjv", "gvj"], "jvg"))
 @pytest.mark.xdist_group("nesting")
 def test_jit_vmap_and_grad_nest_in_every_order(order):
     summed_grad = lambda fn: jax.grad(lambda z: jnp.sum(fn(z)))
@@ -145,7 +145,7 @@ METHODS = {
 
 
 @slow
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", in_ci(METHODS, *METHODS.keys() - {"linearised"}))
 def test_each_method_has_the_right_gradient_and_lowers_for_cuda(name):
     single = jax.jit(lambda z: cart_cost(z, METHODS[name]))
     batch = lambda w: (

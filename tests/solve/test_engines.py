@@ -20,8 +20,7 @@ MANY_OPTIMA = {"glider"}
     "name",
     in_ci(
         [name for name in oc.examples.ALL if name not in MANY_OPTIMA],
-        *("brachistochrone", "bryson_denham", "goddard", "hypersensitive", "overshoot"),
-        *("shuttle", "cart_pole", "sail_flyby"),
+        *("bryson_denham", "goddard", "overshoot", "shuttle"),
     ),
 )
 def test_both_engines_agree_on_every_example(name):

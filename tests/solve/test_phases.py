@@ -51,7 +51,7 @@ def test_each_case_reaches_its_optimum(name):
 
 
 @slow
-@pytest.mark.parametrize("name", in_ci(list(CASES), "balanced_field", "bounce", "pinene"))
+@pytest.mark.parametrize("name", in_ci(list(CASES), "bounce", "pinene"))
 def test_each_case_passes_verify_and_simulates_to_its_cost(name):
     case = CASES[name]
     solution = oc.solve(case.problem, guess=case.guess)

@@ -24,7 +24,9 @@ def tracking(control, discrete=True):
     )
 
 
-@pytest.mark.parametrize("discrete", [True, pytest.param(False, marks=slow)])
+@pytest.mark.parametrize(
+    "discrete", [True, pytest.param(False, marks=[slow, pytest.mark.exhaustive])]
+)
 def test_new_forecasts_compile_nothing_and_the_rate_counts_from_the_last_control(
     discrete, compilations
 ):

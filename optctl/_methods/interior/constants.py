@@ -106,7 +106,7 @@ RECALL = 0.1  # times the softness of the kinks
 
 # Derivatives of the answer
 REFINEMENTS = 4  # of a solve, which take out the error of the regularisation
-REFINED = 1e-5  # after a change of this relative size, the next would be about its square
+REFINED = 1e-7  # after a change of this relative size, another would add nothing
 SETTLED = 1e-2  # the relative size of the last; above it the optimum has no derivative
 SENSITIVITY_SHIFT = 1e-10  # where the ladder of shifts starts
 POLISH_TOL, POLISH_STEPS = 1e-8, 100  # for the answer of another method
