@@ -15,7 +15,7 @@ from benchmarks.common import header, row, seconds, working_mb
 STARTS, SIZES, INTERVALS = 10, (0.03, 0.1, 0.3), 16
 METHODS = {
     "InteriorPoint": oc.InteriorPoint(),
-    "SteepestDescent": oc.SteepestDescent(),
+    "SteepestDescent, quasi-Newton": oc.SteepestDescent(directions="quasi-newton"),
     "SteepestDescent, plain": oc.SteepestDescent(directions="steepest"),
     "Shooting, single": oc.Shooting(segments=1, max_switches=0),
     "Shooting, multiple": oc.Shooting(max_switches=0),

@@ -21,6 +21,7 @@ from benchmarks.common import header, row, seconds
 from benchmarks.tick_models import PLANTS
 
 TICKS, PASSES, LOOPS = 200, 3, 64
+_LARGE = 3000  # instructions in a step, past which the C compiler would take too long at -O2
 KICK, JOLT, JOLT_EVERY = 0.01, 0.3, 50  # to every state at each tick, and now and then
 
 
@@ -86,7 +87,10 @@ def fatrop(plant, compiled=True):
     options["fatrop"] |= {"bound_frac": 1e-6, "bound_push": 1e-6}
     if compiled:
         options |= {"jit": True, "compiler": "shell", "jit_cleanup": False}
-        options["jit_options"] = {"flags": ["-O2"], "cleanup": False}
+        options["jit_options"] = {
+            "flags": ["-O2" if stage.n_instructions() < _LARGE else "-O1"],
+            "cleanup": False,
+        }
     solver = ca.nlpsol("tick", "fatrop", {"x": w, "p": start, "f": cost, "g": gaps}, options)
     each = lambda of_x, of_u: np.tile(np.append(of_x, of_u), count + 1)[:-m]
     lo, hi = (each([way * np.inf] * n, plant.rest + way * plant.reach) for way in (-1, 1))
