@@ -21,7 +21,7 @@ from benchmarks.common import header, row, seconds
 from benchmarks.tick_models import PLANTS
 
 TICKS, PASSES, LOOPS = 200, 3, 64
-_LARGE = 3000  # instructions in a step, past which the C compiler would take too long at -O2
+_LARGE = 1500  # instructions in a step, past which the C compiler would take too long at -O2
 KICK, JOLT, JOLT_EVERY = 0.01, 0.3, 50  # to every state at each tick, and now and then
 
 

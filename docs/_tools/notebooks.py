@@ -24,7 +24,9 @@ def _page(path: Path) -> str:
     for cell in json.loads(path.read_text())["cells"]:
         source = "".join(cell["source"])
         parts.append(f"```python\n{source}\n```" if cell["cell_type"] == "code" else source)
-        parts += map(_output, cell.get("outputs", ()))
+        shown = "\n\n".join(map(_output, cell.get("outputs", ())))
+        # A stream may be stored a line at a time.
+        parts.append(shown.replace("\n```\n\n```text\n", "\n"))
     return "\n\n".join(parts)
 
 

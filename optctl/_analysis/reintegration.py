@@ -133,7 +133,8 @@ def _stepped(model: Model, path: tuple[Curve, Curve, Array], restart: Array) -> 
     x0 = jnp.clip(x.coefficients[0, 0], *model.bounds.first[:, spec.x])
     edges = jnp.stack([x.edges[:-1], x.edges[1:]], 1)
     rows: tuple = edges, jnp.asarray(x.coefficients)[:, 0].at[0].set(x0), u.coefficients[:, 0]
-    end, (columns, spent) = jax.lax.scan(across, x0, rows)
+    end, found = jax.lax.scan(across, x0, rows)
+    columns, spent = found
     cost = jnp.sum(spent) + model.end_cost(model.locate(jnp.ones(())), end, theta)
     jumps = columns[:, -1, spec.x] - x.coefficients[:, -1]
     return Integrated(columns, cost, jumps, jnp.isfinite(cost))

@@ -35,7 +35,7 @@ class Solution(Displayed, eqx.Module):
 
     Example:
         ```python
-        solution = oc.solve(oc.examples.brachistochrone.problem)
+        solution: oc.Solution = oc.solve(oc.examples.brachistochrone.problem)
         if solution.success:
             print(solution.tf, solution.x(solution.t)["v"], solution.multipliers["final"])
         ```
