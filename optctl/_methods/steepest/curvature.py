@@ -17,7 +17,7 @@ from optctl._canonical.grid import Grid
 from optctl._canonical.model import Model
 from optctl._methods.interior import newton, program
 from optctl._methods.steepest.functionals import end_multipliers, selector
-from optctl._methods.steepest.projection import NEAR, Linear
+from optctl._methods.steepest.projection import NEAR, Linear, pressed
 from optctl._methods.steepest.state import Nominal, State, flat, unflat
 from optctl._methods.steepest.sweep import Choice, Feedback
 from optctl._numerics.arrays import Array, epsilon, finite, join, largest, padded
@@ -61,13 +61,6 @@ def _sides(room: Array, change: Array | float, margin: float = 0.0) -> Array:
 
 def _to_limit(room: Array, sides: Array) -> Array:
     return jnp.where(sides < 0, room[0], jnp.where(sides > 0, room[1], 0))
-
-
-def pressed(linear: Linear, multipliers: Array) -> Array:
-    """-1 or 1 for a choice that the gradient presses against its lower or upper bound; else 0."""
-    (down, up), push = linear.room, vecmat(multipliers, linear.jacobian) - linear.gradient
-    is_low = (down > -NEAR) & (push <= 0) | (down == up)
-    return jnp.where(is_low, -1, jnp.where((up < NEAR) & (push >= 0), 1, 0))
 
 
 class Plan(NamedTuple):

@@ -76,17 +76,13 @@ class Descent(NamedTuple):
         held = model.spec.held_columns
         known = path.along.at(RADAU.nodes)[..., held].reshape(3 * len(path.spent), len(held))
         count, one = 1 + len(model.spec.end_columns), jnp.ones(())
-        directions, ends = (
-            method.directions,
-            path.last[np.array(model.spec.end_columns, int)],
-        )
+        ends = path.last[np.array(model.spec.end_columns, int)]
         weights = FIRST_WEIGHTS * jnp.where(start.warm, 10, one)
-        is_guided = directions == "second-variation"
+        is_guided = method.directions == "second-variation"
         nominal = Nominal(
             choice,
             *functionals.blank(model, unflat(model, choice)),
             Active.blank(count - 1, len(choice)),
-            jnp.ones(len(choice), bool),
             jnp.zeros_like(choice),
             jnp.zeros_like(path.u.coefficients),
         )
@@ -96,9 +92,7 @@ class Descent(NamedTuple):
             predicted=jnp.zeros(count),
             dP=method.dP * jnp.where(start.warm, 0.1, 1).astype(real()),
             price=one,
-            memory=Memory.empty(
-                len(choice), projection.MEMORY if directions == "quasi-newton" else 1
-            ),
+            memory=Memory.empty(len(choice), projection.MEMORY if self.learns else 1),
             guide=Guide(
                 Penalty(ends, weights[0]), jnp.full(2, jnp.inf), one, one > 0, jnp.zeros((), int)
             )
@@ -183,7 +177,6 @@ class Descent(NamedTuple):
             measured,
             influence,
             active,
-            active.subspace.free,
             active.subspace.projected(linear.gradient),
             preconditioner,
         )

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from optctl._methods.steepest import functionals
-from optctl._methods.steepest.curvature import Plan, Variation, pressed, shortfall
+from optctl._methods.steepest.curvature import Plan, Variation, shortfall
 from optctl._methods.steepest.descent import Descent
 from optctl._methods.steepest.functionals import Measured, Penalty
 from optctl._methods.steepest.judgement import (
@@ -21,7 +21,7 @@ from optctl._methods.steepest.judgement import (
     allowed_misses,
     next_length,
 )
-from optctl._methods.steepest.projection import Linear
+from optctl._methods.steepest.projection import Active, Linear, pressed
 from optctl._methods.steepest.state import FIRST_WEIGHTS, Guide, State, violation
 from optctl._methods.steepest.sweep import Feedback, Rollout
 from optctl._numerics import control
@@ -166,8 +166,7 @@ def step(descent: Descent, state: State) -> tuple[State, Array]:
     multipliers = _estimates(descent, state, state.nominal.measured.values)
     free = pressed(linear, multipliers) == 0
     nominal = state.nominal._replace(
-        active=previous.active._replace(wanted=-missed, multipliers=multipliers),
-        free=free,
+        active=Active(previous.active.subspace._replace(free=free), -missed, multipliers),
         projected=free * (linear.gradient - vecmat(multipliers, linear.jacobian)),
     )
     state, missed = state._replace(nominal=nominal), jnp.linalg.norm(missed)

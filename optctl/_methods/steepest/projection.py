@@ -78,6 +78,13 @@ class Active(NamedTuple):
         return cls(Subspace(*flags, rows, rows, each, jnp.zeros((conditions,) * 2)), each, each)
 
 
+def pressed(linear: Linear, multipliers: Array) -> Array:
+    """-1 or 1 for a choice that the gradient presses against its lower or upper bound; else 0."""
+    (down, up), push = linear.room, vecmat(multipliers, linear.jacobian) - linear.gradient
+    is_low = (down > -NEAR) & (push <= 0) | (down == up)
+    return jnp.where(is_low, -1, jnp.where((up < NEAR) & (push >= 0), 1, 0))
+
+
 def find_active(linear: Linear, direction: Callable, reach: Array) -> Active:
     """Settle which bounds and inequalities hold back a gradient step of length `reach` times it."""
     (down, up), (least, most) = linear.room, linear.end_room
@@ -98,7 +105,7 @@ def find_active(linear: Linear, direction: Callable, reach: Array) -> Active:
             least == most, 1, jnp.where(side == 0, crossed, jnp.where(side * prices > 0, side, 0))
         )
         side = jnp.where(far_off != 0, far_off, jnp.where(at_ease, 0, side))
-        free = ~(((down > -NEAR) & (push <= 0)) | ((up < NEAR) & (push >= 0)) | (down == up))
+        free = pressed(linear, prices) == 0
         return free, side, Active(subspace, wanted, multipliers)
 
     free = down < up

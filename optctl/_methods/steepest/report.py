@@ -33,9 +33,9 @@ def _theta(model: Model, state: State) -> Array:
 
 def trajectory(model: Model, state: State) -> Trajectory:
     spec, edges, count = model.spec, state.edges, len(state.edges) - 1
-    choice, measured, influence, active, free, *_ = state.nominal
+    choice, measured, influence, active, *_ = state.nominal
     prices = join([1.0, -active.multipliers])
-    pressure = unflat(model, ~free * vecmat(prices, flat(influence.gradients)))
+    pressure = unflat(model, ~active.subspace.free * vecmat(prices, flat(influence.gradients)))
     held = (measured.multipliers @ selector(model, spec.held_columns)).reshape(count, 3, -1)
     along = Curve.through(edges, RADAU.nodes, held).coefficients
     along += _as_density(edges, pressure.u) @ np.eye(spec.columns)[spec.u]

@@ -25,7 +25,6 @@ class Nominal(NamedTuple):
     measured: Measured
     influence: Influence
     active: Active
-    free: Array  # the choices that no bound holds back
     projected: Array  # the gradient of the cost, along the active conditions
     preconditioner: Array  # the square root of the first inverse Hessian, relative to the metric
 
