@@ -141,8 +141,15 @@ def _differentiable(model: Canonical, inputs: Inputs, rows: int) -> Answer:
         converge(inputs, rows, Stages()),
     )
     plain, accuracies = _result(method, with_scales(inputs.model, scales), loop, report, inputs.tol)
-    live = with_scales(shielded(plain.success, model), scales)
-    result = _result(method, live, loop, method.sensitive(live, loop.state), inputs.tol)[0]
+
+    # Reverse mode keeps the iterate alone, and factors on its way back. In a loop of solves, that
+    # is quicker than to store every factor.
+    @partial(jax.checkpoint, prevent_cse=False)
+    def sensitive(model: Canonical) -> AnyResult:
+        live = with_scales(model, scales)
+        return _result(method, live, loop, method.sensitive(live, loop.state), inputs.tol)[0]
+
+    result = sensitive(shielded(plain.success, model))
     # The error estimate is no smooth function, and a derivative of it is NaN.
     error = voided(np.False_, plain.error, model)
     result = dataclasses.replace(
