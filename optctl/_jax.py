@@ -119,11 +119,14 @@ def compiler_options(level: int, fuse: bool) -> dict[str, bool | int | str]:
 
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
 _LOOP_THRESHOLD = "xla_cpu_small_while_loop_byte_threshold"
+# A loop that touches fewer bytes in a turn becomes one kernel. The larger figure takes in a whole
+# iteration of a small solve. An older XLA is slow to compile that, and runs it no faster.
+_SMALL_LOOP = 2**22 if jax.__version_info__ >= (0, 12) else 2**18
 
 
 def with_loop_threshold(flags: str) -> str:
     """Add the flag that compiles a small loop as one CPU kernel, and keep the user's own."""
-    option = f"{_LOOP_THRESHOLD}=262144"
+    option = f"{_LOOP_THRESHOLD}={_SMALL_LOOP}"
     # XLA reads a value that does not start with a dash as the name of a file of flags.
     if _LOOP_THRESHOLD in flags or not (flags.strip() or "-").startswith("-"):
         return flags
