@@ -102,10 +102,10 @@ def _state_errors(model: Model, path: Trajectory, flow: Array, slopes: Array) ->
     """Each interval's own errors at its check points, and the errors carried to its end."""
     n, weights = model.spec.n, xp.diff(path.edges)[:, None, None] * CHECK.weights[:, None]
     defects = weights * flow - CHECK.weights[:, None] * path.x.slope_at(CHECK.nodes)
-    by_start = xp.broadcast_to(as_real(CHECK.left_matrix(n)), (len(defects), 4 * n, n))
-    right = xp.concatenate([defects.reshape(len(defects), -1, 1), by_start], axis=-1)
-    both = -Stages.of(CHECK, weights[..., None] * slopes).solve(right)
-    local, transition = both[..., 0].reshape(defects.shape), both[:, -n:, 1:]
+    by_start = as_real(CHECK.slopes[:, :1, None] * np.eye(n, n + 1, 1))
+    right = by_start - padded(defects[..., None], 0, n)
+    both = Stages.of(CHECK, weights[..., None] * slopes).solve(list(right.swapaxes(0, 1)))
+    local, transition = xp.stack([part[..., 0] for part in both], axis=1), both[-1][..., 1:]
     starts, ends = path.x.coefficients[:, 0], path.x.coefficients[:, -1]
     at_end = local[:, -1] + ends - xp.concatenate([starts[1:], ends[-1:]])
 

@@ -109,6 +109,19 @@ def largest(value: Array, axis: int | tuple[int, ...] | None = None) -> Array:
     return xp.abs(value).max(axis=axis, initial=0.0)
 
 
+def in_one_pass(*, sums: Sequence[Array] = (), peaks: Sequence[Array] = ()) -> Sequence[Array]:
+    """The sums of some arrays of one shape, and then the greatest entries of others, or zero.
+
+    XLA hands a lone reduction to a library, which is slow at short rows.
+    """
+    if is_eager():
+        return [*map(np.sum, sums), *(np.max(each, initial=0.0) for each in peaks)]
+    terms, ways = (*sums, *peaks), [jnp.add] * len(sums) + [jnp.maximum] * len(peaks)
+    joined = lambda *pair: tuple(way(a, b) for way, a, b in zip(ways, *pair, strict=True))
+    zeros = tuple(np.zeros((), each.dtype) for each in terms)
+    return jax.lax.reduce(terms, zeros, joined, range(terms[0].ndim))
+
+
 def sums_by(group: Array, terms: Array, count: int) -> Array:
     """The sum of the terms in each of `count` groups, which must come in order."""
     if not is_eager():
@@ -136,6 +149,11 @@ def first_true(*cases: tuple[ArrayLike, ArrayLike], otherwise: ArrayLike) -> Arr
 def frozen(tree: T) -> T:
     """With no derivative."""
     return tree if is_eager() else jax.lax.stop_gradient(tree)
+
+
+def stored(tree: T) -> T:
+    """Computed once. XLA would repeat the work for each entry of a product that reads it."""
+    return tree if is_eager() else jax.lax.optimization_barrier(tree)
 
 
 def only_where(active: ArrayLike, fn: Callable[..., T], *args: object) -> T:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial, reduce
-from typing import cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,14 +11,14 @@ from jax import lax
 
 from optctl._jax import is_eager
 from optctl._numerics import control, logarithmic
-from optctl._numerics.arrays import Array
+from optctl._numerics.arrays import Array, stored
 
 # Above this order LAPACK wins, although a call to it keeps a loop from becoming one kernel.
 SMALL = 48
 # XLA hands a sum of this many terms to a library that is slow at short rows.
 _LONG_SUM = 4096
 # Up to this many multiplications, a product of two matrices is quickest written out.
-_SHORT_PRODUCT = 6000
+_SHORT_PRODUCT = 16000
 
 
 def matvec(matrix: Array, vector: Array) -> Array:
@@ -33,9 +33,11 @@ def matvec(matrix: Array, vector: Array) -> Array:
 def vecmat(vector: Array, matrix: Array) -> Array:
     if is_eager():
         return (vector[..., None, :] @ matrix)[..., 0, :]
-    if matrix.size >= _LONG_SUM:
+    if matrix.size < _LONG_SUM:
+        return jnp.sum(vector[..., :, None] * matrix, axis=-2)
+    if matrix.shape[-2] > SMALL or vector.ndim != matrix.ndim - 1:
         return jnp.vecmat(vector, matrix)
-    return jnp.sum(vector[..., :, None] * matrix, axis=-2)
+    return stored(matmul(stored(vector)[..., None, :], matrix)[..., 0, :])
 
 
 def matmul(left: Array, right: Array) -> Array:
@@ -61,9 +63,9 @@ def recurrence(
     return (np if is_eager() else jnp).concatenate(parts)
 
 
-def _exchange(matrix: Array, count: int, positive: bool) -> Array:
-    """Gauss-Jordan exchange steps on the first `count` pivots of a matrix."""
-    order = np.arange(len(matrix))
+def _exchange(matrix: Array, positive: bool) -> Array:
+    """Gauss-Jordan exchange steps, which turn `[R, S]` into `[R^-1, R^-1 S]`."""
+    rows, columns = np.arange(len(matrix))[:, None], np.arange(matrix.shape[1])[None]
 
     def step(j: Array, matrix: Array) -> Array:
         take = partial(
@@ -73,58 +75,61 @@ def _exchange(matrix: Array, count: int, positive: bool) -> Array:
         pivot = take(row, axis=1)
         if positive:
             pivot = jnp.where(pivot > 0, pivot, jnp.nan)
-        # Masks that multiply keep the loop over the elements free of branches.
-        unit = (order == j).astype(matrix.dtype)[None]
-        rest = 1 - unit
-        return matrix * rest.T * rest - (column * rest.T - unit.T) * ((row * rest + unit) / pivot)
+        row = stored(jnp.where(columns == j, 1, row) * (1 / pivot))
+        column = stored(jnp.where(rows == j, -1, column))
+        return jnp.where((rows == j) | (columns == j), 0, matrix) - column * row
 
-    return lax.fori_loop(0, count, step, matrix) if count else matrix
+    return lax.fori_loop(0, len(matrix), step, matrix) if len(matrix) else matrix
 
 
 def inverse(matrices: Array) -> Array:
     """Invert a batch of matrices that need no pivoting, such as those of implicit stages."""
-    size = matrices.shape[-1]
     if is_eager():
         try:
             return np.linalg.inv(matrices)
         except np.linalg.LinAlgError:
             return np.full_like(matrices, np.nan)
-    if size > SMALL:
+    if matrices.shape[-1] > SMALL:
         return jnp.linalg.inv(matrices)
-    one = partial(_exchange, count=size, positive=False)
+    one = partial(_exchange, positive=False)
     # A CPU takes them one at a time, so that each stays in its nearest cache.
     return lax.platform_dependent(matrices, cpu=partial(lax.map, one), default=jax.vmap(one))
 
 
-def _eliminate_on_host(matrices: np.ndarray, count: int) -> np.ndarray:
+class Eliminated(NamedTuple):
+    """The symmetric `[[R, S], [S', Q]]` without its first unknowns; NaN unless `R` is definite."""
+
+    inverse: Array  # R^-1
+    gain: Array  # R^-1 S
+    rest: Array  # Q - S' R^-1 S
+
+
+def _eliminate_on_host(matrices: np.ndarray, count: int) -> Eliminated:
     try:
         root = np.linalg.inv(np.linalg.cholesky(matrices[..., :count, :count]))
     except np.linalg.LinAlgError:
-        return np.full_like(matrices, np.nan)
+        root = np.full_like(matrices[..., :count, :count], np.nan)
     half = root @ matrices[..., :count, count:]
-    gain, rest = root.mT @ half, matrices[..., count:, count:] - half.mT @ half
-    return np.block([[root.mT @ root, gain], [-gain.mT, rest]])
+    rest = matrices[..., count:, count:] - half.mT @ half
+    return Eliminated(root.mT @ root, root.mT @ half, (rest + rest.mT) / 2)
 
 
-def eliminate(matrix: Array, count: int) -> Array:
-    """Turn the symmetric `[[R, S], [S', Q]]` into `[[R^-1, R^-1 S], [-S' R^-1, Q - S' R^-1 S]]`.
-
-    `R` has order `count`. The result is NaN just when `R` is not positive definite.
-    """
+def eliminate(matrix: Array, count: int) -> Eliminated:
     if is_eager():
         return _eliminate_on_host(np.asarray(matrix), count)
-    if len(matrix) <= SMALL:
-        return _exchange(matrix, count, True)
-    from jax.scipy import linalg
-
     coupling = matrix[:count, count:]
-    factor = linalg.cho_factor(matrix[:count, :count])
-    top = linalg.cho_solve(factor, jnp.hstack([jnp.eye(count), coupling]))
-    gain = top[:, count:]
-    return jnp.vstack([top, jnp.hstack([-gain.T, matrix[count:, count:] - coupling.T @ gain])])
+    if count <= SMALL:
+        top = _exchange(matrix[:count], True)
+    else:
+        from jax.scipy import linalg
+
+        factor = linalg.cho_factor(matrix[:count, :count])
+        top = linalg.cho_solve(factor, jnp.hstack([jnp.eye(count), coupling]))
+    rest = stored(matrix[count:, count:] - matmul(coupling.T, top[:, count:]))
+    return Eliminated(top[:, :count], top[:, count:], (rest + rest.T) / 2)
 
 
-def _riccati_on_host(forms: np.ndarray, links: np.ndarray, count: int) -> np.ndarray:
+def _riccati_on_host(forms: np.ndarray, links: np.ndarray, count: int) -> Eliminated:
     """The loop does the least that the next stage needs, and the rest is done for all at once."""
     forms, to_go = forms.copy(), np.zeros((links.shape[1],) * 2)
     for form, link in zip(forms[::-1], links[::-1], strict=True):
@@ -135,32 +140,23 @@ def _riccati_on_host(forms: np.ndarray, links: np.ndarray, count: int) -> np.nda
                 np.linalg.solve(form[:count, :count], coupling)
             )
         except np.linalg.LinAlgError:
-            return forms * np.nan
+            return _eliminate_on_host(forms * np.nan, count)
         to_go = (to_go + to_go.T) / 2
     return _eliminate_on_host(forms, count)
 
 
-def _transposed_product(left: Array, right: Array) -> Array:
-    """`left.T @ right`. XLA hands a plain product to a library, which splits a loop's kernel."""
-    if left.size * right.shape[1] < _LONG_SUM:
-        return jnp.sum(left[:, :, None] * right[:, None, :], axis=0)
-    return lax.dot_general(left, right, (((0,), (0,)), ((), ())))
-
-
-def riccati(forms: Array, links: Array, count: int, parallel: bool = False) -> Array:
-    """Backwards: add the next form's Schur complement through a link, and `eliminate`."""
+def riccati(forms: Array, links: Array, count: int, parallel: bool = False) -> Eliminated:
+    """Backwards: add the rest of the next form through a link, and `eliminate`."""
     if is_eager():
         return _riccati_on_host(np.asarray(forms), np.asarray(links), count)
     if parallel:
         later = links.mT @ logarithmic.costs_to_go(forms, links, count) @ links
         return jax.vmap(partial(eliminate, count=count))(forms + later)
 
-    def stage(to_go: Array, form: Array, link: Array) -> tuple[Array, Array]:
-        reduced = eliminate(
-            form + _transposed_product(link, _transposed_product(to_go, link)), count
-        )
-        to_go = reduced[count:, count:]
-        return (to_go + to_go.T) / 2, reduced
+    def stage(to_go: Array, parts: tuple[Array, Array]) -> tuple[Array, Eliminated]:
+        form, link = stored(parts)
+        found = eliminate(stored(form + matmul(link.T, stored(matmul(to_go, link)))), count)
+        return found.rest, found
 
-    last: Array = jnp.zeros((links.shape[1],) * 2)
-    return control.scan(stage, last, forms, links, reverse=True)[1]
+    last = jnp.zeros((links.shape[1],) * 2)
+    return lax.scan(stage, last, (forms, links), reverse=True)[1]

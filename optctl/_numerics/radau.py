@@ -36,9 +36,5 @@ class Radau(NamedTuple):
         matrix = diagonal - self.slopes[:, None, 1:, None] * xp.eye(n)[:, None, :]
         return matrix.reshape(intervals, count * n, count * n)
 
-    def left_matrix(self, n: int) -> np.ndarray:
-        """The derivative of the same defects by the state at the left edge."""
-        return -np.kron(self.slopes[:, :1], np.eye(n))
-
 
 RADAU = Radau.of(3)

@@ -4,24 +4,25 @@ It has a block for each pair of nodes. Those off the diagonal are multiples of t
 elimination by blocks takes a third of the arithmetic of the whole inverse.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import reduce
-from operator import add
+from operator import add, sub
 from typing import NamedTuple
 
 from jaxtyping import Float
 
 from optctl._numerics import dense
-from optctl._numerics.arrays import Array, as_real, xp
+from optctl._numerics.arrays import Array, as_real, stored, xp
 from optctl._numerics.radau import Radau
 
 # With fewer states, one product with the whole inverse is quicker than many with its blocks.
-_MANY_STATES = 6
+_MANY_STATES = 4
 
 
 def _times(block: Array, right: Array) -> Array:
     if not (block.ndim and right.ndim):
         return block * right
+    block, right = stored((block, right))
     if right.shape[-1] == 1:
         return dense.matvec(block, right[..., 0])[..., None]
     return dense.matmul(block, right)
@@ -31,7 +32,7 @@ def _left_times(block: Array, right: Array) -> Array:
     """The same with the block transposed."""
     if not block.ndim:
         return block * right
-    return dense.vecmat(right[..., 0], block)[..., None]
+    return dense.vecmat(stored(right[..., 0]), block)[..., None]
 
 
 class Stages(NamedTuple):
@@ -57,18 +58,23 @@ class Stages(NamedTuple):
                     blocks[i][j] = full(blocks[i][j]) - _times(blocks[i][k], scaled)
         return cls(blocks)
 
-    def solve(self, right: Float[Array, "intervals nodes*n columns"]) -> Array:
+    def solve(self, right: Sequence[Float[Array, "intervals n columns"]]) -> Sequence[Array]:
+        """The right-hand side and the answer have one part for each node."""
         return self._substituted(lambda i, j, part: _times(self.blocks[i][j], part), right)
 
-    def solve_transposed(self, right: Float[Array, "intervals nodes*n 1"]) -> Array:
+    def solve_transposed(self, right: Sequence[Float[Array, "intervals n 1"]]) -> Sequence[Array]:
         return self._substituted(lambda i, j, part: _left_times(self.blocks[j][i], part), right)
 
-    def _substituted(self, times: Callable[[int, int, Array], Array], right: Array) -> Array:
-        count = len(self.blocks)
-        parts: list[Array] = list(xp.split(right, count, axis=1))
+    def _substituted(
+        self, times: Callable[[int, int, Array], Array], right: Sequence[Array]
+    ) -> Sequence[Array]:
+        count, parts = len(self.blocks), list(right)
+        if count == 1:
+            return xp.split(stored(times(0, 0, xp.concatenate(parts, axis=1))), len(parts), axis=1)
         for k in range(count):
-            parts[k] = times(k, k, parts[k] - sum(times(k, j, parts[j]) for j in range(k)))
+            rest = reduce(sub, (times(k, j, parts[j]) for j in range(k)), parts[k])
+            parts[k] = stored(times(k, k, rest))
         for k in reversed(range(count - 1)):
             later = reduce(add, (times(k, j, parts[j]) for j in range(k + 1, count)))
-            parts[k] = parts[k] - times(k, k, later)
-        return xp.concatenate(parts, axis=1)
+            parts[k] = stored(parts[k] - times(k, k, later))
+        return parts

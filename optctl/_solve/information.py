@@ -90,7 +90,7 @@ def information(model: Canonical, result: Result) -> Information:
     factors = newton.factor(
         model, at.grid, condensed, derivatives, stiffness, np.asarray(epsilon() ** 2)
     )
-    to_go = np.asarray(factors.stages)[0, 3 * spec.m :, 3 * spec.m :] * model.cost_scale / 2
+    to_go = np.asarray(factors.stages.rest[0]) * model.cost_scale / 2
 
     phase = model.phases[0]
     is_design = np.isin(np.arange(len(to_go)) - spec.n, range(phase.spec.design.size))

@@ -10,6 +10,7 @@ from optctl._canonical.scaling import scales_of
 from optctl._canonical.translate import translate
 from optctl._methods.interior import newton, program, state
 from optctl._numerics import dense
+from optctl._numerics.arrays import in_one_pass
 from optctl._numerics.curve import Curve, spread
 from optctl._numerics.radau import Radau
 from optctl._numerics.sharing import shared
@@ -25,15 +26,50 @@ def test_radau_quadrature_has_its_degree(count):
     assert abs(errors[-1]) > 1e-6
 
 
-@pytest.mark.parametrize("size", [5, 50])
-def test_elimination_is_the_schur_complement_and_the_inertia_test(size):
+ENGINES = pytest.mark.parametrize("engine", [lambda fn: fn, jax.jit], ids=["numpy", "xla"])
+
+
+@ENGINES
+@pytest.mark.parametrize(("size", "count"), [(5, 3), (50, 3), (52, 50)])
+def test_elimination_is_the_schur_complement_and_the_inertia_test(size, count, engine):
     root = np.random.default_rng(size).normal(size=(size, size))
-    matrix = root @ root.T + np.eye(size)
-    reduced = dense.eliminate(jnp.asarray(matrix), 3)
-    assert_allclose(reduced[3:, 3:], np.linalg.inv(np.linalg.inv(matrix)[3:, 3:]), atol=1e-9)
-    assert_allclose(dense.inverse(jnp.asarray(matrix)[None])[0], np.linalg.inv(matrix), atol=1e-10)
+    matrix, eliminate = root @ root.T + np.eye(size), engine(lambda m: dense.eliminate(m, count))
+    (inverse, gain, rest), whole = eliminate(matrix), np.linalg.inv(matrix)
+    assert_allclose(inverse, np.linalg.inv(matrix[:count, :count]), atol=1e-10)
+    assert_allclose(matrix[:count, :count] @ gain, matrix[:count, count:], atol=1e-9)
+    assert_allclose(rest, np.linalg.inv(whole[count:, count:]), atol=1e-9)
+    assert_allclose(engine(dense.inverse)(matrix[None])[0], whole, atol=1e-10)
     matrix[2, 2] = -1
-    assert np.isnan(dense.eliminate(jnp.asarray(matrix), 3)).any()
+    assert np.isnan(eliminate(matrix).rest).all()
+
+
+@ENGINES
+@pytest.mark.parametrize("seed", range(3))
+def test_elimination_keeps_the_curvature_beside_a_stiff_limit(seed, engine):
+    """A product with the explicit inverse would lose all of it."""
+    row = np.random.default_rng(seed).normal(size=6)
+    found = engine(lambda m: dense.eliminate(m, 3).rest)(np.eye(6) + 1e10 * np.outer(row, row))
+    assert_allclose(found, np.eye(3) + np.outer(row[3:], row[3:]) / (row[:3] @ row[:3]), atol=1e-3)
+
+
+@ENGINES
+def test_sums_and_peaks_in_one_pass(engine):
+    a, b = np.random.default_rng(0).normal(size=(2, 2, 9, 3))
+    both = engine(lambda a, b: in_one_pass(sums=(a, b), peaks=(b, -(a**2))))
+    assert_allclose(both(a, b), [a.sum(), b.sum(), b.max(), 0])
+    b[1, 4, 0] = np.nan
+    assert np.isnan(both(a, b)).tolist() == [False, True, True, False]
+
+
+@pytest.mark.parametrize("shape", [(3, 4, 5), (101, 9, 7), (2, 60, 60)])
+def test_products_of_every_size_match_numpy(shape):
+    matrix, other = np.random.default_rng(0).normal(size=(2, *shape))
+    left, right = other[..., 0], other[:, 0]
+    assert_allclose(jax.jit(dense.matmul)(matrix, other.mT), matrix @ other.mT, atol=1e-12)
+    assert_allclose(jax.jit(dense.vecmat)(left, matrix), (left[:, None] @ matrix)[:, 0], atol=1e-12)
+    assert_allclose(
+        jax.jit(dense.matvec)(matrix, right), (matrix * right[:, None]).sum(2), atol=1e-12
+    )
 
 
 def test_a_curve_is_exact_on_a_cubic():
@@ -104,8 +140,8 @@ def test_the_structured_solve_matches_a_dense_solve_of_the_same_system():
     assert_allclose(step.costates[1:].ravel(), answer[len(kept) :], atol=1e-9)
 
 
-@pytest.mark.parametrize(("nodes", "n"), [(3, 2), (3, 7), (4, 9)])
-@pytest.mark.parametrize("engine", [lambda fn: fn, jax.jit], ids=["numpy", "xla"])
+@pytest.mark.parametrize(("nodes", "n"), [(3, 2), (3, 4), (3, 7), (4, 9)])
+@ENGINES
 def test_stages_eliminated_by_blocks_match_a_dense_solve(nodes, n, engine):
     random, rule = np.random.default_rng(n), Radau.of(nodes)
     jacobians = 0.1 * random.normal(size=(2, nodes, n, n)) - np.diag(np.logspace(-2, 6, n))
@@ -113,9 +149,10 @@ def test_stages_eliminated_by_blocks_match_a_dense_solve(nodes, n, engine):
 
     def both(jacobians, right):
         stages = Stages.of(rule, jacobians)
-        return stages.solve(right), stages.solve_transposed(right[..., :1])
+        return stages.solve(right), stages.solve_transposed([part[..., :1] for part in right])
 
-    found, transposed = engine(both)(jacobians, right)
+    parts = engine(both)(jacobians, np.split(right, nodes, axis=1))
+    found, transposed = (np.concatenate(each, axis=1) for each in parts)
     assert_allclose(found, np.linalg.solve(matrix, right), rtol=1e-7, atol=1e-13)
     assert_allclose(transposed, np.linalg.solve(matrix.mT, right[..., :1]), rtol=1e-7, atol=1e-13)
 

@@ -56,8 +56,8 @@ class Constraints(NamedTuple):
         gaps = self.gaps(columns)
         return xp.where(self.equality, xp.abs(gaps), xp.maximum(-gaps, 0))
 
-    def log_barrier(self, slacks: Array) -> Array:
-        return -xp.sum(self.weight * xp.log(xp.where(self.inequality, slacks, 1)))
+    def barrier_terms(self, slacks: Array) -> Array:
+        return -self.weight * xp.log(xp.where(self.inequality, slacks, 1))
 
     def centred(
         self, columns: Array, signed: Array, mu: Array, floor: Array
@@ -92,11 +92,3 @@ class Linearised(NamedTuple):
 
     def offset(self, centring: Array, residuals: Array) -> Array:
         return centring * self.inverse - self.stiffness * residuals
-
-
-def step_to_boundary(
-    constraints: Constraints, values: Array, changes: Array, fraction: Array
-) -> Array:
-    """The longest step, up to 1, that keeps the rest of each positive value."""
-    shrink = xp.where(constraints.inequality, -changes / values, 0)
-    return fraction / xp.maximum(xp.max(shrink), fraction)

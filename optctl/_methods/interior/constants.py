@@ -34,6 +34,7 @@ STATIONARY_SHARE = 1e-3  # of tol: a dual error this small is enough, however sm
 ACCEPTABLE_STEPS, ACCEPTABLE_FACTOR = 10, 30.0
 ROUND_OFF = 100.0  # machine epsilons that a sum over the mesh may be off
 SADDLE_SHIFT = 1e-2  # an answer that needs more than this to be convex is no minimum
+SAME_CURVATURE = 1e-3  # a step and errors this small leave the Hessian well within that
 SIZE_RANGE = 1e-2, 30.0  # a variable that leaves this range of its scale asks for new scales
 DURATION_RANGE = 0.1, 5.0  # narrower, since the duration multiplies every rate
 NEAR_SOLUTION = 1e-2  # the error at which the sizes are taken to be those of the answer

@@ -1,6 +1,7 @@
 """One iteration: judge the iterate, choose the barrier weight, factor, search, and move."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from optctl._methods.interior import constants as c
 from optctl._methods.interior import newton, program
 from optctl._methods.interior.barrier import Constraints, Linearised, signed
 from optctl._methods.interior.judgement import (
+    OFF_SCALE,
     STUCK,
     Errors,
     Goal,
@@ -18,7 +20,7 @@ from optctl._methods.interior.judgement import (
     status_of,
 )
 from optctl._methods.interior.program import Derivatives, Values
-from optctl._methods.interior.search import Subproblem, Trial, line_search, merits
+from optctl._methods.interior.search import Subproblem, Trial, line_search
 from optctl._methods.interior.state import Iterate, State
 from optctl._numerics import control
 from optctl._numerics.arrays import Array, epsilon, first_true, join, largest, select, xp
@@ -174,6 +176,8 @@ def _following(state: State, trial: Trial, errors: Errors, here: Array, shift: A
     # A shift that only just made the Hessian definite gives a step that is far too long.
     overshot = trial.accepted & (trial.tries > c.OVERSHOT) & (shift > 0)
     shift = xp.where(overshot, xp.maximum(c.OVERSHOT_RISE * shift, c.OVERSHOT_SHIFT), shift)
+    change = xp.maximum(*(largest(each) for each in trial.direction[:2]))
+    is_near = xp.max(xp.stack([errors.worst, errors.gap, change])) < c.SAME_CURVATURE
     return state._replace(
         iterate=iterate._replace(costates=keep * iterate.costates, multipliers=multipliers),
         barrier=xp.where(trial.accepted, trial.barrier, state.barrier),
@@ -183,6 +187,7 @@ def _following(state: State, trial: Trial, errors: Errors, here: Array, shift: A
         short_steps=short,
         is_newton=(length > c.NEWTON_STEP)
         & ((shift < c.NEWTON_SHIFT) | (state.mu > c.FIRST_MU / 2)),
+        is_convex=is_near & (shift == 0),
         resets=state.resets + stuck * xp.where(idle > c.PATIENCE, c.IDLE_RESET, 1),
         status=first_true((stuck & ~feasible, STUCK), otherwise=Status.RUNNING),
     )
@@ -202,28 +207,31 @@ def _with_sharper_kinks(model: Canonical, state: State, following: State, trial:
 
 
 def step(model: Canonical, state: State, tol: Array, may_move: Array) -> tuple[State, Array]:
-    variables, costates, slacks, multipliers = state.iterate
+    variables, costates, _, multipliers = state.iterate
     values, derivatives = program.differentiate(
         model, state.grid, variables, costates, signed(multipliers)
     )
     errors, cost = Errors.of(model, state, values, derivatives.gradient), xp.sum(values.costs)
     goal = Goal.of(state, cost, tol)
     state = _with_next_mu(model, state, errors, goal.least_mu)
-    converged = is_converged(state, errors, goal)
-    sub, shift = _subproblem(model, state, values, derivatives, errors, converged)
-    status = status_of(model, state, errors, goal, cost, shift, sub.factors.definite)
+    converged, zero = is_converged(state, errors, goal), xp.zeros_like(cost)
+    judged = partial(status_of, model, state, errors, goal, cost)
 
-    here = merits(state, values, slacks, state.barrier)
-    trial = line_search(model, state, sub, here, (status == Status.RUNNING) & may_move)
-    following = _following(state, trial, errors, here, shift)
+    def go_on() -> tuple[State, Array, Array]:
+        sub, shift = _subproblem(model, state, values, derivatives, errors, converged)
+        status = judged(shift, sub.factors.definite)
+        here = xp.stack([errors.infeasibility, values.cost + state.mu * state.barrier])
+        trial = line_search(model, state, sub, here, (status == Status.RUNNING) & may_move)
+        following = _following(state, trial, errors, here, shift)
+        status = xp.where(status == Status.RUNNING, following.status, status)
+        following = _with_sharper_kinks(model, state, following, trial)
+        return following._replace(status=status), trial.length * trial.accepted, shift
+
+    # These two ends need no factorisation.
+    verdict = judged(zero, xp.array(True))
+    stops = (verdict == OFF_SCALE) | ((verdict == Status.SUCCESS) & state.is_convex)
+    stop = lambda: (state._replace(status=verdict), zero, zero)
+    following, length, shift = control.cond(stops, stop, go_on)
     optimality = xp.maximum(errors.dual, c.SAFETY * errors.gap) / cost_size(cost)
-    record = (
-        cost * model.cost_scale,
-        errors.primal,
-        optimality,
-        state.mu,
-        trial.length * trial.accepted,
-    )
-    status = xp.where(status == Status.RUNNING, following.status, status)
-    following = _with_sharper_kinks(model, state, following, trial)
-    return following._replace(status=status), join([*record, shift, 0.0])
+    record = cost * model.cost_scale, errors.primal, optimality, state.mu, length, shift, 0.0
+    return following, join(record)

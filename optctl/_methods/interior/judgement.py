@@ -8,9 +8,9 @@ from optctl._canonical.chain import Canonical, variables_by_phase
 from optctl._canonical.model import cost_size
 from optctl._errors import Status
 from optctl._methods.interior import constants as c
-from optctl._methods.interior.program import Values, violation
+from optctl._methods.interior.program import Values
 from optctl._methods.interior.state import State
-from optctl._numerics.arrays import Array, epsilon, first_true, join, largest, xp
+from optctl._numerics.arrays import Array, epsilon, first_true, in_one_pass, join, largest, xp
 
 # These statuses only pass between the attempts of a solve, and never reach the user.
 OFF_SCALE = -2  # the iterate needs new scales
@@ -23,6 +23,7 @@ class Errors(NamedTuple):
     primal: Array
     off_centre: Array
     violation: Array  # of the user's limits and the dynamics, whatever the slacks are
+    infeasibility: Array  # of the dynamics and the slacks, which the filter watches
     gap: Array  # what the barrier, the residuals and the rounding of kinks are worth in cost
 
     @classmethod
@@ -31,20 +32,28 @@ class Errors(NamedTuple):
         shared = model.spec.theta.start
         dual = xp.sum(xp.abs(gradient[..., :shared]))
         dual = dual + xp.sum(xp.abs(xp.sum(gradient[..., shared:], (0, 1))))
-        defect = xp.sum(xp.abs(values.defects))
-        residuals = constraints.gaps(values.columns) - slacks
-        products = slacks * multipliers
-        off_centre = xp.where(
-            constraints.inequality, xp.abs(products - state.mu * constraints.weight), 0
+        defects = xp.abs(values.defects)
+        defect, worth, steepest = in_one_pass(
+            sums=(defects, xp.abs(costates) * defects), peaks=[xp.abs(costates)]
+        )
+        weight, products = constraints.weight, slacks * multipliers
+        residuals = xp.abs(constraints.gaps(values.columns) - slacks)
+        off_centre, violation, missed, gap, residual = in_one_pass(
+            sums=(
+                xp.where(constraints.inequality, xp.abs(products - state.mu * weight), 0),
+                weight * constraints.violations(values.columns),
+                weight * residuals,
+                products + xp.abs(multipliers) * residuals,
+            ),
+            peaks=[residuals],
         )
         return cls(
-            dual=dual / xp.maximum(1, largest(costates) / c.DUAL_SCALE),
-            primal=xp.maximum(defect, largest(residuals)),
-            off_centre=xp.sum(off_centre) / constraints.total,
-            violation=violation(constraints, values),
-            gap=xp.sum(products + xp.abs(multipliers * residuals))
-            + xp.sum(xp.abs(costates * values.defects))
-            + (c.ROUNDING_COST * state.kinks.softness if state.kinks else 0),
+            dual=dual / xp.maximum(1, steepest / c.DUAL_SCALE),
+            primal=xp.maximum(defect, residual),
+            off_centre=off_centre / constraints.total,
+            violation=defect + violation,
+            infeasibility=defect + missed,
+            gap=gap + worth + (c.ROUNDING_COST * state.kinks.softness if state.kinks else 0),
         )
 
     @property

@@ -12,6 +12,7 @@ reduced Hessian is positive definite, so a finite factorisation is the inertia t
 Where the changes of the controls are limited, s also carries their last coefficients.
 """
 
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +24,7 @@ from optctl._canonical.spec import Spec
 from optctl._methods.interior import constants as c
 from optctl._methods.interior.program import Derivatives, smoothing
 from optctl._numerics import dense
-from optctl._numerics.arrays import Array, as_real, padded, xp
+from optctl._numerics.arrays import Array, as_real, padded, stored, xp
 from optctl._numerics.dense import matmul, matvec, vecmat
 from optctl._numerics.stages import Stages
 
@@ -48,7 +49,7 @@ class Condensed(NamedTuple):
 class Factors(NamedTuple):
     # At each point, with the stiffness of all but the control bounds.
     hessian: Float[Array, "intervals 3 variables variables"]
-    stages: Float[Array, "intervals b+s b+s"]  # each quadratic form, with b eliminated
+    stages: dense.Eliminated  # each quadratic form with b eliminated, which leaves the cost-to-go
     closed_loop: Float[Array, "intervals s s"]  # s -> the next s, under the best b
     start: Float[Array, "s s"]  # the inverse of the cost-to-go at the start
     misfit: Float[Array, "intervals 4*variables 4*variables"] | None
@@ -80,23 +81,22 @@ def condense(model: Canonical, grid: Grid, derivatives: Derivatives) -> Condense
     unit = np.eye(points * m + n + spec.p + carried, dtype=jacobian.dtype)
     coefficients, left, theta, before = np.split(unit, np.cumsum([points * m, n, spec.p]))
     coefficients = coefficients.reshape(points, m, len(unit))
-    others: Array = np.concatenate([np.tensordot(mix, coefficients, 1), [theta] * points], axis=1)
-    others = xp.broadcast_to(as_real(others), (count, *others.shape))
-    states: Array
+    others = as_real(np.concatenate([np.tensordot(mix, coefficients, 1), [theta] * points], axis=1))
+    by_interval = lambda rows: xp.broadcast_to(rows, (count, *rows.shape))
+    states: Sequence[Array]
     if spec.steps:
         assert leaps is not None
-        inner, states = None, xp.broadcast_to(left, (count, 1, *left.shape))
+        inner, states = None, [by_interval(left)]
         handed = left + padded(leaps[..., _stage_order(spec)], 0, carried)
     else:
-        rates = jacobian[:, :, :n]
+        rates, by_left = jacobian[:, :, :n], as_real(rule.slopes[:, 0])
         inner = Stages.of(rule, rates[..., spec.x])
-        by_control = (rates[..., None, spec.u] * mix[:, None, :, None]).reshape(count, 3 * n, 3 * m)
-        by_state = xp.broadcast_to(rule.left_matrix(n), (count, 3 * n, n))
-        by_theta = padded(rates[..., spec.theta].reshape(count, 3 * n, spec.p), 0, carried)
-        states = -inner.solve(xp.concatenate([by_control, by_state, by_theta], axis=-1))
-        states = states.reshape(count, 3, n, len(unit))
-        handed = states[:, -1]
-    lift = xp.concatenate([states, others], axis=2)
+        states = inner.solve(
+            [by_left[k] * left - matmul(rates[:, k, :, n:], others[k, None]) for k in range(points)]
+        )
+        handed = states[-1]
+    parts = [part for k in range(points) for part in (states[k], by_interval(others[k]))]
+    lift = stored(xp.concatenate(stored(parts), axis=1)).reshape(count, points, spec.variables, -1)
     if leaps is not None and not spec.steps:
         handed = handed + matmul(leaps, lift[:, -1])
     kept = np.vstack([theta, coefficients[-1, :carried]])
@@ -152,7 +152,7 @@ def factor(
         order, extra = _stage_order(spec), (0, size - spec.variables)
         forms = xp.pad(hessian[:, 0, order][..., order], ((0, 0), extra, extra))
     else:
-        forms = matmul(stacked(lift).mT, matmul(hessian, lift).reshape(count, -1, size))
+        forms = matmul(stacked(lift).mT, stacked(stored(matmul(stored(hessian), lift))))
     if condensed.changes is not None:
         pulls, others = stacked(stiffness[..., spec.g, None] * condensed.changes), condensed.changes
         if spec.p:
@@ -168,13 +168,14 @@ def factor(
     stages = dense.riccati(forms, link, controls, model.phases[0].parallel)
     # No control comes before the first, so it needs a curvature of its own.
     unused = np.diag(np.arange(size - controls) >= spec.n + spec.p)
-    to_go = (stages[0] + stages[0].T)[controls:, controls:] / 2 + unused
-    closed_loop = link[..., controls:] - matmul(
-        link[..., :controls], stages[:, :controls, controls:]
-    )
-    return Factors(
-        hessian, stages, closed_loop, dense.eliminate(to_go, len(to_go)), derivatives.misfit
-    )
+    start = dense.eliminate(stages.rest[0] + unused, len(unused)).inverse
+    closed_loop = link[..., controls:] - matmul(link[..., :controls], stages.gain)
+    return Factors(hessian, stages, closed_loop, start, derivatives.misfit)
+
+
+def _by_points(solve: Callable[[Sequence[Array]], Sequence[Array]], right: Array) -> Array:
+    parts = solve([right[:, k, :, None] for k in range(right.shape[1])])
+    return stored(xp.stack([part[..., 0] for part in parts], axis=1))
 
 
 def solve(
@@ -194,7 +195,7 @@ def solve(
 
     drift = defects
     if inner is not None:
-        drift = -inner.solve(defects.reshape(count, -1, 1)).reshape(defects.shape)
+        drift = _by_points(inner.solve, -defects)
     at_point = at_point + (matvec(factors.hessian, padded(drift, 0, spec.m + spec.p)))
     lift = lift.reshape(count, points * spec.variables, -1)
     if spec.steps:
@@ -209,11 +210,8 @@ def solve(
         stencil = _stencil_lift(model, lift)
         drifted = padded(padded(drift, 0, spec.m + spec.p).reshape(count, -1), spec.variables, 0)
         linear = linear + vecmat(matvec(factors.misfit, drifted), stencil)
-    to_go = factors.stages[:, controls:, controls:]
+    inverse_form, gain, to_go = factors.stages
     to_go = xp.concatenate([to_go[1:], xp.zeros_like(to_go[:1])])
-    inverse_form, gain = (
-        factors.stages[:, :controls, part] for part in np.s_[:controls, controls:]
-    )
 
     # Backward, the slope of the cost-to-go at each edge. Forward, the step of s there.
     linear = linear + vecmat(matvec(to_go, shift), link)
@@ -237,7 +235,7 @@ def solve(
         force = force + pulled.reshape(count, 4, -1)[:, 1:, :n]
     costates = force
     if inner is not None:
-        costates = -inner.solve_transposed(force.reshape(count, -1, 1)).reshape(force.shape)
+        costates = _by_points(inner.solve_transposed, -force)
 
     coefficients = both[:, :controls].reshape(count, points, spec.m)
     variables = xp.concatenate([moved[..., :n], coefficients, moved[..., spec.theta]], axis=-1)

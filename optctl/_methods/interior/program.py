@@ -18,7 +18,6 @@ from optctl._canonical.chain import Canonical, Chain, variables_by_phase
 from optctl._canonical.grid import Grid, at_points, by_coefficients, scheme
 from optctl._canonical.spec import Spec
 from optctl._methods.interior import constants as c
-from optctl._methods.interior.barrier import Constraints
 from optctl._numerics.arrays import Array, padded, xp
 from optctl._numerics.curve import blend
 from optctl._numerics.dense import vecmat
@@ -98,12 +97,6 @@ def columns(model: Canonical, grid: Grid, variables: Array) -> Array:
     return xp.concatenate(
         [variables, rows + grid.of_changes(variables[..., model.spec.u])], axis=-1
     )
-
-
-def violation(constraints: Constraints, values: Values) -> Array:
-    """Of the user's limits and the dynamics, whatever the slacks are."""
-    of_limits = xp.sum(constraints.weight * constraints.violations(values.columns))
-    return xp.sum(xp.abs(values.defects)) + of_limits
 
 
 def tied(model: Canonical, variables: Array) -> Array:

@@ -116,11 +116,10 @@ def _least_squares(linear: _Linearised, springs: Array, targets: Array, parallel
     columns = (xp.sqrt(springs)[..., None] * columns).reshape(count, -1, size)
     residuals = xp.concatenate([linear.defects, columns], axis=1)
     links = xp.broadcast_to(linear.link, (count, carried_size, size))
-    stages = dense.riccati(residuals.mT @ residuals, links, own, parallel)
+    _, gain, to_go = dense.riccati(residuals.mT @ residuals, links, own, parallel)
     # Nothing reads the left edge of the leading interval, so it needs a curvature of its own.
-    to_go = stages[0, own:, own:] + np.diag(np.arange(size - own) < linear.from_left)
-    first = xp.append(-dense.eliminate(to_go, size - own - 1)[:-1, -1], 1.0)
-    gain = stages[:, :own, own:]
+    to_go = to_go[0] + np.diag(np.arange(size - own) < linear.from_left)
+    first = xp.append(-dense.eliminate(to_go, size - own - 1).gain[:, 0], 1.0)
     closed_loop = linear.link[..., own:] - linear.link[..., :own] @ gain
     carried = dense.recurrence(closed_loop, xp.zeros((count, size - own)), first, False, parallel)[
         :-1
@@ -176,10 +175,9 @@ def step(model: Canonical, state: State, tol: Array, may_move: Array) -> tuple[S
     variables = state.iterate.variables
     values, jacobian, leaps = program.linearise(model, state.grid, variables)
     state = _with_rate_weights(model, state, jacobian)
-    violation, squares = (
-        program.violation(state.constraints, values),
-        _squares(model, state, values),
-    )
+    missed = state.constraints.weight * state.constraints.violations(values.columns)
+    violation = xp.sum(xp.abs(values.defects)) + xp.sum(missed)
+    squares = _squares(model, state, values)
     change, predicted, forces = _direction(
         model, state, values, _linearised(model, state, values, jacobian, leaps)
     )

@@ -7,11 +7,11 @@ import numpy as np
 from optctl._canonical.chain import Canonical, variables_by_phase
 from optctl._methods.interior import constants as c
 from optctl._methods.interior import newton, program
-from optctl._methods.interior.barrier import SIGN, Linearised, step_to_boundary
+from optctl._methods.interior.barrier import SIGN, Linearised
 from optctl._methods.interior.program import Derivatives, Values
 from optctl._methods.interior.state import Iterate, State
 from optctl._numerics import control
-from optctl._numerics.arrays import Array, epsilon, xp
+from optctl._numerics.arrays import Array, epsilon, in_one_pass, xp
 
 
 class Subproblem(NamedTuple):
@@ -40,13 +40,6 @@ class Trial(NamedTuple):
     by_cost: Array  # accepted for its fall in cost alone, which leaves the filter as it is
 
 
-def merits(state: State, values: Values, slacks: Array, barrier: Array) -> Array:
-    """The infeasibility and the barrier cost."""
-    residuals = state.constraints.weight * xp.abs(state.constraints.gaps(values.columns) - slacks)
-    infeasibility = xp.sum(xp.abs(values.defects)) + xp.sum(residuals)
-    return xp.stack([infeasibility, values.cost + state.mu * barrier])
-
-
 def _trusted_length(model: Canonical, variables: Array, changes: Array) -> Array:
     """No step moves a variable by more than its size or the radius, or halves the duration."""
     reach = xp.max(xp.abs(changes) / xp.maximum(c.TRUST_RADIUS, xp.abs(variables)))
@@ -59,7 +52,7 @@ def _trusted_length(model: Canonical, variables: Array, changes: Array) -> Array
 
 
 def line_search(model: Canonical, state: State, sub: Subproblem, here: Array, go: Array) -> Trial:
-    """`here` holds the merits of the iterate. Without `go`, it tries nothing."""
+    """`here` is the iterate's infeasibility and barrier cost. Without `go`, it tries nothing."""
     constraints, iterate, mu = state.constraints, state.iterate, state.mu
     residuals = constraints.gaps(sub.values.columns) - iterate.slacks
     centring = xp.where(
@@ -82,17 +75,20 @@ def line_search(model: Canonical, state: State, sub: Subproblem, here: Array, go
         moved = xp.where(constraints.weight > 0, SIGN * step.columns, 0)
         multipliers = offset - sub.linearised.stiffness * moved
         slacks = xp.where(constraints.inequality, moved + target + sub.relaxation * multipliers, 0)
-        barrier = xp.where(
-            constraints.inequality, -mu * constraints.weight * slacks / iterate.slacks, 0
+        # The share of each slack and each multiplier that a full step would use up.
+        used, dual_used = (
+            xp.where(constraints.inequality, -change / value, 0)
+            for change, value in ((slacks, iterate.slacks), (multipliers, iterate.multipliers))
         )
-        slope = xp.sum(sub.derivatives.cost_gradient * step.variables)
-        longest = step_to_boundary(constraints, iterate.slacks, slacks, fraction)
+        rise, *most = in_one_pass(sums=[constraints.weight * used], peaks=(used, dual_used))
+        longest, dual_length = (fraction / xp.maximum(each, fraction) for each in most)
+        slope = xp.sum(sub.derivatives.cost_gradient * step.variables) + mu * rise
         longest = xp.minimum(longest, _trusted_length(model, iterate.variables, step.variables))
         return trial._replace(
             direction=Iterate(step.variables, step.costates, slacks, multipliers),
             length=xp.where((trial.tries == 0) | trial.correcting, longest, longest / 2),
-            dual_length=step_to_boundary(constraints, iterate.multipliers, multipliers, fraction),
-            slope=xp.where(trial.tries == 0, slope + xp.sum(barrier), trial.slope),
+            dual_length=dual_length,
+            slope=xp.where(trial.tries == 0, slope, trial.slope),
         )
 
     def attempt(carry: tuple) -> tuple:
@@ -105,8 +101,10 @@ def line_search(model: Canonical, state: State, sub: Subproblem, here: Array, go
         # A slack that lags behind its gap can catch up for nothing.
         planned = iterate.slacks + length * direction.slacks
         slacks = xp.where(constraints.inequality, xp.maximum(planned, gaps), 0)
-        barrier = constraints.log_barrier(slacks)
-        there = merits(state, values, slacks, barrier)
+        missed, barrier = in_one_pass(
+            sums=(constraints.weight * xp.abs(gaps - slacks), constraints.barrier_terms(slacks))
+        )
+        there = xp.stack([xp.sum(xp.abs(values.defects)) + missed, values.cost + mu * barrier])
 
         noise = c.ROUND_OFF * epsilon() * xp.stack([xp.sqrt(values.defects.size), xp.abs(here[1])])
         fall, ceiling = here - there + noise, xp.maximum(state.ceiling, here[0])

@@ -43,6 +43,7 @@ class State(NamedTuple):
     idle_steps: Array  # since that error last fell
     short_steps: Array  # in a row
     is_newton: Array  # whether the last step was a full one on the true Hessian
+    is_convex: Array  # whether it set out so near an answer that it has shown that to be a minimum
     slow_steps: Array  # in a row at this mu, that were not
     raises: Array  # of mu
     resets: Array  # of the filter
@@ -92,7 +93,7 @@ def first_state(
         constraints=constraints,
         mu=mu,
         kinks=Kinks.first(model, grid, mu),
-        barrier=constraints.log_barrier(slacks),
+        barrier=xp.sum(constraints.barrier_terms(slacks)),
         shift=xp.zeros_like(mu),
         filter=xp.full((c.FILTER_SIZE, 2), np.inf, real()),
         ceiling=xp.zeros_like(mu),
@@ -100,6 +101,7 @@ def first_state(
         idle_steps=xp.zeros((), int),
         short_steps=xp.zeros((), int),
         is_newton=xp.array(True),
+        is_convex=xp.array(False),
         slow_steps=xp.zeros((), int),
         raises=xp.zeros((), int),
         resets=xp.zeros((), int),

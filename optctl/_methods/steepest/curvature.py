@@ -170,7 +170,7 @@ class Variation(NamedTuple):
             _sides(linear.end_room, 0.0),
             _sides(self.path_room, 0.0),
         )
-        weights, controls = self.grid.weights[..., None], 3 * spec.m
+        weights = self.grid.weights[..., None]
 
         reach = _CONTROL_REACH * jnp.maximum(1, largest(unflat(model, nominal.choice).u))
 
@@ -196,7 +196,7 @@ class Variation(NamedTuple):
             )
             bend = (shortfall(self.path_room, along) ** 2 - before**2) / 2 + before * along
             cost = jnp.sum(linear.gradient * change) + self.weight * jnp.sum(weights * bend)
-            gains = factors.stages[1:, :controls, controls : controls + spec.n]
+            gains = factors.stages.gain[1:, :, : spec.n]
             feedback = Feedback(gains, nominal.measured.states[:-1:3] + x[:-1, 2])
             plan = Plan(change, feedback, join([cost, ends]), length, excess, carry.damping)
 
