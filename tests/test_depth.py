@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from problems import stepped, stepped_optimum
 
 import optctl as oc
+from optctl._numerics import dense
 
 MEMBERS, INTERVALS = 37, 53  # primes, which nothing else in the program counts to
 
@@ -47,3 +48,28 @@ def test_the_logarithmic_recursion_gives_the_same_answers():
     found = jax.jit(solve)(goddard.problem)
     assert found.success
     assert_allclose(found.cost, goddard.cost, rtol=1e-4)
+
+
+@pytest.mark.parametrize("parallel", [False, True])
+@pytest.mark.parametrize("stage", [0, 2, 4])
+def test_one_concave_stage_anywhere_fails_the_inertia_test(stage, parallel):
+    forms, links = np.tile(np.eye(3), (5, 1, 1)), np.random.default_rng(0).normal(size=(5, 2, 3))
+    first = jax.jit(lambda forms: dense.riccati(forms, links, 1, parallel).rest[0])
+    assert np.isfinite(first(forms)).all()
+    forms[stage, 0, 0] = -100
+    assert np.isnan(first(forms)).all()
+
+
+@pytest.mark.slow
+def test_the_logarithmic_recursion_does_not_call_a_saddle_a_success():
+    """The guess is stationary, and the cost is concave only in the second half."""
+    problem = oc.Problem(
+        oc.Discrete(lambda t, x, u, p: x + u, 1),
+        initial=0.0,
+        controls=oc.Free(0.0),
+        tf=8,
+        running_cost=lambda t, x, u, p: (3.5 - t) * u**2 + u**4,
+    )
+    found = jax.jit(lambda problem: oc.solve(problem, oc.InteriorPoint(parallel=True)))(problem)
+    assert found.success
+    assert_allclose(found.cost, -np.sum((np.arange(4, 8) - 3.5) ** 2) / 4, rtol=1e-5)

@@ -151,7 +151,9 @@ def riccati(forms: Array, links: Array, count: int, parallel: bool = False) -> E
         return _riccati_on_host(np.asarray(forms), np.asarray(links), count)
     if parallel:
         later = links.mT @ logarithmic.costs_to_go(forms, links, count) @ links
-        return jax.vmap(partial(eliminate, count=count))(forms + later)
+        found = jax.vmap(partial(eliminate, count=count))(forms + later)
+        # As in the loop, a stage that is not definite shows in the first.
+        return found._replace(rest=jnp.where(jnp.isnan(found.rest).any(), jnp.nan, found.rest))
 
     def stage(to_go: Array, parts: tuple[Array, Array]) -> tuple[Array, Eliminated]:
         form, link = stored(parts)
