@@ -61,12 +61,15 @@ def chain(masses: int, api: Any, maths: Any) -> Any:
     return with_vectors(masses) if maths is jnp else with_scalars(masses, api)
 
 
+def example_of(states: int) -> Example:
+    example = Example(partial(chain, states // 2), None, "our refined solve")
+    return dataclasses.replace(example, cost=float(oc.solve(example.problem, throw=True).cost))
+
+
 if __name__ == "__main__":
     header("states", *COLUMNS)
     for states in (10, 30, 100):
-        example = Example(partial(chain, states // 2), None, "our refined solve")
-        optimum = float(oc.solve(example.problem, throw=True).cost)
-        example = dataclasses.replace(example, cost=optimum)
+        example = example_of(states)
         own = ours(example)
         theirs = [
             peer.measure(example, 1e-4, solver.lower(), peer.shooting, PEER_INTERVALS, patience=60)

@@ -187,7 +187,7 @@ def _following(state: State, trial: Trial, errors: Errors, here: Array, shift: A
         short_steps=short,
         is_newton=(length > c.NEWTON_STEP)
         & ((shift < c.NEWTON_SHIFT) | (state.mu > c.FIRST_MU / 2)),
-        is_convex=is_near & (shift == 0),
+        is_convex=is_near & (shift == 0) & (not state.kinks),
         resets=state.resets + stuck * xp.where(idle > c.PATIENCE, c.IDLE_RESET, 1),
         status=first_true((stuck & ~feasible, STUCK), otherwise=Status.RUNNING),
     )
