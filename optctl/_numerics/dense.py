@@ -160,5 +160,5 @@ def riccati(forms: Array, links: Array, count: int, parallel: bool = False) -> E
         found = eliminate(stored(form + matmul(link.T, stored(matmul(to_go, link)))), count)
         return found.rest, found
 
-    last = jnp.zeros((links.shape[1],) * 2)
+    last: Array = jnp.zeros((links.shape[1],) * 2)
     return lax.scan(stage, last, (forms, links), reverse=True)[1]
