@@ -20,7 +20,7 @@ from benchmarks.common import MESHES, WINDOW, geometric_mean, header, row, secon
 from optctl.examples import BENCHMARK, Example
 
 PEERS = "IPOPT", "FATROP"
-_LONGEST_BUILD = 45  # seconds
+_BUILDS = 14  # the C of the next smallest program takes over five minutes to compile
 COLUMNS = "ms", "iterations", "intervals", "compile s", "IPOPT ms", "FATROP ms"
 
 
@@ -80,7 +80,7 @@ def summary(name: str, pairs: list[tuple]) -> None:
 
 
 def generated(results: dict[str, tuple]) -> None:
-    """Build the smallest programs first, and stop at the first that takes too long."""
+    """Only the smallest programs are built."""
     meshes = {
         name: theirs["FATROP"].intervals
         for name, (_, theirs) in results.items()
@@ -89,14 +89,12 @@ def generated(results: dict[str, tuple]) -> None:
     size = lambda name: meshes[name] * peer.Model(BENCHMARK[name]).f.n_instructions()
     header("case", "FATROP with generated C, ms", "build s")
     pairs = []
-    for name in sorted(meshes, key=size):
+    for name in sorted(meshes, key=size)[:_BUILDS]:
         start = time.perf_counter()
         timing = peer.measure(BENCHMARK[name], 1e-4, "fatrop", peer.shooting, meshes[name], True)
         took = time.perf_counter() - start
         row(name, timing or "fails", took)
         pairs.append((results[name][0], timing))
-        if took > _LONGEST_BUILD:
-            break
     summary("FATROP with generated C", pairs)
 
 
