@@ -20,7 +20,7 @@ import optctl as oc
 from benchmarks.common import header, row, seconds
 from benchmarks.tick_models import PLANTS
 
-TICKS, PASSES, LOOPS = 200, 3, 64
+TICKS, PASSES, LOOPS, TURNS = 200, 3, 64, 20
 _LARGE = 1500  # instructions in a step, past which the C compiler would take too long at -O2
 KICK, JOLT, JOLT_EVERY = 0.01, 0.3, 50  # to every state at each tick, and now and then
 
@@ -170,8 +170,12 @@ def gradient(name):
         return jax.lax.scan(tick, (horizon.start(), start), plant.dt * np.arange(20))[1].sum()
 
     loss = lambda weight: jax.lax.map(lambda start: loop(weight, start), starts).mean()
-    alone, both = (seconds(partial(jax.jit(fn), 1.0)) for fn in (loss, jax.value_and_grad(loss)))
-    row(name, alone, both, both / alone)
+    runs = jax.jit(loss), jax.jit(jax.value_and_grad(loss))
+    differs = runs[1](1.0)[1] / ((runs[0](1.01) - runs[0](0.99)) / 0.02) - 1
+    # In turns, so that a burst of noise cannot fall on one side alone.
+    turns = [[seconds(partial(run, 1.0), 1) for run in runs] for _ in range(TURNS)]
+    alone, both = np.min(turns, axis=0)
+    row(name, alone, both, both / alone, float(differs))
 
 
 if __name__ == "__main__":
@@ -180,7 +184,7 @@ if __name__ == "__main__":
     parser.add_argument("--gradient", action="store_true")
     arguments = parser.parse_args()
     if arguments.gradient:
-        header("plant", "values, s", "with the gradient, s", "ratio")
+        header("plant", "values, s", "with the gradient, s", "ratio", "off differences by")
     else:
         sides = [
             f"{side} {kind}"
