@@ -1,9 +1,11 @@
 """Explicit stages beside collocation, on models that are not stiff.
 
 The same solver takes each problem twice: as it stands, and as `Discrete` steps of the classical
-Runge-Kutta method with the same quadratic controls. Each has its coarsest mesh that gives 1e-4.
+Runge-Kutta method with the same quadratic controls. Each has its coarsest mesh that gives 1e-4,
+and for the scheme of lower order the search starts at the mesh of the other.
 """
 
+import sys
 from functools import partial
 
 import jax
@@ -14,6 +16,8 @@ from benchmarks import speed
 from benchmarks.common import MESHES, WINDOW, header, row, seconds
 from benchmarks.state_count import example_of
 from optctl.examples import BENCHMARK, Example
+
+CASES = "van_der_pol", "cart_pole", "10", "100"  # a number is that of the states of a chain
 
 
 def by_runge_kutta(problem: oc.Problem, steps: int) -> oc.Problem:
@@ -42,8 +46,8 @@ def by_runge_kutta(problem: oc.Problem, steps: int) -> oc.Problem:
     )
 
 
-def explicit(example: Example) -> tuple[float, int, int]:
-    for steps in MESHES:
+def explicit(example: Example, least: int) -> tuple[float, int, int]:
+    for steps in MESHES[MESHES.index(least) :]:
         problem = by_runge_kutta(example.problem, steps)
         found = oc.solve(problem)
         if found.success and abs(found.cost / example.cost - 1) <= 1e-4:
@@ -54,7 +58,8 @@ def explicit(example: Example) -> tuple[float, int, int]:
 
 if __name__ == "__main__":
     header("case", *speed.COLUMNS[:3], "explicit ms", "iterations", "steps", "its time over ours")
-    cases = {name: BENCHMARK[name] for name in ("van_der_pol", "cart_pole")}
-    for name, example in (cases | {f"{n} states": example_of(n) for n in (10, 100)}).items():
-        own, (took, *counts) = speed.ours(example), explicit(example)
+    for name in sys.argv[1:] or CASES:
+        example = example_of(int(name)) if name.isdigit() else BENCHMARK[name]
+        own = speed.ours(example)
+        took, *counts = explicit(example, own.mesh)
         row(name, *speed.cells(own)[:3], 1e3 * took, *counts, took / own.seconds)
