@@ -15,7 +15,7 @@ from optctl._canonical.model import Model, Scales
 from optctl._canonical.segments import Point
 from optctl._canonical.spec import SAMPLES
 from optctl._canonical.trajectory import Start
-from optctl._numerics import control
+from optctl._numerics import control, dense
 from optctl._numerics.arrays import (
     Array,
     epsilon,
@@ -30,6 +30,8 @@ from optctl._numerics.arrays import (
 
 _PASSES = 6  # each carries sizes one link further along a chain of integrators
 _MOST_PASSES = 14  # the others carry along what the ends force
+_JUMP = 10.0  # a size that changes by more calls for further passes, up to three for each state
+_RESPONSE_RATE = 1.1  # a response lasts about the duration; off 1, at which a model may well grow
 _SHORTFALL = 100.0  # of a rate, beyond which the sizes that give it cannot be right
 _PROBES = 5  # along the path
 _OFFSET = 0.1  # of a probe from the guess, which shows couplings that vanish on it, as u**2 at 0
@@ -138,6 +140,23 @@ def _inferred_sizes(model: Model, slopes: Array, rates: Array, size: Array) -> A
     needed = xp.maximum(xp.where(stiff, damping, _PEAK) * size[:n], rates)[:, None] / coupling
     needed = xp.min(xp.where((coupling > 0) & (size[:n, None] > 0), needed, np.inf), 0)
     return xp.minimum(driven, needed)
+
+
+def _carried_sizes(slopes: Array, rates: Array, size: Array, own: Array) -> Array:
+    """How far the linearised dynamics carry each state of unknown size, over any number of links.
+
+    Link by link, the far end of a long chain would get no size, or one from its weakest coupling.
+    `slopes` and `rates` keep their signs, by which a wave or a diffusion neither grows nor dies.
+    """
+    n = len(rates)
+    is_open = own[:n] == 0
+    among = xp.where(is_open[:, None] & is_open, slopes[:, :n], 0)
+    response = dense.inverse((_RESPONSE_RATE * xp.eye(n) - among)[None])[0] * is_open
+    sources = xp.where(padded(is_open, 0, len(size) - n), 0, slopes * size)
+    driven = largest(response @ xp.concatenate([sources, rates[:, None]], axis=1), 1)
+    effects = xp.abs(slopes[:, :n] @ response) * ~is_open[:, None]
+    needed = xp.min(xp.where(effects > 0, _PEAK * size[:n, None] / effects, np.inf), 0)
+    return padded(finite(xp.minimum(driven, needed)), 0, len(size) - n)
 
 
 def _useful_sizes(model: Model, slopes: Array, rates: Array, size: Array, move: Array) -> Array:
@@ -262,9 +281,13 @@ def scales_of(model: Model, start: Start, hints: Array | float = 0.0) -> Scales:
         affine = xp.all(xp.abs(turned) <= 1e3 * epsilon() * xp.abs(middle), axis=0)
         move = probes.moved_by(model, last.size)
         useful = xp.minimum(last.useful, _useful_sizes(model, slopes, rates, last.size, move))
+        linearised = finite(slopes[_PROBES // 2, :n]), finite(rates[_PROBES // 2])
         slopes, rates = xp.mean(xp.abs(finite(slopes)), 0), xp.mean(xp.abs(finite(rates)), 0)
         of_rates, of_rows = slopes[:n], slopes[n + 3 :]
         inferred: Array = _inferred_sizes(model, of_rates, rates, last.size)
+        if n > _PASSES or spec.steps:
+            carried = _carried_sizes(*linearised, last.size, own)
+            inferred = xp.where(carried > finite(inferred), carried, inferred)
         # A state that nothing moves has the size that it is given, however little it matters.
         is_constant = padded((largest(of_rates, 1) == 0) & (rates == 0), 0, spec.m + spec.p)
         inferred = xp.where(is_constant & (own > 0), 0, inferred)
@@ -273,16 +296,26 @@ def scales_of(model: Model, start: Start, hints: Array | float = 0.0) -> Scales:
         inferred = xp.minimum(inferred, _allowed_by_rows(of_rows, last.size, own))
         inferred = xp.minimum(box, xp.where(~is_state & (box < np.inf), _BOX_TRUST, 1) * inferred)
         inferred = xp.minimum(inferred, useful)
-        last_resort = xp.where(~is_state & (last.number >= _PASSES // 2) & (own == 0), 1.0, 0.0)
+        spreads = xp.any((last.size == 0) & (finite(inferred) > 0))
+        is_stranded = (last.number >= _PASSES // 2) & ((last.size > 0) | ~spreads)
+        last_resort = xp.where(~is_state & is_stranded & (own == 0), 1.0, 0.0)
         inferred = finite(inferred, last_resort) * xp.where(own > 0, _GUESS_TRUST, 1)
+        # A state that damps itself the more, the larger it is, would swing between two sizes.
+        is_damped = padded(xp.diag(of_rates[:, :n]) > _PEAK, 0, spec.m + spec.p)
+        swings = is_damped & (own == 0) & (inferred > 0) & (_PEAK * inferred < last.size)
+        inferred = xp.where(swings, xp.sqrt(inferred * last.size), inferred)
+        inferred = xp.where(xp.any(swings) & is_state & (last.size == 0), 0, inferred)
 
         due = xp.maximum(journeys, last.forced[:n]) * (last.number >= _PASSES - 1)
         found = _forced_sizes(of_rates, rates, last.size, due, xp.minimum(most, useful))
         forced = xp.maximum(last.forced, found)
         size = xp.where(is_known, own, xp.maximum(xp.maximum(own, inferred), forced))
         moved = xp.any(forced > last.forced) | (xp.any(forced > 0) & xp.any(size > 2 * last.size))
+        jumped = xp.any(xp.maximum(size, last.size) > _JUMP * xp.minimum(size, last.size))
+        jumped = jumped | xp.any(swings)
         number = last.number + 1
         going = (number < _PASSES) | (moved & (number < _MOST_PASSES))
+        going = going | (jumped & (number < _MOST_PASSES + 3 * n))
         revised = _Pass(size, slopes[n:], affine, forced, useful, last.reach, number, going)
         again = last._replace(reach=last.reach / _NEARER)
         return select(is_wild & (last.number == 0) & (last.reach > _NEAREST), again, revised)
