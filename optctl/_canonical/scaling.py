@@ -49,6 +49,7 @@ _GUESS_TRUST = 0.1  # a guess gives the size, unless it is below this share of w
 # A stiff penalty that vanishes on the guess would set the cost's scale, and hide the rest of it. So
 # that is at most this many times the cost's slope on the guess, down to this share of the probes'.
 _COST_TRUST, _LEAST_COST_SHARE = 10.0, 1e-3
+_MOST_PRICE = 10.0  # times that slope: what a variable of unknown size may cost at its scale
 _MISFIT_SHARE = 1e-2  # a fit's cost has the size that errors of a tenth in every sample give
 _ROUND_OFF, _HUGE = 1e-14, 1e18  # smaller values, as sin(pi), mean zero; larger limits mean none
 _AT_THE_STOP = 1e-9  # a scaled stopping condition this small has no side yet
@@ -142,16 +143,17 @@ def _inferred_sizes(model: Model, slopes: Array, rates: Array, size: Array) -> A
     return xp.minimum(driven, needed)
 
 
-def _carried_sizes(slopes: Array, rates: Array, size: Array, own: Array) -> Array:
+def _carried_sizes(slopes: Array, rates: Array, size: Array, is_open: Array) -> Array:
     """How far the linearised dynamics carry each state of unknown size, over any number of links.
 
     Link by link, the far end of a long chain would get no size, or one from its weakest coupling.
     `slopes` and `rates` keep their signs, by which a wave or a diffusion neither grows nor dies.
     """
     n = len(rates)
-    is_open = own[:n] == 0
     among = xp.where(is_open[:, None] & is_open, slopes[:, :n], 0)
-    response = dense.inverse((_RESPONSE_RATE * xp.eye(n) - among)[None])[0] * is_open
+    integrates = xp.all(among * among.T == 0, 1)
+    response = xp.diag(xp.where(integrates, _PEAK, _RESPONSE_RATE)) - among
+    response = dense.inverse(response[None])[0] * is_open
     sources = xp.where(padded(is_open, 0, len(size) - n), 0, slopes * size)
     driven = largest(response @ xp.concatenate([sources, rates[:, None]], axis=1), 1)
     effects = xp.abs(slopes[:, :n] @ response) * ~is_open[:, None]
@@ -169,6 +171,17 @@ def _useful_sizes(model: Model, slopes: Array, rates: Array, size: Array, move: 
     is_saturated = (reach > 0) & (steepest > 0) & (reach < _SATURATED * move[spec.u])
     useful = xp.where(is_saturated, _PEAK * reach, np.inf)
     return join([np.full(spec.n, np.inf), useful, np.full(spec.p, np.inf)])
+
+
+def _affordable_sizes(of_costs: Array, size: Array) -> Array:
+    """A bound on a variable that would cost far more than the slope on the guess can gain.
+
+    A model at rest that is to follow a reference shows its sizes in no other way. This goes half
+    way there, since the slope grows with the size.
+    """
+    running, guessed, terminal = of_costs * size
+    price, gain = xp.maximum(running, terminal), _MOST_PRICE * largest(guessed)
+    return xp.where((price > gain) & (gain > 0), size * xp.sqrt(gain / price) / 2, np.inf)
 
 
 def _needed_by_rows(slopes: Array, size: Array) -> Array:
@@ -273,6 +286,7 @@ def scales_of(model: Model, start: Start, hints: Array | float = 0.0) -> Scales:
 
     is_duration = spec.is_duration
     journeys, most = _journeys(model), xp.where(is_known | is_duration, 0, box)
+    stays = xp.all(journeys == 0)
 
     def revise(last: _Pass) -> _Pass:
         slopes, rates, is_wild = probes.slopes(model, last.size, last.reach)
@@ -284,9 +298,11 @@ def scales_of(model: Model, start: Start, hints: Array | float = 0.0) -> Scales:
         linearised = finite(slopes[_PROBES // 2, :n]), finite(rates[_PROBES // 2])
         slopes, rates = xp.mean(xp.abs(finite(slopes)), 0), xp.mean(xp.abs(finite(rates)), 0)
         of_rates, of_rows = slopes[:n], slopes[n + 3 :]
+        affordable = _affordable_sizes(slopes[n : n + 3], last.size)
+        useful = xp.minimum(useful, xp.where((own == 0) & stays, affordable, np.inf))
         inferred: Array = _inferred_sizes(model, of_rates, rates, last.size)
         if n > _PASSES or spec.steps:
-            carried = _carried_sizes(*linearised, last.size, own)
+            carried = _carried_sizes(*linearised, last.size, (own[:n] == 0) & (useful[:n] == np.inf))
             inferred = xp.where(carried > finite(inferred), carried, inferred)
         # A state that nothing moves has the size that it is given, however little it matters.
         is_constant = padded((largest(of_rates, 1) == 0) & (rates == 0), 0, spec.m + spec.p)
@@ -299,7 +315,7 @@ def scales_of(model: Model, start: Start, hints: Array | float = 0.0) -> Scales:
         spreads = xp.any((last.size == 0) & (finite(inferred) > 0))
         is_stranded = (last.number >= _PASSES // 2) & ((last.size > 0) | ~spreads)
         last_resort = xp.where(~is_state & is_stranded & (own == 0), 1.0, 0.0)
-        inferred = finite(inferred, last_resort) * xp.where(own > 0, _GUESS_TRUST, 1)
+        inferred = finite(inferred, xp.minimum(last_resort, useful)) * xp.where(own > 0, _GUESS_TRUST, 1)
         # A state that damps itself the more, the larger it is, would swing between two sizes.
         is_damped = padded(xp.diag(of_rates[:, :n]) > _PEAK, 0, spec.m + spec.p)
         swings = is_damped & (own == 0) & (inferred > 0) & (_PEAK * inferred < last.size)

@@ -22,12 +22,13 @@ from optctl._methods.interior.judgement import (
     OFF_SCALE,
     RESTORED,
     STUCK,
+    is_zero,
     shrink_below,
     sizes_by_phase,
 )
 from optctl._methods.interior.state import State
 from optctl._numerics import control
-from optctl._numerics.arrays import Array, epsilon, join, largest, padded, real, select, xp
+from optctl._numerics.arrays import Array, join, largest, padded, real, select, xp
 from optctl._numerics.curve import Curve, spread
 from optctl._solve.angles import unwound
 from optctl._solve.rollout import rolled_out
@@ -40,7 +41,6 @@ MAX_RESTORATIONS = 5
 _RESTORED_GAP, _RESTORED_CEILING, _CEILING_FALL = 1e-2, 1.0, 0.3
 _RESCALED_GAP = 1e-4  # new scales may show that the barrier was lowered too soon
 RECENT = 10  # iterates, of which one must be feasible for a crawl to count as a feasible one
-_ZERO_POWER = 0.6  # of the machine epsilon: 4e-10 of a scale in double precision
 _WILD_SIZE, _WILD_VIOLATION = 100.0, 300.0  # restoration would take long from such a guess
 
 
@@ -221,9 +221,8 @@ def next_plan(
         reached = select(
             revises & ~restores, reached._replace(path=path, warm=~reached.warm, gap=gap), reached
         )
-        # A variable that is zero but for round-off says nothing of its size, and keeps its scale.
-        is_zero = padded(sizes < epsilon() ** _ZERO_POWER, 0, phase.spec.rows.size)
-        reached = reached._replace(scale=xp.where(is_zero, phase.scale, 0))
+        keeps_scale = padded(is_zero(sizes), 0, phase.spec.rows.size)
+        reached = reached._replace(scale=xp.where(keeps_scale, phase.scale, 0))
         sets_aside = xp.asarray(_PLAIN)[retry] | (plan.retries.wild | is_wild)
         fresh = _varied(phase, select(sets_aside, plain, guess).cold(), retry)
         if rolls_out:

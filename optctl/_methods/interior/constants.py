@@ -38,6 +38,7 @@ SAME_CURVATURE = 1e-3  # a step and errors this small leave the Hessian well wit
 SIZE_RANGE = 1e-2, 30.0  # a variable that leaves this range of its scale asks for new scales
 DURATION_RANGE = 0.1, 5.0  # narrower, since the duration multiplies every rate
 NEAR_SOLUTION = 1e-2  # the error at which the sizes are taken to be those of the answer
+ZERO_POWER = 0.6  # of the machine epsilon: 4e-10 of a scale is zero in double precision
 DIVERGED_SIZE = 1e9
 PLUNGE_COST, PLUNGE_SIZE = -1e9, 1e4  # past both, a nearly feasible path is unbounded
 PLUNGE_VIOLATION = 1e-4  # relative to its size

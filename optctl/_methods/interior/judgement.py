@@ -85,6 +85,11 @@ def sizes_by_phase(model: Canonical, state: State) -> list[Array]:
     return [largest(each, (0, 1)) for each in variables_by_phase(model, state.iterate.variables)]
 
 
+def is_zero(sizes: Array) -> Array:
+    """A variable that is zero but for round-off says nothing of its size."""
+    return sizes < epsilon() ** c.ZERO_POWER
+
+
 def _size_ranges(model: Canonical) -> np.ndarray:
     """Of the variables of all phases. The shift of a start may have any size."""
     ranges = np.array([c.SIZE_RANGE, c.DURATION_RANGE, (0, np.inf)])
@@ -96,16 +101,18 @@ def shrink_below(model: Canonical, state: State, has_own_scales: Array) -> Array
     """For each variable, the error below which a small size asks for a smaller scale.
 
     One that starts small may be on its way to any size, and counts only near a solution. If its
-    scale came from an iterate that had it that small, it has been looked at already. Small is here
-    halfway to the end of the range, or one that starts near that end would cross it at once.
+    scale came from an iterate that had it that small, it has been looked at already, unless it
+    was zero. Small is here halfway to the end of the range, or one that starts near that end would
+    cross it at once.
     """
-    is_small = join(sizes_by_phase(model, state)) < np.sqrt(_size_ranges(model)[0])
-    return xp.where(is_small, xp.where(has_own_scales, 0, c.NEAR_SOLUTION), np.inf)
+    sizes = join(sizes_by_phase(model, state))
+    is_small, is_seen = sizes < np.sqrt(_size_ranges(model)[0]), has_own_scales & ~is_zero(sizes)
+    return xp.where(is_small, xp.where(is_seen, 0, c.NEAR_SOLUTION), np.inf)
 
 
 def is_off_scale(model: Canonical, state: State, error: Array) -> Array:
     sizes, (least, most) = join(sizes_by_phase(model, state)), _size_ranges(model)
-    off = (sizes > most) | ((sizes < least) & (error < state.shrink_below))
+    off = (sizes > most) | ((sizes < least) & ~is_zero(sizes) & (error < state.shrink_below))
     stated = join([phase.stated_scales[: phase.spec.variables] for phase in model.phases])
     return state.revisable & xp.any(off & (stated == 0))
 
