@@ -1,0 +1,70 @@
+"""Points near the guess, at which the slopes of the model show how its variables are coupled."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from optctl._canonical import outputs
+from optctl._canonical.model import Model
+from optctl._canonical.segments import Point
+from optctl._canonical.trajectory import Start
+from optctl._numerics.arrays import Array, largest, xp
+
+PROBES = 5  # along the path
+OFFSET = 0.1  # of a probe from the guess, which shows couplings that vanish on it, as u**2 at 0
+_GOLDEN_ANGLE = 2.4  # spreads the offsets without a pattern
+# A probe whose slopes are this many times those of the guess has left the model's domain, as one
+# inside the Earth does.
+_WILD_SLOPE = 100.0
+_MOVE = 0.2  # of its size: how far a control is moved, to see whether it acts linearly
+_MARGIN = 0.02  # a probe keeps this share of its size from a bound, where the model may fail
+
+
+class Probes(NamedTuple):
+    """First those along the path. Then copies of the middle one: one with each control moved."""
+
+    points: Point
+    base: Array
+    offsets: np.ndarray
+    moves: np.ndarray
+
+    @classmethod
+    def of(cls, model: Model, start: Start) -> "Probes":
+        spec, path = model.spec, start.path
+        picks = np.append(np.linspace(0, 1, PROBES), np.full(spec.m, 0.5))
+        picks = (picks * (len(path.spent) - 1)).round().astype(int)
+        points = model.locate((path.edges[picks] + path.edges[picks + 1]) / 2)
+        guessed = [curve.coefficients[picks, 1] for curve in (path.x, path.u)]
+        base = xp.concatenate([*guessed, xp.tile(path.theta, (len(picks), 1))], axis=1)
+        offsets = OFFSET * np.cos(_GOLDEN_ANGLE * np.arange(base.size)).reshape(base.shape)
+        offsets[:, spec.theta] = np.abs(offsets[:, spec.theta])
+        offsets[:, spec.variables - spec.switches :] = 0
+        offsets[PROBES:] = offsets[PROBES // 2]
+        moves = np.eye(len(picks), spec.variables, spec.n - PROBES)
+        return cls(points, base, offsets, moves * spec.is_control[: spec.variables])
+
+    def moved_by(self, model: Model, size: Array) -> Array:
+        lo, hi = model.limits.along[:, : model.spec.variables]
+        return _MOVE * xp.minimum(size, hi - lo)
+
+    def slopes(self, model: Model, size: Array, reach: Array) -> tuple[Array, Array, Array]:
+        """Of the rates, the running cost, the cost on the guess, the terminal cost and the rows.
+
+        And the rates themselves, and whether they are wild. `reach` shortens the states' offsets.
+        """
+        lo, hi = model.limits.along[:, : model.spec.variables]
+        margin = _MARGIN * xp.minimum(size, hi - lo)
+        offsets = self.offsets * xp.where(np.arange(len(size)) < model.spec.n, reach, 1)
+        at = xp.clip(self.base + offsets * size, lo + margin, hi - margin)
+        at = at + self.moves * self.moved_by(model, size) * xp.where(at - lo > hi - at, -1, 1)
+        # The two costs share an output. So a probe is taken for each, and the guess for both.
+        points = Point(*(xp.stack([part] * 3) for part in self.points))
+        sites = outputs.Sites(
+            points, np.array([[1.0], [0], [1]]), np.array([[0], [1], [1]]) > 0, True
+        )
+        at = xp.stack([at, at, xp.clip(self.base, lo, hi)])
+        (values, slopes, _), n = outputs.differentiate(model, sites, at), model.spec.n
+        parts = slopes[0, :, : n + 1], slopes[2, :, n : n + 1], slopes[1, :, n:]
+        probed, guessed = (largest(slopes[i, :, :n] * size, (0, 2)) for i in (0, 2))
+        is_wild = xp.any((size[:n] > 0) & (probed > _WILD_SLOPE * (guessed + size[:n])))
+        return xp.concatenate(parts, axis=1), values[0, :, :n], is_wild

@@ -1,0 +1,82 @@
+"""Models whose guess shows no size, in several units, against the Riccati equation."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.integrate import solve_ivp
+
+import optctl as oc
+
+UNITS = 1.0, 1e-9, 1e7
+N = 12
+FIRST, LAST = np.eye(N)[[0, -1]]
+SECOND_DIFFERENCE = np.eye(N, k=1) + np.eye(N, k=-1) - 2 * np.eye(N)
+CHAINS = {
+    "integrators": (np.eye(N, k=1), LAST),
+    "tanks": (2 * (np.eye(N, k=-1) - np.eye(N)), FIRST),
+    "rod": (2 * SECOND_DIFFERENCE, LAST),
+}
+
+
+def rates(t, x, u, p):
+    return {"x": p["A"] @ x["x"] + p["b"] * u["u"]}
+
+
+def misfit(t, x, u, p):
+    return (jnp.sum((x["x"] - p["wanted"]) ** 2) + u["u"] ** 2) / p["unit"] ** 2
+
+
+def tracker(A, b, start, wanted, tf, unit, most=np.inf, dynamics=rates):
+    return oc.Problem(
+        dynamics,
+        initial={"x": unit * start},
+        controls={"u": oc.Free(0.0, -most * unit, most * unit)},
+        tf=tf,
+        running_cost=misfit,
+        params={"A": A, "b": b, "wanted": unit * wanted, "unit": unit},
+    )
+
+
+def with_constant(A, b, wanted):
+    """One more state, which is always 1, carries the reference."""
+    error = np.c_[np.eye(len(b)), -wanted]
+    return np.pad(A, (0, 1)), np.append(b, 0), error.T @ error
+
+
+def least_cost(A, b, start, wanted, tf):
+    A, b, Q = with_constant(A, b, wanted)
+
+    def riccati(t, P):
+        P = P.reshape(Q.shape)
+        return (A.T @ P + P @ A + Q - np.outer(P @ b, P @ b)).ravel()
+
+    P = solve_ivp(riccati, (0, tf), 0 * Q.ravel(), rtol=1e-10, atol=1e-11).y[:, -1]
+    return np.append(start, 1) @ P.reshape(Q.shape) @ np.append(start, 1)
+
+
+@pytest.mark.parametrize("chain", CHAINS)
+@pytest.mark.parametrize("at_rest", [False, True])
+def test_a_long_chain_of_states(chain, at_rest):
+    case = *CHAINS[chain], FIRST * (not at_rest), FIRST * at_rest, 10.0
+    costs = [oc.solve(tracker(*case, unit), throw=True).cost for unit in UNITS]
+    assert_allclose(costs, least_cost(*case), rtol=1e-6)
+
+
+@pytest.mark.parametrize("most", [np.inf, 50.0])
+def test_a_model_that_could_go_far_beyond_its_reference(most):
+    case = np.eye(3, k=1), np.eye(3)[-1], np.zeros(3), np.eye(3)[0], 1000.0
+    costs = [oc.solve(tracker(*case, unit, most), throw=True).cost for unit in UNITS]
+    assert_allclose(costs, least_cost(*case), rtol=1e-6)
+
+
+def test_a_discrete_model_that_could_go_far_beyond_its_reference():
+    A, b, wanted, steps = np.eye(3) + np.eye(3, k=1), np.eye(3)[-1], np.eye(3)[0], 200
+    case = A, b, np.zeros(3), wanted, steps
+    step = oc.Discrete(rates, 1)
+    costs = [oc.solve(tracker(*case, unit, 50.0, step), throw=True).cost for unit in UNITS]
+    A, b, Q = with_constant(A, b, wanted)
+    A[-1, -1], P = 1, 0 * Q
+    for _ in range(steps):
+        P = Q + A.T @ (P - np.outer(P @ b, P @ b) / (1 + b @ P @ b)) @ A
+    assert_allclose(costs, P[-1, -1], rtol=1e-6)
