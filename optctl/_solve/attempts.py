@@ -34,7 +34,7 @@ class Inputs(NamedTuple):
     tol: Array
     max_steps: Array
     persists: Array  # whether a failure is followed by other starts
-    scales: tuple[Scales, ...] | None = None  # for the first attempt, if they are known
+    scales: tuple[Scales, ...] | None = None  # for the first attempt; void with a cost of zero
 
     @property
     def intervals(self) -> int:
@@ -95,10 +95,12 @@ def converge(inputs: Inputs, rows: int, stages: Stages) -> tuple[Attempt, Retrie
 
     def attempt(plan: Plan) -> Attempt:
         afresh = lambda: strongly_typed(stages.scale(model, plan.starts))
-        if known is None or not recovers:
-            scales = known or afresh()
+        if known is None:
+            scales = afresh()
         else:
-            scales = control.cond(plan.is_first, lambda: known, afresh)
+            scales = control.rarely(
+                ~plan.is_first | (known[0].cost == 0), lambda _: afresh(), known
+            )
         scaled = with_scales(model, scales)
         state = stages.begin(
             boxed, scaled, tuple(map(Start.scaled, plan.starts, scaled.phases)), tol

@@ -219,8 +219,14 @@ def _warm(plan: Result, inputs: Inputs) -> Inputs:
     gap = jnp.maximum(_GAP * cost_size(plan.cost / plan.scale[-1]), reached)
     start = start._replace(gap=jnp.where(start.warm, gap, start.gap))
     no_guard = as_real([-np.inf, np.inf])
+    # A plan that rests at zero says nothing of the sizes that a new reference will call for.
+    moves = jnp.any(plan.path.x.coefficients != 0) | jnp.any(plan.path.u.coefficients != 0)
     known = Scales(
-        plan.scale[:-1], plan.scale[-1], plan.details[_AFFINE], no_guard, plan.details[_KINKS]
+        plan.scale[:-1],
+        plan.scale[-1] * moves,
+        plan.details[_AFFINE],
+        no_guard,
+        plan.details[_KINKS],
     )
     return inputs._replace(starts=(start,), scales=strongly_typed((known,)))
 

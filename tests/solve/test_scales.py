@@ -70,13 +70,27 @@ def test_a_model_that_could_go_far_beyond_its_reference(most):
     assert_allclose(costs, least_cost(*case), rtol=1e-6)
 
 
-def test_a_discrete_model_that_could_go_far_beyond_its_reference():
-    A, b, wanted, steps = np.eye(3) + np.eye(3, k=1), np.eye(3)[-1], np.eye(3)[0], 200
-    case = A, b, np.zeros(3), wanted, steps
-    step = oc.Discrete(rates, 1)
-    costs = [oc.solve(tracker(*case, unit, 50.0, step), throw=True).cost for unit in UNITS]
+SUMS = np.eye(3) + np.eye(3, k=1), np.eye(3)[-1], np.zeros(3), np.eye(3)[0], 200
+STEP = oc.Discrete(rates, 1)
+
+
+def least_sum(A, b, start, wanted, steps):
     A, b, Q = with_constant(A, b, wanted)
     A[-1, -1], P = 1, 0 * Q
     for _ in range(steps):
         P = Q + A.T @ (P - np.outer(P @ b, P @ b) / (1 + b @ P @ b)) @ A
-    assert_allclose(costs, P[-1, -1], rtol=1e-6)
+    return np.append(start, 1) @ P @ np.append(start, 1)
+
+
+def test_a_discrete_model_that_could_go_far_beyond_its_reference():
+    costs = [oc.solve(tracker(*SUMS, unit, 50.0, STEP), throw=True).cost for unit in UNITS]
+    assert_allclose(costs, least_sum(*SUMS), rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_controller_at_rest_follows_its_first_reference():
+    problem = tracker(*SUMS, 1e-6, np.inf, STEP)
+    controller = oc.RecedingHorizon(problem.replace(params={"wanted": np.zeros(3)}), iterations=9)
+    plan = controller.step(controller.start(), 1.0, {"x": np.zeros(3)}, problem.params)
+    assert plan.success
+    assert_allclose(plan.cost, least_sum(*SUMS), rtol=1e-6)
