@@ -285,6 +285,8 @@ class Solver:
                 answer = solver._run(brief, account)
                 if answer.result.status != Status.STEP_LIMIT:
                     return answer
+                if exploits_mesh(answer.result):
+                    return again(answer.result, edges)
                 if better := solver._slid(last):
                     return better
                 may_slide = False
@@ -317,6 +319,7 @@ class Solver:
             isinstance(method, InteriorPoint)
             and gave_up(first.result, self.settings)
             and crawls(first.result)
+            and not exploits_mesh(first.result)
         ):
             first = self._slid(first.result) or first
         if self._mesh_may_be_at_fault(first.result):
