@@ -8,7 +8,7 @@ from optctl._canonical import outputs
 from optctl._canonical.model import Model
 from optctl._canonical.segments import Point
 from optctl._canonical.trajectory import Start
-from optctl._numerics.arrays import Array, largest, xp
+from optctl._numerics.arrays import Array, finite, largest, xp
 
 PROBES = 5  # along the path
 OFFSET = 0.1  # of a probe from the guess, which shows couplings that vanish on it, as u**2 at 0
@@ -18,6 +18,13 @@ _GOLDEN_ANGLE = 2.4  # spreads the offsets without a pattern
 _WILD_SLOPE = 100.0
 _MOVE = 0.2  # of its size: how far a control is moved, to see whether it acts linearly
 _MARGIN = 0.02  # a probe keeps this share of its size from a bound, where the model may fail
+
+
+class Reading(NamedTuple):
+    slopes: Array  # of the rates, the running cost, that on the guess, the terminal cost, the rows
+    rates: Array
+    linearised: tuple[Array, Array]  # the rates' slopes and the rates, in the middle of the guess
+    is_wild: Array
 
 
 class Probes(NamedTuple):
@@ -47,11 +54,8 @@ class Probes(NamedTuple):
         lo, hi = model.limits.along[:, : model.spec.variables]
         return _MOVE * xp.minimum(size, hi - lo)
 
-    def slopes(self, model: Model, size: Array, reach: Array) -> tuple[Array, Array, Array]:
-        """Of the rates, the running cost, the cost on the guess, the terminal cost and the rows.
-
-        And the rates themselves, and whether they are wild. `reach` shortens the states' offsets.
-        """
+    def read(self, model: Model, size: Array, reach: Array) -> Reading:
+        """`reach` shortens the states' offsets."""
         lo, hi = model.limits.along[:, : model.spec.variables]
         margin = _MARGIN * xp.minimum(size, hi - lo)
         offsets = self.offsets * xp.where(np.arange(len(size)) < model.spec.n, reach, 1)
@@ -67,4 +71,5 @@ class Probes(NamedTuple):
         parts = slopes[0, :, : n + 1], slopes[2, :, n : n + 1], slopes[1, :, n:]
         probed, guessed = (largest(slopes[i, :, :n] * size, (0, 2)) for i in (0, 2))
         is_wild = xp.any((size[:n] > 0) & (probed > _WILD_SLOPE * (guessed + size[:n])))
-        return xp.concatenate(parts, axis=1), values[0, :, :n], is_wild
+        linearised = finite(slopes[2, PROBES // 2, :n]), finite(values[2, PROBES // 2, :n])
+        return Reading(xp.concatenate(parts, axis=1), values[0, :, :n], linearised, is_wild)

@@ -73,6 +73,7 @@ def _carried_sizes(slopes: Array, rates: Array, size: Array, is_open: Array) -> 
 
     Link by link, the far end of a long chain would get no size, or one from its weakest coupling.
     `slopes` and `rates` keep their signs, by which a wave or a diffusion neither grows nor dies.
+    They are those of the guess, since off it a drag would seem to drive the speed that it slows.
     """
     n = len(rates)
     among = xp.where(is_open[:, None] & is_open, slopes[:, :n], 0)
@@ -160,13 +161,12 @@ def sizes_of(
     journeys, most = _journeys(model), xp.where(is_known | is_duration, 0, box)
 
     def revise(last: _Pass) -> _Pass:
-        slopes, rates, is_wild = probes.slopes(model, last.size, last.reach)
+        slopes, rates, linearised, is_wild = probes.read(model, last.size, last.reach)
         middle = slopes[PROBES // 2, :, spec.u]
         turned = xp.sum(slopes[PROBES:, :, spec.u] * np.eye(spec.m)[:, None], axis=0) - middle
         affine = xp.all(xp.abs(turned) <= 1e3 * epsilon() * xp.abs(middle), axis=0)
         move = probes.moved_by(model, last.size)
         useful = xp.minimum(last.useful, _useful_sizes(model, slopes, rates, last.size, move))
-        linearised = finite(slopes[PROBES // 2, :n]), finite(rates[PROBES // 2])
         slopes, rates = xp.mean(xp.abs(finite(slopes)), 0), xp.mean(xp.abs(finite(rates)), 0)
         of_rates, of_rows = slopes[:n], slopes[n + 3 :]
         affordable = xp.where(own > 0, np.inf, _affordable_sizes(slopes[n : n + 3], last.size))

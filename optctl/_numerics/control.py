@@ -31,9 +31,14 @@ def while_loop(going: Callable[[T], ArrayLike], body: Callable[[T], T], carry: T
 
 
 def rarely(condition: Array, change: Callable[[T], T], value: T) -> T:
-    """`change(value)` if the condition holds. Under `vmap` a branch would run it for everyone."""
+    """`change(value)` if the condition holds.
+
+    Under `vmap` a branch would run it for everyone, so it is a loop of one round. The branch round
+    that keeps XLA from doing the loop's constant work when there is no round.
+    """
     once = lambda carry: (carry[0] & False, change(carry[1]))
-    return while_loop(lambda carry: carry[0], once, (condition, value))[1]
+    looped = lambda: while_loop(lambda carry: carry[0], once, (condition, value))[1]
+    return cond(condition, looped, lambda: value)
 
 
 def scan(
