@@ -20,7 +20,7 @@ import optctl as oc
 from benchmarks.common import header, row, seconds
 from benchmarks.tick_models import PLANTS
 
-TICKS, PASSES, LOOPS, TURNS = 200, 3, 64, 20
+TICKS, PASSES, LOOPS, TURNS = 200, 15, 64, 20
 _LARGE = 1500  # instructions in a step, past which the C compiler would take too long at -O2
 KICK, JOLT, JOLT_EVERY = 0.01, 0.3, 50  # to every state at each tick, and now and then
 
@@ -129,16 +129,21 @@ def closed_loop(plant, control):
     return states
 
 
-def timed(controller, states):
-    """Each tick's least time over some passes, which takes out the machine's noise."""
-    times = np.zeros((PASSES, TICKS))
-    for each in times:
-        control, found = controller(), []
-        for k, x in enumerate(states):
-            start = time.perf_counter()
-            found.append(control(k, x))
-            each[k] = time.perf_counter() - start
-    return 1e3 * np.percentile(times.min(axis=0), [50, 99]), np.array(found)
+def one_pass(controller, states):
+    control, times, found = controller(), [], []
+    for k, x in enumerate(states):
+        start = time.perf_counter()
+        found.append(control(k, x))
+        times.append(time.perf_counter() - start)
+    return times, np.array(found)
+
+
+def timed(controllers, states):
+    """Each tick's least time over passes taken in turns, which takes out the machine's noise."""
+    turns = [[one_pass(each, states) for each in controllers] for _ in range(PASSES)]
+    for passes in zip(*turns, strict=True):
+        times, found = zip(*passes, strict=True)
+        yield 1e3 * np.percentile(np.min(times, axis=0), [50, 99]), found[0]
 
 
 def compare(name):
@@ -148,7 +153,7 @@ def compare(name):
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         peer = fatrop(plant)
         building = built - began, time.perf_counter() - built
-        (mine, found), (theirs, reference) = timed(own, states), timed(peer, states)
+        (mine, found), (theirs, reference) = timed((own, peer), states)
     differs = np.abs(found[:, -3] / reference[:, -1] - 1).max()
     failed = int(TICKS - found[:, -2].sum())
     row(name, *mine, *theirs, *theirs / mine, found[:, -1].mean(), failed, differs, *building)
