@@ -292,3 +292,9 @@ def test_the_derivative_of_a_payload_by_the_thrust_of_a_stage():
 
     difference = (payload(1083100.0 + 500) - payload(1083100.0 - 500)) / 1000
     assert_allclose(jax.grad(payload)(1083100.0), difference, rtol=1e-5)
+
+
+def test_drag_does_not_inflate_the_scale_of_a_speed_that_is_guessed_to_be_zero():
+    case = CASES["delta_iii"]
+    solution = oc.solve(case.problem, guess=case.guess, intervals=12)
+    assert_allclose(solution.cost, case.cost, rtol=1e-6)
