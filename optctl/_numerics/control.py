@@ -33,8 +33,8 @@ def while_loop(going: Callable[[T], ArrayLike], body: Callable[[T], T], carry: T
 def rarely(condition: Array, change: Callable[[T], T], value: T) -> T:
     """`change(value)` if the condition holds.
 
-    Under `vmap` a branch would run it for everyone, so it is a loop of one round. The branch round
-    that keeps XLA from doing the loop's constant work when there is no round.
+    Under `vmap` a branch would run it for everyone, so it is a loop of one round. That is inside
+    a branch, since a small tick of MPC measures slower with a loop to skip than with a branch.
     """
     once = lambda carry: (carry[0] & False, change(carry[1]))
     looped = lambda: while_loop(lambda carry: carry[0], once, (condition, value))[1]
