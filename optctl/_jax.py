@@ -1,6 +1,7 @@
 """Every use of JAX's internals and of XLA's options, so that a new JAX can break only this file."""
 
 import contextlib
+import copy
 import functools
 import os
 import pkgutil
@@ -8,6 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import TypeAlias
 
 import jax
+import numpy as np
 from jax.extend import backend, core, source_info_util
 from jax.interpreters import ad, partial_eval
 
@@ -52,6 +54,50 @@ def source_line(equation: Equation) -> str:
     """Where the user wrote it, as "model.py, line 12"; or nothing, if JAX kept no record."""
     path, *place = source_info_util.summarize(equation.source_info).split(" (")[0].rsplit(":", 2)
     return f"{os.path.basename(path)}, line {place[0]}" if place else ""
+
+
+_LIBRARIES = tuple(os.path.dirname(path) + os.sep for path in (jax.__file__, __file__))
+
+
+def library_name(equation: Equation) -> str:
+    """The name of the function that it calls, if that is JAX's or ours. A user's may be any."""
+    if equation.primitive.name != "jit" or not (inner := opened(equation.params["jaxpr"])):
+        return ""
+    place = inner[0].debug_info.func_src_info.partition(" at ")[2]
+    return equation.params["name"] if place.startswith(_LIBRARIES) else ""
+
+
+def is_ref(variable: Variable | Literal) -> bool:
+    return isinstance(variable.aval, jax.ref.AbstractRef)
+
+
+def with_own_arrays(jaxpr: Jaxpr) -> Jaxpr:
+    """With copies of the NumPy arrays within it, which JAX keeps by reference."""
+    copies: dict[int, object] = {}
+
+    def own(value: object) -> object:
+        if id(value) in copies:
+            return copies[id(value)]
+        found = value
+        if isinstance(value, Literal):
+            found = Literal(own(value.val), value.aval)
+        elif type(value) is tuple:
+            found = tuple(map(own, value))
+        elif isinstance(value, np.ndarray) or isinstance(getattr(value, "val", None), np.ndarray):
+            found = copy.deepcopy(value)
+        elif inner := opened(value):
+            found = inner[0].replace(eqns=list(map(own_equation, inner[0].eqns)))
+            if hasattr(value, "consts"):
+                found = core.ClosedJaxpr(found, list(map(own, inner[1])))
+        return copies.setdefault(id(value), found)
+
+    def own_equation(equation: Equation) -> Equation:
+        params = equation.params
+        if not library_name(equation):
+            params = {k: own(v) if opened(v) or k == "branches" else v for k, v in params.items()}
+        return equation.replace(invars=list(map(own, equation.invars)), params=params)
+
+    return jaxpr.replace(eqns=list(map(own_equation, jaxpr.eqns)))
 
 
 def has_derivative(equation: core.JaxprEqn) -> bool:

@@ -82,7 +82,7 @@ def covariance(problem: Problem, solution: Solution) -> Covariance:
         warnings.warn(found.warning, stacklevel=2)
     matrix, design = found.inverse(), slice(spec.theta.start, spec.theta.start + spec.design.size)
     std, (lo, hi) = np.sqrt(np.diag(matrix)), np.asarray(model.limits.first)[:, design]
-    values = np.asarray(path.theta)[: len(std)] * model.scale[design]
+    values = model.in_units(np.asarray(path.theta)[: len(std)], design)
     is_held = (
         (np.minimum(values - lo, hi - values) < _ON_A_BOUND * std) & (lo < hi) & (std < np.inf)
     )

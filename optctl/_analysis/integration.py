@@ -66,7 +66,7 @@ class SimulatedPhase(Simulation):
     _dense: diffrax.DenseInterpolation
     _clock: Array  # the start, and the time that one unit stands for
     _knots: Array | None  # their real and unit times, if there are breaks
-    _scale: Array
+    _frame: Array  # the origin and the scale of each state
     _states: Layout = eqx.field(static=True)  # with the algebraic variables
     _plant: "_Plant | None"  # which gives those, if there are any
 
@@ -87,13 +87,12 @@ def _states_at(simulation: SimulatedPhase, time: Array) -> Array:
         tau = jnp.where((tau > 0) & (tau < end), warped, tau)
     near = jnp.where(tau < 0, 0, jnp.where(tau > end, jax.lax.stop_gradient(end), tau))
     y = jax.vmap(simulation._dense.evaluate)(near)[:, :-1]
+    x = simulation._frame[0] + y * simulation._frame[1]
     if (plant := simulation._plant) is not None:
         spec = plant.model.spec
-        z = (jax.vmap(plant.inputs)(near, y) * plant.model.scale[spec.u])[:, spec.z]
-        y = jnp.concatenate([(y * simulation._scale)[:, : spec.states.size], z], axis=1)
-    else:
-        y = y * simulation._scale
-    return jnp.where(jnp.abs(tau - near)[:, None] <= 1e-3 * end, y, jnp.nan).reshape(
+        z = plant.model.in_units(jax.vmap(plant.inputs)(near, y), spec.u)[:, spec.z]
+        x = jnp.concatenate([x[:, : spec.states.size], z], axis=1)
+    return jnp.where(jnp.abs(tau - near)[:, None] <= 1e-3 * end, x, jnp.nan).reshape(
         *time.shape, -1
     )
 
@@ -139,8 +138,8 @@ class _Plant(NamedTuple):
         """The scaled `u`."""
         model, spec, point = self.model, self.model.spec, self.model.locate(tau)
         t = model.clock(point, self.guess.theta)[0]
-        u = _control(self.controls.open(), model, point, t, x * model.scale[spec.x])
-        u = u / model.scale[spec.u][: len(u)]
+        u = _control(self.controls.open(), model, point, t, model.in_units(x, spec.x))
+        u = (u - model.origin[spec.u][: len(u)]) / model.scale[spec.u][: len(u)]
         if not spec.algebraic.size:
             return u
         return with_algebraic(model, point, x, u, self.guess.u(tau)[spec.z], self.guess.theta)
@@ -157,9 +156,7 @@ class _Plant(NamedTuple):
         def predicted(tau: Array) -> Array:
             x = dense.evaluate(jnp.where(tau < end * (1 + 1e-6), jnp.minimum(tau, end), tau))[:-1]
             rows = model.rows(model.locate(tau), x, self.inputs(tau, x), theta)
-            return (rows * model.scale[model.spec.g])[span.start - model.spec.variables :][
-                : span.stop - span.start
-            ]
+            return rows[span.start - model.spec.variables :][: span.stop - span.start]
 
         found = jax.vmap(predicted)(fitting.unit_times(model, theta))
         return jnp.sum(fitting.residuals(model, found) ** 2)
@@ -170,7 +167,7 @@ def integrate(
     model: Model, start: Start, controls: Boxed, tol: Array, solver: AbstractSolver, max_steps: int
 ) -> tuple[SimulatedPhase, Boxed]:
     """And the ends that it reached."""
-    spec, path, scale = model.spec, start.path.scaled(model), model.scale
+    spec, path = model.spec, start.path.scaled(model)
     plant = _Plant(model, path, controls)
     x0 = jnp.where(
         jnp.diff(model.bounds.first, axis=0)[0, spec.x] > 0,
@@ -238,8 +235,8 @@ def integrate(
         _dense=found.interpolation,
         _clock=join([model.start_time(path.theta), model.duration(path.theta)]),
         _knots=schedule
-        and jnp.stack([schedule.moved(path.theta * scale[spec.theta])[1:-1], knots]),
-        _scale=scale[spec.x],
+        and jnp.stack([schedule.moved(model.in_units(path.theta, spec.theta))[1:-1], knots]),
+        _frame=jnp.stack([model.origin, model.scale])[:, spec.x],
         _states=spec.states + spec.algebraic,
         _plant=plant if spec.algebraic.size else None,
     )

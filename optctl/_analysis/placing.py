@@ -4,10 +4,15 @@ import dataclasses
 
 import numpy as np
 
+from optctl._canonical.chain import with_scales
+from optctl._canonical.chain_scaling import scales_by_phase
+from optctl._canonical.linking import linked
 from optctl._canonical.model import Model
-from optctl._canonical.result import Result
+from optctl._canonical.pulses import marks_of, with_marks
+from optctl._canonical.result import AnyResult, Result, most_intervals
+from optctl._canonical.scaling import scales_of
 from optctl._canonical.scheduling import scheduled
-from optctl._canonical.trajectory import Trajectory
+from optctl._canonical.trajectory import Start, Trajectory
 from optctl._canonical.translate import translate
 from optctl._errors import ProblemError
 from optctl._jax import is_eager
@@ -17,7 +22,8 @@ from optctl._problem.problem import Problem
 from optctl._problem.stages import Stage
 from optctl._solution.solution import Solution
 from optctl._solve.guess import even_edges, with_knots
-from optctl._solve.settings import check_problem
+from optctl._solve.phase_guess import make_starts
+from optctl._solve.settings import check_problem, most_stops
 
 _SAME_POINT_POWER = 0.75  # of the machine epsilon: a mesh point this near a break lies on it
 
@@ -58,12 +64,23 @@ def _through(path: Trajectory, knots: np.ndarray) -> Trajectory:
     return path._replace(spent=spent, **curves)
 
 
+def linked_phases(problem: Problem | MultiPhase, result: AnyResult) -> tuple[Model, ...]:
+    """Each phase with the rows of its links, scaled by the statement and the path alone."""
+    problem = problem._current()
+    model = linked(problem._nominal() if isinstance(problem, Problem) else problem)
+    model, starts = make_starts(model, result, max(most_intervals(result), most_stops(model) + 1))
+    with np.errstate(all="ignore"):
+        return with_scales(model, scales_by_phase(model, [start.cold() for start in starts])).phases
+
+
 def in_model(problem: Problem, result: Result) -> tuple[Model, Trajectory]:
     """The scaled model of one phase without its links, and the solution's own curves in it.
 
-    The problem may have other numbers or other constraints than the one that was solved.
+    The scales come from the statement and those curves, whatever the solver took them to be. The
+    problem may have other numbers or other constraints than the one that was solved.
     """
-    model, path = translate(problem), result.on_unit_time()
+    path = result.on_unit_time()
+    model = translate(problem)
     spec, theirs = model.spec, result.spec
     for part in ("states", "controls", "algebraic", "design"):
         ours, solved = (getattr(each, part).labels for each in (spec, theirs))
@@ -82,8 +99,8 @@ def in_model(problem: Problem, result: Result) -> tuple[Model, Trajectory]:
         mine, known = (
             each.keys[getattr(each, kind)] if kind else each.keys for each in (spec, theirs)
         )
-        padded = np.concatenate([values, np.full((*np.shape(values)[:-1], 1), otherwise)], axis=-1)
-        return as_real(padded[..., [known.index(key) if key in known else -1 for key in mine]])
+        longer = np.concatenate([values, np.full((*np.shape(values)[:-1], 1), otherwise)], axis=-1)
+        return as_real(longer[..., [known.index(key) if key in known else -1 for key in mine]])
 
     curves = {"x": "x", "costate": "x", "u": "u", "along": ""}
     path = path._replace(
@@ -99,12 +116,13 @@ def in_model(problem: Problem, result: Result) -> tuple[Model, Trajectory]:
     )
     if spec.steps:
         path = path.with_edges(even_edges(spec.steps))
+    if spec.p:
+        model = with_marks(model, marks_of(model, result.t[0], result.t[-1], path.theta[: spec.design.size]))
     if model.roughness.breaks:
         model = scheduled(model, path.theta, None)
         path = _through(path, np.asarray(model.segments.knots))
-    scale = np.asarray(result.scale)
-    sign = np.sign(model.cost_scale)
-    model = dataclasses.replace(
-        model, scale=by_label(scale[:-1], "", 1.0), cost_scale=sign * np.abs(scale[-1])
-    )
+    start = Start(path, np.asarray(False), 0 * model.scale, as_real(0))
+    with np.errstate(all="ignore"):
+        scales = scales_of(model, start)
+    model = dataclasses.replace(model.scaled(scales), limits=model.limits)
     return model, path.scaled(model)

@@ -258,7 +258,7 @@ def _through_breaks(
         return times, steps
     model, path = placed(problem, solution, "monte_carlo")
     overtime = float((times[-1] - times[0]) / (end - times[0]))
-    plain = dataclasses.replace(model, scale=model.scale**0)
+    plain = model.unscaled()
     schedule = scheduled(
         plain, path.unscaled(model).theta, None, overtime=overtime
     ).segments.schedule

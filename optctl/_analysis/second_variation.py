@@ -98,7 +98,7 @@ def variation(model: Model, path: Trajectory, hold_integrals: bool = True) -> Va
     columns, jacobian, hessian, end_columns, end_jacobian, end_hessian = map(
         np.asarray, _expansions(model, path)
     )
-    first, along, last = (limit / model.scale for limit in model.limits)
+    first, along, last = model.bounds
     binding = _binding(columns, path.along.at(GAUSS), along)
     labels, weights = np.array(spec.labels), np.diff(path.edges)[:, None, None] / 3
     rows = jacobian[..., n + 1 :, :]

@@ -15,6 +15,7 @@ from jaxtyping import PyTree
 from optctl._analysis import ends
 from optctl._analysis.integration import PATIENCE, Law, SimulatedPhase, Simulation, integrate
 from optctl._canonical.model import Model
+from optctl._canonical.pulses import marks_of, with_marks
 from optctl._canonical.result import PhasedResult, Result
 from optctl._canonical.scaling import scales_of
 from optctl._canonical.scheduling import knot_count, scheduled
@@ -130,21 +131,22 @@ def _continued(
 
 
 def _with_breaks(model: Model, program: PyTree, theta: Array) -> Model:
-    """Scheduled, with the breaks of any controls that are functions of time too."""
-    kernel, own = model.kernel, model.kernel.integrands
-    given = program.values() if isinstance(program, dict) else ()
-    rough = [fn for fn in given if isinstance(fn, Function) and fn.program.graph]
-    if rough and not model.spec.steps:
-        along = lambda t, x, u, p: join([fn(t) for fn in rough])
-        blank = model.arguments(
-            model.locate(as_real(0)), *model.split(as_real(np.zeros(model.spec.variables)))
-        )
+    """Scheduled, with the breaks and the pulses of any controls that are functions of time too."""
+    own, spec = model.kernel.integrands, model.spec
+    given = [fn for fn in program.values() if isinstance(fn, Function)] if isinstance(program, dict) else []
+    if given and not spec.steps:
+        along = lambda t, x, u, p: join([fn(t) for fn in given])
+        blank = model.arguments(model.locate(as_real(0)), *model.split(as_real(np.zeros(spec.variables))))
         integrands = (*own, trace(along, "controls", "(t, x, u, p)", *blank))
-        signature = kernel.signature._replace(roughness=model.roughness._replace(breaks=True))
-        kernel = dataclasses.replace(kernel, signature=signature, integrands=integrands)
-    overtime = PATIENCE if model.spec.until else 1
-    room = None if is_eager() else _ROOM
-    model = scheduled(dataclasses.replace(model, kernel=kernel), theta, room, overtime=overtime)
+        breaks = model.roughness.breaks or any(fn.program.graph for fn in given)
+        signature = model.kernel.signature._replace(roughness=model.roughness._replace(breaks=breaks))
+        kernel = dataclasses.replace(model.kernel, signature=signature, integrands=integrands)
+        model = dataclasses.replace(model, kernel=kernel)
+    overtime = PATIENCE if spec.until else 1
+    if is_eager() and (given or spec.p):
+        start, end = model.start_time(theta) + np.array([0, overtime]) * model.duration(theta)
+        model = with_marks(model, marks_of(model, start, end, theta[: spec.design.size]))
+    model = scheduled(model, theta, None if is_eager() else _ROOM, overtime=overtime)
     return dataclasses.replace(model, kernel=dataclasses.replace(model.kernel, integrands=own))
 
 

@@ -9,11 +9,11 @@ import diffrax
 import numpy as np
 
 from optctl._analysis import ends, second_variation
-from optctl._analysis.placing import check_pair, in_model
+from optctl._analysis.placing import check_pair, in_model, linked_phases
 from optctl._analysis.ranges import excursions
 from optctl._analysis.reintegration import NODES, Integrated, reintegrate
 from optctl._canonical import fitting
-from optctl._canonical.accuracy import MAX_GROWTH, limits_between_points
+from optctl._canonical.accuracy import MAX_GROWTH, limits_between_points, state_sizes
 from optctl._canonical.grid import elapsed
 from optctl._canonical.model import Model, cost_size
 from optctl._canonical.result import Result
@@ -102,9 +102,7 @@ class Verification(Displayed):
 
 def _violations(model: Model, path: Trajectory, integrated: Integrated) -> dict[str, float]:
     spec, columns = model.spec, np.asarray(integrated.columns)
-    size = np.append(
-        np.maximum(np.abs(path.x.coefficients).max((0, 1)), 1e-2), np.ones(spec.columns - spec.n)
-    )
+    size = np.append(state_sizes(path), np.ones(spec.columns - spec.n))
     nodes = np.vstack([columns[:1, 0], columns[:, -1]])
     due = np.abs(path.edges[:, None] - model.when).argmin(axis=0)
     seen = (
@@ -114,9 +112,9 @@ def _violations(model: Model, path: Trajectory, integrated: Integrated) -> dict[
     )
     found = {}
     for when, value, limit in zip(
-        ("at the start", "on the way", "at its time"), seen, model.limits, strict=True
+        ("at the start", "on the way", "at its time"), seen, model.bounds, strict=True
     ):
-        lo, hi = limit / model.scale
+        lo, hi = limit
         for i in np.flatnonzero(np.isfinite(lo) | np.isfinite(hi)):
             outside = np.max(np.abs(value[:, i] - np.clip(value[:, i], lo[i], hi[i])))
             where = "at the end" if when == "at its time" and model.when[i] == 1 else when
@@ -151,7 +149,7 @@ def _of_sampling(model: Model, path: Trajectory) -> Iterator[tuple[str, float]]:
     within = np.where(hold > 0, 0, rate / scale) * np.diff(times)[:, None]
     slopes = np.abs(path.u.slope_at(NODES)).max(axis=1) - within
     ends = [
-        np.abs(at - np.clip(at, *pin / scale)) for at, pin in ((u[0, 0], first), (u[-1, -1], last))
+        np.abs(at - np.clip(at, *model.in_scales(pin, spec.u))) for at, pin in ((u[0, 0], first), (u[-1, -1], last))
     ]
     for i in np.flatnonzero((hold > 0) | (rate > 0)):
         name = spec.controls.labels[i]
@@ -164,7 +162,7 @@ def _misfit(model: Model, path: Trajectory, columns: Array) -> Array:
     """Of the samples, from the predictions along the integrated path."""
     places, span = fitting.Places.of(model, path.edges, path.theta), model.spec.span(SAMPLES)
     weights = fitting.lagrange(NODES, places.position)[..., None]
-    predicted = np.sum(weights * columns[places.interval][..., span], axis=1) * model.scale[span]
+    predicted = np.sum(weights * columns[places.interval][..., span], axis=1)
     return np.sum(fitting.residuals(model, predicted) ** 2)
 
 
@@ -230,11 +228,11 @@ def _of_links(
     stages: list[Stage],
     results: list[Result],
     reached: list[ends.Reached],
+    linked: tuple[Model, ...],
 ) -> Iterator[tuple[int, str, float]]:
-    for index, label, miss in ends.conditions(problem, stages, reached):
-        spec = results[index].spec
-        is_known = label in (spec.states + spec.rows).names
-        size = np.asarray(results[index].scale)[spec.span(label)] if is_known else 1
+    for index, label, miss in ends.conditions(problem, stages, reached) if linked else ():
+        spec = linked[index].spec
+        size = linked[index].scale[spec.span(label)]
         named = f"{label} at the joint" if label in spec.states.names else label
         yield index, named, float(np.abs(np.ravel(miss) / size).max())
     for index, stage in enumerate(stages):
@@ -275,7 +273,9 @@ def verify(
     reached = [check.reached for check in checks]
     found = [(i, *item) for i, check in enumerate(checks) for item in check.violations.items()]
     where = [f" in phase {stage.name!r}" * bool(stage.name) for stage in stages]
-    found += _of_links(problem, stages, results, reached)
+    has_links = isinstance(problem, MultiPhase) or problem._links()
+    linked = linked_phases(problem, to_host(whole)) if has_links else ()
+    found += _of_links(problem, stages, results, reached, linked)
     violations = {label + where[index]: size for index, label, size in found}
     notes = [
         f"Phase {stage.name!r}: " * bool(stage.name) + note
@@ -288,7 +288,7 @@ def verify(
     cost = sum(check.cost for check in checks) + float(ends.cost(problem, stages, reached))
     reported, scale = (
         float(solution.cost) - float(whole.details.get("random cost", 0)),
-        checks[0].model.cost_scale,
+        (linked or [checks[0].model])[0].cost_scale,
     )
     cost_error = float(np.abs((cost - reported) / scale) / cost_size(as_real(reported / scale)))
     violation = float(np.max(list(violations.values())))

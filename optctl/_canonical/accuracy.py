@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optctl._canonical import fitting, outputs
+from optctl._canonical import decades, fitting, outputs
 from optctl._canonical.grid import bend_price
 from optctl._canonical.model import Model, cost_size
 from optctl._canonical.sampled import change_columns
@@ -60,7 +60,18 @@ def _points(model: Model, edges: Array, nodes: np.ndarray) -> Point:
 
 def state_sizes(path: Trajectory) -> Array:
     """What an error in each scaled state is relative to."""
-    return xp.maximum(largest(path.x.coefficients, (0, 1)), _LEAST_STATE)
+    return xp.maximum(xp.ptp(path.x.coefficients, axis=(0, 1)), _LEAST_STATE)
+
+
+def local_sizes(model: Model, path: Trajectory, slopes: Array | None = None) -> Array:
+    """By interval, the share of its size that each column has there. See `decades`."""
+    n, limits = model.spec.n, xp.stack(model.bounds)[..., model.spec.follows]
+    if slopes is None:
+        sites = outputs.Sites(_points(model, path.edges, CHECK.nodes), all_rows=True)
+        slopes = outputs.differentiate(model, sites, path.variables(CHECK.nodes)).jacobian
+    sizes = decades.by_value(path.x.coefficients, limits, path.costate.coefficients)
+    sizes = decades.unless_driven(sizes, slopes[:, :, :n])
+    return decades.of_columns(sizes, slopes[:, :, n + 1 :])[:, 0]
 
 
 def hamiltonian(model: Model, path: Trajectory) -> Curve:
@@ -72,30 +83,6 @@ def hamiltonian(model: Model, path: Trajectory) -> Curve:
     value = xp.sum(path.costate.at(of_costate) * flow[..., :n], axis=-1) + flow[..., n]
     value = value * model.cost_scale / model.clock(points, path.theta)[1]
     return Curve.through(path.edges, nodes, value[..., None])
-
-
-def _expand(model: Model, points: Point, variables: Array) -> tuple[Array, Array, Array, Array]:
-    """The flow and the rows; their derivatives by x; and the first and second by each control.
-
-    An estimate needs few digits, and differences compile several times as fast as derivatives.
-    """
-    spec = model.spec
-    short, long = epsilon() ** 0.5, epsilon() ** 0.25
-    lo, hi = model.bounds.along[:, : spec.variables]
-    inward = xp.where(variables - lo > hi - variables, -1.0, 1.0)
-    unit = np.eye(spec.variables)
-    steps = np.vstack(
-        [0 * unit[:1], short * unit[spec.x], long * unit[spec.u], 2 * long * unit[spec.u]]
-    )
-
-    probes = variables[..., None, :] + inward[..., None, :] * steps
-    points = Point(*(xp.broadcast_to(part[..., None], probes.shape[:3]) for part in points))
-    values = outputs.evaluate(model, outputs.Sites(points), probes).mT
-    changes = finite(values[..., 1:] - values[..., :1])
-    near, far = changes[..., spec.u], changes[..., spec.u.stop :]
-    by_state = changes[..., spec.x] * inward[..., None, spec.x] / short
-    by_control = (4 * near - far) * inward[..., None, spec.u] / (2 * long)
-    return values[..., 0], by_state, by_control, (far - 2 * near) / long**2
 
 
 def _state_errors(model: Model, path: Trajectory, flow: Array, slopes: Array) -> tuple[Array, ...]:
@@ -298,7 +285,11 @@ def assess(model: Model, path: Trajectory, total: Array, free_form: bool) -> Acc
         nothing = xp.zeros((spec.steps, spec.columns), real())
         return Accuracy(nothing[0, 0], nothing[:, 0], nothing, xp.array(True))
     points, variables = _points(model, path.edges, CHECK.nodes), path.variables(CHECK.nodes)
-    values, by_state, by_control, bends = _expand(model, points, variables)
+    along = path.along.at(CHECK.nodes)
+    parts = [path.costate.at(CHECK.nodes), xp.ones_like(along[..., :1]), -along[..., spec.g]]
+    prices = xp.concatenate(parts, axis=-1)
+    values, slopes, hessian = outputs.differentiate(model, outputs.Sites(points), variables, prices)
+    by_state, by_control = finite(slopes[..., spec.x]), finite(slopes[..., spec.u])
     local, at_end, carried = _state_errors(model, path, values[..., :n], by_state[..., :n, :])
     excess, judged, stops_right = limits_between_points(model, path)
     weights = xp.diff(path.edges)[:, None] * CHECK.weights
@@ -313,10 +304,8 @@ def assess(model: Model, path: Trajectory, total: Array, free_form: bool) -> Acc
         cost_error = cost_error + _quadrature_error(model, path) / len(cost_error)
         cost_error = cost_error + bend_price(path.edges, path.u.coefficients)
     elif free_form:
-        along = path.along.at(CHECK.nodes)
-        parts = [path.costate.at(CHECK.nodes), xp.ones_like(along[..., :1]), -along[..., spec.g]]
-        prices = xp.concatenate(parts, axis=-1)
-        slope, bend = dense.vecmat(prices, by_control), dense.vecmat(prices, bends)
+        slope = dense.vecmat(prices, by_control)
+        bend = finite(xp.diagonal(hessian, axis1=-2, axis2=-1)[..., spec.u])
         if model.samples is not None:
             unseen = dense.vecmat(rough[:, None], xp.abs(by_control[..., :n, :]))
             slope = slope + xp.where(slope > 0, unseen, -unseen)
@@ -336,12 +325,12 @@ def assess(model: Model, path: Trajectory, total: Array, free_form: bool) -> Acc
         cost_error = cost_error + _gain_past_limits(model, path, columns, excess)
     cost_error = cost_error / cost_size(total)
 
-    size = state_sizes(path)
+    size = state_sizes(path) * local_sizes(model, path, slopes)[:, spec.x]
     own = largest(at_end / size, 1)
     growth = xp.minimum(finite(largest(carried / size) / xp.sum(own), MAX_GROWTH), MAX_GROWTH)
     error = xp.maximum(xp.sum(cost_error), growth * xp.sum(own))
     if model.samples is not None:
         # A sample reads the inside of its interval, which is less accurate than the edges.
-        inside = largest(is_read[:, None] * local / size, (1, 2))
+        inside = largest(is_read[:, None] * local / size[:, None], (1, 2))
         error, cost_error = xp.maximum(error, largest(inside)), cost_error + inside / len(inside)
     return Accuracy(error, xp.maximum(cost_error, growth * own), judged, stops_right)

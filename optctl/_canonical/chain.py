@@ -57,8 +57,9 @@ class Chain:
 
     @property
     def sizes(self) -> Sizes:
-        columns = tuple(phase.scale for phase in self.phases)
-        return Sizes(columns, self.gathered(lambda site: columns[site.phase]), self.cost_scale)
+        columns, origins = zip(*((phase.scale, phase.origin) for phase in self.phases), strict=True)
+        shared = lambda by_phase: self.gathered(lambda site: by_phase[site.phase])
+        return Sizes(columns, shared(columns), self.cost_scale, origins, shared(origins))
 
     def gathered(self, at: Callable[[Site], Array]) -> Array:
         """The shared theta, from the variables of a phase at each site."""
@@ -84,8 +85,9 @@ class Chain:
 
     def narrowed(self, index: int, variables: Array) -> Array:
         """As a phase has them."""
-        phase, spec = self.phases[index], self.spec
-        offset = self.links.joints[index].offset / phase.scale[phase.spec.theta]
+        phase, spec, joint = self.phases[index], self.spec, self.links.joints[index]
+        offset = xp.sum(joint.reading * self.sizes.theta_origin, axis=1) + joint.offset
+        offset = phase.in_scales(offset, phase.spec.theta)
         theta = vecmat(variables[0, 2, spec.theta], self.reading(index).T) + offset
         x, u = variables[..., : phase.spec.n], variables[..., spec.u][..., : phase.spec.m]
         return xp.concatenate([x, u, xp.broadcast_to(theta, (*x.shape[:2], len(theta)))], axis=-1)

@@ -7,7 +7,7 @@ import numpy as np
 from optctl._canonical.chain import Canonical, Chain, with_scales
 from optctl._canonical.links import Site
 from optctl._canonical.model import Model, Scales
-from optctl._canonical.scaling import scales_of
+from optctl._canonical.scaling import origins, scales_of
 from optctl._canonical.trajectory import Start
 from optctl._numerics.arrays import Array, finite, frozen, join, largest, padded, xp
 
@@ -26,7 +26,7 @@ def _hints(chain: Chain, index: int, earlier: list[Scales]) -> Array | float:
     return padded(hints, 0, role.spec.variables - states.size)
 
 
-def _with_shared_sizes(chain: Chain, scales: list[Scales]) -> list[Scales]:
+def _with_shared_sizes(chain: Chain, starts: Sequence[Start], scales: list[Scales]) -> list[Scales]:
     """The least that any phase finds. One on which a parameter has no effect finds just 1."""
     designs = [phase.spec.theta.start + np.arange(phase.spec.design.size) for phase in chain.phases]
     reads = [j.reading[: len(own)] > 0 for j, own in zip(chain.links.joints, designs, strict=True)]
@@ -34,12 +34,14 @@ def _with_shared_sizes(chain: Chain, scales: list[Scales]) -> list[Scales]:
     told = xp.where(xp.concatenate(reads) & (sizes != 1), sizes, np.inf)
     least = finite(xp.min(told, axis=0, initial=np.inf), 1.0)
 
-    def shared(each: Scales, phase: Model, reads: Array) -> Scales:
+    def shared(each: Scales, phase: Model, start: Start, reads: Array) -> Scales:
         first, columns = phase.spec.theta.start, each.columns
         own = xp.sum(reads * least, axis=1)
-        return each._replace(columns=join([columns[:first], own, columns[first + len(own) :]]))
+        columns = join([columns[:first], own, columns[first + len(own) :]])
+        origin = join([origins(phase, start.path, columns), each.origin[phase.spec.g]])
+        return each._replace(columns=columns, origin=origin)
 
-    return list(map(shared, scales, chain.phases, reads))
+    return list(map(shared, scales, chain.phases, starts, reads))
 
 
 def _link_sizes(chain: Chain, starts: Sequence[Start]) -> Array:
@@ -64,7 +66,7 @@ def scales_by_phase(model: Canonical, starts: Sequence[Start]) -> tuple[Scales, 
     scales: list[Scales] = []
     for index, (phase, start) in enumerate(zip(chain.phases, starts, strict=True)):
         scales.append(scales_of(phase, start, _hints(chain, index, scales)))
-    scales = _with_shared_sizes(chain, scales)
+    scales = _with_shared_sizes(chain, starts, scales)
     probe = with_scales(chain, [each._replace(cost=chain.cost_scale) for each in scales])
     assert isinstance(probe, Chain)
     of_links = _link_sizes(probe, starts)

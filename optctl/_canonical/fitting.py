@@ -68,15 +68,15 @@ def _outputs(model: Model) -> slice:
 
 
 def predictions(model: Model, places: Places, variables: Array) -> Array:
-    """In the user's units."""
-    found = outputs.evaluate(model, places.sites, variables)[:, _outputs(model)]
-    return found * model.scale[model.spec.span(SAMPLES)]
+    """In their scales."""
+    return outputs.evaluate(model, places.sites, variables)[:, _outputs(model)]
 
 
 def residuals(model: Model, predicted: Array) -> Array:
     assert model.samples is not None
-    _, values, weights = model.samples
-    return (xp.where(weights > 0, predicted, 0) - values) * weights
+    (_, values, weights), span = model.samples, model.spec.span(SAMPLES)
+    misses = xp.where(weights > 0, predicted, 0) * model.scale[span] - (values - model.origin[span])
+    return misses * weights
 
 
 def misfit(model: Model, edges: Array, at: Float[Array, "intervals+1 3 variables"]) -> Array:

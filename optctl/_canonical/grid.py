@@ -95,7 +95,7 @@ class Grid(NamedTuple):
         if model.sampling:
             times = elapsed(model, join([edges, 1.0]) if spec.steps else padded)
             limits, changes = model.sampling.on_grid(
-                spec, model.scale, model.usual_duration, widths, times, limits
+                spec, model.scale, model.origin, model.usual_duration, widths, times, limits
             )
         return cls(points, weights, limits, pointwise, yields, changes)
 

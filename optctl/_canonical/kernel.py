@@ -167,10 +167,14 @@ class Kernel:
         )
 
     @property
-    def rough_parts(self) -> list[tuple[Part, Sites]]:
+    def parts(self) -> list[Part]:
         parts: list[Part] = []
         self.with_parts(lambda part: parts.append(part) or part.fn)  # type: ignore[func-returns-value]
-        return [(part, part.sites) for part in parts if part.sites]
+        return parts
+
+    @property
+    def rough_parts(self) -> list[tuple[Part, Sites]]:
+        return [(part, part.sites) for part in self.parts if part.sites]
 
     def held_in_time(self, part: Part, inside: Array | None) -> dict[int, Array]:
         if inside is None or self.planned_design is None or not (part.sites and part.sweeping):
@@ -309,10 +313,14 @@ class Kernel:
         self, active: Bool[Array, "points flags"], inputs: Float[Array, "points inputs"]
     ) -> Float[Array, "points outputs"]:
         if is_eager():
-            prices = np.zeros((len(inputs), sum(map(prod, self._output_shapes))))
-            still = np.zeros((len(inputs), 1, self.moving_inputs))
-            return self.expansion(active, inputs, prices, still).values
+            return self.slopes(active, inputs, np.zeros((len(inputs), self.moving_inputs)))[0]
         return _traced_values(self, active, inputs)
+
+    def slopes(self, active: Array, inputs: Array, direction: Array) -> tuple[Array, Array]:
+        """The values, and their derivative along one direction at each point."""
+        prices = np.zeros((len(inputs), sum(map(prod, self._output_shapes))))
+        values, slopes, _ = self.expansion(active, inputs, prices, direction[:, None])
+        return values, slopes[:, 0]
 
     def expansion(
         self,

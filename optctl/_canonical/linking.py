@@ -1,7 +1,9 @@
 """From the phases of a statement to a `Chain`: what `theta` holds, and which rows tie it."""
 
 import dataclasses
+from collections.abc import Mapping
 from math import prod
+from types import MappingProxyType
 
 import numpy as np
 from jaxtyping import PyTree
@@ -9,6 +11,7 @@ from jaxtyping import PyTree
 from optctl._canonical.chain import Chain
 from optctl._canonical.links import ENDS_COST, TIMES, Joint, Links, Role, Site, periodic_label
 from optctl._canonical.model import Model
+from optctl._canonical.pulses import Span
 from optctl._canonical.spec import Spec
 from optctl._canonical.translate import Link, design_parameters, fixed_times, translate
 from optctl._errors import ProblemError
@@ -25,6 +28,7 @@ from optctl._problem.stages import Stage
 from optctl._problem.values import Shape, blank, interval
 
 SHARED = "the MultiPhase's "  # before the label of one of its own constraints
+_NO_SPANS: Mapping[str, Span] = MappingProxyType({})
 
 
 def ends_constraints(problem: Problem | MultiPhase) -> dict[str, PyTree]:
@@ -222,16 +226,16 @@ def _sharing_kernels(models: list[Model]) -> tuple[Model, ...]:
     return tuple(map(alike, models))
 
 
-def linked(problem: Problem | MultiPhase, keeps_order: bool = False) -> Model | Chain:
+def linked(problem: Problem | MultiPhase, keeps_order: bool = False, spans: Mapping[str, Span] = _NO_SPANS) -> Model | Chain:
     """The canonical form of any statement. One with no links is a plain model."""
     if isinstance(problem, Problem) and not problem._links():
-        return translate(problem, keeps_order=keeps_order)
+        return translate(problem, keeps_order=keeps_order, span=spans.get(""))
     stages, is_phased = stages_of(problem), isinstance(problem, MultiPhase)
     copied = _copied(problem, stages)
     rows = [_rows(index, stage, copied) for index, stage in enumerate(stages)]
     rows[-1] |= _as_links(problem) if is_phased else {}
     models = [
-        translate(stage.problem, each, keeps_order)
+        translate(stage.problem, each, keeps_order, spans.get(stage.name))
         for stage, each in zip(stages, rows, strict=True)
     ]
     specs = [model.spec for model in models]

@@ -74,6 +74,8 @@ class Sizes(NamedTuple):
     columns: tuple[Array, ...]  # of each phase
     theta: Array
     cost: Array
+    origins: tuple[Array, ...]
+    theta_origin: Array
 
 
 @jax.tree_util.register_dataclass
@@ -107,9 +109,10 @@ class Links:
         spec, (index, at_end) = self.spec, site
         role, joint, scale = self.roles[index], self.joints[index], sizes.columns[index]
         x, u, theta = split(variables, (spec.n, spec.m, spec.p))
-        own, theta = role.spec, theta * sizes.theta
-        here = own.states.named(own.states.unpack(x[: own.n] * scale[own.x]))
-        here |= own.algebraic.unpack((u[: own.m] * scale[own.u])[own.z])
+        own, theta = role.spec, sizes.theta_origin + theta * sizes.theta
+        origin = sizes.origins[index]
+        here = own.states.named(own.states.unpack(origin[own.x] + x[: own.n] * scale[own.x]))
+        here |= own.algebraic.unpack((origin[own.u] + u[: own.m] * scale[own.u])[own.z])
         reader = _Reader(self, site, here, theta, spec.design.unpack(theta))
 
         found = {
@@ -140,7 +143,8 @@ class Links:
         leap: Array = jnp.zeros(spec.n)
         if at_end and not is_last:
             following = self.roles[index + 1].spec
-            scaled = reader.start(index + 1) / sizes.columns[index + 1][following.x]
+            start = reader.start(index + 1) - sizes.origins[index + 1][following.x]
+            scaled = start / sizes.columns[index + 1][following.x]
             leap = padded(scaled, 0, spec.n - following.n) - x
         cost = found.get(ENDS_COST, 0.0) / sizes.cost
         return join([leap, cost, padded(rows, 0, spec.rows.size - own.links.size)])

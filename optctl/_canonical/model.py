@@ -14,11 +14,13 @@ from optctl._canonical.kernel import Kernel, Roughness, Row
 from optctl._canonical.sampled import Sampling
 from optctl._canonical.segments import Point, Segments
 from optctl._canonical.spec import Spec
-from optctl._numerics.arrays import Array, frozen, join, only_where, split, xp
+from optctl._numerics.arrays import Array, frozen, join, only_where, real, split, xp
 
 # With the thrust exactly off, its direction would drop out of the Hamiltonian, and with it the
 # switching function that says when to light it again. So a pinned control stays this far inside.
 _INSET = 1e-12
+SHORTEST = 1e-6  # of its guess: the least that a free duration may fall to, at first
+_CLUSTER = 3  # a pulse has at least two marks on each side
 _WHOLE = 1e-3  # of a step, by which a traced horizon may differ from its count of steps
 # A cost nearer to zero than this share of its scale is judged as if it were that large.
 LEAST_COST = 1e-6
@@ -49,14 +51,36 @@ class Measurements(NamedTuple):
     weights: Float[Array, "samples measured"]  # one over the standard deviation
 
 
+class Marks(NamedTuple):
+    """Clock times round the narrow features of a smooth model, in the place of breaks."""
+
+    pulses: Float[Array, " pulses"]
+    steps: Float[Array, " steps"]
+
+    @classmethod
+    def none(cls) -> "Marks":
+        return cls(*np.zeros((2, 0), real()))
+
+
+def hides_a_feature(edges: Array, marks: Array) -> Array:
+    """Whether an interval between these times holds so many marks that it cannot see their cause."""
+    if len(marks) < _CLUSTER:
+        return np.asarray(False)
+    interval = xp.searchsorted(edges, xp.sort(marks))
+    is_inside = (interval > 0) & (interval < len(edges))
+    return xp.any((interval[_CLUSTER - 1 :] == interval[: 1 - _CLUSTER]) & is_inside[_CLUSTER - 1 :])
+
+
 class Scales(NamedTuple):
     """What a start teaches about a model."""
 
     columns: Float[Array, " columns"]
+    origin: Float[Array, " columns"]
     cost: Array  # negative for a maximum
     affine: Bool[Array, " m"]  # whether each control acts linearly
     guard: Float[Array, " 2"]  # the limits that keep the stopping condition on its first side
     kinks: Float[Array, " kinks"]  # the range of what passes each
+    shortest: Array  # a free duration stays above this, since at zero its phase would vanish
 
 
 # No equinox module: its checks and wrapped methods would double the host time of a solve.
@@ -76,13 +100,16 @@ class Model:
     limits: Limits  # in the user's units
     times: Float[Array, " columns"]  # of the `At` constraints, and infinite for other columns
     when: Float[Array, " columns"]
+    # A column's value in the user's units is its origin, plus its scale times its scaled value.
     scale: Float[Array, " columns"]
+    origin: Float[Array, " columns"]
     cost_scale: Array
     affine: Bool[Array, " m"]
     stated_scales: Float[Array, " columns+1"]  # by the user, with the cost last; zero for none
     smoothing: Array  # a factor on the price of a ringing control
     samples: Measurements | None
     breaks: Float[Array, " breaks"]  # those that the user declares
+    marks: Marks
     kink_sizes: Float[Array, " kinks"]
     sampling: Sampling | None = field(default=None, kw_only=True)
     # Whether recursions over the mesh take logarithmic depth.
@@ -103,8 +130,24 @@ class Model:
         if self.spec.until:
             along = xp.concatenate([limits.along[:, :-1], scales.guard[:, None]], axis=1)
             limits = limits._replace(along=along)
+        if self.spec.free_time:
+            least = xp.where(np.arange(self.spec.columns) == self.spec.duration, scales.shortest, -np.inf)
+            limits = limits._replace(first=xp.stack([xp.maximum(limits.first[0], least), limits.first[1]]))
         changes = {"scale": scales.columns, "cost_scale": scales.cost, "affine": scales.affine}
-        return replace(self, limits=limits, kink_sizes=scales.kinks, **changes)  # type: ignore[arg-type]
+        changes |= {"origin": scales.origin, "kink_sizes": scales.kinks}
+        return replace(self, limits=limits, **changes)  # type: ignore[arg-type]
+
+    def unscaled(self) -> Self:
+        return replace(self, scale=self.scale**0, origin=0 * self.origin)
+
+    def in_units(self, scaled: Array, columns: slice) -> Array:
+        return self.origin[columns] + scaled * self.scale[columns]
+
+    def in_scales(self, values: Array, columns: slice = slice(None)) -> Array:
+        """An infinite value stays as it is, and has no derivative."""
+        there = xp.isfinite(values)
+        scaled = (xp.where(there, values, 0) - self.origin[columns]) / self.scale[columns]
+        return xp.where(there, scaled, frozen(values))
 
     @property
     def roughness(self) -> Roughness:
@@ -131,6 +174,7 @@ class Model:
             times=widened(self.times, np.inf),
             when=widened(self.when, 1),
             scale=widened(self.scale, 1),
+            origin=widened(self.origin, 0),
             stated_scales=widened(self.stated_scales, 1),
         )
 
@@ -156,14 +200,14 @@ class Model:
     def clock(self, point: Point, theta: Array) -> tuple[Array, Array]:
         """Real time, and its rate by unit time."""
         if self.segments.schedule is not None:
-            return self.segments.scheduled(point, theta * self.scale[self.spec.theta])
+            return self.segments.scheduled(point, self.in_units(theta, self.spec.theta))
         switches = theta[len(theta) - self.spec.switches :]
         segments = self.segments._replace(t0=self.start_time(theta))
         return segments.clock(point, self.duration(theta), switches)
 
     def named_params(self, theta: Array) -> dict[str, PyTree]:
         spec = self.spec
-        return self.kernel.named_params(spec.design.unpack(theta * self.scale[spec.theta]))
+        return self.kernel.named_params(spec.design.unpack(self.in_units(theta, spec.theta)))
 
     def applied(self, point: Point, u: Array) -> Array:
         """The control that acts: a segment may hold it on a bound."""
@@ -175,18 +219,18 @@ class Model:
 
     def _projections(self, u: Array) -> dict[str, Array]:
         spec = self.spec
-        return spec.projections.unpack((u * self.scale[spec.u])[spec.z.stop :])
+        return spec.projections.unpack(self.in_units(u, spec.u)[spec.z.stop :])
 
     def arguments(self, point: Point, x: Array, u: Array, theta: Array) -> tuple:
         """`(t, x, u, p)` as the user's functions take them."""
         spec = self.spec
-        u = self.applied(point, u) * self.scale[spec.u]
+        u = self.in_units(self.applied(point, u), spec.u)
         return self.kernel.arguments(
             self.clock(point, theta)[0],
-            spec.states.named(spec.states.unpack(x * self.scale[spec.x])),
+            spec.states.named(spec.states.unpack(self.in_units(x, spec.x))),
             spec.controls.named(spec.controls.unpack(u)),
             spec.algebraic.unpack(u[spec.z]),
-            spec.design.unpack(theta * self.scale[spec.theta]),
+            spec.design.unpack(self.in_units(theta, spec.theta)),
         )
 
     def _kernel_at(self, point: Point, theta: Array) -> Kernel:
@@ -235,7 +279,7 @@ class Model:
             else:
                 due = jnp.any(point.tau == self.when[spec.span(name)])
                 parts.append(only_where(due, row, x, u, theta))
-        return join(parts) / self.scale[spec.g]
+        return (join(parts) - self.origin[spec.g]) / self.scale[spec.g]
 
     def stop_value(self, point: Point, x: Array, theta: Array, u: Array | None = None) -> Array:
         args = self._without_controls(point, x, theta, u)
@@ -250,13 +294,8 @@ class Model:
 
     @property
     def bounds(self) -> Limits:
-        """The limits in scaled units. An infinite one has no derivative."""
-
-        def scaled(limit: Array) -> Array:
-            there = xp.isfinite(limit)
-            return xp.where(there, xp.where(there, limit, 0) / self.scale, frozen(limit))
-
-        return Limits(*map(scaled, self.limits))
+        """The limits in scaled units."""
+        return Limits(*map(self.in_scales, self.limits))
 
     def split(self, variables: Array) -> tuple[Array, Array, Array]:
         x, u, theta = split(variables, (self.spec.n, self.spec.m, self.spec.p))

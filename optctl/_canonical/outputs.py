@@ -5,6 +5,7 @@ puts scales, the clock and the weights round the kernel, by the chain rule.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from optctl._canonical.model import Model
 from optctl._canonical.sampled import has_slopes
 from optctl._canonical.segments import Point
 from optctl._canonical.spec import ORDER, SAMPLES
+from optctl._jax import is_eager
 from optctl._numerics.arrays import Array, join, padded, xp
 from optctl._numerics.dense import vecmat
 
@@ -67,7 +69,9 @@ def _switches(model: Model, variables: Array) -> Array:
 
 
 def _clock(model: Model, sites: Sites, variables: Array) -> tuple[Array, Array]:
+    """The time since `segments.t0`, which keeps its digits on any clock; and its rate."""
     theta = variables[:, model.spec.theta]
+    model = replace(model, segments=model.segments.from_zero())
     if model.segments.schedule is not None:
         return model.clock(sites.points, theta)
     segments = model.segments._replace(t0=model.start_time(theta[0]))
@@ -75,15 +79,14 @@ def _clock(model: Model, sites: Sites, variables: Array) -> tuple[Array, Array]:
 
 
 def kernel_inputs(model: Model, sites: Sites, variables: Array) -> Array:
-    spec, scale = model.spec, model.scale
-    x, u, theta = model.split(variables)
+    spec, (x, u, theta) = model.spec, model.split(variables)
     (time, pace), inside = _clock(model, sites, variables), model.segments.inside(sites.points)
     states, design = spec.states.size, spec.design.size
     parts = [
-        x[:, :states] * scale[:states],
-        model.applied(sites.points, u) * scale[spec.u],
-        theta[:, :design] * scale[spec.theta][:design],
-        time[:, None],
+        model.in_units(x, spec.x)[:, :states],
+        model.in_units(model.applied(sites.points, u), spec.u),
+        model.in_units(theta, spec.theta)[:, :design],
+        model.segments.t0 + time[:, None],
         (pace * sites.weights)[:, None],
     ]
     if inside is not None:
@@ -106,7 +109,8 @@ def _own_rows(model: Model, sites: Sites, variables: Array) -> Iterator[tuple[Ar
     """
     spec, schedule, scale = model.spec, model.segments.schedule, model.scale[model.spec.theta]
     if schedule is not None and ORDER in spec.rows.names:
-        room, slopes = schedule.room(sites.points.segment, variables[:, spec.theta] * scale)
+        theta = model.in_units(variables[:, spec.theta], spec.theta)
+        room, slopes = schedule.room(sites.points.segment, theta)
         span = spec.span(ORDER)
         placed = lambda rows: padded(
             rows, span.start - spec.m - spec.p + 1, spec.columns - span.stop
@@ -128,6 +132,30 @@ def output_scale(model: Model) -> Array:
     return join([model.scale[model.spec.x], model.cost_scale, model.scale[model.spec.g]])
 
 
+def _scaled_outputs(model: Model, values: Array, lost: Array | None) -> Array:
+    values = _with_links(model, values) - padded(model.origin[model.spec.g], model.spec.n + 1, 0)
+    return (values if lost is None else values + _with_links(model, lost)) / output_scale(model)
+
+
+def _rounded_off(model: Model, sites: Sites, variables: Array, inputs: Array) -> Array | None:
+    """What the kernel's inputs lose when a small move is added to a far origin or a far clock.
+
+    Without it the model is a staircase, which a stiff one magnifies. The eager kernel takes a
+    direction in any case, and so gives it back for nothing. A compiled solve goes without.
+    """
+    spec, timed = model.spec, model.kernel.signature.timed
+    if not (is_eager() and (model.origin.any() or (timed and model.segments.t0))):
+        return None
+    design = spec.theta.start + spec.design.size
+    read = np.r_[: spec.states.size, spec.n : design]
+    origin, moves = model.origin[read], variables[:, read] * model.scale[read]
+    lost = moves - ((origin + moves) - origin)
+    if not timed:
+        return lost
+    since = _clock(model, sites, variables)[0] - (inputs[:, len(read)] - model.segments.t0)
+    return np.column_stack([lost, since, 0 * since])
+
+
 def _with_links(model: Model, outputs: Array) -> Array:
     """With zeros for the rows that the kernel does not have."""
     count, first = model.spec.links.size, model.spec.n + 1
@@ -140,8 +168,12 @@ def evaluate(
     model: Model, sites: Sites, variables: Float[Array, "*points variables"]
 ) -> Float[Array, "*points outputs"]:
     sites, flat = _flat(sites), variables.reshape(-1, model.spec.variables)
-    values = model.kernel.values(active_parts(model, sites), kernel_inputs(model, sites, flat))
-    values = _with_links(model, values) / output_scale(model)
+    active, inputs = active_parts(model, sites), kernel_inputs(model, sites, flat)
+    if (lost := _rounded_off(model, sites, flat, inputs)) is None:
+        values = model.kernel.values(active, inputs)
+    else:
+        values, lost = model.kernel.slopes(active, inputs, lost)
+    values = _scaled_outputs(model, values, lost)
     for added, _ in _own_rows(model, sites, flat):
         values = values + added
     return values.reshape(*variables.shape[:-1], -1)
@@ -228,7 +260,14 @@ def differentiate(
     moving = model.kernel.moving_inputs
     directions = chain.pulled(xp.eye(moving)[None]).mT
     directions = xp.broadcast_to(directions, (len(flat), spec.variables, moving))
+    if (lost := _rounded_off(model, sites, flat, inputs)) is not None:
+        directions = np.concatenate([directions, lost[:, None]], axis=1)
     values, slopes, bends = model.kernel.expansion(active, inputs, prices, directions)
+    if lost is not None:
+        # The cost's slope takes all that the priced slopes have lost.
+        turned = chain.pulled(bends[:, -1:]).mT * model.cost_scale**2 * prices[:, None, spec.n, None]
+        lost, bends = slopes[:, -1], bends[:, :-1]
+        slopes = slopes[:, :-1] + padded(turned, spec.n, slopes.shape[-1] - spec.n - 1)
     hessian = chain.pulled(bends)
     if spec.switches and spec.free_time:
         # The clock is the duration times a share, so by one switch it is linear in the duration.
@@ -236,8 +275,8 @@ def differentiate(
         by_switch = vecmat(prices, slopes[:, first:].mT) / flat[:, duration, None]
         corner = padded(by_switch, first, 0)[:, None] * np.eye(spec.variables)[duration, :, None]
         hessian = hessian + corner + corner.mT
-    values, slopes = _with_links(model, values), _with_links(model, slopes)
-    parts = values / scale, slopes.mT * (1 / scale[:, None]), hessian
+    slopes = _with_links(model, slopes)
+    parts = _scaled_outputs(model, values, lost), slopes.mT * (1 / scale[:, None]), hessian
     for added, jacobian in _own_rows(model, sites, flat):
         parts = parts[0] + added, parts[1] + jacobian, hessian
     return Derivatives(*(part.reshape(*shape, *part.shape[1:]) for part in parts))

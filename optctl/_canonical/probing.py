@@ -25,6 +25,7 @@ class Reading(NamedTuple):
     rates: Array
     linearised: tuple[Array, Array]  # the rates' slopes and the rates, in the middle of the guess
     is_wild: Array
+    rows: Array  # in the middle of the guess
 
 
 class Probes(NamedTuple):
@@ -51,12 +52,12 @@ class Probes(NamedTuple):
         return cls(points, base, offsets, moves * spec.is_control[: spec.variables])
 
     def moved_by(self, model: Model, size: Array) -> Array:
-        lo, hi = model.limits.along[:, : model.spec.variables]
+        lo, hi = model.bounds.along[:, : model.spec.variables]
         return _MOVE * xp.minimum(size, hi - lo)
 
     def read(self, model: Model, size: Array, reach: Array) -> Reading:
         """`reach` shortens the states' offsets."""
-        lo, hi = model.limits.along[:, : model.spec.variables]
+        lo, hi = model.bounds.along[:, : model.spec.variables]
         margin = _MARGIN * xp.minimum(size, hi - lo)
         offsets = self.offsets * xp.where(np.arange(len(size)) < model.spec.n, reach, 1)
         at = xp.clip(self.base + offsets * size, lo + margin, hi - margin)
@@ -72,4 +73,5 @@ class Probes(NamedTuple):
         probed, guessed = (largest(slopes[i, :, :n] * size, (0, 2)) for i in (0, 2))
         is_wild = xp.any((size[:n] > 0) & (probed > _WILD_SLOPE * (guessed + size[:n])))
         linearised = finite(slopes[2, PROBES // 2, :n]), finite(values[2, PROBES // 2, :n])
-        return Reading(xp.concatenate(parts, axis=1), values[0, :, :n], linearised, is_wild)
+        rows = finite(values[2, PROBES // 2, n + 1 :])
+        return Reading(xp.concatenate(parts, axis=1), values[0, :, :n], linearised, is_wild, rows)

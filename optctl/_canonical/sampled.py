@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from optctl._canonical.spec import Spec
-from optctl._numerics.arrays import Array, as_real, frozen, join, padded, xp
+from optctl._numerics.arrays import Array, as_real, finite, frozen, join, padded, xp
 from optctl._problem.layout import Layout
 from optctl._problem.markers import Control
 from optctl._problem.values import Shape, ranges
@@ -96,6 +96,7 @@ class Sampling(NamedTuple):
         self,
         spec: Spec,
         scale: Array,
+        origin: Array,
         duration: Array,
         widths: Array,
         elapsed: Array,
@@ -118,8 +119,9 @@ class Sampling(NamedTuple):
             # The bounds on what is tied to a pinned value would leave it no interior.
             is_tied = is_held & (period == period[index]) & (ends[0] == ends[1]) & ~here
             is_tied = is_tied & (interval >= first) & (interval <= last)
+            scaled = lambda end: (finite(end) - origin[spec.u]) / scale[spec.u]
             least, most = (
-                xp.where(xp.isfinite(end), xp.clip(_scaled(end, scale[spec.u]), lo, hi), side)
+                xp.where(xp.isfinite(end), xp.clip(scaled(end), lo, hi), side)
                 for end, side in zip(ends, (lo, hi), strict=True)
             )
             lo = xp.where(here, least, xp.where(is_tied & (lo < hi), -np.inf, lo))
@@ -167,10 +169,6 @@ class Sampling(NamedTuple):
             return join([t0 + each * np.arange(1, duration / each) for each in np.unique(hold)])
         is_held, counts = self.hold > 0, np.arange(1, room + 2)[:, None]
         return xp.where(is_held, t0 + self.hold * counts, np.inf).ravel()
-
-
-def _scaled(limit: Array, scale: Array) -> Array:
-    return xp.where(xp.isfinite(limit), limit, 0) / scale
 
 
 def change_columns(spec: Spec) -> np.ndarray:

@@ -69,7 +69,7 @@ def scheduled(
 ) -> Model:
     """With its breaks as they lie at `theta`, on at most `room` inner knots.
 
-    An eager call needs no `room`. Kinks get knots only if there is room for them all. With
+    An eager call needs no `room`. Marks, and then kinks, get knots only if there is room for them all. With
     `overtime`, the schedule runs on to that many times the duration.
     """
     if not model.roughness.breaks:
@@ -85,6 +85,10 @@ def scheduled(
     count = lambda times: xp.sum(_distinct(times, 0 * times, span, resolution)[0] < np.inf)
     most = MOST_JUMPS if room is None else room
     fits = fits & (count(times) <= most)
+    if len(marks := join(model.marks)):
+        marks = xp.where(_is_among(marks, xp.sort(frozen(times)), resolution), np.nan, marks)
+        marks = xp.where(count(join([times, marks])) <= most, marks, np.nan)
+        times, motion = join([times, marks]), xp.concatenate([motion, xp.zeros((len(marks), spec.p))])
     if kinks:
         more, moving, are_all = _of_kind(model, False, theta, span, min(most, MOST_KINKS))
         more = xp.where(_is_among(more, xp.sort(frozen(times)), resolution), np.nan, more)
@@ -139,7 +143,7 @@ def knot_count(model: Model) -> int:
 @np.errstate(invalid="ignore")
 def jumps_within(model: Model, theta: Array, room: int) -> tuple[Array, Array, Array]:
     """Their times, whether a free parameter moves each, and whether there was room for all."""
-    real_theta, plain = theta * model.scale[model.spec.theta], replace(model, scale=model.scale**0)
+    real_theta, plain = model.in_units(theta, model.spec.theta), model.unscaled()
     span = span_of(plain, real_theta)
     times, motion, fits = _of_kind(plain, True, real_theta, span, room)
     times = join([times, model.breaks])

@@ -69,6 +69,11 @@ class Segments(NamedTuple):
     pins: Float[Array, "segments m"] | None = None
     schedule: Schedule | None = None  # which then times all knots, the stops too
 
+    def from_zero(self) -> "Segments":
+        """The same, on a clock that starts at `t0`."""
+        schedule = self.schedule and self.schedule._replace(times=self.schedule.times - self.t0)
+        return self._replace(t0=0 * self.t0, stops=self.stops - self.t0, schedule=schedule)
+
     def locate(self, tau: Array, inside: Array | None = None) -> Point:
         """The point at `tau`, in the segment that holds `inside`."""
         if len(self.knots) == 2:

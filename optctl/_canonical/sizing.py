@@ -25,20 +25,28 @@ _SATURATED = 0.02  # a move that has this share of the effect that its slope for
 _PEAK = 4.0  # each integration hides about this: a bump that moves x by 1 has a peak rate near 4
 _STIFF = 100.0  # a state that decays this many times in the duration follows its input at once
 _BOX_TRUST = 100.0  # a control's bounds give its size, unless they are this much wider than needed
+_LOOSE_BOX = 1e3  # and bounds that are this much wider say nothing
 _GUESS_TRUST = 0.1  # a guess gives the size, unless it is below this share of what is inferred
 _MOST_PRICE = 10.0  # times what the guess can gain: the most that a variable may cost at its size
+_ROUNDINGS = 1e3  # those of a sum over a mesh
 _ROUND_OFF, HUGE = 1e-14, 1e18  # smaller values, as sin(pi), mean zero; larger limits mean none
+
+
+def least_size(value: Array) -> Array:
+    """A smaller move from this value is round-off."""
+    return _ROUNDINGS * epsilon() * xp.abs(value)
 
 
 def _evident_sizes(model: Model, start: Start) -> tuple[Array, Array]:
     """The sizes that the statement and the guess show, and the widths that the bounds allow."""
     path, spec = start.path, model.spec
-    first, along, last = (limit[:, : spec.variables] for limit in model.limits)
+    first, along, last = (limit[:, : spec.variables] for limit in model.bounds)
     controls = xp.clip(path.u.coefficients, *along[:, spec.u])
     guessed = [largest(part, (0, 1)) for part in (path.x.coefficients, controls)]
     reached = largest(xp.clip(0, *(xp.stack(side) for side in zip(first, last, strict=True))), 0)
     own = xp.maximum(join([*guessed, xp.abs(path.theta)]), reached)
-    own = xp.maximum(xp.where(own > _ROUND_OFF, own, 0), start.scale[: spec.variables])
+    is_there = own > xp.maximum(_ROUND_OFF * ~spec.is_duration, least_size(model.origin[: spec.variables]))
+    own = xp.maximum(xp.where(is_there, own, 0), start.scale[: spec.variables])
     box = largest(xp.concatenate([along[:, : spec.u.stop], first[:, spec.theta]], axis=1), 0)
     stated = model.stated_scales[: spec.variables]
     return xp.where(stated > 0, stated, own), xp.where((box > 0) & (box < HUGE), box, np.inf)
@@ -92,7 +100,8 @@ def _useful_sizes(model: Model, slopes: Array, rates: Array, size: Array, move: 
     spec, middle = model.spec, PROBES // 2
     weights = 1 / xp.where(size[spec.x] > 0, size[spec.x], np.inf)
     changes = largest(finite(rates[PROBES:] - rates[middle]) * weights, 1)
-    steepest = largest(finite(slopes[:, : spec.n, spec.u]) * weights[:, None], (0, 1))
+    at_middle = xp.concatenate([slopes[middle, None], slopes[PROBES:]])
+    steepest = largest(finite(at_middle[:, : spec.n, spec.u]) * weights[:, None], (0, 1))
     reach = changes / xp.where(steepest > 0, steepest, 1)
     is_saturated = (reach > 0) & (steepest > 0) & (reach < _SATURATED * move[spec.u])
     useful = xp.where(is_saturated, _PEAK * reach, np.inf)
@@ -139,6 +148,7 @@ class _Pass(NamedTuple):
     size: Array
     slopes: Array  # of the costs and the rows, at the sizes of the pass before
     affine: Array
+    rows: Array
     forced: Array  # the least sizes with which the ends can be met
     useful: Array  # the most that a control can use
     affordable: Array  # the most that the cost allows
@@ -147,21 +157,28 @@ class _Pass(NamedTuple):
     going: Array
 
 
-def sizes_of(
-    model: Model, start: Start, probes: Probes, hints: Array | float
-) -> tuple[Array, Array, Array]:
-    """The sizes, the slopes of the costs and the rows there, and which controls act linearly."""
+class Sized(NamedTuple):
+    size: Array
+    slopes: Array  # of the costs and the rows, at those sizes
+    affine: Array  # whether each control acts linearly
+    rows: Array  # on the guess
+
+
+def sizes_of(model: Model, start: Start, probes: Probes, hints: Array | float) -> Sized:
+    """From the origins of a model with unit scales. So are the start and the probes measured."""
     spec, n = model.spec, model.spec.n
     own, box = _evident_sizes(model, start)
     own = xp.where(own > 0, own, hints)
     is_state = np.arange(spec.variables) < n
     is_known = (start.scale + model.stated_scales[:-1])[: spec.variables] > 0
 
-    is_duration = spec.is_duration
+    is_duration, distance = spec.is_duration, xp.abs(model.origin[: spec.variables])
+    # Where nothing else gives a size, the distance from zero does; and failing that, the unit.
+    resort = xp.where(distance > 0, distance, 1.0 * (~is_state & xp.all(distance * (own == 0) == 0)))
     journeys, most = _journeys(model), xp.where(is_known | is_duration, 0, box)
 
     def revise(last: _Pass) -> _Pass:
-        slopes, rates, linearised, is_wild = probes.read(model, last.size, last.reach)
+        slopes, rates, linearised, is_wild, rows = probes.read(model, last.size, last.reach)
         middle = slopes[PROBES // 2, :, spec.u]
         turned = xp.sum(slopes[PROBES:, :, spec.u] * np.eye(spec.m)[:, None], axis=0) - middle
         affine = xp.all(xp.abs(turned) <= 1e3 * epsilon() * xp.abs(middle), axis=0)
@@ -182,11 +199,14 @@ def sizes_of(
         only_in_rows = (own > 0) & ~is_state & ~is_duration & (largest(of_rates, 0) == 0)
         inferred = xp.where(only_in_rows, _needed_by_rows(of_rows, last.forced), inferred)
         inferred = xp.minimum(inferred, _allowed_by_rows(of_rows, last.size, own))
-        inferred = xp.minimum(box, xp.where(~is_state & (box < np.inf), _BOX_TRUST, 1) * inferred)
+        spreading = lambda sizes: xp.any((last.size == 0) & (finite(sizes) > 0))
+        likely = xp.maximum(finite(inferred), own)
+        is_telling = ~is_duration & xp.where(likely == 0, ~spreading(inferred), box < _LOOSE_BOX * likely)
+        by_box = xp.minimum(box, xp.where(~is_state & (box < np.inf), _BOX_TRUST, 1) * inferred)
+        inferred = xp.where(is_telling, by_box, inferred)
         inferred = xp.minimum(inferred, xp.minimum(useful, affordable))
-        spreads = xp.any((last.size == 0) & (finite(inferred) > 0))
-        is_stranded = (last.number >= _PASSES // 2) & ((last.size > 0) | ~spreads)
-        last_resort = xp.where(~is_state & is_stranded & (own == 0), 1.0, 0.0)
+        is_stranded = (last.number >= _PASSES // 2) & ((last.size > 0) | ~spreading(inferred))
+        last_resort = xp.where(is_stranded & (own == 0), resort, 0.0)
         inferred = finite(inferred, last_resort) * xp.where(own > 0, _GUESS_TRUST, 1)
         # A state that damps itself the more, the larger it is, would swing between two sizes.
         is_damped = padded(xp.diag(of_rates[:, :n]) > _PEAK, 0, spec.m + spec.p)
@@ -205,13 +225,14 @@ def sizes_of(
         going = (number < _PASSES) | (moved & (number < _MOST_PASSES))
         going = going | (jumped & (number < _MOST_PASSES + 3 * n))
         revised = _Pass(
-            size, slopes[n:], affine, forced, useful, affordable, last.reach, number, going
+            size, slopes[n:], affine, rows, forced, useful, affordable, last.reach, number, going
         )
         again = last._replace(reach=last.reach / _NEARER)
         return select(is_wild & (last.number == 0) & (last.reach > _NEAREST), again, revised)
 
     blank, zero = xp.zeros((3 + spec.rows.size, spec.variables)), xp.zeros((), np.int32)
     endless, one = np.inf + own, xp.ones((), own.dtype)
-    first = _Pass(own, blank, model.affine, 0 * own, endless, endless, one, zero, zero == 0)
-    size, slopes, affine, *_ = control.while_loop(lambda last: last.going, revise, first)
-    return xp.where(size > 0, size, 1.0), slopes, affine
+    rows = xp.zeros(spec.rows.size, own.dtype)
+    first = _Pass(own, blank, model.affine, rows, 0 * own, endless, endless, one, zero, zero == 0)
+    size, *found = control.while_loop(lambda last: last.going, revise, first)[:4]
+    return Sized(xp.maximum(xp.where(size > 0, size, xp.maximum(distance, 1.0 * (distance == 0))), least_size(distance)), *found)

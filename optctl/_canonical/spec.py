@@ -109,6 +109,11 @@ class Spec:
         return np.repeat([False, True, False], [self.n, self.m, self.p + self.rows.size])
 
     @property
+    def follows(self) -> np.ndarray:
+        """The columns that follow from the others: the states and the rows."""
+        return np.repeat([True, False, True], [self.n, self.m + self.p, self.rows.size])
+
+    @property
     def until(self) -> bool:
         return STOP in self.rows.names
 

@@ -67,11 +67,18 @@ class Trajectory(NamedTuple):
             end_cost=self.end_cost * cost_scale,
         )
 
+    def _moved(self, model: Model, by: Array) -> "Trajectory":
+        spec = model.spec
+        x, u = self.x.plus(by[spec.x]), self.u.plus(by[spec.u])
+        return self._replace(x=x, u=u, theta=self.theta + by[spec.theta])
+
     def scaled(self, model: Model) -> "Trajectory":
-        return self._times(model, 1 / model.scale, 1 / model.cost_scale)
+        return self._moved(model, -model.origin)._times(
+            model, 1 / model.scale, 1 / model.cost_scale
+        )
 
     def unscaled(self, model: Model) -> "Trajectory":
-        return self._times(model, model.scale, model.cost_scale)
+        return self._times(model, model.scale, model.cost_scale)._moved(model, model.origin)
 
 
 class Start(NamedTuple):

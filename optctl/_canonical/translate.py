@@ -10,11 +10,12 @@ import numpy as np
 from jaxtyping import PyTree
 
 from optctl._canonical.kernel import Kernel, Placeholder, Roughness, Row, Signature, Slot
-from optctl._canonical.model import Defaults, Limits, Measurements, Model
+from optctl._canonical.model import Defaults, Limits, Marks, Measurements, Model
+from optctl._canonical.pulses import Span, marks_of, with_marks
 from optctl._canonical.sampled import Sampling, has_holds, rows_for
 from optctl._canonical.segments import Segments
 from optctl._canonical.spec import ORDER, SAMPLES, STOP, Spec
-from optctl._numerics.arrays import Array, as_real, join, padded, xp
+from optctl._numerics.arrays import Array, as_real, is_traced, join, padded, xp
 from optctl._numerics.trees import Boxed
 from optctl._problem import sampling, times
 from optctl._problem.function import Function
@@ -132,17 +133,27 @@ def _roughness(kernel: Kernel, declared: bool) -> Roughness:
 
 
 def translate(
-    problem: Problem, links: Mapping[str, Link] = NO_LINKS, keeps_order: bool = False
+    problem: Problem, links: Mapping[str, Link] = NO_LINKS, keeps_order: bool = False, span: Span | None = None
 ) -> Model:
     """The model with unit scales, before a guess has placed its knots.
 
     What ties its end to its start is left to a `Chain`, for which it keeps the rows in `links`.
     With `keeps_order`, breaks that can move past each other or past an end get rows against that.
+    Pulses are sought over the `span`, which a problem with free times knows only from a path.
     """
     model = _translated(problem, links, False)
-    if keeps_order and has_moving_breaks(model):
-        return _translated(problem, links, True)
-    return model
+    span = span or _fixed_span(problem, model)
+    found = marks_of(model, *span) if span else Marks.none()
+    if keeps_order and has_moving_breaks(with_marks(model, found)):
+        model = _translated(problem, links, True)
+    return with_marks(model, found)
+
+
+def _fixed_span(problem: Problem, model: Model) -> Span | None:
+    if model.spec.free_time or model.spec.free_t0 or is_traced((problem.t0, problem.tf)):
+        return None
+    end = problem.t0 + problem.tf.duration if isinstance(problem.tf, Lasting) else problem.tf
+    return Span(problem.t0, end, as_real(np.full(model.spec.design.size, np.nan)))
 
 
 def has_moving_breaks(model: Model) -> bool:
@@ -277,12 +288,14 @@ def _translated(problem: Problem, links: Mapping[str, Link], keeps_order: bool) 
         times=when,
         when=as_real(when > -np.inf),
         scale=as_real(np.ones(spec.columns)),
+        origin=as_real(np.zeros(spec.columns)),
         cost_scale=as_real(-1 if problem.maximize else 1),
         affine=np.zeros(spec.m, bool),
         stated_scales=as_real(np.isin(np.arange(spec.columns + 1), scaled_rows)),
         smoothing=as_real(1),
         samples=_measurements(problem.samples),
         breaks=problem.breaks,
+        marks=Marks.none(),
         sampling=Sampling.of(sampled, spec, problem._dt) if sampled else None,
         kink_sizes=as_real(np.zeros(roughness.kinks)),
     )

@@ -65,7 +65,7 @@ class Corner(NamedTuple):
 def _is_polynomial(piece: Step, reached: set[int]) -> bool:
     """In the values that the variable has reached."""
     is_scaling = piece.primitive == "div" and piece.inputs[1] not in reached
-    is_power = piece.primitive == "integer_pow" and piece.written.params.get("y", -1) >= 0
+    is_power = piece.primitive == "integer_pow" and piece.params.get("y", -1) >= 0
     return piece.primitive in _POLYNOMIAL or is_scaling or is_power
 
 

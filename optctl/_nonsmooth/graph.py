@@ -15,15 +15,13 @@ import numpy as np
 from jax import lax
 
 from optctl import _jax
-from optctl._nonsmooth.rules import Rule, rule_of
+from optctl._nonsmooth.primitives import CALLS, is_smooth_call
+from optctl._nonsmooth.rules import Rule, is_suspect, rule_of, suspected_jumps, suspicion
 from optctl._numerics.arrays import Array, only_where
 
 _LONGEST_LOOP, _LONGEST_FOLD = 64, 16  # each turn is traced and compiled by itself
-_CALLS = {"jit", "closed_call", "core_call", "remat2", "checkpoint"}
-# These branch only to keep their digits, or to pivot.
-_SMOOTH_CALLS = {"hypot", "sinc", "softplus", "log_sigmoid", "solve", "inv", "expm", "spline"}
-_SMOOTH_CALLS |= {"det", "_det", "slogdet", "lstsq", "_lstsq", "pinv", "_pinv", "nan_to_num"}
 _RAMP = {"jit", "max", "min"}  # all that `relu` and `relu6` hold, under a derivative of their own
+_WITH_RULES = {"custom_jvp_call", "custom_vjp_call"}
 _ALIASES = {"abs": "abs", "clamp": "clip"}
 
 
@@ -35,6 +33,22 @@ class Step:
     outputs: tuple[int, ...]
     rule: Rule | None
     written: _jax.Equation  # the user's own call that it is part of
+    equation: _jax.Equation | None = None
+
+    @property
+    def params(self) -> dict:
+        return self.equation.params if self.equation else {}
+
+    @property
+    def has_effects(self) -> bool:
+        return bool(self.equation and self.equation.effects)
+
+    @property
+    def is_opaque(self) -> bool:
+        """Whether it may hold a jump that is not seen."""
+        if self.rule or not self.equation or is_smooth_call(self.equation):
+            return False
+        return is_suspect(self.equation) or bool(_inner(self.equation))
 
 
 def _inner(equation: _jax.Equation) -> list[tuple[_jax.Jaxpr, Sequence]]:
@@ -74,7 +88,7 @@ def _folded(equation: _jax.Equation, values: Array) -> list[Array]:
     return [reduce(pair, leading.reshape(-1, *leading.shape[len(axes) :]))]
 
 
-def _spelt_out(equation: _jax.Equation) -> Callable[..., list[Array]] | None:
+def _spelt_out(equation: _jax.Equation, opens_calls: bool) -> Callable[..., list[Array]] | None:
     """The same in plainer primitives, if that brings a jump or a kink into the open."""
     name, params = equation.primitive.name, equation.params
     aval = equation.invars[0].aval if equation.invars else None
@@ -87,13 +101,15 @@ def _spelt_out(equation: _jax.Equation) -> Callable[..., list[Array]] | None:
             count = np.prod([aval.shape[axis] for axis in params["axes"]])
             return partial(_folded, equation) if 0 < count <= _LONGEST_FOLD else None
     inner = _inner(equation)
-    if rule_of(equation) or params.get("name") in _SMOOTH_CALLS or not inner:
+    if rule_of(equation) or is_smooth_call(equation) or not inner:
         return None
+    if opens_calls and (name in CALLS or name in _WITH_RULES):
+        return partial(_called, inner[0])
     names = {step.primitive.name for jaxpr, _ in inner for step in _jax.equations(jaxpr)}
     # A selection is opened too, since it may join two pieces in a kink.
     if "select_n" not in names and all(is_smooth(jaxpr) for jaxpr, _ in inner):
         return None
-    if name in _CALLS or (name == "custom_jvp_call" and names <= _RAMP):
+    if name in CALLS or (name == "custom_jvp_call" and names <= _RAMP):
         return partial(_called, inner[0])
     if name == "scan" and 0 < params["length"] <= _LONGEST_LOOP:
         return partial(_unrolled, equation)
@@ -103,13 +119,20 @@ def _spelt_out(equation: _jax.Equation) -> Callable[..., list[Array]] | None:
 
 def is_smooth(jaxpr: _jax.Jaxpr) -> bool:
     def hides_one(equation: _jax.Equation) -> bool:
-        if equation.params.get("name") in _SMOOTH_CALLS:
+        if is_smooth_call(equation):
             return False
+        if suspected_jumps(equation):
+            return True
         if rule_of(equation) or equation.primitive.name in (*_ALIASES, "reduce_max", "reduce_min"):
             return True
         return not all(is_smooth(inner) for inner, _ in _inner(equation))
 
     return not any(map(hides_one, jaxpr.eqns))
+
+
+def _applied(equation: _jax.Equation, refs: list[int], *values: Array) -> list[Array]:
+    """With the mutable arrays after the results. A step with neither still gives something."""
+    return [*_jax.applied(equation, *values), *(values[k] for k in refs)] or [jnp.zeros(())]
 
 
 def _key(value: object) -> Hashable:
@@ -121,9 +144,15 @@ def _key(value: object) -> Hashable:
 
 
 class Graph:
-    """Values are numbered, and the inputs come first. Steps that do the same are one step."""
+    """Values are numbered, and the inputs come first. Steps that do the same are one step.
 
-    def __init__(self, jaxpr: _jax.Jaxpr) -> None:
+    A step that uses a mutable array hands it on as a new value, which keeps such steps in order.
+    With `opens_calls`, smooth calls are opened too, and lose any derivative of their own.
+    """
+
+    def __init__(self, jaxpr: _jax.Jaxpr, opens_calls: bool = False) -> None:
+        self._opens_calls = opens_calls
+        self._successors: dict[int, int] = {}
         variables = [*jaxpr.constvars, *jaxpr.invars]
         self.steps: list[Step] = []
         self.constants: dict[int, Array] = {}
@@ -131,7 +160,8 @@ class Graph:
         self.reads = [1 << index for index in range(len(variables))]  # the inputs, as bits
         self._known: dict[Hashable, tuple[int, ...]] = {}
         self.outputs = self._add(jaxpr, range(len(variables)), None)
-        self.steps = self.needed_for(self.outputs)
+        effects = [value for step in self.steps if step.has_effects for value in step.outputs]
+        self.steps = self.needed_for([*self.outputs, *effects])
 
     def _new(self, shape: tuple[int, ...], reads: int) -> int:
         self.shapes.append(shape)
@@ -144,6 +174,11 @@ class Graph:
             self.constants[self._known[key][0]] = value
         return self._known[key][0]
 
+    def _latest(self, value: int) -> int:
+        while value in self._successors:
+            value = self._successors[value]
+        return value
+
     def _add(
         self, jaxpr: _jax.Jaxpr, inputs: Iterable[int], written: _jax.Equation | None
     ) -> list[int]:
@@ -155,7 +190,7 @@ class Graph:
             return self._constant(atom.val, (atom.aval, np.asarray(atom.val).tobytes()))
 
         for equation in jaxpr.eqns:
-            given = tuple(map(number, equation.invars))
+            given = tuple(self._latest(number(atom)) for atom in equation.invars)
             found = self._step(equation, given, written or equation)
             numbers.update(zip(equation.outvars, found, strict=True))
         return list(map(number, jaxpr.outvars))
@@ -163,24 +198,33 @@ class Graph:
     def _step(
         self, equation: _jax.Equation, inputs: tuple[int, ...], written: _jax.Equation
     ) -> Sequence[int]:
-        if plainer := _spelt_out(equation):
+        if plainer := _spelt_out(equation, self._opens_calls):
             with jax.core.eval_context():
                 closed = jax.make_jaxpr(plainer)(*(atom.aval for atom in equation.invars))
             constants = [self._constant(value, id(value)) for value in closed.consts]
             return self._add(closed.jaxpr, [*constants, *inputs], written)
         name, rule = equation.primitive.name, rule_of(equation)
         key = name, inputs, tuple(map(_key, equation.params.items()))
-        if key not in self._known:
-            reads = reduce(or_, (self.reads[index] for index in inputs), 0)
-            outputs = tuple(
-                self._new(getattr(v.aval, "shape", ()), reads) for v in equation.outvars
+        refs = [k for k, atom in enumerate(equation.invars) if _jax.is_ref(atom)]
+        is_alone = equation.effects or any(map(_jax.is_ref, equation.outvars))
+        if key in self._known and not is_alone:
+            return self._known[key]
+        reads = reduce(or_, (self.reads[index] for index in inputs), 0)
+        outputs = [self._new(getattr(v.aval, "shape", ()), reads) for v in equation.outvars]
+        handed = [self._new((), reads) for _ in refs or [None] * (not outputs)]
+        self._successors |= dict(zip((inputs[k] for k in refs), handed, strict=False))
+        if rule and written.primitive.name in _ALIASES:
+            rule = rule._replace(name=_ALIASES[written.primitive.name])
+        apply = partial(_applied, equation, refs)
+        self.steps.append(Step(name, apply, inputs, (*outputs, *handed), rule, written, equation))
+        for k in suspected_jumps(equation):
+            decided = (self._new(self.shapes[outputs[k]], reads),)
+            self.steps.append(
+                Step(name, lambda value: [value], (outputs[k],), decided, suspicion(name), written)
             )
-            if rule and written.primitive.name in _ALIASES:
-                rule = rule._replace(name=_ALIASES[written.primitive.name])
-            apply = partial(_jax.applied, equation)
-            self.steps.append(Step(name, apply, inputs, outputs, rule, written))
-            self._known[key] = outputs
-        return self._known[key]
+            outputs[k] = decided[0]
+        self._known[key] = tuple(outputs)
+        return outputs
 
     def needed_for(
         self, wanted: Iterable[int], passes: Callable[[Step], bool] = lambda _: True

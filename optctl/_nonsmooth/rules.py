@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from optctl import _jax
+from optctl._nonsmooth.primitives import HOLDERS, SMOOTH, is_real, is_whole
 from optctl._numerics.arrays import Array
 
 Operands = list[Array]
@@ -79,6 +80,7 @@ def _of_interpolation(apply: Callable, operands: Operands) -> tuple[Array, Array
 _RULES = {
     **dict.fromkeys(["lt", "le", "gt", "ge"], Rule("a comparison", _difference)),
     **{name: Rule(name, _first) for name in ("floor", "ceil", "round", "sign")},
+    "signbit": Rule("sign", _first),
     "convert_element_type": Rule("a cast to an integer", _first),
     "rem": Rule(
         "a remainder",
@@ -98,20 +100,32 @@ _RULES = {
 }
 
 
-def _is_real(variable: object) -> bool:
-    dtype = variable.aval.dtype  # type: ignore[attr-defined]
-    return jnp.issubdtype(dtype, jnp.floating)
+def is_suspect(equation: _jax.Equation) -> bool:
+    """Whether it reads a real number, and nothing is known of what it does with it."""
+    is_known = equation.primitive.name in SMOOTH or equation.primitive.name in HOLDERS
+    return not is_known and any(map(is_real, equation.invars)) and not rule_of(equation)
+
+
+def suspected_jumps(equation: _jax.Equation) -> list[int]:
+    """Which of a suspect's results are whole numbers, and so can only jump."""
+    wholes = [index for index, result in enumerate(equation.outvars) if is_whole(result)]
+    return wholes if wholes and is_suspect(equation) else []
+
+
+def suspicion(name: str) -> Rule:
+    """For a step that passes such a result on. Nothing says when it will jump next."""
+    return Rule(name, lambda operands, *_: jnp.full(operands[0].shape, np.nan))
 
 
 def rule_of(equation: _jax.Equation) -> Rule | None:
     """None for a smooth primitive, and for one on whole numbers, which only passes a jump on."""
     name, inputs, params = equation.primitive.name, equation.invars, equation.params
     if name == "jit":
-        name = params["name"]
-        is_plain = {"searchsorted": 2, "_interp": 3}.get(name) == len(inputs)
+        name = _jax.library_name(equation)
+        is_plain = {"searchsorted": 2, "_interp": 3, "signbit": 1}.get(name) == len(inputs)
         if not is_plain or (name == "_interp" and inputs[1].aval.shape[1:]):  # type: ignore[attr-defined]
             return None
-    elif not inputs or not _is_real(inputs[0]):
+    elif not inputs or not is_real(inputs[0]):
         return None
     if name == "convert_element_type" and not jnp.issubdtype(params["new_dtype"], jnp.integer):
         return None
@@ -122,4 +136,4 @@ def rule_of(equation: _jax.Equation) -> Rule | None:
         return _extreme(name.removeprefix("reduce_"), params["axes"][0], choose=choose)
     if name == "_interp":
         return _RULES[name]._replace(corner_count=inputs[1].aval.size)  # type: ignore[attr-defined]
-    return _RULES.get(name) if any(map(_is_real, inputs)) else None
+    return _RULES.get(name) if any(map(is_real, inputs)) else None

@@ -29,7 +29,7 @@ class Roles(NamedTuple):
     design: int  # the free parameters
 
 
-def _flat(parts: Sequence[Array]) -> Array:
+def flat(parts: Sequence[Array]) -> Array:
     return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(part).astype(float) for part in parts)])
 
 
@@ -121,7 +121,7 @@ class Sites:
         def change(step: Step, values: Values) -> Array | None:
             if widths is None or step not in starts:
                 return self._held(step, values, held)
-            own = lambda flat: flat[starts[step] :][: math.prod(shapes[step])].reshape(shapes[step])
+            own = lambda whole: whole[starts[step] :][: math.prod(shapes[step])].reshape(shapes[step])
             gap, turn = (
                 jnp.broadcast_to(each, shapes[step]) for each in self._corners(step, values)
             )
@@ -132,7 +132,7 @@ class Sites:
             return values[step.outputs[0]] + jnp.sum(added, axis=0)
 
         values = self.graph.run(self.graph.steps, inputs, change)
-        return [values[index] for index in self.graph.outputs], _flat(gaps)
+        return [values[index] for index in self.graph.outputs], flat(gaps)
 
     def _corners(self, step: Step, values: Values) -> tuple[Array, Array]:
         if step in self.corners:
@@ -142,7 +142,7 @@ class Sites:
 
     def signature(self, steps: Sequence[Step], inputs: Sequence[Array], held: Values) -> Array:
         """The decisions of these steps."""
-        return _flat(list(self.decided(steps, inputs, held).values()))
+        return flat(list(self.decided(steps, inputs, held).values()))
 
     def signature_in_time(self, steps: Sequence[Step], inputs: Sequence[Array]) -> Array:
         """Numbers that are the same at two times only if these steps do not change in between.
@@ -163,7 +163,7 @@ class Sites:
         _, slopes, decisions = jax.jvp(
             along, (inputs[time],), (jnp.ones_like(inputs[time]),), has_aux=True
         )
-        return _flat([*decisions, *map(jnp.sign, slopes)])
+        return flat([*decisions, *map(jnp.sign, slopes)])
 
     def switching(
         self, steps: Sequence[Step], inputs: Sequence[Array], left: Values, right: Values
@@ -179,7 +179,7 @@ class Sites:
             value = step.rule.switching([values[index] for index in step.inputs], *sides)
             differs.append(sides[0] != sides[1])
             found.append(jnp.broadcast_to(value, sides[0].shape))
-        return _flat(differs) > 0, _flat(found)
+        return flat(differs) > 0, flat(found)
 
 
 def described(step: Step) -> str:

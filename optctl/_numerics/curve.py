@@ -90,5 +90,8 @@ class Curve(NamedTuple):
     def times(self, factor: Array) -> "Curve":
         return Curve(self.edges, self.coefficients * factor)
 
+    def plus(self, offset: Array) -> "Curve":
+        return Curve(self.edges, self.coefficients + offset)
+
     def columns(self, which: slice) -> "Curve":
         return Curve(self.edges, self.coefficients[..., which])

@@ -10,6 +10,7 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple, TypeVar
 
 import jax
+import numpy as np
 from jax import lax
 
 from optctl import _jax
@@ -56,7 +57,8 @@ class _Program:
         def read(atom: _jax.Variable | _jax.Literal) -> int:
             if not isinstance(atom, _jax.Literal):
                 return numbers[atom]
-            return self._once((atom.aval, repr(atom.val)), lambda: (self._number(atom.val),))[0]
+            key = atom.aval, np.asarray(atom.val).tobytes()
+            return self._once(key, lambda: (self._number(atom.val),))[0]
 
         def added(equation: _jax.Equation, inputs: tuple[int, ...]) -> tuple[int, ...]:
             outputs = tuple(self._number() for _ in equation.outvars)
@@ -69,6 +71,8 @@ class _Program:
                 inner := _jax.opened(equation.params["jaxpr"])
             ):
                 outputs = tuple(self._open(*inner, list(inputs)))
+            elif equation.effects or any(map(_jax.is_ref, equation.outvars)):
+                outputs = added(equation, inputs)
             else:
                 key = equation.primitive, inputs, tuple(equation.params.items())
                 outputs = self._once(key, lambda: added(equation, inputs))  # noqa: B023
@@ -85,8 +89,8 @@ class _Program:
         for equation, inputs, outputs in reversed(live):
             found = _jax.applied(equation, *(self.values[each] for each in inputs))
             spent = (equation.primitive.name not in _FREE) + sum(work[each] for each in set(inputs))
-            for output, value in zip(outputs, found, strict=True):
-                is_kept = spent * (uses[output] - 1) >= _WORTH_A_KERNEL
+            for output, value, result in zip(outputs, found, equation.outvars, strict=True):
+                is_kept = spent * (uses[output] - 1) >= _WORTH_A_KERNEL and not _jax.is_ref(result)
                 self.values[output] = lax.optimization_barrier(value) if is_kept else value
                 work[output] = 0 if is_kept else spent
         return [self.values[each] for each in self.results]

@@ -5,7 +5,8 @@ over into data that can be differentiated, and lets two functions that compute t
 one compiled solver.
 """
 
-from collections.abc import Callable, Hashable, Sequence
+import pickle
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 
 import equinox as eqx
@@ -16,14 +17,22 @@ from jaxtyping import PyTree
 from optctl import _jax
 from optctl._errors import ProblemError
 from optctl._nonsmooth.graph import Graph, is_smooth
+from optctl._nonsmooth.signals import Signals
 from optctl._nonsmooth.sites import Roles, Sites, Values
-from optctl._numerics.arrays import Array, is_array, owned
+from optctl._numerics.arrays import Array, is_array, is_traced, owned, real
 from optctl._numerics.trees import Boxed
 from optctl._problem import modes
 from optctl._problem.fingerprint import fingerprint
 
 
-def _signature(arguments: Boxed) -> Hashable:
+Signature = tuple[tuple, tuple[tuple[tuple[int, ...], np.dtype], ...]]
+_EDITED = (
+    "State the problem again: {label} must be traced anew, but a value that it closes over has "
+    "changed since. Values in params are kept."
+)
+
+
+def _signature(arguments: Boxed) -> Signature:
     """JAX narrows a 64-bit array in single precision, so that is no difference."""
     narrowed = partial(jax.dtypes.canonicalize_dtype, allow_extended_dtype=True)
     return arguments.skeleton, tuple((a.shape, narrowed(a.dtype)) for a in arguments.arrays)
@@ -34,7 +43,8 @@ class _Program:
 
     def __init__(self, source: Callable, label: str, traced: tuple, arguments: Boxed) -> None:
         closed, self.result = traced
-        self.source, self.label, self.jaxpr = source, label, closed.jaxpr
+        self.source, self.label, self.jaxpr = source, label, _jax.with_own_arrays(closed.jaxpr)
+        self.precision = real()
         self.signature, self.structure = _signature(arguments), jax.tree.structure(self.result)
         self.inputs = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in self._variables]
         self.run: modes.Flat = partial(_evaluate, self.jaxpr, len(closed.consts))
@@ -45,15 +55,15 @@ class _Program:
             except Exception:
                 self.run = modes.in_every_mode(self.run, partial(modes.refusal, self.jaxpr, label))
                 self.one_mode = True
-        self._key = (
+        self._content = (
             fingerprint(closed, rules=derivative is None, constants=False),
             fingerprint(derivative, rules=False),
-            self.signature,
             self.structure,
         )
-        self._hash = hash(self._key)
+        self._hash = hash(self._content)
         self.checked: set[tuple[int, ...]] = set()
         self.reads: dict[str | None, list[bool]] = {}
+        self.signals: dict[int, Signals | None] = {}
         self.sites: dict[tuple[bool, ...], Sites] = {}
 
     @property
@@ -65,12 +75,36 @@ class _Program:
         """None if it is smooth."""
         return None if is_smooth(self.jaxpr) else Graph(self.jaxpr)
 
+    def does_the_same(self, other: "_Program") -> bool:
+        """On its arrays, whatever flags and names come with them."""
+        return self._hash == other._hash and self._content == other._content
+
+    def taking(self, signature: Signature) -> "_Program":
+        twin = object.__new__(_Program)
+        vars(twin).update(vars(self), signature=signature)
+        return twin
+
+    def blank_arguments(self) -> tuple:
+        """Like those on which it was traced."""
+        skeleton, arrays = self.signature
+        return Boxed([jax.numpy.zeros(*each) for each in arrays], skeleton).open()
+
+    def __deepcopy__(self, memo: dict) -> "_Program":
+        return self
+
+    def __reduce__(self) -> tuple:
+        """A jaxpr cannot be pickled, so the source is traced again."""
+        args = self.blank_arguments()
+        if _traced(self.source, self.label, "", args).program != self:
+            raise pickle.PicklingError(_EDITED.format(label=self.label))
+        return _program_of, (self.source, self.label, args)
+
     def __hash__(self) -> int:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
         return self is other or (
-            isinstance(other, _Program) and self._hash == other._hash and self._key == other._key
+            isinstance(other, _Program) and self.signature == other.signature and self.does_the_same(other)
         )
 
     def __repr__(self) -> str:
@@ -131,6 +165,17 @@ class Function(eqx.Module):
             program.sites[key] = Sites(program.graph, roles)
         return program.sites.get(key)
 
+    def signals(self, params: int) -> Signals | None:
+        """For a function of `t` first, and of this many arrays in `p` last; None if it is blunt."""
+        program, time = self.program, len(self.constants)
+        if params not in program.signals:
+            read = _jax.inputs_read(program.jaxpr, [True] * len(program.jaxpr.outvars))
+            path, found = (1 << len(program.inputs) - params) - (2 << time), None
+            if read[time - len(program.inputs)]:
+                found = Signals(Graph(program.jaxpr, opens_calls=True), time, path)
+            program.signals[params] = found if found and found.signals else None
+        return program.signals[params]
+
     def inputs(self, *args: PyTree) -> list[Array]:
         """As its sites take them. Given only `(t, p)`, it leaves the path blank."""
         t, *others = Boxed.of(args).arrays
@@ -186,11 +231,40 @@ def _as_arrays(result: PyTree) -> PyTree:
 def trace(fn: object, label: str, call: str, *args: PyTree) -> Function:
     """Trace `fn` on example arguments. `call` names them, as in `"(t, x, u, p)"`."""
     if isinstance(fn, Function):
-        if fn.takes(*args):
-            return fn
-        fn = fn.program.source
+        return fn if fn.takes(*args) else _retraced(fn, label, call, args)
     if not callable(fn):
         raise ProblemError(f"{label} must be a function of {call}, not {fn!r}.")
+    return _traced(fn, label, call, args)
+
+
+def _program_of(source: Callable, label: str, args: tuple) -> _Program:
+    return _traced(source, label, "", args).program
+
+
+def _retraced(fn: Function, label: str, call: str, args: tuple) -> Function:
+    """On arguments of other types, with the values that it closed over when it was stated.
+
+    Its source may have seen those change since, or be that of another problem with an equal trace.
+    """
+    old, new = fn.program, _traced(fn.program.source, label, call, args)
+    if old.precision != real() or is_traced(new.constants):
+        return new
+    now = _traced(old.source, label, call, old.blank_arguments())
+    if now.program != old:
+        if not new.program.does_the_same(now.program):
+            raise ProblemError(_EDITED.format(label=label))
+        return Function(fn.constants, old.taking(new.program.signature))
+    stated = list(zip(map(fingerprint, now.constants), fn.constants, strict=True))
+
+    def as_stated(constant: Array) -> Array:
+        keys = [key for key, _ in stated]
+        key = fingerprint(constant)
+        return stated.pop(keys.index(key))[1] if key in keys else constant
+
+    return Function(list(map(as_stated, new.constants)), new.program)
+
+
+def _traced(fn: Callable, label: str, call: str, args: tuple) -> Function:
     arguments = Boxed.of(args)
 
     def flat(*arrays: Array) -> PyTree:

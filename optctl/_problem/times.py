@@ -55,7 +55,7 @@ def guessed_end(t0: PyTree, tf: PyTree) -> Array:
     if not isinstance(tf, Free):
         return tf.guess if isinstance(tf, Until) else tf
     lo = xp.maximum(interval(tf)[0], start)
-    return default_value(Free(tf.guess, lo, tf.hi), start + xp.maximum(1, 2 * (lo - start)))
+    return default_value(Free(tf.guess, lo, tf.hi), start + xp.maximum(1, 2 * (lo - start)), start)
 
 
 def is_chosen(tf: PyTree) -> bool:

@@ -26,6 +26,8 @@ from optctl._problem.markers import Control, Free
 
 Shape = tuple[int, ...]
 
+_LOPSIDED, _ENDLESS = 1e3, 1e8  # times the other limit; and, if zero is not between, in all
+
 
 def is_marker(value: object) -> bool:
     return isinstance(value, Free | Random | WhiteNoise | CorrelatedNoise | Deviation)
@@ -170,14 +172,19 @@ def ranges(*groups: tuple[Layout, dict[str, PyTree]]) -> Array:
     return as_real(join(ends)).reshape(2, -1)
 
 
-def default_value(entry: PyTree, otherwise: Array | float = 0.0) -> Array:
-    """A fixed value, a stated guess, the middle of two limits, or `otherwise` within one."""
+def default_value(entry: PyTree, otherwise: Array | float = 0.0, origin: Array | float = 0.0) -> Array:
+    """A fixed value, a stated guess, the middle of two limits, or `otherwise` within one.
+
+    A limit that dwarfs the other one is likely to be written for none.
+    """
     if not isinstance(entry, Free):
         return entry
     if entry.guess is not None:
         return entry.guess
     (lo, hi) = interval(entry)
-    both = xp.isfinite(lo) & xp.isfinite(hi)
+    near, far = (pick(xp.abs(lo - origin), xp.abs(hi - origin)) for pick in (xp.minimum, xp.maximum))
+    is_loose = (far > _LOPSIDED * near) & (((lo < origin) & (origin < hi)) | (far > _ENDLESS))
+    both = xp.isfinite(far) & ~is_loose
     return xp.where(both, (finite(lo) + finite(hi)) / 2, xp.clip(otherwise, lo, hi))
 
 

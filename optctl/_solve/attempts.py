@@ -101,10 +101,9 @@ def converge(inputs: Inputs, rows: int, stages: Stages) -> tuple[Attempt, Retrie
             scales = control.rarely(
                 ~plan.is_first | (known[0].cost == 0), lambda _: afresh(), known
             )
+        scales = recovery.with_floors(model, starts, scales, plan)
         scaled = with_scales(model, scales)
-        state = stages.begin(
-            boxed, scaled, tuple(map(Start.scaled, plan.starts, scaled.phases)), tol
-        )
+        state = stages.begin(boxed, scaled, recovery.scaled_starts(scaled, plan), tol)
         state = recovery.prepared(scaled, state, plan) if recovers else state
         loop = new_loop(state, model.is_valid(), 1, 1)._replace(
             steps=plan.steps, history=plan.history
@@ -130,13 +129,15 @@ def converge(inputs: Inputs, rows: int, stages: Stages) -> tuple[Attempt, Retrie
 
         def planned() -> tuple[Plan, Attempt]:
             following, keep = recovery.next_plan(
-                scaled, starts, plan, latest.loop, paths, tol, persists & ~is_cut
+                scaled, starts, plan, latest.loop, paths, tol, persists & ~is_cut, is_held_up
             )
             return strongly_typed(following), select(keep, latest, kept)
 
         is_done = latest.loop.state.status == Status.SUCCESS
         for phase, path in zip(scaled.phases, paths, strict=True):
             is_done = is_done & ~may_wind(phase, path)
+        is_held_up = recovery.rests_on_a_floor(scaled, latest.scales, latest.report.paths, tol) & ~plan.is_relieved
+        is_done = is_done & ~is_held_up
         return control.cond(is_done, lambda: (plan._replace(going=~is_done), latest), planned)
 
     plan, kept = control.while_loop(lambda carry: carry[0].going, again, (plan, nothing))

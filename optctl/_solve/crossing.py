@@ -17,11 +17,12 @@ from optctl._canonical import jumps, outputs
 from optctl._canonical.kernel import Kernel, Part, pointwise
 from optctl._canonical.model import Limits, Model
 from optctl._canonical.result import Result
+from optctl._canonical.scaling import origins
 from optctl._canonical.trajectory import Trajectory
 from optctl._errors import Status
 from optctl._nonsmooth.graph import Step
 from optctl._nonsmooth.sites import Sites, Values
-from optctl._numerics.arrays import Array, to_host
+from optctl._numerics.arrays import Array, padded, to_host
 from optctl._numerics.trees import Boxed
 from optctl._problem.function import Function, Regime
 from optctl._problem.markers import Free, Path
@@ -51,7 +52,8 @@ def _placed(solver: Solver, result: Result) -> tuple[Model, Trajectory]:
         solver.planned(result, None).model.phases[0], result, len(result.t) - 1
     )
     scale = np.asarray(result.scale)
-    model = dataclasses.replace(model, scale=scale[:-1], cost_scale=scale[-1])
+    origin = padded(origins(model, start.path, scale), 0, model.spec.rows.size)
+    model = dataclasses.replace(model, scale=scale[:-1], origin=origin, cost_scale=scale[-1])
     return model, start.path.scaled(model)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from optctl._canonical import jumps, scheduling
 from optctl._canonical.chain import Canonical
-from optctl._canonical.model import Model
+from optctl._canonical.model import Model, hides_a_feature
 from optctl._canonical.trajectory import Trajectory
 from optctl._errors import Status
 from optctl._methods.base import Method
@@ -22,17 +22,17 @@ _DOUBTFUL = np.array(
 
 def _misses_breaks(method: Method, model: Model, path: Trajectory) -> Array:
     """A method that puts no knots on the breaks may miss a pulse, and cannot see a break move."""
+    edges = model.clock(model.locate(path.edges), path.theta)[0]
+    hides_a_pulse = hides_a_feature(edges, model.marks.pulses)
     if model.segments.schedule is not None:
-        return ~model.segments.schedule.fits
-    if not model.roughness.breaks:
-        return np.asarray(False)
+        return ~model.segments.schedule.fits | hides_a_pulse
     times, is_moved, fits = scheduling.jumps_within(model, path.theta, len(path.spent))
-    interval = xp.searchsorted(model.clock(model.locate(path.edges), path.theta)[0], times)
+    interval = xp.searchsorted(edges, times)
     is_there = times < np.inf
     # The conditions of the indirect methods for a free end hold whatever lies before it.
     stretches = model.spec.free_time and method.starts_from != "solution"
     is_blind = xp.any(is_there & (is_moved | stretches)) & method.uses_derivatives
-    return ~fits | is_blind | xp.any(is_there[1:] & (xp.diff(interval) == 0))
+    return ~fits | hides_a_pulse | is_blind | xp.any(is_there[1:] & (xp.diff(interval) == 0))
 
 
 def judged(

@@ -184,13 +184,10 @@ def with_knots(model: Model, t0: Array, duration: Array) -> tuple[Model, Array, 
     else:
         t0 = model.segments.t0
     if spec.free_time:
-        first, column = model.limits.first, np.arange(spec.columns) == spec.duration
-        least, most = first[:, spec.duration]
+        least, most = model.limits.first[:, spec.duration]
         last_stop = xp.max(join([stops - t0, 0.0]))
         duration = xp.clip(xp.where(duration > last_stop, duration, 1.5 * last_stop), least, most)
         duration = frozen(duration)
-        lo = xp.where(column, xp.maximum(first[0], 1e-6 * duration), first[0])
-        changes["limits"] = model.limits._replace(first=xp.stack([lo, first[1]]))
     else:
         duration = model.segments.duration
     if spec.steps:
@@ -286,6 +283,7 @@ def make_start(
         "first": earlier.first,
         "along": earlier.along.resampled(edges, RADAU.nodes),
         "last": earlier.last,
+        "end_cost": earlier.cost,  # which the scale of the cost must resolve
     }
     kept = jax.tree.map(lambda value: as_real(xp.where(warm, value, 0)), multipliers)
     gap = xp.clip(finite(guess.error) * is_refined, SOLVED_GAP, _MOST_GAP)

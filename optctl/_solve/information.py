@@ -9,6 +9,7 @@ from optctl._canonical import fitting
 from optctl._canonical.chain import Canonical, Chain, with_scales
 from optctl._canonical.chain_scaling import scales_by_phase
 from optctl._canonical.result import Result
+from optctl._canonical.spec import SAMPLES
 from optctl._canonical.trajectory import Start
 from optctl._methods.interior import chained, newton, program, state
 from optctl._methods.interior.iteration import least_relaxation
@@ -67,6 +68,7 @@ def _fitting_exactly(model: Canonical, start: Start) -> Canonical:
     assert phase.samples is not None
     places = fitting.Places.of(phase, path.edges, path.theta)
     predicted = fitting.predictions(phase, places, places.variables(phase, path.stencils()))
+    predicted = phase.in_units(predicted, phase.spec.span(SAMPLES))
     samples = phase.samples._replace(values=np.where(phase.samples.weights > 0, predicted, 0))
     return model.mapped(lambda phase: dataclasses.replace(phase, samples=samples))
 

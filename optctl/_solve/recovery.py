@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from optctl._canonical.chain import Canonical
-from optctl._canonical.model import Model
+from optctl._canonical.model import LEAST_COST, SHORTEST, Model, Scales, cost_size
 from optctl._canonical.trajectory import SOLVED_GAP, Start, Trajectory
 from optctl._errors import Status
 from optctl._methods.base import Loop
@@ -28,7 +28,7 @@ from optctl._methods.interior.judgement import (
 )
 from optctl._methods.interior.state import State
 from optctl._numerics import control
-from optctl._numerics.arrays import Array, join, largest, padded, real, select, xp
+from optctl._numerics.arrays import Array, as_real, frozen, join, largest, padded, real, select, xp
 from optctl._numerics.curve import Curve, spread
 from optctl._solve.angles import unwound
 from optctl._solve.rollout import rolled_out
@@ -40,6 +40,7 @@ MAX_RESTORATIONS = 5
 # to this, and after each further restoration to this share of what it was.
 _RESTORED_GAP, _RESTORED_CEILING, _CEILING_FALL = 1e-2, 1.0, 0.3
 _RESCALED_GAP = 1e-4  # new scales may show that the barrier was lowered too soon
+_FLOOR_PRICE = 10.0  # times the allowed error; a phase that is not needed costs less
 RECENT = 10  # iterates, of which one must be feasible for a crawl to count as a feasible one
 _WILD_SIZE, _WILD_VIOLATION = 100.0, 300.0  # restoration would take long from such a guess
 
@@ -87,8 +88,10 @@ class Plan(NamedTuple):
     """The next attempt. One that only revises the scales goes on with the count and the history."""
 
     starts: tuple[Start, ...]
+    barrier: Array  # what that of the last attempt was worth, in the user's cost
     retry: Array
     restores: Array
+    is_relieved: Array  # whether the floors under the free durations have been lowered
     rescalings: Array
     restorations: Array
     steps: Array
@@ -106,14 +109,52 @@ class Plan(NamedTuple):
     def first(cls, starts: tuple[Start, ...], history: Array) -> "Plan":
         zero, no = xp.zeros((), np.int32), xp.asarray(False)
         retries = Retries(xp.arange(len(RETRIES)) == 0, zero + int(Status.RUNNING), no)
-        return cls(starts, zero, no, zero, zero, zero, history, retries, ~no)
+        return cls(starts, xp.zeros((), real()), zero, no, no, zero, zero, zero, history, retries, ~no)
+
+
+def with_floors(
+    model: Canonical, guesses: Sequence[Start], scales: Sequence[Scales], plan: Plan
+) -> tuple[Scales, ...]:
+    """An infeasible iterate may shrink a duration without end, so the floors follow the guess."""
+    share = SHORTEST * xp.where(plan.is_relieved, SHORTEST, 1)
+    return tuple(
+        own._replace(shortest=as_real(share * frozen(phase.duration(guess.path.theta))))
+        for phase, guess, own in zip(model.phases, guesses, scales, strict=True)
+    )
+
+
+def rests_on_a_floor(
+    model: Canonical, scales: Sequence[Scales], paths: Sequence[Trajectory], tol: Array
+) -> Array:
+    """Whether such a floor adds to the cost of these scaled paths, as after a guess far too long."""
+    allowed = _FLOOR_PRICE * tol * cost_size(xp.sum(join([path.cost for path in paths])))
+    rests = [xp.asarray(False)]
+    for phase, own, path in zip(model.phases, scales, paths, strict=True):
+        if phase.spec.free_time:
+            column = phase.spec.duration
+            is_ours = phase.limits.first[0, column] == own.shortest
+            rests.append(is_ours & (path.first[column] * phase.bounds.first[0, column] > allowed))
+    return _of_any_phase(rests)
+
+
+def scaled_starts(model: Canonical, plan: Plan) -> tuple[Start, ...]:
+    """Multipliers mean nothing if they come of a barrier that dwarfs the cost at its new scale."""
+    is_swamped = plan.barrier > xp.abs(model.cost_scale)
+    return tuple(
+        select(is_swamped, start.cold(), start).scaled(phase)
+        for start, phase in zip(plan.starts, model.phases, strict=True)
+    )
 
 
 def prepared(model: Canonical, state: State, plan: Plan) -> State:
     ceiling = _RESTORED_CEILING * _CEILING_FALL ** (plan.restorations - 1.0)
+    has_own_scales = plan.starts[0].warm | (plan.rescalings > 0)
+    cost = xp.sum(join([start.path.cost for start in plan.starts])) / model.cost_scale
+    is_seen = has_own_scales & (xp.abs(cost) < LEAST_COST**0.5)
     return state._replace(
+        cost_may_shrink=~is_seen & (model.phases[0].stated_scales[-1] == 0),
         revisable=plan.rescalings < MAX_RESCALINGS,
-        shrink_below=shrink_below(model, state, plan.starts[0].warm | (plan.rescalings > 0)),
+        shrink_below=shrink_below(model, state, has_own_scales),
         ceiling=xp.where(plan.restorations > 0, ceiling, state.ceiling),
         shift=xp.where(plan.restores, FIRST_DAMPING, state.shift),
     )
@@ -188,12 +229,14 @@ def next_plan(
     paths: Sequence[Trajectory],
     tol: Array,
     persists: Array,
+    is_held_up: Array,
 ) -> tuple[Plan, Array]:
     """After an attempt that ended at `paths`; and whether that is the one to report so far."""
     status, index = loop.state.status, np.arange(len(RETRIES))
     paths, wound = zip(*map(unwound, model.phases, paths), strict=True)
     unwinds = _of_any_phase(wound) & (status == Status.SUCCESS) & (plan.rescalings < MAX_RESCALINGS)
-    revises, restored = (status == OFF_SCALE) | unwinds, status == RESTORED
+    relieves = is_held_up & (status == Status.SUCCESS)
+    revises, restored = (status == OFF_SCALE) | unwinds | relieves, status == RESTORED
     plains, warm = list(map(_plain, model.phases, guesses)), guesses[0].warm
     is_wild = (plan.retry == 0) & _of_any_phase(map(_is_wild, guesses, plains, repeat(loop)))
     sticks = (status == STUCK) & (plan.restorations < MAX_RESTORATIONS) & ~is_wild
@@ -233,9 +276,11 @@ def next_plan(
     sizes = sizes_by_phase(model, loop.state)
     following = Plan(
         starts=tuple(map(next_start, model.phases, guesses, plains, paths, sizes)),
+        barrier=xp.where(revises & ~restores, loop.state.mu * xp.abs(model.cost_scale), 0),
         retry=retry,
         restores=restores,
-        rescalings=xp.where(retries, 0, plan.rescalings + revises).astype(np.int32),
+        is_relieved=(plan.is_relieved | relieves) & ~retries,
+        rescalings=xp.where(retries, 0, plan.rescalings * ~relieves + revises).astype(np.int32),
         restorations=xp.where(retries, 0, plan.restorations + restored).astype(np.int32),
         # The iterate at which it stopped is judged again, and takes the same row.
         steps=xp.where(continues, loop.steps - ~sticks, 0).astype(np.int32),

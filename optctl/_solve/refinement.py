@@ -43,7 +43,8 @@ def after(earlier: AnyResult, later: AnyResult) -> AnyResult:
     history = (
         later.history if later.is_batch else np.concatenate([earlier.iterates, later.iterates])
     )
-    notes = earlier.notes or later.notes
+    is_moot = np.all(later.success) and not np.all(earlier.success)
+    notes = later.notes if is_moot else earlier.notes or later.notes
     return dataclasses.replace(later, iterations=iterations, history=history, notes=notes)
 
 

@@ -59,7 +59,7 @@ def _of_chain(chain: Chain, report: Report, total: Array, whole: dict) -> AnyRes
     brief = whole | {"history": whole["history"][:0], "violations": whole["violations"][:0]}
     pairs = list(zip(chain.phases, report.paths, strict=True))
     own = [
-        padded(path.theta * phase.scale[phase.spec.theta], phase.spec.theta.start, 0)
+        padded(phase.in_units(path.theta, phase.spec.theta), phase.spec.theta.start, 0)
         for phase, path in pairs
     ]
     return PhasedResult(

@@ -1,5 +1,6 @@
 """`solve`: from a problem to a solution, and how a failure is told."""
 
+import dataclasses
 import warnings
 from collections.abc import Mapping
 
@@ -8,7 +9,7 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from optctl._blackbox.problem import BlackBox
-from optctl._canonical.result import Result
+from optctl._canonical.result import AnyResult, Result
 from optctl._errors import ConvergenceWarning, ProblemError, SolveError, Status
 from optctl._jax import is_eager
 from optctl._methods.base import Method
@@ -19,9 +20,11 @@ from optctl._problem.problem import Problem
 from optctl._problem.values import tolerance
 from optctl._solution.phased import solution_of
 from optctl._solution.solution import Solution, unwrapped
+from optctl._solve.guess import Guess
 from optctl._solve.settings import Options, check_problem, implied_intervals
 from optctl._solve.solver import Solver
 
+_PULSE_ROUNDS = 4  # in each, free times may run on into others
 _BLACK_BOX_TOL = 1e-4  # each digit costs many runs of the simulator
 
 
@@ -79,7 +82,7 @@ def solve(
     solver = Solver.of(problem, options)
     if intervals is not None and not is_eager():
         return solution_of(solver.finished(solver.traced(unwrapped(guess), intervals).result))
-    result = solver.eager(to_host(unwrapped(guess)), intervals)
+    solver, result = _with_pulses(problem, options, solver, to_host(unwrapped(guess)))
     is_plain = isinstance(solver.settings.method, InteriorPoint) and not (solver.noise or intervals)
     if result.status == Status.JUMP and isinstance(problem, Problem) and is_plain:
         from optctl._solve import crossing
@@ -94,6 +97,22 @@ def solve(
             warnings.warn(doubt, stacklevel=2)
             result = result.noting(doubt)
     return reported(solution_of(to_device(result)), throw)
+
+
+def _with_pulses(
+    problem: Problem | MultiPhase, options: Options, solver: Solver, guess: Guess
+) -> tuple[Solver, AnyResult]:
+    """Solve, and again if the path has run into a pulse that its mesh could not see."""
+    result = solver.eager(guess, options.intervals)
+    for rounds_left in reversed(range(_PULSE_ROUNDS)):
+        if not solver.has_missed_a_pulse(result, options.intervals is None):
+            break
+        if not rounds_left:
+            status = Status.UNPLANNED_BREAKS if result.success else result.status
+            return solver, dataclasses.replace(result, status=np.asarray(status, np.int32))
+        solver = Solver.of(problem, options, result)
+        result = solver.eager(result if result.success else guess, options.intervals)
+    return solver, result
 
 
 def reported(solution: PyTree, throw: bool) -> PyTree:

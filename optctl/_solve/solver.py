@@ -9,7 +9,8 @@ import numpy as np
 
 from optctl._canonical.chain import Canonical
 from optctl._canonical.linking import linked
-from optctl._canonical.model import Model
+from optctl._canonical.model import Model, hides_a_feature
+from optctl._canonical.pulses import Span, marks_of
 from optctl._canonical.result import AnyResult, Result, most_intervals
 from optctl._canonical.trajectory import Start
 from optctl._canonical.translate import has_moving_breaks
@@ -74,8 +75,8 @@ class Solver:
     noise: "Reduction | None" = None  # what turned a problem with noise into this model
 
     @classmethod
-    def of(cls, problem: Problem | MultiPhase, options: Options) -> "Solver":
-        """The problem goes no further than this."""
+    def of(cls, problem: Problem | MultiPhase, options: Options, path: AnyResult | None = None) -> "Solver":
+        """The problem goes no further than this. A `path` shows where to look for pulses."""
         problem, noise, method = problem._current(), None, options.method
         is_default = not isinstance(method, Method) or isinstance(method, InteriorPoint)
         if not is_default:
@@ -84,11 +85,24 @@ class Solver:
             from optctl._noise.reduction import Reduction
 
             noise = Reduction(problem)
-        model = noise.reduced(is_default) if noise else linked(problem, is_default)
+        spans = {name: Span.of(part) for name, part in path.parts.items()} if path else {}
+        model = noise.reduced(is_default) if noise else linked(problem, is_default, spans)
         if isinstance(method, InteriorPoint) and method.parallel:
             model = model.mapped(lambda phase: dataclasses.replace(phase, parallel=True))
         settings = read_settings(model.spec, options)
         return cls(with_stated_scales(model, options.scales), settings, noise)
+
+    def has_missed_a_pulse(self, result: AnyResult, refines: bool) -> bool:
+        """Where free times or parameters have taken the path, which was not known before.
+
+        On a fixed mesh a steep step does not count, since the estimate of the error shows it.
+        """
+        return not self.noise and any(
+            hides_a_feature(part.t, marks)
+            for phase, part in zip(self.model.phases, result.parts.values(), strict=True)
+            if phase.spec.p
+            for marks in marks_of(phase, *Span.of(part))[: 2 if refines else 1]
+        )
 
     def finished(self, result: AnyResult) -> AnyResult:
         """In the terms of the problem as it was stated."""

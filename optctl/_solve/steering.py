@@ -46,7 +46,8 @@ def _steering(model: Model, start: Start) -> Array:
     steps = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), steps)
     x0 = jnp.clip(targets[0, 0], *model.bounds.first[:, model.spec.x])
     u = jax.lax.scan(advance, (x0, steps[-1][0]), steps)[1]
-    return jnp.mean(u.reshape(len(times), 3, _STEPS // 3, -1), axis=2) * model.scale[model.spec.u]
+    u = jnp.mean(u.reshape(len(times), 3, _STEPS // 3, -1), axis=2)
+    return model.in_units(u, model.spec.u)
 
 
 def steered(model: Model, start: Start) -> Start:

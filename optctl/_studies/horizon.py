@@ -11,11 +11,11 @@ from jaxtyping import PyTree
 
 from optctl._canonical.model import Scales, cost_size
 from optctl._canonical.result import Result
-from optctl._canonical.scaling import scales_of
+from optctl._canonical.scaling import origins, scales_of
 from optctl._errors import ProblemError, Status
 from optctl._methods.base import Method
 from optctl._methods.interior.method import InteriorPoint
-from optctl._numerics.arrays import Array, as_real, finite, frozen, is_traced, strongly_typed
+from optctl._numerics.arrays import Array, as_real, finite, frozen, padded, is_traced, strongly_typed
 from optctl._numerics.compiling import compiled
 from optctl._numerics.curve import interval_of
 from optctl._numerics.trees import Boxed, Record
@@ -214,7 +214,7 @@ def _warm(plan: Result, inputs: Inputs) -> Inputs:
     """With the scales of the last plan, and with the barrier at which that stopped."""
     if _AFFINE not in plan.details:
         return inputs
-    (start,), plan = inputs.starts, frozen(plan)
+    (start,), (model,), plan = inputs.starts, inputs.model.phases, frozen(plan)
     reached = finite(plan.history[plan.iterations, plan.records.index("barrier")])
     gap = jnp.maximum(_GAP * cost_size(plan.cost / plan.scale[-1]), reached)
     start = start._replace(gap=jnp.where(start.warm, gap, start.gap))
@@ -223,10 +223,12 @@ def _warm(plan: Result, inputs: Inputs) -> Inputs:
     moves = jnp.any(plan.path.x.coefficients != 0) | jnp.any(plan.path.u.coefficients != 0)
     known = Scales(
         plan.scale[:-1],
+        padded(origins(model, start.path, plan.scale), 0, model.spec.rows.size),
         plan.scale[-1] * moves,
         plan.details[_AFFINE],
         no_guard,
         plan.details[_KINKS],
+        as_real(0),
     )
     return inputs._replace(starts=(start,), scales=strongly_typed((known,)))
 

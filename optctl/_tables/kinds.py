@@ -4,6 +4,9 @@ Each takes the points of the first axis of some values, and gives the values at 
 """
 
 import jax
+from functools import partial
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -20,8 +23,12 @@ def cell_of(axis: Array, at: Array) -> Array:
     return jnp.searchsorted(axis[1:-1], at, side="right", method=method)
 
 
+@partial(jax.jit, static_argnums=2)
 def window(axis: Array, at: Array, size: int) -> tuple[Array, Array]:
-    """The first of this many points round a place, and the place's cell among them."""
+    """The first of this many points round a place, and the place's cell among them.
+
+    As a call of its own, it shows the search for pulses where the points of a table lie.
+    """
     cell = cell_of(axis, at)
     first = jnp.clip(cell + 1 - size // 2, 0, len(axis) - size)
     return first, cell - first

@@ -41,14 +41,22 @@ def recorded_lookups() -> Iterator[list]:
         _lookups.reset(token)
 
 
+def _window_size(kind: str, axis: Array) -> int:
+    return min(kinds.WINDOW if kind == "spline" else 4, len(axis))
+
+
 @partial(jax.jit, static_argnums=0)
-def spline(
-    kind: str, axes: Sequence[Array], operators: Sequence[Array | None], values: Array, *at: Array
+def cubic(
+    kind: str,
+    axes: Sequence[Array],
+    operators: Sequence[Array | None],
+    values: Array,
+    windows: Sequence[tuple[Array, Array]],
+    *at: Array,
 ) -> Array:
-    """A cubic kind. Its name tells the solver that its branches are no jumps."""
-    size, along = (kinds.WINDOW, kinds.spline) if kind == "spline" else (4, kinds.monotone)
-    sizes = [min(size, len(axis)) for axis in axes]
-    firsts, cells = zip(*map(kinds.window, axes, at, sizes), strict=True)
+    """Its name tells the solver that its branches are no jumps."""
+    along = kinds.spline if kind == "spline" else kinds.monotone
+    sizes, (firsts, cells) = [_window_size(kind, axis) for axis in axes], zip(*windows, strict=True)
     if tuple(sizes) != values.shape:
         values = jax.lax.dynamic_slice(values, firsts, sizes)
     for axis, first, count, cell, place, operator in zip(
@@ -157,7 +165,9 @@ class Table(eqx.Module):
         )
         values = jnp.asarray(self.values)
         if self.kind in ("spline", "monotone"):
-            return spline(self.kind, axes, operators, values, *at)
+            sizes = [_window_size(self.kind, axis) for axis in axes]
+            windows = list(map(kinds.window, axes, at, sizes))
+            return cubic(self.kind, axes, operators, values, windows, *at)
         # The longest axis goes first, since that leaves the least to work on.
         order = sorted(range(len(axes)), key=lambda index: -len(axes[index]))
         values = values.transpose(order)

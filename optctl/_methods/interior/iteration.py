@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from optctl._canonical import decades
 from optctl._canonical.chain import Canonical
 from optctl._canonical.model import cost_size
 from optctl._errors import Status
@@ -21,7 +22,7 @@ from optctl._methods.interior.judgement import (
 )
 from optctl._methods.interior.program import Derivatives, Values
 from optctl._methods.interior.search import Subproblem, Trial, line_search
-from optctl._methods.interior.state import Iterate, State
+from optctl._methods.interior.state import Iterate, State, local_sizes
 from optctl._numerics import control
 from optctl._numerics.arrays import Array, epsilon, first_true, join, largest, select, xp
 
@@ -78,7 +79,7 @@ def _subproblem(
 ) -> tuple[Subproblem, Array]:
     constraints, iterate = state.constraints, state.iterate
     loose = xp.where(constraints.equality & constraints.later, c.LOOSE_EQUALITY * state.mu, 0)
-    relaxation = xp.maximum(loose, least_relaxation(constraints))
+    relaxation = xp.maximum(loose, least_relaxation(constraints)) * state.sizes**2
     linearised = Linearised.of(constraints, iterate.slacks, iterate.multipliers, relaxation)
     stiffness = linearised.stiffness[0] + linearised.stiffness[1]
     condensed = newton.condense(model, state.grid, derivatives)
@@ -146,7 +147,7 @@ def _moved(state: State, trial: Trial) -> Iterate:
     central = state.mu * constraints.weight / trial.slacks
     near_central = xp.clip(multipliers, central / c.OFF_CENTRE, central * c.OFF_CENTRE)
     moved = Iterate(
-        variables + length * direction.variables,
+        decades.stepped(variables, length * direction.variables, state.sizes),
         costates + length * direction.costates,
         trial.slacks,
         xp.where(constraints.inequality, near_central, multipliers),
@@ -164,7 +165,8 @@ def _following(state: State, trial: Trial, errors: Errors, here: Array, shift: A
     idle = xp.where(descending, 0, state.idle_steps)
     short = xp.where(length < c.SHORT_STEP, state.short_steps + 1, 0)
     too_short = short >= xp.where(feasible, c.FEASIBLE_SHORT_STEPS, c.SHORT_STEPS)
-    wild = (errors.violation > c.WILD_VIOLATION) & (largest(iterate.costates) > c.WILD_COSTATE)
+    steepest = largest(iterate.costates * state.sizes[..., : iterate.costates.shape[-1]])
+    wild = (errors.violation > c.WILD_VIOLATION) & (steepest > c.WILD_COSTATE)
     stuck = searched & (~trial.accepted | (idle > c.PATIENCE) | too_short | wild)
     cycling = searched & (shift > c.CYCLING_SHIFT) & (errors.violation > c.CYCLING_VIOLATION)
     keep = xp.where(cycling, c.CYCLING_SHRINK, 1.0)
@@ -206,11 +208,21 @@ def _with_sharper_kinks(model: Canonical, state: State, following: State, trial:
     )
 
 
+def _resized(model: Canonical, state: State, derivatives: Derivatives) -> State:
+    """New sizes measure the infeasibility anew, which voids the filter."""
+    sizes = local_sizes(model, state.grid, *state.iterate[:2], derivatives.jacobian)
+    differ = xp.any(xp.maximum(sizes / state.sizes, state.sizes / sizes) > c.RESIZE)
+    return state._replace(
+        sizes=xp.where(differ, sizes, state.sizes), filter=xp.where(differ, np.inf, state.filter)
+    )
+
+
 def step(model: Canonical, state: State, tol: Array, may_move: Array) -> tuple[State, Array]:
     variables, costates, _, multipliers = state.iterate
     values, derivatives = program.differentiate(
         model, state.grid, variables, costates, signed(multipliers)
     )
+    state = _resized(model, state, derivatives)
     errors, cost = Errors.of(model, state, values, derivatives.gradient), xp.sum(values.costs)
     goal = Goal.of(state, cost, tol)
     state = _with_next_mu(model, state, errors, goal.least_mu)

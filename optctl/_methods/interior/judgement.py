@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from optctl._canonical.chain import Canonical, variables_by_phase
-from optctl._canonical.model import cost_size
+from optctl._canonical.model import LEAST_COST, cost_size
 from optctl._errors import Status
 from optctl._methods.interior import constants as c
 from optctl._methods.interior.program import Values
@@ -29,23 +29,25 @@ class Errors(NamedTuple):
     @classmethod
     def of(cls, model: Canonical, state: State, values: Values, gradient: Array) -> "Errors":
         constraints, (_, costates, slacks, multipliers) = state.constraints, state.iterate
-        shared = model.spec.theta.start
+        shared, of_states = model.spec.theta.start, state.sizes[..., model.spec.x]
+        gradient = gradient * state.sizes[..., : model.spec.variables]
         dual = xp.sum(xp.abs(gradient[..., :shared]))
         dual = dual + xp.sum(xp.abs(xp.sum(gradient[..., shared:], (0, 1))))
         defects = xp.abs(values.defects)
         defect, worth, steepest = in_one_pass(
-            sums=(defects, xp.abs(costates) * defects), peaks=[xp.abs(costates)]
+            sums=(defects / of_states, xp.abs(costates) * defects),
+            peaks=[xp.abs(costates) * of_states],
         )
         weight, products = constraints.weight, slacks * multipliers
         residuals = xp.abs(constraints.gaps(values.columns) - slacks)
         off_centre, violation, missed, gap, residual = in_one_pass(
             sums=(
                 xp.where(constraints.inequality, xp.abs(products - state.mu * weight), 0),
-                weight * constraints.violations(values.columns),
-                weight * residuals,
+                weight * constraints.violations(values.columns) / state.sizes,
+                weight * residuals / state.sizes,
                 products + xp.abs(multipliers) * residuals,
             ),
-            peaks=[residuals],
+            peaks=[residuals / state.sizes],
         )
         return cls(
             dual=dual / xp.maximum(1, steepest / c.DUAL_SCALE),
@@ -81,8 +83,27 @@ def is_converged(state: State, errors: Errors, goal: Goal) -> Array:
     return stationary & feasible & (c.SAFETY * errors.gap <= goal.allowed)
 
 
+def _acting(model: Canonical, state: State) -> list[Array]:
+    """By phase. An idle control drifts to the middle of its bounds, so it takes another's value."""
+    acts = slice(-1) if model.spec.steps else slice(1, None)
+    return [
+        xp.where(phase.spec.is_control[: phase.spec.variables] & (xp.arange(len(at)) == (len(at) - 1) * bool(model.spec.steps))[:, None, None], at[acts][:1], at)
+        for phase, at in zip(model.phases, variables_by_phase(model, state.iterate.variables), strict=True)
+    ]
+
+
 def sizes_by_phase(model: Canonical, state: State) -> list[Array]:
-    return [largest(each, (0, 1)) for each in variables_by_phase(model, state.iterate.variables)]
+    """How far each variable is from its origin."""
+    return [largest(each, (0, 1)) for each in _acting(model, state)]
+
+
+def _moves(model: Canonical, state: State) -> Array:
+    """How far each state moves. Any other variable may well be constant, and has its size."""
+    ranges = [
+        xp.where(np.arange(at.shape[-1]) < phase.spec.n, xp.ptp(at, axis=(0, 1)), np.inf)
+        for phase, at in zip(model.phases, _acting(model, state), strict=True)
+    ]
+    return xp.minimum(join(ranges), join(sizes_by_phase(model, state)))
 
 
 def is_zero(sizes: Array) -> Array:
@@ -105,14 +126,15 @@ def shrink_below(model: Canonical, state: State, has_own_scales: Array) -> Array
     was zero. Small is here halfway to the end of the range, or one that starts near that end would
     cross it at once.
     """
-    sizes = join(sizes_by_phase(model, state))
+    sizes = _moves(model, state)
     is_small, is_seen = sizes < np.sqrt(_size_ranges(model)[0]), has_own_scales & ~is_zero(sizes)
     return xp.where(is_small, xp.where(is_seen, 0, c.NEAR_SOLUTION), np.inf)
 
 
 def is_off_scale(model: Canonical, state: State, error: Array) -> Array:
     sizes, (least, most) = join(sizes_by_phase(model, state)), _size_ranges(model)
-    off = (sizes > most) | ((sizes < least) & ~is_zero(sizes) & (error < state.shrink_below))
+    moves = _moves(model, state)
+    off = (sizes > most) | ((moves < least) & ~is_zero(moves) & (error < state.shrink_below))
     stated = join([phase.stated_scales[: phase.spec.variables] for phase in model.phases])
     return state.revisable & xp.any(off & (stated == 0))
 
@@ -130,10 +152,11 @@ def status_of(
     size, converged = largest(state.iterate.variables), is_converged(state, errors, goal)
     plunging = (cost < c.PLUNGE_COST) & (size > c.PLUNGE_SIZE)
     plunging = plunging & (errors.violation <= c.PLUNGE_VIOLATION * size)
+    is_slight = state.revisable & state.cost_may_shrink & (cost != 0) & (xp.abs(cost) < LEAST_COST)
     stalled = state.resets > c.MAX_RESETS
     return first_true(
         (~xp.isfinite(errors.worst + cost) | ~factored, Status.NOT_FINITE),
-        (is_off_scale(model, state, errors.worst), OFF_SCALE),
+        (is_off_scale(model, state, errors.worst) | (converged & is_slight), OFF_SCALE),
         (converged & (shift > c.SADDLE_SHIFT), Status.NOT_A_MINIMUM),
         (converged, Status.SUCCESS),
         ((size > c.DIVERGED_SIZE) | plunging, Status.UNBOUNDED),

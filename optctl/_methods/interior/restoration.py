@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from optctl._canonical import decades
 from optctl._canonical.chain import Canonical, Chain, columns_by_phase, variables_by_phase
 from optctl._canonical.grid import scheme
 from optctl._canonical.spec import Spec
@@ -20,7 +21,7 @@ from optctl._methods.interior import program
 from optctl._methods.interior.judgement import OFF_SCALE, RESTORED, is_off_scale
 from optctl._methods.interior.newton import change_matrix
 from optctl._methods.interior.program import Values
-from optctl._methods.interior.state import State
+from optctl._methods.interior.state import State, local_sizes
 from optctl._numerics import control, dense
 from optctl._numerics.arrays import Array, finite, first_true, join, largest, padded, select, xp
 from optctl._numerics.dense import matvec
@@ -62,7 +63,8 @@ def _defect_weights(spec: Spec, state: State) -> Array:
     is_joint = state.grid.is_leading & (xp.arange(len(state.grid.weights)) > 0)
     spans = xp.where(is_joint[:, None], scheme(spec)[0].weights, state.grid.weights)[..., None]
     spans = xp.roll(spans, 1, axis=0) if spec.steps else spans
-    return xp.where(spans > 0, state.rate_weights / xp.sqrt(xp.where(spans > 0, spans, 1)), 0)
+    weights = state.rate_weights / state.sizes[..., spec.x]
+    return xp.where(spans > 0, weights / xp.sqrt(xp.where(spans > 0, spans, 1)), 0)
 
 
 def _linearised(
@@ -93,7 +95,7 @@ def _linearised(
 
 
 def _row_weights(model: Canonical, state: State) -> Array:
-    return c.ROW_WEIGHT * xp.max(state.constraints.weight, axis=0)[..., model.spec.g]
+    return c.ROW_WEIGHT * (xp.max(state.constraints.weight, axis=0) / state.sizes**2)[..., model.spec.g]
 
 
 def _misses(model: Canonical, state: State, rows: Array) -> Array:
@@ -142,8 +144,9 @@ def _direction(
     lo, hi = xp.where(lo < 0, reach * lo, lo), xp.where(hi > 0, reach * hi, hi)
     spans = state.grid.weights[..., None] + c.LEAST_WEIGHT / len(variables)
     damping = state.shift * spans / xp.maximum(1, largest(variables, (0, 1))) ** 2
-    firm = xp.concatenate([c.FIRM * (1 + damping), _row_weights(model, state)], axis=-1)
-    damping = padded(damping, 0, spec.rows.size)
+    squared = state.sizes[..., : spec.variables] ** 2
+    firm = xp.concatenate([c.FIRM * (1 + damping) / squared, _row_weights(model, state)], axis=-1)
+    damping = padded(damping / squared, 0, spec.rows.size)
 
     def solve(carry: tuple) -> tuple:
         count, tied, targets = carry[:3]
@@ -174,14 +177,16 @@ def step(model: Canonical, state: State, tol: Array, may_move: Array) -> tuple[S
     """Here `shift` is the damping, and `least_error` the squares at the last progress."""
     variables = state.iterate.variables
     values, jacobian, leaps = program.linearise(model, state.grid, variables)
-    state = _with_rate_weights(model, state, jacobian)
+    sizes = local_sizes(model, state.grid, variables, 0 * state.iterate.costates, jacobian)
+    state = _with_rate_weights(model, state._replace(sizes=sizes), jacobian)
     missed = state.constraints.weight * state.constraints.violations(values.columns)
-    violation = xp.sum(xp.abs(values.defects)) + xp.sum(missed)
+    violation = xp.sum(xp.abs(values.defects) / sizes[..., model.spec.x]) + xp.sum(missed / sizes)
     squares = _squares(model, state, values)
     change, predicted, forces = _direction(
         model, state, values, _linearised(model, state, values, jacobian, leaps)
     )
-    trial = program.evaluate(model, state.grid, variables + change)
+    moved = decades.stepped(variables, change, sizes)
+    trial = program.evaluate(model, state.grid, moved)
     gain = finite(squares - _squares(model, state, trial) + 0 * trial.cost, -np.inf)
     ratio = gain / xp.maximum(squares - predicted, c.LEAST_PROMISE * squares)
     factor = xp.where(ratio > c.GOOD_RATIO, 1 / c.DAMPING_FACTOR, 1)
@@ -189,7 +194,8 @@ def step(model: Canonical, state: State, tol: Array, may_move: Array) -> tuple[S
         ratio > c.POOR_RATIO, factor, c.DAMPING_FACTOR ** xp.where(gain > 0, 0.5, 1.5)
     )
 
-    progress = squares < c.RESTORATION_PROGRESS * state.least_error
+    # Both count, since the weights change as a state falls through its decades.
+    progress = (squares < c.RESTORATION_PROGRESS * state.least_error) | (squares - gain < c.RESTORATION_PROGRESS * squares)
     idle = xp.where(progress, 0, state.idle_steps + 1)
     promise = finite(xp.abs(squares - predicted) / squares)
     is_least = promise <= c.LEAST_PROMISE
@@ -206,7 +212,7 @@ def step(model: Canonical, state: State, tol: Array, may_move: Array) -> tuple[S
     moves = (gain > 0) & (status == Status.RUNNING) & may_move
     record = xp.sum(values.costs) * model.cost_scale, violation, promise, 0, moves, state.shift, 1
     return state._replace(
-        iterate=state.iterate._replace(variables=select(moves, variables + change, variables)),
+        iterate=state.iterate._replace(variables=select(moves, moved, variables)),
         shift=xp.maximum(state.shift * factor, c.LEAST_DAMPING),
         least_error=xp.where(progress, squares, state.least_error),
         idle_steps=idle,

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from optctl._canonical import decades
 from optctl._canonical.chain import Canonical, variables_by_phase
 from optctl._methods.interior import constants as c
 from optctl._methods.interior import newton, program
@@ -94,17 +95,17 @@ def line_search(model: Canonical, state: State, sub: Subproblem, here: Array, go
     def attempt(carry: tuple) -> tuple:
         trial = control.cond(carry[1], lambda: aim(carry[0]), lambda: carry[0])
         length, direction = trial.length, trial.direction
-        values = program.evaluate(
-            model, state.grid, iterate.variables + length * direction.variables
-        )
+        variables = decades.stepped(iterate.variables, length * direction.variables, state.sizes)
+        values = program.evaluate(model, state.grid, variables)
         gaps = constraints.gaps(values.columns)
         # A slack that lags behind its gap can catch up for nothing.
         planned = iterate.slacks + length * direction.slacks
         slacks = xp.where(constraints.inequality, xp.maximum(planned, gaps), 0)
         missed, barrier = in_one_pass(
-            sums=(constraints.weight * xp.abs(gaps - slacks), constraints.barrier_terms(slacks))
+            sums=(constraints.weight * xp.abs(gaps - slacks) / state.sizes, constraints.barrier_terms(slacks))
         )
-        there = xp.stack([xp.sum(xp.abs(values.defects)) + missed, values.cost + mu * barrier])
+        defect = xp.sum(xp.abs(values.defects) / state.sizes[..., model.spec.x])
+        there = xp.stack([defect + missed, values.cost + mu * barrier])
 
         noise = c.ROUND_OFF * epsilon() * xp.stack([xp.sqrt(values.defects.size), xp.abs(here[1])])
         fall, ceiling = here - there + noise, xp.maximum(state.ceiling, here[0])

@@ -12,7 +12,7 @@ from optctl._methods.interior import constants as c
 from optctl._methods.interior import newton, program
 from optctl._methods.interior.barrier import SIGN, Constraints, Linearised, signed
 from optctl._methods.interior.iteration import factor_definite, least_relaxation
-from optctl._methods.interior.state import Iterate, State
+from optctl._methods.interior.state import Iterate, State, local_sizes
 from optctl._numerics.arrays import Array, largest
 from optctl._numerics.implicit import root
 
@@ -60,7 +60,8 @@ def _solver(unknowns: Unknowns, data: Data) -> tuple[Callable, Callable]:
     prices = signed(multipliers)
     _, derivatives = program.differentiate(model, grid, variables, costates, prices)
     slacks = jnp.where(constraints.inequality, data.products / multipliers, 0)
-    relaxation = least_relaxation(constraints)
+    sizes = local_sizes(model, grid, variables, costates, derivatives.jacobian)
+    relaxation = least_relaxation(constraints) * sizes**2
     stiffness = Linearised.of(constraints, slacks, multipliers, relaxation).stiffness
     condensed = newton.condense(model, grid, derivatives)
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from optctl._canonical import fitting, outputs
+from optctl._canonical import decades, fitting, outputs
 from optctl._canonical.chain import Canonical
 from optctl._canonical.grid import Grid, at_points, held
 from optctl._canonical.model import Model
@@ -33,6 +33,7 @@ class State(NamedTuple):
     iterate: Iterate
     grid: Grid
     constraints: Constraints
+    sizes: Float[Array, "intervals 1 columns"]  # below 1 where a state is decades below its scale
     mu: Array
     kinks: Kinks | None
     barrier: Array  # of the slacks, kept because logarithms are slow
@@ -50,6 +51,7 @@ class State(NamedTuple):
     forces: Float[Array, " columns"]  # on the limits, by which restoration is held back
     rate_weights: Float[Array, " n"]  # in restoration, once it has chosen them
     shrink_below: Float[Array, " variables"]  # the error at which each may ask for a smaller scale
+    cost_may_shrink: Array  # whether a small cost may ask for a smaller scale
     revisable: Array  # whether it may stop to be given new scales
     status: Array
 
@@ -75,6 +77,23 @@ def begin(model: Model, start: Start) -> State:
     return first_state(model, grid, start.gap, *on_grid(model, grid, start.path))
 
 
+def _by_value(model: Canonical, grid: Grid, variables: Array, costates: Array) -> Array:
+    x = variables[..., model.spec.x]
+    x = xp.concatenate([xp.concatenate([x[:1, -1:], x[:-1, -1:]]), x], axis=1)
+    return decades.by_value(x, grid.limits[..., -1, model.spec.follows], costates)
+
+
+def local_sizes(
+    model: Canonical, grid: Grid, variables: Array, costates: Array, jacobian: Array
+) -> Array:
+    """Of the columns. A row of no length has no rates, and takes those of the one beside it."""
+    n, is_empty = model.spec.n, grid.weights[..., None, None] == 0
+    rates = jacobian[:, :, :n] / xp.where(is_empty, 1, grid.weights[..., None, None])
+    rates = xp.where(is_empty, xp.roll(rates, 1 if model.spec.steps else -1, axis=0), rates)
+    sizes = decades.unless_driven(_by_value(model, grid, variables, costates), rates)
+    return decades.of_columns(sizes, jacobian[:, :, n + 1 :])
+
+
 def first_state(
     model: Canonical, grid: Grid, gap: Array, variables: Array, costates: Array, masses: Array
 ) -> State:
@@ -82,15 +101,19 @@ def first_state(
     # Start strictly inside the bounds, since the functions may be undefined on them.
     lo, hi = grid.limits[..., : spec.variables]
     mu = xp.asarray(gap, real())
-    margin = xp.minimum(gap, c.MOST_MARGIN) * xp.minimum(1, hi - lo)
+    sizes = _by_value(model, grid, variables, costates)
+    of_rows = xp.repeat(xp.min(sizes, axis=1, keepdims=True), spec.rows.size, axis=1)
+    sizes = xp.concatenate([decades.of_variables(sizes, spec.variables), of_rows], 1)[:, None]
+    margin = xp.minimum(gap, c.MOST_MARGIN) * xp.minimum(sizes[..., : spec.variables], hi - lo)
     variables = program.tied(model, xp.clip(variables, lo + margin, hi - margin))
     columns = program.columns(model, grid, variables)
-    floor = xp.minimum(xp.sqrt(gap), c.MOST_MARGIN)
+    floor = xp.minimum(xp.sqrt(gap), c.MOST_MARGIN) * sizes
     slacks, multipliers = constraints.centred(columns, masses, mu, floor)
     return State(
         iterate=Iterate(variables, costates, slacks, multipliers),
         grid=grid,
         constraints=constraints,
+        sizes=sizes,
         mu=mu,
         kinks=Kinks.first(model, grid, mu),
         barrier=xp.sum(constraints.barrier_terms(slacks)),
@@ -108,6 +131,7 @@ def first_state(
         forces=xp.zeros(sum(phase.spec.columns for phase in model.phases)),
         rate_weights=xp.zeros(spec.n),
         shrink_below=xp.zeros(sum(phase.spec.variables for phase in model.phases)),
+        cost_may_shrink=xp.array(False),
         revisable=xp.array(False),
         status=xp.array(Status.RUNNING, np.int32),
     )

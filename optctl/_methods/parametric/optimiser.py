@@ -130,12 +130,12 @@ class Optax(Parametric):
     def measure(self, simulator: Simulator, setup: Setup, z: Array) -> tuple[Array, Conditions]:
         if not self.starts:
             return super().measure(simulator, setup, z)
-        spec, scale = simulator.model.spec, simulator.model.scale
+        model, spec = simulator.model, simulator.model.spec
         own = simulator.constants(setup, z)[spec.p :]
         x0 = jnp.tile(own, (1 + len(next(iter(self.starts.values()))), 1))
         for name, value in self.starts.items():
             x0 = x0.at[1:, spec.span(name)].set(
-                value.reshape(len(value), -1) / scale[spec.span(name)]
+                model.in_scales(value.reshape(len(value), -1), spec.span(name))
             )
 
         def one(x0: Array) -> tuple[Array, Conditions]:

@@ -54,29 +54,22 @@ class Simulator:
 
     def begin(self, start: Start) -> tuple[Setup, Array]:
         """Fit the start's controls; or take stored coefficients, if they are nearer to those."""
-        family, path, spec, scale = self.family, start.path, self.model.spec, self.model.scale
+        family, path, model, spec = self.family, start.path, self.model, self.model.spec
         nodes = (np.arange(4) + 0.5) / 4
         x, u = (curve.at(nodes).reshape(4 * len(path.spent), -1) for curve in (path.x, path.u))
-        tau, x, u = spread(path.edges, nodes).ravel(), x * scale[spec.x], u * scale[spec.u]
-        spans = family.spans(
-            *(
-                end * scale[spec.x]
-                for end in (path.x.coefficients[0, 0], path.x.coefficients[-1, -1])
-            )
-        )
-        flat = family.fit(spans, tau, x, u)
+        tau, ends = spread(path.edges, nodes).ravel(), path.x.coefficients[np.array([0, -1]), np.array([0, -1])]
+        spans = family.spans(*model.in_units(ends, spec.x))
+        flat = family.fit(spans, tau, model.in_units(x, spec.x), model.in_units(u, spec.u))
 
         def misfit(flat: Array) -> Array:
-            control = lambda tau, x: self._control(
-                family.unflat(flat), spans, tau, tau, x / scale[spec.x]
-            )
-            return jnp.sum((jax.vmap(control)(tau, x) - u / scale[spec.u]) ** 2)
+            control = lambda tau, x: self._control(family.unflat(flat), spans, tau, tau, x)
+            return jnp.sum((jax.vmap(control)(tau, x) - u) ** 2)
 
         if (stored := start.coefficients) is not None and stored.shape == flat.shape:
             nearer = jnp.all(jnp.isfinite(stored)) & (misfit(stored) <= 2 * misfit(flat) + 1e-6)
             flat = jnp.where(nearer, stored, flat)
         constants = jnp.clip(join([path.theta, path.x.coefficients[0, 0]]), *self.box)
-        setup = Setup(path.edges, spans, family.sizes(scale[spec.u]), constants)
+        setup = Setup(path.edges, spans, family.sizes(model.scale[spec.u]), constants)
         return setup, join([flat / setup.sizes, constants[: self.searched]])
 
     def constants(self, setup: Setup, z: Array) -> Array:
@@ -86,8 +79,9 @@ class Simulator:
     def _control(
         self, coefficients: list, spans: Array, tau: Array, inside: Array, x: Array
     ) -> Array:
-        spec, scale = self.model.spec, self.model.scale
-        u = self.family(coefficients, spans, tau, inside, x * scale[spec.x]) / scale[spec.u]
+        model, spec = self.model, self.model.spec
+        u = self.family(coefficients, spans, tau, inside, model.in_units(x, spec.x))
+        u = (u - model.origin[spec.u]) / model.scale[spec.u]
         lo, hi = self.model.bounds.along[:, spec.u]
         return jnp.where(u < lo, lo, jnp.where(u > hi, hi, u))
 

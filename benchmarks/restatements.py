@@ -1,0 +1,166 @@
+"""Whether the answer depends on how a problem is written. Nothing here is timed.
+
+Every problem with a known optimum is restated by `benchmarks.restating`, and solved with the
+defaults. A success is right if its cost is within 1e-4 of the optimum and `verify` accepts it.
+`verify` must then reject a copy of the answer that has been spoiled a little.
+"""
+
+import argparse
+import dataclasses
+import functools
+import multiprocessing
+import warnings
+from collections import Counter, defaultdict
+
+import numpy as np
+
+import optctl as oc
+from benchmarks import outside_cases, phase_cases
+from benchmarks.common import header, row
+from benchmarks.generator import generated
+from benchmarks.restating import SAME_FORM, Known, Restatement
+from optctl._solution.phased import solution_of
+from optctl._solve import engine
+from optctl.examples import Example
+
+PER_PROBLEM = 2 * SAME_FORM
+RTOL = 1e-4
+SPOILED_BY = 0.01  # of how far the quantity moves
+UNSOLVED = {"insurance"}  # as it is stated
+
+
+def _own(cost: float, dynamics, **parts) -> Example:
+    return Example(lambda oc, m: oc.Problem(dynamics, **parts), cost, "a closed form")
+
+
+def _cart(t, x, u, p):
+    return {"x": x["v"], "v": u["u"]}
+
+
+def _rate(t, x, u, p):
+    return {"x": u["u"]}
+
+
+def _effort(t, x, u, p):
+    return u["u"] ** 2
+
+
+_FREE = {"controls": {"u": oc.Free()}}
+_MOVE = _FREE | {"initial": {"x": 0}, "final": {"x": 1}}
+CLOSED_FORMS = {
+    "move": _own(1, _rate, **_MOVE, tf=1, running_cost=_effort),
+    "cart": _own(
+        12,
+        _cart,
+        **_FREE,
+        initial={"x": 0, "v": 0},
+        final={"x": 1, "v": 0},
+        tf=1,
+        running_cost=_effort,
+    ),
+    "regulator": _own(
+        np.tanh(1),
+        _rate,
+        **_FREE,
+        initial={"x": 1},
+        tf=1,
+        running_cost=lambda t, x, u, p: x["x"] ** 2 + u["u"] ** 2,
+    ),
+    "trip": _own(
+        2, _rate, **_MOVE, tf=oc.Free(0.5), running_cost=lambda t, x, u, p: 1 + u["u"] ** 2
+    ),
+    "steps": _own(
+        1 / 8,
+        oc.Discrete(lambda t, x, u, p: {"x": x["x"] + u["u"]}, 0.25),
+        **_MOVE,
+        tf=2,
+        running_cost=_effort,
+    ),
+}
+NAMED = {
+    name: example
+    for cases in (CLOSED_FORMS, oc.examples.ALL, outside_cases.CASES, phase_cases.CASES)
+    for name, example in cases.items()
+    if example.cost is not None and name not in UNSOLVED
+}
+
+
+def name_of(seed: int) -> str:
+    """The generated problems follow the named ones, without end."""
+    index = seed // PER_PROBLEM
+    return list(NAMED)[index] if index < len(NAMED) else f"generated {index - len(NAMED)}"
+
+
+@functools.lru_cache(1)
+def known(name: str) -> Known:
+    return Known.of(NAMED[name] if name in NAMED else generated(int(name.split()[1])))
+
+
+def spoiled(solution: oc.Solution, restated: Restatement, seed: int) -> oc.Solution:
+    """With another cost, or with one state or all the controls moved over part of a phase."""
+    result, random = solution._result, np.random.default_rng(seed)
+    phases = list(getattr(result, "phases", [result]))
+    index = random.integers(len(phases))
+    path, spec = phases[index].path, phases[index].spec
+    part = ("cost", "x", "u")[seed % (3 if spec.controls.size else 2)]
+    if part == "cost":
+        change = SPOILED_BY * abs(restated.known.example.cost) * restated.units[-1]
+        return solution_of(dataclasses.replace(result, cost=result.cost + change))
+    labels = spec.states.names if part == "x" else spec.controls.names
+    sizes = {
+        restated.name(name): size * restated.units[restated.index[name]]
+        for name, (_, size) in restated.known.ranges.items()
+    }
+    curve = getattr(path, part)
+    moved = [random.choice([k for k in labels if k in sizes])] if part == "x" else labels
+    change = np.zeros(curve.coefficients.shape)
+    layout = spec.states if part == "x" else spec.controls
+    for name in moved:
+        change[..., layout.slices[name]] = SPOILED_BY * sizes[name]
+    # A control acts through its integral, so it takes more to be felt as much.
+    change *= 1 if part == "x" else 5
+    path = path._replace(**{part: curve._replace(coefficients=curve.coefficients + change)})
+    phases[index] = dataclasses.replace(phases[index], path=path)
+    if hasattr(result, "phases"):
+        return solution_of(dataclasses.replace(result, phases=tuple(phases)))
+    return solution_of(phases[0])
+
+
+def outcome(restated: Restatement, seed: int) -> str:
+    engine._ledger.cache_clear()  # each is a first solve, which waits for no compiled solver
+    solution = oc.solve(restated.problem, guess=restated.guess)
+    if not solution.success:
+        return oc.Status(int(solution.status)).name
+    if not abs(restated.error(solution.cost)) <= max(RTOL, restated.known.example.rtol):
+        return "WRONG"
+    if not oc.verify(restated.problem, solution).ok:
+        return "right, but verify rejects it"
+    if oc.verify(restated.problem, spoiled(solution, restated, seed)).ok:
+        return "VERIFY ACCEPTS IT SPOILED"
+    return "right"
+
+
+def run(seed: int) -> tuple[str, list[str]]:
+    with warnings.catch_warnings(action="ignore"):
+        restated = Restatement(known(name_of(seed)), seed)
+        return outcome(restated, seed), restated.kinds
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("seeds", nargs="*", type=int, default=range(2000))
+    seeds = parser.parse_args().seeds
+    with multiprocessing.get_context("spawn").Pool(maxtasksperchild=8) as pool:
+        found = pool.map(run, seeds, chunksize=PER_PROBLEM)
+    print(f"of {len(seeds)}: {dict(Counter(verdict for verdict, _ in found))}")
+    by_kind: dict[str, Counter] = defaultdict(Counter)
+    for verdict, kinds in found:
+        for kind in kinds:
+            by_kind[kind][verdict] += 1
+    header("kind", "tried", "right", "others")
+    for kind, counts in sorted(by_kind.items()):
+        row(kind, counts.total(), counts.pop("right", 0), dict(counts))
+    header("seed", "problem", "outcome", "kinds")
+    for seed, (verdict, kinds) in zip(seeds, found, strict=True):
+        if verdict != "right":
+            row(seed, name_of(seed), verdict, ", ".join(kinds))

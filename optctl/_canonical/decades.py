@@ -1,0 +1,73 @@
+"""The size of a state in each interval, where it spans many decades.
+
+An epidemic grows from one case, and a dose must leave one spore in a trillion. An error of a
+millionth of the scale would swamp either, so there a state is judged against its own value, as by
+an integrator's `rtol * |x| + atol`. All of these sizes are shares of the scale, and mostly 1.
+"""
+
+import numpy as np
+from jaxtyping import Float
+
+from optctl._numerics import control
+from optctl._numerics.arrays import Array, finite, largest, padded, xp
+from optctl._numerics.dense import matvec
+
+_SLACK = 100.0  # a state within this factor of its scale is judged by that scale
+_LEAST = 1e-30
+_MOST_RATE = 5.0
+_LINKS = 4  # along which one state's size is passed to the next
+
+
+def by_value(
+    x: Float[Array, "intervals points n"], limits: Array, costates: Array
+) -> Float[Array, "intervals n"]:
+    """No less than the least that matters: a limit on a state or a row, or what moves the cost."""
+    seeds = xp.where(limits != 0, xp.abs(limits), 1)
+    least = xp.minimum(xp.min(seeds), 1 / xp.maximum(largest(finite(costates)), 1))
+    least = xp.where(least < _SLACK**-2, xp.maximum(least, _LEAST), 1)
+    return xp.minimum(_SLACK * xp.maximum(largest(finite(x), 1), least), 1)
+
+
+def unless_driven(
+    sizes: Float[Array, "intervals n"], slopes: Float[Array, "intervals points n variables"]
+) -> Float[Array, "intervals n"]:
+    """A state is small only if all that drives it is, and not because it rests near zero.
+
+    `slopes` are those of the rates by unit time.
+    """
+    n = sizes.shape[1]
+
+    def driven() -> Array:
+        steepest, is_own = largest(finite(slopes), 1), np.eye(*slopes.shape[2:], dtype=bool)
+        damping = 1 + xp.sum(xp.where(is_own, steepest, 0), axis=-1, keepdims=True)
+        gains, found = xp.where(is_own, 0, steepest / damping), sizes
+        for _ in range(min(n, _LINKS)):
+            drivers = of_variables(found, gains.shape[-1])
+            found = xp.clip(matvec(gains, xp.where(drivers < 1, drivers, _SLACK)), found, 1)
+        return found
+
+    return control.cond(xp.any(sizes < 1), driven, lambda: sizes)
+
+
+def stepped(variables: Array, change: Array, sizes: Float[Array, "intervals 1 columns"]) -> Array:
+    """A state that is small by its own value moves by a factor, as it grows and decays."""
+    sizes = sizes[..., : variables.shape[-1]]
+    by_factor = (sizes < 1) & (sizes < _SLACK**2 * xp.abs(variables))
+    rate = change / xp.where(by_factor, variables, np.inf)
+    by_factor = by_factor & (xp.abs(rate) < _MOST_RATE)
+    return variables + xp.where(by_factor, variables * xp.expm1(xp.where(by_factor, rate, 0)), change)
+
+
+def of_variables(sizes: Float[Array, "intervals n"], count: int) -> Array:
+    rest = count - sizes.shape[1]
+    return padded(sizes, 0, rest) + (np.arange(count) >= sizes.shape[1]).astype(sizes.dtype)
+
+
+def of_columns(
+    sizes: Float[Array, "intervals n"], slopes: Float[Array, "intervals points rows variables"]
+) -> Float[Array, "intervals 1 columns"]:
+    """A row is as small as the variables that it reads."""
+    variables, steepest = of_variables(sizes, slopes.shape[-1]), largest(finite(slopes), 1)
+    whole = xp.sum(steepest, axis=-1)
+    rows = xp.sum(steepest * variables[:, None], axis=-1) / xp.where(whole > 0, whole, 1)
+    return xp.concatenate([variables, xp.where(whole > 0, rows, 1)], axis=-1)[:, None]
