@@ -72,7 +72,9 @@ class Known(NamedTuple):
         phases = [solution[name] for name in problem.phases] if is_phased else [solution]
         seen = [phase.x(phase.t) | phase.u(phase.t) for phase in phases]
         for phase, stage in zip(phases, stages_of(problem), strict=True):
-            seen.append({k: phase.params[k] for k, v in stage.problem.params.items() if _is_free(v)})
+            seen.append(
+                {k: phase.params[k] for k, v in stage.problem.params.items() if _is_free(v)}
+            )
         ranges = {}
         for name in dict.fromkeys(name for each in seen for name in each):
             values = np.concatenate([np.ravel(each[name]) for each in seen if name in each])

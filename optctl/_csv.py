@@ -34,6 +34,8 @@ def _number_pattern(decimal: str) -> re.Pattern:
 _NUMBERS = {mark: _number_pattern(mark) for mark in ".,"}
 _PLAIN = re.compile(r"[\w.,;:+-]*", re.ASCII)  # most cells, which need no cleaning
 _SIMPLE = re.compile(r"[\d.eE+-]+")
+_SUMMARY = re.compile(r"(grand |sub-?)?(totals?|sum|mean|average|avg|median)\b:?.{0,12}", re.I)
+_NO_HEADING = re.compile(r"|Unnamed: 0")
 _SNIFFED = 2**18  # characters of a long file, from which its separator is told
 
 
@@ -89,6 +91,50 @@ def rows_of(text: str, score: Callable[[list[Row]], int]) -> tuple[list[Row], st
     """The rows that hold anything, by the separator under which they score best."""
     separator = max("\t;|, ", key=lambda each: score(_squared(_split(text[:_SNIFFED], each))))
     return _squared(_split(text, separator)), separator
+
+
+def _is_summary(row: Row) -> bool:
+    labels = (cell for cell in row.cells if cell and not is_number(cell))
+    return bool(_SUMMARY.fullmatch(next(labels, "")))
+
+
+def without_totals(body: list[Row]) -> list[Row]:
+    """Rows of totals or means that close the data are left out. Others like them are refused."""
+    is_dated = [any(map(str.isdigit, row.cells[0])) or not row.cells[0] for row in body]
+    has_stamps = 2 * sum(any(map(str.isdigit, row.cells[0])) for row in body) > len(body)
+    odd = [
+        row
+        for row, dated in zip(body, is_dated, strict=True)
+        if _is_summary(row) or (has_stamps and not dated)
+    ]
+    if 2 * len(odd) > len(body):  # then they are only labels
+        return body
+    while odd and odd[-1] is body[-1] and _is_summary(body[-1]):
+        body, odd = body[:-1], odd[:-1]
+    for row in odd:
+        label = next(i for i, cell in enumerate(row.cells) if cell and not is_number(cell))
+        raise ValueError(
+            f"the cell at {place(row, label)} is {row.cells[label]!r}, so that row may hold totals; "
+            "delete the row or the cell"
+        )
+    return body
+
+
+def without_row_numbers(rows: list[Row]) -> list[Row]:
+    """Without the column that pandas and R put first: it has no heading, and counts the rows."""
+    is_header = lambda row: (
+        _NO_HEADING.fullmatch(row.cells[0]) and sum(map(bool, row.cells[1:])) > 1
+    )
+    top = next((i for i, row in enumerate(rows) if sum(map(bool, row.cells)) > 1), None)
+    if top is None or not is_header(rows[top]):
+        return rows
+    names = [cell for cell in rows[top].cells[1:] if cell]
+    if any(map(is_number, names)):
+        return rows
+    firsts = [row.cells[0] for row in rows[top + 1 :] if any(row.cells[1:])]
+    if not all(cell.isdigit() for cell in firsts):
+        return rows
+    return [Row(line, cells[1:], margin + 1) for line, cells, margin in rows if any(cells[1:])]
 
 
 def place(row: Row, index: int) -> str:

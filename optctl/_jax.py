@@ -124,6 +124,8 @@ def current_settings() -> Callable[[], contextlib.ExitStack]:
             jax.numpy_rank_promotion,
             jax.numpy_dtype_promotion,
             jax.threefry_partitionable,
+            jax.debug_nans,
+            jax.debug_infs,
         )
     ]
 
@@ -134,6 +136,26 @@ def current_settings() -> Callable[[], contextlib.ExitStack]:
         return stack
 
     return enter
+
+
+@contextlib.contextmanager
+def own_conventions() -> Iterator[None]:
+    """What our code is written for, whatever strict modes the user has chosen for theirs.
+
+    It tries points at which a model is NaN. And in single precision a GPU would round products.
+    """
+    is_single = not jax.enable_x64.value
+    with contextlib.ExitStack() as stack:
+        for setting, value in (
+            (jax.numpy_rank_promotion, "allow"),
+            (jax.numpy_dtype_promotion, "standard"),
+            (jax.debug_nans, False),
+            (jax.debug_infs, False),
+            *[(jax.default_matmul_precision, "highest")] * is_single,
+        ):
+            if setting.value != value:
+                stack.enter_context(setting(value))
+        yield
 
 
 _TUNE_XLA = os.environ.get("OPTCTL_TUNE_XLA", "1") != "0"

@@ -12,6 +12,7 @@ from optctl._canonical.kernel import Slot
 from optctl._canonical.linking import linked
 from optctl._display import Displayed
 from optctl._errors import ProblemError
+from optctl._jax import own_conventions
 from optctl._problem.problem import Problem
 from optctl._solution.solution import Solution
 from optctl._solve.information import information
@@ -45,6 +46,7 @@ class Covariance(Displayed):
         return {name: f"std {std:.3g}" for name, std in zip(self.names, deviations, strict=True)}
 
 
+@own_conventions()
 def covariance(problem: Problem, solution: Solution) -> Covariance:
     """The covariance of the parameters of a fit, to first order, taking its `std` as given.
 

@@ -13,6 +13,7 @@ from optctl._analysis.integration import Law
 from optctl._analysis.placing import placed
 from optctl._display import Displayed
 from optctl._errors import ProblemError
+from optctl._jax import own_conventions
 from optctl._numerics.arrays import Array, as_real
 from optctl._numerics.compiling import compiled
 from optctl._numerics.curve import Curve, interval_of
@@ -119,6 +120,7 @@ def _gains(law: Feedback, t: Array) -> Array:
     return jnp.where(spent, 0, gain[:, : law._units.shape[1]] * law._units)
 
 
+@own_conventions()
 def feedback(problem: Problem, solution: Solution) -> Feedback:
     """The neighbouring-optimal law `(t, x) -> u` about a solution, with its `gain(t)`.
 

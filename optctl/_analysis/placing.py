@@ -117,7 +117,9 @@ def in_model(problem: Problem, result: Result) -> tuple[Model, Trajectory]:
     if spec.steps:
         path = path.with_edges(even_edges(spec.steps))
     if spec.p:
-        model = with_marks(model, marks_of(model, result.t[0], result.t[-1], path.theta[: spec.design.size]))
+        model = with_marks(
+            model, marks_of(model, result.t[0], result.t[-1], path.theta[: spec.design.size])
+        )
     if model.roughness.breaks:
         model = scheduled(model, path.theta, None)
         path = _through(path, np.asarray(model.segments.knots))

@@ -14,7 +14,7 @@ from optctl._canonical.accuracy import state_sizes
 from optctl._canonical.grid import steered_columns
 from optctl._canonical.model import Model
 from optctl._canonical.trajectory import Trajectory
-from optctl._numerics.arrays import Array, epsilon, join, to_host
+from optctl._numerics.arrays import Array, anew, epsilon, join, to_host
 from optctl._numerics.compiling import compiled
 from optctl._numerics.curve import Curve, spread
 
@@ -54,7 +54,7 @@ def _integrate_padded(
             1.0,
             0.25,
             jnp.where(restart, join([start, y[-1]]), y),
-            saveat=diffrax.SaveAt(ts=jnp.asarray(NODES)),
+            saveat=diffrax.SaveAt(ts=jnp.asarray(anew(NODES))),
             stepsize_controller=diffrax.PIDController(rtol=tol, atol=tol),
             adjoint=diffrax.ForwardMode(),
             max_steps=1000,

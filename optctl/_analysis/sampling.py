@@ -15,6 +15,7 @@ from optctl._canonical.scheduling import scheduled
 from optctl._canonical.translate import translate
 from optctl._display import Displayed
 from optctl._errors import ProblemError
+from optctl._jax import own_conventions
 from optctl._noise import correlated, statistics
 from optctl._noise.system import System
 from optctl._numerics.arrays import Array, as_real, join
@@ -267,6 +268,7 @@ def _through_breaks(
     return times, int(np.searchsorted(times, end))
 
 
+@own_conventions()
 def monte_carlo(
     problem: Problem, solution: Solution, samples: int = 4000, key: PyTree = 0, *, steps: int = 500
 ) -> MonteCarlo:

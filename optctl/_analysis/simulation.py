@@ -21,7 +21,7 @@ from optctl._canonical.scaling import scales_of
 from optctl._canonical.scheduling import knot_count, scheduled
 from optctl._canonical.translate import translate
 from optctl._errors import ConvergenceWarning, ProblemError
-from optctl._jax import is_eager
+from optctl._jax import is_eager, own_conventions
 from optctl._numerics import stepping
 from optctl._numerics.arrays import Array, as_real, epsilon, join
 from optctl._numerics.curve import Curve
@@ -133,13 +133,21 @@ def _continued(
 def _with_breaks(model: Model, program: PyTree, theta: Array) -> Model:
     """Scheduled, with the breaks and the pulses of any controls that are functions of time too."""
     own, spec = model.kernel.integrands, model.spec
-    given = [fn for fn in program.values() if isinstance(fn, Function)] if isinstance(program, dict) else []
+    given = (
+        [fn for fn in program.values() if isinstance(fn, Function)]
+        if isinstance(program, dict)
+        else []
+    )
     if given and not spec.steps:
         along = lambda t, x, u, p: join([fn(t) for fn in given])
-        blank = model.arguments(model.locate(as_real(0)), *model.split(as_real(np.zeros(spec.variables))))
+        blank = model.arguments(
+            model.locate(as_real(0)), *model.split(as_real(np.zeros(spec.variables)))
+        )
         integrands = (*own, trace(along, "controls", "(t, x, u, p)", *blank))
         breaks = model.roughness.breaks or any(fn.program.graph for fn in given)
-        signature = model.kernel.signature._replace(roughness=model.roughness._replace(breaks=breaks))
+        signature = model.kernel.signature._replace(
+            roughness=model.roughness._replace(breaks=breaks)
+        )
         kernel = dataclasses.replace(model.kernel, signature=signature, integrands=integrands)
         model = dataclasses.replace(model, kernel=kernel)
     overtime = PATIENCE if spec.until else 1
@@ -181,6 +189,7 @@ def _simulated(
     return found, reached.open()
 
 
+@own_conventions()
 def simulate(
     problem: Problem | MultiPhase,
     controls: Controls = None,
@@ -223,7 +232,7 @@ def simulate(
             phase = stage.problem
             if stage.parent is not None:
                 phase, own = _continued(stage, stages[stage.parent], reached[stage.parent], own)
-            simulation, end = _simulated(phase, own, accuracy, stepping.prepared(solver), steps)
+            simulation, end = _simulated(phase, own, accuracy, stepping.adaptive(solver), steps)
         found.append(simulation)
         reached.append(end)
     cost = sum((each.cost for each in found), ends.cost(problem, stages, reached))

@@ -20,6 +20,7 @@ from optctl._canonical.result import Result
 from optctl._canonical.spec import SAMPLES
 from optctl._canonical.trajectory import Trajectory
 from optctl._display import Displayed
+from optctl._jax import own_conventions
 from optctl._numerics import stepping
 from optctl._numerics.arrays import Array, as_real, to_host
 from optctl._problem import values
@@ -149,7 +150,8 @@ def _of_sampling(model: Model, path: Trajectory) -> Iterator[tuple[str, float]]:
     within = np.where(hold > 0, 0, rate / scale) * np.diff(times)[:, None]
     slopes = np.abs(path.u.slope_at(NODES)).max(axis=1) - within
     ends = [
-        np.abs(at - np.clip(at, *model.in_scales(pin, spec.u))) for at, pin in ((u[0, 0], first), (u[-1, -1], last))
+        np.abs(at - np.clip(at, *model.in_scales(pin, spec.u)))
+        for at, pin in ((u[0, 0], first), (u[-1, -1], last))
     ]
     for i in np.flatnonzero((hold > 0) | (rate > 0)):
         name = spec.controls.labels[i]
@@ -241,6 +243,7 @@ def _of_links(
 
 
 @np.errstate(all="ignore")
+@own_conventions()
 def verify(
     problem: Problem | MultiPhase, solution: Solution, *, tol: float | None = None
 ) -> Verification:

@@ -18,6 +18,7 @@ from optctl._canonical.trajectory import Trajectory
 from optctl._numerics import control, dense
 from optctl._numerics.arrays import (
     Array,
+    anew,
     as_real,
     epsilon,
     finite,
@@ -119,14 +120,30 @@ def _sample_errors(model: Model, path: Trajectory, local: Array) -> tuple[Array,
     return summed(errors), summed(inside) > epsilon() ** 0.5, rough
 
 
-def _control_gain(model: Model, u: Array, slope: Array, bend: Array) -> Array:
-    """How much the Hamiltonian falls along each control, within its bounds and its scale."""
-    lo, hi = model.bounds.along[:, model.spec.u]
+def _control_gain(model: Model, room: Array, slope: Array, bend: Array) -> Array:
+    """How much the Hamiltonian falls along each control, within its room below and above."""
     slope = xp.where(np.arange(model.spec.m) < model.spec.controls.size, slope, 0)
-    room = xp.clip(xp.where(slope > 0, u - lo, hi - u), 0, 1)
+    room = xp.clip(xp.where(slope > 0, *room), 0, 1)
     slope, bend = xp.abs(slope), xp.maximum(bend, 0)
     step = xp.where(slope < bend * room, slope / bend, room)
     return step * (slope - bend * step / 2)
+
+
+def _gain_within_rows(
+    model: Model, room: Array, rows: Array, by_control: Array, prices: Array, bend: Array
+) -> Array:
+    """The same, with a row that reads one control alone taken as a bound on it.
+
+    Where such a row closes on a bound their multipliers are not unique, and swing between points.
+    """
+    spec, (lo, hi) = model.spec, model.bounds.along[:, model.spec.g]
+    slopes = by_control[..., spec.n + 1 :, :]
+    is_bound = (xp.sum(slopes != 0, axis=-1) == 1) & (lo < hi)
+    gaps = finite(xp.stack([rows - lo, hi - rows]), np.inf)[..., None]
+    reach = xp.where(slopes > 0, gaps, gaps[::-1]) / xp.where(slopes == 0, 1, xp.abs(slopes))
+    reach = xp.min(xp.where(is_bound[..., None] & (slopes != 0), reach, np.inf), axis=-2)
+    slope = dense.vecmat(xp.where(padded(is_bound, spec.n + 1, 0), 0, prices), by_control)
+    return _control_gain(model, xp.minimum(room, reach), slope, bend)
 
 
 def _levelling(model: Model, path: Trajectory) -> Array:
@@ -197,7 +214,7 @@ def _narrow_peaks(model: Model, path: Trajectory, excess: Array) -> tuple[Array,
     best = lambda excess: xp.argmax(xp.take_along_axis(excess, row, axis=2)[..., 0], axis=1)
 
     def zoom(carry: tuple[Array, Array], width: Array) -> tuple[tuple[Array, Array], Array]:
-        positions = xp.clip(carry[1][:, None] + width * _ZOOM, 0, 1)
+        positions = xp.clip(carry[1][:, None] + width * anew(_ZOOM), 0, 1)
         excess = _excess(model, path, positions)[1]
         at = xp.take_along_axis(positions, best(excess)[:, None], axis=1)[:, 0]
         return (xp.maximum(carry[0], xp.max(excess, axis=1)), at), width
@@ -309,14 +326,19 @@ def assess(model: Model, path: Trajectory, total: Array, free_form: bool) -> Acc
         if model.samples is not None:
             unseen = dense.vecmat(rough[:, None], xp.abs(by_control[..., :n, :]))
             slope = slope + xp.where(slope > 0, unseen, -unseen)
+        lo, hi = model.bounds.along[:, spec.u]
+        room = xp.stack([variables[..., spec.u] - lo, hi - variables[..., spec.u]])
         if model.roughness.kinks and spec.controls.size:
             gain = _gain_by_trial(model, points, variables, prices)
         else:
-            gain = _control_gain(model, variables[..., spec.u], slope, bend)
+            gain = _control_gain(model, room, slope, bend)
         gain = xp.sum(weights[..., None] * gain, 1)
         if model.segments.schedule is not None and spec.bounded and not model.roughness.kinks:
             change = dense.vecmat(_levelling(model, path), by_control[..., :n, :])
-            other = _control_gain(model, variables[..., spec.u], slope + change, bend)
+            other = _control_gain(model, room, slope + change, bend)
+            gain = xp.minimum(gain, xp.sum(weights[..., None] * other, 1))
+        if spec.of_kind("Path") and not model.roughness.kinks:
+            other = _gain_within_rows(model, room, values[..., n + 1 :], by_control, prices, bend)
             gain = xp.minimum(gain, xp.sum(weights[..., None] * other, 1))
         if model.sampling:
             gain = xp.minimum(gain, _gain_within_rates(model, path, slope))

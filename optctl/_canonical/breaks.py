@@ -22,6 +22,7 @@ from optctl._numerics.arrays import Array, as_real, epsilon, finite, frozen, joi
 _CELLS_PER_BREAK = 4  # with fewer, a wave could look the same at both ends of every cell
 _LEAST_CELLS = 64  # under a transformation
 _TURNS_PER_BREAK = 8  # changes of slope that may come between two breaks
+_ROUNDS_TO_JUDGE, _HOPELESS = 64, 10  # times the room; a short burst of breaks must not mislead
 _JITTER = 0.3  # of a cell, so that the grid shares no period with a schedule
 _NEWTON_STEPS = 2  # from a root, which gives its first and second derivatives
 
@@ -111,6 +112,14 @@ class Found(NamedTuple):
         return join([self.before, self.within, self.after])
 
 
+def _is_hopeless(grid: Array, reached: Array, count: int, rounds: int, room: int) -> np.bool_:
+    """Whether the pace at which the open cells are crossed foretells far too many breaks."""
+    if rounds < _ROUNDS_TO_JUDGE or not len(reached):
+        return np.False_
+    cell = np.searchsorted(grid, reached) - 1
+    return count > _HOPELESS * room * np.median((reached - grid[cell]) / np.diff(grid)[cell])
+
+
 def _swept(search: Search, jumps: bool, span: Array, window: Array, room: int, cells: int) -> Found:
     offsets = (
         _JITTER
@@ -132,9 +141,10 @@ def _swept(search: Search, jumps: bool, span: Array, window: Array, room: int, c
         )
         starts = change + search.resolution
         if is_eager():
-            is_open = starts < ends
+            is_open, within = starts < ends, within[within < np.inf]
+            fits = found.fits & ~_is_hopeless(grid, starts[is_open], len(within), rounds, room)
             return (
-                found._replace(within=within[within < np.inf][:room]),
+                found._replace(within=within[:room], fits=fits),
                 starts[is_open],
                 ends[is_open],
                 rounds + 1,

@@ -55,7 +55,9 @@ def stepped(variables: Array, change: Array, sizes: Float[Array, "intervals 1 co
     by_factor = (sizes < 1) & (sizes < _SLACK**2 * xp.abs(variables))
     rate = change / xp.where(by_factor, variables, np.inf)
     by_factor = by_factor & (xp.abs(rate) < _MOST_RATE)
-    return variables + xp.where(by_factor, variables * xp.expm1(xp.where(by_factor, rate, 0)), change)
+    return variables + xp.where(
+        by_factor, variables * xp.expm1(xp.where(by_factor, rate, 0)), change
+    )
 
 
 def of_variables(sizes: Float[Array, "intervals n"], count: int) -> Array:

@@ -226,7 +226,9 @@ def _sharing_kernels(models: list[Model]) -> tuple[Model, ...]:
     return tuple(map(alike, models))
 
 
-def linked(problem: Problem | MultiPhase, keeps_order: bool = False, spans: Mapping[str, Span] = _NO_SPANS) -> Model | Chain:
+def linked(
+    problem: Problem | MultiPhase, keeps_order: bool = False, spans: Mapping[str, Span] = _NO_SPANS
+) -> Model | Chain:
     """The canonical form of any statement. One with no links is a plain model."""
     if isinstance(problem, Problem) and not problem._links():
         return translate(problem, keeps_order=keeps_order, span=spans.get(""))

@@ -68,7 +68,9 @@ def hides_a_feature(edges: Array, marks: Array) -> Array:
         return np.asarray(False)
     interval = xp.searchsorted(edges, xp.sort(marks))
     is_inside = (interval > 0) & (interval < len(edges))
-    return xp.any((interval[_CLUSTER - 1 :] == interval[: 1 - _CLUSTER]) & is_inside[_CLUSTER - 1 :])
+    return xp.any(
+        (interval[_CLUSTER - 1 :] == interval[: 1 - _CLUSTER]) & is_inside[_CLUSTER - 1 :]
+    )
 
 
 class Scales(NamedTuple):
@@ -131,8 +133,12 @@ class Model:
             along = xp.concatenate([limits.along[:, :-1], scales.guard[:, None]], axis=1)
             limits = limits._replace(along=along)
         if self.spec.free_time:
-            least = xp.where(np.arange(self.spec.columns) == self.spec.duration, scales.shortest, -np.inf)
-            limits = limits._replace(first=xp.stack([xp.maximum(limits.first[0], least), limits.first[1]]))
+            least = xp.where(
+                np.arange(self.spec.columns) == self.spec.duration, scales.shortest, -np.inf
+            )
+            limits = limits._replace(
+                first=xp.stack([xp.maximum(limits.first[0], least), limits.first[1]])
+            )
         changes = {"scale": scales.columns, "cost_scale": scales.cost, "affine": scales.affine}
         changes |= {"origin": scales.origin, "kink_sizes": scales.kinks}
         return replace(self, limits=limits, **changes)  # type: ignore[arg-type]

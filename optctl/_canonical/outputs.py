@@ -265,7 +265,9 @@ def differentiate(
     values, slopes, bends = model.kernel.expansion(active, inputs, prices, directions)
     if lost is not None:
         # The cost's slope takes all that the priced slopes have lost.
-        turned = chain.pulled(bends[:, -1:]).mT * model.cost_scale**2 * prices[:, None, spec.n, None]
+        turned = (
+            chain.pulled(bends[:, -1:]).mT * model.cost_scale**2 * prices[:, None, spec.n, None]
+        )
         lost, bends = slopes[:, -1], bends[:, :-1]
         slopes = slopes[:, :-1] + padded(turned, spec.n, slopes.shape[-1] - spec.n - 1)
     hessian = chain.pulled(bends)

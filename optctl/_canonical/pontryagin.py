@@ -13,7 +13,7 @@ from optctl._canonical import outputs
 from optctl._canonical.model import Model
 from optctl._canonical.segments import Point
 from optctl._canonical.trajectory import Trajectory
-from optctl._numerics.arrays import Array, epsilon, finite, largest, xp
+from optctl._numerics.arrays import Array, anew, epsilon, finite, largest, xp
 from optctl._numerics.curve import Curve, spread
 
 # Shares of a control's range, closer together near its bounds.
@@ -49,7 +49,10 @@ class Scan(NamedTuple):
         inside = xp.clip(variables, lo[: spec.variables], hi[: spec.variables])
         variables = xp.where(spec.is_control[: spec.variables], inside, variables)
         least, most = (end[:, None] for end in control_ranges(model, path, reach))
-        boxed, levels = xp.isfinite(most - least), finite(least) + LEVELS * finite(most - least)
+        boxed, levels = (
+            xp.isfinite(most - least),
+            finite(least) + anew(LEVELS) * finite(most - least),
+        )
         moves = np.repeat(np.eye(spec.variables, dtype=bool)[spec.u], len(LEVELS), axis=0)
         moves = moves & xp.broadcast_to(boxed, levels.shape).reshape(-1, 1)
         trials = xp.concatenate([variables, xp.where(moves, levels.reshape(-1, 1), variables)], 2)
@@ -63,7 +66,7 @@ class Scan(NamedTuple):
         misses = xp.abs(rows - xp.clip(rows, lo[spec.g], hi[spec.g]))
         allowed = xp.all(misses <= misses[..., :1, :], axis=-1)
         tried = finite(xp.where(allowed, values, np.inf), np.inf)[..., 1:]
-        weights = (xp.diff(path.edges)[:, None] * _WEIGHTS)[..., None]
+        weights = (xp.diff(path.edges)[:, None] * anew(_WEIGHTS))[..., None]
         return cls(weights, values[..., :1], tried.reshape(-1, 3, *levels.shape), levels)
 
     def gains(self) -> Float[Array, "intervals 3 m"]:

@@ -45,7 +45,9 @@ class Span(NamedTuple):
 
     @classmethod
     def of(cls, result: Result) -> "Span":
-        return cls(*np.asarray(result.t)[[0, -1]], np.asarray(result.path.theta)[: result.spec.design.size])
+        return cls(
+            *np.asarray(result.t)[[0, -1]], np.asarray(result.path.theta)[: result.spec.design.size]
+        )
 
 
 @dataclass(frozen=True)
@@ -154,11 +156,17 @@ def _known(value: Array) -> Array:
     if not is_traced(value):
         return value
     is_real = jax.numpy.issubdtype(value.dtype, np.floating)
-    return np.full(value.shape, np.nan, real()) if is_real else jax.numpy.zeros(value.shape, value.dtype)
+    return (
+        np.full(value.shape, np.nan, real())
+        if is_real
+        else jax.numpy.zeros(value.shape, value.dtype)
+    )
 
 
 def _scan_of(model: Model, part: Part, design: Array) -> _Scan | None:
-    if (signals := part.fn.signals(len(model.kernel.params.arrays) + len(model.spec.design.names))) is None:
+    if (
+        signals := part.fn.signals(len(model.kernel.params.arrays) + len(model.spec.design.names))
+    ) is None:
         return None
     spec, (x, u, *_) = model.spec, model.defaults
     x, u = (np.ones(each.shape, real()) if is_traced(each) else each for each in (x, u))

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Self, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -16,6 +17,16 @@ from optctl._numerics.curve import Curve
 from optctl._numerics.trees import Boxed
 
 
+def recorded(history: Array) -> Array:
+    """Without NaN, which `jax_debug_nans` would take for a fault in a solution that is sound."""
+    return (jnp if is_traced(history) else np).where(history != history, np.inf, history)
+
+
+def with_gaps(history: Array) -> Array:
+    """The inverse of that."""
+    return (jnp if is_traced(history) else np).where(history == np.inf, np.nan, history)
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Outcome:
     """What belongs to a solve as a whole. In a batch every array has a leading axis."""
@@ -25,7 +36,7 @@ class Outcome:
     cost: Array
     error: Array
     params: Boxed
-    history: Float[Array, "iterates records"]  # padded with NaN
+    history: Float[Array, "iterates records"]  # with infinity for none: see `recorded`
     residuals: Float[Array, " 3"]  # the last violation and optimality, and the tolerance
     violations: Float[Array, " columns"]  # how much each has to do with a failure
     details: dict[str, Array]
@@ -47,8 +58,8 @@ class Outcome:
     def iterates(self) -> Array:
         """The history without its padding, as far as that is known."""
         if is_traced(self.history):
-            return self.history
-        table = np.asarray(self.history)
+            return with_gaps(self.history)
+        table = with_gaps(np.asarray(self.history))
         judged = ~np.isnan(table).all(axis=-1).reshape(-1, table.shape[-2]).all(axis=0)
         return table[..., : max(1, judged.sum()), :]
 

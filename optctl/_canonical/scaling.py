@@ -190,4 +190,12 @@ def scales_of(model: Model, start: Start, hints: Array | float = 0.0) -> Scales:
     guard = _stop_guard(model, start, found[-2])
     origin = join([origin, _unless_near(rows, found[spec.g])])
     kinks = _kink_sizes(model, probes, size)
-    return Scales(found[:-1], origin, model.cost_scale * found[-1], affine, guard, kinks, SHORTEST * model.duration(start.path.theta))
+    return Scales(
+        found[:-1],
+        origin,
+        model.cost_scale * found[-1],
+        affine,
+        guard,
+        kinks,
+        SHORTEST * model.duration(start.path.theta),
+    )

@@ -11,8 +11,8 @@ from optctl._canonical.segments import Schedule
 from optctl._canonical.translate import has_moving_breaks
 from optctl._jax import is_eager
 from optctl._numerics.arrays import Array, as_real, frozen, join, padded, xp
+from optctl._problem.sampling import MOST_JUMPS
 
-MOST_JUMPS = 500_000  # each needs an interval
 MOST_KINKS = 20_000  # beyond these, refinement finds the kinks that matter
 
 
@@ -88,7 +88,10 @@ def scheduled(
     if len(marks := join(model.marks)):
         marks = xp.where(_is_among(marks, xp.sort(frozen(times)), resolution), np.nan, marks)
         marks = xp.where(count(join([times, marks])) <= most, marks, np.nan)
-        times, motion = join([times, marks]), xp.concatenate([motion, xp.zeros((len(marks), spec.p))])
+        times, motion = (
+            join([times, marks]),
+            xp.concatenate([motion, xp.zeros((len(marks), spec.p))]),
+        )
     if kinks:
         more, moving, are_all = _of_kind(model, False, theta, span, min(most, MOST_KINKS))
         more = xp.where(_is_among(more, xp.sort(frozen(times)), resolution), np.nan, more)
@@ -101,7 +104,7 @@ def scheduled(
     before = xp.argmax(xp.where(times <= span[0] + resolution, times, -np.inf))
     after = xp.argmin(xp.where(times >= span[1] - resolution, times, np.inf))
     inner, moving = _distinct(times, motion, span, resolution)
-    size = int(np.sum(inner < np.inf)) if is_eager() else most
+    size = int(np.sum(inner < np.inf) * (fits or room is not None)) if is_eager() else most
     inner, moving = inner[: min(size, most)], moving[: min(size, most)]
 
     of_start = as_real(spec.is_start_time[spec.theta])

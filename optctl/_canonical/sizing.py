@@ -45,7 +45,9 @@ def _evident_sizes(model: Model, start: Start) -> tuple[Array, Array]:
     guessed = [largest(part, (0, 1)) for part in (path.x.coefficients, controls)]
     reached = largest(xp.clip(0, *(xp.stack(side) for side in zip(first, last, strict=True))), 0)
     own = xp.maximum(join([*guessed, xp.abs(path.theta)]), reached)
-    is_there = own > xp.maximum(_ROUND_OFF * ~spec.is_duration, least_size(model.origin[: spec.variables]))
+    is_there = own > xp.maximum(
+        _ROUND_OFF * ~spec.is_duration, least_size(model.origin[: spec.variables])
+    )
     own = xp.maximum(xp.where(is_there, own, 0), start.scale[: spec.variables])
     box = largest(xp.concatenate([along[:, : spec.u.stop], first[:, spec.theta]], axis=1), 0)
     stated = model.stated_scales[: spec.variables]
@@ -174,7 +176,9 @@ def sizes_of(model: Model, start: Start, probes: Probes, hints: Array | float) -
 
     is_duration, distance = spec.is_duration, xp.abs(model.origin[: spec.variables])
     # Where nothing else gives a size, the distance from zero does; and failing that, the unit.
-    resort = xp.where(distance > 0, distance, 1.0 * (~is_state & xp.all(distance * (own == 0) == 0)))
+    resort = xp.where(
+        distance > 0, distance, 1.0 * (~is_state & xp.all(distance * (own == 0) == 0))
+    )
     journeys, most = _journeys(model), xp.where(is_known | is_duration, 0, box)
 
     def revise(last: _Pass) -> _Pass:
@@ -201,7 +205,9 @@ def sizes_of(model: Model, start: Start, probes: Probes, hints: Array | float) -
         inferred = xp.minimum(inferred, _allowed_by_rows(of_rows, last.size, own))
         spreading = lambda sizes: xp.any((last.size == 0) & (finite(sizes) > 0))
         likely = xp.maximum(finite(inferred), own)
-        is_telling = ~is_duration & xp.where(likely == 0, ~spreading(inferred), box < _LOOSE_BOX * likely)
+        is_telling = ~is_duration & xp.where(
+            likely == 0, ~spreading(inferred), box < _LOOSE_BOX * likely
+        )
         by_box = xp.minimum(box, xp.where(~is_state & (box < np.inf), _BOX_TRUST, 1) * inferred)
         inferred = xp.where(is_telling, by_box, inferred)
         inferred = xp.minimum(inferred, xp.minimum(useful, affordable))
@@ -235,4 +241,10 @@ def sizes_of(model: Model, start: Start, probes: Probes, hints: Array | float) -
     rows = xp.zeros(spec.rows.size, own.dtype)
     first = _Pass(own, blank, model.affine, rows, 0 * own, endless, endless, one, zero, zero == 0)
     size, *found = control.while_loop(lambda last: last.going, revise, first)[:4]
-    return Sized(xp.maximum(xp.where(size > 0, size, xp.maximum(distance, 1.0 * (distance == 0))), least_size(distance)), *found)
+    return Sized(
+        xp.maximum(
+            xp.where(size > 0, size, xp.maximum(distance, 1.0 * (distance == 0))),
+            least_size(distance),
+        ),
+        *found,
+    )

@@ -133,7 +133,10 @@ def _roughness(kernel: Kernel, declared: bool) -> Roughness:
 
 
 def translate(
-    problem: Problem, links: Mapping[str, Link] = NO_LINKS, keeps_order: bool = False, span: Span | None = None
+    problem: Problem,
+    links: Mapping[str, Link] = NO_LINKS,
+    keeps_order: bool = False,
+    span: Span | None = None,
 ) -> Model:
     """The model with unit scales, before a guess has placed its knots.
 

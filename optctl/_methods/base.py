@@ -55,6 +55,11 @@ class Method(Record):
         return None
 
     @property
+    def minds_the_start(self) -> bool:
+        """Whether a fixed start outside a path limit makes a problem infeasible."""
+        return True
+
+    @property
     def is_brief(self) -> bool:
         """Whether an eager solve takes so few steps that optimising their code would not pay."""
         return False

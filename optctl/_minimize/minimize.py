@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 from optctl._blackbox.search import HostSearch
 from optctl._display import Displayed, shown
 from optctl._errors import ConvergenceWarning, ProblemError, Status
-from optctl._jax import is_eager
+from optctl._jax import is_eager, own_conventions
 from optctl._methods.parametric.direct import DirectSearch
 from optctl._methods.parametric.extrem import Search
 from optctl._methods.parametric.lagrangian import Conditions
@@ -193,6 +193,7 @@ def _is_traceable(example: PyTree, *functions: PyTree) -> bool:
     return True
 
 
+@own_conventions()
 def minimize(
     fn: Callable,
     x0: PyTree,

@@ -64,4 +64,6 @@ def is_real(variable: object) -> bool:
 def is_whole(variable: object) -> bool:
     """Whether it is a whole number or a flag."""
     dtype = getattr(variable.aval, "dtype", None)  # type: ignore[attr-defined]
-    return dtype is not None and (jnp.issubdtype(dtype, jnp.integer) or dtype == bool)
+    return dtype is not None and (
+        jnp.issubdtype(dtype, jnp.integer) or jnp.issubdtype(dtype, jnp.bool_)
+    )

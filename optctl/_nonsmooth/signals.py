@@ -51,7 +51,9 @@ class Signals:
         self.signals = list(filter(is_sharp, {*filter(is_own, handed), *graph.outputs}))
         self.steps = graph.needed_for(self.signals)
         self.inner = [v for step in self.steps for v in step.outputs if reads_time(v)]
-        self.is_opaque = any(step.is_opaque and reads_time(step.outputs[0]) for step in self.steps if step.outputs)
+        self.is_opaque = any(
+            step.is_opaque and reads_time(step.outputs[0]) for step in self.steps if step.outputs
+        )
 
     def _run(self, inputs: Sequence[Array], t: Array) -> dict[int, Array]:
         return self.graph.run(self.steps, [*inputs[: self.time], t, *inputs[self.time + 1 :]])

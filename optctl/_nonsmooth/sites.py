@@ -121,7 +121,9 @@ class Sites:
         def change(step: Step, values: Values) -> Array | None:
             if widths is None or step not in starts:
                 return self._held(step, values, held)
-            own = lambda whole: whole[starts[step] :][: math.prod(shapes[step])].reshape(shapes[step])
+            own = lambda whole: whole[starts[step] :][: math.prod(shapes[step])].reshape(
+                shapes[step]
+            )
             gap, turn = (
                 jnp.broadcast_to(each, shapes[step]) for each in self._corners(step, values)
             )

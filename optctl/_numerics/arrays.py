@@ -50,6 +50,11 @@ def owned(value: T) -> T:
     return np.array(value) if isinstance(value, np.ndarray) else value  # type: ignore[return-value]
 
 
+def anew(constant: np.ndarray) -> np.ndarray:
+    """For a module's constant on its way to JAX, which keeps an array in the precision it first had."""
+    return constant.view()
+
+
 def to_host(tree: T) -> T:
     """With NumPy arrays for JAX's, but for random keys, which NumPy cannot hold."""
     movable = lambda leaf: isinstance(leaf, jax.Array) and not is_key(leaf)

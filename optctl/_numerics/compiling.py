@@ -11,7 +11,7 @@ from typing import ParamSpec, TypeVar
 
 import jax
 
-from optctl._jax import compiler_options, is_eager
+from optctl._jax import compiler_options, is_eager, own_conventions
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -27,6 +27,7 @@ def _jitted(
     static: tuple[tuple[int, Hashable], ...],
     shapes: Hashable,
 ) -> Callable:
+    @own_conventions()
     def flat(*leaves: object) -> object:
         args = structure.unflatten(leaves)
         for index, value in static:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from optctl._jax import is_eager
-from optctl._numerics.arrays import Array, xp
+from optctl._numerics.arrays import Array, anew, xp
 
 
 def bernstein(degree: int, position: Array) -> Array:
@@ -34,7 +34,7 @@ def blend(matrix: Array, values: Array) -> Array:
 
 def spread(edges: Array, nodes: np.ndarray) -> Array:
     """The same relative nodes in every interval. Nodes 0 and 1 give the edges exactly."""
-    return edges[:-1, None] * (1 - nodes) + edges[1:, None] * nodes
+    return edges[:-1, None] * (1 - nodes) + edges[1:, None] * anew(nodes)
 
 
 def interval_of(edges: Array, time: Array) -> Array:

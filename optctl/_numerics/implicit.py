@@ -9,6 +9,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
+from optctl._jax import own_conventions
 from optctl._numerics.arrays import Array
 
 
@@ -24,6 +25,7 @@ def root(residual: Callable, solver: Callable, unknowns: PyTree, data: PyTree) -
 
 
 @root.defjvp
+@own_conventions()
 def _root_jvp(residual: Callable, solver: Callable, primals: tuple, tangents: tuple) -> tuple:
     unknowns, data = root(residual, solver, *primals), primals[1]
     solve, solve_transposed = solver(*lax.stop_gradient(primals))
@@ -100,6 +102,7 @@ def voided(ok: Array, outputs: PyTree, inputs: PyTree) -> PyTree:
 
 
 @voided.defjvp
+@own_conventions()
 def _voided_jvp(primals: tuple, tangents: tuple) -> tuple:
     ok = primals[0]
     changes = [t.ravel() for t in jax.tree.leaves(tangents[2]) if _is_real(t)]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from optctl._numerics.arrays import Array, xp
+from optctl._numerics.arrays import Array, anew, xp
 from optctl._numerics.curve import bernstein, bernstein_slope
 
 
@@ -16,6 +16,10 @@ class Radau(NamedTuple):
     weights: np.ndarray
     support: np.ndarray  # zero, and then the nodes
     slopes: np.ndarray  # values on the support -> slopes at the nodes, times the weights
+
+    def __getattribute__(self, name: str) -> object:
+        value = tuple.__getattribute__(self, name)
+        return anew(value) if type(value) is np.ndarray else value
 
     @classmethod
     def of(cls, count: int) -> "Radau":

@@ -24,6 +24,8 @@ def prepared(solver: AbstractSolver | None, default: Callable = diffrax.Tsit5) -
         raise ProblemError(
             f"solver must be a diffrax solver, such as diffrax.Tsit5(), not {solver!r}."
         )
+    if isinstance(solver, diffrax.AbstractWrappedSolver):
+        return eqx.tree_at(lambda s: s.solver, solver, prepared(solver.solver))
     if not isinstance(solver, diffrax.AbstractImplicitSolver):
         return solver
     finder: PyTree = solver.root_finder
@@ -31,6 +33,14 @@ def prepared(solver: AbstractSolver | None, default: Callable = diffrax.Tsit5) -
         return solver
     tol = epsilon() ** 0.5
     return eqx.tree_at(lambda s: s.root_finder, solver, optx.Newton(rtol=tol, atol=tol))
+
+
+def adaptive(solver: AbstractSolver | None) -> AbstractSolver:
+    """One that has no estimate of its error gets it from two half steps."""
+    solver = prepared(solver)
+    return (
+        solver if isinstance(solver, diffrax.AbstractAdaptiveSolver) else diffrax.HalfSolver(solver)
+    )
 
 
 def _explicit(
@@ -59,7 +69,8 @@ def step_with(
     solver: AbstractSolver, rate: Callable, start: Array, width: Array, y: Array
 ) -> tuple[Array, Array, PyTree]:
     """As `step`, for a `rate` with a second result. That is returned too, as it is at the start."""
-    if isinstance(solver, diffrax.AbstractERK):
+    # diffrax counts a wrapper as an instance of what it wraps.
+    if issubclass(type(solver), diffrax.AbstractERK):
         return _explicit(cast(diffrax.ButcherTableau, solver.tableau), rate, start, width, y)
     term, end = diffrax.ODETerm(lambda t, y, _: rate(t, y)[0]), start + width
     state = solver.init(term, start, end, y, None)

@@ -24,7 +24,6 @@ from optctl._numerics.trees import Boxed
 from optctl._problem import modes
 from optctl._problem.fingerprint import fingerprint
 
-
 Signature = tuple[tuple, tuple[tuple[tuple[int, ...], np.dtype], ...]]
 _EDITED = (
     "State the problem again: {label} must be traced anew, but a value that it closes over has "
@@ -104,7 +103,9 @@ class _Program:
 
     def __eq__(self, other: object) -> bool:
         return self is other or (
-            isinstance(other, _Program) and self.signature == other.signature and self.does_the_same(other)
+            isinstance(other, _Program)
+            and self.signature == other.signature
+            and self.does_the_same(other)
         )
 
     def __repr__(self) -> str:

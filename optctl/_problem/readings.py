@@ -4,7 +4,18 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from optctl._csv import Row, clean, column_called, decimal_mark, is_number, place, rows_of, value_at
+from optctl._csv import (
+    Row,
+    clean,
+    column_called,
+    decimal_mark,
+    is_number,
+    place,
+    rows_of,
+    value_at,
+    without_row_numbers,
+    without_totals,
+)
 
 _GAPS = {"", "-", "--", "\u2013", "\u2014", "nan", "na", "n/a", "#n/a", "null", "none"}
 
@@ -53,11 +64,12 @@ def measurements(
         return 1 + sum(map(is_data, rows[top + 1 :]))
 
     rows, separator = rows_of(text, score)
+    rows = rows if time else without_row_numbers(rows)
     if (top := _header(rows, time)) is None:
         raise ValueError("it needs a header that names the time and at least one more column")
     names = rows[top].cells
     clock = column_called(time, names) if time else next(i for i, name in enumerate(names) if name)
-    body = _body(rows[top + 1 :], clock)
+    body = without_totals(_body(rows[top + 1 :], clock))
     # A first column with no heading is the row number that pandas and R write.
     for row, i in ((row, i) for row in body for i in range(1, len(names))):
         if row.cells[i] and not names[i]:

@@ -8,10 +8,12 @@ from jaxtyping import PyTree
 from optctl._errors import ProblemError
 from optctl._numerics.arrays import Array, epsilon, is_traced
 from optctl._problem import times, values
-from optctl._problem.markers import At, Control, Discrete, Free
+from optctl._problem.markers import At, Control, Discrete, Free, Lasting
 from optctl._problem.values import exceeds
 
 _WHOLE_POWER = 0.5  # of the machine epsilon: a count of steps may be this far from a whole number
+_MOST_ROUNDING = 1e-3  # of a step, which a far clock may lose
+MOST_JUMPS = 500_000  # in time, since each needs an interval
 
 
 def _positive(value: PyTree, label: str, scalar: bool) -> Array | None:
@@ -47,12 +49,15 @@ def sampled(controls: dict[str, Free]) -> dict[str, Control]:
     return {name: value for name, value in controls.items() if isinstance(value, Control)}
 
 
-def _is_whole(count: Array, least: int) -> bool:
-    """As far as that is known now."""
-    if is_traced(count):
+def _is_whole(start: PyTree, end: Array, dt: Array, least: int) -> bool:
+    """Whether the count of steps between two times is, as far as that is known now."""
+    if is_traced((start, end, dt)):
         return True
-    count = np.asarray(count)
-    allowed = epsilon() ** _WHOLE_POWER * np.maximum(1, count)
+    start, end, dt = map(np.asarray, (start, end, dt))
+    count, rounding = (end - start) / dt, 2 * epsilon() * np.abs(start) / dt
+    allowed = epsilon() ** _WHOLE_POWER * np.maximum(1, count) + np.minimum(
+        rounding, _MOST_ROUNDING
+    )
     return bool(np.all(np.abs(count - np.maximum(np.round(count), least)) <= allowed))
 
 
@@ -66,7 +71,15 @@ def check_controls(controls: dict[str, Free], t0: PyTree, tf: PyTree, dt: Array 
             )
         if each.hold is not None and (isinstance(t0, Free) or times.is_chosen(tf)):
             raise ProblemError(f"The hold of {label} needs a fixed start and a fixed end.")
-        if each.hold is not None and dt is not None and not _is_whole(each.hold / dt, least=1):
+        span = (
+            tf.duration if isinstance(tf, Lasting) else tf - t0 if each.hold is not None else None
+        )
+        if each.hold is not None and exceeds(span, MOST_JUMPS * each.hold):
+            raise ProblemError(
+                f"The hold of {label} is {each.hold}, which cuts the time into more than the limit "
+                f"of {MOST_JUMPS:,} parts."
+            )
+        if each.hold is not None and dt is not None and not _is_whole(0, each.hold, dt, least=1):
             raise ProblemError(f"The hold of {label} must be a multiple of dt, which is {dt}.")
 
 
@@ -83,14 +96,14 @@ def steps(given: Discrete, t0: PyTree, tf: PyTree) -> tuple[Array, int]:
             )
         return dt, given._count
     count = np.asarray(tf - t0) / np.asarray(dt)
-    if not _is_whole(count, least=1):
+    if not _is_whole(t0, tf, dt, least=1):
         raise ProblemError(f"tf - t0 must be a whole number of steps of {dt}, not {count:.9g}.")
     return dt, round(float(count))
 
 
 def check_times(constraints: tuple, t0: Array, dt: Array) -> None:
     for index, item in enumerate(constraints):
-        if isinstance(item, At) and not _is_whole((item.time - t0) / dt, least=0):
+        if isinstance(item, At) and not _is_whole(t0, item.time, dt, least=0):
             raise ProblemError(f"The time of constraints[{index}] must fall on a step of {dt}.")
 
 

@@ -38,8 +38,15 @@ def is_real_valued(array: Array) -> bool:
     return array.dtype.kind in "biuf" or jax.numpy.issubdtype(array.dtype, np.floating)
 
 
+def check_unmasked(value: object, label: str) -> None:
+    parts = value if isinstance(value, list | tuple) else [value]
+    if any(isinstance(part, np.ma.MaskedArray) and np.ma.is_masked(part) for part in parts):
+        raise ProblemError(f"{label} has masked entries; fill them, or leave them out.")
+
+
 def number(value: object, label: str, infinite: bool = False) -> Array:
     """A float array without NaN. Traced values are checked later, by the solver."""
+    check_unmasked(value, label)
     try:
         if isinstance(value, str | bytes) or value is None:
             raise TypeError
@@ -172,7 +179,9 @@ def ranges(*groups: tuple[Layout, dict[str, PyTree]]) -> Array:
     return as_real(join(ends)).reshape(2, -1)
 
 
-def default_value(entry: PyTree, otherwise: Array | float = 0.0, origin: Array | float = 0.0) -> Array:
+def default_value(
+    entry: PyTree, otherwise: Array | float = 0.0, origin: Array | float = 0.0
+) -> Array:
     """A fixed value, a stated guess, the middle of two limits, or `otherwise` within one.
 
     A limit that dwarfs the other one is likely to be written for none.
@@ -182,7 +191,9 @@ def default_value(entry: PyTree, otherwise: Array | float = 0.0, origin: Array |
     if entry.guess is not None:
         return entry.guess
     (lo, hi) = interval(entry)
-    near, far = (pick(xp.abs(lo - origin), xp.abs(hi - origin)) for pick in (xp.minimum, xp.maximum))
+    near, far = (
+        pick(xp.abs(lo - origin), xp.abs(hi - origin)) for pick in (xp.minimum, xp.maximum)
+    )
     is_loose = (far > _LOPSIDED * near) & (((lo < origin) & (origin < hi)) | (far > _ENDLESS))
     both = xp.isfinite(far) & ~is_loose
     return xp.where(both, (finite(lo) + finite(hi)) / 2, xp.clip(otherwise, lo, hi))
@@ -212,6 +223,7 @@ def parameter(value: PyTree, label: str) -> PyTree:
             return number(item, label, infinite=True)
         if is_array(item) and jax.numpy.issubdtype(item.dtype, np.floating):
             return number(item, label, infinite=True)
+        check_unmasked(item, label)
         return owned(item)
 
     return jax.tree.map(leaf, value, is_leaf=is_marker)

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from optctl._canonical.model import Limits
-from optctl._canonical.result import AnyResult, PhasedResult, Result
+from optctl._canonical.result import AnyResult, PhasedResult, Result, recorded, with_gaps
 from optctl._canonical.spec import Spec
 from optctl._canonical.trajectory import Trajectory
 from optctl._numerics.arrays import is_array, is_key, real
@@ -45,6 +45,8 @@ def _key(key: object) -> object:
 
 def _described(value: PyTree, name: str, arrays: dict[str, PyTree]) -> PyTree:
     """`params` as JSON that points at arrays. A module is kept as its arrays by their paths."""
+    if isinstance(value, complex):
+        value = np.asarray(value)
     if is_array(value):
         if is_key(value):
             value = jax.random.key_data(value)
@@ -60,6 +62,10 @@ def _described(value: PyTree, name: str, arrays: dict[str, PyTree]) -> PyTree:
     if isinstance(value, list | tuple):
         items = [_described(v, f"{name}/{i}", arrays) for i, v in enumerate(value)]
         return {"list" if isinstance(value, list) else "tuple": items}
+    if dataclasses.is_dataclass(value) and jax.tree_util.all_leaves([value]):
+        return _described(
+            {f.name: getattr(value, f.name) for f in dataclasses.fields(value)}, name, arrays
+        )
     leaves = jax.tree.flatten_with_path(value)[0]
     return _described({jax.tree_util.keystr(p): v for p, v in leaves if is_array(v)}, name, arrays)
 
@@ -76,6 +82,7 @@ def _restored(described: dict[str, PyTree], arrays: dict[str, PyTree]) -> PyTree
 def _stored(result: AnyResult, folder: str, arrays: dict[str, PyTree]) -> dict[str, PyTree]:
     """The header of a result, whose arrays are added under names that start with `folder`."""
     own = {name: getattr(result, part) for part, name in _PLAIN.items()}
+    own["history"] = with_gaps(np.asarray(result.history))
     header = {
         "method": result.method,
         "history": result.records,
@@ -139,6 +146,7 @@ def _spec(described: dict[str, PyTree]) -> Spec:
 def _result(header: dict[str, PyTree], arrays: dict[str, PyTree], folder: str = "") -> AnyResult:
     own = {name.removeprefix(folder): a for name, a in arrays.items() if name.startswith(folder)}
     whole: dict[str, PyTree] = {part: own[name] for part, name in _PLAIN.items()} | {
+        "history": recorded(own["history"]),
         "params": Boxed.of(_restored(header["params"], arrays)),
         "details": _restored(header["details"], arrays),
         "method": header["method"],

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from optctl._canonical.spec import Spec
-from optctl._jax import is_eager
+from optctl._jax import is_eager, own_conventions
 from optctl._numerics.arrays import (
     Array,
     as_real,
@@ -19,6 +20,7 @@ from optctl._numerics.arrays import (
     is_traced,
     join,
     largest,
+    real,
     to_device,
     to_host,
     xp,
@@ -30,27 +32,34 @@ from optctl._problem.layout import Layout
 # A time this close to an end, as a share of the duration, counts as that end.
 _REACH = 1e-3
 _AT_A_JOINT = 8  # machine epsilons
+_ROUNDINGS, _SUMS = 2, 16  # of a time in its own precision, and of the duration
 _BARE = ""  # the name of a value that has none
 
 T = TypeVar("T")
 
 
-def _evaluate(curve: Curve, time: Array) -> Array:
+def _evaluate(curve: Curve, time: Array, rounding: Array) -> Array:
+    """A time that only its rounding puts before an edge, where a control may jump, is on it."""
     if curve.edges.ndim > 1:
-        return jax.vmap(_evaluate, (0, None))(curve, time)
+        return jax.vmap(_evaluate, (0, None, None))(curve, time, rounding)
     start, end = curve.edges[0], curve.edges[-1]
     inside = xp.abs(time - (start + end) / 2) <= (0.5 + _REACH) * (end - start)
-    return xp.where(inside[..., None], curve(time), np.nan)
+    later = time + _ROUNDINGS * rounding * xp.abs(time) + _SUMS * epsilon() * (end - start)
+    found = curve.piece(interval_of(curve.edges, frozen(later)), time)
+    return xp.where(inside[..., None], found, np.nan)
 
 
 _evaluate_compiled = compiled(kernel=True)(_evaluate)
 
 
+@own_conventions()
 def evaluate(curve: Curve, time: ArrayLike) -> Array:
     """Outside its time, a curve raises; under a transformation or in a batch it is NaN there."""
-    time = as_real(time)
+    given, time = np.dtype(getattr(time, "dtype", real())), as_real(time)
+    is_real = jnp.issubdtype(given, jnp.floating)
+    rounding = as_real(max(float(jnp.finfo(given).eps) if is_real else 0, epsilon()))
     if curve.edges.ndim > 1 or is_traced((curve.edges, time)):
-        return _evaluate_compiled(curve, time)
+        return _evaluate_compiled(curve, time, rounding)
     start, end = np.asarray(curve.edges)[[0, -1]]
     outside = np.abs(time - (start + end) / 2) > (0.5 + _REACH) * (end - start)
     if outside.any():
@@ -58,7 +67,11 @@ def evaluate(curve: Curve, time: ArrayLike) -> Array:
             f"The time {time[outside][0]:g} is outside the path, {start:g} to {end:g}."
         )
     with np.errstate(all="ignore"):
-        return _evaluate(to_host(curve), time) if is_eager() else _evaluate_compiled(curve, time)
+        return (
+            _evaluate(to_host(curve), time, rounding)
+            if is_eager()
+            else _evaluate_compiled(curve, time, rounding)
+        )
 
 
 def check_chain(names: Sequence[str], parents: Sequence[int | None]) -> None:
@@ -66,6 +79,7 @@ def check_chain(names: Sequence[str], parents: Sequence[int | None]) -> None:
         raise ValueError(f"The phases branch, so pick one of {list(names)} first, as [name].")
 
 
+@own_conventions()
 def through_phases(
     phases: Sequence[T],
     starts: Sequence[Array],

@@ -136,7 +136,10 @@ def converge(inputs: Inputs, rows: int, stages: Stages) -> tuple[Attempt, Retrie
         is_done = latest.loop.state.status == Status.SUCCESS
         for phase, path in zip(scaled.phases, paths, strict=True):
             is_done = is_done & ~may_wind(phase, path)
-        is_held_up = recovery.rests_on_a_floor(scaled, latest.scales, latest.report.paths, tol) & ~plan.is_relieved
+        is_held_up = (
+            recovery.rests_on_a_floor(scaled, latest.scales, latest.report.paths, tol)
+            & ~plan.is_relieved
+        )
         is_done = is_done & ~is_held_up
         return control.cond(is_done, lambda: (plan._replace(going=~is_done), latest), planned)
 

@@ -28,7 +28,18 @@ from optctl._methods.interior.judgement import (
 )
 from optctl._methods.interior.state import State
 from optctl._numerics import control
-from optctl._numerics.arrays import Array, as_real, frozen, join, largest, padded, real, select, xp
+from optctl._numerics.arrays import (
+    Array,
+    anew,
+    as_real,
+    frozen,
+    join,
+    largest,
+    padded,
+    real,
+    select,
+    xp,
+)
 from optctl._numerics.curve import Curve, spread
 from optctl._solve.angles import unwound
 from optctl._solve.rollout import rolled_out
@@ -109,7 +120,9 @@ class Plan(NamedTuple):
     def first(cls, starts: tuple[Start, ...], history: Array) -> "Plan":
         zero, no = xp.zeros((), np.int32), xp.asarray(False)
         retries = Retries(xp.arange(len(RETRIES)) == 0, zero + int(Status.RUNNING), no)
-        return cls(starts, xp.zeros((), real()), zero, no, no, zero, zero, zero, history, retries, ~no)
+        return cls(
+            starts, xp.zeros((), real()), zero, no, no, zero, zero, zero, history, retries, ~no
+        )
 
 
 def with_floors(
@@ -185,12 +198,14 @@ def _varied(model: Model, start: Start, retry: Array) -> Start:
         angle = np.pi * spread(curve.edges, np.linspace(0, 1, curve.degree + 1))[..., None]
         a, b, c = random.normal(size=(3, len(sizes)))
         bump = offset * a + b * xp.sin(angle) + c * xp.sin(2 * angle) / 2
-        return Curve(curve.edges, curve.coefficients + xp.asarray(_NUDGE)[retry] * sizes * bump)
+        return Curve(
+            curve.edges, curve.coefficients + xp.asarray(anew(_NUDGE))[retry] * sizes * bump
+        )
 
     theta = path.theta
     if spec.free_time:
         most = model.limits.first[1, spec.variables - 1]
-        longer = xp.minimum(theta[-1] * xp.asarray(_STRETCH)[retry], most)
+        longer = xp.minimum(theta[-1] * xp.asarray(anew(_STRETCH))[retry], most)
         theta = xp.where(np.arange(spec.p) == spec.p - 1, longer, theta)
     x, u = bumped(path.x, model.scale[spec.x], 0), bumped(path.u, model.scale[spec.u], 1)
     return start._replace(path=path._replace(x=x, u=u, theta=theta))

@@ -11,7 +11,7 @@ import numpy as np
 
 from optctl._canonical import mesh
 from optctl._canonical.accuracy import Accuracy
-from optctl._canonical.result import AnyResult, Result
+from optctl._canonical.result import AnyResult, Result, recorded
 from optctl._errors import Status
 from optctl._methods.interior.method import InteriorPoint
 from optctl._numerics.arrays import Array, as_real, to_host
@@ -41,7 +41,9 @@ def after(earlier: AnyResult, later: AnyResult) -> AnyResult:
     """`later`, with the iterations and the notes of both."""
     iterations = np.asarray(earlier.iterations) + np.asarray(later.iterations)
     history = (
-        later.history if later.is_batch else np.concatenate([earlier.iterates, later.iterates])
+        later.history
+        if later.is_batch
+        else recorded(np.concatenate([earlier.iterates, later.iterates]))
     )
     is_moot = np.all(later.success) and not np.all(earlier.success)
     notes = later.notes if is_moot else earlier.notes or later.notes

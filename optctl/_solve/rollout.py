@@ -32,7 +32,9 @@ def _rates(model: Model, tau: Array, width: Array, at: Array) -> tuple[Array, Ar
     return values[0, :n], finite(slopes[0, :n, :n])
 
 
-def _rosenbrock(model: Model, tau: Array, width: Array, x: Array, rest: Array) -> tuple[Array, Array]:
+def _rosenbrock(
+    model: Model, tau: Array, width: Array, x: Array, rest: Array
+) -> tuple[Array, Array]:
     """The next state, and its error over what is allowed. A stiff model needs such a method."""
     rate, slopes = _rates(model, tau, width, join([x, rest]))
     inverse = dense.inverse((xp.eye(len(x)) - _GAMMA * slopes)[None])[0]
@@ -67,7 +69,9 @@ def rolled_out(model: Model, start: Start) -> Start:
             return select(error <= 1, now._replace(x=bounded(moved), left=now.left - step), now)
 
         going = lambda now: (now.left > 0) & (now.count < _MOST_STEPS)
-        return control.while_loop(going, attempt, last._replace(left=width, count=0 * last.count)), last.x
+        return control.while_loop(
+            going, attempt, last._replace(left=width, count=0 * last.count)
+        ), last.x
 
     x0, one = xp.clip(path.x.coefficients[0, 0], *first[:, spec.x]), xp.ones_like(times[0, 0])
     rows = times[:, :-1].ravel(), xp.diff(times).ravel(), u.reshape(xp.diff(times).size, spec.m)

@@ -11,9 +11,10 @@ import numpy as np
 from optctl._canonical.accuracy import CHECK, Accuracy, assess, hamiltonian
 from optctl._canonical.chain import Canonical, Chain, with_scales
 from optctl._canonical.model import Model
-from optctl._canonical.result import AnyResult, PhasedResult, Result
+from optctl._canonical.result import AnyResult, PhasedResult, Result, recorded
 from optctl._canonical.trajectory import Trajectory
 from optctl._errors import Status
+from optctl._jax import own_conventions
 from optctl._methods.base import Loop, Method, Report, is_free_form
 from optctl._numerics.arrays import Array, first_true, frozen, join, padded, xp
 from optctl._numerics.compiling import compiled
@@ -98,7 +99,7 @@ def _result(
         "status": status,
         "iterations": iterations,
         "error": error,
-        "history": loop.history,
+        "history": recorded(loop.history),
         "residuals": join([latest[1:3], tol]),
         "violations": violations,
         "details": report.details,
@@ -159,6 +160,7 @@ def _differentiable(model: Canonical, inputs: Inputs, rows: int) -> Answer:
 
 
 @run_traced.defjvp
+@own_conventions()
 def _run_jvp(rows: int, primals: tuple[Inputs], tangents: tuple[Inputs]) -> tuple:
     (inputs,), (change,) = primals, tangents
     solve = lambda model: _differentiable(model, inputs, rows)

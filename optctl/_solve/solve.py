@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 from optctl._blackbox.problem import BlackBox
 from optctl._canonical.result import AnyResult, Result
 from optctl._errors import ConvergenceWarning, ProblemError, SolveError, Status
-from optctl._jax import is_eager
+from optctl._jax import is_eager, own_conventions
 from optctl._methods.base import Method
 from optctl._methods.interior.method import InteriorPoint
 from optctl._numerics.arrays import to_device, to_host
@@ -28,6 +28,7 @@ _PULSE_ROUNDS = 4  # in each, free times may run on into others
 _BLACK_BOX_TOL = 1e-4  # each digit costs many runs of the simulator
 
 
+@own_conventions()
 def solve(
     problem: Problem | MultiPhase | BlackBox,
     method: Method | None = None,

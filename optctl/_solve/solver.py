@@ -75,7 +75,9 @@ class Solver:
     noise: "Reduction | None" = None  # what turned a problem with noise into this model
 
     @classmethod
-    def of(cls, problem: Problem | MultiPhase, options: Options, path: AnyResult | None = None) -> "Solver":
+    def of(
+        cls, problem: Problem | MultiPhase, options: Options, path: AnyResult | None = None
+    ) -> "Solver":
         """The problem goes no further than this. A `path` shows where to look for pulses."""
         problem, noise, method = problem._current(), None, options.method
         is_default = not isinstance(method, Method) or isinstance(method, InteriorPoint)

@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 
 from optctl._canonical.result import AnyResult
 from optctl._errors import ProblemError, Status
-from optctl._jax import is_eager
+from optctl._jax import is_eager, own_conventions
 from optctl._methods.base import Method
 from optctl._numerics.arrays import Array, as_real, is_array, is_key, is_traced
 from optctl._numerics.trees import Boxed
@@ -151,6 +151,7 @@ def _bytes_of_result(solver: Solver, intervals: int) -> int:
     return 8 * (intervals * (8 * spec.n + 3 * spec.m + 3 * spec.columns + 12) + 10 * spec.columns)
 
 
+@own_conventions()
 def solve_batch(
     problem: Problem | MultiPhase,
     method: Method | None = None,

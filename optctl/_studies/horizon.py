@@ -13,9 +13,18 @@ from optctl._canonical.model import Scales, cost_size
 from optctl._canonical.result import Result
 from optctl._canonical.scaling import origins, scales_of
 from optctl._errors import ProblemError, Status
+from optctl._jax import own_conventions
 from optctl._methods.base import Method
 from optctl._methods.interior.method import InteriorPoint
-from optctl._numerics.arrays import Array, as_real, finite, frozen, padded, is_traced, strongly_typed
+from optctl._numerics.arrays import (
+    Array,
+    as_real,
+    finite,
+    frozen,
+    is_traced,
+    padded,
+    strongly_typed,
+)
 from optctl._numerics.compiling import compiled
 from optctl._numerics.curve import interval_of
 from optctl._numerics.trees import Boxed, Record
@@ -119,12 +128,14 @@ class RecedingHorizon(Record):
         self.problem, self.method, self.shrink = problem, method, shrink
         self.tol, self.max_steps, self.iterations = tol, max_steps, iterations
 
+    @own_conventions()
     def start(self, guess: PyTree = None) -> Solution:
         """The plan from the problem's own start, solved in full. `guess` is as for `solve`."""
         return _first(
             Boxed.of((self, values.parameter(guess, "guess") if isinstance(guess, dict) else guess))
         )
 
+    @own_conventions()
     def step(
         self,
         plan: Solution,
@@ -145,17 +156,22 @@ class RecedingHorizon(Record):
             applied: The control that acted just before `t`, from which a rate limit counts. By
                 default it is that of `plan`.
         """
-        given = values.parameter((x, params or {}, applied), "The measured state")
+        given = _read(x, "x"), _read(params or {}, "params"), _read(applied, "applied")
         return _next(Boxed.of((self, given)), plan, as_real(t))
 
     def _solver(self, problem: Problem, is_tick: bool) -> Solver:
         options = Options(self.method, self.tol, self.max_steps, self.intervals)
-        if is_tick and self.iterations:
-            method = InteriorPoint(
-                parallel=getattr(self.method, "parallel", False), _recovers=False
-            )
-            options = options._replace(method=method, max_steps=self.iterations)
+        if is_tick and (self.iterations or isinstance(self.method, InteriorPoint | None)):
+            parallel = getattr(self.method, "parallel", False)
+            method = InteriorPoint(parallel=parallel, _recovers=not self.iterations, _is_tick=True)
+            options = options._replace(method=method, max_steps=self.iterations or self.max_steps)
         return Solver.of(problem, options)
+
+
+def _read(given: PyTree, label: str) -> PyTree:
+    if not isinstance(given, dict):
+        return values.parameter(given, label)
+    return {name: values.parameter(value, f"{label}[{name!r}]") for name, value in given.items()}
 
 
 @compiled()

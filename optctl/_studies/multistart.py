@@ -9,6 +9,7 @@ from jaxtyping import PyTree
 from optctl._canonical.result import Result
 from optctl._canonical.translate import translate
 from optctl._errors import ConvergenceWarning, ProblemError
+from optctl._jax import own_conventions
 from optctl._methods.base import Method
 from optctl._numerics.arrays import to_host
 from optctl._problem.phases import MultiPhase
@@ -70,6 +71,7 @@ def _are_alike(one: Result, other: Result) -> bool:
     return bool(np.abs(outline(one) - outline(other)).max() < 1e-2 * size)
 
 
+@own_conventions()
 def multistart(
     problem: Problem | MultiPhase,
     guesses: Sequence | int = 8,

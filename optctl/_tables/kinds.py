@@ -3,7 +3,6 @@
 Each takes the points of the first axis of some values, and gives the values at one place on it.
 """
 
-import jax
 from functools import partial
 
 import jax

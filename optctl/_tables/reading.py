@@ -17,6 +17,8 @@ from optctl._csv import (
     place,
     rows_of,
     value_at,
+    without_row_numbers,
+    without_totals,
 )
 
 _TITLE_ROWS = 20  # among which the widest is taken for the header, to list its names
@@ -24,6 +26,18 @@ _TITLE_ROWS = 20  # among which the widest is taken for the header, to list its 
 
 def _starting_with_numbers(rows: list[Row]) -> int:
     return sum(sum(map(is_number, [cell for cell in row.cells if cell][:2])) == 2 for row in rows)
+
+
+def _with_numbers(rows: list[Row]) -> int:
+    return sum(any(map(is_number, row.cells[1:])) for row in rows)
+
+
+def _check_first_column(rows: list[Row]) -> None:
+    for row in (row for row in rows if _with_numbers([row]) and not is_number(row.cells[0])):
+        raise ValueError(
+            f"its axis must be plain numbers, but {place(row, 0)} is {row.cells[0]!r}; pass axis= "
+            "the heading of another column"
+        )
 
 
 def _in_order(points: list[float], place_of: Callable[[int], str]) -> np.ndarray:
@@ -56,6 +70,7 @@ def _against(
     body = list(dropwhile(lambda row: not has_number(row), rows[(start or 0) + 1 :]))
     while body and filled(body[-1]) == 1 and not has_number(body[-1]):
         body.pop()
+    body = without_totals(body)
     for row in body:
         for index in (i for i, cell in enumerate(row.cells) if cell and i > max(down, *others)):
             raise ValueError(f"the cell at {place(row, index)} has no heading in row {header.line}")
@@ -107,7 +122,9 @@ def _table(
         has_numbers = lambda rows: sum(sum(map(is_number, row.cells)) > 1 for row in rows)
         return _against(*rows_of(text, has_numbers), axis, column, decimal)
     rows, separator = rows_of(text, _starting_with_numbers)
-    header, body = _header_and_body(rows)
+    if not _starting_with_numbers(rows):
+        _check_first_column(rows_of(text, _with_numbers)[0])
+    header, body = _header_and_body(without_row_numbers(rows))
     table = ([header] if header else []) + body
     width = max(i + 1 for row in table for i, cell in enumerate(row.cells) if cell)
     if header and not header.cells[width - 1]:

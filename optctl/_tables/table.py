@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from optctl._errors import ProblemError
-from optctl._jax import trace_state
+from optctl._jax import own_conventions, trace_state
 from optctl._numerics.arrays import Array, as_real, is_traced
 from optctl._problem import values as checks
 from optctl._tables import kinds
@@ -179,6 +179,7 @@ class Table(eqx.Module):
         """The last value of a step holds for as long as the one before it."""
         return jnp.stack([axis[0], axis[-1] + (axis[-1] - axis[-2]) * (self.kind == "step")])
 
+    @own_conventions()
     def __call__(self, *point: ArrayLike) -> Array:
         if len(point) != len(self.axes):
             raise ProblemError(

@@ -21,7 +21,7 @@ from optctl._methods.base import Report
 from optctl._methods.indirect import conditions
 from optctl._methods.indirect.conditions import Decision
 from optctl._numerics import stepping
-from optctl._numerics.arrays import Array, epsilon, finite, first_true, join, largest, select
+from optctl._numerics.arrays import Array, anew, epsilon, finite, first_true, join, largest, select
 from optctl._numerics.curve import Curve, bernstein, spread
 
 # The path is stored at these nodes of each interval, and one step runs from each to the next.
@@ -79,7 +79,7 @@ def _integrate(
 
     def across(y: PyTree, interval: PyTree) -> tuple[PyTree, tuple[Array, Array]]:
         restarts, times, z, decisions = interval
-        curve = _TO_COEFFICIENTS @ jnp.concatenate([z, decisions], axis=-1)
+        curve = anew(_TO_COEFFICIENTS) @ jnp.concatenate([z, decisions], axis=-1)
 
         def field(tau: Array, y: Array) -> tuple[Array, Array]:
             known = jnp.sum(

@@ -15,7 +15,7 @@ from optctl._canonical.grid import Grid
 from optctl._methods.interior import constants as c
 from optctl._numerics.arrays import Array, frozen, xp
 
-SIGN = np.array([1.0, -1.0])[:, None, None, None]
+SIGN = np.array([1.0, -1.0], np.float32)[:, None, None, None]
 
 
 class Constraints(NamedTuple):
@@ -35,6 +35,8 @@ class Constraints(NamedTuple):
         # Weighting by the quadrature makes the central path the same on every mesh.
         # A control's coefficients weigh alike, or the barrier would tilt it on a singular arc.
         spans = grid.weights[..., None]
+        if model.spec.steps:  # the last row has no length, and its limits end the last step
+            spans = xp.maximum(spans, xp.roll(spans, 1, axis=0))
         spans = xp.where(model.spec.is_control, xp.mean(spans, axis=1, keepdims=True), spans)
         weight = xp.where(grid.pointwise, c.POINT_WEIGHT, spans + c.LEAST_WEIGHT / count)
         weight = xp.where(equality, xp.max(weight, 0), xp.where(inequality, weight, 0))

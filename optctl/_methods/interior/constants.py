@@ -28,6 +28,7 @@ OFF_CENTRE = 1e10  # [kappa_Sigma] how far a multiplier may stray from mu over i
 # Convergence
 DUAL_SCALE = 100.0  # [s_max] costates larger than this scale the dual error down
 SAFETY = 3.0  # the residuals and the gap are held this far inside the tolerance
+SHARPER = 1e-4  # of the gap, while a limit in discrete time is undecided
 STATIONARY_SHARE = 1e-3  # of tol: a dual error this small is enough, however small the cost
 # The multipliers of a limit that is only grazed settle slowly, and the cost does not feel them. So
 # after this many steps without progress, a dual error of this many times the wanted one will do.

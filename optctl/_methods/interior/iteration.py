@@ -224,7 +224,7 @@ def step(model: Canonical, state: State, tol: Array, may_move: Array) -> tuple[S
     )
     state = _resized(model, state, derivatives)
     errors, cost = Errors.of(model, state, values, derivatives.gradient), xp.sum(values.costs)
-    goal = Goal.of(state, cost, tol)
+    goal = Goal.of(model, state, cost, tol)
     state = _with_next_mu(model, state, errors, goal.least_mu)
     converged, zero = is_converged(state, errors, goal), xp.zeros_like(cost)
     judged = partial(status_of, model, state, errors, goal, cost)

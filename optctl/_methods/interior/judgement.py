@@ -67,28 +67,50 @@ class Errors(NamedTuple):
 class Goal(NamedTuple):
     tol: Array
     allowed: Array  # the error in the scaled cost
+    gap: Array  # what the barrier may add to it
     least_mu: Array
 
     @classmethod
-    def of(cls, state: State, cost: Array, tol: Array) -> "Goal":
+    def of(cls, model: Canonical, state: State, cost: Array, tol: Array) -> "Goal":
         allowed = xp.maximum(tol * cost_size(cost), c.ROUND_OFF * epsilon())
         weight = state.constraints.total + (c.ROUNDING_COST if state.kinks else 0)
-        return cls(tol, allowed, c.GAP_SHARE * allowed / weight)
+        gap = allowed
+        if model.spec.steps:
+            sharper = xp.maximum(c.SHARPER * allowed, c.ROUND_OFF * epsilon())
+            gap = xp.where(_is_undecided(state, tol) & (not state.kinks), sharper, allowed)
+        return cls(tol, allowed, gap, c.GAP_SHARE * gap / weight)
+
+
+def _is_undecided(state: State, tol: Array) -> Array:
+    """Whether some limit is neither clearly reached nor clearly slack.
+
+    The cost hardly feels that, but a whole step of a discrete path then has a blurred derivative.
+    """
+    constraints, (*_, slacks, multipliers) = state.constraints, state.iterate
+    prices = multipliers / xp.where(constraints.inequality, constraints.weight, np.inf)
+    return xp.any(xp.minimum(slacks, prices) > c.SAFETY * tol)
 
 
 def is_converged(state: State, errors: Errors, goal: Goal) -> Array:
     leeway = xp.where(state.idle_steps >= c.ACCEPTABLE_STEPS, c.ACCEPTABLE_FACTOR, 1)
     stationary = errors.dual <= leeway * xp.maximum(goal.allowed, c.STATIONARY_SHARE * goal.tol)
     feasible = errors.primal <= goal.tol / c.SAFETY
-    return stationary & feasible & (c.SAFETY * errors.gap <= goal.allowed)
+    return stationary & feasible & (c.SAFETY * errors.gap <= goal.gap)
 
 
 def _acting(model: Canonical, state: State) -> list[Array]:
     """By phase. An idle control drifts to the middle of its bounds, so it takes another's value."""
     acts = slice(-1) if model.spec.steps else slice(1, None)
     return [
-        xp.where(phase.spec.is_control[: phase.spec.variables] & (xp.arange(len(at)) == (len(at) - 1) * bool(model.spec.steps))[:, None, None], at[acts][:1], at)
-        for phase, at in zip(model.phases, variables_by_phase(model, state.iterate.variables), strict=True)
+        xp.where(
+            phase.spec.is_control[: phase.spec.variables]
+            & (xp.arange(len(at)) == (len(at) - 1) * bool(model.spec.steps))[:, None, None],
+            at[acts][:1],
+            at,
+        )
+        for phase, at in zip(
+            model.phases, variables_by_phase(model, state.iterate.variables), strict=True
+        )
     ]
 
 

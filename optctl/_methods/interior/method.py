@@ -39,6 +39,8 @@ class InteriorPoint(Method):
     parallel: bool = eqx.field(default=False, static=True, kw_only=True)
     # Without this it neither rescales, restores nor starts again, and so takes a bounded time.
     _recovers: bool = eqx.field(default=True, static=True, kw_only=True, repr=False)
+    # A plant may have strayed outside a path limit, and still needs a plan that leads it back.
+    _is_tick: bool = eqx.field(default=False, static=True, kw_only=True, repr=False)
 
     max_steps: ClassVar[int] = 400
     records: ClassVar[tuple[str, ...]] = (
@@ -46,6 +48,10 @@ class InteriorPoint(Method):
         *("barrier", "step", "regularisation", "restoring"),
     )
     meshes: ClassVar[tuple[int, int]] = (128, 8192)
+
+    @property
+    def minds_the_start(self) -> bool:
+        return not self._is_tick
 
     def begin(self, model: Model, start: Start, tol: Array) -> State:
         return begin(model, start)

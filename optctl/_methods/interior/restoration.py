@@ -95,7 +95,10 @@ def _linearised(
 
 
 def _row_weights(model: Canonical, state: State) -> Array:
-    return c.ROW_WEIGHT * (xp.max(state.constraints.weight, axis=0) / state.sizes**2)[..., model.spec.g]
+    return (
+        c.ROW_WEIGHT
+        * (xp.max(state.constraints.weight, axis=0) / state.sizes**2)[..., model.spec.g]
+    )
 
 
 def _misses(model: Canonical, state: State, rows: Array) -> Array:
@@ -195,7 +198,9 @@ def step(model: Canonical, state: State, tol: Array, may_move: Array) -> tuple[S
     )
 
     # Both count, since the weights change as a state falls through its decades.
-    progress = (squares < c.RESTORATION_PROGRESS * state.least_error) | (squares - gain < c.RESTORATION_PROGRESS * squares)
+    progress = (squares < c.RESTORATION_PROGRESS * state.least_error) | (
+        squares - gain < c.RESTORATION_PROGRESS * squares
+    )
     idle = xp.where(progress, 0, state.idle_steps + 1)
     promise = finite(xp.abs(squares - predicted) / squares)
     is_least = promise <= c.LEAST_PROMISE

@@ -102,7 +102,10 @@ def line_search(model: Canonical, state: State, sub: Subproblem, here: Array, go
         planned = iterate.slacks + length * direction.slacks
         slacks = xp.where(constraints.inequality, xp.maximum(planned, gaps), 0)
         missed, barrier = in_one_pass(
-            sums=(constraints.weight * xp.abs(gaps - slacks) / state.sizes, constraints.barrier_terms(slacks))
+            sums=(
+                constraints.weight * xp.abs(gaps - slacks) / state.sizes,
+                constraints.barrier_terms(slacks),
+            )
         )
         defect = xp.sum(xp.abs(values.defects) / state.sizes[..., model.spec.x])
         there = xp.stack([defect + missed, values.cost + mu * barrier])

@@ -9,7 +9,7 @@ from optctl._canonical.grid import Grid, held, steered_columns
 from optctl._canonical.model import Model
 from optctl._canonical.trajectory import Trajectory
 from optctl._methods.interior import program
-from optctl._numerics.arrays import Array, finite, xp
+from optctl._numerics.arrays import Array, anew, finite, xp
 from optctl._numerics.curve import Curve
 
 _LINE = np.linspace(0, 1, 4)[:, None]
@@ -51,7 +51,7 @@ def trajectory(
     first = xp.where(np.arange(model.spec.columns) < model.spec.variables, single[0], 0)
     costates = xp.concatenate([(single + along)[:1, model.spec.x], costates[1:, 0]])
     along = xp.where(_starts_its_step(model), along[:-1], along[1:]) / grid.weights[:-1]
-    straight = lambda at: Curve(edges, at[:-1, None] * (1 - _LINE) + at[1:, None] * _LINE)
+    straight = lambda at: Curve(edges, at[:-1, None] * (1 - _LINE) + at[1:, None] * anew(_LINE))
     constant = lambda levels: xp.repeat(levels[:, None], 3, axis=1)
     return Trajectory(
         x=straight(x),

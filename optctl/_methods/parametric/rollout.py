@@ -15,7 +15,7 @@ from optctl._methods.base import Report
 from optctl._methods.parametric.family import Family
 from optctl._methods.parametric.lagrangian import Conditions
 from optctl._numerics import stepping
-from optctl._numerics.arrays import Array, finite, join, largest
+from optctl._numerics.arrays import Array, anew, finite, join, largest
 from optctl._numerics.curve import Curve, spread
 
 if TYPE_CHECKING:
@@ -57,7 +57,10 @@ class Simulator:
         family, path, model, spec = self.family, start.path, self.model, self.model.spec
         nodes = (np.arange(4) + 0.5) / 4
         x, u = (curve.at(nodes).reshape(4 * len(path.spent), -1) for curve in (path.x, path.u))
-        tau, ends = spread(path.edges, nodes).ravel(), path.x.coefficients[np.array([0, -1]), np.array([0, -1])]
+        tau, ends = (
+            spread(path.edges, nodes).ravel(),
+            path.x.coefficients[np.array([0, -1]), np.array([0, -1])],
+        )
         spans = family.spans(*model.in_units(ends, spec.x))
         flat = family.fit(spans, tau, model.in_units(x, spec.x), model.in_units(u, spec.u))
 
@@ -140,7 +143,7 @@ class Simulator:
         duration = model.duration(rollout.columns[0, 0, spec.theta])
         gaps = jnp.repeat(jnp.maximum(widths, 1e-9), 3)[:, None] / 3 * duration
         relative = jnp.diff(u, axis=0) / (gaps * rates)
-        weights = jax.lax.stop_gradient(jnp.diff(setup.edges))[:, None] * _SIMPSON
+        weights = jax.lax.stop_gradient(jnp.diff(setup.edges))[:, None] * anew(_SIMPSON)
         parts: list[tuple] = [
             (at_edges[due, np.arange(len(ends))], *last[:, ends], 1.0),
             (z[self.family.size :], *box, 1.0),
