@@ -45,6 +45,7 @@ nav:
   - Guides:
       - problems.md
       - methods.md
+      - success.md
       - failures.md
       - jumps.md
       - sampled.md

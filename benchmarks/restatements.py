@@ -18,12 +18,13 @@ import optctl as oc
 from benchmarks import outside_cases, phase_cases
 from benchmarks.common import header, row
 from benchmarks.generator import generated
-from benchmarks.restating import SAME_FORM, Known, Restatement
+from benchmarks.restating import Known, Restatement
 from optctl._solution.phased import solution_of
 from optctl._solve import engine
 from optctl.examples import Example
 
-PER_PROBLEM = 2 * SAME_FORM
+FORMS = 2  # of each problem
+PER_NAMED, PER_GENERATED = 8, 32  # the generated ones are quicker
 RTOL = 1e-4
 SPOILED_BY = 0.01  # of how far the quantity moves
 UNSOLVED = {"insurance"}  # as it is stated
@@ -85,10 +86,17 @@ NAMED = {
 }
 
 
-def name_of(seed: int) -> str:
-    """The generated problems follow the named ones, without end."""
-    index = seed // PER_PROBLEM
-    return list(NAMED)[index] if index < len(NAMED) else f"generated {index - len(NAMED)}"
+def case_of(seed: int) -> tuple[str, int]:
+    """The problem, and the seed of its form. The generated ones follow the named, without end."""
+    rest = seed - PER_NAMED * len(NAMED)
+    if rest < 0:
+        return list(NAMED)[seed // PER_NAMED], seed - seed % (PER_NAMED // FORMS)
+    return f"generated {rest // PER_GENERATED}", seed - rest % (PER_GENERATED // FORMS)
+
+
+def restatement(seed: int) -> Restatement:
+    name, form = case_of(seed)
+    return Restatement(known(name), form, seed)
 
 
 @functools.lru_cache(1)
@@ -126,13 +134,23 @@ def spoiled(solution: oc.Solution, restated: Restatement, seed: int) -> oc.Solut
     return solution_of(phases[0])
 
 
+def is_local(restated: Restatement, solution: oc.Solution) -> bool:
+    """Whether it is worse than the optimum, and the problem as first stated has that answer too."""
+    problem, best = restated.known.problem, restated.known.example.cost
+    error = restated.error(solution.cost)
+    if not isinstance(problem, oc.Problem) or (error > 0) == problem.maximize:
+        return False
+    again = oc.solve(problem, guess=restated.as_first_stated(solution))
+    return bool(again.success) and abs((again.cost - best) / abs(best) - error) <= RTOL / 10
+
+
 def outcome(restated: Restatement, seed: int) -> str:
     engine._ledger.cache_clear()  # each is a first solve, which waits for no compiled solver
     solution = oc.solve(restated.problem, guess=restated.guess)
     if not solution.success:
         return oc.Status(int(solution.status)).name
     if not abs(restated.error(solution.cost)) <= max(RTOL, restated.known.example.rtol):
-        return "WRONG"
+        return "a local optimum" if is_local(restated, solution) else "WRONG"
     if not oc.verify(restated.problem, solution).ok:
         return "right, but verify rejects it"
     if oc.verify(restated.problem, spoiled(solution, restated, seed)).ok:
@@ -142,7 +160,7 @@ def outcome(restated: Restatement, seed: int) -> str:
 
 def run(seed: int) -> tuple[str, list[str]]:
     with warnings.catch_warnings(action="ignore"):
-        restated = Restatement(known(name_of(seed)), seed)
+        restated = restatement(seed)
         return outcome(restated, seed), restated.kinds
 
 
@@ -150,8 +168,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("seeds", nargs="*", type=int, default=range(2000))
     seeds = parser.parse_args().seeds
-    with multiprocessing.get_context("spawn").Pool(maxtasksperchild=8) as pool:
-        found = pool.map(run, seeds, chunksize=PER_PROBLEM)
+    with multiprocessing.get_context("spawn").Pool(maxtasksperchild=16) as pool:
+        found = pool.map(run, seeds, chunksize=PER_NAMED)
     print(f"of {len(seeds)}: {dict(Counter(verdict for verdict, _ in found))}")
     by_kind: dict[str, Counter] = defaultdict(Counter)
     for verdict, kinds in found:
@@ -163,4 +181,4 @@ if __name__ == "__main__":
     header("seed", "problem", "outcome", "kinds")
     for seed, (verdict, kinds) in zip(seeds, found, strict=True):
         if verdict != "right":
-            row(seed, name_of(seed), verdict, ", ".join(kinds))
+            row(seed, case_of(seed)[0], verdict, ", ".join(kinds))

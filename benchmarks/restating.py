@@ -2,7 +2,7 @@
 
 A seed chooses the wording: other origins, another clock, other units, a constant in the cost, loose
 and redundant limits, other names in another order, parts under `jit`, and a narrow pulse of a known
-area. Each run of `SAME_FORM` seeds differs in its numbers alone, and so shares a compiled model.
+area. Those with the same seed for their form differ in numbers alone, and share a compiled model.
 """
 
 import dataclasses
@@ -18,7 +18,6 @@ from optctl._problem.phases import stages_of
 from optctl._problem.values import default_value
 from optctl.examples import Example
 
-SAME_FORM = 8
 FARTHEST = 9  # decades beyond the range of a quantity, for an origin or a loose limit
 NEAREST_LOOSE = 2
 UNITS = 4  # decades either way
@@ -94,9 +93,9 @@ def _is_free(value: object) -> bool:
 class Restatement:
     """A value `v` is written as `origin + unit * v`, and so are the time and the cost."""
 
-    def __init__(self, known: Known, seed: int) -> None:
+    def __init__(self, known: Known, form: int, seed: int) -> None:
         self.known, self.random = known, np.random.default_rng([seed, 0])
-        self.form = Form.draw(np.random.default_rng([seed // SAME_FORM, 1]), known.problem)
+        self.form = Form.draw(np.random.default_rng([form, 1]), known.problem)
         chosen = self.random.random(5) < [0.6, 0.4, 0.6, 0.4, 0.4]
         moved, shifted, converted, constant, self.loose = map(bool, chosen)
         flags = {"origins": moved, "clock": shifted, "units": converted, "constant": constant}
@@ -131,6 +130,20 @@ class Restatement:
         right = self.known.example.cost
         found = (float(cost) - self.origins[-1]) / self.units[-1]
         return (found - self.pulse[2] - right) / abs(right)
+
+    def as_first_stated(self, solution: oc.Solution) -> dict:
+        """The path of a single phase, as a guess for the original problem."""
+        problem, ends = self.known.problem, np.asarray(solution.t)[[0, -1]]
+
+        def path(read: Callable, name: str) -> Callable:
+            origin, unit = self._frame(name)
+            at = lambda t: np.clip(self.value("the time", t), *ends)
+            return lambda t: (read(at(t))[self.name(name)] - origin) / unit
+
+        guess = {name: path(solution.x, name) for name in problem.initial}
+        guess |= {name: path(solution.u, name) for name in problem.controls}
+        is_free = isinstance(problem.tf, oc.Free | oc.Until)
+        return guess | ({"tf": (ends[1] - self.origins[-2]) / self.units[-2]} if is_free else {})
 
     def name(self, name: str) -> str:
         """The new names sort the other way round."""
@@ -225,10 +238,10 @@ class Restatement:
         """The first bounds and the first end value, once more."""
         found = []
         for name, pair in list((part.bounds or {}).items())[:1]:
-            read = lambda t, x, u, p, name=self.name(name): x[name]
+            read = lambda t, x, u, p, name=name: x[self.name(name)]
             found.append(oc.Path(read, *self.value(name, tuple(pair))))
         for name, end in [each for each in (part.final or {}).items() if not _is_free(each[1])][:1]:
-            read = lambda t, x, p, name=self.name(name): x[name]
+            read = lambda t, x, p, name=name: x[self.name(name)]
             found.append(oc.Terminal(read, *self.value(name, (end, end))))
         return found
 

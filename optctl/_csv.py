@@ -101,7 +101,8 @@ def _is_summary(row: Row) -> bool:
 def without_totals(body: list[Row]) -> list[Row]:
     """Rows of totals or means that close the data are left out. Others like them are refused."""
     is_dated = [any(map(str.isdigit, row.cells[0])) or not row.cells[0] for row in body]
-    has_stamps = 2 * sum(any(map(str.isdigit, row.cells[0])) for row in body) > len(body)
+    is_stamp = lambda cell: any(map(str.isdigit, cell)) and not is_number(cell)
+    has_stamps = 2 * sum(is_stamp(row.cells[0]) for row in body) > len(body)
     odd = [
         row
         for row, dated in zip(body, is_dated, strict=True)

@@ -1,5 +1,7 @@
 """What the package raises, warns and reports."""
 
+import inspect
+import warnings
 from enum import IntEnum
 
 
@@ -79,3 +81,11 @@ class Status(IntEnum):
     INTERRUPTED = 15
     JUMP = 16
     UNPLANNED_BREAKS = 17
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """At the user's own line, however deep the call."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(("optctl._", "contextlib")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -138,6 +138,13 @@ def current_settings() -> Callable[[], contextlib.ExitStack]:
     return enter
 
 
+def without_mesh() -> contextlib.AbstractContextManager:
+    """Outside a transformation. What is traced under the user's mesh could run under no other."""
+    if jax.sharding.get_abstract_mesh().empty or not is_eager():
+        return contextlib.nullcontext()
+    return jax.set_mesh(None)
+
+
 @contextlib.contextmanager
 def own_conventions() -> Iterator[None]:
     """What our code is written for, whatever strict modes the user has chosen for theirs.
@@ -145,7 +152,7 @@ def own_conventions() -> Iterator[None]:
     It tries points at which a model is NaN. And in single precision a GPU would round products.
     """
     is_single = not jax.enable_x64.value
-    with contextlib.ExitStack() as stack:
+    with without_mesh(), contextlib.ExitStack() as stack:
         for setting, value in (
             (jax.numpy_rank_promotion, "allow"),
             (jax.numpy_dtype_promotion, "standard"),

@@ -1,7 +1,6 @@
 """The uncertainty of fitted parameters."""
 
 import dataclasses
-import warnings
 
 import jax
 import numpy as np
@@ -11,7 +10,7 @@ from optctl._analysis.placing import check_pair, in_model
 from optctl._canonical.kernel import Slot
 from optctl._canonical.linking import linked
 from optctl._display import Displayed
-from optctl._errors import ProblemError
+from optctl._errors import ProblemError, warn
 from optctl._jax import own_conventions
 from optctl._problem.problem import Problem
 from optctl._solution.solution import Solution
@@ -81,7 +80,7 @@ def covariance(problem: Problem, solution: Solution) -> Covariance:
         raise ProblemError(f"covariance needs a fit that has converged. {solution.message}")
     found = information(linked(problem._current()), solution._result)
     if found.warning:
-        warnings.warn(found.warning, stacklevel=2)
+        warn(found.warning)
     matrix, design = found.inverse(), slice(spec.theta.start, spec.theta.start + spec.design.size)
     std, (lo, hi) = np.sqrt(np.diag(matrix)), np.asarray(model.limits.first)[:, design]
     values = model.in_units(np.asarray(path.theta)[: len(std)], design)
@@ -89,9 +88,7 @@ def covariance(problem: Problem, solution: Solution) -> Covariance:
         (np.minimum(values - lo, hi - values) < _ON_A_BOUND * std) & (lo < hi) & (std < np.inf)
     )
     if held := [name for name, flag in zip(found.labels, is_held, strict=True) if flag]:
-        warnings.warn(
-            f"The covariance leaves out the bounds, and {held} lie on theirs.", stacklevel=2
-        )
+        warn(f"The covariance leaves out the bounds, and {held} lie on theirs.")
     named, params = spec.design.unpack(std), model.kernel.params.open()
     fitted = [
         k for k in problem.params if any(isinstance(v, Slot) for v in jax.tree.leaves(params[k]))

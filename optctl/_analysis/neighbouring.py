@@ -1,7 +1,5 @@
 """What the second variation gives the user: conjugate points, and a feedback law."""
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +10,7 @@ from optctl._analysis import second_variation
 from optctl._analysis.integration import Law
 from optctl._analysis.placing import placed
 from optctl._display import Displayed
-from optctl._errors import ProblemError
+from optctl._errors import ProblemError, warn
 from optctl._jax import own_conventions
 from optctl._numerics.arrays import Array, as_real
 from optctl._numerics.compiling import compiled
@@ -51,7 +49,7 @@ def conjugate_points(problem: Problem, solution: Solution) -> np.ndarray:
     )
     verdict = second_variation.judge(*placed(problem, solution, "conjugate_points"))
     if not len(verdict.times) and not verdict.minimum:
-        warnings.warn(f"An empty result proves nothing here: {verdict.text}.", stacklevel=2)
+        warn(f"An empty result proves nothing here: {verdict.text}.")
     return verdict.times
 
 

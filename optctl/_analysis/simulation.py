@@ -1,7 +1,6 @@
 """`simulate`: reading the controls, and integrating one phase after another."""
 
 import dataclasses
-import warnings
 from collections.abc import Mapping
 from typing import TypeAlias
 
@@ -20,7 +19,7 @@ from optctl._canonical.result import PhasedResult, Result
 from optctl._canonical.scaling import scales_of
 from optctl._canonical.scheduling import knot_count, scheduled
 from optctl._canonical.translate import translate
-from optctl._errors import ConvergenceWarning, ProblemError
+from optctl._errors import ConvergenceWarning, ProblemError, warn
 from optctl._jax import is_eager, own_conventions
 from optctl._numerics import stepping
 from optctl._numerics.arrays import Array, as_real, epsilon, join
@@ -180,11 +179,10 @@ def _simulated(
         cause += "an algebraic equation has no solution near its guess, or " * bool(
             problem.algebraic
         )
-        warnings.warn(
+        warn(
             f"The simulation failed at t={float(found.tf):g}: {cause}the model is not finite, or "
             "is stiff and needs an implicit solver or a higher max_steps.",
             ConvergenceWarning,
-            stacklevel=3,
         )
     return found, reached.open()
 

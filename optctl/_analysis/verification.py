@@ -234,7 +234,9 @@ def _of_links(
 ) -> Iterator[tuple[int, str, float]]:
     for index, label, miss in ends.conditions(problem, stages, reached) if linked else ():
         spec = linked[index].spec
-        size = linked[index].scale[spec.span(label)]
+        size, parent = linked[index].scale[spec.span(label)], stages[index].parent
+        if parent is not None and label in linked[parent].spec.states.names:
+            size = np.maximum(size, linked[parent].scale[linked[parent].spec.span(label)].max())
         named = f"{label} at the joint" if label in spec.states.names else label
         yield index, named, float(np.abs(np.ravel(miss) / size).max())
     for index, stage in enumerate(stages):

@@ -29,6 +29,7 @@ _CELLS, _OPAQUE_CELLS = 512, 2**15  # of the first scan; what is opaque has no l
 _SPLIT, _MOST_LANDMARKS = 8, 2**16
 _PRECISION = 1e-10  # of the span, to which a landmark is found
 _STEP = 4.0  # from one scale to the next, starting with the span
+_LOOKS_AHEAD = 3  # such steps beyond the guess for a free end
 _FINEST = 100.0  # times that precision
 # Shares of a scale. The first is where the points of an interval begin.
 _SAMPLES, _TAIL = np.array([0.09, 0.25, 0.45, 0.7, 1.0]), 1 / 32
@@ -191,6 +192,17 @@ def marks_of(model: Model, start: Array, end: Array, design: Array) -> Marks:
             scans = filter(None, (_scan_of(model, part, design) for part in parts))
             found += [_marks(scan, float(start), float(end)) for scan in scans]
     return Marks(*(np.unique(np.concatenate(each)) for each in zip(*found, strict=True)))
+
+
+def marks_ahead(model: Model, span: Span | None) -> Marks:
+    """A free end may run on. A later feature is narrow if it is so beside the time that has passed."""
+    if span is None:
+        return Marks.none()
+    found, (start, end, design) = [marks_of(model, *span)], span
+    for _ in range(_LOOKS_AHEAD * model.spec.free_time):
+        last, end = end, start + _STEP * (end - start)
+        found.append(Marks(*(each[each > last] for each in marks_of(model, start, end, design))))
+    return Marks(*map(np.concatenate, zip(*found, strict=True)))
 
 
 def with_marks(model: Model, marks: Marks) -> Model:

@@ -28,11 +28,12 @@ _BOX_TRUST = 100.0  # a control's bounds give its size, unless they are this muc
 _LOOSE_BOX = 1e3  # and bounds that are this much wider say nothing
 _GUESS_TRUST = 0.1  # a guess gives the size, unless it is below this share of what is inferred
 _MOST_PRICE = 10.0  # times what the guess can gain: the most that a variable may cost at its size
+_RESIDUAL = 1e-6  # of a value
 _ROUNDINGS = 1e3  # those of a sum over a mesh
 _ROUND_OFF, HUGE = 1e-14, 1e18  # smaller values, as sin(pi), mean zero; larger limits mean none
 
 
-def least_size(value: Array) -> Array:
+def _least_size(value: Array) -> Array:
     """A smaller move from this value is round-off."""
     return _ROUNDINGS * epsilon() * xp.abs(value)
 
@@ -45,10 +46,12 @@ def _evident_sizes(model: Model, start: Start) -> tuple[Array, Array]:
     guessed = [largest(part, (0, 1)) for part in (path.x.coefficients, controls)]
     reached = largest(xp.clip(0, *(xp.stack(side) for side in zip(first, last, strict=True))), 0)
     own = xp.maximum(join([*guessed, xp.abs(path.theta)]), reached)
-    is_there = own > xp.maximum(
-        _ROUND_OFF * ~spec.is_duration, least_size(model.origin[: spec.variables])
+    # What a solve leaves of its residuals is no move. A true one shows in the ends or the rates.
+    noise = xp.maximum(_ROUND_OFF * ~spec.is_duration, _RESIDUAL * xp.abs(model.origin[: len(own)]))
+    own = xp.maximum(xp.where(own > noise, own, 0), padded(_journeys(model), 0, spec.m + spec.p))
+    own = xp.maximum(
+        xp.where(own > _ROUND_OFF * ~spec.is_duration, own, 0), start.scale[: spec.variables]
     )
-    own = xp.maximum(xp.where(is_there, own, 0), start.scale[: spec.variables])
     box = largest(xp.concatenate([along[:, : spec.u.stop], first[:, spec.theta]], axis=1), 0)
     stated = model.stated_scales[: spec.variables]
     return xp.where(stated > 0, stated, own), xp.where((box > 0) & (box < HUGE), box, np.inf)
@@ -244,7 +247,7 @@ def sizes_of(model: Model, start: Start, probes: Probes, hints: Array | float) -
     return Sized(
         xp.maximum(
             xp.where(size > 0, size, xp.maximum(distance, 1.0 * (distance == 0))),
-            least_size(distance),
+            _least_size(distance),
         ),
         *found,
     )

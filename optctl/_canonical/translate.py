@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 
 from optctl._canonical.kernel import Kernel, Placeholder, Roughness, Row, Signature, Slot
 from optctl._canonical.model import Defaults, Limits, Marks, Measurements, Model
-from optctl._canonical.pulses import Span, marks_of, with_marks
+from optctl._canonical.pulses import Span, marks_ahead, with_marks
 from optctl._canonical.sampled import Sampling, has_holds, rows_for
 from optctl._canonical.segments import Segments
 from optctl._canonical.spec import ORDER, SAMPLES, STOP, Spec
@@ -142,21 +142,23 @@ def translate(
 
     What ties its end to its start is left to a `Chain`, for which it keeps the rows in `links`.
     With `keeps_order`, breaks that can move past each other or past an end get rows against that.
-    Pulses are sought over the `span`, which a problem with free times knows only from a path.
+    Pulses are sought over the `span` of a path, if there is one, and otherwise over that stated.
     """
     model = _translated(problem, links, False)
-    span = span or _fixed_span(problem, model)
-    found = marks_of(model, *span) if span else Marks.none()
+    found = marks_ahead(model, span or _stated_span(problem, model))
     if keeps_order and has_moving_breaks(with_marks(model, found)):
         model = _translated(problem, links, True)
     return with_marks(model, found)
 
 
-def _fixed_span(problem: Problem, model: Model) -> Span | None:
-    if model.spec.free_time or model.spec.free_t0 or is_traced((problem.t0, problem.tf)):
+def _stated_span(problem: Problem, model: Model) -> Span | None:
+    """From the problem's own numbers, which may be known when those of the model are traced."""
+    end = problem.tf.guess if isinstance(problem.tf, Until) else problem.tf
+    if is_traced((problem.t0, end)):
         return None
-    end = problem.t0 + problem.tf.duration if isinstance(problem.tf, Lasting) else problem.tf
-    return Span(problem.t0, end, as_real(np.full(model.spec.design.size, np.nan)))
+    with jax.core.eval_context():
+        start, end = default_value(problem.t0), times.guessed_end(problem.t0, problem.tf)
+    return Span(start, end, as_real(np.full(model.spec.design.size, np.nan)))
 
 
 def has_moving_breaks(model: Model) -> bool:

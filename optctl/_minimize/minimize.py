@@ -1,6 +1,5 @@
 """The least value of a function of finitely many variables."""
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 
@@ -12,7 +11,7 @@ from jaxtyping import PyTree
 
 from optctl._blackbox.search import HostSearch
 from optctl._display import Displayed, shown
-from optctl._errors import ConvergenceWarning, ProblemError, Status
+from optctl._errors import ConvergenceWarning, ProblemError, Status, warn
 from optctl._jax import is_eager, own_conventions
 from optctl._methods.parametric.direct import DirectSearch
 from optctl._methods.parametric.extrem import Search
@@ -276,5 +275,5 @@ def minimize(
         arguments = Boxed.of(method), functions, layout, as_real(x), accuracy
         result = _by_search(*arguments) if searches else _by_gradients(*arguments, steps)
     if is_eager() and not result.success:
-        warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
+        warn(result.message, ConvergenceWarning)
     return result

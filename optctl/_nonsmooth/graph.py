@@ -152,6 +152,7 @@ class Graph:
 
     def __init__(self, jaxpr: _jax.Jaxpr, opens_calls: bool = False) -> None:
         self._opens_calls = opens_calls
+        self.has_unseen_jumps = False  # whether it has any that only `opens_calls` shows
         self._successors: dict[int, int] = {}
         variables = [*jaxpr.constvars, *jaxpr.invars]
         self.steps: list[Step] = []
@@ -199,6 +200,8 @@ class Graph:
         self, equation: _jax.Equation, inputs: tuple[int, ...], written: _jax.Equation
     ) -> Sequence[int]:
         if plainer := _spelt_out(equation, self._opens_calls):
+            if equation.primitive.name in _WITH_RULES and not _spelt_out(equation, False):
+                self.has_unseen_jumps |= not is_smooth(_inner(equation)[0][0])
             with jax.core.eval_context():
                 closed = jax.make_jaxpr(plainer)(*(atom.aval for atom in equation.invars))
             constants = [self._constant(value, id(value)) for value in closed.consts]

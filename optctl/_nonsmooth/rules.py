@@ -99,6 +99,10 @@ _RULES = {
     ),
 }
 
+NAMES = {*_RULES, "abs", "clamp", "argmax", "argmin", "reduce_max", "reduce_min"} - {
+    "convert_element_type"
+}
+
 
 def is_suspect(equation: _jax.Equation) -> bool:
     """Whether it reads a real number, and nothing is known of what it does with it."""

@@ -45,6 +45,7 @@ class Signals:
         steps = [step for step in graph.steps if any(map(reads_time, step.outputs))]
         for step in steps:
             degree = _degree(step, [degrees.get(value, 0) for value in step.inputs])
+            degree = np.inf if step.rule and graph.has_unseen_jumps else degree
             degrees |= dict.fromkeys(step.outputs, degree)
         is_sharp = lambda value: degrees.get(value, 0) > _BLUNT_DEGREE
         handed = [v for step in steps if not is_own(step.outputs[0]) for v in step.inputs]

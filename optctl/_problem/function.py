@@ -275,7 +275,8 @@ def _traced(fn: Callable, label: str, call: str, args: tuple) -> Function:
         return _as_arrays(result)
 
     try:
-        traced = jax.make_jaxpr(flat, return_shape=True)(*arguments.arrays)
+        with _jax.without_mesh():
+            traced = jax.make_jaxpr(flat, return_shape=True)(*arguments.arrays)
     except ProblemError:
         raise
     except Exception as error:

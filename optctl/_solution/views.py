@@ -91,7 +91,8 @@ def through_phases(
     """`read(phase, time)` in the phase that holds each time, and NaN for a name that it lacks."""
     time, edges = as_real(time), join([*starts, end])
     span = Curve(edges, xp.zeros((len(starts), 1, 1)))
-    inside = xp.isfinite((evaluate if raises else _evaluate_compiled)(span, time)[..., 0])
+    blank = evaluate(span, time) if raises else _evaluate_compiled(span, time, as_real(0))
+    inside = xp.isfinite(blank[..., 0])
     # The joints are sums of durations, so a time that is meant for one may be just short of it.
     index = interval_of(edges, time + _AT_A_JOINT * epsilon() * largest(edges))
     found: dict[str, Array] = {}

@@ -9,7 +9,7 @@ from optctl._canonical.model import Model
 from optctl._canonical.trajectory import Start
 from optctl._numerics import control, dense
 from optctl._numerics.arrays import Array, finite, join, largest, select, xp
-from optctl._numerics.curve import Curve
+from optctl._numerics.curve import Curve, spread
 
 _NODES = np.linspace(0, 1, 4)
 _GAMMA = 1 - 0.5**0.5  # with which two linearly implicit stages are L-stable and of order 2
@@ -51,7 +51,7 @@ def rolled_out(model: Model, start: Start) -> Start:
     spec, path = model.spec, start.path.scaled(model)
     first, along, _ = model.bounds
     nodes = _NODES[::3] if spec.steps else _NODES
-    times = path.edges[:-1, None] + xp.diff(path.edges)[:, None] * nodes
+    times = spread(path.edges, nodes)
     u = xp.clip(path.u.at((nodes[1:] + nodes[:-1]) / 2), *along[:, spec.u])
     bounded = lambda x: xp.clip(x, *along[:, spec.x])
 

@@ -1,7 +1,6 @@
 """`solve`: from a problem to a solution, and how a failure is told."""
 
 import dataclasses
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
@@ -10,7 +9,7 @@ from jaxtyping import PyTree
 
 from optctl._blackbox.problem import BlackBox
 from optctl._canonical.result import AnyResult, Result
-from optctl._errors import ConvergenceWarning, ProblemError, SolveError, Status
+from optctl._errors import ConvergenceWarning, ProblemError, SolveError, Status, warn
 from optctl._jax import is_eager, own_conventions
 from optctl._methods.base import Method
 from optctl._methods.interior.method import InteriorPoint
@@ -95,7 +94,7 @@ def solve(
         from optctl._solve.information import information
 
         if doubt := information(solver.model, result).warning:
-            warnings.warn(doubt, stacklevel=2)
+            warn(doubt)
             result = result.noting(doubt)
     return reported(solution_of(to_device(result)), throw)
 
@@ -120,5 +119,5 @@ def reported(solution: PyTree, throw: bool) -> PyTree:
     if not np.all(solution.success):
         if throw:
             raise SolveError(solution.message, solution)
-        warnings.warn(solution.message, ConvergenceWarning, stacklevel=3)
+        warn(solution.message, ConvergenceWarning)
     return solution

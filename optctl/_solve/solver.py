@@ -1,7 +1,6 @@
 """A translated problem on its way to a result: its start, its first mesh and its refinement."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
@@ -14,7 +13,7 @@ from optctl._canonical.pulses import Span, marks_of
 from optctl._canonical.result import AnyResult, Result, most_intervals
 from optctl._canonical.trajectory import Start
 from optctl._canonical.translate import has_moving_breaks
-from optctl._errors import Status
+from optctl._errors import Status, warn
 from optctl._jax import is_eager
 from optctl._methods.base import Method
 from optctl._methods.interior.method import InteriorPoint
@@ -427,7 +426,7 @@ class Solver:
                 notes.append(
                     f"The guess for {', '.join(map(repr, moved))} was moved inside its bounds."
                 )
-                warnings.warn(f"Keep a guess within its limits. {notes[0]}", stacklevel=4)
+                warn(f"Keep a guess within its limits. {notes[0]}")
             may_steer = (
                 self.settings.method.starts_from == "controls" and self.model.spec.path_columns
             )

@@ -114,11 +114,7 @@ class Plan(NamedTuple):
                 return jax.tree.map(place, to_host(tree))
 
             shared, own = placed(shared), placed(own, "members")
-        # The user's own mesh may be set.
-        with (
-            jax.set_mesh(mesh) if is_eager() else jax.sharding.use_abstract_mesh(mesh.abstract_mesh)
-        ):
-            return _sharded(mesh, fn, static, width, shared, own)
+        return _sharded(mesh, fn, static, width, shared, own)
 
     def map(
         self, fn: Callable, static: tuple, member_bytes: int, shared: PyTree, own: PyTree

@@ -8,7 +8,7 @@ from jaxtyping import PyTree
 
 from optctl._canonical.result import Result
 from optctl._canonical.translate import translate
-from optctl._errors import ConvergenceWarning, ProblemError
+from optctl._errors import ConvergenceWarning, ProblemError, warn
 from optctl._jax import own_conventions
 from optctl._methods.base import Method
 from optctl._numerics.arrays import to_host
@@ -125,7 +125,5 @@ def multistart(
             optima.append(solution)
     if not optima:
         reason = f" The first says: {found[0].message}" if found else ""
-        warnings.warn(
-            f"None of the {len(found)} starts converged.{reason}", ConvergenceWarning, stacklevel=2
-        )
+        warn(f"None of the {len(found)} starts converged.{reason}", ConvergenceWarning)
     return optima

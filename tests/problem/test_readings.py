@@ -48,3 +48,28 @@ def test_what_cannot_be_read_is_placed(content, message, tmp_path):
     (tmp_path / "data.csv").write_text(content)
     with pytest.raises(oc.ProblemError, match=message):
         oc.Samples.from_csv(tmp_path / "data.csv", time="t")
+
+
+@pytest.mark.parametrize("corner", ["", '""', "Unnamed: 0"])
+def test_row_numbers_are_no_axis_and_no_times(tmp_path, corner):
+    (path := tmp_path / "data.csv").write_text(f"{corner},mach,cd0\n0,0.2,1\n1,0.8,2\n2,1.2,4\n")
+    for table in (oc.Table.from_csv(path, "cd0"), oc.Table.from_csv(path)):
+        assert list(table.axes[0]) == [0.2, 0.8, 1.2] and list(table.values) == [1, 2, 4]
+    assert list(oc.Samples.from_csv(path).times) == [0.2, 0.8, 1.2]
+
+
+def test_rows_of_totals_are_no_data(tmp_path):
+    path, rows = tmp_path / "data.csv", "stamp,t,c\n09:00,0,7\n09:01,1,5\n09:02,2,2\n09:03,3,1\n"
+    path.write_text(rows + "Total,6,15\nMean,1.5,3.75\n")
+    assert list(oc.Samples.from_csv(path, "t", columns=["c"]).times) == [0, 1, 2, 3]
+    assert list(oc.Table.from_csv(path, "c", axis="t").values) == [7, 5, 2, 1]
+    for doubtful in ("Summe,6,15\n", "Subtotal,6,15\n09:04,4,0\n"):
+        path.write_text(rows + doubtful)
+        with pytest.raises(oc.ProblemError, match=r"row 6, column 1.*totals"):
+            oc.Samples.from_csv(path, "t", columns=["c"])
+
+
+def test_an_axis_of_dates_is_refused_by_its_cell(tmp_path):
+    (path := tmp_path / "data.csv").write_text("at,price\n2026-03-14 09:00,5\n2026-03-14 10:00,4\n")
+    with pytest.raises(oc.ProblemError, match="row 2, column 1 is '2026-03-14 09:00'"):
+        oc.Table.from_csv(path, "price")

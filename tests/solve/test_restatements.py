@@ -1,0 +1,14 @@
+"""A few of the restatements that `benchmarks.restatements` runs by the thousand."""
+
+import pytest
+
+from benchmarks import restatements
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [3, 13, 21, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(24, 72, 7))],
+)
+def test_the_answer_does_not_depend_on_the_wording(seed):
+    verdict, kinds = restatements.run(seed)
+    assert kinds and verdict == "right"
