@@ -23,8 +23,9 @@ from optctl._solution.phased import solution_of
 from optctl._solve import engine
 from optctl.examples import Example
 
-FORMS = 2  # of each problem
-PER_NAMED, PER_GENERATED = 8, 32  # the generated ones are quicker
+# Restatements of each problem, and of each form. The generated problems are quicker.
+PER_NAMED, PER_GENERATED = 4, 36
+PER_NAMED_FORM, PER_GENERATED_FORM = 2, 12
 RTOL = 1e-4
 SPOILED_BY = 0.01  # of how far the quantity moves
 UNSOLVED = {"insurance"}  # as it is stated
@@ -90,8 +91,8 @@ def case_of(seed: int) -> tuple[str, int]:
     """The problem, and the seed of its form. The generated ones follow the named, without end."""
     rest = seed - PER_NAMED * len(NAMED)
     if rest < 0:
-        return list(NAMED)[seed // PER_NAMED], seed - seed % (PER_NAMED // FORMS)
-    return f"generated {rest // PER_GENERATED}", seed - rest % (PER_GENERATED // FORMS)
+        return list(NAMED)[seed // PER_NAMED], seed - seed % PER_NAMED_FORM
+    return f"generated {rest // PER_GENERATED}", seed - rest % PER_GENERATED_FORM
 
 
 def restatement(seed: int) -> Restatement:
@@ -168,8 +169,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("seeds", nargs="*", type=int, default=range(2000))
     seeds = parser.parse_args().seeds
-    with multiprocessing.get_context("spawn").Pool(maxtasksperchild=16) as pool:
-        found = pool.map(run, seeds, chunksize=PER_NAMED)
+    with multiprocessing.get_context("spawn").Pool(maxtasksperchild=6) as pool:
+        found = pool.map(run, seeds, chunksize=PER_GENERATED_FORM)
     print(f"of {len(seeds)}: {dict(Counter(verdict for verdict, _ in found))}")
     by_kind: dict[str, Counter] = defaultdict(Counter)
     for verdict, kinds in found:

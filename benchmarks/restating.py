@@ -114,7 +114,9 @@ class Restatement:
         distances = self.random.choice([-1, 1], len(sizes)) * self._decades(0, len(sizes))
         self.origins = self.units * sizes * distances * is_far
         centre = known.start + known.duration * self.random.integers(150, 900) / TABLE_POINTS
+        # It is a gain, or a free end could do better by stopping before it.
         area = PULSE_SHARE * abs(known.example.cost) * bool(self.form.pulse)
+        area *= 1 if known.problem.maximize else -1
         self.pulse = np.array([centre, width * known.duration, area])
 
         problem = known.problem

@@ -115,8 +115,8 @@ def without_totals(body: list[Row]) -> list[Row]:
     for row in odd:
         label = next(i for i, cell in enumerate(row.cells) if cell and not is_number(cell))
         raise ValueError(
-            f"the cell at {place(row, label)} is {row.cells[label]!r}, so that row may hold totals; "
-            "delete the row or the cell"
+            f"the cell at {place(row, label)} is {row.cells[label]!r}, so that row may hold "
+            "totals; delete the row or the cell"
         )
     return body
 

@@ -95,7 +95,7 @@ def with_own_arrays(jaxpr: Jaxpr) -> Jaxpr:
         params = equation.params
         if not library_name(equation):
             params = {k: own(v) if opened(v) or k == "branches" else v for k, v in params.items()}
-        return equation.replace(invars=list(map(own, equation.invars)), params=params)
+        return equation.replace(invars=list(map(own, equation.invars)), params=params)  # type: ignore[arg-type]
 
     return jaxpr.replace(eqns=list(map(own_equation, jaxpr.eqns)))
 
@@ -151,15 +151,11 @@ def own_conventions() -> Iterator[None]:
 
     It tries points at which a model is NaN. And in single precision a GPU would round products.
     """
-    is_single = not jax.enable_x64.value
+    wanted: dict = {jax.numpy_rank_promotion: "allow", jax.numpy_dtype_promotion: "standard"}
+    wanted |= {jax.debug_nans: False, jax.debug_infs: False}
+    wanted |= {} if jax.enable_x64.value else {jax.default_matmul_precision: "highest"}
     with without_mesh(), contextlib.ExitStack() as stack:
-        for setting, value in (
-            (jax.numpy_rank_promotion, "allow"),
-            (jax.numpy_dtype_promotion, "standard"),
-            (jax.debug_nans, False),
-            (jax.debug_infs, False),
-            *[(jax.default_matmul_precision, "highest")] * is_single,
-        ):
+        for setting, value in wanted.items():
             if setting.value != value:
                 stack.enter_context(setting(value))
         yield

@@ -34,7 +34,8 @@ def _integrate_padded(
     model: Model, path: tuple[Curve, Curve, Array], restart: Array, solver: diffrax.AbstractSolver
 ) -> Integrated:
     """With `restart`, each interval begins from the solution's own state."""
-    tol, (x, u, theta) = epsilon() ** 0.7, path
+    x, u, theta = path
+    tol = jnp.maximum(epsilon() ** 0.7, model.rounding(theta))
 
     def across(y: PyTree, interval: PyTree) -> tuple[PyTree, PyTree]:
         edges, u, start = interval

@@ -29,6 +29,8 @@ from optctl._problem.problem import Problem
 from optctl._problem.stages import Stage, in_phase
 from optctl._solution.solution import Solution
 
+_ROUNDINGS = 32  # of a far origin or clock, which no integration of one interval can beat
+
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Verification(Displayed):
@@ -187,10 +189,11 @@ def _check(stage: Stage, result: Result, allowed: float) -> _Checked:
     solver, notes = stepping.prepared(None), []
     pieces = reintegrate(model, path, True, solver)
     if not pieces.complete and np.isfinite(path.x.coefficients).all():
-        solver = stepping.prepared(diffrax.Kvaerno5())
+        solver = stepping.prepared(diffrax.Kvaerno5(), rounding=float(model.rounding(path.theta)))
         pieces = reintegrate(model, path, True, solver)
     integrated = reintegrate(model, path, False, solver)
-    drift, local = np.abs(integrated.jumps).max(), np.abs(pieces.jumps).max(axis=1).sum()
+    misses = np.abs(pieces.jumps).max(axis=1) - _ROUNDINGS * model.rounding(path.theta)
+    drift, local = np.abs(integrated.jumps).max(), np.maximum(misses, 0).sum()
     if not drift <= max(allowed / 10, MAX_GROWTH * local) and MAX_GROWTH * local <= allowed:
         notes.append(
             "The plant is unstable and drifts off without feedback, so "

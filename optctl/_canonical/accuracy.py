@@ -123,7 +123,7 @@ def _sample_errors(model: Model, path: Trajectory, local: Array) -> tuple[Array,
 def _control_gain(model: Model, room: Array, slope: Array, bend: Array) -> Array:
     """How much the Hamiltonian falls along each control, within its room below and above."""
     slope = xp.where(np.arange(model.spec.m) < model.spec.controls.size, slope, 0)
-    room = xp.clip(xp.where(slope > 0, *room), 0, 1)
+    room = xp.clip(xp.where(slope > 0, room[0], room[1]), 0, 1)
     slope, bend = xp.abs(slope), xp.maximum(bend, 0)
     step = xp.where(slope < bend * room, slope / bend, room)
     return step * (slope - bend * step / 2)

@@ -86,7 +86,7 @@ class Chain:
     def narrowed(self, index: int, variables: Array) -> Array:
         """As a phase has them."""
         phase, spec, joint = self.phases[index], self.spec, self.links.joints[index]
-        offset = xp.sum(joint.reading * self.sizes.theta_origin, axis=1) + joint.offset
+        offset: Array = xp.sum(joint.reading * self.sizes.theta_origin, axis=1) + joint.offset
         offset = phase.in_scales(offset, phase.spec.theta)
         theta = vecmat(variables[0, 2, spec.theta], self.reading(index).T) + offset
         x, u = variables[..., : phase.spec.n], variables[..., spec.u][..., : phase.spec.m]

@@ -38,7 +38,7 @@ def unless_driven(
     n = sizes.shape[1]
 
     def driven() -> Array:
-        steepest, is_own = largest(finite(slopes), 1), np.eye(*slopes.shape[2:], dtype=bool)
+        steepest, is_own = largest(finite(slopes), 1), np.eye(n, slopes.shape[-1]) > 0
         damping = 1 + xp.sum(xp.where(is_own, steepest, 0), axis=-1, keepdims=True)
         gains, found = xp.where(is_own, 0, steepest / damping), sizes
         for _ in range(min(n, _LINKS)):

@@ -18,7 +18,7 @@ from jaxtyping import Bool, Float, PyTree
 
 from optctl._jax import is_eager
 from optctl._nonsmooth.sites import Sites
-from optctl._numerics.arrays import Array, epsilon, frozen, only_where, real, split
+from optctl._numerics.arrays import Array, epsilon, frozen, only_where, real, split, xp
 from optctl._numerics.compiling import compiled
 from optctl._numerics.sharing import shared
 from optctl._numerics.trees import Boxed, Record
@@ -59,8 +59,8 @@ def filled(params: Boxed, design: dict[str, Array]) -> dict[str, PyTree]:
 
 def nudge(t: Array, inside: Array) -> Array:
     """The least change that takes a time on a break to the side where `inside` lies."""
-    reach = SAME_TIME * epsilon() * jnp.maximum(jnp.abs(t), jnp.abs(inside))
-    return jax.lax.stop_gradient(jnp.clip(inside - t, -reach, reach))
+    reach = SAME_TIME * epsilon() * xp.maximum(xp.abs(t), xp.abs(inside))
+    return frozen(xp.clip(inside - t, -reach, reach))
 
 
 class Roughness(NamedTuple):
@@ -346,7 +346,6 @@ def _unpacked(flat: Array, shapes: Shapes) -> list[Array]:
 
 
 def _packed(parts: list[Array], leading: int) -> Array:
-    xp = np if is_eager() else jnp
     flat = [part.reshape(*part.shape[:leading], prod(part.shape[leading:])) for part in parts]
     return xp.concatenate(flat, axis=-1)
 

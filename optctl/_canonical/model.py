@@ -14,7 +14,17 @@ from optctl._canonical.kernel import Kernel, Roughness, Row
 from optctl._canonical.sampled import Sampling
 from optctl._canonical.segments import Point, Segments
 from optctl._canonical.spec import Spec
-from optctl._numerics.arrays import Array, frozen, join, only_where, real, split, xp
+from optctl._numerics.arrays import (
+    Array,
+    epsilon,
+    frozen,
+    join,
+    largest,
+    only_where,
+    real,
+    split,
+    xp,
+)
 
 # With the thrust exactly off, its direction would drop out of the Hamiltonian, and with it the
 # switching function that says when to light it again. So a pinned control stays this far inside.
@@ -63,7 +73,7 @@ class Marks(NamedTuple):
 
 
 def hides_a_feature(edges: Array, marks: Array) -> Array:
-    """Whether an interval between these times holds so many marks that it cannot see their cause."""
+    """Whether an interval between these times has so many marks that it misses their cause."""
     if len(marks) < _CLUSTER:
         return np.asarray(False)
     interval = xp.searchsorted(edges, xp.sort(marks))
@@ -154,6 +164,11 @@ class Model:
         there = xp.isfinite(values)
         scaled = (xp.where(there, values, 0) - self.origin[columns]) / self.scale[columns]
         return xp.where(there, scaled, frozen(values))
+
+    def rounding(self, theta: Array) -> Array:
+        """The least change of a scaled variable or of unit time that the user's functions see."""
+        size, clock = self.spec.variables, self.segments.t0 / self.duration(theta)
+        return frozen(epsilon() * largest(join([1.0, clock, (self.origin / self.scale)[:size]])))
 
     @property
     def roughness(self) -> Roughness:

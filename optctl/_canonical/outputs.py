@@ -12,13 +12,13 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from optctl._canonical.kernel import Kernel, pointwise
+from optctl._canonical.kernel import Kernel, nudge, pointwise
 from optctl._canonical.model import Model
 from optctl._canonical.sampled import has_slopes
 from optctl._canonical.segments import Point
 from optctl._canonical.spec import ORDER, SAMPLES
 from optctl._jax import is_eager
-from optctl._numerics.arrays import Array, join, padded, xp
+from optctl._numerics.arrays import Array, finite, join, padded, xp
 from optctl._numerics.dense import vecmat
 
 
@@ -134,7 +134,9 @@ def output_scale(model: Model) -> Array:
 
 def _scaled_outputs(model: Model, values: Array, lost: Array | None) -> Array:
     values = _with_links(model, values) - padded(model.origin[model.spec.g], model.spec.n + 1, 0)
-    return (values if lost is None else values + _with_links(model, lost)) / output_scale(model)
+    return (values if lost is None else values + _with_links(model, finite(lost))) / output_scale(
+        model
+    )
 
 
 def _rounded_off(model: Model, sites: Sites, variables: Array, inputs: Array) -> Array | None:
@@ -153,6 +155,8 @@ def _rounded_off(model: Model, sites: Sites, variables: Array, inputs: Array) ->
     if not timed:
         return lost
     since = _clock(model, sites, variables)[0] - (inputs[:, len(read)] - model.segments.t0)
+    if (inside := model.segments.inside(sites.points)) is not None:
+        since = since - (sites.points.tau < 1) * nudge(inputs[:, len(read)], inside)
     return np.column_stack([lost, since, 0 * since])
 
 
@@ -269,7 +273,7 @@ def differentiate(
             chain.pulled(bends[:, -1:]).mT * model.cost_scale**2 * prices[:, None, spec.n, None]
         )
         lost, bends = slopes[:, -1], bends[:, :-1]
-        slopes = slopes[:, :-1] + padded(turned, spec.n, slopes.shape[-1] - spec.n - 1)
+        slopes = slopes[:, :-1] + padded(finite(turned), spec.n, slopes.shape[-1] - spec.n - 1)
     hessian = chain.pulled(bends)
     if spec.switches and spec.free_time:
         # The clock is the duration times a share, so by one switch it is linear in the duration.

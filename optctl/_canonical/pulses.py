@@ -46,9 +46,8 @@ class Span(NamedTuple):
 
     @classmethod
     def of(cls, result: Result) -> "Span":
-        return cls(
-            *np.asarray(result.t)[[0, -1]], np.asarray(result.path.theta)[: result.spec.design.size]
-        )
+        times, theta = np.asarray(result.t), np.asarray(result.path.theta)
+        return cls(times[0], times[-1], theta[: result.spec.design.size])
 
 
 @dataclass(frozen=True)
@@ -195,7 +194,7 @@ def marks_of(model: Model, start: Array, end: Array, design: Array) -> Marks:
 
 
 def marks_ahead(model: Model, span: Span | None) -> Marks:
-    """A free end may run on. A later feature is narrow if it is so beside the time that has passed."""
+    """A free end may run on. There a feature is narrow beside the time that has passed."""
     if span is None:
         return Marks.none()
     found, (start, end, design) = [marks_of(model, *span)], span

@@ -32,8 +32,8 @@ from optctl._numerics.arrays import (
 # that is at most this many times the cost's slope on the guess, down to this share of the probes'.
 _COST_TRUST, _LEAST_COST_SHARE = 10.0, 1e-3
 _MISFIT_SHARE = 1e-2  # a fit's cost has the size that errors of a tenth in every sample give
-FAR = 100.0  # times its move: a variable that is further from zero is sized by that move
-_NEAR = 10.0  # scales from zero, within which an origin would change nothing
+_FAR = 10.0  # times its move: a variable that is further from zero is sized by that move
+_NEAR = 4.0  # scales from zero, within which an origin would change nothing
 _AT_THE_STOP = 1e-9  # a scaled stopping condition this small has no side yet
 
 
@@ -57,7 +57,7 @@ def _misfit_size(model: Model) -> tuple[Array, Array, Array]:
     span, noise = spec.span(SAMPLES), 1 / xp.maximum(largest(weights, 0), 1 / HUGE)
     first = xp.take_along_axis(values, xp.argmax(weights > 0, axis=0)[None], axis=0)[0]
     moves = largest((values - first) * (weights > 0), 0)
-    origin = xp.where((moves > 0) & (xp.abs(first) > FAR * moves), first, 0)
+    origin = xp.where((moves > 0) & (xp.abs(first) > _FAR * moves), first, 0)
     values = (values - origin) * (weights > 0)
     sizes = xp.where(largest(values, 0) > 0, largest(values, 0), noise)
     # A small reading with a small deviation is missed by a share of itself.
@@ -67,13 +67,13 @@ def _misfit_size(model: Model) -> tuple[Array, Array, Array]:
 
 
 def _resolving(scale: Array, cost: Array, effects: Array) -> Array:
-    """A scale beside which a solution's cost is not taken for zero, if some variable shows it is not.
+    """A scale beside which a solution's cost counts, if some variable shows it is not zero.
 
     A stiff penalty would otherwise hide all other terms.
     """
     effects, cost = largest(effects, 0), xp.abs(cost)
     is_real = cost > LEAST_COST * xp.min(xp.where(effects > 0, effects, np.inf))
-    return xp.where(is_real, xp.minimum(scale, cost / LEAST_COST / _NEAR), scale)
+    return xp.where(is_real, xp.minimum(scale, cost / LEAST_COST / _COST_TRUST), scale)
 
 
 def _anchors(model: Model, path: Trajectory) -> Array:
@@ -90,7 +90,7 @@ def _unless_near(values: Array, scale: Array) -> Array:
 
 
 def origins(model: Model, path: Trajectory, scale: Array) -> Array:
-    """Of the variables. They follow from a path and its scales, so a solution need not keep them."""
+    """Of the variables. They follow from a path and its scales, so no solution keeps them."""
     return frozen(_unless_near(_anchors(model, path), scale[: model.spec.variables]))
 
 
@@ -104,31 +104,36 @@ def _sized(model: Model, start: Start, hints: Array | float) -> tuple[Sized, Arr
     """The sizes, and the origins from which they are measured.
 
     A first round measures every variable from a value of its own, which shows how far it moves.
-    The second measures from zero those that are near it, since a guess may move less than the answer.
+    The second measures from zero those that are near it, since a guess may move too little.
     """
     spec, anchors = model.spec, _anchors(model, start.path)
     stated = model.stated_scales[: spec.variables]
     known = xp.where(stated > 0, stated, start.scale[: spec.variables])
     x, u = (xp.ptp(curve.coefficients, axis=(0, 1)) for curve in (start.path.x, start.path.u))
     seen = xp.where(known > 0, known, padded(join([x, u]), 0, spec.p))
-    is_far = lambda moves: xp.abs(anchors) > FAR * moves
+    endless = np.inf + anchors
+    is_far = lambda moves: xp.abs(anchors) > _FAR * moves
 
-    def size(about: tuple[Array, Array]) -> Sized:
-        return sizes_of(*_about(model, start, about[0]), about[1])
+    def size(about: tuple[Array, Array, Array]) -> Sized:
+        return sizes_of(*_about(model, start, about[0]), *about[1:])
 
     def measure(carry: tuple) -> tuple:
-        rounds, (origin, _), _ = carry
+        rounds, (origin, *_), _ = carry
         found = size_once(carry[1])
         far = is_far(found.size)
-        following = xp.where(far, anchors, 0), xp.where(far, found.size, hints)
+        following = xp.where(far, anchors, 0), xp.where(far, found.size, hints), endless
         is_done = (rounds == 1) | xp.all(following[0] == origin)
         return xp.where(is_done, 0, 1), select(is_done, carry[1], following), found
 
     is_open = xp.any(is_far(seen) & (known == 0))
-    about = xp.where(is_open | is_far(seen), anchors, 0), hints + 0 * anchors
+    about = (
+        xp.where(is_open | is_far(seen), anchors, 0),
+        hints + 0 * anchors,
+        xp.where(is_open, xp.abs(anchors) / _FAR, endless),
+    )
     size_once, nothing = control.with_placeholder(size, about)
     first = xp.where(is_open, 2, 1), about, nothing
-    _, (origin, _), found = control.while_loop(lambda carry: carry[0] > 0, measure, first)
+    _, (origin, *_), found = control.while_loop(lambda carry: carry[0] > 0, measure, first)
     return found, origin
 
 

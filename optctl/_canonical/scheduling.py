@@ -69,8 +69,8 @@ def scheduled(
 ) -> Model:
     """With its breaks as they lie at `theta`, on at most `room` inner knots.
 
-    An eager call needs no `room`. Marks, and then kinks, get knots only if there is room for them all. With
-    `overtime`, the schedule runs on to that many times the duration.
+    An eager call needs no `room`. Marks, and then kinks, get knots only if there is room for them
+    all. With `overtime`, the schedule runs on to that many times the duration.
     """
     if not model.roughness.breaks:
         return model

@@ -169,8 +169,11 @@ class Sized(NamedTuple):
     rows: Array  # on the guess
 
 
-def sizes_of(model: Model, start: Start, probes: Probes, hints: Array | float) -> Sized:
-    """From the origins of a model with unit scales. So are the start and the probes measured."""
+def sizes_of(model: Model, start: Start, probes: Probes, hints: Array, enough: Array) -> Sized:
+    """From the origins of a model with unit scales, from which the start is measured too.
+
+    It stops early if the first passes show all sizes to be `enough`.
+    """
     spec, n = model.spec, model.spec.n
     own, box = _evident_sizes(model, start)
     own = xp.where(own > 0, own, hints)
@@ -233,6 +236,7 @@ def sizes_of(model: Model, start: Start, probes: Probes, hints: Array | float) -
         number = last.number + 1
         going = (number < _PASSES) | (moved & (number < _MOST_PASSES))
         going = going | (jumped & (number < _MOST_PASSES + 3 * n))
+        going = going & ~(xp.all(size >= enough) & (number <= _PASSES // 2))
         revised = _Pass(
             size, slopes[n:], affine, rows, forced, useful, affordable, last.reach, number, going
         )

@@ -15,6 +15,7 @@ from optctl._canonical.pulses import Span, marks_ahead, with_marks
 from optctl._canonical.sampled import Sampling, has_holds, rows_for
 from optctl._canonical.segments import Segments
 from optctl._canonical.spec import ORDER, SAMPLES, STOP, Spec
+from optctl._jax import is_eager
 from optctl._numerics.arrays import Array, as_real, is_traced, join, padded, xp
 from optctl._numerics.trees import Boxed
 from optctl._problem import sampling, times
@@ -25,6 +26,8 @@ from optctl._problem.problem import Problem
 from optctl._problem.reading import constraint_label, row_shape
 from optctl._problem.samples import Prediction, Samples
 from optctl._problem.values import Shape, default_value, interval, is_marker, ranges, shape_of
+
+_FAR_CLOCK = 1e4  # durations from zero
 
 
 def design_parameters(params: dict[str, PyTree]) -> tuple[dict[str, Free], dict[str, PyTree]]:
@@ -145,10 +148,21 @@ def translate(
     Pulses are sought over the `span` of a path, if there is one, and otherwise over that stated.
     """
     model = _translated(problem, links, False)
-    found = marks_ahead(model, span or _stated_span(problem, model))
+    span = span or _stated_span(problem, model)
+    found = marks_ahead(model, span)
     if keeps_order and has_moving_breaks(with_marks(model, found)):
         model = _translated(problem, links, True)
-    return with_marks(model, found)
+    return with_marks(_on_a_far_clock(model, span), found)
+
+
+def _on_a_far_clock(model: Model, span: Span | None) -> Model:
+    """The kernel then takes slopes by the time, to give back what the clock rounds off."""
+    kernel = model.kernel
+    if not (span and is_eager() and abs(float(span.start)) > _FAR_CLOCK * (span.end - span.start)):
+        return model
+    timed = kernel.signature.timed or not any(part.fn.program.one_mode for part in kernel.parts)
+    kernel = dataclasses.replace(kernel, signature=kernel.signature._replace(timed=timed))
+    return dataclasses.replace(model, kernel=kernel)
 
 
 def _stated_span(problem: Problem, model: Model) -> Span | None:

@@ -214,7 +214,7 @@ class Graph:
             return self._known[key]
         reads = reduce(or_, (self.reads[index] for index in inputs), 0)
         outputs = [self._new(getattr(v.aval, "shape", ()), reads) for v in equation.outvars]
-        handed = [self._new((), reads) for _ in refs or [None] * (not outputs)]
+        handed = [self._new((), reads) for _ in range(len(refs) or not outputs)]
         self._successors |= dict(zip((inputs[k] for k in refs), handed, strict=False))
         if rule and written.primitive.name in _ALIASES:
             rule = rule._replace(name=_ALIASES[written.primitive.name])

@@ -34,7 +34,8 @@ _ANALYTIC = _names(
 # Their pivots and signs jump, but not what is solved with them.
 _FACTORS = _names(
     """cholesky cholesky_update lu lu_pivots_to_permutation qr geqrf geqp3 ormqr householder_product
-    eig eigh svd schur hessenberg tridiagonal triangular_solve tridiagonal_solve symmetric_product"""
+    eig eigh svd schur hessenberg tridiagonal triangular_solve tridiagonal_solve
+    symmetric_product"""
 )
 # A flag that is set at one point alone changes no integral.
 _AT_A_POINT = _names("eq ne is_finite")
@@ -45,7 +46,7 @@ HOLDERS = CALLS | _names(
 )
 SMOOTH = LINEAR | PRODUCTS | WAVES | _ANALYTIC | _FACTORS | _AT_A_POINT
 
-# These functions of JAX's and of ours branch only to keep their digits, to pivot, or to find a cell.
+# These functions of JAX's and of ours branch only to keep their digits, pivot, or find a cell.
 _SMOOTH_CALLS = _names(
     """hypot sinc softplus log_sigmoid solve inv expm det _det slogdet lstsq _lstsq pinv _pinv
     nan_to_num cubic window"""

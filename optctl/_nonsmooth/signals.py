@@ -1,7 +1,7 @@
 """The part of a function that reads the time, where a narrow pulse may hide between two samples.
 
-However narrow a pulse is, something on the way to it passes zero, turns, or enters another cell of
-a table. Those times are its landmarks.
+However narrow a pulse is, the argument of some function on the way to it passes zero, turns, or
+enters another cell of a table. Those times are its landmarks.
 """
 
 from collections.abc import Sequence
@@ -34,6 +34,11 @@ def _degree(step: Step, degrees: list[float]) -> float:
     return most * power if power and power > 0 else np.inf
 
 
+def _is_linear(step: Step, moving_inputs: int) -> bool:
+    is_scaling = step.primitive in primitives.PRODUCTS and moving_inputs < 2
+    return is_scaling or (step.primitive in primitives.LINEAR and not step.rule)
+
+
 class Signals:
     """`time` is the number of that input, and `path` has the states and controls as bits."""
 
@@ -51,7 +56,9 @@ class Signals:
         handed = [v for step in steps if not is_own(step.outputs[0]) for v in step.inputs]
         self.signals = list(filter(is_sharp, {*filter(is_own, handed), *graph.outputs}))
         self.steps = graph.needed_for(self.signals)
-        self.inner = [v for step in self.steps for v in step.outputs if reads_time(v)]
+        bent = [s for s in self.steps if not _is_linear(s, sum(map(reads_time, s.inputs)))]
+        inner = [v for s in bent for v in (*s.inputs, *s.outputs[: bool(s.rule)])]
+        self.inner = list(dict.fromkeys(filter(reads_time, inner)))
         self.is_opaque = any(
             step.is_opaque and reads_time(step.outputs[0]) for step in self.steps if step.outputs
         )

@@ -51,7 +51,7 @@ def owned(value: T) -> T:
 
 
 def anew(constant: np.ndarray) -> np.ndarray:
-    """For a module's constant on its way to JAX, which keeps an array in the precision it first had."""
+    """For a module's constant, since JAX keeps an array in the precision in which it met it."""
     return constant.view()
 
 

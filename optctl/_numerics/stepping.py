@@ -16,7 +16,9 @@ from optctl._errors import ProblemError
 from optctl._numerics.arrays import Array, epsilon, real
 
 
-def prepared(solver: AbstractSolver | None, default: Callable = diffrax.Tsit5) -> AbstractSolver:
+def prepared(
+    solver: AbstractSolver | None, default: Callable = diffrax.Tsit5, rounding: float = 0.0
+) -> AbstractSolver:
     """The user's solver. An implicit one gets the tolerances that `diffeqsolve` would supply."""
     if solver is None:
         return default()
@@ -31,7 +33,8 @@ def prepared(solver: AbstractSolver | None, default: Callable = diffrax.Tsit5) -
     finder: PyTree = solver.root_finder
     if isinstance(finder.rtol, float) and isinstance(finder.atol, float):
         return solver
-    tol = epsilon() ** 0.5
+    # A tolerance is compiled in, so a model with coarse rounding takes one of few.
+    tol = epsilon() ** (0.5 if rounding < epsilon() ** 0.6 else 0.35)
     return eqx.tree_at(lambda s: s.root_finder, solver, optx.Newton(rtol=tol, atol=tol))
 
 
@@ -71,7 +74,8 @@ def step_with(
     """As `step`, for a `rate` with a second result. That is returned too, as it is at the start."""
     # diffrax counts a wrapper as an instance of what it wraps.
     if issubclass(type(solver), diffrax.AbstractERK):
-        return _explicit(cast(diffrax.ButcherTableau, solver.tableau), rate, start, width, y)
+        tableau = cast(diffrax.AbstractERK, solver).tableau
+        return _explicit(cast(diffrax.ButcherTableau, tableau), rate, start, width, y)
     term, end = diffrax.ODETerm(lambda t, y, _: rate(t, y)[0]), start + width
     state = solver.init(term, start, end, y, None)
     following, error, _, _, result = solver.step(term, start, end, y, None, state, True)

@@ -23,7 +23,7 @@ class Samples(Record):
 
     Args:
         times: When they were taken: in any order, with any spacing, and with repeats.
-        values: `{name: array}`, with a first axis as long as `times`, and NaN or a mask for a missing one.
+        values: `{name: array}`, with a first axis as long as `times`. NaN or a mask is a gap.
         fn: What the model predicts, as a dict with those names. By default, the states.
         std: Their standard deviation: a number, an array that fits the values, or a dict of those.
 

@@ -6,24 +6,33 @@ from optctl._canonical import outputs
 from optctl._canonical.model import Model
 from optctl._canonical.trajectory import Trajectory
 from optctl._numerics import control
-from optctl._numerics.arrays import Array, epsilon, largest, xp
+from optctl._numerics.arrays import Array, epsilon, finite, largest, xp
 from optctl._numerics.curve import Curve, spread
 from optctl._numerics.radau import RADAU
 
 _TURNS = np.array([2 * np.pi, 360.0])  # in radians and in degrees
+_SAMPLING, _LEAP = 0.01, 0.2  # of a control's scale, which whole turns have set
 
 
 def _periods(model: Model, path: Trajectory) -> Array:
     """Of each control: the turn after which all outputs repeat, and not half way; or infinity."""
-    spec, scaled, middle = model.spec, path.scaled(model), len(path.spent) // 2
-    shifts = np.multiply.outer(
-        np.multiply.outer([0, 0.3, 1], _TURNS), np.eye(spec.variables)[spec.u]
-    )
-    at = scaled.variables(RADAU.nodes)[middle, 1] + shifts / model.scale[: spec.variables]
-    tau = xp.full(at.shape[:-1], spread(path.edges, RADAU.nodes)[middle, 1])
-    same, part, whole = outputs.evaluate(model, outputs.Sites(model.locate(tau)), at)
-    repeats = largest(whole - same, -1) < epsilon() ** 0.5 * largest(part - same, -1)
-    return xp.min(xp.where(repeats, _TURNS[:, None], np.inf), axis=0, initial=np.inf)
+    spec, middle, sizes = model.spec, len(path.spent) // 2, model.scale[model.spec.u]
+    base = path.scaled(model).variables(RADAU.nodes)[middle, 1]
+
+    def moved(shifts: Array) -> Array:
+        """The outputs, with one control at a time moved by its scaled shift."""
+        at = base + shifts[..., None] * np.eye(spec.variables)[spec.u]
+        tau = xp.full(at.shape[:-1], spread(path.edges, RADAU.nodes)[middle, 1])
+        return outputs.evaluate(model, outputs.Sites(model.locate(tau)), at)
+
+    # In any other unit, four even samples of a sine show its frequency.
+    a, b, c, d = moved(_SAMPLING * np.arange(4.0)[:, None] * xp.ones(spec.m))
+    cosines = finite(((d - a) / (c - b) - 1) / 2, 1)
+    slowest = xp.max(xp.where(cosines < 1 - epsilon() ** 0.5, cosines, -1), axis=-1)
+    turns = xp.vstack([_TURNS[:, None] / sizes, 2 * np.pi * _SAMPLING / xp.arccos(slowest)])
+    same, part, whole = moved(np.array([0, 0.3, 1])[:, None, None] * turns)
+    repeats = largest(whole - same, -1) < epsilon() ** 0.4 * largest(part - same, -1)
+    return xp.min(xp.where(repeats, turns * sizes, np.inf), axis=0, initial=np.inf)
 
 
 def _values(path: Trajectory) -> tuple[Array, Array]:
@@ -34,10 +43,11 @@ def _values(path: Trajectory) -> tuple[Array, Array]:
 
 
 def may_wind(model: Model, path: Trajectory) -> Array:
-    """Whether a control of a path, in the user's units, moves by half a turn at once."""
+    """Whether a control of a path, in the user's units, leaps as it would by a turn."""
     if model.spec.steps:
         return xp.asarray(False)
-    return xp.any((xp.abs(_values(path)[1]) > np.pi) & ~model.affine)
+    least = xp.minimum(np.pi, _LEAP * model.scale[model.spec.u])
+    return xp.any((xp.abs(_values(path)[1]) > least) & ~model.affine)
 
 
 def unwound(model: Model, path: Trajectory) -> tuple[Trajectory, Array]:

@@ -139,7 +139,7 @@ def with_floors(
 def rests_on_a_floor(
     model: Canonical, scales: Sequence[Scales], paths: Sequence[Trajectory], tol: Array
 ) -> Array:
-    """Whether such a floor adds to the cost of these scaled paths, as after a guess far too long."""
+    """Whether such a floor adds to the cost of these scaled paths, as after a long guess."""
     allowed = _FLOOR_PRICE * tol * cost_size(xp.sum(join([path.cost for path in paths])))
     rests = [xp.asarray(False)]
     for phase, own, path in zip(model.phases, scales, paths, strict=True):

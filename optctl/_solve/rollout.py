@@ -22,7 +22,7 @@ class _Progress(NamedTuple):
     x: Array
     left: Array  # of the way to the next node, in unit time
     step: Array
-    count: Array
+    tries: Array
 
 
 def _rates(model: Model, tau: Array, width: Array, at: Array) -> tuple[Array, Array]:
@@ -65,12 +65,12 @@ def rolled_out(model: Model, start: Start) -> Start:
             step = xp.minimum(now.step, now.left)
             moved, error = _rosenbrock(model, tau + width / 2, step, now.x, rest)
             factor = xp.clip(_SAFETY / xp.sqrt(error), _SHRINK, _GROW)
-            now = now._replace(step=xp.minimum(step * factor, 1), count=now.count + 1)
+            now = now._replace(step=xp.minimum(step * factor, 1), tries=now.tries + 1)
             return select(error <= 1, now._replace(x=bounded(moved), left=now.left - step), now)
 
-        going = lambda now: (now.left > 0) & (now.count < _MOST_STEPS)
+        going = lambda now: (now.left > 0) & (now.tries < _MOST_STEPS)
         return control.while_loop(
-            going, attempt, last._replace(left=width, count=0 * last.count)
+            going, attempt, last._replace(left=width, tries=0 * last.tries)
         ), last.x
 
     x0, one = xp.clip(path.x.coefficients[0, 0], *first[:, spec.x]), xp.ones_like(times[0, 0])

@@ -7,7 +7,7 @@ from benchmarks import restatements
 
 @pytest.mark.parametrize(
     "seed",
-    [3, 13, 21, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(24, 72, 7))],
+    [1, 7, 10, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(12, 40, 5))],
 )
 def test_the_answer_does_not_depend_on_the_wording(seed):
     verdict, kinds = restatements.run(seed)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from optctl._canonical.chain import Canonical, variables_by_phase
-from optctl._canonical.model import LEAST_COST, cost_size
+from optctl._canonical.model import LEAST_COST, Model, cost_size
 from optctl._errors import Status
 from optctl._methods.interior import constants as c
 from optctl._methods.interior.program import Values
@@ -39,7 +39,7 @@ class Errors(NamedTuple):
             peaks=[xp.abs(costates) * of_states],
         )
         weight, products = constraints.weight, slacks * multipliers
-        residuals = xp.abs(constraints.gaps(values.columns) - slacks)
+        residuals = constraints.residuals(constraints.gaps(values.columns), slacks)
         off_centre, violation, missed, gap, residual = in_one_pass(
             sums=(
                 xp.where(constraints.inequality, xp.abs(products - state.mu * weight), 0),
@@ -91,27 +91,28 @@ def _is_undecided(state: State, tol: Array) -> Array:
     return xp.any(xp.minimum(slacks, prices) > c.SAFETY * tol)
 
 
-def is_converged(state: State, errors: Errors, goal: Goal) -> Array:
+def is_stationary(state: State, errors: Errors, goal: Goal) -> Array:
+    """And feasible, so that only the barrier stands between it and the answer."""
     leeway = xp.where(state.idle_steps >= c.ACCEPTABLE_STEPS, c.ACCEPTABLE_FACTOR, 1)
     stationary = errors.dual <= leeway * xp.maximum(goal.allowed, c.STATIONARY_SHARE * goal.tol)
     feasible = errors.primal <= goal.tol / c.SAFETY
-    return stationary & feasible & (c.SAFETY * errors.gap <= goal.gap)
+    return stationary & feasible
+
+
+def is_converged(state: State, errors: Errors, goal: Goal) -> Array:
+    safety = xp.where(state.idle_steps >= c.ACCEPTABLE_STEPS, 1, c.SAFETY)
+    return is_stationary(state, errors, goal) & (safety * errors.gap <= goal.gap)
 
 
 def _acting(model: Canonical, state: State) -> list[Array]:
     """By phase. An idle control drifts to the middle of its bounds, so it takes another's value."""
-    acts = slice(-1) if model.spec.steps else slice(1, None)
-    return [
-        xp.where(
-            phase.spec.is_control[: phase.spec.variables]
-            & (xp.arange(len(at)) == (len(at) - 1) * bool(model.spec.steps))[:, None, None],
-            at[acts][:1],
-            at,
-        )
-        for phase, at in zip(
-            model.phases, variables_by_phase(model, state.iterate.variables), strict=True
-        )
-    ]
+
+    def of_phase(phase: Model, at: Array) -> Array:
+        idle, beside = (len(at) - 1, -2) if phase.spec.steps else (0, 1)
+        is_idle = (np.arange(len(at)) == idle)[:, None, None]
+        return xp.where(is_idle & phase.spec.is_control[: at.shape[-1]], at[beside], at)
+
+    return list(map(of_phase, model.phases, variables_by_phase(model, state.iterate.variables)))
 
 
 def sizes_by_phase(model: Canonical, state: State) -> list[Array]:
@@ -120,12 +121,17 @@ def sizes_by_phase(model: Canonical, state: State) -> list[Array]:
 
 
 def _moves(model: Canonical, state: State) -> Array:
-    """How far each state moves. Any other variable may well be constant, and has its size."""
-    ranges = [
-        xp.where(np.arange(at.shape[-1]) < phase.spec.n, xp.ptp(at, axis=(0, 1)), np.inf)
-        for phase, at in zip(model.phases, _acting(model, state), strict=True)
-    ]
-    return xp.minimum(join(ranges), join(sizes_by_phase(model, state)))
+    """How far each state moves. Any other variable may well be constant, and has its size.
+
+    If it has an origin, that is its own value, and its size says nothing.
+    """
+
+    def of_phase(phase: Model, at: Array) -> Array:
+        size, is_state = largest(at, (0, 1)), np.arange(at.shape[-1]) < phase.spec.n
+        of_others = xp.where(phase.origin[: len(size)] == 0, size, 1)
+        return xp.where(is_state, xp.minimum(xp.ptp(at, axis=(0, 1)), size), of_others)
+
+    return join(list(map(of_phase, model.phases, _acting(model, state))))
 
 
 def is_zero(sizes: Array) -> Array:
