@@ -64,15 +64,11 @@ def state_sizes(path: Trajectory) -> Array:
     return xp.maximum(xp.ptp(path.x.coefficients, axis=(0, 1)), _LEAST_STATE)
 
 
-def local_sizes(model: Model, path: Trajectory, slopes: Array | None = None) -> Array:
-    """By interval, the share of its size that each column has there. See `decades`."""
+def _local_sizes(model: Model, path: Trajectory, slopes: Array) -> Array:
+    """By interval, the share of its size that each state has there. See `decades`."""
     n, limits = model.spec.n, xp.stack(model.bounds)[..., model.spec.follows]
-    if slopes is None:
-        sites = outputs.Sites(_points(model, path.edges, CHECK.nodes), all_rows=True)
-        slopes = outputs.differentiate(model, sites, path.variables(CHECK.nodes)).jacobian
-    sizes = decades.by_value(path.x.coefficients, limits, path.costate.coefficients)
-    sizes = decades.unless_driven(sizes, slopes[:, :, :n])
-    return decades.of_columns(sizes, slopes[:, :, n + 1 :])[:, 0]
+    least = decades.least_size(limits, path.costate.coefficients)
+    return decades.unless_driven(decades.by_value(path.x.coefficients, least), slopes[:, :, :n])
 
 
 def hamiltonian(model: Model, path: Trajectory) -> Curve:
@@ -347,7 +343,7 @@ def assess(model: Model, path: Trajectory, total: Array, free_form: bool) -> Acc
         cost_error = cost_error + _gain_past_limits(model, path, columns, excess)
     cost_error = cost_error / cost_size(total)
 
-    size = state_sizes(path) * local_sizes(model, path, slopes)[:, spec.x]
+    size = state_sizes(path) * _local_sizes(model, path, slopes)
     own = largest(at_end / size, 1)
     growth = xp.minimum(finite(largest(carried / size) / xp.sum(own), MAX_GROWTH), MAX_GROWTH)
     error = xp.maximum(xp.sum(cost_error), growth * xp.sum(own))

@@ -13,18 +13,19 @@ from optctl._numerics.arrays import Array, finite, largest, padded, xp
 from optctl._numerics.dense import matvec
 
 _SLACK = 100.0  # a state within this factor of its scale is judged by that scale
-_LEAST = 1e-30
-_MOST_RATE = 5.0
+_LEAST = 1e-18  # its square must not underflow in single precision
+_MOST_RATE = 5.0  # a step that asks for more than this many e-folds is taken as it is
 _LINKS = 4  # along which one state's size is passed to the next
 
 
-def by_value(
-    x: Float[Array, "intervals points n"], limits: Array, costates: Array
-) -> Float[Array, "intervals n"]:
-    """No less than the least that matters: a limit on a state or a row, or what moves the cost."""
+def least_size(limits: Array, costates: Array) -> Array:
+    """The least that matters: a limit on a state or a row, or what moves the cost; or else 1."""
     seeds = xp.where(limits != 0, xp.abs(limits), 1)
-    least = xp.minimum(xp.min(seeds), 1 / xp.maximum(largest(finite(costates)), 1))
-    least = xp.where(least < _SLACK**-2, xp.maximum(least, _LEAST), 1)
+    least = xp.minimum(xp.min(seeds), 1 / xp.maximum(largest(costates), 1))
+    return xp.where(least < _SLACK**-2, xp.maximum(least, _LEAST), 1)
+
+
+def by_value(x: Float[Array, "intervals points n"], least: Array) -> Float[Array, "intervals n"]:
     return xp.minimum(_SLACK * xp.maximum(largest(finite(x), 1), least), 1)
 
 
@@ -36,21 +37,23 @@ def unless_driven(
     `slopes` are those of the rates by unit time.
     """
     n = sizes.shape[1]
-
-    def driven() -> Array:
-        steepest, is_own = largest(finite(slopes), 1), np.eye(n, slopes.shape[-1]) > 0
-        damping = 1 + xp.sum(xp.where(is_own, steepest, 0), axis=-1, keepdims=True)
-        gains, found = xp.where(is_own, 0, steepest / damping), sizes
-        for _ in range(min(n, _LINKS)):
-            drivers = of_variables(found, gains.shape[-1])
-            found = xp.clip(matvec(gains, xp.where(drivers < 1, drivers, _SLACK)), found, 1)
-        return found
-
-    return control.cond(xp.any(sizes < 1), driven, lambda: sizes)
+    steepest, is_own = largest(finite(slopes), 1), np.eye(n, slopes.shape[-1]) > 0
+    damping = 1 + xp.sum(xp.where(is_own, steepest, 0), axis=-1, keepdims=True)
+    gains = xp.where(is_own, 0, steepest / damping)
+    for _ in range(min(n, _LINKS)):
+        drivers = of_variables(sizes, gains.shape[-1])
+        sizes = xp.clip(matvec(gains, xp.where(drivers < 1, drivers, _SLACK)), sizes, 1)
+    return sizes
 
 
 def stepped(variables: Array, change: Array, sizes: Float[Array, "intervals 1 columns"]) -> Array:
     """A state that is small by its own value moves by a factor, as it grows and decays."""
+    return control.cond(
+        xp.min(sizes) < 1, lambda: _by_factors(variables, change, sizes), lambda: variables + change
+    )
+
+
+def _by_factors(variables: Array, change: Array, sizes: Array) -> Array:
     sizes = sizes[..., : variables.shape[-1]]
     by_factor = (sizes < 1) & (sizes < _SLACK**2 * xp.abs(variables))
     rate = change / xp.where(by_factor, variables, np.inf)

@@ -28,7 +28,7 @@ _BLOCK = 2048  # times in one call
 _CELLS, _OPAQUE_CELLS = 512, 2**15  # of the first scan; what is opaque has no landmarks of its own
 _SPLIT, _MOST_LANDMARKS = 8, 2**16
 _PRECISION = 1e-10  # of the span, to which a landmark is found
-_STEP = 4.0  # from one scale to the next, starting with the span
+_WIDEST, _STEP = 1 / 8, 4.0  # the first scale, as a share of the span; and from one to the next
 _LOOKS_AHEAD = 3  # such steps beyond the guess for a free end
 _FINEST = 100.0  # times that precision
 # Shares of a scale. The first is where the points of an interval begin.
@@ -122,7 +122,7 @@ def _marks(scan: _Scan, start: float, end: float) -> Marks:
         for kind, marks in found.items():
             marks.append(start + times[where & (is_pulse == kind)[:, None]])
 
-    scale = span / _STEP
+    scale = span * _WIDEST
     was_hidden, was_pulse = np.zeros((len(centres), 2), bool), np.zeros(len(centres), bool)
     while len(centres):
         places = scale * sides[:, None] * np.append(_SAMPLES, _TAIL)

@@ -32,7 +32,8 @@ from optctl._numerics.arrays import (
 # that is at most this many times the cost's slope on the guess, down to this share of the probes'.
 _COST_TRUST, _LEAST_COST_SHARE = 10.0, 1e-3
 _MISFIT_SHARE = 1e-2  # a fit's cost has the size that errors of a tenth in every sample give
-_FAR = 10.0  # times its move: a variable that is further from zero is sized by that move
+# A variable that is this many moves from zero is sized by its move. That of a state is less sure.
+_FAR, _FAR_STATE = 10.0, 100.0
 _NEAR = 4.0  # scales from zero, within which an origin would change nothing
 _AT_THE_STOP = 1e-9  # a scaled stopping condition this small has no side yet
 
@@ -112,7 +113,10 @@ def _sized(model: Model, start: Start, hints: Array | float) -> tuple[Sized, Arr
     x, u = (xp.ptp(curve.coefficients, axis=(0, 1)) for curve in (start.path.x, start.path.u))
     seen = xp.where(known > 0, known, padded(join([x, u]), 0, spec.p))
     endless = np.inf + anchors
-    is_far = lambda moves: xp.abs(anchors) > _FAR * moves
+    least = xp.abs(anchors) / np.where(np.arange(spec.variables) < spec.n, _FAR_STATE, _FAR).astype(
+        anchors.dtype
+    )
+    is_far = lambda moves: moves < least
 
     def size(about: tuple[Array, Array, Array]) -> Sized:
         return sizes_of(*_about(model, start, about[0]), *about[1:])
@@ -129,7 +133,7 @@ def _sized(model: Model, start: Start, hints: Array | float) -> tuple[Sized, Arr
     about = (
         xp.where(is_open | is_far(seen), anchors, 0),
         hints + 0 * anchors,
-        xp.where(is_open, xp.abs(anchors) / _FAR, endless),
+        xp.where(is_open, least, endless),
     )
     size_once, nothing = control.with_placeholder(size, about)
     first = xp.where(is_open, 2, 1), about, nothing

@@ -21,7 +21,7 @@ _PLAIN = np.ndarray, np.generic, float, int
 
 
 class _Namespace:
-    def __getattr__(self, name: str) -> object:
+    def __getattribute__(self, name: str) -> object:
         return getattr(np if is_eager() else jnp, name)
 
 

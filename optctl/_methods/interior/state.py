@@ -16,7 +16,8 @@ from optctl._methods.interior import constants as c
 from optctl._methods.interior import program, stepwise
 from optctl._methods.interior.barrier import SIGN, Constraints
 from optctl._methods.interior.kinks import Kinks
-from optctl._numerics.arrays import Array, finite, join, real, xp
+from optctl._numerics import control
+from optctl._numerics.arrays import Array, as_real, finite, join, real, xp
 from optctl._numerics.curve import Curve, bernstein, blend
 from optctl._numerics.dense import vecmat
 from optctl._numerics.radau import RADAU
@@ -77,21 +78,31 @@ def begin(model: Model, start: Start) -> State:
     return first_state(model, grid, start.gap, *on_grid(model, grid, start.path))
 
 
-def _by_value(model: Canonical, grid: Grid, variables: Array, costates: Array) -> Array:
+def _least_size(model: Canonical, grid: Grid, costates: Array) -> Array:
+    return decades.least_size(grid.limits[..., -1, model.spec.follows], costates)
+
+
+def _by_value(model: Canonical, variables: Array, least: Array) -> Array:
     x = variables[..., model.spec.x]
-    x = xp.concatenate([xp.concatenate([x[:1, -1:], x[:-1, -1:]]), x], axis=1)
-    return decades.by_value(x, grid.limits[..., -1, model.spec.follows], costates)
+    return decades.by_value(xp.hstack([xp.concatenate([x[:1, -1:], x[:-1, -1:]]), x]), least)
 
 
 def local_sizes(
     model: Canonical, grid: Grid, variables: Array, costates: Array, jacobian: Array
 ) -> Array:
     """Of the columns. A row of no length has no rates, and takes those of the one beside it."""
-    n, is_empty = model.spec.n, grid.weights[..., None, None] == 0
-    rates = jacobian[:, :, :n] / xp.where(is_empty, 1, grid.weights[..., None, None])
-    rates = xp.where(is_empty, xp.roll(rates, 1 if model.spec.steps else -1, axis=0), rates)
-    sizes = decades.unless_driven(_by_value(model, grid, variables, costates), rates)
-    return decades.of_columns(sizes, jacobian[:, :, n + 1 :])
+    spec, least = model.spec, _least_size(model, grid, costates)
+
+    def found() -> Array:
+        weights = grid.weights[..., None, None]
+        rates = jacobian[:, :, : spec.n] / xp.where(weights == 0, 1, weights)
+        rates = xp.where(weights == 0, xp.roll(rates, 1 if spec.steps else -1, axis=0), rates)
+        sizes = decades.unless_driven(_by_value(model, variables, least), rates)
+        return as_real(decades.of_columns(sizes, jacobian[:, :, spec.n + 1 :]))
+
+    return control.cond(
+        least < 1, found, lambda: xp.ones((len(variables), 1, spec.columns), real())
+    )
 
 
 def first_state(
@@ -101,7 +112,7 @@ def first_state(
     # Start strictly inside the bounds, since the functions may be undefined on them.
     lo, hi = grid.limits[..., : spec.variables]
     mu = xp.asarray(gap, real())
-    sizes = _by_value(model, grid, variables, costates)
+    sizes = _by_value(model, variables, _least_size(model, grid, costates))
     of_rows = xp.repeat(xp.min(sizes, axis=1, keepdims=True), spec.rows.size, axis=1)
     sizes = xp.concatenate([decades.of_variables(sizes, spec.variables), of_rows], 1)[:, None]
     margin = xp.minimum(gap, c.MOST_MARGIN) * xp.minimum(sizes[..., : spec.variables], hi - lo)
