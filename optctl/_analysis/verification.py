@@ -298,7 +298,10 @@ def verify(
         float(solution.cost) - float(whole.details.get("random cost", 0)),
         (linked or [checks[0].model])[0].cost_scale,
     )
-    cost_error = float(np.abs((cost - reported) / scale) / cost_size(as_real(reported / scale)))
+    worth = sum(check.path.worth * np.abs(check.model.cost_scale / scale) for check in checks)
+    cost_error = float(
+        np.abs((cost - reported) / scale) / cost_size(as_real(reported / scale), worth)
+    )
     violation = float(np.max(list(violations.values())))
     ok = (
         cost_error <= allowed

@@ -11,7 +11,7 @@ import numpy as np
 
 from optctl._canonical import decades, fitting, outputs
 from optctl._canonical.grid import bend_price
-from optctl._canonical.model import Model, cost_size
+from optctl._canonical.model import Model
 from optctl._canonical.sampled import change_columns
 from optctl._canonical.segments import Point
 from optctl._canonical.trajectory import Trajectory
@@ -291,8 +291,8 @@ def _quadrature_error(model: Model, path: Trajectory) -> Array:
     return 2 * largest(terms(CHECK) - terms(RADAU))
 
 
-def assess(model: Model, path: Trajectory, total: Array, free_form: bool) -> Accuracy:
-    """`total` is the cost of all phases. Without `free_form`, only the integration is judged."""
+def assess(model: Model, path: Trajectory, of_cost: Array, free_form: bool) -> Accuracy:
+    """`of_cost` is the size of the whole cost. Without `free_form`, only integration is judged."""
     spec, n = model.spec, model.spec.n
     if spec.steps:
         nothing = xp.zeros((spec.steps, spec.columns), real())
@@ -341,7 +341,7 @@ def assess(model: Model, path: Trajectory, total: Array, free_form: bool) -> Acc
         cost_error = cost_error + xp.sum(gain, axis=1)
         columns = xp.concatenate([variables, values[..., n + 1 :]], axis=-1)
         cost_error = cost_error + _gain_past_limits(model, path, columns, excess)
-    cost_error = cost_error / cost_size(total)
+    cost_error = cost_error / of_cost
 
     size = state_sizes(path) * _local_sizes(model, path, slopes)
     own = largest(at_end / size, 1)

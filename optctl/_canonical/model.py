@@ -34,6 +34,7 @@ _CLUSTER = 3  # a pulse has at least two marks on each side
 _WHOLE = 1e-3  # of a step, by which a traced horizon may differ from its count of steps
 # A cost nearer to zero than this share of its scale is judged as if it were that large.
 LEAST_COST = 1e-6
+_WORTH_FACTOR, _LEAST_WORTH = 10.0, 1e-3  # a path at rest shows no worth, and must still converge
 
 
 class Limits(NamedTuple):
@@ -334,6 +335,16 @@ class Model:
         return ordered & xp.all(limits[:, 0] <= limits[:, 1]) & in_time & (duration > 0)
 
 
-def cost_size(cost: Array) -> Array:
-    """What an error in the scaled cost is relative to: the cost, but no more than its scale."""
-    return xp.minimum(xp.maximum(xp.abs(cost), LEAST_COST), 1.0)
+def cost_size(cost: Array, worth: Array | float = 1.0) -> Array:
+    """What an error in the scaled cost is relative to: the cost, unless that is largely a constant.
+
+    So it is no more than its scale, nor far more than the `worth` of the path's moves.
+    """
+    most = xp.clip(_WORTH_FACTOR * worth, _LEAST_WORTH, 1.0)
+    return xp.minimum(xp.maximum(xp.abs(cost), LEAST_COST), most)
+
+
+def worth_of_moves(x: Array, costates: Array, spent: Array, widths: Array) -> Array:
+    """A size of the cost that no constant in it changes, from the states at the edges of a mesh."""
+    uneven = spent - widths * xp.sum(spent) / xp.sum(widths)
+    return xp.sum(xp.abs(costates * xp.diff(x, axis=0))) + xp.sum(xp.abs(uneven))

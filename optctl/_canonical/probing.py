@@ -8,7 +8,7 @@ from optctl._canonical import outputs
 from optctl._canonical.model import Model
 from optctl._canonical.segments import Point
 from optctl._canonical.trajectory import Start
-from optctl._numerics.arrays import Array, finite, largest, xp
+from optctl._numerics.arrays import Array, epsilon, finite, largest, xp
 
 PROBES = 5  # along the path
 OFFSET = 0.1  # of a probe from the guess, which shows couplings that vanish on it, as u**2 at 0
@@ -16,6 +16,7 @@ _GOLDEN_ANGLE = 2.4  # spreads the offsets without a pattern
 # A probe whose slopes are this many times those of the guess has left the model's domain, as one
 # inside the Earth does.
 _WILD_SLOPE = 100.0
+_ROUNDINGS = 16
 _MOVE = 0.2  # of its size: how far a control is moved, to see whether it acts linearly
 _MARGIN = 0.02  # a probe keeps this share of its size from a bound, where the model may fail
 
@@ -69,9 +70,16 @@ class Probes(NamedTuple):
         )
         at = xp.stack([at, at, xp.clip(self.base, lo, hi)])
         (values, slopes, _), n = outputs.differentiate(model, sites, at), model.spec.n
-        parts = slopes[0, :, : n + 1], slopes[2, :, n : n + 1], slopes[1, :, n:]
+        # A guess at rest, or at the least cost, is so only to the rounding of its values.
+        rounding = _ROUNDINGS * epsilon() * xp.abs(model.origin[: len(size)] + at)
+        noise = xp.sum(xp.abs(finite(slopes[:, :, :n])) * rounding[:, :, None], axis=-1)
+        rates = xp.where(xp.abs(values[..., :n]) < noise, 0, values[..., :n])
+        of_guess, turn = slopes[2, :, n], slopes[0, :, n] + slopes[1, :, n] - slopes[2, :, n]
+        is_flat = xp.abs(of_guess * (at[0] - at[2])) < rounding[2] * xp.abs(turn)
+        of_guess = xp.where(is_flat & (size > 0), 0, of_guess)
+        parts = slopes[0, :, : n + 1], of_guess[:, None], slopes[1, :, n:]
         probed, guessed = (largest(slopes[i, :, :n] * size, (0, 2)) for i in (0, 2))
         is_wild = xp.any((size[:n] > 0) & (probed > _WILD_SLOPE * (guessed + size[:n])))
-        linearised = finite(slopes[2, PROBES // 2, :n]), finite(values[2, PROBES // 2, :n])
+        linearised = finite(slopes[2, PROBES // 2, :n]), finite(rates[2, PROBES // 2])
         rows = finite(values[2, PROBES // 2, n + 1 :])
-        return Reading(xp.concatenate(parts, axis=1), values[0, :, :n], linearised, is_wild, rows)
+        return Reading(xp.concatenate(parts, axis=1), rates[0], linearised, is_wild, rows)

@@ -19,6 +19,7 @@ from optctl._canonical.trajectory import Start, Trajectory
 from optctl._numerics import control
 from optctl._numerics.arrays import (
     Array,
+    as_real,
     finite,
     frozen,
     join,
@@ -113,28 +114,23 @@ def _sized(model: Model, start: Start, hints: Array | float) -> tuple[Sized, Arr
     x, u = (xp.ptp(curve.coefficients, axis=(0, 1)) for curve in (start.path.x, start.path.u))
     seen = xp.where(known > 0, known, padded(join([x, u]), 0, spec.p))
     endless = np.inf + anchors
-    least = xp.abs(anchors) / np.where(np.arange(spec.variables) < spec.n, _FAR_STATE, _FAR).astype(
-        anchors.dtype
-    )
+    least = xp.abs(anchors) / as_real(np.repeat([_FAR_STATE, _FAR], [spec.n, spec.m + spec.p]))
     is_far = lambda moves: moves < least
 
     def size(about: tuple[Array, Array, Array]) -> Sized:
-        return sizes_of(*_about(model, start, about[0]), *about[1:])
+        return sizes_of(*_about(model, start, about[0]), hints, *about[1:])
 
     def measure(carry: tuple) -> tuple:
         rounds, (origin, *_), _ = carry
         found = size_once(carry[1])
         far = is_far(found.size)
-        following = xp.where(far, anchors, 0), xp.where(far, found.size, hints), endless
+        following = xp.where(far, anchors, 0), xp.where(far, found.size, 0), endless
         is_done = (rounds == 1) | xp.all(following[0] == origin)
         return xp.where(is_done, 0, 1), select(is_done, carry[1], following), found
 
     is_open = xp.any(is_far(seen) & (known == 0))
-    about = (
-        xp.where(is_open | is_far(seen), anchors, 0),
-        hints + 0 * anchors,
-        xp.where(is_open, least, endless),
-    )
+    origin = xp.where(is_open | is_far(seen), anchors, 0)
+    about = origin, xp.abs(origin), xp.where(is_open, least, endless)
     size_once, nothing = control.with_placeholder(size, about)
     first = xp.where(is_open, 2, 1), about, nothing
     _, (origin, *_), found = control.while_loop(lambda carry: carry[0] > 0, measure, first)

@@ -29,13 +29,8 @@ _LOOSE_BOX = 1e3  # and bounds that are this much wider say nothing
 _GUESS_TRUST = 0.1  # a guess gives the size, unless it is below this share of what is inferred
 _MOST_PRICE = 10.0  # times what the guess can gain: the most that a variable may cost at its size
 _RESIDUAL = 1e-6  # of a value
-_ROUNDINGS = 1e3  # those of a sum over a mesh
+_ROUNDINGS = 1e3  # of its origin: no variable has a smaller size
 _ROUND_OFF, HUGE = 1e-14, 1e18  # smaller values, as sin(pi), mean zero; larger limits mean none
-
-
-def _least_size(value: Array) -> Array:
-    """A smaller move from this value is round-off."""
-    return _ROUNDINGS * epsilon() * xp.abs(value)
 
 
 def _evident_sizes(model: Model, start: Start) -> tuple[Array, Array]:
@@ -169,9 +164,12 @@ class Sized(NamedTuple):
     rows: Array  # on the guess
 
 
-def sizes_of(model: Model, start: Start, probes: Probes, hints: Array, enough: Array) -> Sized:
+def sizes_of(
+    model: Model, start: Start, probes: Probes, hints: Array | float, fallback: Array, enough: Array
+) -> Sized:
     """From the origins of a model with unit scales, from which the start is measured too.
 
+    `fallback` is for a variable that nothing gives a size; with none, a control takes its unit.
     It stops early if the first passes show all sizes to be `enough`.
     """
     spec, n = model.spec, model.spec.n
@@ -180,11 +178,9 @@ def sizes_of(model: Model, start: Start, probes: Probes, hints: Array, enough: A
     is_state = np.arange(spec.variables) < n
     is_known = (start.scale + model.stated_scales[:-1])[: spec.variables] > 0
 
-    is_duration, distance = spec.is_duration, xp.abs(model.origin[: spec.variables])
-    # Where nothing else gives a size, the distance from zero does; and failing that, the unit.
-    resort = xp.where(
-        distance > 0, distance, 1.0 * (~is_state & xp.all(distance * (own == 0) == 0))
-    )
+    is_duration = spec.is_duration
+    takes_its_unit = ~is_state & xp.all(fallback * (own == 0) == 0)
+    resort = xp.where(fallback > 0, fallback, 1.0 * takes_its_unit)
     journeys, most = _journeys(model), xp.where(is_known | is_duration, 0, box)
 
     def revise(last: _Pass) -> _Pass:
@@ -248,10 +244,6 @@ def sizes_of(model: Model, start: Start, probes: Probes, hints: Array, enough: A
     rows = xp.zeros(spec.rows.size, own.dtype)
     first = _Pass(own, blank, model.affine, rows, 0 * own, endless, endless, one, zero, zero == 0)
     size, *found = control.while_loop(lambda last: last.going, revise, first)[:4]
-    return Sized(
-        xp.maximum(
-            xp.where(size > 0, size, xp.maximum(distance, 1.0 * (distance == 0))),
-            _least_size(distance),
-        ),
-        *found,
-    )
+    size = xp.where(size > 0, size, xp.where(fallback > 0, fallback, 1.0))
+    least = _ROUNDINGS * epsilon() * xp.abs(model.origin[: len(size)])
+    return Sized(xp.maximum(size, least), *found)

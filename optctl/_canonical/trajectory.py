@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from optctl._canonical.model import Model
+from optctl._canonical.model import Model, worth_of_moves
 from optctl._numerics.arrays import Array, xp
 from optctl._numerics.curve import Curve
 from optctl._numerics.radau import RADAU
@@ -38,6 +38,13 @@ class Trajectory(NamedTuple):
     @property
     def cost(self) -> Array:
         return xp.sum(self.spent, axis=-1) + self.end_cost
+
+    @property
+    def worth(self) -> Array:
+        """Of its moves, in cost."""
+        x, costates = self.x.coefficients, xp.mean(self.costate.coefficients, axis=1)
+        x = xp.concatenate([x[:1, 0], x[:, -1]])
+        return worth_of_moves(x, costates, self.spent, xp.diff(self.edges))
 
     def with_edges(self, edges: Array) -> "Trajectory":
         curves = {name: getattr(self, name) for name in ("x", "u", "costate", "along")}

@@ -10,12 +10,13 @@ import numpy as np
 
 from optctl._canonical.accuracy import CHECK, Accuracy, assess, hamiltonian
 from optctl._canonical.chain import Canonical, Chain, with_scales
-from optctl._canonical.model import Model
+from optctl._canonical.model import Model, cost_size
 from optctl._canonical.result import AnyResult, PhasedResult, Result, recorded
 from optctl._canonical.trajectory import Trajectory
 from optctl._errors import Status
 from optctl._jax import own_conventions
 from optctl._methods.base import Loop, Method, Report, is_free_form
+from optctl._methods.interior.method import InteriorPoint
 from optctl._numerics.arrays import Array, first_true, frozen, join, padded, xp
 from optctl._numerics.compiling import compiled
 from optctl._numerics.curve import Curve
@@ -78,8 +79,10 @@ def _result(
 ) -> tuple[AnyResult, tuple[Accuracy, ...]]:
     total = xp.sum(join([path.cost for path in report.paths]))
     total = total if report.ends_cost is None else total + report.ends_cost
+    # The other methods converge only relative to the cost and its scale.
+    worth = sum(path.worth for path in report.paths) if isinstance(method, InteriorPoint) else 1.0
     accuracies = tuple(
-        assess(*frozen((phase, path, total)), is_free_form(method))
+        assess(*frozen((phase, path, cost_size(total, worth))), is_free_form(method))
         for phase, path in zip(model.phases, report.paths, strict=True)
     )
     status = final_status(loop.state.status)

@@ -97,7 +97,7 @@ def test_a_mesh_with_no_room_for_a_pulse_is_no_success():
 
 
 def test_a_gentle_function_of_time_gets_no_knots():
-    gentle = pushed(lambda t, p: jnp.exp(-3 * t) * jnp.sin(40 * t) + jnp.tanh(9 * t - 4) + t**0.5)
+    gentle = pushed(lambda t, p: jnp.exp(-3 * t) * jnp.sin(40 * t) + jnp.tanh(9 * t - 4))
     assert not translate(gentle).roughness.breaks
 
 

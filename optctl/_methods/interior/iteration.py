@@ -7,7 +7,6 @@ import numpy as np
 
 from optctl._canonical import decades
 from optctl._canonical.chain import Canonical
-from optctl._canonical.model import cost_size
 from optctl._errors import Status
 from optctl._methods.interior import constants as c
 from optctl._methods.interior import newton, program
@@ -19,6 +18,7 @@ from optctl._methods.interior.judgement import (
     Goal,
     is_converged,
     is_stationary,
+    size_of_cost,
     status_of,
 )
 from optctl._methods.interior.program import Derivatives, Values
@@ -231,7 +231,8 @@ def step(model: Canonical, state: State, tol: Array, may_move: Array) -> tuple[S
     )
     state = _resized(model, state, derivatives)
     errors, cost = Errors.of(model, state, values, derivatives.gradient), xp.sum(values.costs)
-    goal = Goal.of(model, state, cost, tol)
+    of_cost = size_of_cost(model, state, values.costs)
+    goal = Goal.of(model, state, of_cost, tol)
     state = _with_next_mu(model, state, errors, goal)
     converged, zero = is_converged(state, errors, goal), xp.zeros_like(cost)
     judged = partial(status_of, model, state, errors, goal, cost)
@@ -251,6 +252,6 @@ def step(model: Canonical, state: State, tol: Array, may_move: Array) -> tuple[S
     stops = (verdict == OFF_SCALE) | ((verdict == Status.SUCCESS) & state.is_convex)
     stop = lambda: (state._replace(status=verdict), zero, zero)
     following, length, shift = control.cond(stops, stop, go_on)
-    optimality = xp.maximum(errors.dual, c.SAFETY * errors.gap) / cost_size(cost)
+    optimality = xp.maximum(errors.dual, c.SAFETY * errors.gap) / of_cost
     record = cost * model.cost_scale, errors.primal, optimality, state.mu, length, shift, 0.0
     return following, join(record)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from optctl._canonical.chain import Canonical, variables_by_phase
-from optctl._canonical.model import LEAST_COST, Model, cost_size
+from optctl._canonical.model import LEAST_COST, Model, cost_size, worth_of_moves
 from optctl._errors import Status
 from optctl._methods.interior import constants as c
 from optctl._methods.interior.program import Values
@@ -64,6 +64,17 @@ class Errors(NamedTuple):
         return xp.maximum(xp.maximum(self.dual, self.primal), self.off_centre)
 
 
+def size_of_cost(model: Canonical, state: State, costs: Array) -> Array:
+    variables, costates, *_ = state.iterate
+    # The last point of a phase holds its terminal cost.
+    is_running = state.grid.points.tau < 1
+    spent, widths = (
+        xp.sum(xp.where(is_running, each, 0), 1) for each in (costs, state.grid.weights)
+    )
+    worth = worth_of_moves(variables[:, -1, model.spec.x], costates[1:, 0], spent, widths)
+    return cost_size(xp.sum(costs), worth)
+
+
 class Goal(NamedTuple):
     tol: Array
     allowed: Array  # the error in the scaled cost
@@ -71,8 +82,8 @@ class Goal(NamedTuple):
     least_mu: Array
 
     @classmethod
-    def of(cls, model: Canonical, state: State, cost: Array, tol: Array) -> "Goal":
-        allowed = xp.maximum(tol * cost_size(cost), c.ROUND_OFF * epsilon())
+    def of(cls, model: Canonical, state: State, of_cost: Array, tol: Array) -> "Goal":
+        allowed = xp.maximum(tol * of_cost, c.ROUND_OFF * epsilon())
         weight = state.constraints.total + (c.ROUNDING_COST if state.kinks else 0)
         gap = allowed
         if model.spec.steps:
