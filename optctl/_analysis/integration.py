@@ -197,7 +197,7 @@ def integrate(
         precise = epsilon() ** 0.6
         event = diffrax.Event(crossing, optx.Newton(precise, precise), direction=True)
     schedule, knots = model.segments.schedule, jnp.asarray(model.segments.knots)
-    tol = jnp.maximum(tol, model.rounding(path.theta))
+    tol = jnp.maximum(tol, model.rounding)
     controller: PyTree = diffrax.PIDController(rtol=tol, atol=tol, dtmax=1 / 32)
     if schedule is not None and len(knots) > 2:
         controller = diffrax.ClipStepSizeController(controller, jump_ts=knots[1:-1])

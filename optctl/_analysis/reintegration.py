@@ -35,7 +35,7 @@ def _integrate_padded(
 ) -> Integrated:
     """With `restart`, each interval begins from the solution's own state."""
     x, u, theta = path
-    tol = jnp.maximum(epsilon() ** 0.7, model.rounding(theta))
+    tol = jnp.maximum(epsilon() ** 0.7, model.rounding)
 
     def across(y: PyTree, interval: PyTree) -> tuple[PyTree, PyTree]:
         edges, u, start = interval

@@ -189,10 +189,10 @@ def _check(stage: Stage, result: Result, allowed: float) -> _Checked:
     solver, notes = stepping.prepared(None), []
     pieces = reintegrate(model, path, True, solver)
     if not pieces.complete and np.isfinite(path.x.coefficients).all():
-        solver = stepping.prepared(diffrax.Kvaerno5(), rounding=float(model.rounding(path.theta)))
+        solver = stepping.prepared(diffrax.Kvaerno5(), rounding=float(model.rounding))
         pieces = reintegrate(model, path, True, solver)
     integrated = reintegrate(model, path, False, solver)
-    misses = np.abs(pieces.jumps).max(axis=1) - _ROUNDINGS * model.rounding(path.theta)
+    misses = np.abs(pieces.jumps).max(axis=1) - _ROUNDINGS * model.rounding
     drift, local = np.abs(integrated.jumps).max(), np.maximum(misses, 0).sum()
     if not drift <= max(allowed / 10, MAX_GROWTH * local) and MAX_GROWTH * local <= allowed:
         notes.append(

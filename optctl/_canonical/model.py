@@ -166,9 +166,10 @@ class Model:
         scaled = (xp.where(there, values, 0) - self.origin[columns]) / self.scale[columns]
         return xp.where(there, scaled, frozen(values))
 
-    def rounding(self, theta: Array) -> Array:
+    @property
+    def rounding(self) -> Array:
         """The least change of a scaled variable or of unit time that the user's functions see."""
-        size, clock = self.spec.variables, self.segments.t0 / self.duration(theta)
+        size, clock = self.spec.variables, self.segments.t0 / self.usual_duration
         return frozen(epsilon() * largest(join([1.0, clock, (self.origin / self.scale)[:size]])))
 
     @property

@@ -19,7 +19,7 @@ from optctl._canonical.chain_scaling import scales_by_phase
 from optctl._errors import Status
 from optctl._methods.base import Loop, is_free_form
 from optctl._methods.interior.method import InteriorPoint
-from optctl._numerics.arrays import Array, to_host
+from optctl._numerics.arrays import Array, epsilon, to_host
 from optctl._numerics.compiling import KEPT_SOLVERS, compiled
 from optctl._numerics.trees import Boxed
 from optctl._solve import attempts
@@ -32,6 +32,7 @@ _ITERATIONS_BESIDE = 4  # what scaling and the error estimate are worth
 _WORK_OF_COMPILING = 1400.0  # on the low side, since the compiled stages have work on the host too
 _LIKELY_ITERATIONS = 6  # a solve so large that these outweigh compiling is compiled at once
 _SECONDS_BETWEEN_PAUSES = 0.25
+_FINE = 1e4  # machine epsilons of rounding, which no solve feels
 
 Watch = Callable[[Loop], None]
 
@@ -76,10 +77,22 @@ def _staged(fn: Callable, level: int = 0) -> Callable:
     return lambda *args: to_host(run(*args))
 
 
+def _staged_unless_far(fn: Callable, level: int = 0) -> Callable:
+    """Only under NumPy does the default method get back what a far origin rounds off."""
+    staged = _staged(fn, level)
+
+    def either(method: Boxed, model: Canonical, *rest: object) -> object:
+        is_far = any(phase.rounding > _FINE * epsilon() for phase in model.phases)
+        by_numpy = is_far and isinstance(method.open(), InteriorPoint)
+        return (fn if by_numpy else staged)(method, model, *rest)
+
+    return either
+
+
 # Compiled apart, the stages leave out restoration and the other starts until a solve needs them.
 _scale, _begin = _staged(scales_by_phase), _staged(attempts.begin)
-_report, _finish = _staged(attempts.report), _staged(finish)
-_advance = {level: _staged(attempts.advance, level) for level in (0, 1)}
+_report, _finish = _staged(attempts.report), _staged_unless_far(finish)
+_advance = {level: _staged_unless_far(attempts.advance, level) for level in (0, 1)}
 
 
 def _paused(advance: Callable[..., Loop], watch: Watch | None) -> Callable[..., Loop]:
