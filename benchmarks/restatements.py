@@ -136,13 +136,14 @@ def spoiled(solution: oc.Solution, restated: Restatement, seed: int) -> oc.Solut
 
 
 def is_local(restated: Restatement, solution: oc.Solution) -> bool:
-    """Whether it is worse than the optimum, and the problem as first stated has that answer too."""
+    """Whether the problem as first stated has that answer too, and `verify` accepts it there."""
     problem, best = restated.known.problem, restated.known.example.cost
     error = restated.error(solution.cost)
-    if not isinstance(problem, oc.Problem) or (error > 0) == problem.maximize:
+    if not isinstance(problem, oc.Problem):
         return False
     again = oc.solve(problem, guess=restated.as_first_stated(solution))
-    return bool(again.success) and abs((again.cost - best) / abs(best) - error) <= RTOL / 10
+    is_same = abs((again.cost - best) / abs(best) - error) <= RTOL / 10
+    return bool(again.success and is_same and oc.verify(problem, again).ok)
 
 
 def outcome(restated: Restatement, seed: int) -> str:
@@ -151,7 +152,7 @@ def outcome(restated: Restatement, seed: int) -> str:
     if not solution.success:
         return oc.Status(int(solution.status)).name
     if not abs(restated.error(solution.cost)) <= max(RTOL, restated.known.example.rtol):
-        return "a local optimum" if is_local(restated, solution) else "WRONG"
+        return "another local optimum" if is_local(restated, solution) else "WRONG"
     if not oc.verify(restated.problem, solution).ok:
         return "right, but verify rejects it"
     if oc.verify(restated.problem, spoiled(solution, restated, seed)).ok:

@@ -32,8 +32,8 @@ def loop_lengths(method):
 @pytest.mark.slow
 def test_only_the_recursions_run_along_the_mesh_and_parallel_removes_those():
     plain, parallel = loop_lengths(None), loop_lengths(oc.InteriorPoint(parallel=True))
-    # The longer one is the rollout of a new start, which runs only after a failure.
-    assert {length for length in plain if length >= MEMBERS} == {INTERVALS + 1, 3 * INTERVALS}
+    # The others are the rollout of a new start, which runs only after a failure, and its steps.
+    assert {length for length in plain if length >= MEMBERS} == {INTERVALS + 1, 3 * INTERVALS, 60}
     assert max(parallel) < MEMBERS
 
 
