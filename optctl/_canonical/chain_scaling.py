@@ -9,7 +9,7 @@ from optctl._canonical.links import Site
 from optctl._canonical.model import Model, Scales
 from optctl._canonical.scaling import origins, scales_of
 from optctl._canonical.trajectory import Start
-from optctl._numerics.arrays import Array, finite, frozen, join, largest, padded, xp
+from optctl._numerics.arrays import Array, finite, frozen, join, largest, padded, stored, xp
 
 _OFFSET = 0.1  # of a probe from the guess, in scales, which shows slopes that vanish on it
 
@@ -38,7 +38,7 @@ def _with_shared_sizes(chain: Chain, starts: Sequence[Start], scales: list[Scale
         first, columns = phase.spec.theta.start, each.columns
         own = xp.sum(reads * least, axis=1)
         columns = join([columns[:first], own, columns[first + len(own) :]])
-        origin = join([origins(phase, start.path, columns), each.origin[phase.spec.g]])
+        origin = stored(join([origins(phase, start.path, columns), each.origin[phase.spec.g]]))
         return each._replace(columns=columns, origin=origin)
 
     return list(map(shared, scales, chain.phases, starts, reads))

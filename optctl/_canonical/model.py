@@ -23,6 +23,7 @@ from optctl._numerics.arrays import (
     only_where,
     real,
     split,
+    stored,
     xp,
 )
 
@@ -197,7 +198,7 @@ class Model:
             times=widened(self.times, np.inf),
             when=widened(self.when, 1),
             scale=widened(self.scale, 1),
-            origin=widened(self.origin, 0),
+            origin=stored(widened(self.origin, 0)),  # see `scales_of`
             stated_scales=widened(self.stated_scales, 1),
         )
 
