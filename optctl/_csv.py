@@ -35,6 +35,7 @@ _NUMBERS = {mark: _number_pattern(mark) for mark in ".,"}
 _PLAIN = re.compile(r"[\w.,;:+-]*", re.ASCII)  # most cells, which need no cleaning
 _SIMPLE = re.compile(r"[\d.eE+-]+")
 _SUMMARY = re.compile(r"(grand |sub-?)?(totals?|sum|mean|average|avg|median)\b:?.{0,12}", re.I)
+_COUNT = re.compile(r"\d+([.,]0*)?")
 _NO_HEADING = re.compile(r"|Unnamed: 0")
 _SNIFFED = 2**18  # characters of a long file, from which its separator is told
 
@@ -132,8 +133,8 @@ def without_row_numbers(rows: list[Row]) -> list[Row]:
     names = [cell for cell in rows[top].cells[1:] if cell]
     if any(map(is_number, names)):
         return rows
-    firsts = [row.cells[0] for row in rows[top + 1 :] if any(row.cells[1:])]
-    if not all(cell.isdigit() for cell in firsts):
+    firsts = [row.cells[0] for row in rows[top + 1 :] if any(map(is_number, row.cells[1:]))]
+    if not all(map(_COUNT.fullmatch, firsts)):
         return rows
     return [Row(line, cells[1:], margin + 1) for line, cells, margin in rows if any(cells[1:])]
 

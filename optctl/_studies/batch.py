@@ -14,7 +14,7 @@ from optctl._canonical.result import AnyResult
 from optctl._errors import ProblemError, Status
 from optctl._jax import is_eager, own_conventions
 from optctl._methods.base import Method
-from optctl._numerics.arrays import Array, as_real, is_array, is_key, is_traced
+from optctl._numerics.arrays import Array, as_real, is_array, is_key, is_traced, join
 from optctl._numerics.trees import Boxed
 from optctl._problem import values
 from optctl._problem.markers import Free
@@ -218,6 +218,11 @@ def solve_batch(
         problem, {part: value for part, value in given.items() if value is not None}
     )
     solver = Solver.of(problem, Options(method, tol, max_steps, intervals, throw, progress, scales))
+    found = solver.model.phases[0].marks
+    marks = found.pulses if intervals else np.concatenate(found)
+    if isinstance(problem, Problem) and len(marks):
+        # Its members are traced, and so cannot be searched for the pulses that they share.
+        problem = problem.replace(breaks=join([problem.breaks, marks]))
     guess = unwrapped(guess)
     settings, size = solver.settings, intervals or solver.first_size(guess) // GROWTH
     size = size if intervals or size > most_stops(solver.model) else size * GROWTH

@@ -90,6 +90,13 @@ def test_a_narrow_dip_in_a_path_limit():
     assert_allclose(solution.cost, 2 * (0.25**2 + 0.75**2), rtol=1e-3)
 
 
+@pytest.mark.slow
+def test_a_batch_counts_a_pulse_that_its_members_share():
+    batch = oc.solve_batch(pushed(PUSHES["Gaussian"]), final={"x": [2.0, 3.0]}, intervals=32)
+    # Without the pulse they would be 4 and 9. The fixed mesh has only a few intervals within it.
+    assert_allclose(batch.cost, [1, 4], rtol=0.1)
+
+
 def test_a_mesh_with_no_room_for_a_pulse_is_no_success():
     with pytest.warns(oc.ConvergenceWarning):
         solution = oc.solve(pushed(PUSHES["Gaussian"]), intervals=3)

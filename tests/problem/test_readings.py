@@ -50,9 +50,9 @@ def test_what_cannot_be_read_is_placed(content, message, tmp_path):
         oc.Samples.from_csv(tmp_path / "data.csv", time="t")
 
 
-@pytest.mark.parametrize("corner", ["", '""', "Unnamed: 0"])
-def test_row_numbers_are_no_axis_and_no_times(tmp_path, corner):
-    (path := tmp_path / "data.csv").write_text(f"{corner},mach,cd0\n0,0.2,1\n1,0.8,2\n2,1.2,4\n")
+@pytest.mark.parametrize("top", [",mach,cd0\n0", '"",mach,cd0\n0.0', "Unnamed: 0,mach,cd0\n0"])
+def test_row_numbers_are_no_axis_and_no_times(tmp_path, top):
+    (path := tmp_path / "data.csv").write_text(f"{top},0.2,1\n1,0.8,2\n2,1.2,4\n")
     for table in (oc.Table.from_csv(path, "cd0"), oc.Table.from_csv(path)):
         assert list(table.axes[0]) == [0.2, 0.8, 1.2] and list(table.values) == [1, 2, 4]
     assert list(oc.Samples.from_csv(path).times) == [0.2, 0.8, 1.2]
