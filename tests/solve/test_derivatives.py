@@ -159,3 +159,19 @@ def test_each_method_has_the_right_gradient_and_lowers_for_cuda(name):
         text = jax.export.export(fn, platforms=["cuda"])(AT).mlir_module()
         assert "lapack" not in text
         assert "callback" not in text
+
+
+@slow
+def test_a_step_that_is_only_just_on_its_bound_does_not_move():
+    def controls(gain):
+        problem = oc.Problem(
+            oc.Discrete(lambda t, x, u, p: x + u, 1),
+            initial=0.0,
+            controls=oc.Free(0.0, -1, 1),
+            tf=2,
+            params={"gain": gain},
+            running_cost=lambda t, x, u, p: 1 + (u - p["gain"] / (1 + t)) ** 2,
+        )
+        return oc.solve(problem).u(np.arange(2.0))
+
+    assert_allclose(jax.jit(jax.jacfwd(controls))(1.002), [0, 0.5], atol=1e-4)
