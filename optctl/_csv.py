@@ -10,7 +10,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
-from optctl._errors import ProblemError
+from optctl._errors import ProblemError, warn
 
 T = TypeVar("T")
 
@@ -37,6 +37,8 @@ _SIMPLE = re.compile(r"[\d.eE+-]+")
 _SUMMARY = re.compile(r"(grand |sub-?)?(totals?|sum|mean|average|avg|median)\b:?.{0,12}", re.I)
 _COUNT = re.compile(r"\d+([.,]0*)?")
 _NO_HEADING = re.compile(r"|Unnamed: 0")
+_GUESSES = "the axis", "row numbers"
+_MOST_FILTERED = 10  # times as many rows as are left: a frame may have had so many at first
 _SNIFFED = 2**18  # characters of a long file, from which its separator is told
 
 
@@ -112,6 +114,7 @@ def without_totals(body: list[Row]) -> list[Row]:
     if 2 * len(odd) > len(body):  # then they are only labels
         return body
     while odd and odd[-1] is body[-1] and _is_summary(body[-1]):
+        warn(f"Row {body[-1].line} holds totals or means, and is left out.")
         body, odd = body[:-1], odd[:-1]
     for row in odd:
         label = next(i for i, cell in enumerate(row.cells) if cell and not is_number(cell))
@@ -123,7 +126,10 @@ def without_totals(body: list[Row]) -> list[Row]:
 
 
 def without_row_numbers(rows: list[Row]) -> list[Row]:
-    """Without the column that pandas and R put first: it has no heading, and counts the rows."""
+    """Without the column that pandas and R put first: it has no heading, and counts the rows.
+
+    If it holds other numbers, it is an axis that has lost its heading, and is given one.
+    """
     is_header = lambda row: (
         _NO_HEADING.fullmatch(row.cells[0]) and sum(map(bool, row.cells[1:])) > 1
     )
@@ -134,8 +140,20 @@ def without_row_numbers(rows: list[Row]) -> list[Row]:
     if any(map(is_number, names)):
         return rows
     firsts = [row.cells[0] for row in rows[top + 1 :] if any(map(is_number, row.cells[1:]))]
-    if not all(map(_COUNT.fullmatch, firsts)):
+    if not all(map(is_number, firsts)):
         return rows
+    counts = [int(re.split("[.,]", cell)[0]) if _COUNT.fullmatch(cell) else -1 for cell in firsts]
+    is_index = all(0 <= count < _MOST_FILTERED * len(counts) for count in counts)
+    if sorted(counts) not in ([*range(len(counts))], [*range(1, len(counts) + 1)]) and (
+        min(counts) >= 0
+    ):
+        warn(
+            f"The first column has no heading, and is taken for {_GUESSES[is_index]}. Give it a "
+            "heading or delete it."
+        )
+    if not is_index:
+        named = rows[top]._replace(cells=["the first column", *rows[top].cells[1:]])
+        return [*rows[:top], named, *rows[top + 1 :]]
     return [Row(line, cells[1:], margin + 1) for line, cells, margin in rows if any(cells[1:])]
 
 

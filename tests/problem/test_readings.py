@@ -58,11 +58,25 @@ def test_row_numbers_are_no_axis_and_no_times(tmp_path, top):
     assert list(oc.Samples.from_csv(path).times) == [0.2, 0.8, 1.2]
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_first_column_without_a_heading_is_never_lost_in_silence(tmp_path):
+    path = tmp_path / "data.csv"
+    write = lambda *firsts: path.write_text(",a,b\n{},1,7\n{},2,8\n{},4,9\n".format(*firsts))
+    write(0, 0.5, 1.5)
+    assert list(oc.Samples.from_csv(path).times) == [0, 0.5, 1.5]
+    for firsts, axis, guess in (((0, 500, 1000), None, "the axis"), ((2, 5, 6), (1, 2, 4), "row")):
+        write(*firsts)
+        with pytest.warns(UserWarning, match=f"taken for {guess}"):
+            assert tuple(oc.Table.from_csv(path, "b").axes[0]) == (axis or firsts)
+            assert tuple(oc.Samples.from_csv(path).times) == (axis or firsts)
+
+
 def test_rows_of_totals_are_no_data(tmp_path):
     path, rows = tmp_path / "data.csv", "stamp,t,c\n09:00,0,7\n09:01,1,5\n09:02,2,2\n09:03,3,1\n"
     path.write_text(rows + "Total,6,15\nMean,1.5,3.75\n")
-    assert list(oc.Samples.from_csv(path, "t", columns=["c"]).times) == [0, 1, 2, 3]
-    assert list(oc.Table.from_csv(path, "c", axis="t").values) == [7, 5, 2, 1]
+    with pytest.warns(UserWarning, match="Row [67] holds totals"):
+        assert list(oc.Samples.from_csv(path, "t", columns=["c"]).times) == [0, 1, 2, 3]
+        assert list(oc.Table.from_csv(path, "c", axis="t").values) == [7, 5, 2, 1]
     for doubtful in ("Summe,6,15\n", "Subtotal,6,15\n09:04,4,0\n"):
         path.write_text(rows + doubtful)
         with pytest.raises(oc.ProblemError, match=r"row 6, column 1.*totals"):
