@@ -13,7 +13,7 @@ from jaxtyping import Float
 from optctl._canonical.chain import Canonical
 from optctl._canonical.grid import Grid
 from optctl._methods.interior import constants as c
-from optctl._numerics.arrays import Array, epsilon, frozen, xp
+from optctl._numerics.arrays import Array, frozen, xp
 
 SIGN = np.array([1.0, -1.0], np.float32)[:, None, None, None]
 
@@ -53,10 +53,6 @@ class Constraints(NamedTuple):
 
     def gaps(self, columns: Array) -> Array:
         return xp.where(self.weight > 0, SIGN * (columns - self.limit), 0)
-
-    def residuals(self, gaps: Array, slacks: Array) -> Array:
-        """Without the round-off of a limit that is very far away."""
-        return xp.maximum(xp.abs(gaps - slacks) - 4 * epsilon() * slacks, 0)
 
     def violations(self, columns: Array) -> Array:
         gaps = self.gaps(columns)

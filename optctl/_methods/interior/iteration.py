@@ -17,7 +17,6 @@ from optctl._methods.interior.judgement import (
     Errors,
     Goal,
     is_converged,
-    is_stationary,
     size_of_cost,
     status_of,
 )
@@ -103,18 +102,12 @@ def _subproblem(
     return Subproblem(values, derivatives, condensed, factors, linearised, relaxation), shift
 
 
-def _with_next_mu(model: Canonical, state: State, errors: Errors, goal: Goal) -> State:
+def _with_next_mu(model: Canonical, state: State, errors: Errors, floor: Array) -> State:
     """Lower the barrier weight, superlinearly, for as long as its problem counts as solved.
 
     Where the steps crawl along a boundary, it was lowered too soon, and is raised again.
     """
-    mu, floor = state.mu, goal.least_mu
-    # Round-off may keep the errors above a tiny mu, though they are as small as they need be.
-    worst = xp.where(
-        is_stationary(state, errors, goal) & ~(errors.worst < state.least_error * c.PROGRESS),
-        errors.off_centre,
-        errors.worst,
-    )
+    mu = state.mu
     for _ in range(1 if state.kinks else 2):
         lower = xp.maximum(xp.minimum(c.MU_FACTOR * mu, mu**c.MU_POWER), floor)
         # A corner that narrows at a leap would leave the points that rest on it behind.
@@ -122,7 +115,7 @@ def _with_next_mu(model: Canonical, state: State, errors: Errors, goal: Goal) ->
             state.is_newton & (not state.kinks), lower, xp.maximum(c.MU_FACTOR * mu, floor)
         )
         allowed = mu * xp.where(state.is_newton, c.SOLVED_AT, c.CAUTIOUSLY_SOLVED_AT)
-        solved = worst <= xp.minimum(allowed, c.MOST_SOLVED_ERROR)
+        solved = errors.worst <= xp.minimum(allowed, c.MOST_SOLVED_ERROR)
         mu = xp.where(solved & (mu > c.NEAR_FLOOR * floor), lower, mu)
     # A higher barrier would undo the way that free knots have come.
     most = 0 if any(phase.spec.switches for phase in model.phases) else c.MAX_RAISES
@@ -233,7 +226,7 @@ def step(model: Canonical, state: State, tol: Array, may_move: Array) -> tuple[S
     errors, cost = Errors.of(model, state, values, derivatives.gradient), xp.sum(values.costs)
     of_cost = size_of_cost(model, state, values.costs)
     goal = Goal.of(model, state, of_cost, tol)
-    state = _with_next_mu(model, state, errors, goal)
+    state = _with_next_mu(model, state, errors, goal.least_mu)
     converged, zero = is_converged(state, errors, goal), xp.zeros_like(cost)
     judged = partial(status_of, model, state, errors, goal, cost)
 

@@ -39,7 +39,7 @@ class Errors(NamedTuple):
             peaks=[xp.abs(costates) * of_states],
         )
         weight, products = constraints.weight, slacks * multipliers
-        residuals = constraints.residuals(constraints.gaps(values.columns), slacks)
+        residuals = xp.abs(constraints.gaps(values.columns) - slacks)
         off_centre, violation, missed, gap, residual = in_one_pass(
             sums=(
                 xp.where(constraints.inequality, xp.abs(products - state.mu * weight), 0),
@@ -102,17 +102,11 @@ def _is_undecided(state: State, tol: Array) -> Array:
     return xp.any(xp.minimum(slacks, prices) > c.SAFETY * tol)
 
 
-def is_stationary(state: State, errors: Errors, goal: Goal) -> Array:
-    """And feasible, so that only the barrier stands between it and the answer."""
+def is_converged(state: State, errors: Errors, goal: Goal) -> Array:
     leeway = xp.where(state.idle_steps >= c.ACCEPTABLE_STEPS, c.ACCEPTABLE_FACTOR, 1)
     stationary = errors.dual <= leeway * xp.maximum(goal.allowed, c.STATIONARY_SHARE * goal.tol)
     feasible = errors.primal <= goal.tol / c.SAFETY
-    return stationary & feasible
-
-
-def is_converged(state: State, errors: Errors, goal: Goal) -> Array:
-    safety = xp.where(state.idle_steps >= c.ACCEPTABLE_STEPS, 1, c.SAFETY)
-    return is_stationary(state, errors, goal) & (safety * errors.gap <= goal.gap)
+    return stationary & feasible & (c.SAFETY * errors.gap <= goal.gap)
 
 
 def _acting(model: Canonical, state: State) -> list[Array]:

@@ -103,7 +103,7 @@ def line_search(model: Canonical, state: State, sub: Subproblem, here: Array, go
         slacks = xp.where(constraints.inequality, xp.maximum(planned, gaps), 0)
         missed, barrier = in_one_pass(
             sums=(
-                constraints.weight * constraints.residuals(gaps, slacks) / state.sizes,
+                constraints.weight * xp.abs(gaps - slacks) / state.sizes,
                 constraints.barrier_terms(slacks),
             )
         )
