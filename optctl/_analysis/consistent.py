@@ -3,22 +3,26 @@
 import jax
 import jax.numpy as jnp
 
-from optctl._canonical.model import Model
-from optctl._canonical.segments import Point
+from optctl._model.phase import PhaseModel
+from optctl._model.segments import Point
 from optctl._numerics.arrays import Array, epsilon, frozen, join, largest, padded
 
 _MOST_STEPS = 60
 _REACH = 0.5  # of a variable's size or its scale, and of the way to a bound, in one step
 
 
-def with_algebraic(model: Model, point: Point, x: Array, u: Array, z: Array, theta: Array) -> Array:
+def with_algebraic(
+    model: PhaseModel, point: Point, x: Array, u: Array, z: Array, theta: Array
+) -> Array:
     """The scaled controls, then the root that Newton's method finds from `z`; or NaN for none."""
     spec = model.spec
     labels = [label for label in spec.equations if label not in spec.projections.names]
     rows = jnp.array(spec.columns_of(labels)) - spec.variables
     inputs = lambda u, z: padded(join([u, z]), 0, spec.projections.size)
 
-    def newton(z: Array, model: Model, point: Point, x: Array, u: Array, theta: Array) -> Array:
+    def newton(
+        z: Array, model: PhaseModel, point: Point, x: Array, u: Array, theta: Array
+    ) -> Array:
         residual = lambda z: model.rows(point, x, inputs(u, z), theta)[rows]
         return -jnp.linalg.solve(frozen(jax.jacfwd(residual)(z)), residual(z))
 

@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import PyTree
 
 from optctl._analysis.placing import check_pair, in_model
-from optctl._canonical.kernel import Slot
-from optctl._canonical.linking import linked
 from optctl._display import Displayed
 from optctl._errors import ProblemError, warn
 from optctl._jax import own_conventions
+from optctl._model.kernel import Slot
+from optctl._model.linking import linked
 from optctl._problem.problem import Problem
 from optctl._solution.solution import Solution
 from optctl._solve.information import information

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import PyTree
 
-from optctl._canonical.linking import ends_constraints
-from optctl._canonical.links import periodic_label
-from optctl._canonical.translate import design_parameters
+from optctl._model.linking import ends_constraints
+from optctl._model.links import periodic_label
+from optctl._model.translate import design_parameters
 from optctl._numerics.arrays import Array, as_real, xp
 from optctl._problem.markers import Lasting, Until
 from optctl._problem.phases import MultiPhase

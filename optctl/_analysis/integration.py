@@ -14,19 +14,19 @@ from jaxtyping import PyTree
 
 from optctl._analysis import ends
 from optctl._analysis.consistent import with_algebraic
-from optctl._canonical import fitting
-from optctl._canonical.kernel import nudge
-from optctl._canonical.model import Model
-from optctl._canonical.segments import Point
-from optctl._canonical.spec import SAMPLES
-from optctl._canonical.trajectory import Start, Trajectory
 from optctl._display import Displayed, shown
+from optctl._model.kernel import nudge
+from optctl._model.phase import PhaseModel
+from optctl._model.segments import Point
+from optctl._model.spec import SAMPLES
+from optctl._model.trajectory import Start, Trajectory
 from optctl._numerics.arrays import Array, as_real, epsilon, join
 from optctl._numerics.compiling import compiled
 from optctl._numerics.curve import Curve
 from optctl._numerics.trees import Boxed
 from optctl._problem.layout import Layout
 from optctl._solution.solution import Solution
+from optctl._transcription import fitting
 
 # A stopping condition is awaited for this many times its guessed duration.
 PATIENCE = 20
@@ -106,7 +106,7 @@ class Law(eqx.Module):
     def __call__(self, t: ArrayLike, x: PyTree) -> PyTree: ...
 
 
-def _control(given: PyTree, model: Model, point: Point, t: Array, x: Array) -> Array:
+def _control(given: PyTree, model: PhaseModel, point: Point, t: Array, x: Array) -> Array:
     spec, (t0, duration, *_), inside = model.spec, model.segments, model.segments.inside(point)
     inside = t + duration / spec.steps / 2 if spec.steps else inside
     t = t if inside is None else t + nudge(t, inside)
@@ -130,7 +130,7 @@ def _control(given: PyTree, model: Model, point: Point, t: Array, x: Array) -> A
 
 
 class _Plant(NamedTuple):
-    model: Model
+    model: PhaseModel
     guess: Trajectory  # scaled; it has theta, and the start of the search for algebraic variables
     controls: Boxed
 
@@ -164,7 +164,12 @@ class _Plant(NamedTuple):
 
 @compiled(static=(4, 5), level=1)
 def integrate(
-    model: Model, start: Start, controls: Boxed, tol: Array, solver: AbstractSolver, max_steps: int
+    model: PhaseModel,
+    start: Start,
+    controls: Boxed,
+    tol: Array,
+    solver: AbstractSolver,
+    max_steps: int,
 ) -> tuple[SimulatedPhase, Boxed]:
     """And the ends that it reached."""
     spec, path = model.spec, start.path.scaled(model)

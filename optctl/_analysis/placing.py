@@ -4,26 +4,26 @@ import dataclasses
 
 import numpy as np
 
-from optctl._canonical.chain import with_scales
-from optctl._canonical.chain_scaling import scales_by_phase
-from optctl._canonical.linking import linked
-from optctl._canonical.model import Model
-from optctl._canonical.pulses import marks_of, with_marks
-from optctl._canonical.result import AnyResult, Result, most_intervals
-from optctl._canonical.scaling import scales_of
-from optctl._canonical.scheduling import scheduled
-from optctl._canonical.trajectory import Start, Trajectory
-from optctl._canonical.translate import translate
 from optctl._errors import ProblemError
 from optctl._jax import is_eager
+from optctl._model.breaks.pulses import marks_of, with_marks
+from optctl._model.breaks.scheduling import scheduled
+from optctl._model.linking import linked
+from optctl._model.model import with_scales
+from optctl._model.phase import PhaseModel
+from optctl._model.result import AnyResult, Result, most_intervals
+from optctl._model.trajectory import Start, Trajectory
+from optctl._model.translate import translate
 from optctl._numerics.arrays import Array, as_real, epsilon, is_traced, join
 from optctl._problem.phases import MultiPhase, stages_of
 from optctl._problem.problem import Problem
 from optctl._problem.stages import Stage
+from optctl._scaling.linked import scales_by_phase
+from optctl._scaling.scales import scales_of
 from optctl._solution.solution import Solution
-from optctl._solve.guess import even_edges, with_knots
-from optctl._solve.phase_guess import make_starts
 from optctl._solve.settings import check_problem, most_stops
+from optctl._solve.starts.guess import even_edges, with_knots
+from optctl._solve.starts.phases import make_starts
 
 _SAME_POINT_POWER = 0.75  # of the machine epsilon: a mesh point this near a break lies on it
 
@@ -46,7 +46,7 @@ def check_pair(problem: Problem | MultiPhase, solution: object, caller: str) -> 
     return stages
 
 
-def placed(problem: Problem, solution: Solution, caller: str) -> tuple[Model, Trajectory]:
+def placed(problem: Problem, solution: Solution, caller: str) -> tuple[PhaseModel, Trajectory]:
     return in_model(check_pair(problem, solution, caller)[0].problem, solution._result)
 
 
@@ -64,7 +64,7 @@ def _through(path: Trajectory, knots: np.ndarray) -> Trajectory:
     return path._replace(spent=spent, **curves)
 
 
-def linked_phases(problem: Problem | MultiPhase, result: AnyResult) -> tuple[Model, ...]:
+def linked_phases(problem: Problem | MultiPhase, result: AnyResult) -> tuple[PhaseModel, ...]:
     """Each phase with the rows of its links, scaled by the statement and the path alone."""
     problem = problem._current()
     model = linked(problem._nominal() if isinstance(problem, Problem) else problem)
@@ -73,7 +73,7 @@ def linked_phases(problem: Problem | MultiPhase, result: AnyResult) -> tuple[Mod
         return with_scales(model, scales_by_phase(model, [start.cold() for start in starts])).phases
 
 
-def in_model(problem: Problem, result: Result) -> tuple[Model, Trajectory]:
+def in_model(problem: Problem, result: Result) -> tuple[PhaseModel, Trajectory]:
     """The scaled model of one phase without its links, and the solution's own curves in it.
 
     The scales come from the statement and those curves, whatever the solver took them to be. The

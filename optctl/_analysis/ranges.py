@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optctl._canonical.model import Model
-from optctl._canonical.segments import Point
-from optctl._canonical.trajectory import Trajectory
+from optctl._model.phase import PhaseModel
+from optctl._model.segments import Point
+from optctl._model.trajectory import Trajectory
 from optctl._numerics.arrays import Array
 from optctl._numerics.curve import spread
 from optctl._problem.markers import Integral, Path
@@ -16,7 +16,7 @@ from optctl._tables.table import recorded_lookups
 _NODES = np.array([0, 0.5, 1.0])
 
 
-def excursions(problem: Problem, model: Model, path: Trajectory) -> list[str]:
+def excursions(problem: Problem, model: PhaseModel, path: Trajectory) -> list[str]:
     """A sentence for each table axis whose range the path leaves."""
     along: list = [problem.dynamics, problem.running_cost]
     along += [item.fn for item in problem.constraints if isinstance(item, Path | Integral)]

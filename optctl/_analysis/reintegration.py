@@ -10,13 +10,13 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from optctl._canonical.accuracy import state_sizes
-from optctl._canonical.grid import steered_columns
-from optctl._canonical.model import Model
-from optctl._canonical.trajectory import Trajectory
+from optctl._accuracy.estimate import state_sizes
+from optctl._model.phase import PhaseModel
+from optctl._model.trajectory import Trajectory
 from optctl._numerics.arrays import Array, anew, epsilon, join, to_host
 from optctl._numerics.compiling import compiled
 from optctl._numerics.curve import Curve, spread
+from optctl._transcription.grid import steered_columns
 
 NODES = np.linspace(0, 1, 8)
 _LEAST_INTERVALS = 256
@@ -31,7 +31,10 @@ class Integrated(NamedTuple):
 
 @compiled(static=(3,), level=0)
 def _integrate_padded(
-    model: Model, path: tuple[Curve, Curve, Array], restart: Array, solver: diffrax.AbstractSolver
+    model: PhaseModel,
+    path: tuple[Curve, Curve, Array],
+    restart: Array,
+    solver: diffrax.AbstractSolver,
 ) -> Integrated:
     """With `restart`, each interval begins from the solution's own state."""
     x, u, theta = path
@@ -91,7 +94,7 @@ def _integrate_padded(
 
 
 def reintegrate(
-    model: Model, path: Trajectory, restart: bool, solver: diffrax.AbstractSolver
+    model: PhaseModel, path: Trajectory, restart: bool, solver: diffrax.AbstractSolver
 ) -> Integrated:
     """Intervals of no length fill the mesh to one of a few sizes, so that few are compiled."""
     if model.spec.steps:
@@ -114,7 +117,7 @@ def reintegrate(
 
 
 @compiled(level=0)
-def _stepped(model: Model, path: tuple[Curve, Curve, Array], restart: Array) -> Integrated:
+def _stepped(model: PhaseModel, path: tuple[Curve, Curve, Array], restart: Array) -> Integrated:
     spec, (x, u, theta) = model.spec, path
 
     def across(state: jax.Array, step: tuple) -> tuple[jax.Array, tuple[Array, Array]]:

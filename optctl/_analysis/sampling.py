@@ -9,13 +9,12 @@ import numpy as np
 from jaxtyping import PyTree
 
 from optctl._analysis.placing import placed
-from optctl._canonical import mesh
-from optctl._canonical.kernel import nudge
-from optctl._canonical.scheduling import scheduled
-from optctl._canonical.translate import translate
 from optctl._display import Displayed
 from optctl._errors import ProblemError
 from optctl._jax import own_conventions
+from optctl._model.breaks.scheduling import scheduled
+from optctl._model.kernel import nudge
+from optctl._model.translate import translate
 from optctl._noise import correlated, statistics
 from optctl._noise.system import System
 from optctl._numerics.arrays import Array, as_real, join
@@ -27,6 +26,7 @@ from optctl._problem.markers import Until
 from optctl._problem.problem import Problem
 from optctl._solution.solution import Solution
 from optctl._solve.settings import refuse_extensions
+from optctl._transcription import mesh
 
 # A run that awaits its stopping condition may go on for this share of the duration past the end.
 _OVERTIME = 0.5

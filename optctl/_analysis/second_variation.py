@@ -14,9 +14,9 @@ import numpy as np
 import scipy.linalg
 import scipy.optimize
 
-from optctl._canonical.model import Model
-from optctl._canonical.segments import Point
-from optctl._canonical.trajectory import Trajectory
+from optctl._model.phase import PhaseModel
+from optctl._model.segments import Point
+from optctl._model.trajectory import Trajectory
 from optctl._numerics.arrays import Array, epsilon, join
 from optctl._numerics.compiling import compiled
 from optctl._numerics.curve import Curve, spread
@@ -48,7 +48,7 @@ class Variation(NamedTuple):
 
 
 @compiled(level=0)
-def _expansions(model: Model, path: Trajectory) -> tuple[Array, ...]:
+def _expansions(model: PhaseModel, path: Trajectory) -> tuple[Array, ...]:
     spec, n, theta = model.spec, model.spec.n, path.theta
 
     def expand(point: Point, at: Array, costate: Array, along: Array) -> tuple[Array, ...]:
@@ -92,7 +92,7 @@ def _binding(columns: Array, multipliers: Array, limits: Array) -> Array:
     return (limits[0] == limits[1]) | ((gap < 1e-3) & (gap < np.abs(multipliers)))
 
 
-def variation(model: Model, path: Trajectory, hold_integrals: bool = True) -> Variation:
+def variation(model: PhaseModel, path: Trajectory, hold_integrals: bool = True) -> Variation:
     """Without `hold_integrals`, integral constraints keep their multipliers, not their values."""
     spec, n, m = model.spec, model.spec.n, model.spec.m
     columns, jacobian, hessian, end_columns, end_jacobian, end_hessian = map(
@@ -218,7 +218,7 @@ def sweep(found: Variation) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return edges, np.array(matrices[::-1]), np.sort(poles)
 
 
-def _real_time(model: Model, path: Trajectory, tau: np.ndarray) -> np.ndarray:
+def _real_time(model: PhaseModel, path: Trajectory, tau: np.ndarray) -> np.ndarray:
     duration = (
         path.theta[-1] * model.scale[model.spec.variables - 1]
         if model.spec.free_time
@@ -227,7 +227,7 @@ def _real_time(model: Model, path: Trajectory, tau: np.ndarray) -> np.ndarray:
     return np.asarray(model.segments.t0 + tau * duration)
 
 
-def judge(model: Model, path: Trajectory) -> Verdict:
+def judge(model: PhaseModel, path: Trajectory) -> Verdict:
     if not all(np.isfinite(part).all() for part in jax.tree.leaves(path)):
         return Verdict(False, np.zeros(0), None, "not tested, since the path is not finite")
     try:
@@ -237,7 +237,7 @@ def judge(model: Model, path: Trajectory) -> Verdict:
         return Verdict(False, np.zeros(0), None, "not tested, since it is singular on this path")
 
 
-def _judged(model: Model, path: Trajectory) -> Verdict:
+def _judged(model: PhaseModel, path: Trajectory) -> Verdict:
     found, best = variation(model, path), "maximum" if model.spec.maximize else "minimum"
     if len(found.concave_at):
         time = _real_time(model, path, found.concave_at[0])

@@ -13,29 +13,29 @@ from jaxtyping import PyTree
 
 from optctl._analysis import ends
 from optctl._analysis.integration import PATIENCE, Law, SimulatedPhase, Simulation, integrate
-from optctl._canonical.model import Model
-from optctl._canonical.pulses import marks_of, with_marks
-from optctl._canonical.result import PhasedResult, Result
-from optctl._canonical.scaling import scales_of
-from optctl._canonical.scheduling import knot_count, scheduled
-from optctl._canonical.translate import translate
 from optctl._errors import ConvergenceWarning, ProblemError, warn
 from optctl._jax import is_eager, own_conventions
+from optctl._model.breaks.pulses import marks_of, with_marks
+from optctl._model.breaks.scheduling import knot_count, scheduled
+from optctl._model.phase import PhaseModel
+from optctl._model.result import PhasedResult, Result
+from optctl._model.translate import translate
 from optctl._numerics import stepping
 from optctl._numerics.arrays import Array, as_real, epsilon, join
 from optctl._numerics.curve import Curve
 from optctl._numerics.trees import Boxed
 from optctl._problem import times, values
-from optctl._problem.function import Function, trace
 from optctl._problem.markers import Lasting
 from optctl._problem.phases import MultiPhase, stages_of
 from optctl._problem.problem import Problem
 from optctl._problem.stages import Stage, in_phase
+from optctl._scaling.scales import scales_of
 from optctl._solution.solution import Solution, unwrapped
 from optctl._solution.views import check_chain, through_phases
-from optctl._solve.guess import guess_shapes, make_start, read_guess
-from optctl._solve.phase_guess import by_phase
 from optctl._solve.settings import check_problem
+from optctl._solve.starts.guess import guess_shapes, make_start, read_guess
+from optctl._solve.starts.phases import by_phase
+from optctl._tracing.function import Function, trace
 
 _ROOM = 1024  # for breaks under a transformation; an eager call finds any number
 _STEPS_PER_BREAK = 8  # beside `max_steps`, where there are more than that
@@ -43,7 +43,7 @@ _STEPS_PER_BREAK = 8  # beside `max_steps`, where there are more than that
 Controls: TypeAlias = Mapping | Solution | Law | None
 
 
-def _program(problem: Problem, model: Model, controls: PyTree) -> tuple[PyTree, PyTree]:
+def _program(problem: Problem, model: PhaseModel, controls: PyTree) -> tuple[PyTree, PyTree]:
     """The controls in a form that can be compiled, and the guess that goes with them."""
     spec = model.spec
     if isinstance(controls, Law):
@@ -129,7 +129,7 @@ def _continued(
     return problem.replace(initial=initial, t0=end.tf, bounds=dict.fromkeys(states.names)), controls
 
 
-def _with_breaks(model: Model, program: PyTree, theta: Array) -> Model:
+def _with_breaks(model: PhaseModel, program: PyTree, theta: Array) -> PhaseModel:
     """Scheduled, with the breaks and the pulses of any controls that are functions of time too."""
     own, spec = model.kernel.integrands, model.spec
     given = (

@@ -8,19 +8,17 @@ from typing import NamedTuple
 import diffrax
 import numpy as np
 
+from optctl._accuracy.estimate import MAX_GROWTH, limits_between_points, state_sizes
 from optctl._analysis import ends, second_variation
 from optctl._analysis.placing import check_pair, in_model, linked_phases
 from optctl._analysis.ranges import excursions
 from optctl._analysis.reintegration import NODES, Integrated, reintegrate
-from optctl._canonical import fitting
-from optctl._canonical.accuracy import MAX_GROWTH, limits_between_points, state_sizes
-from optctl._canonical.grid import elapsed
-from optctl._canonical.model import Model, cost_size
-from optctl._canonical.result import Result
-from optctl._canonical.spec import SAMPLES
-from optctl._canonical.trajectory import Trajectory
 from optctl._display import Displayed
 from optctl._jax import own_conventions
+from optctl._model.phase import PhaseModel, cost_size
+from optctl._model.result import Result
+from optctl._model.spec import SAMPLES
+from optctl._model.trajectory import Trajectory
 from optctl._numerics import stepping
 from optctl._numerics.arrays import Array, as_real, to_host
 from optctl._problem import values
@@ -28,6 +26,8 @@ from optctl._problem.phases import MultiPhase
 from optctl._problem.problem import Problem
 from optctl._problem.stages import Stage, in_phase
 from optctl._solution.solution import Solution
+from optctl._transcription import fitting
+from optctl._transcription.grid import elapsed
 
 _ROUNDINGS = 32  # of a far origin or clock, which no integration of one interval can beat
 
@@ -61,7 +61,9 @@ class Verification(Displayed):
     violation: float
     violations: dict[str, float]
     notes: tuple[str, ...]
-    _placed: tuple[Model, Trajectory] | str  # or the part of the problem that the test cannot take
+    _placed: (
+        tuple[PhaseModel, Trajectory] | str
+    )  # or the part of the problem that the test cannot take
 
     @cached_property
     def _second(self) -> second_variation.Verdict:
@@ -103,7 +105,7 @@ class Verification(Displayed):
         return repr(self)
 
 
-def _violations(model: Model, path: Trajectory, integrated: Integrated) -> dict[str, float]:
+def _violations(model: PhaseModel, path: Trajectory, integrated: Integrated) -> dict[str, float]:
     spec, columns = model.spec, np.asarray(integrated.columns)
     size = np.append(state_sizes(path), np.ones(spec.columns - spec.n))
     nodes = np.vstack([columns[:1, 0], columns[:, -1]])
@@ -140,7 +142,7 @@ def _violations(model: Model, path: Trajectory, integrated: Integrated) -> dict[
     return found
 
 
-def _of_sampling(model: Model, path: Trajectory) -> Iterator[tuple[str, float]]:
+def _of_sampling(model: PhaseModel, path: Trajectory) -> Iterator[tuple[str, float]]:
     """How far the controls break their holds, their rates and their pinned ends."""
     if model.sampling is None:
         return
@@ -162,7 +164,7 @@ def _of_sampling(model: Model, path: Trajectory) -> Iterator[tuple[str, float]]:
         yield f"{name} at its ends", float(max(end[i] for end in ends))
 
 
-def _misfit(model: Model, path: Trajectory, columns: Array) -> Array:
+def _misfit(model: PhaseModel, path: Trajectory, columns: Array) -> Array:
     """Of the samples, from the predictions along the integrated path."""
     places, span = fitting.Places.of(model, path.edges, path.theta), model.spec.span(SAMPLES)
     weights = fitting.lagrange(NODES, places.position)[..., None]
@@ -173,7 +175,7 @@ def _misfit(model: Model, path: Trajectory, columns: Array) -> Array:
 class _Checked(NamedTuple):
     """One phase, integrated from the start that the solution gives it."""
 
-    model: Model
+    model: PhaseModel
     path: Trajectory
     cost: float
     drift: float
@@ -233,7 +235,7 @@ def _of_links(
     stages: list[Stage],
     results: list[Result],
     reached: list[ends.Reached],
-    linked: tuple[Model, ...],
+    linked: tuple[PhaseModel, ...],
 ) -> Iterator[tuple[int, str, float]]:
     for index, label, miss in ends.conditions(problem, stages, reached) if linked else ():
         spec = linked[index].spec

@@ -8,10 +8,10 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Float, PyTree
 
-from optctl._canonical.model import Model
-from optctl._canonical.spec import Spec
-from optctl._canonical.trajectory import Start, Trajectory
 from optctl._errors import Status
+from optctl._model.phase import PhaseModel
+from optctl._model.spec import Spec
+from optctl._model.trajectory import Start, Trajectory
 from optctl._numerics import control
 from optctl._numerics.arrays import Array, real, strongly_typed, xp
 from optctl._numerics.curve import Curve
@@ -65,19 +65,19 @@ class Method(Record):
         return False
 
     @abc.abstractmethod
-    def begin(self, model: Model, start: Start, tol: Array) -> PyTree: ...
+    def begin(self, model: PhaseModel, start: Start, tol: Array) -> PyTree: ...
 
     @abc.abstractmethod
     def step(
-        self, model: Model, state: PyTree, tol: Array, may_move: Array
+        self, model: PhaseModel, state: PyTree, tol: Array, may_move: Array
     ) -> tuple[PyTree, Array]:
         """Judge and record the iterate, and move on from it unless that ends the solve."""
 
     @abc.abstractmethod
-    def report(self, model: Model, state: PyTree) -> Report: ...
+    def report(self, model: PhaseModel, state: PyTree) -> Report: ...
 
     @abc.abstractmethod
-    def sensitive(self, model: Model, state: PyTree) -> Report:
+    def sensitive(self, model: PhaseModel, state: PyTree) -> Report:
         """The report of a converged state, as a differentiable function of the model."""
 
 

@@ -23,9 +23,9 @@ from optctl._numerics.arrays import Array, as_real, first_true, join
 from optctl._numerics.compiling import compiled
 from optctl._numerics.trees import Boxed
 from optctl._problem import values
-from optctl._problem.function import trace
 from optctl._problem.layout import Layout
 from optctl._problem.values import tolerance
+from optctl._tracing.function import trace
 
 _TEXT = {
     Status.SUCCESS: "Converged.",
@@ -105,7 +105,7 @@ def _by_gradients(
     x, multipliers = jnp.split(
         implicit.dense_root(conditions, join([state.x, state.multipliers]), live), [count]
     )
-    named, cost, multipliers = implicit.voided(
+    named, cost, multipliers = implicit.nan_slopes_unless(
         ok, (layout.unpack(x), _outputs(live, layout, x)[0], multipliers), functions
     )
     return Minimum(named, cost, multipliers, state.status, run.steps - 1, state.evaluations)
@@ -146,7 +146,7 @@ def _by_search(method: Boxed, functions: tuple, layout: Layout, x: Array, tol: A
         otherwise=Status.STEP_LIMIT,
     )
     found = layout.unpack(best.best_x), best.best, jnp.zeros(0)
-    named, cost, multipliers = implicit.voided(jnp.array(False), found, (functions, x))
+    named, cost, multipliers = implicit.nan_slopes_unless(jnp.array(False), found, (functions, x))
     return Minimum(named, cost, multipliers, status, evaluations, evaluations)
 
 

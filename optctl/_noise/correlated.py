@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from optctl._canonical.model import Model
-from optctl._canonical.segments import Point
 from optctl._jax import is_eager
+from optctl._model.phase import PhaseModel
+from optctl._model.segments import Point
 from optctl._noise import statistics
 from optctl._noise.system import System, transition
 from optctl._numerics.arrays import Array
@@ -80,7 +80,7 @@ def indefiniteness(correlations: Array) -> str:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class CorrelatedModel(Model):
+class CorrelatedModel(PhaseModel):
     """A model in which those variances add to the cost and to some end conditions."""
 
     original: Boxed  # the problem with its noise

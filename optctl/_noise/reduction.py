@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from optctl._canonical.model import Model
-from optctl._canonical.result import Result
-from optctl._canonical.translate import translate
 from optctl._errors import ProblemError
 from optctl._jax import is_eager, reads_an_input
+from optctl._model.phase import PhaseModel
+from optctl._model.result import Result
+from optctl._model.translate import translate
 from optctl._noise import statistics
 from optctl._noise.correlated import CorrelatedModel
 from optctl._noise.system import System
@@ -24,10 +24,10 @@ from optctl._numerics.arrays import Array, as_real
 from optctl._numerics.trees import Boxed
 from optctl._problem import values
 from optctl._problem.chance import Chance, Limit, MeanSquare, PathChance
-from optctl._problem.function import Function
 from optctl._problem.markers import Free, Integral, Path, Terminal
 from optctl._problem.problem import Problem
 from optctl._problem.reading import constraint_label
+from optctl._tracing.function import Function
 
 COVARIANCE = "(covariance)"
 
@@ -128,7 +128,7 @@ class Reduction:
         along = statistics.is_along(item)
         if along and system.correlated:
             raise ProblemError(
-                f"Model the noise as a state driven by WhiteNoise: {label} cannot "
+                f"PhaseModel the noise as a state driven by WhiteNoise: {label} cannot "
                 "take CorrelatedNoise along the path."
             )
         x, u = (
@@ -171,7 +171,7 @@ class Reduction:
                     "moves depends on the last value of a control, which nothing prices."
                 )
 
-    def reduced(self, keeps_order: bool = False) -> Model:
+    def reduced(self, keeps_order: bool = False) -> PhaseModel:
         for label, item in self.items.items():
             self._check(label, item)
         nominal, states = self.original._nominal(), self.system.states

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from optctl._canonical.accuracy import CHECK
-from optctl._canonical.model import Limits, Model
-from optctl._canonical.result import Result
-from optctl._canonical.spec import Spec
-from optctl._canonical.trajectory import Start
+from optctl._accuracy.estimate import CHECK
+from optctl._model.phase import Limits, PhaseModel
+from optctl._model.result import Result
+from optctl._model.spec import Spec
+from optctl._model.trajectory import Start
 from optctl._noise import correlated, statistics
 from optctl._noise.reduction import COVARIANCE, Reduction
 from optctl._noise.system import System, transition
@@ -67,7 +67,7 @@ def _covariances(system: System, times: Array, middles: tuple, p: PyTree, white:
 
 
 @compiled()
-def seeded(original: Boxed, model: Model, start: Start) -> Start:
+def seeded(original: Boxed, model: PhaseModel, start: Start) -> Start:
     """The start with the covariance that its path has, since a zero variance has no slope."""
     reduction, spec, path = Reduction(original.open()), model.spec, start.path
     times = model.clock(model.locate(path.edges), path.theta)[0]
@@ -183,7 +183,7 @@ def restored(original: Boxed, result: Result) -> Result:
     )
 
 
-def doubts(reduction: Reduction, result: Result) -> list[str]:
+def cautions(reduction: Reduction, result: Result) -> list[str]:
     """What is wrong with the correlation function along a restored solution."""
     if not reduction.system.correlated or not np.isfinite(result.cost):
         return []

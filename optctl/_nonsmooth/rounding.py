@@ -1,7 +1,7 @@
 """A kink, rounded as a barrier on its two pieces would round it.
 
 Newton's method overshoots on a narrow corner. So each point keeps the slope that it expects the
-kink to have, its lean, and the curvature is taken from that. This is the primal-dual method of
+kink to have, its dual, and the curvature is taken from that. This is the primal-dual method of
 Chan, Golub and Mulet.
 """
 
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from optctl._numerics.arrays import Array, xp
 
 _TAIL = 1e4  # widths, over which the rounding fades as a logarithmic barrier does
-_TO_BOUNDARY = 0.99  # of the way to a lean of 1 or -1, in one step
+_TO_BOUNDARY = 0.99  # of the way to a dual of 1 or -1, in one step
 
 
 def bump(gap: Array, width: Array) -> Array:
@@ -31,7 +31,7 @@ def _bend(offset: Array, curvature: Array, turn: Array) -> Array:
 
 
 def _bend_back(saved: tuple[Array, Array, Array], price: Array) -> tuple[Array, None, None]:
-    """Where the price makes the kink concave, no path rests on it, and it needs no lean."""
+    """Where the price makes the kink concave, no path rests on it, and it needs no dual."""
     offset, curvature, turn = saved
     return jnp.maximum(price * turn, 0) * curvature * offset, None, None
 
@@ -39,17 +39,17 @@ def _bend_back(saved: tuple[Array, Array, Array], price: Array) -> tuple[Array, 
 _bend.defvjp(lambda *args: (jnp.zeros_like(args[0]), args), _bend_back)
 
 
-def leaning(gap: Array, width: Array, turn: Array, lean: Array) -> Array:
-    """Zero, with no slope, and with the curvature that the lean adds to that of the bump."""
+def dual_curvature(gap: Array, width: Array, turn: Array, dual: Array) -> Array:
+    """Zero, with no slope, and with the curvature that the dual adds to that of the bump."""
     still = jax.lax.stop_gradient(gap)
     radius = jnp.where(width > 0, jnp.hypot(still, width), jnp.inf)
-    curvature = (still / (radius + width) - lean) * still / radius / (radius + width) / 2
+    curvature = (still / (radius + width) - dual) * still / radius / (radius + width) / 2
     return _bend(gap - still, curvature, jax.lax.stop_gradient(turn))
 
 
-def next_lean(lean: Array, gap: Array, change: Array, width: Array) -> Array:
+def next_dual(dual: Array, gap: Array, change: Array, width: Array) -> Array:
     """After a Newton step that would move the gap by `change`."""
     radius = xp.maximum(xp.hypot(gap, width), xp.finfo(gap.dtype).tiny ** 0.25)
-    wanted = (gap + (1 - lean * gap / radius) * change) / (radius + width)
-    least, most = (lean + _TO_BOUNDARY * (side - lean) for side in (-1, 1))
-    return xp.where(xp.isfinite(wanted), xp.clip(wanted, least, most), lean)
+    wanted = (gap + (1 - dual * gap / radius) * change) / (radius + width)
+    least, most = (dual + _TO_BOUNDARY * (side - dual) for side in (-1, 1))
+    return xp.where(xp.isfinite(wanted), xp.clip(wanted, least, most), dual)

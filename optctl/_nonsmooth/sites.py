@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from optctl import _jax
 from optctl._nonsmooth.corners import corners
 from optctl._nonsmooth.graph import Graph, Step
-from optctl._nonsmooth.rounding import bump, leaning
+from optctl._nonsmooth.rounding import bump, dual_curvature
 from optctl._numerics.arrays import Array
 
 Values = dict[int, Array]
@@ -111,7 +111,7 @@ class Sites:
         return {step.outputs[0]: _decision(step, values) for step in steps}
 
     def evaluate(
-        self, inputs: Sequence[Array], held: Values, widths: Array | None, leans: Array | None
+        self, inputs: Sequence[Array], held: Values, widths: Array | None, duals: Array | None
     ) -> tuple[list[Array], Array]:
         """The results, with decisions held and kinks rounded; and the gap at each corner."""
         sizes, gaps = list(map(math.prod, self.corner_shapes)), []
@@ -128,8 +128,8 @@ class Sites:
                 jnp.broadcast_to(each, shapes[step]) for each in self._corners(step, values)
             )
             added = turn * bump(gap, own(widths))
-            if leans is not None:
-                added = added + leaning(gap, own(widths), turn, own(leans))
+            if duals is not None:
+                added = added + dual_curvature(gap, own(widths), turn, own(duals))
             gaps.append(gap)
             return values[step.outputs[0]] + jnp.sum(added, axis=0)
 

@@ -62,7 +62,9 @@ def dense_root(residual: Callable, unknowns: Array, data: PyTree) -> Array:
     miss = residual(*frozen)
     nearer = frozen[0] - inverse(*frozen) @ miss
     helps = jnp.linalg.norm(residual(nearer, frozen[1])) < jnp.linalg.norm(miss)
-    return borrowed(frozen[0], root(residual, solver, jnp.where(helps, nearer, frozen[0]), data))
+    return with_slopes_of(
+        frozen[0], root(residual, solver, jnp.where(helps, nearer, frozen[0]), data)
+    )
 
 
 def _is_real(leaf: Array) -> bool:
@@ -92,7 +94,7 @@ def _shielded_jvp(primals: tuple, tangents: tuple) -> tuple:
 
 
 @jax.custom_jvp
-def voided(ok: Array, outputs: PyTree, inputs: PyTree) -> PyTree:
+def nan_slopes_unless(ok: Array, outputs: PyTree, inputs: PyTree) -> PyTree:
     """`outputs`. Unless `ok`, every derivative of them by `inputs` that is asked for is NaN.
 
     A zero tangent or cotangent stays zero, so a failed member of a batch that is left out of a
@@ -101,9 +103,9 @@ def voided(ok: Array, outputs: PyTree, inputs: PyTree) -> PyTree:
     return outputs
 
 
-@voided.defjvp
+@nan_slopes_unless.defjvp
 @own_conventions()
-def _voided_jvp(primals: tuple, tangents: tuple) -> tuple:
+def _nan_slopes_jvp(primals: tuple, tangents: tuple) -> tuple:
     ok = primals[0]
     changes = [t.ravel() for t in jax.tree.leaves(tangents[2]) if _is_real(t)]
     failure = jnp.sum(_poisoned(jnp.where(ok, 0, jnp.concatenate(changes))))
@@ -114,15 +116,15 @@ def _voided_jvp(primals: tuple, tangents: tuple) -> tuple:
         spoilt = _poisoned(jnp.broadcast_to(failure, tangent.shape).astype(tangent.dtype))
         return jnp.where(ok, tangent, spoilt)
 
-    return voided(*primals), jax.tree.map(gate, tangents[1])
+    return nan_slopes_unless(*primals), jax.tree.map(gate, tangents[1])
 
 
 @jax.custom_jvp
-def borrowed(value: PyTree, lender: PyTree) -> PyTree:
-    """`value`, with the derivatives of `lender`, which approximates the same thing."""
+def with_slopes_of(value: PyTree, surrogate: PyTree) -> PyTree:
+    """`value`, with the derivatives of `surrogate`, which approximates the same thing."""
     return value
 
 
-@borrowed.defjvp
-def _borrowed_jvp(primals: tuple, tangents: tuple) -> tuple:
-    return borrowed(*primals), tangents[1]
+@with_slopes_of.defjvp
+def _with_slopes_jvp(primals: tuple, tangents: tuple) -> tuple:
+    return with_slopes_of(*primals), tangents[1]

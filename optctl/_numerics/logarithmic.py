@@ -10,8 +10,8 @@ from jax import lax
 
 from optctl._numerics.arrays import Array
 
-# A stage alone may be flat in a control. So each borrows this much curvature from the next.
-_LOAN = 1.0
+# A stage alone may be flat in a control. So this much curvature moves to it from the next.
+_SHIFT = 1.0
 
 
 def recurrence(matrices: Array, offsets: Array, first: Array, reverse: bool) -> Array:
@@ -47,11 +47,11 @@ def _joined(later: _Span, earlier: _Span) -> _Span:
 def costs_to_go(forms: Array, links: Array, count: int) -> Array:
     """The quadratic form of all that follows each stage, whose first `count` unknowns are free."""
     size = links.shape[1]
-    loan = _LOAN * (jnp.arange(len(forms)) < len(forms) - 1)[:, None, None]
+    shift = _SHIFT * (jnp.arange(len(forms)) < len(forms) - 1)[:, None, None]
     forms = (
-        jnp.asarray(forms + loan * links.mT @ links)
+        jnp.asarray(forms + shift * links.mT @ links)
         .at[:, count:, count:]
-        .add(-_LOAN * jnp.eye(size))
+        .add(-_SHIFT * jnp.eye(size))
     )
     coupling, steering = forms[:, :count, count:], links[..., :count]
     both = jnp.linalg.solve(forms[:, :count, :count], jnp.concatenate([coupling, steering.mT], -1))
@@ -59,5 +59,5 @@ def costs_to_go(forms: Array, links: Array, count: int) -> Array:
     spans = _Span(
         links[..., count:] - steering @ gain, reach, forms[:, count:, count:] - coupling.mT @ gain
     )
-    found = lax.associative_scan(_joined, spans, reverse=True).cost + _LOAN * jnp.eye(size)
+    found = lax.associative_scan(_joined, spans, reverse=True).cost + _SHIFT * jnp.eye(size)
     return jnp.concatenate([found[1:], jnp.zeros_like(found[:1])])

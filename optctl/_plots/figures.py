@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
-from optctl._canonical.result import AnyResult, Result
-from optctl._canonical.switching import switches
 from optctl._display import optional
+from optctl._model.breaks.switching import switches
+from optctl._model.result import AnyResult, Result
 from optctl._numerics.arrays import to_host
 from optctl._numerics.curve import spread
 

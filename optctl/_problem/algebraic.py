@@ -18,9 +18,9 @@ from optctl._jax import is_eager
 from optctl._numerics.arrays import Array, epsilon, is_traced, largest
 from optctl._numerics.trees import Record
 from optctl._problem import values
-from optctl._problem.function import Function
 from optctl._problem.layout import Layout
 from optctl._problem.reading import Tracer
+from optctl._tracing.function import Function
 
 _MOST_INDEX = 3
 _NUDGE = 1e-3  # of the starting values, which shows the size of an equation's terms

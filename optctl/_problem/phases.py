@@ -10,12 +10,12 @@ from optctl._display import Displayed
 from optctl._errors import ProblemError
 from optctl._numerics.trees import Record
 from optctl._problem import reading, times
-from optctl._problem.function import Function
 from optctl._problem.layout import EMPTY
 from optctl._problem.markers import Ends
 from optctl._problem.problem import Problem
 from optctl._problem.stages import Phase, Stage, as_read, in_phase, staged
 from optctl._problem.values import check_names
+from optctl._tracing.function import Function
 
 _MERGED = ("initial", "final", "params", "bounds", "controls", "algebraic")
 

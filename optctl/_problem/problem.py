@@ -23,12 +23,12 @@ from optctl._problem.chance import (
     Random,
     WhiteNoise,
 )
-from optctl._problem.function import Function
 from optctl._problem.layout import Layout
 from optctl._problem.markers import At, Discrete, Ends, Free, Until
 from optctl._problem.samples import Samples
 from optctl._problem.samples import read as read_samples
 from optctl._problem.values import check_names, default_value, is_marker, mean_of
+from optctl._tracing.function import Function
 
 _MERGED = ("initial", "final", "params", "bounds", "controls", "algebraic")
 _PARTS = (

@@ -11,7 +11,6 @@ from optctl._errors import ProblemError
 from optctl._numerics.arrays import as_real
 from optctl._numerics.trees import Boxed
 from optctl._problem import chance, sampling, times, values
-from optctl._problem.function import Function, trace
 from optctl._problem.layout import Layout
 from optctl._problem.markers import (
     At,
@@ -25,6 +24,7 @@ from optctl._problem.markers import (
     Until,
 )
 from optctl._problem.values import check_fits, check_names, exceeds, interval
+from optctl._tracing.function import Function, trace
 
 MAX_VARIABLES = 2000
 

@@ -7,15 +7,15 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import PyTree
 
-from optctl._csv import parsed
+from optctl._csv.cells import parsed
+from optctl._csv.measurements import measurements
 from optctl._errors import ProblemError
 from optctl._numerics.arrays import Array, as_real, is_traced, owned
 from optctl._numerics.trees import Record
 from optctl._problem import times, values
-from optctl._problem.function import Function
 from optctl._problem.layout import Layout
 from optctl._problem.reading import Tracer
-from optctl._problem.readings import measurements
+from optctl._tracing.function import Function
 
 
 class Samples(Record):

@@ -13,11 +13,11 @@ from optctl._errors import ProblemError
 from optctl._numerics.arrays import as_real, xp
 from optctl._numerics.trees import Record
 from optctl._problem import reading, times, values
-from optctl._problem.function import Function
 from optctl._problem.layout import EMPTY
 from optctl._problem.markers import Discrete, Free, Lasting, Until
 from optctl._problem.problem import Problem
 from optctl._problem.values import check_names, default_value, interval
+from optctl._tracing.function import Function
 
 _AS_IN_A_PROBLEM = (
     *("dynamics", "final", "controls", "algebraic", "bounds"),

@@ -11,8 +11,8 @@ from typing import IO, TYPE_CHECKING
 import numpy as np
 from jax.typing import ArrayLike
 
-from optctl._canonical.result import AnyResult, PhasedResult, Result
 from optctl._display import optional
+from optctl._model.result import AnyResult, PhasedResult, Result
 from optctl._solution.views import evaluate
 
 if TYPE_CHECKING:

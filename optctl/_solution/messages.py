@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from optctl._canonical.result import AnyResult, Result
 from optctl._errors import Status
+from optctl._model.result import AnyResult, Result
 
 _TEXT = {
     Status.RUNNING: "The solve has not ended.",
@@ -17,11 +17,11 @@ _TEXT = {
         "{intervals} intervals, where {unmet}."
     ),
     Status.INFEASIBLE: (
-        "Relax the limits on {culprits}, or try another guess: the problem is infeasible, at least "
+        "Relax the limits on {blamed}, or try another guess: the problem is infeasible, at least "
         "near this path."
     ),
     Status.UNBOUNDED: (
-        "Bound {culprits}, or check the sign of the cost: the problem appears to be unbounded."
+        "Bound {blamed}, or check the sign of the cost: the problem appears to be unbounded."
     ),
     Status.STALLED: "Try another guess, or loosen tol: the solve stalled {reached}.",
     Status.NOT_FINITE: (
@@ -44,24 +44,24 @@ _TEXT = {
         "path does not end at the first crossing of the stopping condition in its direction."
     ),
     Status.UNCONTROLLABLE: (
-        "Drop or change the conditions on {culprits}, or try another guess: near this path they "
+        "Drop or change the conditions on {blamed}, or try another guess: near this path they "
         "are uncontrollable or dependent, so the controls cannot meet them all."
     ),
     Status.SINGULAR_ARC: (
-        "Use oc.InteriorPoint(): {culprits} has a singular arc, which {method} does not solve."
+        "Use oc.InteriorPoint(): {blamed} has a singular arc, which {method} does not solve."
     ),
     Status.ACTIVE_LIMIT: (
-        "Use oc.InteriorPoint(): the path limit on {culprits} is active, which {method} does not "
+        "Use oc.InteriorPoint(): the path limit on {blamed} is active, which {method} does not "
         "solve."
     ),
     Status.WRONG_SWITCHES: (
         "Give a closer guess, raise max_switches, or use oc.InteriorPoint(): the switching "
-        "function of {culprits} has the wrong sign, so the order of arcs is not the optimal one."
+        "function of {blamed} has the wrong sign, so the order of arcs is not the optimal one."
     ),
     Status.INTERRUPTED: "Pass this solution as the guess to resume: the solve was interrupted.",
     Status.JUMP: (
         "Smooth the jump, as with jax.nn.sigmoid, or end a phase on it; for an on/off control, let "
-        "it take all values between: the model jumps as {culprits} changes, which derivatives "
+        "it take all values between: the model jumps as {blamed} changes, which derivatives "
         "cannot see, so this path need not be the best."
     ),
     Status.UNPLANNED_BREAKS: (
@@ -96,7 +96,7 @@ def _intervals(result: AnyResult) -> int:
     return sum(phase.t.shape[-1] - 1 for phase in result.parts.values())
 
 
-def _culprits(status: Status, result: AnyResult) -> str:
+def _blamed(status: Status, result: AnyResult) -> str:
     labels = [
         (label if " " in label else repr(label)) + f" in phase {name!r}" * bool(name)
         for name, phase in result.parts.items()
@@ -114,11 +114,9 @@ def _culprits(status: Status, result: AnyResult) -> str:
 def _unmet(result: AnyResult) -> str:
     """The tests of refinement that failed."""
     error, tol, excess = float(result.error), float(result.residuals[2]), np.max(result.violations)
-    culprits, found = _culprits(Status.MESH_LIMIT, result), []
+    blamed, found = _blamed(Status.MESH_LIMIT, result), []
     if excess > 0:
-        found.append(
-            f"the path leaves the limits on {culprits} between its points, by {excess:.1e}"
-        )
+        found.append(f"the path leaves the limits on {blamed} between its points, by {excess:.1e}")
     if not (found and error <= tol):
         near = " too near" if error <= tol else ""
         found.append(
@@ -135,7 +133,7 @@ def of_status(status: Status, result: AnyResult) -> str:
         error=float(result.error),
         unmet=_unmet(result) if status == Status.MESH_LIMIT else "",
         method=result.method,
-        culprits=_culprits(status, result),
+        blamed=_blamed(status, result),
         reached=f"with a violation of {violation:.1e} and an optimality of {optimality:.1e}",
     )
 

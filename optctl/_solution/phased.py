@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from optctl._canonical.linking import SHARED
-from optctl._canonical.result import AnyResult, PhasedResult
+from optctl._model.linking import SHARED
+from optctl._model.result import AnyResult, PhasedResult
 from optctl._numerics.arrays import Array
 from optctl._solution import storage
 from optctl._solution.solution import Solution

@@ -10,11 +10,11 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from optctl._canonical.links import TIMES, periodic_label
-from optctl._canonical.result import Result
-from optctl._canonical.spec import STOP
-from optctl._canonical.switching import switches
 from optctl._display import Displayed
+from optctl._model.breaks.switching import switches
+from optctl._model.links import TIMES, periodic_label
+from optctl._model.result import Result
+from optctl._model.spec import STOP
 from optctl._numerics.arrays import Array, is_traced, to_device, xp
 from optctl._numerics.curve import Curve
 from optctl._plots import figures

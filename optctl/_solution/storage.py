@@ -15,10 +15,10 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from optctl._canonical.model import Limits
-from optctl._canonical.result import AnyResult, PhasedResult, Result, recorded, with_gaps
-from optctl._canonical.spec import Spec
-from optctl._canonical.trajectory import Trajectory
+from optctl._model.phase import Limits
+from optctl._model.result import AnyResult, PhasedResult, Result, recorded, with_gaps
+from optctl._model.spec import Spec
+from optctl._model.trajectory import Trajectory
 from optctl._numerics.arrays import is_array, is_key, real
 from optctl._numerics.curve import Curve
 from optctl._numerics.trees import Boxed

@@ -10,8 +10,8 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from optctl._canonical.spec import Spec
 from optctl._jax import is_eager, own_conventions
+from optctl._model.spec import Spec
 from optctl._numerics.arrays import (
     Array,
     as_real,

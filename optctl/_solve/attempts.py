@@ -1,6 +1,6 @@
 """The iterations on one mesh: scale, begin, iterate, and if need be rescale or start again.
 
-This is written once. `Stages` says what runs the method's own steps.
+This is written once. `Engine` says what runs the method's own steps.
 """
 
 from collections.abc import Callable
@@ -9,20 +9,20 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import PyTree
 
-from optctl._canonical.chain import Canonical, Chain, with_scales
-from optctl._canonical.chain_scaling import scales_by_phase
-from optctl._canonical.model import Scales
-from optctl._canonical.trajectory import Start, Trajectory
 from optctl._errors import Status
 from optctl._methods.base import Loop, Report, blank_history, iterate, new_loop
 from optctl._methods.interior import chained
 from optctl._methods.interior.method import InteriorPoint, Restoration
+from optctl._model.model import Canonical, Chain, with_scales
+from optctl._model.phase import Scales
+from optctl._model.trajectory import Start, Trajectory
 from optctl._numerics import control
 from optctl._numerics.arrays import Array, select, strongly_typed, xp
 from optctl._numerics.trees import Boxed
-from optctl._solve import recovery
-from optctl._solve.angles import may_wind
-from optctl._solve.recovery import Plan, Retries
+from optctl._scaling.linked import scales_by_phase
+from optctl._solve.remedies import recovery
+from optctl._solve.remedies.angles import may_wind
+from optctl._solve.remedies.recovery import Restart, Retries
 
 
 class Inputs(NamedTuple):
@@ -59,7 +59,7 @@ def report(method: Boxed, model: Canonical, state: PyTree) -> Report:
     return method.open().report(model, state)
 
 
-class Stages(NamedTuple):
+class Engine(NamedTuple):
     """The functions above, or compiled or watched forms of them."""
 
     scale: Callable[..., tuple[Scales, ...]] = scales_by_phase
@@ -87,13 +87,13 @@ def _in_phase(
     return control.cond(restores, restore, lambda: run(method, only_if(~restores)))
 
 
-def converge(inputs: Inputs, rows: int, stages: Stages) -> tuple[Attempt, Retries]:
+def converge(inputs: Inputs, rows: int, stages: Engine) -> tuple[Attempt, Retries]:
     """`rows` is the length of the history. After all attempts fail, the first failure stands."""
     boxed, model, starts, tol, max_steps, persists, known = inputs
     method = boxed.open()
     recovers = isinstance(method, InteriorPoint) and method._recovers
 
-    def attempt(plan: Plan) -> Attempt:
+    def attempt(plan: Restart) -> Attempt:
         afresh = lambda: strongly_typed(stages.scale(model, plan.starts))
         if known is None:
             scales = afresh()
@@ -114,12 +114,12 @@ def converge(inputs: Inputs, rows: int, stages: Stages) -> tuple[Attempt, Retrie
         loop = run(boxed, loop) if not recovers else _in_phase(run, boxed, loop, plan.restores)
         return strongly_typed(Attempt(scales, loop, stages.report(boxed, scaled, loop.state)))
 
-    plan = strongly_typed(Plan.first(starts, blank_history(rows, len(method.records))))
+    plan = strongly_typed(Restart.first(starts, blank_history(rows, len(method.records))))
     if not recovers:
         return attempt(plan), plan.retries
     attempt_once, nothing = control.with_placeholder(attempt, plan)
 
-    def again(carry: tuple[Plan, Attempt]) -> tuple[Plan, Attempt]:
+    def again(carry: tuple[Restart, Attempt]) -> tuple[Restart, Attempt]:
         plan, kept = carry
         latest = attempt_once(plan)
         scaled = with_scales(model, latest.scales)
@@ -127,7 +127,7 @@ def converge(inputs: Inputs, rows: int, stages: Stages) -> tuple[Attempt, Retrie
         is_cut = (latest.loop.state.status == Status.STEP_LIMIT) & (max_steps < method.max_steps)
         paths = list(map(Trajectory.unscaled, latest.report.paths, scaled.phases))
 
-        def planned() -> tuple[Plan, Attempt]:
+        def planned() -> tuple[Restart, Attempt]:
             following, keep = recovery.next_plan(
                 scaled, starts, plan, latest.loop, paths, tol, persists & ~is_cut, is_held_up
             )

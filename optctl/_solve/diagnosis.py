@@ -8,29 +8,29 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from optctl._canonical import jumps
-from optctl._canonical.chain import Canonical, Chain
-from optctl._canonical.model import Model
-from optctl._canonical.result import AnyResult, Result
-from optctl._canonical.spec import STOP
-from optctl._canonical.trajectory import Start
+from optctl._accuracy import jumps
 from optctl._errors import Status
+from optctl._model.model import Canonical, Chain
+from optctl._model.phase import PhaseModel
+from optctl._model.result import AnyResult, Result
+from optctl._model.spec import STOP
+from optctl._model.trajectory import Start
 from optctl._nonsmooth.sites import described
 from optctl._numerics.arrays import Array, is_traced, join, to_host
 from optctl._numerics.curve import spread
 from optctl._numerics.radau import RADAU
-from optctl._problem.function import Function
 from optctl._problem.layout import Layout
 from optctl._problem.samples import Prediction
 from optctl._solution.messages import jump_note
 from optctl._solve.attempts import Inputs
+from optctl._tracing.function import Function
 
 _JUMP, _JUMP_SAMPLES = 0.2, 401  # this share of its range, from one sample to the next
 _MOST_PLACES = 4
 _MOST_INPUTS = 60  # each costs two derivatives, run without compilation
 
 
-def _functions(model: Model) -> Iterator[tuple[str, Function, Array | str]]:
+def _functions(model: PhaseModel) -> Iterator[tuple[str, Function, Array | str]]:
     """Each function's label, and when it is called: "along", "end", or at a time."""
     spec, kernel = model.spec, model.kernel
     yield "dynamics", kernel.dynamics, "along"
@@ -63,7 +63,7 @@ def _along_one(layout: Layout, values: Array, index: int, step: Array) -> PyTree
 
 
 def _fault(
-    model: Model, fn: Function, along: bool, p: PyTree, samples: np.ndarray
+    model: PhaseModel, fn: Function, along: bool, p: PyTree, samples: np.ndarray
 ) -> tuple[int, str] | None:
     """The first sample of (t, x, u) at which a value, a slope or a curvature is not finite."""
     states, controls = model.spec.states + model.spec.algebraic, model.spec.controls
@@ -97,7 +97,7 @@ def _fault(
     return None
 
 
-def _not_finite(model: Model, result: Result) -> str:
+def _not_finite(model: PhaseModel, result: Result) -> str:
     x, u = to_host((result.path.x, result.path.u))
     spec = model.spec
     states, controls = spec.states + spec.algebraic, spec.controls
@@ -152,13 +152,13 @@ def _broken_links(chain: Chain, result: AnyResult) -> list[str]:
     return [f"Look at the values and slopes of {', '.join(suspects)}."] if suspects else []
 
 
-def _kinks(model: Model) -> list[str]:
+def _kinks(model: PhaseModel) -> list[str]:
     steps = [step for _, sites in model.kernel.rough_parts for step in sites.kinks + sites.jumps]
     places = list(dict.fromkeys(map(described, steps)))[:_MOST_PLACES]
     return [f"Smooth any kink, which is a likely cause: {'; '.join(places)}."] if places else []
 
 
-def _jumping(model: Model, start: Start) -> list[str]:
+def _jumping(model: PhaseModel, start: Start) -> list[str]:
     """The controls that jump in a start, other than from one bound to the other."""
     u = np.asarray(to_host(start.path.u)(np.linspace(0, 1, _JUMP_SAMPLES)))
     lo, hi = np.asarray(model.limits.along)[:, model.spec.u]

@@ -14,16 +14,16 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from optctl._canonical.chain import Canonical
-from optctl._canonical.chain_scaling import scales_by_phase
 from optctl._errors import Status
 from optctl._methods.base import Loop, is_free_form
 from optctl._methods.interior.method import InteriorPoint
+from optctl._model.model import Canonical
 from optctl._numerics.arrays import Array, epsilon, to_host
 from optctl._numerics.compiling import KEPT_SOLVERS, compiled
 from optctl._numerics.trees import Boxed
+from optctl._scaling.linked import scales_by_phase
 from optctl._solve import attempts
-from optctl._solve.attempts import Inputs, Stages
+from optctl._solve.attempts import Engine, Inputs
 from optctl._solve.run import Answer, finish, run
 
 # The unit of work is about a millisecond of NumPy's time beyond XLA's.
@@ -128,12 +128,12 @@ def run_eagerly(
     advance = _paused(_advance[0 if is_brief else 1], watch)
     with np.errstate(all="ignore"):
         if not isinstance(inputs.method.open(), InteriorPoint):
-            return run(inputs, rows, Stages(begin=_begin, advance=advance, report=_report))
+            return run(inputs, rows, Engine(begin=_begin, advance=advance, report=_report))
         if account is None:
-            return run(inputs, rows, Stages(_scale, _begin, advance, _report), _finish)
+            return run(inputs, rows, Engine(_scale, _begin, advance, _report), _finish)
         if account.is_too_large(inputs.intervals):
-            return run(inputs, rows, Stages(advance=advance))
+            return run(inputs, rows, Engine(advance=advance))
         advance = _paused(attempts.advance, watch) if watch else attempts.advance
-        answer = run(inputs, rows, Stages(advance=advance))
+        answer = run(inputs, rows, Engine(advance=advance))
         account.charge(answer)
         return answer

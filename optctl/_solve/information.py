@@ -5,17 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optctl._canonical import fitting
-from optctl._canonical.chain import Canonical, Chain, with_scales
-from optctl._canonical.chain_scaling import scales_by_phase
-from optctl._canonical.result import Result
-from optctl._canonical.spec import SAMPLES
-from optctl._canonical.trajectory import Start
-from optctl._methods.interior import chained, newton, program, state
+from optctl._methods.interior import chained, newton, state
 from optctl._methods.interior.iteration import least_relaxation
+from optctl._model.model import Canonical, Chain, with_scales
+from optctl._model.result import Result
+from optctl._model.spec import SAMPLES
+from optctl._model.trajectory import Start
 from optctl._numerics.arrays import epsilon, to_host
-from optctl._solve import cells
-from optctl._solve.phase_guess import make_starts
+from optctl._scaling.linked import scales_by_phase
+from optctl._solve.remedies import cells
+from optctl._solve.starts.phases import make_starts
+from optctl._transcription import fitting, program
 
 # A direction with less than this power of the machine epsilon of the information, 1e-8 in double
 # precision, is one that the samples do not see.

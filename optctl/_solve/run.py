@@ -8,23 +8,23 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from optctl._canonical.accuracy import CHECK, Accuracy, assess, hamiltonian
-from optctl._canonical.chain import Canonical, Chain, with_scales
-from optctl._canonical.model import Model, cost_size
-from optctl._canonical.result import AnyResult, PhasedResult, Result, recorded
-from optctl._canonical.trajectory import Trajectory
+from optctl._accuracy.estimate import CHECK, Accuracy, assess, hamiltonian
 from optctl._errors import Status
 from optctl._jax import own_conventions
 from optctl._methods.base import Loop, Method, Report, is_free_form
 from optctl._methods.interior.method import InteriorPoint
+from optctl._model.model import Canonical, Chain, with_scales
+from optctl._model.phase import PhaseModel, cost_size
+from optctl._model.result import AnyResult, PhasedResult, Result, recorded
+from optctl._model.trajectory import Trajectory
 from optctl._numerics.arrays import Array, first_true, frozen, join, padded, xp
 from optctl._numerics.compiling import compiled
 from optctl._numerics.curve import Curve
-from optctl._numerics.implicit import borrowed, shielded, voided
+from optctl._numerics.implicit import nan_slopes_unless, shielded, with_slopes_of
 from optctl._numerics.trees import Boxed
-from optctl._solve import doubts
-from optctl._solve.attempts import Inputs, Stages, converge
-from optctl._solve.recovery import Retries, final_status
+from optctl._solve import verdict
+from optctl._solve.attempts import Engine, Inputs, converge
+from optctl._solve.remedies.recovery import Retries, final_status
 
 
 class Answer(NamedTuple):
@@ -33,7 +33,7 @@ class Answer(NamedTuple):
     retries: Retries
 
 
-def _of_phase(model: Model, path: Trajectory, known: Curve | None, whole: dict) -> Result:
+def _of_phase(model: PhaseModel, path: Trajectory, known: Curve | None, whole: dict) -> Result:
     """The one translation on the way out: to real time and the user's units."""
     times = model.clock(model.locate(path.edges), path.theta)[0]
     real, widths = path.unscaled(model).with_edges(times), xp.diff(times)
@@ -41,7 +41,7 @@ def _of_phase(model: Model, path: Trajectory, known: Curve | None, whole: dict) 
     real = real._replace(along=real.along.times(per_time[:, None, None]))
     energy = hamiltonian(model, path).coefficients
     if known is not None:
-        energy = borrowed(known.resampled(known.edges, CHECK.nodes).coefficients, energy)
+        energy = with_slopes_of(known.resampled(known.edges, CHECK.nodes).coefficients, energy)
     return Result(
         **whole,
         cost=real.cost,
@@ -93,7 +93,7 @@ def _result(
         otherwise=status,
     )
     error = xp.sum(join([accuracy.error for accuracy in accuracies]))
-    status, violations = doubts.judged(
+    status, violations = verdict.judged(
         method, model, report.paths, status, report.violations, xp.maximum(error, tol)
     )
     iterations = xp.maximum(loop.steps - 1, 0)
@@ -118,7 +118,7 @@ def finish(method: Boxed, model: Canonical, loop: Loop, report: Report, tol: Arr
     return _result(method.open(), model, loop, report, tol)
 
 
-def run(inputs: Inputs, rows: int, stages: Stages = Stages(), finish: Callable = finish) -> Answer:  # noqa: B008
+def run(inputs: Inputs, rows: int, stages: Engine = Engine(), finish: Callable = finish) -> Answer:  # noqa: B008
     """`rows` is the length of the history."""
     (scales, loop, report), retries = converge(inputs, rows, stages)
     model = with_scales(inputs.model, scales)
@@ -142,7 +142,7 @@ def _differentiable(model: Canonical, inputs: Inputs, rows: int) -> Answer:
     inputs = frozen(inputs)
     method, ((scales, loop, report), retries) = (
         inputs.method.open(),
-        converge(inputs, rows, Stages()),
+        converge(inputs, rows, Engine()),
     )
     plain, accuracies = _result(method, with_scales(inputs.model, scales), loop, report, inputs.tol)
 
@@ -155,11 +155,11 @@ def _differentiable(model: Canonical, inputs: Inputs, rows: int) -> Answer:
 
     result = sensitive(shielded(plain.success, model))
     # The error estimate is no smooth function, and a derivative of it is NaN.
-    error = voided(np.False_, plain.error, model)
+    error = nan_slopes_unless(np.False_, plain.error, model)
     result = dataclasses.replace(
         result, status=plain.status, error=error, violations=plain.violations
     )
-    return Answer(voided(plain.success, result, model), accuracies, retries)
+    return Answer(nan_slopes_unless(plain.success, result, model), accuracies, retries)
 
 
 @run_traced.defjvp

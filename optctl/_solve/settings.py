@@ -8,21 +8,21 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from optctl._canonical.chain import Canonical, Chain
-from optctl._canonical.model import Model
-from optctl._canonical.scheduling import knot_count
-from optctl._canonical.spec import Spec
 from optctl._errors import ProblemError
 from optctl._jax import is_eager
 from optctl._methods.base import Method
 from optctl._methods.interior.method import InteriorPoint
+from optctl._model.breaks.scheduling import knot_count
+from optctl._model.model import Canonical, Chain
+from optctl._model.phase import PhaseModel
+from optctl._model.spec import Spec
 from optctl._numerics.arrays import Array, padded, xp
 from optctl._problem import values
 from optctl._problem.phases import MultiPhase
 from optctl._problem.problem import Problem
 from optctl._problem.stages import in_phase
 from optctl._problem.values import tolerance, whole_number
-from optctl._solve.phase_guess import by_phase
+from optctl._solve.starts.phases import by_phase
 
 MAX_INTERVALS = 1_000_000
 MAX_STEPS = 10_000_000
@@ -132,7 +132,7 @@ def with_stated_scales(model: Canonical, scales: Mapping[str, PyTree] | None) ->
     return dataclasses.replace(model, phases=tuple(phases))
 
 
-def _with_own_scales(model: Model, scales: Mapping[str, ArrayLike]) -> Model:
+def _with_own_scales(model: PhaseModel, scales: Mapping[str, ArrayLike]) -> PhaseModel:
     if not isinstance(scales, Mapping):
         raise ProblemError(f"scales must be a dict of sizes by name, not {scales!r}.")
     known = model.spec.named_columns

@@ -8,20 +8,20 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from optctl._blackbox.problem import BlackBox
-from optctl._canonical.result import AnyResult, Result
 from optctl._errors import ConvergenceWarning, ProblemError, SolveError, Status, warn
 from optctl._jax import is_eager, own_conventions
 from optctl._methods.base import Method
 from optctl._methods.interior.method import InteriorPoint
+from optctl._model.result import AnyResult, Result
 from optctl._numerics.arrays import to_device, to_host
 from optctl._problem.phases import MultiPhase
 from optctl._problem.problem import Problem
 from optctl._problem.values import tolerance
 from optctl._solution.phased import solution_of
 from optctl._solution.solution import Solution, unwrapped
-from optctl._solve.guess import Guess
 from optctl._solve.settings import Options, check_problem, implied_intervals
 from optctl._solve.solver import Solver
+from optctl._solve.starts.guess import Guess
 
 _PULSE_ROUNDS = 4  # in each, free times may run on into others
 _BLACK_BOX_TOL = 1e-4  # each digit costs many runs of the simulator
@@ -85,7 +85,7 @@ def solve(
     solver, result = _with_pulses(problem, options, solver, to_host(unwrapped(guess)))
     is_plain = isinstance(solver.settings.method, InteriorPoint) and not (solver.noise or intervals)
     if result.status == Status.JUMP and isinstance(problem, Problem) and is_plain:
-        from optctl._solve import crossing
+        from optctl._solve.remedies import crossing
 
         again = lambda pinned, guess: Solver.of(pinned, options).eager(guess, None).parts[""]
         result = crossing.solved(problem._current(), solver, result.parts[""], again)
@@ -93,9 +93,9 @@ def solve(
     if isinstance(result, Result) and result.success and solver.model.phases[0].samples:
         from optctl._solve.information import information
 
-        if doubt := information(solver.model, result).warning:
-            warn(doubt)
-            result = result.noting(doubt)
+        if caution := information(solver.model, result).warning:
+            warn(caution)
+            result = result.noting(caution)
     return reported(solution_of(to_device(result)), throw)
 
 

@@ -6,36 +6,35 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from optctl._canonical.chain import Canonical
-from optctl._canonical.linking import linked
-from optctl._canonical.model import Model, hides_a_feature
-from optctl._canonical.pulses import Span, marks_of
-from optctl._canonical.result import AnyResult, Result, most_intervals
-from optctl._canonical.trajectory import Start
-from optctl._canonical.translate import has_moving_breaks
 from optctl._errors import Status, warn
 from optctl._jax import is_eager
 from optctl._methods.base import Method
 from optctl._methods.interior.method import InteriorPoint
+from optctl._model.breaks.pulses import Span, marks_of
+from optctl._model.linking import linked
+from optctl._model.model import Canonical
+from optctl._model.phase import PhaseModel, hides_a_feature
+from optctl._model.result import AnyResult, Result, most_intervals
+from optctl._model.trajectory import Start
+from optctl._model.translate import has_moving_breaks
 from optctl._numerics.arrays import Array, as_real, frozen, join, select, to_host, xp
 from optctl._numerics.trees import Boxed
 from optctl._problem.phases import MultiPhase
 from optctl._problem.problem import Problem
-from optctl._solve import cells, diagnosis, engine, levels, sliding
+from optctl._solve import diagnosis, engine
 from optctl._solve.attempts import Inputs
 from optctl._solve.engine import Account
-from optctl._solve.guess import Guess, moved_inside
-from optctl._solve.phase_guess import make_starts
 from optctl._solve.progress import Printer
-from optctl._solve.refinement import (
+from optctl._solve.remedies import cells, levels, sliding
+from optctl._solve.remedies.refinement import (
     GROWTH,
     Ladder,
     Subdivision,
-    crawls,
     exploits_mesh,
     gave_up,
     is_feasible,
     is_residual_bound,
+    is_slow,
     refine,
     rings,
     with_tol,
@@ -51,6 +50,8 @@ from optctl._solve.settings import (
     refuse_extensions,
     with_stated_scales,
 )
+from optctl._solve.starts.guess import Guess, moved_inside
+from optctl._solve.starts.phases import make_starts
 
 if TYPE_CHECKING:
     from optctl._noise.reduction import Reduction
@@ -62,7 +63,7 @@ _FIRST_INTERVALS = 32  # under NumPy, where more cost time and can be added wher
 _PHASE_SHARE = 2  # one of several phases starts with this many times fewer
 _FEW_SAMPLES = 200  # with controls, so many get a mesh point each, since the costate steps there
 _MANY_BREAKS = 128  # these make a first mesh by themselves
-_REPLANS = 4  # after refinement has moved the breaks, or left them on a wall
+_REPLANS = 4  # after refinement has moved the breaks, or left them on a facet
 _STEPS_TO_TRY = 200  # on one mesh, for the quicker form of a method
 _STEPS_TO_STEER = 100  # with fewer, the user wants to see the iterates from the guess itself
 
@@ -113,7 +114,7 @@ class Solver:
         from optctl._noise import spread
 
         result = spread.restored(Boxed.of(self.noise.original), result)
-        return result.noting(*spread.doubts(self.noise, result)) if is_eager() else result
+        return result.noting(*spread.cautions(self.noise, result)) if is_eager() else result
 
     def first_size(self, guess: Guess) -> int:
         """A size on the method's ladder, which keeps a solution's mesh and compiles no other."""
@@ -205,7 +206,7 @@ class Solver:
         """And the guessed duration of the shortest phase."""
         model, starts = make_starts(self.model, guess, most_stops(self.model) + 1)
         thetas = [start.path.theta for start in starts]
-        durations = join(list(map(Model.duration, model.phases, thetas)))
+        durations = join(list(map(PhaseModel.duration, model.phases, thetas)))
         return frozen((cells.theta_of(model, thetas), xp.min(durations)))
 
     def planned(
@@ -238,10 +239,10 @@ class Solver:
 
     def _steered(self, inputs: Inputs) -> Inputs | None:
         """Other controls, if those of the guess take the states far outside their limits."""
-        from optctl._solve import steering
+        from optctl._solve.starts import steering
 
         still = inputs._replace(max_steps=np.asarray(0, np.int32))
-        if not steering.is_wild(
+        if not steering.is_far_outside(
             engine.run_eagerly(still, self.settings.rows, None).result.parts[""]
         ):
             return None
@@ -296,7 +297,7 @@ class Solver:
             if isinstance(method, InteriorPoint) and is_residual_bound(last):
                 return with_tol(solver._run(inputs._replace(tol=tol / _TIGHTER), account), tol)
             if may_slide and last.success and not is_spurious:
-                brief = inputs._replace(max_steps=np.asarray(sliding.CRAWL, np.int32))
+                brief = inputs._replace(max_steps=np.asarray(sliding.SLOW_STEPS, np.int32))
                 answer = solver._run(brief, account)
                 if answer.result.status != Status.STEP_LIMIT:
                     return answer
@@ -333,7 +334,7 @@ class Solver:
         if (
             isinstance(method, InteriorPoint)
             and gave_up(first.result, self.settings)
-            and crawls(first.result)
+            and is_slow(first.result)
             and not exploits_mesh(first.result)
         ):
             first = self._slid(first.result) or first
@@ -345,7 +346,7 @@ class Solver:
             first = second if second.result.success else first
         answer = solver._refined(guess, first, account)
         scans = isinstance(method, InteriorPoint) and spec.boxed and not spec.whole_path
-        scans = scans and isinstance(self.model, Model) and not spec.equations
+        scans = scans and isinstance(self.model, PhaseModel) and not spec.equations
         scans = scans and not self.model.phases[0].sampling
         return self._on_best_levels(answer) if scans and answer.result.success else answer.result
 

@@ -10,10 +10,10 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from optctl._canonical.result import AnyResult
 from optctl._errors import ProblemError, Status
 from optctl._jax import is_eager, own_conventions
 from optctl._methods.base import Method
+from optctl._model.result import AnyResult
 from optctl._numerics.arrays import Array, as_real, is_array, is_key, is_traced, join
 from optctl._numerics.trees import Boxed
 from optctl._problem import values
@@ -22,7 +22,7 @@ from optctl._problem.phases import MultiPhase
 from optctl._problem.problem import Problem
 from optctl._solution.phased import solution_of
 from optctl._solution.solution import Solution, unwrapped
-from optctl._solve.refinement import GROWTH, Ladder, refine
+from optctl._solve.remedies.refinement import GROWTH, Ladder, refine
 from optctl._solve.run import Answer
 from optctl._solve.settings import (
     MAX_BYTES,
@@ -258,7 +258,7 @@ def solve_batch(
         else None,
     )
     rows = next((rows for rows in (settings.rows, 64, 16) if rows * count <= _HISTORY_ROWS), 2)
-    plan = dispatch.Plan.of(devices, vectorise, given, progress)
+    plan = dispatch.Placement.of(devices, vectorise, given, progress)
 
     def attempt(guess: AnyResult | None, edges: list[Array] | None) -> Answer:
         own, count = _Own(entries, guess, edges), size if edges is None else edges[0].shape[-1] - 1

@@ -62,7 +62,7 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-class Plan(NamedTuple):
+class Placement(NamedTuple):
     devices: tuple[jax.Device, ...]  # to shard over, or none for the default device
     device: jax.Device  # one of those in use, of this process
     vectorise: bool
@@ -71,7 +71,7 @@ class Plan(NamedTuple):
     @classmethod
     def of(
         cls, devices: Sequence | None, vectorise: bool | None, entries: PyTree, progress: bool
-    ) -> "Plan":
+    ) -> "Placement":
         """Entries that are already sharded bring their devices with them."""
         if devices is None:
             placed = [

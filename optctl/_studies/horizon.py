@@ -1,4 +1,4 @@
-"""Model-predictive control."""
+"""PhaseModel-predictive control."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -9,13 +9,12 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from optctl._canonical.model import Scales, cost_size
-from optctl._canonical.result import Result
-from optctl._canonical.scaling import origins, scales_of
 from optctl._errors import ProblemError, Status
 from optctl._jax import own_conventions
 from optctl._methods.base import Method
 from optctl._methods.interior.method import InteriorPoint
+from optctl._model.phase import Scales, cost_size
+from optctl._model.result import Result
 from optctl._numerics.arrays import (
     Array,
     as_real,
@@ -31,6 +30,7 @@ from optctl._numerics.trees import Boxed, Record
 from optctl._problem import sampling, values
 from optctl._problem.markers import At, Free, Integral, Until
 from optctl._problem.problem import Problem
+from optctl._scaling.scales import origins, scales_of
 from optctl._solution.solution import Solution, unwrapped
 from optctl._solve.attempts import Inputs
 from optctl._solve.settings import Options, implied_intervals, refuse_extensions

@@ -6,18 +6,18 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import PyTree
 
-from optctl._canonical.result import Result
-from optctl._canonical.translate import translate
 from optctl._errors import ConvergenceWarning, ProblemError, warn
 from optctl._jax import own_conventions
 from optctl._methods.base import Method
+from optctl._model.result import Result
+from optctl._model.translate import translate
 from optctl._numerics.arrays import to_host
 from optctl._problem.phases import MultiPhase
 from optctl._problem.problem import Problem
 from optctl._problem.values import default_value, whole_number
 from optctl._solution.solution import Solution
-from optctl._solve.guess import default_guess
 from optctl._solve.solve import solve
+from optctl._solve.starts.guess import default_guess
 
 
 def _random_guess(

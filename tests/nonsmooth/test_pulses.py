@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from problems import in_ci, move
 
 import optctl as oc
-from optctl._canonical.translate import translate
+from optctl._model.translate import translate
 from optctl._nonsmooth import primitives, rules
 
 

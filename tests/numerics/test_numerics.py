@@ -5,17 +5,17 @@ import pytest
 from numpy.testing import assert_allclose
 
 import optctl as oc
-from optctl._canonical import mesh
-from optctl._canonical.scaling import scales_of
-from optctl._canonical.translate import translate
-from optctl._methods.interior import newton, program, state
+from optctl._methods.interior import newton, state
+from optctl._model.translate import translate
+from optctl._nonsmooth.sharing import shared
 from optctl._numerics import dense
 from optctl._numerics.arrays import in_one_pass
 from optctl._numerics.curve import Curve, spread
 from optctl._numerics.radau import Radau
-from optctl._numerics.sharing import shared
 from optctl._numerics.stages import Stages
-from optctl._solve.guess import make_start
+from optctl._scaling.scales import scales_of
+from optctl._solve.starts.guess import make_start
+from optctl._transcription import mesh, program
 
 
 @pytest.mark.parametrize("count", [3, 4])

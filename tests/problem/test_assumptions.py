@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from problems import move
 
 import optctl as oc
-from optctl._numerics.sharing import shared
+from optctl._nonsmooth.sharing import shared
 
 
 def cost_by_end(problem, method=None):

@@ -13,16 +13,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optctl._canonical import mesh
-from optctl._canonical.model import Model, cost_size
-from optctl._canonical.pontryagin import Scan
-from optctl._canonical.segments import Point
-from optctl._canonical.trajectory import Start, Trajectory
+from optctl._accuracy.pontryagin import Scan
 from optctl._errors import Status
 from optctl._methods.base import Report
+from optctl._model.phase import PhaseModel, cost_size
+from optctl._model.segments import Point
+from optctl._model.trajectory import Start, Trajectory
 from optctl._numerics.arrays import Array, first_true, join
 from optctl._numerics.curve import Curve, spread
 from optctl._numerics.radau import RADAU
+from optctl._transcription import mesh
 
 _NEGLIGIBLE = 1e-7  # of the cost: a control that gains no more between its bounds is bang-bang
 
@@ -37,13 +37,13 @@ class Arcs(NamedTuple):
     suspects: Array  # the columns at fault then
 
 
-def with_arcs(model: Model, arcs: Arcs) -> Model:
+def with_arcs(model: PhaseModel, arcs: Arcs) -> PhaseModel:
     """The model with a segment for each arc."""
     model = model.with_free_knots(arcs.knots, arcs.ranges)
     return dataclasses.replace(model, segments=model.segments._replace(pins=arcs.pins))
 
 
-def _bang_bang(model: Model, start: Start) -> Array:
+def _bang_bang(model: PhaseModel, start: Start) -> Array:
     """The controls with two bounds that act linearly, or that only jump from one to the other.
 
     A control does that if the Hamiltonian is concave or monotonic in it, which the costates show.
@@ -59,7 +59,7 @@ def _bang_bang(model: Model, start: Start) -> Array:
 
 
 def _structure(
-    model: Model, path: Trajectory, bang: Array, count: int
+    model: PhaseModel, path: Trajectory, bang: Array, count: int
 ) -> tuple[Array, Array, Array, Array, Array]:
     """The switches in order, their controls, the pins, the singular controls, and if all fit."""
     spec, widths = model.spec, jnp.diff(path.edges)[:, None]
@@ -70,8 +70,10 @@ def _structure(
     high = level > 0.5
     changes = high[1:] != high[:-1]
     # Put each switch where the sharp one with the same integral is.
-    doubt = widths * jnp.abs(level - high)
-    times: Array = jnp.where(changes, path.edges[1:-1, None] + doubt[1:] - doubt[:-1], 1.0)
+    uncertainty = widths * jnp.abs(level - high)
+    times: Array = jnp.where(
+        changes, path.edges[1:-1, None] + uncertainty[1:] - uncertainty[:-1], 1.0
+    )
     times = join([times, jnp.ones(count)])
     order = jnp.argsort(times)[:count]
     owners = (order[:, None] % spec.m == np.arange(spec.m)) & (times[order, None] < 1)
@@ -85,7 +87,7 @@ def _structure(
     return times[order], owners, pins, (bang & singular) | acts_freely, fits
 
 
-def _binding(model: Model, path: Trajectory) -> Array:
+def _binding(model: PhaseModel, path: Trajectory) -> Array:
     """The columns that touch a limit along the path, and pay for it."""
     lo, hi = model.bounds.along
     columns = lambda point, x, u: join([x, u, path.theta, model.rows(point, x, u, path.theta)])
@@ -95,7 +97,7 @@ def _binding(model: Model, path: Trajectory) -> Array:
     return jnp.abs(jnp.sum(masses * (jnp.minimum(seen - lo, hi - seen) < 1e-3), axis=(0, 1))) > 1e-3
 
 
-def read_arcs(model: Model, start: Start, count: int) -> tuple[Arcs, Start]:
+def read_arcs(model: PhaseModel, start: Start, count: int) -> tuple[Arcs, Start]:
     """`count` is the most switches there may be. Those that are not needed rest at the end."""
     spec = model.spec
     count = count if spec.boxed else 0
@@ -156,11 +158,11 @@ def read_arcs(model: Model, start: Start, count: int) -> tuple[Arcs, Start]:
     return arcs, start._replace(path=path.with_edges(edges))
 
 
-def _released(model: Model) -> Model:
+def _released(model: PhaseModel) -> PhaseModel:
     return dataclasses.replace(model, segments=model.segments._replace(pins=None))
 
 
-def _switching_function(model: Model, path: Trajectory, u: Curve) -> Array:
+def _switching_function(model: PhaseModel, path: Trajectory, u: Curve) -> Array:
     """The derivative of the Hamiltonian by each control, at the Radau points."""
     spec, released = model.spec, _released(model)
 
@@ -173,7 +175,7 @@ def _switching_function(model: Model, path: Trajectory, u: Curve) -> Array:
     return jax.vmap(jax.vmap(jax.grad(hamiltonian)))(u.at(RADAU.nodes), points, *along)
 
 
-def without_arcs(model: Model, arcs: Arcs, report: Report) -> Report:
+def without_arcs(model: PhaseModel, arcs: Arcs, report: Report) -> Report:
     """The report on the model without arcs, once the sign of the switching function is checked."""
     spec, path = model.spec, report.path
     at, widths = spec.variables - spec.switches, jnp.diff(path.edges)[:, None, None]

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optctl._canonical.model import Model
-from optctl._canonical.pontryagin import LEVELS
-from optctl._canonical.segments import Point
+from optctl._accuracy.pontryagin import LEVELS
+from optctl._model.phase import PhaseModel
+from optctl._model.segments import Point
 from optctl._numerics.arrays import Array, epsilon, finite, join, largest
 
 # Where a control with two bounds is tried, as shares of its range. None is quite on a bound, where
@@ -29,7 +29,7 @@ class Decision(NamedTuple):
 
 
 def _hamiltonian(
-    model: Model, point: Point, z: Array, theta: Array, decision: Decision
+    model: PhaseModel, point: Point, z: Array, theta: Array, decision: Decision
 ) -> tuple[Array, Array]:
     """With the path equalities adjoined; and those equalities, as residuals."""
     n, (lo, hi) = model.spec.n, model.bounds.along[:, model.spec.g]
@@ -57,7 +57,7 @@ def _in_best_valley(value: Callable[[Array], Array], u: Array, lo: Array, hi: Ar
     return candidates[jnp.argmin(finite(jax.vmap(value)(candidates), jnp.inf))]
 
 
-def decide(model: Model, point: Point, z: Array, theta: Array, guess: Decision) -> Decision:
+def decide(model: PhaseModel, point: Point, z: Array, theta: Array, guess: Decision) -> Decision:
     """The control that minimises the Hamiltonian within its bounds, by Newton's method.
 
     The principle asks for the least value, and a mere local minimum would also make the equations
@@ -124,7 +124,7 @@ def decide(model: Model, point: Point, z: Array, theta: Array, guess: Decision) 
 
 
 def field(
-    model: Model, point: Point, z: Array, theta: Array, guess: Decision
+    model: PhaseModel, point: Point, z: Array, theta: Array, guess: Decision
 ) -> tuple[Array, Array]:
     """The rate of y; and the control, the prices, and the Hamiltonian's slope by the control."""
     n, decision = model.spec.n, decide(model, point, z, theta, guess)
@@ -135,7 +135,7 @@ def field(
 
 
 def end_multipliers(
-    model: Model, end: Array, theta: Array, prices: Array
+    model: PhaseModel, end: Array, theta: Array, prices: Array
 ) -> tuple[Array, Array, Array]:
     """Those of the final state and of theta, from y at the end; and the constraint rows there."""
     spec, n = model.spec, model.spec.n
@@ -151,7 +151,7 @@ def end_multipliers(
     return by_x - end[n : 2 * n], by_theta + end[2 * n : -1], rows
 
 
-def boundary(model: Model, start: Array, end: Array, theta: Array, prices: Array) -> Array:
+def boundary(model: PhaseModel, start: Array, end: Array, theta: Array, prices: Array) -> Array:
     """The end and transversality conditions.
 
     A value equals its own projection after a step against its multiplier just when it is fixed,

@@ -13,13 +13,13 @@ import numpy as np
 from diffrax import AbstractSolver
 from jaxtyping import PyTree
 
-from optctl._canonical.model import Model
-from optctl._canonical.segments import Point
-from optctl._canonical.trajectory import Start, Trajectory
 from optctl._errors import Status
 from optctl._methods.base import Report
 from optctl._methods.indirect import conditions
 from optctl._methods.indirect.conditions import Decision
+from optctl._model.phase import PhaseModel
+from optctl._model.segments import Point
+from optctl._model.trajectory import Start, Trajectory
 from optctl._numerics import stepping
 from optctl._numerics.arrays import Array, anew, epsilon, finite, first_true, join, largest, select
 from optctl._numerics.curve import Curve, bernstein, spread
@@ -56,7 +56,7 @@ class State(NamedTuple):
     status: Array
 
 
-def begin(model: Model, start: Start) -> State:
+def begin(model: PhaseModel, start: Start) -> State:
     spec, path = model.spec, start.path
     z = jnp.concatenate([path.x.at(NODES), path.costate.at(NODES)], axis=-1)
     lo, hi = model.bounds.along[:, spec.g]
@@ -71,7 +71,12 @@ def begin(model: Model, start: Start) -> State:
 
 
 def _integrate(
-    method: Scheme, model: Model, state: State, stored: Unknowns, begins: np.ndarray, change: Array
+    method: Scheme,
+    model: PhaseModel,
+    state: State,
+    stored: Unknowns,
+    begins: np.ndarray,
+    change: Array,
 ) -> tuple[Array, Array]:
     """y and the decisions at the nodes, with `change` added to theta and each segment's start."""
     spec, size = model.spec, 2 * model.spec.n
@@ -122,7 +127,7 @@ def _totalled(ends: Array, size: int) -> Array:
     return join([ends[-1, :size], jnp.sum(ends[:, size:], axis=0)])
 
 
-def _linearised(method: Scheme, model: Model, state: State, stored: Unknowns) -> Nominal:
+def _linearised(method: Scheme, model: PhaseModel, state: State, stored: Unknowns) -> Nominal:
     spec, size = model.spec, 2 * model.spec.n
     segment = _segments(method, len(stored.z))
     begins, finishes = np.diff(segment, prepend=-1) > 0, np.diff(segment, append=len(segment)) > 0
@@ -163,14 +168,14 @@ def _linearised(method: Scheme, model: Model, state: State, stored: Unknowns) ->
     return Nominal(stored, y, decisions, correction, jnp.stack([residual, jnp.linalg.norm(flat)]))
 
 
-def _cost(method: Scheme, model: Model, nominal: Nominal) -> tuple[Array, Array]:
+def _cost(method: Scheme, model: PhaseModel, nominal: Nominal) -> tuple[Array, Array]:
     y, theta = nominal.y, nominal.unknowns.theta
     return y[:, -1, -1] - y[:, 0, -1], model.end_cost(
         model.locate(jnp.ones(())), y[-1, -1, : model.spec.n], theta
     )
 
 
-def step(method: Scheme, model: Model, state: State, tol: Array) -> tuple[State, Array]:
+def step(method: Scheme, model: PhaseModel, state: State, tol: Array) -> tuple[State, Array]:
     """Try the damped correction. It stands if it lowers the residual or the next correction."""
     before, length = state.nominal, state.length
     moved = jax.tree.map(
@@ -212,7 +217,7 @@ def step(method: Scheme, model: Model, state: State, tol: Array) -> tuple[State,
     return State(nominal, following, state.edges, status), jnp.stack(record)
 
 
-def report(method: Scheme, model: Model, state: State) -> Report:
+def report(method: Scheme, model: PhaseModel, state: State) -> Report:
     spec, n, edges, nominal = model.spec, model.spec.n, state.edges, state.nominal
     y, (_, theta, prices) = nominal.y, nominal.unknowns
     u, of_rows, slope = jnp.split(nominal.decisions, [spec.m, spec.m + spec.rows.size], axis=-1)

@@ -9,9 +9,6 @@ import jax.numpy as jnp
 from diffrax import AbstractSolver
 from jaxtyping import PyTree
 
-from optctl._canonical.model import Model
-from optctl._canonical.spec import Spec
-from optctl._canonical.trajectory import Start
 from optctl._errors import ProblemError, Status
 from optctl._methods.base import Method, Report, is_free_form
 from optctl._methods.indirect import extremals
@@ -19,6 +16,9 @@ from optctl._methods.indirect.arcs import Arcs, read_arcs, with_arcs, without_ar
 from optctl._methods.interior.constants import SAFETY
 from optctl._methods.interior.method import InteriorPoint
 from optctl._methods.interior.polish import with_collocation_derivatives
+from optctl._model.phase import PhaseModel
+from optctl._model.spec import Spec
+from optctl._model.trajectory import Start
 from optctl._numerics import stepping
 from optctl._numerics.arrays import Array, epsilon
 from optctl._problem.values import whole_number
@@ -49,36 +49,36 @@ class _OnArcs(Method):
             raise ProblemError(f"Use oc.InteriorPoint(): {type(self).__name__} needs a control.")
 
     @abc.abstractmethod
-    def _begin(self, model: Model, start: Start, tol: Array) -> PyTree: ...
+    def _begin(self, model: PhaseModel, start: Start, tol: Array) -> PyTree: ...
 
     @abc.abstractmethod
-    def _step(self, model: Model, state: PyTree, tol: Array, may_move: Array) -> tuple: ...
+    def _step(self, model: PhaseModel, state: PyTree, tol: Array, may_move: Array) -> tuple: ...
 
     @abc.abstractmethod
-    def _report(self, model: Model, state: PyTree) -> Report: ...
+    def _report(self, model: PhaseModel, state: PyTree) -> Report: ...
 
-    def _sensitive(self, model: Model, state: PyTree) -> Report:
+    def _sensitive(self, model: PhaseModel, state: PyTree) -> Report:
         return with_collocation_derivatives(model, self._report(model, state))
 
-    def _first_status(self, model: Model, arcs: Arcs) -> Array:
+    def _first_status(self, model: PhaseModel, arcs: Arcs) -> Array:
         return arcs.refusal
 
-    def begin(self, model: Model, start: Start, tol: Array) -> _State:
+    def begin(self, model: PhaseModel, start: Start, tol: Array) -> _State:
         arcs, start = read_arcs(model, start, self.max_switches)
         inner = self._begin(with_arcs(model, arcs), start, tol)
         return _State(inner, arcs, self._first_status(model, arcs))
 
     def step(
-        self, model: Model, state: _State, tol: Array, may_move: Array
+        self, model: PhaseModel, state: _State, tol: Array, may_move: Array
     ) -> tuple[_State, Array]:
         inner, record = self._step(with_arcs(model, state.arcs), state.inner, tol, may_move)
         return _State(inner, state.arcs, inner.status), record
 
-    def report(self, model: Model, state: _State) -> Report:
+    def report(self, model: PhaseModel, state: _State) -> Report:
         model = with_arcs(model, state.arcs)
         return without_arcs(model, state.arcs, self._report(model, state.inner))
 
-    def sensitive(self, model: Model, state: _State) -> Report:
+    def sensitive(self, model: PhaseModel, state: _State) -> Report:
         model = with_arcs(model, state.arcs)
         return without_arcs(model, state.arcs, self._sensitive(model, state.inner))
 
@@ -104,17 +104,17 @@ class _Extremal(_OnArcs):
         self.segments = None if segments is None else whole_number(segments, "segments", 1, 1000)
         self.max_switches = whole_number(max_switches, "max_switches", 0, 200)
 
-    def _scheme(self, model: Model) -> extremals.Scheme:
+    def _scheme(self, model: PhaseModel) -> extremals.Scheme:
         most = max(_LEAST_SEGMENTS, _DENSE_UNKNOWNS // (2 * model.spec.n))
         return extremals.Scheme(self.solver, self.segments or most, self.linearised)
 
-    def _begin(self, model: Model, start: Start, tol: Array) -> extremals.State:
+    def _begin(self, model: PhaseModel, start: Start, tol: Array) -> extremals.State:
         return extremals.begin(model, start)
 
-    def _step(self, model: Model, state: PyTree, tol: Array, may_move: Array) -> tuple:
+    def _step(self, model: PhaseModel, state: PyTree, tol: Array, may_move: Array) -> tuple:
         return extremals.step(self._scheme(model), model, state, tol)
 
-    def _report(self, model: Model, state: PyTree) -> Report:
+    def _report(self, model: PhaseModel, state: PyTree) -> Report:
         return extremals.report(self._scheme(model), model, state)
 
 
@@ -213,22 +213,22 @@ class SwitchingTimes(_OnArcs):
     def records(self) -> tuple[str, ...]:  # type: ignore[override]
         return self.method.records
 
-    def _tightened(self, model: Model, tol: Array) -> Array:
+    def _tightened(self, model: PhaseModel, tol: Array) -> Array:
         """A switching time is good only to the square root of the cost, where steps are cheap."""
         if not isinstance(self.method, InteriorPoint):
             return tol
         switches = model.segments.knots[1] < 1
         return jnp.where(switches, jnp.maximum(_TIGHTER * tol, _ROUND_OFF * epsilon()), tol)
 
-    def _first_status(self, model: Model, arcs: Arcs) -> Array:
+    def _first_status(self, model: PhaseModel, arcs: Arcs) -> Array:
         # The direct methods can hold a path limit, unless it adds an arc to a linear control.
         harmless = (arcs.refusal == Status.ACTIVE_LIMIT) & ~jnp.any(model.affine | (arcs.pins != 0))
         return jnp.where(harmless, Status.RUNNING, arcs.refusal)
 
-    def _begin(self, model: Model, start: Start, tol: Array) -> PyTree:
+    def _begin(self, model: PhaseModel, start: Start, tol: Array) -> PyTree:
         return self.method.begin(model, start, self._tightened(model, tol))
 
-    def _step(self, model: Model, state: PyTree, tol: Array, may_move: Array) -> tuple:
+    def _step(self, model: PhaseModel, state: PyTree, tol: Array, may_move: Array) -> tuple:
         state, record = self.method.step(model, state, self._tightened(model, tol), may_move)
         if isinstance(self.method, InteriorPoint):
             # The extra digits are worth trying for, but not worth a failure.
@@ -236,8 +236,8 @@ class SwitchingTimes(_OnArcs):
             state = state._replace(status=jnp.where(suffices, Status.SUCCESS, state.status))
         return state, record
 
-    def _report(self, model: Model, state: PyTree) -> Report:
+    def _report(self, model: PhaseModel, state: PyTree) -> Report:
         return self.method.report(model, state)
 
-    def _sensitive(self, model: Model, state: PyTree) -> Report:
+    def _sensitive(self, model: PhaseModel, state: PyTree) -> Report:
         return self.method.sensitive(model, state)

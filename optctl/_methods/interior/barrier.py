@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from optctl._canonical.chain import Canonical
-from optctl._canonical.grid import Grid
 from optctl._methods.interior import constants as c
+from optctl._model.model import Canonical
 from optctl._numerics.arrays import Array, frozen, xp
+from optctl._transcription.grid import Grid
 
 SIGN = np.array([1.0, -1.0], np.float32)[:, None, None, None]
 

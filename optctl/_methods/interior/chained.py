@@ -4,15 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from optctl._canonical.chain import Chain
-from optctl._canonical.grid import Grid, at_points
-from optctl._canonical.links import Site
-from optctl._canonical.trajectory import Start, Trajectory
-from optctl._methods.interior import program
 from optctl._methods.interior.barrier import signed
 from optctl._methods.interior.state import Iterate, State, first_state, on_grid, trajectory
+from optctl._model.links import Site
+from optctl._model.model import Chain
+from optctl._model.trajectory import Start, Trajectory
 from optctl._numerics.arrays import Array, join, padded, xp
 from optctl._numerics.dense import vecmat
+from optctl._transcription import program
+from optctl._transcription.grid import Grid, at_points
 
 
 def begin(chain: Chain, starts: Sequence[Start]) -> State:

@@ -18,7 +18,7 @@ SOLVED_AT = 15.0  # [kappa_epsilon] times mu, the error at which a barrier probl
 MOST_SOLVED_ERROR = 0.9  # but never at an error as large as the variables
 NEWTON_STEP, NEWTON_SHIFT = 0.7, 1e-3  # a step this long, with less shift, is Newton's own
 CAUTIOUSLY_SOLVED_AT = 1.0  # after any other, a small error need not mean a near solution
-CRAWL = 12  # such other steps in a row, after which mu is raised to smooth the problem
+SLOW_STEPS = 12  # such other steps in a row, after which mu is raised to smooth the problem
 MAX_RAISES, MU_RAISE, MOST_RAISED_MU = 3, 10.0, 1e-2
 NEAR_FLOOR = 1.5  # mu this close to its floor is not worth lowering
 GAP_SHARE = 0.02  # of the allowed error in the cost, which the last barrier may take
@@ -79,7 +79,7 @@ LONG_STEP, SHORT_STEP = 0.1, 1e-2
 LONG_STEP_GAIN, SHORT_STEP_GAIN = 1e-6, 1e-3  # a relative fall in cost that is progress too
 DESCENT_VIOLATION = 1e-2  # below which the cost is a measure of progress
 SHORT_STEPS, FEASIBLE_SHORT_STEPS = 4, 10  # in a row, after which the search is stuck
-WILD_COSTATE, WILD_VIOLATION = 1e4, 1e-3  # together, the sign of an infeasible subproblem
+DIVERGED_COSTATE, DIVERGED_VIOLATION = 1e4, 1e-3  # together, the sign of an infeasible subproblem
 MAX_RESETS = 12  # of the filter, after which the solve has stalled
 IDLE_RESET = 7  # what running out of patience counts for among those
 

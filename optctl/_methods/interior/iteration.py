@@ -5,11 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from optctl._canonical import decades
-from optctl._canonical.chain import Canonical
 from optctl._errors import Status
 from optctl._methods.interior import constants as c
-from optctl._methods.interior import newton, program
+from optctl._methods.interior import newton
 from optctl._methods.interior.barrier import Constraints, Linearised, signed
 from optctl._methods.interior.judgement import (
     OFF_SCALE,
@@ -20,11 +18,14 @@ from optctl._methods.interior.judgement import (
     size_of_cost,
     status_of,
 )
-from optctl._methods.interior.program import Derivatives, Values
 from optctl._methods.interior.search import Subproblem, Trial, line_search
 from optctl._methods.interior.state import Iterate, State, local_sizes
+from optctl._model.model import Canonical
 from optctl._numerics import control
 from optctl._numerics.arrays import Array, epsilon, first_true, join, largest, select, xp
+from optctl._scaling import decades
+from optctl._transcription import program
+from optctl._transcription.program import Derivatives, Values
 
 
 def least_relaxation(constraints: Constraints) -> Array:
@@ -105,7 +106,7 @@ def _subproblem(
 def _with_next_mu(model: Canonical, state: State, errors: Errors, floor: Array) -> State:
     """Lower the barrier weight, superlinearly, for as long as its problem counts as solved.
 
-    Where the steps crawl along a boundary, it was lowered too soon, and is raised again.
+    Where the steps stay short along a boundary, it was lowered too soon, and is raised again.
     """
     mu = state.mu
     for _ in range(1 if state.kinks else 2):
@@ -119,15 +120,15 @@ def _with_next_mu(model: Canonical, state: State, errors: Errors, floor: Array) 
         mu = xp.where(solved & (mu > c.NEAR_FLOOR * floor), lower, mu)
     # A higher barrier would undo the way that free knots have come.
     most = 0 if any(phase.spec.switches for phase in model.phases) else c.MAX_RAISES
-    crawls = (state.slow_steps >= c.CRAWL) & (state.raises < most)
-    crawls = crawls & (mu == state.mu) & (c.MU_RAISE * mu < c.MOST_RAISED_MU)
+    is_slow = (state.slow_steps >= c.SLOW_STEPS) & (state.raises < most)
+    is_slow = is_slow & (mu == state.mu) & (c.MU_RAISE * mu < c.MOST_RAISED_MU)
     mu = xp.where(
-        crawls, xp.clip(state.least_error / c.SOLVED_AT, c.MU_RAISE * mu, c.MOST_RAISED_MU), mu
+        is_slow, xp.clip(state.least_error / c.SOLVED_AT, c.MU_RAISE * mu, c.MOST_RAISED_MU), mu
     )
     changed, better = mu != state.mu, errors.worst < c.PROGRESS * state.least_error
     return state._replace(
         mu=mu,
-        raises=state.raises + crawls,
+        raises=state.raises + is_slow,
         slow_steps=xp.where(changed | state.is_newton, 0, state.slow_steps + 1),
         filter=xp.where(changed, np.inf, state.filter),
         least_error=xp.where(changed, np.inf, xp.where(better, errors.worst, state.least_error)),
@@ -166,8 +167,8 @@ def _following(state: State, trial: Trial, errors: Errors, here: Array, shift: A
     short = xp.where(length < c.SHORT_STEP, state.short_steps + 1, 0)
     too_short = short >= xp.where(feasible, c.FEASIBLE_SHORT_STEPS, c.SHORT_STEPS)
     steepest = largest(iterate.costates * state.sizes[..., : iterate.costates.shape[-1]])
-    wild = (errors.violation > c.WILD_VIOLATION) & (steepest > c.WILD_COSTATE)
-    stuck = searched & (~trial.accepted | (idle > c.PATIENCE) | too_short | wild)
+    diverges = (errors.violation > c.DIVERGED_VIOLATION) & (steepest > c.DIVERGED_COSTATE)
+    stuck = searched & (~trial.accepted | (idle > c.PATIENCE) | too_short | diverges)
     cycling = searched & (shift > c.CYCLING_SHIFT) & (errors.violation > c.CYCLING_VIOLATION)
     keep = xp.where(cycling, c.CYCLING_SHRINK, 1.0)
     multipliers = xp.where(state.constraints.equality, keep, 1) * iterate.multipliers

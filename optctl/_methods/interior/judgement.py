@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optctl._canonical.chain import Canonical, variables_by_phase
-from optctl._canonical.model import LEAST_COST, Model, cost_size, worth_of_moves
 from optctl._errors import Status
 from optctl._methods.interior import constants as c
-from optctl._methods.interior.program import Values
 from optctl._methods.interior.state import State
+from optctl._model.model import Canonical, variables_by_phase
+from optctl._model.phase import LEAST_COST, PhaseModel, cost_size, worth_of_moves
 from optctl._numerics.arrays import Array, epsilon, first_true, in_one_pass, join, largest, xp
+from optctl._transcription.program import Values
 
 # These statuses only pass between the attempts of a solve, and never reach the user.
 OFF_SCALE = -2  # the iterate needs new scales
@@ -112,7 +112,7 @@ def is_converged(state: State, errors: Errors, goal: Goal) -> Array:
 def _acting(model: Canonical, state: State) -> list[Array]:
     """By phase. An idle control drifts to the middle of its bounds, so it takes another's value."""
 
-    def of_phase(phase: Model, at: Array) -> Array:
+    def of_phase(phase: PhaseModel, at: Array) -> Array:
         idle, beside = (len(at) - 1, -2) if phase.spec.steps else (0, 1)
         is_idle = (np.arange(len(at)) == idle)[:, None, None]
         return xp.where(is_idle & phase.spec.is_control[: at.shape[-1]], at[beside], at)
@@ -131,7 +131,7 @@ def _moves(model: Canonical, state: State) -> Array:
     If it has an origin, that is its own value, and its size says nothing.
     """
 
-    def of_phase(phase: Model, at: Array) -> Array:
+    def of_phase(phase: PhaseModel, at: Array) -> Array:
         size, is_state = largest(at, (0, 1)), np.arange(at.shape[-1]) < phase.spec.n
         of_others = xp.where(phase.origin[: len(size)] == 0, size, 1)
         return xp.where(is_state, xp.minimum(xp.ptp(at, axis=(0, 1)), size), of_others)

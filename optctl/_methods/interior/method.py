@@ -4,16 +4,17 @@ from typing import ClassVar
 
 import equinox as eqx
 
-from optctl._canonical.chain import Canonical, Chain, columns_by_phase
-from optctl._canonical.model import Model
-from optctl._canonical.trajectory import Start
 from optctl._errors import Status
 from optctl._methods.base import Method, Report
-from optctl._methods.interior import chained, iteration, program, restoration
-from optctl._methods.interior.kinks import rounded
+from optctl._methods.interior import chained, iteration, restoration
 from optctl._methods.interior.sensitivity import sensitive_iterate
 from optctl._methods.interior.state import State, begin, trajectory
+from optctl._model.model import Canonical, Chain, columns_by_phase
+from optctl._model.phase import PhaseModel
+from optctl._model.trajectory import Start
 from optctl._numerics.arrays import Array, join, select, xp
+from optctl._transcription import program
+from optctl._transcription.kinks import rounded
 
 
 class InteriorPoint(Method):
@@ -53,7 +54,7 @@ class InteriorPoint(Method):
     def minds_the_start(self) -> bool:
         return not self._is_tick
 
-    def begin(self, model: Model, start: Start, tol: Array) -> State:
+    def begin(self, model: PhaseModel, start: Start, tol: Array) -> State:
         return begin(model, start)
 
     def step(

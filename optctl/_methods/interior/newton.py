@@ -18,15 +18,15 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from optctl._canonical.chain import Canonical
-from optctl._canonical.grid import Grid, at_points, scheme
-from optctl._canonical.spec import Spec
 from optctl._methods.interior import constants as c
-from optctl._methods.interior.program import Derivatives, smoothing
+from optctl._model.model import Canonical
+from optctl._model.spec import Spec
 from optctl._numerics import dense
 from optctl._numerics.arrays import Array, as_real, padded, stored, xp
 from optctl._numerics.dense import matmul, matvec, vecmat
 from optctl._numerics.stages import Stages
+from optctl._transcription.grid import Grid, at_points, scheme
+from optctl._transcription.program import Derivatives, smoothing
 
 
 class Condensed(NamedTuple):
@@ -59,7 +59,7 @@ class Factors(NamedTuple):
         return xp.all(xp.isfinite(self.start))
 
 
-class Step(NamedTuple):
+class Direction(NamedTuple):
     variables: Array
     costates: Array
     columns: Array
@@ -185,7 +185,7 @@ def solve(
     gradient: Array,
     pull: Array,
     defects: Array,
-) -> Step:
+) -> Direction:
     spec, (rows, inner, lift, link, handover, changes) = model.spec, condensed
     (count, points), n, parallel = lift.shape[:2], spec.n, model.phases[0].parallel
     controls, kept = points * spec.m, link.shape[1] - n
@@ -243,4 +243,4 @@ def solve(
     of_rows = matvec(rows, at_points(model.spec, variables))
     of_rows = of_rows if changes is None else of_rows + matvec(changes, both[:, None])
     columns = xp.concatenate([variables, of_rows], axis=-1)
-    return Step(variables, xp.where(xp.arange(count)[:, None, None] > 0, costates, 0), columns)
+    return Direction(variables, xp.where(xp.arange(count)[:, None, None] > 0, costates, 0), columns)

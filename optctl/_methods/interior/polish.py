@@ -5,15 +5,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from optctl._canonical.model import Model, cost_size
-from optctl._canonical.trajectory import SOLVED_GAP, Start, Trajectory
 from optctl._errors import Status
 from optctl._methods.base import Report, iterate, new_loop
 from optctl._methods.interior import constants as c
 from optctl._methods.interior.method import InteriorPoint
+from optctl._model.phase import PhaseModel, cost_size
+from optctl._model.trajectory import SOLVED_GAP, Start, Trajectory
 from optctl._numerics.arrays import epsilon
 from optctl._numerics.curve import Curve
-from optctl._numerics.implicit import borrowed, voided
+from optctl._numerics.implicit import nan_slopes_unless, with_slopes_of
 
 
 def _elevated(curve: PyTree, like: Curve) -> Curve:
@@ -21,8 +21,8 @@ def _elevated(curve: PyTree, like: Curve) -> Curve:
     return Curve.through(curve.edges, nodes, curve.at(nodes))
 
 
-def with_collocation_derivatives(model: Model, report: Report) -> Report:
-    """Converge the collocation conditions from this answer, and lend it their derivatives.
+def with_collocation_derivatives(model: PhaseModel, report: Report) -> Report:
+    """Converge the collocation conditions from this answer, and give it their derivatives.
 
     The answer of a first-order method is too rough in its multipliers to differentiate as it is.
     """
@@ -41,8 +41,12 @@ def with_collocation_derivatives(model: Model, report: Report) -> Report:
         c.POLISH_STEPS,
         c.POLISH_STEPS + 1,
     )
-    lender = method.sensitive(model, loop.state).path
-    parts = zip(lender, path, strict=True)
-    lender = Trajectory._make(_elevated(a, b) if isinstance(b, Curve) else a for a, b in parts)
-    path = voided(loop.state.status == Status.SUCCESS, borrowed(path, lender), model)
-    return report._replace(path=path, details=voided(jnp.array(False), report.details, model))
+    surrogate = method.sensitive(model, loop.state).path
+    parts = zip(surrogate, path, strict=True)
+    surrogate = Trajectory._make(_elevated(a, b) if isinstance(b, Curve) else a for a, b in parts)
+    path = nan_slopes_unless(
+        loop.state.status == Status.SUCCESS, with_slopes_of(path, surrogate), model
+    )
+    return report._replace(
+        path=path, details=nan_slopes_unless(jnp.array(False), report.details, model)
+    )

@@ -11,20 +11,20 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from optctl._canonical import decades
-from optctl._canonical.chain import Canonical, Chain, columns_by_phase, variables_by_phase
-from optctl._canonical.grid import scheme
-from optctl._canonical.spec import Spec
 from optctl._errors import Status
 from optctl._methods.interior import constants as c
-from optctl._methods.interior import program
 from optctl._methods.interior.judgement import OFF_SCALE, RESTORED, is_off_scale
 from optctl._methods.interior.newton import change_matrix
-from optctl._methods.interior.program import Values
 from optctl._methods.interior.state import State, local_sizes
+from optctl._model.model import Canonical, Chain, columns_by_phase, variables_by_phase
+from optctl._model.spec import Spec
 from optctl._numerics import control, dense
 from optctl._numerics.arrays import Array, finite, first_true, join, largest, padded, select, xp
 from optctl._numerics.dense import matvec
+from optctl._scaling import decades
+from optctl._transcription import program
+from optctl._transcription.grid import scheme
+from optctl._transcription.program import Values
 
 
 class _Linearised(NamedTuple):

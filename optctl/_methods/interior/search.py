@@ -4,15 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optctl._canonical import decades
-from optctl._canonical.chain import Canonical, variables_by_phase
 from optctl._methods.interior import constants as c
-from optctl._methods.interior import newton, program
+from optctl._methods.interior import newton
 from optctl._methods.interior.barrier import SIGN, Linearised
-from optctl._methods.interior.program import Derivatives, Values
 from optctl._methods.interior.state import Iterate, State
+from optctl._model.model import Canonical, variables_by_phase
 from optctl._numerics import control
 from optctl._numerics.arrays import Array, epsilon, in_one_pass, xp
+from optctl._scaling import decades
+from optctl._transcription import program
+from optctl._transcription.program import Derivatives, Values
 
 
 class Subproblem(NamedTuple):

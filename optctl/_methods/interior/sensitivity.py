@@ -7,14 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optctl._canonical.chain import Canonical, grid_of
 from optctl._methods.interior import constants as c
-from optctl._methods.interior import newton, program
+from optctl._methods.interior import newton
 from optctl._methods.interior.barrier import SIGN, Constraints, Linearised, signed
 from optctl._methods.interior.iteration import factor_definite, least_relaxation
 from optctl._methods.interior.state import Iterate, State, local_sizes
+from optctl._model.model import Canonical, grid_of
 from optctl._numerics.arrays import Array, largest
 from optctl._numerics.implicit import root
+from optctl._transcription import program
 
 
 class Unknowns(NamedTuple):

@@ -5,22 +5,24 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from optctl._canonical import decades, fitting, outputs
-from optctl._canonical.chain import Canonical
-from optctl._canonical.grid import Grid, at_points, held
-from optctl._canonical.model import Model
-from optctl._canonical.segments import Point
-from optctl._canonical.trajectory import Start, Trajectory
 from optctl._errors import Status
 from optctl._methods.interior import constants as c
-from optctl._methods.interior import program, stepwise
 from optctl._methods.interior.barrier import SIGN, Constraints
-from optctl._methods.interior.kinks import Kinks
+from optctl._model import outputs
+from optctl._model.model import Canonical
+from optctl._model.phase import PhaseModel
+from optctl._model.segments import Point
+from optctl._model.trajectory import Start, Trajectory
 from optctl._numerics import control
 from optctl._numerics.arrays import Array, as_real, finite, join, real, xp
 from optctl._numerics.curve import Curve, bernstein, blend
 from optctl._numerics.dense import vecmat
 from optctl._numerics.radau import RADAU
+from optctl._scaling import decades
+from optctl._transcription import fitting, program
+from optctl._transcription import steps as stepwise
+from optctl._transcription.grid import Grid, at_points, held
+from optctl._transcription.kinks import Kinks
 
 
 class Iterate(NamedTuple):
@@ -57,7 +59,7 @@ class State(NamedTuple):
     status: Array
 
 
-def on_grid(model: Model, grid: Grid, path: Trajectory) -> tuple[Array, Array, Array]:
+def on_grid(model: PhaseModel, grid: Grid, path: Trajectory) -> tuple[Array, Array, Array]:
     """The variables, the costates and the signed multipliers of a path."""
     spec = model.spec
     if spec.steps:
@@ -73,7 +75,7 @@ def on_grid(model: Model, grid: Grid, path: Trajectory) -> tuple[Array, Array, A
     return variables, costates, finite(grid.masses(model, path.first, path.along, path.last))
 
 
-def begin(model: Model, start: Start) -> State:
+def begin(model: PhaseModel, start: Start) -> State:
     grid = Grid.of(model, start.path.edges)
     return first_state(model, grid, start.gap, *on_grid(model, grid, start.path))
 
@@ -148,7 +150,7 @@ def first_state(
     )
 
 
-def _masses_on_breaks(model: Model, grid: Grid, iterate: Iterate) -> Array:
+def _masses_on_breaks(model: PhaseModel, grid: Grid, iterate: Iterate) -> Array:
     """A limit that is reached just at a break has a point mass there, beside any density."""
     masses = xp.sum(xp.where(grid.pointwise, 0, SIGN * iterate.multipliers), axis=0)[1:]
     first, second, _ = RADAU.nodes
@@ -160,7 +162,7 @@ def _masses_on_breaks(model: Model, grid: Grid, iterate: Iterate) -> Array:
 
 
 def _costate_curve(
-    model: Model, grid: Grid, iterate: Iterate, at_edges: Array, pulls: Array
+    model: PhaseModel, grid: Grid, iterate: Iterate, at_edges: Array, pulls: Array
 ) -> Curve:
     """The cubic that meets the fifth-order values at both edges of each interval.
 
@@ -183,7 +185,7 @@ def _costate_curve(
 
 
 def trajectory(
-    model: Model, grid: Grid, iterate: Iterate, end_pull: Array | float = 0.0
+    model: PhaseModel, grid: Grid, iterate: Iterate, end_pull: Array | float = 0.0
 ) -> Trajectory:
     """`end_pull` is the derivative by the last state of all that lies beyond this phase."""
     if model.spec.steps:

@@ -9,15 +9,15 @@ import numpy as np
 from diffrax import AbstractSolver
 from jaxtyping import PyTree
 
-from optctl._canonical.model import Model, cost_size
-from optctl._canonical.spec import Spec
-from optctl._canonical.trajectory import Start
 from optctl._errors import ProblemError, Status
 from optctl._methods.base import Report
 from optctl._methods.parametric.extrem import Search
 from optctl._methods.parametric.family import as_basis
 from optctl._methods.parametric.rollout import Simulator
 from optctl._methods.parametric.search import Parametric, State
+from optctl._model.phase import PhaseModel, cost_size
+from optctl._model.spec import Spec
+from optctl._model.trajectory import Start
 from optctl._numerics import stepping
 from optctl._numerics.arrays import Array, as_real, finite, select
 from optctl._problem import values
@@ -100,14 +100,16 @@ class DirectSearch(Parametric):
     def first_step(self, otherwise: float = 0.2) -> Array:
         return as_real(otherwise) if self.step_size is None else self.step_size
 
-    def begin(self, model: Model, start: Start, tol: Array) -> State:
+    def begin(self, model: PhaseModel, start: Start, tol: Array) -> State:
         setup, z, penalty = self._begin(model, start)
         search = Search.at(z, self.first_step() * jnp.where(start.warm, 0.05, 1))
         precision = jnp.where(len(penalty.multipliers) > 0, 1e-3, 0.0)
         stages = _Stages(search, precision, evaluations=jnp.int32(0), failures=jnp.int32(0))
         return State(z, stages, penalty, setup, jnp.int32(Status.RUNNING))
 
-    def step(self, model: Model, state: State, tol: Array, may_move: Array) -> tuple[State, Array]:
+    def step(
+        self, model: PhaseModel, state: State, tol: Array, may_move: Array
+    ) -> tuple[State, Array]:
         """One stage."""
         simulator, setup = Simulator(self, model), state.setup
         box = simulator.box[:, : simulator.searched]
@@ -151,10 +153,10 @@ class DirectSearch(Parametric):
         gain = finite(extrem.stage_values[1] - extrem.best) / cost_size(cost)
         return state, jnp.stack([*record, gain, state.penalty.weight, stages.evaluations])
 
-    def _details(self, model: Model, state: State, cost: Array) -> dict[str, Array]:
+    def _details(self, model: PhaseModel, state: State, cost: Array) -> dict[str, Array]:
         return {"evaluations": state.search.evaluations, "failures": state.search.failures}
 
-    def sensitive(self, model: Model, state: State) -> Report:
+    def sensitive(self, model: PhaseModel, state: State) -> Report:
         raise ProblemError(
             "Use oc.Optax to differentiate a solve over a basis: DirectSearch "
             "does not find a stationary point."

@@ -11,15 +11,15 @@ import optax
 from diffrax import AbstractSolver
 from jaxtyping import PyTree
 
-from optctl._canonical.model import Model, cost_size
-from optctl._canonical.spec import Spec
-from optctl._canonical.trajectory import Start
 from optctl._errors import ProblemError, Status
 from optctl._methods.base import Report
 from optctl._methods.parametric.family import as_basis
 from optctl._methods.parametric.lagrangian import Conditions
 from optctl._methods.parametric.rollout import Setup, Simulator
 from optctl._methods.parametric.search import Parametric, State
+from optctl._model.phase import PhaseModel, cost_size
+from optctl._model.spec import Spec
+from optctl._model.trajectory import Start
 from optctl._numerics import implicit, stepping
 from optctl._numerics.arrays import Array, finite, join, largest, real, select, strongly_typed
 from optctl._numerics.trees import Boxed
@@ -149,11 +149,13 @@ class Optax(Parametric):
         optimizer = strongly_typed(self.optimizer.init(z))
         return _Updates(z, optimizer, jnp.full(2, jnp.inf, z.dtype), jnp.int32(0), damping)
 
-    def begin(self, model: Model, start: Start, tol: Array) -> State:
+    def begin(self, model: PhaseModel, start: Start, tol: Array) -> State:
         setup, z, penalty = self._begin(model, start)
         return State(z, self._fresh(z, jnp.ones(())), penalty, setup, jnp.int32(Status.RUNNING))
 
-    def step(self, model: Model, state: State, tol: Array, may_move: Array) -> tuple[State, Array]:
+    def step(
+        self, model: PhaseModel, state: State, tol: Array, may_move: Array
+    ) -> tuple[State, Array]:
         simulator, (z, inner, best, idle, damping) = Simulator(self, model), state.search
 
         def merit(z: Array) -> tuple[Array, tuple[Array, Conditions]]:
@@ -191,11 +193,11 @@ class Optax(Parametric):
         record += [slope / cost_size(cost), state.penalty.weight]
         return state._replace(search=search, status=status), jnp.stack(record)
 
-    def _details(self, model: Model, state: State, cost: Array) -> dict[str, Array]:
+    def _details(self, model: PhaseModel, state: State, cost: Array) -> dict[str, Array]:
         return {"mean cost": cost * model.cost_scale} if self.starts else {}
 
-    def sensitive(self, model: Model, state: State) -> Report:
-        def conditions(unknowns: Array, data: tuple[Boxed, Model, Setup]) -> Array:
+    def sensitive(self, model: PhaseModel, state: State) -> Report:
+        def conditions(unknowns: Array, data: tuple[Boxed, PhaseModel, Setup]) -> Array:
             method: Optax = data[0].open()
             simulator, (z, prices) = Simulator(method, data[1]), jnp.split(unknowns, [len(state.z)])
 

@@ -7,16 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from optctl._canonical import mesh
-from optctl._canonical.model import Model
-from optctl._canonical.trajectory import Start, Trajectory
 from optctl._errors import ProblemError
 from optctl._methods.base import Report
 from optctl._methods.parametric.family import Family
 from optctl._methods.parametric.lagrangian import Conditions
+from optctl._model.phase import PhaseModel
+from optctl._model.trajectory import Start, Trajectory
 from optctl._numerics import stepping
 from optctl._numerics.arrays import Array, anew, finite, join, largest
 from optctl._numerics.curve import Curve, spread
+from optctl._transcription import mesh
 
 if TYPE_CHECKING:
     from optctl._methods.parametric.search import Parametric
@@ -45,7 +45,7 @@ class Rollout(NamedTuple):
 class Simulator:
     """The unknowns are the scaled coefficients, theta, and the initial state if any is free."""
 
-    def __init__(self, method: "Parametric", model: Model) -> None:
+    def __init__(self, method: "Parametric", model: PhaseModel) -> None:
         self.solver, self.model, spec = method.solver, model, model.spec
         self.family = Family(method.basis, spec.controls, spec.states)
         self.searched = spec.p + spec.states.size * spec.free_start

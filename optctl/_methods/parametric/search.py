@@ -9,14 +9,14 @@ import numpy as np
 from diffrax import AbstractSolver
 from jaxtyping import PyTree
 
-from optctl._canonical.model import Model, cost_size
-from optctl._canonical.spec import Spec
-from optctl._canonical.trajectory import Start
 from optctl._errors import Status
 from optctl._methods.base import Method, Report
 from optctl._methods.parametric.family import Family, groups
 from optctl._methods.parametric.lagrangian import FIRST_WEIGHT, Conditions, Penalty
 from optctl._methods.parametric.rollout import Setup, Simulator
+from optctl._model.phase import PhaseModel, cost_size
+from optctl._model.spec import Spec
+from optctl._model.trajectory import Start
 from optctl._numerics.arrays import Array, as_real, epsilon, first_true, largest, select
 
 
@@ -51,7 +51,7 @@ class Parametric(Method):
         rollout = simulator.integrate(setup, z)
         return rollout.cost, simulator.conditions(setup, z, rollout)
 
-    def _begin(self, model: Model, start: Start) -> tuple[Setup, Array, Penalty]:
+    def _begin(self, model: PhaseModel, start: Start) -> tuple[Setup, Array, Penalty]:
         simulator = Simulator(self, model)
         setup, z = simulator.begin(start)
         count = jax.eval_shape(lambda z: self.measure(simulator, setup, z)[1].values, z).size
@@ -61,7 +61,7 @@ class Parametric(Method):
 
     def _judged(
         self,
-        model: Model,
+        model: PhaseModel,
         state: State,
         cost: Array,
         conditions: Conditions,
@@ -90,10 +90,10 @@ class Parametric(Method):
         record = [cost * model.cost_scale, largest(misses)]
         return state._replace(penalty=penalty, status=status), update, record
 
-    def _details(self, model: Model, state: State, cost: Array) -> dict[str, Array]:
+    def _details(self, model: PhaseModel, state: State, cost: Array) -> dict[str, Array]:
         return {}
 
-    def _outcome(self, model: Model, state: State, multipliers: Array | None = None) -> Report:
+    def _outcome(self, model: PhaseModel, state: State, multipliers: Array | None = None) -> Report:
         simulator, penalty = Simulator(self, model), state.penalty
         cost, conditions = self.measure(simulator, state.setup, state.z)
         own_start = lambda z: Parametric.measure(self, simulator, state.setup, z)[1].values
@@ -104,5 +104,5 @@ class Parametric(Method):
         details = self._details(model, state, cost)
         return simulator.report(state.setup, state.z, multipliers[:count], misses, details)
 
-    def report(self, model: Model, state: State) -> Report:
+    def report(self, model: PhaseModel, state: State) -> Report:
         return self._outcome(model, state)

@@ -13,15 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from optctl._canonical.grid import Grid
-from optctl._canonical.model import Model
-from optctl._methods.interior import newton, program
+from optctl._methods.interior import newton
 from optctl._methods.steepest.functionals import end_multipliers, selector
 from optctl._methods.steepest.projection import NEAR, Linear, pressed
 from optctl._methods.steepest.state import Nominal, State, flat, unflat
 from optctl._methods.steepest.sweep import Choice, Feedback
+from optctl._model.phase import PhaseModel
 from optctl._numerics.arrays import Array, epsilon, finite, join, largest, padded
 from optctl._numerics.dense import matvec, vecmat
+from optctl._transcription import program
+from optctl._transcription.grid import Grid
 
 # Far from the end conditions their multipliers are inflated. The curvature counts them only this
 # far beyond the last settled ones.
@@ -37,7 +38,7 @@ _REVISIONS, _PASSES = 6, 100  # of the active limits for one damping, and in all
 _IS_EDGE = (np.arange(3) == 2)[:, None]
 
 
-def _at_points(model: Model, choice: Choice) -> Float[Array, "intervals+1 3 variables"]:
+def _at_points(model: PhaseModel, choice: Choice) -> Float[Array, "intervals+1 3 variables"]:
     """A choice, or a gradient by it, in the layout of collocation."""
     start = _IS_EDGE * join([choice.x0, jnp.zeros(model.spec.m), choice.theta])
     return jnp.concatenate([start[None], padded(choice.u, model.spec.n, model.spec.p)])
@@ -85,7 +86,7 @@ class _Pass(NamedTuple):
 class Variation(NamedTuple):
     """The problem to second order about the nominal path, with its limits as penalties."""
 
-    model: Model
+    model: PhaseModel
     grid: Grid
     nominal: Nominal
     linear: Linear  # with the room of the ends shifted by their multipliers
@@ -98,7 +99,7 @@ class Variation(NamedTuple):
     condensed: newton.Condensed
 
     @classmethod
-    def of(cls, model: Model, state: State, linear: Linear) -> "Variation":
+    def of(cls, model: PhaseModel, state: State, linear: Linear) -> "Variation":
         spec, (choice, measured, influence, active, *_) = model.spec, state.nominal
         grid, held = Grid.of(model, state.edges), spec.held_columns
         chosen = _at_points(model, unflat(model, choice))
@@ -136,7 +137,7 @@ class Variation(NamedTuple):
 
     def _solved(
         self, damping: Array, sides: tuple[Array, ...], is_exact: Array
-    ) -> tuple[newton.Factors, newton.Step]:
+    ) -> tuple[newton.Factors, newton.Direction]:
         model, grid, linear, spec = self.model, self.grid, self.linear, self.model.spec
         (of_choices, of_ends, of_path), firm = sides, epsilon() ** _FIRM_POWER
         on_path, on_ends = self.weight * grid.weights[..., None], self.end_weight
@@ -224,5 +225,5 @@ class Variation(NamedTuple):
         return jax.lax.while_loop(lambda carry: carry.again, attempt, first).plan
 
 
-def _due(model: Model, grid: Grid) -> Array:
+def _due(model: PhaseModel, grid: Grid) -> Array:
     return (grid.points.tau[..., None] == model.when) & _IS_EDGE

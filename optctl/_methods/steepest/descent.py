@@ -7,9 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optctl._canonical.grid import MIX
-from optctl._canonical.model import Model, cost_size
-from optctl._canonical.trajectory import Start
 from optctl._errors import Status
 from optctl._methods.steepest import functionals, projection, sweep
 from optctl._methods.steepest.functionals import Influence, Measured, Penalty
@@ -33,11 +30,14 @@ from optctl._methods.steepest.state import (
     unflat,
 )
 from optctl._methods.steepest.sweep import Choice, Feedback, Rollout
+from optctl._model.phase import PhaseModel, cost_size
+from optctl._model.trajectory import Start
 from optctl._numerics import control
 from optctl._numerics.arrays import Array, epsilon, join, largest, real, select
 from optctl._numerics.curve import Curve, blend, spread
 from optctl._numerics.dense import matvec, vecmat
 from optctl._numerics.radau import RADAU
+from optctl._transcription.grid import MIX
 
 if TYPE_CHECKING:
     from optctl._methods.steepest.method import SteepestDescent
@@ -49,7 +49,7 @@ class Descent(NamedTuple):
     """The iteration, for one model and the settings of a `SteepestDescent`."""
 
     method: "SteepestDescent"
-    model: Model
+    model: PhaseModel
     tol: Array
 
     def integrate(

@@ -12,16 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from diffrax import AbstractSolver
 
-from optctl._canonical.grid import MIX, bend_price
-from optctl._canonical.model import Model
-from optctl._canonical.segments import Point
 from optctl._methods.steepest import sweep
 from optctl._methods.steepest.projection import Active
 from optctl._methods.steepest.sweep import Choice, Rollout
+from optctl._model.phase import PhaseModel
+from optctl._model.segments import Point
 from optctl._numerics.arrays import Array, epsilon, finite, join, largest
 from optctl._numerics.curve import blend, spread
 from optctl._numerics.dense import vecmat
 from optctl._numerics.radau import RADAU
+from optctl._transcription.grid import MIX, bend_price
 
 _CURVATURE_RANGE = 50.0  # either way from its mean, that the first metric follows
 
@@ -43,12 +43,12 @@ class Measured(NamedTuple):
     steepness: Array  # the rate of the stopping condition there
 
 
-def end_limits(model: Model) -> Array:
+def end_limits(model: PhaseModel) -> Array:
     return model.bounds.last[:, np.array(model.spec.end_columns, int)]
 
 
 def _stopped(
-    model: Model, edges: Array, choice: Choice, rollout: Rollout, level: Array
+    model: PhaseModel, edges: Array, choice: Choice, rollout: Rollout, level: Array
 ) -> tuple[Array, ...]:
     """The stop, moved to first order so that the stopping condition is at `level[0]`.
 
@@ -70,7 +70,12 @@ def _stopped(
 
 
 def measure(
-    model: Model, edges: Array, choice: Choice, rollout: Rollout, penalty: Penalty, level: Array
+    model: PhaseModel,
+    edges: Array,
+    choice: Choice,
+    rollout: Rollout,
+    penalty: Penalty,
+    level: Array,
 ) -> tuple[Array, Measured]:
     """First the part of the cost that is spread along the path, then `values` without it."""
     spec, theta = model.spec, choice.theta
@@ -139,7 +144,7 @@ class Influence(NamedTuple):
 
 
 def influence(
-    model: Model,
+    model: PhaseModel,
     solver: AbstractSolver,
     edges: Array,
     choice: Choice,
@@ -170,7 +175,7 @@ def influence(
 
 
 def control_curvature(
-    model: Model, edges: Array, choice: Choice, states: Array, costates: Array
+    model: PhaseModel, edges: Array, choice: Choice, states: Array, costates: Array
 ) -> Array:
     """The size of the Hamiltonian's curvature in each control and at each point, over its mean.
 
@@ -196,11 +201,11 @@ def control_curvature(
     return jnp.where(model.affine, 1, relative).reshape(-1, 3, m)
 
 
-def selector(model: Model, columns: Sequence[int] | np.ndarray) -> np.ndarray:
+def selector(model: PhaseModel, columns: Sequence[int] | np.ndarray) -> np.ndarray:
     return np.eye(model.spec.columns)[np.array(columns, int)]
 
 
-def end_multipliers(model: Model, influence: Influence, active: Active) -> Array:
+def end_multipliers(model: PhaseModel, influence: Influence, active: Active) -> Array:
     """By column."""
     last = vecmat(active.multipliers, selector(model, model.spec.end_columns))
     if not model.spec.until:
@@ -208,7 +213,7 @@ def end_multipliers(model: Model, influence: Influence, active: Active) -> Array
     return join([last[:-1], jnp.sum(join([1.0, -active.multipliers]) * influence.by_level)])
 
 
-def blank(model: Model, choice: Choice) -> tuple[Measured, Influence]:
+def blank(model: PhaseModel, choice: Choice) -> tuple[Measured, Influence]:
     """Zeros, for a path that has not been integrated yet."""
     spec, count, zeros = model.spec, len(choice.u), jnp.zeros
     values, held, zero = 1 + len(spec.end_columns), len(spec.held_columns), zeros(())

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optctl._canonical.model import Model, cost_size
 from optctl._errors import Status
 from optctl._methods.steepest.functionals import Penalty
 from optctl._methods.steepest.state import State, violation
+from optctl._model.phase import PhaseModel, cost_size
 from optctl._numerics.arrays import Array, epsilon, finite, first_true, largest, select
 
 _MAX_RESTORATIONS = 2
@@ -20,7 +20,7 @@ _REMAINING_SAFETY, SLOPE_SHARE = 30.0, 0.1
 GRAZING = 0.05
 
 
-def _merit(model: Model, state: State, values: Array) -> Array:
+def _merit(model: PhaseModel, state: State, values: Array) -> Array:
     """The augmented Lagrangian, which is not put off by a second-order drift of the ends."""
     multipliers = state.nominal.active.multipliers
     multipliers /= jnp.maximum(1, largest(multipliers) / 1e3)
@@ -35,7 +35,7 @@ class Verdict(NamedTuple):
     accept: Array
 
 
-def judged(model: Model, state: State, values: Array, tol: Array, corrects: bool) -> Verdict:
+def judged(model: PhaseModel, state: State, values: Array, tol: Array, corrects: bool) -> Verdict:
     """`values` are those of the trial. With `corrects`, even a good one has its drift restored."""
     before = state.nominal.measured.values
     expected, merit = before + state.predicted, _merit(model, state, before)
@@ -72,7 +72,7 @@ class Outlook(NamedTuple):
 
     @classmethod
     def of(
-        cls, model: Model, state: State, predicted: Array, remaining: Array, slope: Array
+        cls, model: PhaseModel, state: State, predicted: Array, remaining: Array, slope: Array
     ) -> "Outlook":
         values = state.nominal.measured.values
         missed = jnp.linalg.norm(violation(model, values))
@@ -81,7 +81,7 @@ class Outlook(NamedTuple):
         return cls(missed, gained, remaining, slope, optimality)
 
 
-def next_price(model: Model, state: State, predicted: Array, outlook: Outlook) -> Array:
+def next_price(model: PhaseModel, state: State, predicted: Array, outlook: Outlook) -> Array:
     """The price of a violation at which the next trial promises a gain in merit."""
     values, missed, gained = state.nominal.measured.values, outlook.missed, outlook.gained
     unpriced = state._replace(price=jnp.zeros(()))
@@ -97,7 +97,9 @@ def allowed_misses(tol: Array) -> tuple[Array, Array]:
     return jnp.minimum(tol, 1e4 * epsilon() + 1e-6) / 3, jnp.minimum(1e-4, 10 * tol) / 4
 
 
-def concluded(model: Model, state: State, outlook: Outlook, accepted: Array, tol: Array) -> State:
+def concluded(
+    model: PhaseModel, state: State, outlook: Outlook, accepted: Array, tol: Array
+) -> State:
     """The state with its status. A new penalty, a lost stop or a revival starts it afresh."""
     nominal, penalty, counts = state.nominal, state.penalty, state.counts
     measured, (missed, gained, remaining, slope, optimality) = nominal.measured, outlook

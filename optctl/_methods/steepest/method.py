@@ -9,9 +9,6 @@ import jax
 import jax.numpy as jnp
 from diffrax import AbstractSolver
 
-from optctl._canonical.model import Model
-from optctl._canonical.spec import Spec
-from optctl._canonical.trajectory import Start
 from optctl._errors import ProblemError
 from optctl._methods.base import Method, Report
 from optctl._methods.interior.polish import with_collocation_derivatives
@@ -19,6 +16,9 @@ from optctl._methods.steepest import guided
 from optctl._methods.steepest.descent import Descent
 from optctl._methods.steepest.report import influence_functions, trajectory, violations
 from optctl._methods.steepest.state import State
+from optctl._model.phase import PhaseModel
+from optctl._model.spec import Spec
+from optctl._model.trajectory import Start
 from optctl._numerics import stepping
 from optctl._numerics.arrays import Array, as_real
 from optctl._numerics.curve import bernstein
@@ -138,19 +138,21 @@ class SteepestDescent(Method):
         if spec.whole_path and self.directions == "second-variation":
             raise ProblemError('With CorrelatedNoise, use directions="quasi-newton".')
 
-    def begin(self, model: Model, start: Start, tol: Array) -> State:
+    def begin(self, model: PhaseModel, start: Start, tol: Array) -> State:
         return Descent(self, model, tol).begin(start)
 
-    def step(self, model: Model, state: State, tol: Array, may_move: Array) -> tuple[State, Array]:
+    def step(
+        self, model: PhaseModel, state: State, tol: Array, may_move: Array
+    ) -> tuple[State, Array]:
         descent = Descent(self, model, tol)
         return descent.step(state) if state.guide is None else guided.step(descent, state)
 
-    def report(self, model: Model, state: State) -> Report:
+    def report(self, model: PhaseModel, state: State) -> Report:
         direction = Descent(self, model, state.dP).direction(state)
         details = influence_functions(model, state, direction)
         return Report(trajectory(model, state), violations(model, state), details)
 
-    def sensitive(self, model: Model, state: State) -> Report:
+    def sensitive(self, model: PhaseModel, state: State) -> Report:
         if model.spec.whole_path:
             raise ProblemError(
                 "A solve with CorrelatedNoise cannot be differentiated; model the noise as a state."

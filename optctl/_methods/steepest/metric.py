@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optctl._canonical.model import Model
 from optctl._errors import ProblemError
+from optctl._model.phase import PhaseModel
 from optctl._numerics.arrays import Array, as_real, join
 from optctl._numerics.curve import blend, spread
 
@@ -17,7 +17,7 @@ MASS = np.array([[6.0, 3.0, 1.0], [3.0, 4.0, 3.0], [1.0, 3.0, 6.0]]) / 30
 _CENTRES = np.array([1, 3, 5]) / 6
 
 
-def _weight_matrix(model: Model, weight: Callable, time: Array) -> Array:
+def _weight_matrix(model: PhaseModel, weight: Callable, time: Array) -> Array:
     given, m = weight(time), model.spec.m
     if isinstance(given, Mapping):
         if set(given) != set(model.spec.controls.names):
@@ -41,7 +41,7 @@ class Metric(NamedTuple):
 
     @classmethod
     def of(
-        cls, model: Model, edges: Array, theta: Array, weight: Callable | None, length: float
+        cls, model: PhaseModel, edges: Array, theta: Array, weight: Callable | None, length: float
     ) -> "Metric":
         centres, root = spread(edges, _CENTRES).ravel(), None
         if weight is not None:

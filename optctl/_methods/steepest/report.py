@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optctl._canonical.model import Model
-from optctl._canonical.trajectory import Trajectory
 from optctl._methods.steepest.functionals import Influence, end_multipliers, selector
 from optctl._methods.steepest.judgement import GRAZING
 from optctl._methods.steepest.metric import MASS
 from optctl._methods.steepest.state import State, flat, unflat, violation
+from optctl._model.phase import PhaseModel
+from optctl._model.trajectory import Trajectory
 from optctl._numerics.arrays import Array, join
 from optctl._numerics.curve import Curve, bernstein, blend
 from optctl._numerics.dense import vecmat
@@ -24,14 +24,14 @@ def _as_density(edges: Array, masses: Array) -> Array:
     return blend(np.linalg.inv(MASS), masses) / jnp.diff(edges)[:, None, None]
 
 
-def _theta(model: Model, state: State) -> Array:
+def _theta(model: PhaseModel, state: State) -> Array:
     """With the duration that the path took to its stop, if it has one."""
     spec, theta = model.spec, unflat(model, state.nominal.choice).theta
     is_duration = spec.until & (np.arange(spec.p) == spec.design.size)
     return theta * jnp.where(is_duration, state.nominal.measured.tau, 1)
 
 
-def trajectory(model: Model, state: State) -> Trajectory:
+def trajectory(model: PhaseModel, state: State) -> Trajectory:
     spec, edges, count = model.spec, state.edges, len(state.edges) - 1
     choice, measured, influence, active, *_ = state.nominal
     prices = join([1.0, -active.multipliers])
@@ -53,13 +53,13 @@ def trajectory(model: Model, state: State) -> Trajectory:
     )
 
 
-def violations(model: Model, state: State) -> Array:
+def violations(model: PhaseModel, state: State) -> Array:
     spec, measured = model.spec, state.nominal.measured
     at_end = vecmat(jnp.abs(violation(model, measured.values)), selector(model, spec.end_columns))
     return at_end + vecmat(measured.path_error, selector(model, spec.held_columns))
 
 
-def _through_the_stop(model: Model, state: State) -> tuple[Influence, Array]:
+def _through_the_stop(model: PhaseModel, state: State) -> tuple[Influence, Array]:
     """For a path that ends at its root, if this one does (Bryson and Denham's equation 51)."""
     measured, influence = state.nominal.measured, state.nominal.influence
     if state.guide is None or not model.spec.until or len(model.segments.knots) > 2:
@@ -76,7 +76,7 @@ def _through_the_stop(model: Model, state: State) -> tuple[Influence, Array]:
     return influence._replace(gradients=gradients, adjoints=adjoints), ends_there
 
 
-def influence_functions(model: Model, state: State, direction: Callable) -> dict[str, Array]:
+def influence_functions(model: PhaseModel, state: State, direction: Callable) -> dict[str, Array]:
     """Those of the cost and the end conditions, and their matrix I, in the user's units."""
     spec, scale, (influence, to_event) = model.spec, model.scale, _through_the_stop(model, state)
     duration = model.duration(_theta(model, state))

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from optctl._canonical.model import Model
 from optctl._methods.steepest import functionals
 from optctl._methods.steepest.functionals import Influence, Measured, Penalty
 from optctl._methods.steepest.metric import Metric
 from optctl._methods.steepest.projection import Active, Memory
 from optctl._methods.steepest.sweep import Choice
+from optctl._model.phase import PhaseModel
 from optctl._numerics.arrays import Array
 
 # Of a penalty: a usual multiplier of one then leaves a miss of 1% of a scale. The second variation
@@ -71,14 +71,14 @@ def flat(choice: Choice) -> Array:
     return jnp.concatenate([choice.u.reshape(*lead, -1), choice.theta, choice.x0], axis=-1)
 
 
-def unflat(model: Model, vector: Array) -> Choice:
+def unflat(model: PhaseModel, vector: Array) -> Choice:
     spec = model.spec
     controls = len(vector) - spec.p - spec.n
     u = vector[:controls].reshape(controls // max(3 * spec.m, 1), 3, spec.m)
     return Choice(u, vector[controls : -spec.n], vector[-spec.n :])
 
 
-def bounds(model: Model, intervals: int) -> Array:
+def bounds(model: PhaseModel, intervals: int) -> Array:
     spec, (first, along, _) = model.spec, model.bounds
     start = jnp.clip(first[:, spec.x], *along[:, spec.x])
     return jnp.concatenate(
@@ -86,5 +86,5 @@ def bounds(model: Model, intervals: int) -> Array:
     )
 
 
-def violation(model: Model, values: Array) -> Array:
+def violation(model: PhaseModel, values: Array) -> Array:
     return values[1:] - jnp.clip(values[1:], *functionals.end_limits(model))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from diffrax import AbstractSolver
 from jaxtyping import PyTree
 
-from optctl._canonical.model import Model
+from optctl._model.phase import PhaseModel
 from optctl._numerics import stepping
 from optctl._numerics.arrays import Array, epsilon, finite, join, largest
 from optctl._numerics.curve import bernstein, spread
@@ -57,7 +57,7 @@ class Feedback(NamedTuple):
         return jnp.concatenate([jnp.where(is_gentle, last, answer[0])[None], answer[1:]])
 
 
-def rate(model: Model, edges: Array, interval: Array, u: Array, theta: Array) -> PyTree:
+def rate(model: PhaseModel, edges: Array, interval: Array, u: Array, theta: Array) -> PyTree:
     """The right-hand side on one interval. Past the end of the mesh the control is held."""
     left, right = edges[interval], edges[interval + 1]
 
@@ -77,7 +77,7 @@ class _Stepping(NamedTuple):
 
 
 def forward(
-    model: Model,
+    model: PhaseModel,
     solver: AbstractSolver,
     edges: Array,
     choice: Choice,
@@ -167,7 +167,7 @@ def forward(
 
 
 def backward(
-    model: Model,
+    model: PhaseModel,
     solver: AbstractSolver,
     edges: Array,
     choice: Choice,

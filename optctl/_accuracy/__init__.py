@@ -1,0 +1,1 @@
+"""How far a path is from the optimum, whichever method made it."""

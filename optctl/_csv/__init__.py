@@ -1,0 +1,1 @@
+"""Reading files as people and spreadsheets save them."""

@@ -1,0 +1,1 @@
+"""A problem as phases and links, in flat arrays on unit time."""

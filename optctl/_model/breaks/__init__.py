@@ -1,0 +1,1 @@
+"""The times at which a model jumps, bends or pulses."""

@@ -1,0 +1,90 @@
+"""Scales for each phase, with one for the cost and for each shared parameter."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from optctl._model.links import Site
+from optctl._model.model import Canonical, Chain, with_scales
+from optctl._model.phase import PhaseModel, Scales
+from optctl._model.trajectory import Start
+from optctl._numerics.arrays import Array, finite, frozen, join, largest, padded, stored, xp
+from optctl._scaling.scales import origins, scales_of
+
+_OFFSET = 0.1  # of a probe from the guess, in scales, which shows slopes that vanish on it
+
+
+def _hints(chain: Chain, index: int, earlier: list[Scales]) -> Array | float:
+    """A state that a phase inherits is at least as large there as it was before."""
+    role = chain.links.roles[index]
+    if role.parent is None:
+        return 0.0
+    before, states = chain.phases[role.parent].spec.states, role.spec.states
+    sizes = before.named(before.unpack(earlier[role.parent].columns))
+    known = [name for name in role.carried if (name, dict(states.items())[name]) in before.items()]
+    hints = states.pack({name: sizes[name] if name in known else 0.0 for name in states.names})
+    return padded(hints, 0, role.spec.variables - states.size)
+
+
+def _with_shared_sizes(chain: Chain, starts: Sequence[Start], scales: list[Scales]) -> list[Scales]:
+    """The least that any phase finds. One on which a parameter has no effect finds just 1."""
+    designs = [phase.spec.theta.start + np.arange(phase.spec.design.size) for phase in chain.phases]
+    reads = [j.reading[: len(own)] > 0 for j, own in zip(chain.links.joints, designs, strict=True)]
+    sizes = join([each.columns[own] for each, own in zip(scales, designs, strict=True)])[:, None]
+    told = xp.where(xp.concatenate(reads) & (sizes != 1), sizes, np.inf)
+    least = finite(xp.min(told, axis=0, initial=np.inf), 1.0)
+
+    def shared(each: Scales, phase: PhaseModel, start: Start, reads: Array) -> Scales:
+        first, columns = phase.spec.theta.start, each.columns
+        own = xp.sum(reads * least, axis=1)
+        columns = join([columns[:first], own, columns[first + len(own) :]])
+        origin = stored(join([origins(phase, start.path, columns), each.origin[phase.spec.g]]))
+        return each._replace(columns=columns, origin=origin)
+
+    return list(map(shared, scales, chain.phases, starts, reads))
+
+
+def _link_sizes(chain: Chain, starts: Sequence[Start]) -> Array:
+    """By site, how much the cost and each row of the links change with the scaled variables."""
+    paths = [start.path.scaled(phase) for start, phase in zip(starts, chain.phases, strict=True)]
+
+    def at(site: Site) -> Array:
+        return paths[site.phase].variables(np.array([0.0, 1.0]))[-site.at_end, int(site.at_end)]
+
+    spec, theta, points = chain.spec, chain.gathered(at), []
+    for site in chain.links.sites:
+        columns = padded(at(site), 0, chain.phases[site.phase].spec.rows.size)
+        points.append(join([chain.placed(site.phase, columns)[: spec.theta.start], theta]))
+    offsets = _OFFSET * np.abs(np.cos(np.arange(spec.variables), dtype=theta.dtype))
+    return largest(finite(chain.at_sites(xp.stack(points) + offsets).jacobian[:, spec.n :]), 2)
+
+
+def scales_by_phase(model: Canonical, starts: Sequence[Start]) -> tuple[Scales, ...]:
+    if isinstance(model, PhaseModel):
+        return (scales_of(model, starts[0]),)
+    chain, starts = frozen((model, starts))
+    scales: list[Scales] = []
+    for index, (phase, start) in enumerate(zip(chain.phases, starts, strict=True)):
+        scales.append(scales_of(phase, start, _hints(chain, index, scales)))
+    scales = _with_shared_sizes(chain, starts, scales)
+    probe = with_scales(chain, [each._replace(cost=chain.cost_scale) for each in scales])
+    assert isinstance(probe, Chain)
+    of_links = _link_sizes(probe, starts)
+
+    has_cost = lambda phase: (
+        phase.kernel.running_cost or phase.kernel.terminal_cost or phase.samples
+    )
+    costs = [each.cost for each, phase in zip(scales, chain.phases, strict=True) if has_cost(phase)]
+    cost, stated = largest(join([*costs, of_links[:, 0]])), chain.phases[0].stated_scales[-1]
+    cost = chain.cost_scale * xp.where(stated > 0, stated, xp.where(cost > 0, cost, 1.0))
+    phase_of = np.array([site.phase for site in chain.links.sites])
+
+    def completed(index: int, each: Scales) -> Scales:
+        spec, stated = chain.phases[index].spec, chain.phases[index].stated_scales[:-1]
+        rows = largest(of_links[phase_of == index, 1 : 1 + spec.links.size], 0)
+        rows = padded(rows, spec.variables, spec.rows.size - spec.links.size)
+        return each._replace(
+            columns=xp.where((rows > 0) & (stated == 0), rows, each.columns), cost=cost
+        )
+
+    return tuple(map(completed, range(len(scales)), scales))

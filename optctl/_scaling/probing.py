@@ -1,0 +1,85 @@
+"""Points near the guess, at which the slopes of the model show how its variables are coupled."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from optctl._model import outputs
+from optctl._model.phase import PhaseModel
+from optctl._model.segments import Point
+from optctl._model.trajectory import Start
+from optctl._numerics.arrays import Array, epsilon, finite, largest, xp
+
+PROBES = 5  # along the path
+OFFSET = 0.1  # of a probe from the guess, which shows couplings that vanish on it, as u**2 at 0
+_GOLDEN_ANGLE = 2.4  # spreads the offsets without a pattern
+# A probe whose slopes are this many times those of the guess has left the model's domain, as one
+# inside the Earth does.
+_SLOPE_OUTSIDE = 100.0
+_ROUNDINGS = 16
+_MOVE = 0.2  # of its size: how far a control is moved, to see whether it acts linearly
+_MARGIN = 0.02  # a probe keeps this share of its size from a bound, where the model may fail
+
+
+class Reading(NamedTuple):
+    slopes: Array  # of the rates, the running cost, that on the guess, the terminal cost, the rows
+    rates: Array
+    linearised: tuple[Array, Array]  # the rates' slopes and the rates, in the middle of the guess
+    is_outside: Array
+    rows: Array  # in the middle of the guess
+
+
+class Probes(NamedTuple):
+    """First those along the path. Then copies of the middle one: one with each control moved."""
+
+    points: Point
+    base: Array
+    offsets: np.ndarray
+    moves: np.ndarray
+
+    @classmethod
+    def of(cls, model: PhaseModel, start: Start) -> "Probes":
+        spec, path = model.spec, start.path
+        picks = np.append(np.linspace(0, 1, PROBES), np.full(spec.m, 0.5))
+        picks = (picks * (len(path.spent) - 1)).round().astype(int)
+        points = model.locate((path.edges[picks] + path.edges[picks + 1]) / 2)
+        guessed = [curve.coefficients[picks, 1] for curve in (path.x, path.u)]
+        base = xp.concatenate([*guessed, xp.tile(path.theta, (len(picks), 1))], axis=1)
+        offsets = OFFSET * np.cos(_GOLDEN_ANGLE * np.arange(base.size)).reshape(base.shape)
+        offsets[:, spec.theta] = np.abs(offsets[:, spec.theta])
+        offsets[:, spec.variables - spec.switches :] = 0
+        offsets[PROBES:] = offsets[PROBES // 2]
+        moves = np.eye(len(picks), spec.variables, spec.n - PROBES)
+        return cls(points, base, offsets, moves * spec.is_control[: spec.variables])
+
+    def moved_by(self, model: PhaseModel, size: Array) -> Array:
+        lo, hi = model.bounds.along[:, : model.spec.variables]
+        return _MOVE * xp.minimum(size, hi - lo)
+
+    def read(self, model: PhaseModel, size: Array, reach: Array) -> Reading:
+        """`reach` shortens the states' offsets."""
+        lo, hi = model.bounds.along[:, : model.spec.variables]
+        margin = _MARGIN * xp.minimum(size, hi - lo)
+        offsets = self.offsets * xp.where(np.arange(len(size)) < model.spec.n, reach, 1)
+        at = xp.clip(self.base + offsets * size, lo + margin, hi - margin)
+        at = at + self.moves * self.moved_by(model, size) * xp.where(at - lo > hi - at, -1, 1)
+        # The two costs share an output. So a probe is taken for each, and the guess for both.
+        points = Point(*(xp.stack([part] * 3) for part in self.points))
+        sites = outputs.Sites(
+            points, np.array([[1.0], [0], [1]]), np.array([[0], [1], [1]]) > 0, True
+        )
+        at = xp.stack([at, at, xp.clip(self.base, lo, hi)])
+        (values, slopes, _), n = outputs.differentiate(model, sites, at), model.spec.n
+        # A guess at rest, or at the least cost, is so only to the rounding of its values.
+        rounding = _ROUNDINGS * epsilon() * xp.abs(model.origin[: len(size)] + at)
+        noise = xp.sum(xp.abs(finite(slopes[:, :, :n])) * rounding[:, :, None], axis=-1)
+        rates = xp.where(xp.abs(values[..., :n]) < noise, 0, values[..., :n])
+        of_guess, turn = slopes[2, :, n], slopes[0, :, n] + slopes[1, :, n] - slopes[2, :, n]
+        is_flat = xp.abs(of_guess * (at[0] - at[2])) < rounding[2] * xp.abs(turn)
+        of_guess = xp.where(is_flat & (size > 0), 0, of_guess)
+        parts = slopes[0, :, : n + 1], of_guess[:, None], slopes[1, :, n:]
+        probed, guessed = (largest(slopes[i, :, :n] * size, (0, 2)) for i in (0, 2))
+        is_outside = xp.any((size[:n] > 0) & (probed > _SLOPE_OUTSIDE * (guessed + size[:n])))
+        linearised = finite(slopes[2, PROBES // 2, :n]), finite(rates[2, PROBES // 2])
+        rows = finite(values[2, PROBES // 2, n + 1 :])
+        return Reading(xp.concatenate(parts, axis=1), rates[0], linearised, is_outside, rows)

@@ -1,0 +1,1 @@
+"""What a solve tries when an answer is not yet good enough."""

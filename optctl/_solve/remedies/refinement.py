@@ -1,0 +1,227 @@
+"""Refining the mesh until the error is within the tolerance, for one solve or a batch.
+
+NumPy takes any mesh, so there the intervals that hold the error are cut and the others left alone.
+XLA compiles for a size, so there the points move, and the size grows only if that is not enough.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from optctl._accuracy.estimate import Accuracy
+from optctl._errors import Status
+from optctl._methods.interior.method import InteriorPoint
+from optctl._model.result import AnyResult, Result, recorded
+from optctl._numerics.arrays import Array, as_real, to_host
+from optctl._solve.remedies.recovery import RECENT
+from optctl._solve.run import Answer
+from optctl._solve.settings import Settings
+from optctl._transcription import mesh
+
+GROWTH = 4
+_ROUNDS_PER_SIZE = 7
+_TOL_SHARE = 0.7  # the estimate may be a little low
+_MOST_EXCESS, _EXCESS_PER_TOL = 5e-5, 5.0  # of a path limit between the points: half of `verify`'s
+_PROGRESS = 0.7  # a round must bring the error down to this share
+_FAR_OFF = 4.0  # times the tolerance
+_IDLE_ROUNDS = 4  # in a row without progress, after which cutting is given up
+_MOVE_ABOVE = 1e3  # a mesh that is this far off is drawn anew, which takes fewer intervals
+_SPARE = 1.2  # intervals in it, over those that the estimate asks for
+_RESIDUAL_GROWTH = 20.0  # the dynamics may well magnify a residual this much
+_MOST_STALLS = 2  # meshes on which a stall is put down to the mesh
+_CONCAVE, _LATE, _CONCAVE_STEPS = 0.05, 1e-2, 10  # such shifts, below such a barrier, this often
+_GROSS_ERROR = 0.1
+_SWING, _RINGING = 0.2, 0.1  # a bend of this size, in this share of the intervals, is no switch
+
+Meshes = Sequence[tuple[np.ndarray, np.ndarray]]  # of each phase: its edges, and their demand
+
+
+def after(earlier: AnyResult, later: AnyResult) -> AnyResult:
+    """`later`, with the iterations and the notes of both."""
+    iterations = np.asarray(earlier.iterations) + np.asarray(later.iterations)
+    history = (
+        later.history
+        if later.is_batch
+        else recorded(np.concatenate([earlier.iterates, later.iterates]))
+    )
+    is_moot = np.all(later.success) and not np.all(earlier.success)
+    notes = later.notes if is_moot else earlier.notes or later.notes
+    return dataclasses.replace(later, iterations=iterations, history=history, notes=notes)
+
+
+def rings(result: AnyResult) -> bool:
+    """Whether a control swings within more intervals than its switches could explain.
+
+    Or whether the last steps fought a negative curvature, as they do while ringing sets in.
+    """
+    history = dict(zip(result.records, result.iterates.T, strict=True))
+    concave = (history["regularisation"] > _CONCAVE) & (history["barrier"] < _LATE)
+    if np.sum(concave & (history["restoring"] == 0)) >= _CONCAVE_STEPS:
+        return True
+    return any(map(_swings, result.parts.values()))
+
+
+def _swings(phase: Result) -> bool:
+    u = np.asarray(phase.path.u.coefficients)
+    size = np.maximum(np.abs(u).max(axis=(0, 1)), np.asarray(phase.scale)[phase.spec.u])
+    swings = np.abs(np.diff(u, 2, axis=1)[:, 0]) > _SWING * size
+    return bool(np.any(swings.mean(axis=0) > _RINGING))
+
+
+def exploits_mesh(result: AnyResult) -> bool:
+    """Whether a path owes its cost to spikes between the points, and so is no start for another."""
+    return bool(result.error > _GROSS_ERROR) and rings(result)
+
+
+def _moved(edges: np.ndarray, demand: np.ndarray, size: int) -> np.ndarray:
+    if not np.all(np.diff(edges) > 0):
+        return np.linspace(0, 1, size + 1)
+    return mesh.redistributed(edges, mesh.wanted_pieces(demand, edges), size)
+
+
+@dataclasses.dataclass
+class Ladder:
+    """Meshes of a few sizes, for one solve or a batch."""
+
+    size: int
+    largest: int
+    rounds: int = 0  # at this size
+    least: float = np.inf  # of the misses at this size
+    at_last_size: float = np.inf
+
+    def __call__(self, meshes: Meshes, miss: float) -> list[np.ndarray] | None:
+        self.rounds += 1
+        # Two rounds that leave the error far off and no better show that the size is the trouble.
+        stuck = self.rounds > 2 and miss > max(_PROGRESS * self.least, _FAR_OFF)
+        self.least = min(self.least, miss)
+        if stuck or self.rounds > _ROUNDS_PER_SIZE:
+            if self.size * GROWTH > self.largest or self.least > _PROGRESS * self.at_last_size:
+                return None
+            self.size, self.at_last_size = self.size * GROWTH, self.least
+            self.rounds, self.least = 0, np.inf
+        moved = np.vectorize(_moved, signature="(a),(b),()->(c)")
+        return [moved(edges, demand, self.size) for edges, demand in meshes]
+
+
+@dataclasses.dataclass
+class Subdivision:
+    """Meshes of any size, for one solve."""
+
+    largest: int
+    least: float = np.inf
+    idle_rounds: int = 0
+
+    def __call__(self, meshes: Meshes, miss: float) -> list[np.ndarray] | None:
+        self.idle_rounds = 0 if miss < _PROGRESS * self.least else self.idle_rounds + 1
+        self.least, count = min(self.least, miss), max(len(demand) for _, demand in meshes)
+        if self.idle_rounds > _IDLE_ROUNDS or count >= self.largest:
+            return None
+        return [self._finer(edges, demand, miss) for edges, demand in meshes]
+
+    def _finer(self, edges: np.ndarray, demand: np.ndarray, miss: float) -> np.ndarray:
+        count = len(demand)
+        most, pieces = min(GROWTH * count, self.largest), mesh.wanted_pieces(demand, edges)
+        cuts = np.ceil(pieces).astype(int)
+        if miss < _MOVE_ABOVE and cuts.sum() <= most and np.all(np.diff(edges) > 0):
+            return mesh.subdivided(edges, cuts)
+        return _moved(
+            edges, demand, int(np.clip(_SPARE * np.nan_to_num(pieces.sum()), count, most))
+        )
+
+
+def is_feasible(result: AnyResult) -> bool:
+    violation, _, tol = np.asarray(result.residuals)
+    return bool(violation <= tol**0.5)
+
+
+def is_slow(result: AnyResult) -> bool:
+    """Whether it ran out of steps while it moved along feasible paths."""
+    violation = np.asarray(result.iterates)[-RECENT:, 1].min()
+    return bool(result.status == Status.STEP_LIMIT and violation <= result.residuals[2] ** 0.5)
+
+
+def is_residual_bound(result: AnyResult) -> bool:
+    """Whether the error may come of what the iterations left, which no finer mesh would lower."""
+    return bool(result.success and result.error < _RESIDUAL_GROWTH * result.residuals[0])
+
+
+def with_tol(answer: Answer, tol: Array) -> Answer:
+    residuals = np.append(answer.result.residuals[:2], tol)
+    return answer._replace(result=dataclasses.replace(answer.result, residuals=residuals))
+
+
+def gave_up(result: AnyResult, settings: Settings) -> bool:
+    """Whether the method stopped short by itself, and not at a limit that the user set."""
+    out_of_steps = (
+        result.status == Status.STEP_LIMIT and settings.max_steps >= settings.method.max_steps
+    )
+    return bool(result.status == Status.STALLED or out_of_steps)
+
+
+def _lost_its_way(earlier: AnyResult, later: AnyResult, settings: Settings) -> bool:
+    is_lost = gave_up(later, settings) and not is_feasible(later)
+    return isinstance(settings.method, InteriorPoint) and is_lost and is_feasible(earlier)
+
+
+def _stalled_on_a_coarse_mesh(result: AnyResult, settings: Settings) -> bool:
+    """The last digits of a discrete problem that is far from the true one are not worth having."""
+    if result.is_batch or not isinstance(settings.method, InteriorPoint):
+        return False
+    if result.status == Status.NOT_A_MINIMUM:
+        return rings(result)
+    return gave_up(result, settings) and is_feasible(result)
+
+
+def _at_mesh_limit(result: AnyResult, unmet: Array, worst: Array, allowed: float) -> AnyResult:
+    """Its `violations` become the excess over each path limit, if that is a test that failed."""
+    status = np.where(unmet & np.asarray(result.success), Status.MESH_LIMIT, result.status)
+    violations = np.where(unmet[..., None], np.where(worst > allowed, worst, 0), result.violations)
+    return dataclasses.replace(result, status=status.astype(np.int32), violations=violations)
+
+
+def _demand(
+    phase: Result, accuracy: Accuracy, tol: float, allowed: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The edges on unit time, and each interval's share of the error over the tolerance."""
+    times, shares = np.asarray(phase.t), np.asarray(accuracy.shares)
+    edges = (times - times[..., :1]) / (times[..., -1:] - times[..., :1])
+    return edges, np.maximum(
+        shares / tol, accuracy.excess.max(axis=-1) / allowed / shares.shape[-1]
+    )
+
+
+def refine(
+    answer: Answer,
+    again: Callable[[AnyResult, list[Array]], Answer],
+    settings: Settings,
+    next_mesh: Ladder | Subdivision,
+) -> Answer:
+    """`again(result, edges)` solves on a new mesh, from the last result."""
+    tol, stalls = float(settings.tol), 0
+    result, allowed_excess = answer.result, min(_MOST_EXCESS, _EXCESS_PER_TOL * tol)
+    while True:
+        accuracies = to_host(answer.accuracies)
+        error = sum(accuracy.error for accuracy in accuracies)
+        by_column = np.concatenate([accuracy.excess.max(axis=-2) for accuracy in accuracies], -1)
+        miss = np.maximum(error / (_TOL_SHARE * tol), by_column.max(axis=-1) / allowed_excess)
+        stalled = _stalled_on_a_coarse_mesh(result, settings) and stalls < _MOST_STALLS
+        unmet, stalls = (np.asarray(result.success) | stalled) & ~(miss <= 1), stalls + stalled
+        if not unmet.any():
+            return answer._replace(result=result)
+        phases = zip(result.parts.values(), accuracies, strict=True)
+        meshes = [_demand(*each, tol / len(accuracies), allowed_excess) for each in phases]
+        finer = next_mesh(meshes, float(np.nan_to_num(miss[unmet], nan=np.inf).max()))
+        if finer is None:
+            return answer._replace(result=_at_mesh_limit(result, unmet, by_column, allowed_excess))
+        earlier, answer = result, again(result, list(map(as_real, finer)))
+        result = after(earlier, answer.result)
+        # A path was found, so a finer mesh that finds none proves nothing of the problem.
+        refuted = unmet & (np.asarray(result.status) == Status.INFEASIBLE)
+        if not result.is_batch and (refuted or _lost_its_way(earlier, result, settings)):
+            count = sum(len(edges) - 1 for edges in finer)
+            note = f"On {count} intervals it then found no feasible path."
+            result = _at_mesh_limit(earlier, unmet, by_column, allowed_excess)
+            return answer._replace(result=result.noting(note))
+        status = np.where(refuted, Status.STALLED, result.status).astype(np.int32)
+        result = dataclasses.replace(result, status=status)

@@ -1,0 +1,312 @@
+"""The start of a solve: the user's guess, an earlier solution, or the default."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import TypeAlias
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from optctl._errors import ProblemError, Status
+from optctl._jax import is_eager
+from optctl._model.phase import PhaseModel, cost_size
+from optctl._model.result import Result
+from optctl._model.spec import Spec
+from optctl._model.trajectory import NAIVE_GAP, SOLVED_GAP, Start, Trajectory
+from optctl._numerics.arrays import (
+    Array,
+    as_real,
+    epsilon,
+    finite,
+    frozen,
+    is_traced,
+    join,
+    real,
+    xp,
+)
+from optctl._numerics.curve import Curve, bernstein, spread
+from optctl._numerics.radau import RADAU
+from optctl._problem import values
+from optctl._problem.layout import Layout
+from optctl._problem.samples import Prediction
+from optctl._transcription import fitting, mesh
+
+_CUBIC, _QUADRATIC = (bernstein(degree, np.linspace(0, 1, 4)) for degree in (3, 2))
+
+# On a finer mesh the answer moves by about its error, and the barrier must leave room for that.
+# A rounded kink needs all of this room, to take in the points that resampling has moved off it.
+_MOST_GAP = 1e-3
+_LEAD = 0.1  # of the duration: a free start is guessed at least this far before a fixed time
+_START, _DURATION = "the start", "the duration"  # of an earlier solution
+
+Guess: TypeAlias = PyTree  # a `Result`, values by name, bare controls, or None
+
+
+def even_edges(intervals: int) -> Array:
+    return as_real(np.arange(intervals + 1) / intervals)
+
+
+def default_guess(model: PhaseModel) -> dict[str, PyTree]:
+    """By name, in the form that a user gives."""
+    spec, (x, u, design, tf) = model.spec, model.defaults
+    first, last = (spec.states.named(spec.states.unpack(end)) for end in x)
+    guess = {name: (first[name], last[name]) for name in spec.states.names}
+    return (
+        guess
+        | spec.controls.named(spec.controls.unpack(u))
+        | spec.algebraic.unpack(u[spec.z])
+        | spec.design.unpack(design)
+        | {"tf": tf}
+    )
+
+
+def guess_shapes(spec: Spec) -> dict[str, values.Shape]:
+    named = (spec.design + spec.states + spec.controls + spec.algebraic).items()
+    return dict([("t0", ())] * spec.free_t0 + [("tf", ())] * spec.free_time + named)
+
+
+def _from_samples(model: PhaseModel, t0: Array, duration: Array) -> dict[str, Curve]:
+    """Straight lines through the measurements of any variables, which hold over their gaps."""
+    prediction = next((row for row in model.kernel.rows if isinstance(row, Prediction)), None)
+    if model.samples is None or prediction is None or prediction.fn is not None:
+        return {}
+    times, measured, weights = frozen(model.samples)
+    is_known, rows = weights > 0, xp.arange(len(times))[:, None]
+    latest = xp.maximum.accumulate(xp.where(is_known, rows, xp.argmax(is_known, axis=0)), axis=0)
+    filled = xp.take_along_axis(measured, latest, axis=0)
+    ends = xp.stack([xp.concatenate([filled[:1], filled[:-1]]), filled], axis=1)
+    curve = Curve((join([times[0], times]) - t0) / duration, ends)
+    return {name: curve.columns(part) for name, part in prediction.layout.slices.items()}
+
+
+def read_guess(spec: Spec, guess: PyTree, label: str = "guess") -> dict[str, PyTree]:
+    """Check a guess by name. A pair becomes a tuple, and a constant an array."""
+    if not isinstance(guess, Mapping):
+        if not spec.controls.plain:
+            raise ProblemError(f"{label} must be a Solution or a dict by name, not {guess!r}.")
+        guess = spec.controls.named(guess)
+    shapes, read = guess_shapes(spec), {}
+    values.check_names(guess, shapes, label, "state, control or free parameter")
+    for name, given in guess.items():
+        part, varies = (
+            f"{label}[{name!r}]",
+            name in (spec.states + spec.controls + spec.algebraic).names,
+        )
+        if callable(given) and varies:
+            read[name] = given
+            continue
+        is_pair = isinstance(given, tuple) or (isinstance(given, list) and not shapes[name])
+        if is_pair and varies and len(given) == 2:
+            read[name] = tuple(values.number(end, part) for end in given)
+        else:
+            read[name] = values.number(given, part)
+        values.check_fits(read[name], shapes[name], part)
+    return read
+
+
+def _sampled(fn: Callable, times: Array, shape: values.Shape, label: str) -> Array:
+    if is_traced(times):
+        samples = jax.vmap(lambda t: as_real(fn(t)))(times.ravel())
+    else:
+        samples = values.number([fn(t) for t in np.asarray(times).ravel()], label)
+    if samples.shape[1:] not in (shape, ()):
+        raise ProblemError(f"{label} returns shape {samples.shape[1:]}, but must return {shape}.")
+    return samples.reshape(*times.shape, -1)
+
+
+def _curve(
+    layout: Layout, guess: dict[str, PyTree], edges: Array, span: tuple, degree: int
+) -> Array:
+    """The coefficients of the guess for the names in a layout."""
+    nodes = np.arange(degree + 1) / degree
+    tau = spread(edges, nodes)[..., None]
+    parts: list[Array] = [xp.zeros((*tau.shape[:2], 0))]
+    for name, shape in layout.items():
+        given = guess[name]
+        if isinstance(given, Curve):
+            part = given.resampled(
+                edges, RADAU.support if degree == 3 else RADAU.nodes
+            ).coefficients
+        elif callable(given):
+            samples = _sampled(given, span[0] + tau[..., 0] * span[1], shape, f"guess[{name!r}]")
+            part = Curve.through(edges, nodes, samples).coefficients
+        else:
+            ends = given if isinstance(given, tuple) else (given, given)
+            if shape:
+                ends = tuple(xp.broadcast_to(end, shape).ravel() for end in ends)
+            part = ends[0] + tau * (ends[1] - ends[0])
+        size = layout.slices[name].stop - layout.slices[name].start
+        parts.append(part if part.shape[-1] == size else xp.repeat(part, size, axis=-1))
+    return as_real(xp.concatenate(parts, axis=-1))
+
+
+def _from_solution(spec: Spec, solution: Result, path: Trajectory) -> dict[str, PyTree]:
+    other = solution.spec
+    guess: dict[str, PyTree] = {}
+    for name, shape in other.design.items():
+        guess[name] = path.theta[other.design.slices[name]].reshape(shape)
+    pairs = (
+        (other.states, path.x),
+        (other.integrals, path.x.columns(slice(other.states.size, None))),
+    )
+    for layout, curve in (*pairs, (other.controls + other.algebraic, path.u)):
+        guess |= {name: curve.columns(part) for name, part in layout.slices.items()}
+    shapes = guess_shapes(spec) | dict(spec.integrals.items())
+    theirs = guess_shapes(other) | dict(other.integrals.items())
+    shared = [name for name in guess if name in shapes]
+    if not set(shared) & set(spec.states.names + spec.controls.names):
+        raise ProblemError(
+            f"The guess is a solution in {list(theirs)}, which this problem does not have."
+        )
+    for name in shared:
+        if shapes[name] != theirs[name]:
+            raise ProblemError(
+                f"The guess has shape {theirs[name]} for {name!r}, not {shapes[name]}."
+            )
+    times = xp.asarray(solution.t)
+    return {name: guess[name] for name in shared} | {
+        _DURATION: times[-1] - times[0],
+        _START: times[0],
+    }
+
+
+def with_knots(model: PhaseModel, t0: Array, duration: Array) -> tuple[PhaseModel, Array, Array]:
+    """Place the knots where the guessed times have them, and keep those round the fixed ones."""
+    spec, stops = model.spec, model.segments.stops
+    changes: dict[str, PyTree] = {}
+    if spec.free_t0:
+        least, most = model.segments.t0 + model.limits.first[:, spec.duration - 1]
+        first_stop = xp.min(join([stops, np.inf]))
+        t0 = frozen(
+            xp.clip(xp.where(t0 < first_stop, t0, first_stop - _LEAD * duration), least, most)
+        )
+    else:
+        t0 = model.segments.t0
+    if spec.free_time:
+        least, most = model.limits.first[:, spec.duration]
+        last_stop = xp.max(join([stops - t0, 0.0]))
+        duration = xp.clip(xp.where(duration > last_stop, duration, 1.5 * last_stop), least, most)
+        duration = frozen(duration)
+    else:
+        duration = model.segments.duration
+    if spec.steps:
+        step = xp.clip(xp.round((frozen(model.times) - t0) / duration * spec.steps), 0, spec.steps)
+        changes["when"] = xp.asarray(even_edges(spec.steps))[frozen(step).astype(int)]
+    elif len(stops) and model.segments.schedule is None:
+        share = lambda times: frozen(xp.clip((times - t0) / duration, 0, 1))
+        knots = join([0.0, share(stops), 1.0])
+        changes |= {"when": share(model.times), "segments": model.segments._replace(knots=knots)}
+    return dataclasses.replace(model, **changes) if changes else model, t0, duration
+
+
+def _through_fixed_times(model: PhaseModel, edges: Array, theta: Array) -> Array:
+    """Samples get mesh points too, if they are few beside the intervals."""
+    knots = model.segments.knots
+    if model.samples is not None and 2 * (len(model.samples.times) + len(knots)) <= len(edges):
+        tau = fitting.unit_times(model, theta)
+        # A sample that only round-off parts from a knot must not get an interval of its own.
+        nearest = xp.asarray(knots)[xp.argmin(xp.abs(tau[:, None] - knots), axis=1)]
+        tau = xp.where(xp.abs(tau - nearest) < epsilon() ** 0.5, nearest, tau)
+        knots = frozen(xp.sort(join([knots, tau])))
+    return mesh.through_knots(edges, knots)
+
+
+def _onto_schedule(model: PhaseModel, theta: Array) -> Callable[[Array], Array]:
+    """From a share of the duration to unit time, where the breaks stay as they were planned."""
+    assert model.segments.schedule is not None
+    times = frozen(model.segments.schedule.moved(theta)[1:-1])
+    shares, knots = (times - times[0]) / (times[-1] - times[0]), model.segments.knots
+    shares = xp.where(xp.all(xp.diff(shares) >= 0), shares, knots)
+    return lambda share: as_real(xp.interp(share, shares, knots))
+
+
+def make_start(
+    model: PhaseModel,
+    guess: Guess,
+    intervals: int,
+    edges: Array | None = None,
+) -> tuple[PhaseModel, Start]:
+    """The start in the user's units: on the given edges, or graded as an earlier solution is."""
+    spec = model.spec
+    earlier = guess.on_unit_time() if isinstance(guess, Result) else None
+    if isinstance(guess, Result) and earlier is not None:
+        given = _from_solution(spec, guess, earlier)
+        t0, duration = given[_START], given[_DURATION]
+    else:
+        given = {} if guess is None else read_guess(spec, guess)
+        t0, tf = given.get("t0", model.segments.t0), given.get("tf", model.defaults.tf)
+        if values.exceeds(t0, tf, or_equals=True) and spec.free_time:
+            raise ProblemError(f"guess['tf'] is {tf}, which is not after t0.")
+        duration = tf - t0 if spec.free_time else model.segments.duration
+    model, t0, duration = with_knots(model, as_real(t0), as_real(duration))
+    named = default_guess(model) | _from_samples(model, t0, duration) | given
+    named = dict.fromkeys((spec.integrals + spec.projections).names, 0.0) | named
+    timing = [frozen(t0 - model.segments.t0)] * spec.free_t0 + [duration] * spec.free_time
+    theta, is_refined = as_real(join([spec.design.pack(named), *timing])), edges is not None
+    if spec.steps or (edges is None and earlier is None):
+        edges = even_edges(intervals := spec.steps or intervals)
+    elif edges is None:
+        assert earlier is not None
+        edges = mesh.with_count(earlier.edges, intervals)
+    if (schedule := model.segments.schedule) is not None:
+        if earlier is not None:
+            warp = _onto_schedule(model, theta)
+            edges, earlier = warp(edges), earlier.with_edges(warp(earlier.edges))
+            warped = lambda v: v._replace(edges=earlier.edges) if isinstance(v, Curve) else v
+            named |= {name: warped(value) for name, value in given.items()}
+        theta = theta if is_refined and earlier is not None and is_eager() else schedule.theta
+    edges = _through_fixed_times(model, edges, theta)
+
+    span = (t0, duration)
+    x = [_curve(layout, named, edges, span, 3) for layout in (spec.states, spec.integrals)]
+    every_u = spec.controls + spec.algebraic + spec.projections
+    zeros = lambda *shape: np.zeros(shape, real())
+    path = Trajectory(
+        x=Curve(edges, xp.concatenate(x, axis=-1)),
+        u=Curve(edges, _curve(every_u, named, edges, span, 2)),
+        theta=theta,
+        costate=Curve(edges, zeros(intervals, 4, spec.n)),
+        first=zeros(spec.columns),
+        along=Curve(edges, zeros(intervals, 3, spec.columns)),
+        last=zeros(spec.columns),
+        spent=zeros(intervals),
+        end_cost=zeros(),
+    )
+    if not isinstance(guess, Result) or earlier is None or guess.spec.labels != spec.labels:
+        return model, Start(path, np.asarray(False), zeros(spec.columns), as_real(NAIVE_GAP))
+    warm = xp.isin(
+        guess.status, np.array([Status.SUCCESS, Status.MESH_LIMIT, Status.NOT_A_MINIMUM])
+    ) & (guess.spec.maximize == spec.maximize)
+    multipliers = {
+        "costate": earlier.costate.resampled(edges, RADAU.support),
+        "first": earlier.first,
+        "along": earlier.along.resampled(edges, RADAU.nodes),
+        "last": earlier.last,
+        "end_cost": earlier.cost,  # which the scale of the cost must resolve
+    }
+    kept = jax.tree.map(lambda value: as_real(xp.where(warm, value, 0)), multipliers)
+    gap = xp.clip(finite(guess.error) * is_refined, SOLVED_GAP, _MOST_GAP)
+    if is_refined and model.roughness.kinks:
+        gap = _MOST_GAP + 0 * gap
+    gap = gap * cost_size(finite(guess.cost / guess.scale[-1]))
+    scale = xp.where(warm, xp.asarray(guess.scale)[:-1], 0)
+    return model, Start(
+        path._replace(**kept).with_edges(edges),
+        xp.asarray(warm),
+        as_real(scale),
+        as_real(xp.where(warm, gap, NAIVE_GAP)),
+    )
+
+
+def moved_inside(model: PhaseModel, start: Start) -> list[str]:
+    """The names whose guess lies outside their bounds."""
+    spec, path, limits = model.spec, start.path, model.limits
+    seen = np.concatenate([_CUBIC @ path.x.coefficients, _QUADRATIC @ path.u.coefficients], -1)
+    least, most = (join([bound, path.theta]) for bound in (seen.min((0, 1)), seen.max((0, 1))))
+    lo, hi = np.concatenate([limits.along[:, : spec.u.stop], limits.first[:, spec.theta]], axis=1)
+    slack = 1e-6 * np.maximum(np.abs(least), np.abs(most))
+    is_outside = (least + slack < lo) | (most - slack > hi)
+    # Noise in the samples that a state's guess follows is not the user's mistake.
+    is_outside[spec.x] &= model.samples is None
+    return [spec.labels[i] for i in np.flatnonzero(is_outside)]

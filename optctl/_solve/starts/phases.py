@@ -1,0 +1,126 @@
+"""A start for each phase, from a guess by phase or an earlier solution."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+
+from jaxtyping import PyTree
+
+from optctl._errors import ProblemError
+from optctl._model.links import Role
+from optctl._model.model import Canonical, Chain
+from optctl._model.phase import PhaseModel
+from optctl._model.result import PhasedResult, Result
+from optctl._model.trajectory import Start
+from optctl._numerics.arrays import Array, as_real, finite, frozen, xp
+from optctl._problem import values
+from optctl._problem.stages import in_phase
+from optctl._solve.starts.guess import Guess, guess_shapes, make_start
+
+
+def by_phase(given: PyTree, known: Mapping[str, Sequence[str]], label: str) -> dict[str, PyTree]:
+    """A phase's own entry, over each name at the top level that the phase has."""
+    if not isinstance(given, Mapping | None):
+        raise ProblemError(f"{label} for a MultiPhase must be a dict by phase or by name.")
+    given = given or {}
+    own: dict[str, PyTree] = {
+        k: v for k, v in given.items() if k in known and isinstance(v, Mapping | Result)
+    }
+    common = {name: value for name, value in given.items() if name not in own}
+    names = dict.fromkeys(name for each in known.values() for name in each)
+    for phase in common.keys() & known.keys() - names.keys():
+        raise ProblemError(f"{label}[{phase!r}] must be a dict by name, since that is a phase.")
+    values.check_names(common, [*known, *names], label, "phase, and no variable of one")
+    return {
+        phase: own[phase]
+        if isinstance(own.get(phase), Result)
+        else {name: common[name] for name in common if name in has} | dict(own.get(phase, {}))
+        for phase, has in known.items()
+    }
+
+
+def guesses_by_phase(model: Canonical, guess: Guess) -> list[Guess]:
+    names = [role.name for role in model.links.roles] if isinstance(model, Chain) else [""]
+    if names == [""]:
+        if isinstance(guess, PhasedResult):
+            raise ProblemError(f"The guess has the phases {list(guess.names)}; pick one by name.")
+        return [guess]
+    if isinstance(guess, PhasedResult):
+        if not set(names) & set(guess.names):
+            raise ProblemError(f"The guess has the phases {list(guess.names)}, and not {names}.")
+        return [guess.parts.get(name, {}) for name in names]
+    assert isinstance(model, Chain)
+
+    def known(role: Role) -> list[str]:
+        chooses_end = role.spec.free_time and role.slots[-1] >= 0
+        own = [name for name in guess_shapes(role.spec) if name not in ("t0", "tf")]
+        return (
+            own
+            + ["tf", "duration"] * chooses_end
+            + ["t0"] * (role.parent is None and role.spec.free_t0)
+        )
+
+    return list(by_phase(guess, {r.name: known(r) for r in model.links.roles}, "guess").values())
+
+
+def _following(
+    chain: Chain, index: int, before: PhaseModel, start: Start
+) -> tuple[PhaseModel, Array]:
+    """The phase, with defaults that go on from its parent's guess; and the time of that end."""
+    model, role, jump = (
+        chain.phases[index],
+        chain.links.roles[index],
+        chain.links.joints[index].jump,
+    )
+    spec, path, states = model.spec, start.path, before.spec.states
+    t = before.clock(before.locate(xp.ones(())), path.theta)[0]
+    x = states.named(states.unpack(path.x.coefficients[-1, -1]))
+    if jump is not None:
+        seen = states.bare(
+            x | before.spec.algebraic.unpack(path.u.coefficients[-1, -1, before.spec.z])
+        )
+        params = model.kernel.named_params(spec.design.unpack(model.defaults.design))
+        x = x | states.named(jump(as_real(t), seen, params))
+    first, last = (spec.states.named(spec.states.unpack(end)) for end in model.defaults.x)
+    first = first | {name: finite(x[name]) for name in role.carried}
+    last = last | {name: first[name] for name in role.carried}
+    (_, along, final), size = model.limits, spec.states.size
+    pair = spec.states.pack(first), xp.clip(spec.states.pack(last), *final[:, :size])
+    ends = as_real(frozen(xp.clip(xp.stack(pair), *along[:, :size])))
+    return dataclasses.replace(model, defaults=model.defaults._replace(x=ends)), t
+
+
+def _timed(model: PhaseModel, role: Role, guess: dict[str, PyTree], t0: Array) -> dict[str, PyTree]:
+    """With the start, and with a `duration` as the `tf` that it gives."""
+    guess, spec = dict(guess), model.spec
+    if spec.free_t0:
+        t0 = guess.setdefault("t0", t0)
+    stated = model.defaults.tf - model.segments.t0
+    if spec.free_time and "duration" in guess and "duration" not in guess_shapes(spec):
+        guess["tf"] = t0 + values.scalar(guess.pop("duration"), "guess['duration']")
+    elif spec.free_time and role.slots[-1] >= 0 and "tf" not in guess:
+        keeps_tf = role.ends_by_clock & (model.defaults.tf > t0)
+        guess["tf"] = xp.where(keeps_tf, model.defaults.tf, t0 + stated)
+    return guess
+
+
+def make_starts(
+    model: Canonical, guess: Guess, intervals: int, edges: Sequence[Array] | None = None
+) -> tuple[Canonical, tuple[Start, ...]]:
+    """With `intervals` in each phase, unless their edges are given."""
+    guesses = guesses_by_phase(model, guess)
+    meshes: Sequence[Array | None] = edges if edges else [None for _ in guesses]
+    counts = tuple(intervals if each is None else len(each) - 1 for each in meshes)
+    if isinstance(model, PhaseModel):
+        model, start = make_start(model, guess, counts[0], meshes[0])
+        return model, (start,)
+    done: list[tuple[PhaseModel, Start]] = []
+    for index, (role, own) in enumerate(zip(model.links.roles, guesses, strict=True)):
+        phase = model.phases[index]
+        t0 = phase.segments.t0
+        with in_phase(role.name):
+            if role.parent is not None:
+                phase, t0 = _following(model, index, *done[role.parent])
+            own = _timed(phase, role, own, t0) if role.name and isinstance(own, dict) else own
+            done.append(make_start(phase, own, counts[index], meshes[index]))
+    phases, starts = zip(*done, strict=True)
+    return dataclasses.replace(model, phases=phases, counts=counts), starts

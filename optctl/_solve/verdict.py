@@ -1,0 +1,102 @@
+"""The status of a solve, once the jumps of its model are taken into account."""
+
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from optctl._accuracy import jumps
+from optctl._errors import Status
+from optctl._methods.base import Method
+from optctl._model import outputs
+from optctl._model.breaks import scheduling
+from optctl._model.model import Canonical
+from optctl._model.phase import PhaseModel, hides_a_feature
+from optctl._model.segments import Point
+from optctl._model.trajectory import Trajectory
+from optctl._numerics.arrays import Array, finite, first_true, frozen, join, xp
+from optctl._tracing.function import Function
+
+_OUTSIDE = 1e-4  # of a row's scale, as for `verify`
+_REVISABLE = np.array(
+    [
+        *(Status.SUCCESS, Status.STEP_LIMIT, Status.INFEASIBLE, Status.STALLED),
+        *(Status.NOT_A_MINIMUM, Status.UNCONTROLLABLE),
+    ],
+    np.int32,
+)
+
+
+def _misses_breaks(method: Method, model: PhaseModel, path: Trajectory) -> Array:
+    """A method that puts no knots on the breaks may miss a pulse, and cannot see a break move."""
+    edges = model.clock(model.locate(path.edges), path.theta)[0]
+    hides_a_pulse = hides_a_feature(edges, model.marks.pulses)
+    if model.segments.schedule is not None:
+        return ~model.segments.schedule.fits | hides_a_pulse
+    times, is_moved, fits = scheduling.jumps_within(model, path.theta, len(path.spent))
+    interval = xp.searchsorted(edges, times)
+    is_there = times < np.inf
+    # The conditions of the indirect methods for a free end hold whatever lies before it.
+    stretches = model.spec.free_time and method.starts_from != "solution"
+    is_blind = xp.any(is_there & (is_moved | stretches)) & method.uses_derivatives
+    return ~fits | hides_a_pulse | is_blind | xp.any(is_there[1:] & (xp.diff(interval) == 0))
+
+
+def missed_at_the_start(model: PhaseModel, path: Trajectory) -> Array:
+    """By column, how far a fixed start lies outside a path limit that no unknown can move.
+
+    No mesh has a point there, so each finer one would only turn away from the start more sharply.
+    """
+    spec, kernel = model.spec, model.kernel
+    if spec.steps or spec.free_start or spec.free_t0 or not spec.of_kind("Path"):
+        return np.zeros(spec.columns)
+    x0 = xp.clip(path.x.coefficients[0, 0], *model.bounds.first[:, spec.x])
+    at, start = join([x0, path.u.coefficients[0, 0], path.theta]), model.locate(xp.zeros(1))
+    args = model.arguments(Point(*(part[0] for part in start)), *model.split(at))
+
+    def is_given(name: str) -> bool:
+        row = kernel.rows[spec.own_rows.index(name)]
+        *_, u, p = row.reads(*args) if isinstance(row, Function) else (True, True)
+        return not any(jax.tree.leaves((u, p if spec.design.size else ())))
+
+    given = np.isin(
+        range(spec.columns), spec.columns_of(list(filter(is_given, spec.of_kind("Path"))))
+    )
+    found = outputs.columns(model, start, at[None], all_rows=True)[0]
+    excess = finite(xp.abs(found - xp.clip(found, *model.bounds.along)))
+    return xp.where(given & (excess > _OUTSIDE), excess, 0)
+
+
+def judged(
+    method: Method,
+    model: Canonical,
+    paths: Sequence[Trajectory],
+    status: Array,
+    violations: Array,
+    margin: Array,
+) -> tuple[Array, Array]:
+    """The status and the violations. `margin` is the relative error that the cost may have."""
+    phases = list(zip(*frozen((model.phases, tuple(paths))), strict=True))
+    if method.uses_derivatives and any(phase.roughness.jumps for phase, _ in phases):
+        blamed = join(
+            [
+                jumps.blamed_columns(phase, path, status, margin, bool(phase.spec.steps))
+                if phase.roughness.jumps
+                else np.zeros(phase.spec.columns)
+                for phase, path in phases
+            ]
+        )
+        is_spoilt = xp.any(blamed > 0) & xp.any(status == _REVISABLE)
+        status = first_true((is_spoilt, Status.JUMP), otherwise=status)
+        violations = xp.where(is_spoilt, blamed, violations)
+    if method.minds_the_start:
+        outside = join([missed_at_the_start(*each) for each in phases])
+        is_outside = xp.any(outside > 0) & xp.any(status == _REVISABLE)
+        status = first_true((is_outside, Status.INFEASIBLE), otherwise=status)
+        violations = xp.where(is_outside, outside, violations)
+    missed = [
+        (_misses_breaks(method, *each) & (status != Status.INVALID), Status.UNPLANNED_BREAKS)
+        for each in phases
+        if each[0].roughness.breaks
+    ]
+    return first_true(*missed, otherwise=status), violations

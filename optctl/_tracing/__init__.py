@@ -1,0 +1,1 @@
+"""The user's functions, traced once and compared by what they compute."""

@@ -1,0 +1,1 @@
+"""A model on a mesh, as a program in stages."""
