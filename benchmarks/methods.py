@@ -4,8 +4,6 @@ Each method starts from the optimum with smooth random errors of a given size in
 controls and costates. The order is the median of log(e2 / e1) / log(e1 / e0) over its last errors.
 """
 
-import dataclasses
-
 import jax
 import numpy as np
 
@@ -34,7 +32,7 @@ def perturbed(solution: oc.Solution, size: float, seed: int) -> oc.Solution:
         changes[name] = getattr(path, name)._replace(
             coefficients=values + a * s + b * np.sin(np.pi * s) + a * (name != "x")
         )
-    return oc.Solution(dataclasses.replace(solution._result, path=path._replace(**changes)))
+    return oc.Solution(solution._result.with_path(path._replace(**changes)))
 
 
 def order(solution: oc.Solution) -> float:

@@ -108,7 +108,7 @@ def known(name: str) -> Known:
 def spoiled(solution: oc.Solution, restated: Restatement, seed: int) -> oc.Solution:
     """With another cost, or with one state or all the controls moved over part of a phase."""
     result, random = solution._result, np.random.default_rng(seed)
-    phases = list(getattr(result, "phases", [result]))
+    phases = list(result.phases)
     index = random.integers(len(phases))
     path, spec = phases[index].path, phases[index].spec
     part = ("cost", "x", "u")[seed % (3 if spec.controls.size else 2)]
@@ -130,9 +130,7 @@ def spoiled(solution: oc.Solution, restated: Restatement, seed: int) -> oc.Solut
     change *= 1 if part == "x" else 5
     path = path._replace(**{part: curve._replace(coefficients=curve.coefficients + change)})
     phases[index] = dataclasses.replace(phases[index], path=path)
-    if hasattr(result, "phases"):
-        return solution_of(dataclasses.replace(result, phases=tuple(phases)))
-    return solution_of(phases[0])
+    return solution_of(dataclasses.replace(result, phases=tuple(phases)))
 
 
 def is_local(restated: Restatement, solution: oc.Solution) -> bool:

@@ -14,8 +14,9 @@ if TYPE_CHECKING:
     from optctl import bases, examples
     from optctl._analysis.covariance import Covariance, covariance
     from optctl._analysis.integration import Simulation
-    from optctl._analysis.neighbouring import Feedback, conjugate_points, feedback
+    from optctl._analysis.neighbouring import Feedback, feedback
     from optctl._analysis.sampling import MonteCarlo, monte_carlo
+    from optctl._analysis.second_variation import conjugate_points
     from optctl._analysis.simulation import simulate
     from optctl._analysis.verification import Verification, verify
     from optctl._blackbox.problem import BlackBox
@@ -67,7 +68,8 @@ if TYPE_CHECKING:
 _EXPORTS = {
     "_analysis.covariance": "Covariance covariance",
     "_analysis.integration": "Simulation",
-    "_analysis.neighbouring": "Feedback conjugate_points feedback",
+    "_analysis.neighbouring": "Feedback feedback",
+    "_analysis.second_variation": "conjugate_points",
     "_analysis.sampling": "MonteCarlo monte_carlo",
     "_analysis.simulation": "simulate",
     "_analysis.verification": "Verification verify",

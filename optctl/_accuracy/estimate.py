@@ -28,12 +28,13 @@ from optctl._numerics.arrays import (
     sums_by,
     xp,
 )
-from optctl._numerics.curve import Curve, bernstein, blend, spread
+from optctl._numerics.curve import Curve, bernstein, blend, lagrange, spread
 from optctl._numerics.radau import RADAU, Radau
 from optctl._numerics.stages import Stages
 from optctl._scaling import decades
 from optctl._transcription import fitting
-from optctl._transcription.grid import bend_price
+from optctl._transcription.collocation import COLLOCATION, bend_price
+from optctl._transcription.steps import scheme_of
 
 CHECK = Radau.of(4)
 _SAMPLES = np.linspace(0, 1, 9)
@@ -76,7 +77,9 @@ def _local_sizes(model: PhaseModel, path: Trajectory, slopes: Array) -> Array:
 def hamiltonian(model: PhaseModel, path: Trajectory) -> Curve:
     """In the user's units."""
     # In discrete time it is constant over a step, and takes the costate at the end of that.
-    nodes, of_costate = (np.zeros(1), np.ones(1)) if model.spec.steps else (CHECK.nodes,) * 2
+    nodes, of_costate = (
+        (np.zeros(1), np.ones(1)) if scheme_of(model.spec).is_exact else (CHECK.nodes,) * 2
+    )
     points, variables = _points(model, path.edges, nodes), path.variables(nodes)
     flow, n = outputs.evaluate(model, outputs.Sites(points), variables), model.spec.n
     value = xp.sum(path.costate.at(of_costate) * flow[..., :n], axis=-1) + flow[..., n]
@@ -111,8 +114,10 @@ def _sample_errors(model: PhaseModel, path: Trajectory, local: Array) -> tuple[A
     """
     places, count = fitting.Places.of(model, path.edges, path.theta), len(local)
     at = path.stencils()
-    gradient = fitting.slopes(model, places, places.variables(model, at))[0][:, model.spec.x]
-    weights = fitting.lagrange(CHECK.support, places.position)[:, 1:, None]
+    gradient = fitting.slopes(model, places, places.variables(model, COLLOCATION, at))[0][
+        :, model.spec.x
+    ]
+    weights = lagrange(CHECK.support, places.position)[:, 1:, None]
     errors = xp.sum(gradient * xp.sum(weights * local[places.interval], axis=1), axis=1)
     inside = (places.position * (1 - places.position))[:, None]
     summed = lambda terms: sums_by(places.interval, terms, count)
@@ -298,8 +303,8 @@ def _quadrature_error(model: PhaseModel, path: Trajectory) -> Array:
 def assess(model: PhaseModel, path: Trajectory, of_cost: Array, free_form: bool) -> Accuracy:
     """`of_cost` is the size of the whole cost. Without `free_form`, only integration is judged."""
     spec, n = model.spec, model.spec.n
-    if spec.steps:
-        nothing = xp.zeros((spec.steps, spec.columns), real())
+    if scheme_of(spec).is_exact:
+        nothing = xp.zeros((len(path.spent), spec.columns), real())
         return Accuracy(nothing[0, 0], nothing[:, 0], nothing, xp.array(True))
     points, variables = _points(model, path.edges, CHECK.nodes), path.variables(CHECK.nodes)
     along = path.along.at(CHECK.nodes)

@@ -1,6 +1,7 @@
 """The uncertainty of fitted parameters."""
 
 import dataclasses
+from collections.abc import Iterable
 
 import jax
 import numpy as np
@@ -12,6 +13,8 @@ from optctl._errors import ProblemError, warn
 from optctl._jax import own_conventions
 from optctl._model.kernel import Slot
 from optctl._model.linking import linked
+from optctl._model.phase import PhaseModel
+from optctl._problem.phases import MultiPhase
 from optctl._problem.problem import Problem
 from optctl._solution.solution import Solution
 from optctl._solve.information import information
@@ -26,7 +29,8 @@ class Covariance(Displayed):
     Attributes:
         names: The fitted parameters, in the order of `matrix`.
         matrix: Their covariance.
-        std: Their standard deviations, in a dict like `params`.
+        std: Their standard deviations, in a dict like `params`. Those of a phase's own parameters
+            are in such a dict under its name.
 
     Example:
         ```python
@@ -46,7 +50,7 @@ class Covariance(Displayed):
 
 
 @own_conventions()
-def covariance(problem: Problem, solution: Solution) -> Covariance:
+def covariance(problem: Problem | MultiPhase, solution: Solution) -> Covariance:
     """The covariance of the parameters of a fit, to first order, taking its `std` as given.
 
     It is the inverse of `J' J`, where `J` is the derivative of the weighted residuals, with free
@@ -69,29 +73,34 @@ def covariance(problem: Problem, solution: Solution) -> Covariance:
         print(oc.covariance(decay, oc.solve(decay)).std)
         ```
     """
-    check_pair(problem, solution, "covariance")
-    if not isinstance(problem, Problem) or problem.samples is None:
-        raise ProblemError("covariance takes the solution of an oc.Problem that has samples.")
-    model, path = in_model(problem._current(), solution._result)
-    spec = model.spec
-    if not spec.design.size:
+    stages, result = check_pair(problem, solution, "covariance"), solution._result
+    if not any(stage.problem.samples for stage in stages):
+        raise ProblemError("covariance takes the solution of a problem that has samples.")
+    phases = [in_model(stage.problem, result.parts[stage.name]) for stage in stages]
+    if not any(model.spec.design.size for model, _ in phases):
         raise ProblemError("Mark the parameters to fit with oc.Free in params; it has none.")
     if not solution.success:
         raise ProblemError(f"covariance needs a fit that has converged. {solution.message}")
-    found = information(linked(problem._current()), solution._result)
+    found = information(linked(problem._current()), result)
     if found.warning:
         warn(found.warning)
-    matrix, design = found.inverse(), slice(spec.theta.start, spec.theta.start + spec.design.size)
-    std, (lo, hi) = np.sqrt(np.diag(matrix)), np.asarray(model.limits.first)[:, design]
-    values = model.in_units(np.asarray(path.theta)[: len(std)], design)
-    is_held = (
-        (np.minimum(values - lo, hi - values) < _ON_A_BOUND * std) & (lo < hi) & (std < np.inf)
-    )
-    if held := [name for name, flag in zip(found.labels, is_held, strict=True) if flag]:
-        warn(f"The covariance leaves out the bounds, and {held} lie on theirs.")
-    named, params = spec.design.unpack(std), model.kernel.params.open()
-    fitted = [
-        k for k in problem.params if any(isinstance(v, Slot) for v in jax.tree.leaves(params[k]))
-    ]
+    matrix, spreads, held = found.inverse(), dict[str, PyTree](), set[str]()
+    for stage, (model, path), places in zip(stages, phases, found.places, strict=True):
+        std, first = np.sqrt(np.diag(matrix))[places], model.spec.theta.start
+        values = model.in_units(np.asarray(path.theta), model.spec.theta)[: len(std)]
+        lo, hi = np.asarray(model.limits.first)[:, first : first + len(std)]
+        is_near = np.minimum(values - lo, hi - values) < _ON_A_BOUND * std
+        held |= {found.labels[k] for k in places[is_near & (lo < hi) & (std < np.inf)]}
+        for name, spread in _like_params(model, stage.problem.params, std).items():
+            is_own = stage.name and name in stage.own_params
+            (spreads.setdefault(stage.name, {}) if is_own else spreads)[name] = spread
+    if held:
+        warn(f"The covariance leaves out the bounds, and {sorted(held)} lie on theirs.")
+    return Covariance(found.labels, matrix, spreads)
+
+
+def _like_params(model: PhaseModel, names: Iterable[str], std: np.ndarray) -> dict[str, PyTree]:
+    named, params = model.spec.design.unpack(std), model.kernel.params.open()
+    fitted = [k for k in names if any(isinstance(v, Slot) for v in jax.tree.leaves(params[k]))]
     spread = lambda leaf: named[leaf.name] if isinstance(leaf, Slot) else None
-    return Covariance(found.labels, matrix, {k: jax.tree.map(spread, params[k]) for k in fitted})
+    return {name: jax.tree.map(spread, params[name]) for name in fitted}

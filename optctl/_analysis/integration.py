@@ -105,6 +105,9 @@ class Law(eqx.Module):
     @abc.abstractmethod
     def __call__(self, t: ArrayLike, x: PyTree) -> PyTree: ...
 
+    @abc.abstractmethod
+    def __getitem__(self, name: str) -> "Law": ...
+
 
 def _control(given: PyTree, model: PhaseModel, point: Point, t: Array, x: Array) -> Array:
     spec, (t0, duration, *_), inside = model.spec, model.segments, model.segments.inside(point)

@@ -9,9 +9,8 @@ from optctl._jax import is_eager
 from optctl._model.breaks.pulses import marks_of, with_marks
 from optctl._model.breaks.scheduling import scheduled
 from optctl._model.linking import linked
-from optctl._model.model import with_scales
 from optctl._model.phase import PhaseModel
-from optctl._model.result import AnyResult, Result, most_intervals
+from optctl._model.result import Result
 from optctl._model.trajectory import Start, Trajectory
 from optctl._model.translate import translate
 from optctl._numerics.arrays import Array, as_real, epsilon, is_traced, join
@@ -22,8 +21,9 @@ from optctl._scaling.linked import scales_by_phase
 from optctl._scaling.scales import scales_of
 from optctl._solution.solution import Solution
 from optctl._solve.settings import check_problem, most_stops
-from optctl._solve.starts.guess import even_edges, with_knots
+from optctl._solve.starts.guess import with_knots
 from optctl._solve.starts.phases import make_starts
+from optctl._transcription.steps import scheme_of
 
 _SAME_POINT_POWER = 0.75  # of the machine epsilon: a mesh point this near a break lies on it
 
@@ -56,21 +56,16 @@ def _through(path: Trajectory, knots: np.ndarray) -> Trajectory:
     nearest = np.searchsorted((edges[1:] + edges[:-1]) / 2, knots)
     is_there = np.abs(edges[nearest] - knots) < epsilon() ** _SAME_POINT_POWER
     edges[nearest[is_there]] = knots[is_there]
-    path, finer = path.with_edges(edges), np.union1d(edges, knots)
-    cut = lambda curve: curve.resampled(finer, np.linspace(0, 1, curve.degree + 1))
-    parent = np.searchsorted(edges[1:-1], finer[:-1], side="right")
-    spent = path.spent[parent] * np.diff(finer) / np.diff(edges)[parent]
-    curves = {name: cut(getattr(path, name)) for name in ("x", "u", "costate", "along")}
-    return path._replace(spent=spent, **curves)
+    return path.with_edges(edges).on_finer(np.union1d(edges, knots))
 
 
-def linked_phases(problem: Problem | MultiPhase, result: AnyResult) -> tuple[PhaseModel, ...]:
+def linked_phases(problem: Problem | MultiPhase, result: Result) -> tuple[PhaseModel, ...]:
     """Each phase with the rows of its links, scaled by the statement and the path alone."""
     problem = problem._current()
     model = linked(problem._nominal() if isinstance(problem, Problem) else problem)
-    model, starts = make_starts(model, result, max(most_intervals(result), most_stops(model) + 1))
+    model, starts = make_starts(model, result, max(result.most_intervals, most_stops(model) + 1))
     with np.errstate(all="ignore"):
-        return with_scales(model, scales_by_phase(model, [start.cold() for start in starts])).phases
+        return model.scaled(scales_by_phase(model, [start.cold() for start in starts])).phases
 
 
 def in_model(problem: Problem, result: Result) -> tuple[PhaseModel, Trajectory]:
@@ -86,10 +81,11 @@ def in_model(problem: Problem, result: Result) -> tuple[PhaseModel, Trajectory]:
         ours, solved = (getattr(each, part).labels for each in (spec, theirs))
         if sorted(ours) != sorted(solved):
             raise ProblemError(f"The problem has the {part} {ours}, but the solution has {solved}.")
-    if spec.steps and (
-        spec.steps != len(path.spent) or not np.allclose(path.edges, even_edges(spec.steps))
-    ):
-        raise ProblemError(f"The problem has {spec.steps} even steps, but the solution has not.")
+    edges = scheme_of(spec).mesh(spec, path.edges)
+    if len(edges) != len(path.edges) or not np.allclose(path.edges, edges, equal_nan=True):
+        raise ProblemError(
+            f"The problem has {len(edges) - 1} even steps, but the solution has not."
+        )
     t0, duration = float(result.t[0]), float(result.t[-1] - result.t[0])
     model = with_knots(model, as_real(t0), as_real(duration))[0]
     timing: list[Array | float] = [t0 - model.segments.t0] * spec.free_t0
@@ -114,8 +110,7 @@ def in_model(problem: Problem, result: Result) -> tuple[PhaseModel, Trajectory]:
         first=by_label(path.first, ""),
         last=by_label(path.last, ""),
     )
-    if spec.steps:
-        path = path.with_edges(even_edges(spec.steps))
+    path = path.with_edges(edges)
     if spec.p:
         model = with_marks(
             model, marks_of(model, result.t[0], result.t[-1], path.theta[: spec.design.size])

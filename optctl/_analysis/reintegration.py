@@ -16,7 +16,6 @@ from optctl._model.trajectory import Trajectory
 from optctl._numerics.arrays import Array, anew, epsilon, join, to_host
 from optctl._numerics.compiling import compiled
 from optctl._numerics.curve import Curve, spread
-from optctl._transcription.grid import steered_columns
 
 NODES = np.linspace(0, 1, 8)
 _LEAST_INTERVALS = 256
@@ -129,8 +128,10 @@ def _stepped(model: PhaseModel, path: tuple[Curve, Curve, Array], restart: Array
             for tau, at in zip(edges, (start, start + change[:-1]), strict=True)
         )
         # A row that reads a control holds at the start of a step, and any other at its end.
-        is_early = steered_columns(model)
-        is_late = ~is_early & (np.arange(spec.columns) >= spec.variables)
+        is_early = model.steered_columns
+        is_late = ~is_early & np.isin(
+            range(spec.columns), spec.columns_of(spec.of_kind("Path", "Terminal", "At"))
+        )
         seen = jnp.stack([jnp.where(is_late, after, before), jnp.where(is_early, before, after)])
         return jnp.asarray(after[spec.x]), (seen, change[-1])
 

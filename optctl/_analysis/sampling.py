@@ -353,7 +353,7 @@ def monte_carlo(
     ):
         if (
             max(square.mean(), variance)
-            > 1e-14 * solution._result.scale[system.states.labels.index(label)] ** 2
+            > 1e-14 * solution._result.only.scale[system.states.labels.index(label)] ** 2
         ):
             estimates[f"variance of {label}"] = _mean(square, float(variance))
     return MonteCarlo(estimates, system.states.unpack(final), tf, int((~good).sum()))

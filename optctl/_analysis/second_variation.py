@@ -1,4 +1,4 @@
-"""The second variation about a solution: convexity, conjugate points, and the Riccati matrix.
+"""The second variation about a solution: convexity, and conjugate points.
 
 With the free controls eliminated, neighbouring extremals obey the linear Hamiltonian system
 `z' = M z`, for `z = (dx, dcostate)`. Sweeping `dcostate = P dx` back from the end gives the Riccati
@@ -14,12 +14,17 @@ import numpy as np
 import scipy.linalg
 import scipy.optimize
 
+from optctl._analysis.placing import placed
+from optctl._errors import warn
 from optctl._model.phase import PhaseModel
 from optctl._model.segments import Point
 from optctl._model.trajectory import Trajectory
 from optctl._numerics.arrays import Array, epsilon, join
 from optctl._numerics.compiling import compiled
 from optctl._numerics.curve import Curve, spread
+from optctl._problem.problem import Problem
+from optctl._solution.solution import Solution
+from optctl._solve.settings import refuse_extensions
 
 GAUSS = 0.5 + np.array([-1, 0, 1]) * 0.15**0.5
 _MAX_STEPS = 20_000
@@ -39,7 +44,6 @@ class Verdict(NamedTuple):
 
 class Variation(NamedTuple):
     system: Curve  # M, flattened
-    control: Curve  # the matrix that gives du from z, flattened
     terminal: np.ndarray  # P at the end
     concave_at: np.ndarray  # the times at which the Legendre-Clebsch condition fails
     unresolved: list[str]  # what this analysis leaves out, in the user's names
@@ -92,8 +96,7 @@ def _binding(columns: Array, multipliers: Array, limits: Array) -> Array:
     return (limits[0] == limits[1]) | ((gap < 1e-3) & (gap < np.abs(multipliers)))
 
 
-def variation(model: PhaseModel, path: Trajectory, hold_integrals: bool = True) -> Variation:
-    """Without `hold_integrals`, integral constraints keep their multipliers, not their values."""
+def variation(model: PhaseModel, path: Trajectory) -> Variation:
     spec, n, m = model.spec, model.spec.n, model.spec.m
     columns, jacobian, hessian, end_columns, end_jacobian, end_hessian = map(
         np.asarray, _expansions(model, path)
@@ -139,8 +142,6 @@ def variation(model: PhaseModel, path: Trajectory, hold_integrals: bool = True) 
         for name in labels[on_state | (end_binding & (model.when < 1))]
     ]
 
-    if not hold_integrals:
-        end_binding[spec.states.size : n] = False
     held = end_jacobian[end_binding & (model.when == 1)]
     terminal, sound_end = end_hessian + _stiffness() * held.T @ held, True
     duration = spec.variables - 1
@@ -158,7 +159,6 @@ def variation(model: PhaseModel, path: Trajectory, hold_integrals: bool = True) 
     switching = list(labels[spec.u][linear & ~singular])
     return Variation(
         as_curve(system),
-        as_curve(control),
         terminal[:n, :n],
         np.asarray(spread(path.edges, GAUSS))[concave],
         unresolved,
@@ -167,7 +167,7 @@ def variation(model: PhaseModel, path: Trajectory, hold_integrals: bool = True) 
     )
 
 
-def fine_edges(found: Variation) -> np.ndarray:
+def _fine_edges(found: Variation) -> np.ndarray:
     """The mesh, cut so that no step turns a neighbouring extremal far."""
     edges, size = found.system.edges, 2 * len(found.terminal)
     speed = np.abs(np.linalg.eigvals(found.system.at(GAUSS).reshape(-1, 3, size, size))).max(
@@ -182,7 +182,7 @@ def fine_edges(found: Variation) -> np.ndarray:
     return np.concatenate([*parts, edges[-1:]])
 
 
-def magnus(system: Curve, start: Array, end: Array) -> Array:
+def _magnus(system: Curve, start: Array, end: Array) -> Array:
     """The logarithm of the transition matrix over a step within one interval, to fourth order."""
     size, width = round(system.coefficients.shape[-1] ** 0.5), end - start
     early, late = (
@@ -195,17 +195,16 @@ def _swept(
     found: Variation, riccati: np.ndarray, start: float, end: float
 ) -> tuple[np.ndarray, np.ndarray]:
     n = len(riccati)
-    z = scipy.linalg.expm(magnus(found.system, *np.array([start, end]))) @ np.vstack(
+    z = scipy.linalg.expm(_magnus(found.system, *np.array([start, end]))) @ np.vstack(
         [np.eye(n), riccati]
     )
     return z[:n], z[n:]
 
 
-def sweep(found: Variation) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The fine mesh, P at its points, and the unit times at which P passes through infinity."""
-    edges, matrices, poles = fine_edges(found), [found.terminal], []
+def _poles(found: Variation) -> np.ndarray:
+    """The unit times at which P passes through infinity."""
+    edges, riccati, poles = _fine_edges(found), found.terminal, []
     for start, end in zip(edges[:0:-1], edges[-2::-1], strict=True):
-        riccati = matrices[-1]
 
         def least(time: float, riccati: np.ndarray = riccati, start: float = start) -> float:
             return np.linalg.eigvals(_swept(found, riccati, start, time)[0]).real.min()
@@ -214,8 +213,8 @@ def sweep(found: Variation) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         if np.linalg.eigvals(states).real.min() < 0:
             poles.append(scipy.optimize.brentq(least, end, start))
         riccati = np.linalg.solve(states.T, costates.T)
-        matrices.append((riccati + riccati.T) / 2)
-    return edges, np.array(matrices[::-1]), np.sort(poles)
+        riccati = (riccati + riccati.T) / 2
+    return np.sort(poles)
 
 
 def _real_time(model: PhaseModel, path: Trajectory, tau: np.ndarray) -> np.ndarray:
@@ -248,7 +247,7 @@ def _judged(model: PhaseModel, path: Trajectory) -> Verdict:
             f"no {best}: the Legendre-Clebsch condition fails at t={time:.6g}",
         )
     # A limit that is left out only frees the variations, so it can make a false conjugate point.
-    times = _real_time(model, path, sweep(found)[2])
+    times = _real_time(model, path, _poles(found))
     open_ended = found.unresolved + [f"the switching times of {name}" for name in found.switching]
     holds = "the Legendre-Clebsch condition holds"
     if len(times) or not found.sound_end:
@@ -269,3 +268,36 @@ def _judged(model: PhaseModel, path: Trajectory) -> Verdict:
     if open_ended:
         return Verdict(True, times, None, f"{text}; this leaves out {', '.join(open_ended)}")
     return Verdict(True, times, True, f"a local {best}: {text}")
+
+
+def conjugate_points(problem: Problem, solution: Solution) -> np.ndarray:
+    """The times conjugate to the end, at which the second variation stops being positive.
+
+    There are none on a minimum (the Jacobi condition; Kelley 1960, McIntyre 1968). It warns where
+    the test cannot be made, or where the Legendre-Clebsch condition fails before it.
+
+    Args:
+        problem: The problem as it was stated.
+        solution: A solution of it.
+
+    Example:
+        ```python
+        regulator = oc.Problem(
+            lambda t, x, u, p: {"x": u["u"]},
+            initial={"x": 1},
+            controls={"u": oc.Free()},
+            tf=1,
+            running_cost=lambda t, x, u, p: x["x"] ** 2 + u["u"] ** 2,
+        )
+        print(oc.conjugate_points(regulator, oc.solve(regulator)))
+        ```
+    """
+    refuse_extensions(
+        problem,
+        "conjugate_points",
+        "Rely on the status of oc.InteriorPoint(), which tests the second order",
+    )
+    verdict = judge(*placed(problem, solution, "conjugate_points"))
+    if not len(verdict.times) and not verdict.minimum:
+        warn(f"An empty result proves nothing here: {verdict.text}.")
+    return verdict.times

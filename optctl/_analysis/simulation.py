@@ -18,7 +18,7 @@ from optctl._jax import is_eager, own_conventions
 from optctl._model.breaks.pulses import marks_of, with_marks
 from optctl._model.breaks.scheduling import knot_count, scheduled
 from optctl._model.phase import PhaseModel
-from optctl._model.result import PhasedResult, Result
+from optctl._model.result import Result
 from optctl._model.translate import translate
 from optctl._numerics import stepping
 from optctl._numerics.arrays import Array, as_real, epsilon, join
@@ -95,12 +95,14 @@ class PhasedSimulation(Simulation):
 
 def _controls_by_phase(stages: list[Stage], controls: PyTree) -> list[PyTree]:
     names = [stage.name for stage in stages]
-    if isinstance(controls, PhasedResult):
+    if isinstance(controls, Result) and controls.is_phased:
         if sorted(names) != sorted(controls.names):
             raise ProblemError(f"The solution has the phases {list(controls.names)}; pick one.")
         return [controls.parts[name] for name in names]
     if names == [""]:
         return [controls]
+    if isinstance(controls, Law):
+        return [controls[name] for name in names]
 
     def known(problem: Problem) -> list[str]:
         timing = ["duration" if isinstance(problem.tf, Lasting) else "tf"]
@@ -114,18 +116,19 @@ def _continued(
     stage: Stage, before: Stage, end: ends.Reached, controls: PyTree
 ) -> tuple[Problem, PyTree]:
     """A later phase, from where the simulation of its parent ended."""
-    problem, is_solved = stage.problem, isinstance(controls, Result)
-    model = translate(problem)
-    design = model.spec.design.unpack(controls.path.theta if is_solved else model.defaults.design)
-    design |= {} if is_solved else {k: as_real(controls[k]) for k in design if k in controls}
+    problem, model = stage.problem, translate(stage.problem)
+    known = controls.nominal._result if isinstance(controls, Law) else controls
+    if isinstance(known, Result):
+        design = model.spec.design.unpack(known.path.theta)
+    else:
+        design = model.spec.design.unpack(model.defaults.design)
+        design |= {name: as_real(known[name]) for name in design if name in known}
     taken = ends.carried(stage, before, end, model.kernel.named_params(design))
     states = problem._states
     initial = states.bare(states.named(problem.initial) | taken)
-    if is_solved:
+    if isinstance(controls, Result):
         # A control keeps its place in the phase, wherever that now starts.
-        controls = dataclasses.replace(
-            controls, path=controls.path.with_edges(controls.t - controls.t[0] + end.tf)
-        )
+        controls = controls.with_path(controls.path.with_edges(controls.t - controls.t[0] + end.tf))
     return problem.replace(initial=initial, t0=end.tf, bounds=dict.fromkeys(states.names)), controls
 
 
@@ -219,7 +222,7 @@ def simulate(
     check_problem(problem)
     problem = problem._current()
     stages = stages_of(problem._nominal() if isinstance(problem, Problem) else problem)
-    if isinstance(problem, Problem) and problem._steps and not (solver is None and tol is None):
+    if problem._steps and not (solver is None and tol is None):
         raise ProblemError("Leave out solver and tol: Discrete dynamics take their own steps.")
     accuracy = values.scalar(epsilon() ** (2 / 3) if tol is None else tol, "tol")
     steps = values.whole_number(max_steps, "max_steps", 1, 10**7)

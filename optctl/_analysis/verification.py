@@ -21,6 +21,7 @@ from optctl._model.spec import SAMPLES
 from optctl._model.trajectory import Trajectory
 from optctl._numerics import stepping
 from optctl._numerics.arrays import Array, as_real, to_host
+from optctl._numerics.curve import lagrange
 from optctl._problem import values
 from optctl._problem.phases import MultiPhase
 from optctl._problem.problem import Problem
@@ -167,7 +168,7 @@ def _of_sampling(model: PhaseModel, path: Trajectory) -> Iterator[tuple[str, flo
 def _misfit(model: PhaseModel, path: Trajectory, columns: Array) -> Array:
     """Of the samples, from the predictions along the integrated path."""
     places, span = fitting.Places.of(model, path.edges, path.theta), model.spec.span(SAMPLES)
-    weights = fitting.lagrange(NODES, places.position)[..., None]
+    weights = lagrange(np.linspace(0, 1, columns.shape[1]), places.position)[..., None]
     predicted = np.sum(weights * columns[places.interval][..., span], axis=1)
     return np.sum(fitting.residuals(model, predicted) ** 2)
 

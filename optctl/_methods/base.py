@@ -1,7 +1,7 @@
 """What a method supplies, and the one loop that runs them all."""
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import ClassVar, Generic, Literal, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, PyTree
 
 from optctl._errors import Status
+from optctl._model.model import Model
 from optctl._model.phase import PhaseModel
 from optctl._model.spec import Spec
 from optctl._model.trajectory import Start, Trajectory
@@ -27,14 +28,17 @@ class Report(NamedTuple):
     status: ArrayLike = Status.SUCCESS  # of the checks that a converged path must still pass
     hamiltonian: Curve | None = None  # if the method knows it better than the curves of its path
     later: tuple[Trajectory, ...] = ()  # the paths of any phases after the first
-    ends_cost: Array | None = None  # which no path holds
+    ends_cost: Array | float = 0.0  # which no path holds
 
     @property
     def paths(self) -> tuple[Trajectory, ...]:
         return self.path, *self.later
 
 
-class Method(Record):
+M = TypeVar("M", Model, PhaseModel)
+
+
+class Method(Record, Generic[M]):
     """A way to solve a `Model`. Its state is a named tuple of arrays with an integer `status`."""
 
     max_steps: ClassVar[int]
@@ -64,20 +68,22 @@ class Method(Record):
         """Whether an eager solve takes so few steps that optimising their code would not pay."""
         return False
 
-    @abc.abstractmethod
-    def begin(self, model: PhaseModel, start: Start, tol: Array) -> PyTree: ...
+    def subject(self, model: Model) -> M:
+        """What the steps below take. Only the default method takes links, or several phases."""
+        return model.phases[0]  # type: ignore[return-value]
 
     @abc.abstractmethod
-    def step(
-        self, model: PhaseModel, state: PyTree, tol: Array, may_move: Array
-    ) -> tuple[PyTree, Array]:
+    def begin(self, model: M, starts: Sequence[Start], tol: Array) -> PyTree: ...
+
+    @abc.abstractmethod
+    def step(self, model: M, state: PyTree, tol: Array, may_move: Array) -> tuple[PyTree, Array]:
         """Judge and record the iterate, and move on from it unless that ends the solve."""
 
     @abc.abstractmethod
-    def report(self, model: PhaseModel, state: PyTree) -> Report: ...
+    def report(self, model: M, state: PyTree) -> Report: ...
 
     @abc.abstractmethod
-    def sensitive(self, model: PhaseModel, state: PyTree) -> Report:
+    def sensitive(self, model: M, state: PyTree) -> Report:
         """The report of a converged state, as a differentiable function of the model."""
 
 

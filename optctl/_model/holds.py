@@ -101,14 +101,16 @@ class Sampling(NamedTuple):
         widths: Array,
         elapsed: Array,
         limits: Array,
+        first: int,
     ) -> tuple[Array, Float[Array, "intervals points rows m"] | None]:
         """The limits with those of sampling, and each row's derivative by the control changes.
 
         `widths` are on unit time, and `elapsed` is the real time to the middle of each interval.
+        The controls act from the row `first` on, in all rows but one.
         """
         count, points = limits.shape[1:3]
         interval, node = xp.arange(count)[:, None, None], np.arange(points)[:, None]
-        first, last = (0, count - 2) if spec.steps else (1, count - 1)
+        last = first + count - 2
         period, is_held = self.periods(elapsed)[:, None], self.hold > 0
         is_first, is_last = (
             (interval == first) & (node == 0),
@@ -183,4 +185,4 @@ def has_slopes(spec: Spec) -> bool:
 def has_holds(spec: Spec) -> bool:
     rows = spec.rows.names
     held = (_change(name) in rows and _slope(name) not in rows for name in spec.controls.names)
-    return not spec.steps and any(held)
+    return any(held)

@@ -84,7 +84,7 @@ class Signature(NamedTuple):
     # Whether the breaks of the terminal cost and of each row count. At a fixed time they do not.
     sweeping: tuple[bool, ...]
     roughness: Roughness = Roughness()
-    steered: tuple[bool, ...] = ()  # in discrete time, whether each row reads a control
+    steered: tuple[int, ...] = ()  # in discrete time, the rows that read a control
 
 
 class Part(NamedTuple):

@@ -1,4 +1,4 @@
-"""From the phases of a statement to a `Chain`: what `theta` holds, and which rows tie it."""
+"""From the phases of a statement to a `Model`: what `theta` holds, and which rows tie it."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 from optctl._errors import ProblemError
 from optctl._model.breaks.pulses import Span
 from optctl._model.links import ENDS_COST, TIMES, Joint, Links, Role, Site, periodic_label
-from optctl._model.model import Chain
+from optctl._model.model import Model
 from optctl._model.phase import PhaseModel
 from optctl._model.spec import Spec
 from optctl._model.translate import Link, design_parameters, fixed_times, translate
@@ -228,10 +228,10 @@ def _sharing_kernels(models: list[PhaseModel]) -> tuple[PhaseModel, ...]:
 
 def linked(
     problem: Problem | MultiPhase, keeps_order: bool = False, spans: Mapping[str, Span] = _NO_SPANS
-) -> PhaseModel | Chain:
-    """The canonical form of any statement. One with no links is a plain model."""
+) -> Model:
+    """The canonical form of any statement."""
     if isinstance(problem, Problem) and not problem._links():
-        return translate(problem, keeps_order=keeps_order, span=spans.get(""))
+        return Model((translate(problem, keeps_order=keeps_order, span=spans.get("")),))
     stages, is_phased = stages_of(problem), isinstance(problem, MultiPhase)
     copied = _copied(problem, stages)
     rows = [_rows(index, stage, copied) for index, stage in enumerate(stages)]
@@ -272,4 +272,4 @@ def linked(
         params=Boxed.of(params),
         ends=_ends_functions(problem) if is_phased else {},
     )
-    return Chain(_sharing_kernels(models), links)
+    return Model(_sharing_kernels(models), links)

@@ -57,6 +57,11 @@ class Role(NamedTuple):
         int, ...
     ]  # for each of its theta, the entry of the shared one that it limits, or -1
 
+    @property
+    def chooses_end(self) -> bool:
+        """Whether its duration is an unknown of its own."""
+        return self.spec.free_time and self.slots[-1] >= 0
+
 
 class Joint(NamedTuple):
     """The numbers and the functions of a phase's links."""

@@ -52,7 +52,7 @@ def active_parts(model: PhaseModel, sites: Sites) -> Array:
     def is_limited(name: str) -> Array:
         if sites.at_samples or name == SAMPLES:
             return np.full(tau.shape, sites.at_samples and name == SAMPLES)
-        if spec.steps and model.kernel.signature.steered[spec.own_rows.index(name)]:
+        if spec.own_rows.index(name) in model.kernel.signature.steered:
             return (tau < 1) | sites.all_rows
         if sites.all_rows or name not in kinds or (kinds[name] == "Path" and spec.free_start):
             return np.ones(tau.shape, bool)

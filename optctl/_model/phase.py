@@ -1,6 +1,5 @@
 """A problem as flat functions of scaled variables on unit time, to be minimised."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple, Self
@@ -132,12 +131,10 @@ class PhaseModel:
     duals: Float[Array, "points kinks"] | None = field(default=None, kw_only=True)
 
     @property
-    def phases(self) -> tuple["PhaseModel", ...]:
-        return (self,)
-
-    def mapped(self, change: Callable[["PhaseModel"], "PhaseModel"]) -> "PhaseModel":
-        """With every phase changed."""
-        return change(self)
+    def steered_columns(self) -> np.ndarray:
+        """The rows that hold at the start of each step, since they read its control."""
+        names = [self.spec.own_rows[index] for index in self.kernel.signature.steered]
+        return np.isin(np.arange(self.spec.columns), self.spec.columns_of(names))
 
     def scaled(self, scales: Scales) -> Self:
         limits = self.limits

@@ -1,7 +1,8 @@
 """What a solve finds, as it passes between meshes, and to analysis, plots and files."""
 
-from dataclasses import dataclass, field, fields, replace
-from typing import Self, TypeAlias
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from optctl._errors import ProblemError, Status
 from optctl._model.phase import Limits
 from optctl._model.spec import Spec
 from optctl._model.trajectory import Trajectory
-from optctl._numerics.arrays import Array, is_traced, split, xp
+from optctl._numerics.arrays import Array, is_traced, join, split, xp
 from optctl._numerics.curve import Curve
 from optctl._numerics.trees import Boxed
 
@@ -27,10 +28,43 @@ def with_gaps(history: Array) -> Array:
     return (jnp if is_traced(history) else np).where(history == np.inf, np.nan, history)
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Outcome:
-    """What belongs to a solve as a whole. In a batch every array has a leading axis."""
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class PhaseResult:
+    """On real time, and in the user's units."""
 
+    path: Trajectory
+    hamiltonian: Curve
+    scale: Float[Array, " columns+1"]  # with that of the cost last
+    limits: Limits
+    spec: Spec = field(metadata={"static": True})
+    own: tuple[Array, Boxed] | None = None  # of a named phase: its own cost and params
+
+    def with_columns(self, spec: Spec, kept: np.ndarray) -> Self:
+        """Without the columns that a rewrite of the problem had added."""
+        path, old = self.path, self.spec
+        within = lambda part: kept[(part.start <= kept) & (kept < part.stop)] - part.start
+        of_curve = lambda curve, columns: Curve(curve.edges, curve.coefficients[..., columns])
+        path = path._replace(
+            x=of_curve(path.x, within(old.x)),
+            costate=of_curve(path.costate, within(old.x)),
+            theta=path.theta[within(old.theta)],
+            first=path.first[kept],
+            along=of_curve(path.along, kept),
+            last=path.last[kept],
+        )
+        limits = Limits(*(limit[:, kept] for limit in self.limits))
+        return replace(
+            self, path=path, scale=self.scale[np.append(kept, -1)], limits=limits, spec=spec
+        )
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Result:
+    """In a batch every array has a leading axis. A plain problem is one phase with no name."""
+
+    phases: tuple[PhaseResult, ...]
     status: Array
     iterations: Array
     cost: Array
@@ -38,11 +72,13 @@ class Outcome:
     params: Boxed
     history: Float[Array, "iterates records"]  # with infinity for none: see `recorded`
     residuals: Float[Array, " 3"]  # the last violation and optimality, and the tolerance
-    violations: Float[Array, " columns"]  # how much each has to do with a failure
+    violations: Float[Array, " columns"]  # of all phases: each one's part in a failure
     details: dict[str, Array]
     method: str = field(metadata={"static": True})
     records: tuple[str, ...] = field(metadata={"static": True})
     notes: tuple[str, ...] = field(default=(), metadata={"static": True})
+    names: tuple[str, ...] = field(default=("",), metadata={"static": True})
+    parents: tuple[int | None, ...] = field(default=(None,), metadata={"static": True})
 
     @property
     def success(self) -> Array:
@@ -69,25 +105,62 @@ class Outcome:
     def noting(self, *notes: str) -> Self:
         return replace(self, notes=self.notes + notes) if notes else self
 
+    @property
+    def is_phased(self) -> bool:
+        return bool(self.names[0])
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Result(Outcome):
-    """Of one phase, on real time and in the user's units."""
+    @property
+    def parts(self) -> dict[str, "Result"]:
+        """Each phase with its own cost and params, and the status and history of the whole."""
+        if not self.is_phased:
+            return {"": self}
 
-    path: Trajectory
-    hamiltonian: Curve
-    scale: Float[Array, " columns+1"]  # with that of the cost last
-    limits: Limits
-    spec: Spec = field(metadata={"static": True})
+        def part(phase: PhaseResult, violations: Array) -> Result:
+            assert phase.own is not None
+            alone = replace(self, phases=(replace(phase, own=None),), names=("",), parents=(None,))
+            return replace(alone, cost=phase.own[0], params=phase.own[1], violations=violations)
+
+        violations = split(self.violations, [phase.spec.columns for phase in self.phases])
+        return dict(zip(self.names, map(part, self.phases, violations), strict=True))
+
+    def with_columns(self, specs: Sequence[Spec], kept: Sequence[np.ndarray]) -> Self:
+        """`kept` has, for each phase, where the columns of its new spec are among the old."""
+        each = zip(self.parts.values(), kept, strict=True)
+        violations = join([part.violations[own] for part, own in each])
+        phases = tuple(map(PhaseResult.with_columns, self.phases, specs, kept))
+        return replace(self, phases=phases, violations=violations)
+
+    @property
+    def meshes(self) -> list[np.ndarray]:
+        """Of each phase, on unit time."""
+        times = [np.asarray(phase.path.edges) for phase in self.phases]
+        return [(t - t[..., :1]) / (t[..., -1:] - t[..., :1]) for t in times]
+
+    @property
+    def most_intervals(self) -> int:
+        return max(phase.path.edges.shape[-1] - 1 for phase in self.phases)
+
+    # The rest is for a result of one phase, as each of `parts` is.
+
+    @property
+    def only(self) -> PhaseResult:
+        (phase,) = self.phases
+        return phase
+
+    @property
+    def spec(self) -> Spec:
+        return self.only.spec
+
+    @property
+    def path(self) -> Trajectory:
+        return self.only.path
 
     @property
     def t(self) -> Array:
         return self.path.edges
 
-    @property
-    def parts(self) -> dict[str, "Result"]:
-        return {"": self}
+    def with_path(self, path: Trajectory) -> Self:
+        return replace(self, phases=(replace(self.only, path=path),))
 
     def on_unit_time(self) -> Trajectory:
         if self.is_batch:
@@ -96,30 +169,3 @@ class Result(Outcome):
         duration = path.edges[-1] - path.edges[0]
         path = path.with_edges((path.edges - path.edges[0]) / duration)
         return path._replace(along=path.along.times(duration))
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False, kw_only=True)
-class PhasedResult(Outcome):
-    """Its `violations` are those of all phases, one after another."""
-
-    phases: tuple[Result, ...]  # read them through `parts`
-    names: tuple[str, ...] = field(metadata={"static": True})
-    parents: tuple[int | None, ...] = field(metadata={"static": True})
-
-    @property
-    def parts(self) -> dict[str, Result]:
-        """Each phase with its own cost and params, and the status and history of the whole."""
-        own = ("cost", "params", "violations")
-        whole = {f.name: getattr(self, f.name) for f in fields(Outcome) if f.name not in own}
-        violations = split(self.violations, [phase.spec.columns for phase in self.phases])
-        parts = zip(self.names, self.phases, violations, strict=True)
-        return {name: replace(phase, **whole, violations=each) for name, phase, each in parts}
-
-
-AnyResult: TypeAlias = Result | PhasedResult
-
-
-def most_intervals(result: AnyResult) -> int:
-    """Of any phase."""
-    return max(part.t.shape[-1] - 1 for part in result.parts.values())

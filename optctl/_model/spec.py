@@ -38,7 +38,7 @@ class Spec:
     algebraic: Layout = EMPTY
     projections: Layout = EMPTY  # a multiplier for each equation that a higher index hides
     equations: tuple[str, ...] = ()  # the rows of all algebraic equations
-    links: Layout = EMPTY  # the rows that a `Chain` fills in; the model itself has zeros there
+    links: Layout = EMPTY  # the rows that the links fill in; the model itself has zeros there
     free_t0: bool = False
     steps: int = 0  # of a model in discrete time
 

@@ -12,6 +12,7 @@ from optctl._numerics.curve import Curve
 from optctl._numerics.radau import RADAU
 
 NAIVE_GAP, SOLVED_GAP = 0.1, 1e-6  # of a guess, and of the solution of a nearby problem
+CURVES = "x", "u", "costate", "along"
 
 
 class Trajectory(NamedTuple):
@@ -47,8 +48,15 @@ class Trajectory(NamedTuple):
         return worth_of_moves(x, costates, self.spent, xp.diff(self.edges))
 
     def with_edges(self, edges: Array) -> "Trajectory":
-        curves = {name: getattr(self, name) for name in ("x", "u", "costate", "along")}
+        curves = {name: getattr(self, name) for name in CURVES}
         return self._replace(**{k: Curve(edges, v.coefficients) for k, v in curves.items()})  # type: ignore[arg-type]
+
+    def on_finer(self, edges: Array) -> "Trajectory":
+        """The same curves, on a mesh that has all points of this one."""
+        cut = lambda curve: curve.resampled(edges, np.linspace(0, 1, curve.degree + 1))
+        parent = np.searchsorted(self.edges[1:-1], (edges[1:] + edges[:-1]) / 2)
+        spent = self.spent[parent] * np.diff(edges) / np.diff(self.edges)[parent]
+        return self._replace(spent=spent, **{name: cut(getattr(self, name)) for name in CURVES})
 
     def variables(self, nodes: np.ndarray) -> Array:
         """The states, controls and theta at relative nodes of every interval."""

@@ -143,7 +143,7 @@ def translate(
 ) -> PhaseModel:
     """The model with unit scales, before a guess has placed its knots.
 
-    What ties its end to its start is left to a `Chain`, for which it keeps the rows in `links`.
+    What ties its end to its start is left to the links, for which it keeps the rows in `links`.
     With `keeps_order`, breaks that can move past each other or past an end get rows against that.
     Pulses are sought over the `span` of a path, if there is one, and otherwise over that stated.
     """
@@ -263,7 +263,11 @@ def _translated(problem: Problem, links: Mapping[str, Link], keeps_order: bool) 
             free_end := times.has_free_end(problem.t0, tf),
             *(label in along or (free_end and label not in (*timed, SAMPLES)) for label in rows),
         ),
-        steered=tuple(k in along and _is_steered(problem, rows[k]) for k in rows if spec.steps),
+        steered=tuple(
+            i
+            for i, k in enumerate(rows)
+            if spec.steps and k in along and _is_steered(problem, rows[k])
+        ),
     )
     kernel = Kernel(
         signature=signature,
@@ -276,7 +280,9 @@ def _translated(problem: Problem, links: Mapping[str, Link], keeps_order: bool) 
         dt=problem._dt,
     )
     if (
-        roughness := _roughness(kernel, bool(problem.breaks.size) or has_holds(spec))
+        roughness := _roughness(
+            kernel, bool(problem.breaks.size) or (has_holds(spec) and not spec.steps)
+        )
     ) != Roughness():
         signature = signature._replace(
             timed=signature.timed or roughness.moving, roughness=roughness

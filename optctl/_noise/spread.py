@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from optctl._accuracy.estimate import CHECK
-from optctl._model.phase import Limits, PhaseModel
+from optctl._model.phase import PhaseModel
 from optctl._model.result import Result
 from optctl._model.spec import Spec
 from optctl._model.trajectory import Start
@@ -144,42 +144,27 @@ def restored(original: Boxed, result: Result) -> Result:
     ]
     kept = np.delete(np.arange(spec.columns), dropped)
     without = lambda layout: Layout.of({k: v for k, v in layout.items() if k not in added + names})
-    keep = lambda curve: Curve(
-        curve.edges, curve.coefficients[..., kept[kept < curve.coefficients.shape[-1]]]
-    )
-    in_theta = kept[(kept >= spec.theta.start) & (kept < spec.theta.stop)] - spec.theta.start
     details = {
         name: value
         for name, value in result.details.items()
         if "influence" not in name and name != "I"
     }
+    own = dataclasses.replace(
+        spec,
+        states=system.states,
+        design=without(spec.design),
+        rows=without(spec.rows),
+        constraints=spec.constraints[: len(reduction.original.constraints)],
+    )
     return dataclasses.replace(
-        result,
-        path=path._replace(
-            x=keep(path.x),
-            costate=keep(path.costate),
-            along=keep(path.along),
-            theta=path.theta[in_theta],
-            first=path.first[kept],
-            last=path.last[kept],
-        ),
+        result.with_columns([own], [kept]),
         params=Boxed.of({name: result.params.open()[name] for name in reduction.original.params}),
-        violations=result.violations[kept],
-        scale=result.scale[np.append(kept, -1)],
-        limits=Limits(*(limit[:, kept] for limit in result.limits)),
         details=details
         | {
             "_variance": variance,
             "random cost": result.cost - nominal_cost,
             "statistics": predicted,
         },
-        spec=dataclasses.replace(
-            spec,
-            states=system.states,
-            design=without(spec.design),
-            rows=without(spec.rows),
-            constraints=spec.constraints[: len(reduction.original.constraints)],
-        ),
     )
 
 

@@ -21,6 +21,12 @@ def bernstein(degree: int, position: Array) -> Array:
     return stack(list(terms), axis=-1)
 
 
+def lagrange(nodes: np.ndarray, position: Array) -> Array:
+    """The weights that interpolate from the nodes to each position."""
+    degree = len(nodes) - 1
+    return bernstein(degree, position) @ np.linalg.inv(bernstein(degree, nodes))
+
+
 def bernstein_slope(degree: int, position: np.ndarray) -> Array:
     return degree * bernstein(degree - 1, position) @ np.diff(np.eye(degree + 1), axis=0)
 

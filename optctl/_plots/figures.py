@@ -7,7 +7,7 @@ import numpy as np
 
 from optctl._display import optional
 from optctl._model.breaks.switching import switches
-from optctl._model.result import AnyResult, Result
+from optctl._model.result import Result
 from optctl._numerics.arrays import to_host
 from optctl._numerics.curve import spread
 
@@ -62,7 +62,7 @@ def pick(series: dict[str, np.ndarray], name: str) -> np.ndarray:
     return series[name]
 
 
-def _members(result: AnyResult) -> list[tuple[AnyResult, dict]]:
+def _members(result: Result) -> list[tuple[Result, dict]]:
     """Each solution to draw, with its style. A large batch is thinned evenly."""
     if not result.is_batch:
         return [(result, {})]
@@ -99,7 +99,7 @@ def _mark_limits(ax: "Axes", times: np.ndarray, values: np.ndarray, limits: np.n
             )
 
 
-def _title(result: AnyResult, ax: "Axes") -> None:
+def _title(result: Result, ax: "Axes") -> None:
     good = np.asarray(result.success)
     if good.ndim:
         shown = f"; {_MAX_MEMBERS} drawn" * (good.size > _MAX_MEMBERS)
@@ -108,7 +108,7 @@ def _title(result: AnyResult, ax: "Axes") -> None:
         ax.figure.suptitle("Not converged: this is the last iterate", color="C3")
 
 
-def _colour(result: AnyResult, label: str) -> str:
+def _colour(result: Result, label: str) -> str:
     specs = [phase.spec for phase in result.parts.values()]
     if any(label in (spec.states + spec.algebraic).labels for spec in specs):
         return "C0"
@@ -122,14 +122,14 @@ def _annotate(
     if label not in phase.spec.labels:
         return
     index = phase.spec.labels.index(label)
-    _mark_limits(panel, times, values, np.asarray(phase.limits.along)[:, index])
+    _mark_limits(panel, times, values, np.asarray(phase.only.limits.along)[:, index])
     if label in phase.spec.states.labels and "_variance" in phase.details:
         variance = to_host(phase.path.x._replace(coefficients=phase.details["_variance"]))
         std = np.sqrt(np.maximum(variance.at(_NODES)[..., index].ravel(), 0))
         panel.fill_between(times, values - std, values + std, color="C0", alpha=0.25, lw=0)
 
 
-def paths(result: AnyResult, ax: Given, costates: bool) -> np.ndarray:
+def paths(result: Result, ax: Given, costates: bool) -> np.ndarray:
     members = _members(result)
     found = [
         label for phase in members[0][0].parts.values() for label in sampled(phase, costates)[1]
@@ -174,7 +174,7 @@ def paths(result: AnyResult, ax: Given, costates: bool) -> np.ndarray:
     return axes
 
 
-def _in_phases(result: AnyResult, *names: str | None) -> list[np.ndarray]:
+def _in_phases(result: Result, *names: str | None) -> list[np.ndarray]:
     """The values of each name, or of time for None, with NaN between phases and for none."""
     parts = [sampled(phase, costates=True) for phase in result.parts.values()]
     known = {label: values for _, series in parts for label, values in series.items()}
@@ -188,7 +188,7 @@ def _in_phases(result: AnyResult, *names: str | None) -> list[np.ndarray]:
     return list(map(joined, names))
 
 
-def phase(result: AnyResult, across: str, up: str, ax: Given) -> "Axes":
+def phase(result: Result, across: str, up: str, ax: Given) -> "Axes":
     ax = _one(ax)
     for member, style in _members(result):
         x, y = _in_phases(member, across, up)
@@ -199,7 +199,7 @@ def phase(result: AnyResult, across: str, up: str, ax: Given) -> "Axes":
     return ax
 
 
-def convergence(result: AnyResult, ax: Given) -> "Axes":
+def convergence(result: Result, ax: Given) -> "Axes":
     ax = _one(ax)
     for name, colour in (("violation", "C0"), ("optimality", "C1")):
         values = np.atleast_2d(result.iterates[..., result.records.index(name)])[:_MAX_MEMBERS].T
@@ -212,7 +212,7 @@ def convergence(result: AnyResult, ax: Given) -> "Axes":
     return ax
 
 
-def iterates(results: Sequence[AnyResult], name: str, across: str | None, ax: Given) -> "Axes":
+def iterates(results: Sequence[Result], name: str, across: str | None, ax: Given) -> "Axes":
     ax, colours = _one(ax), optional("matplotlib", "plot").colormaps["viridis_r"]
     for index, result in enumerate(results, 1):
         label = f"{int(result.iterations)}: {float(result.cost):.6g}"

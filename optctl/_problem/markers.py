@@ -2,11 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import TypeAlias
 
 import equinox as eqx
 from jaxtyping import PyTree
 
 from optctl._errors import ProblemError
+from optctl._numerics.arrays import Array
 from optctl._numerics.trees import Record
 
 
@@ -225,3 +227,7 @@ class Ends(Constraint):
     fn: Callable
     lo: PyTree = None
     hi: PyTree = None
+
+
+Time: TypeAlias = Array | Free  # once it has been read
+End: TypeAlias = Array | Free | Until | Lasting

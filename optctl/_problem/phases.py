@@ -11,13 +11,14 @@ from optctl._errors import ProblemError
 from optctl._numerics.trees import Record
 from optctl._problem import reading, times
 from optctl._problem.layout import EMPTY
-from optctl._problem.markers import Ends
+from optctl._problem.markers import Discrete, Ends, Time
 from optctl._problem.problem import Problem
 from optctl._problem.stages import Phase, Stage, as_read, in_phase, staged
 from optctl._problem.values import check_names
 from optctl._tracing.function import Function
 
 _MERGED = ("initial", "final", "params", "bounds", "controls", "algebraic")
+_OWN = ("params", "t0", "maximize", "constraints", "ends_cost")
 
 
 def _parents(phases: object) -> dict[str, str | None]:
@@ -131,17 +132,25 @@ class MultiPhase(Displayed, Record):
         As in `Problem.replace`, the named entries of a dict change and the others stay. A `tf` or a
         `duration` takes the place of the other.
         """
-        own = ("params", "t0", "maximize", "constraints", "ends_cost")
-        check_names(changes, own, "replace", "part of a MultiPhase; a phase's go in phases=")
+        check_names(changes, _OWN, "replace", "part of a MultiPhase; a phase's go in phases=")
         check_names(changes.get("params", {}), self.params, "replace(params=...)", "shared param")
-        parts = {name: getattr(self, name) for name in own} | changes
-        parts["params"] = self.params | dict(changes.get("params", {}))
+        changes["params"] = self.params | dict(changes.get("params", {}))
         stated = self.phases
         check_names(phases or {}, stated, "replace(phases=...)", "phase")
         for name, given in (phases or {}).items():
             with in_phase(name):
                 stated[name] = self._changed(stated[name], given)
-        return MultiPhase(stated, **parts)
+        return self._with_phases(stated, **changes)
+
+    def _with_phases(self, phases: Mapping[str, Phase], **changes: PyTree) -> "MultiPhase":
+        return MultiPhase(phases, **{name: getattr(self, name) for name in _OWN} | changes)
+
+    def _from(self, name: str, t0: Time, **parts: object) -> "MultiPhase":
+        """What is left of it, from a time within the phase of this name."""
+        rest = dict(list(self.phases.items())[self._names.index(name) :])
+        parts |= {"duration": None} if "tf" in parts else {}
+        rest[name] = dataclasses.replace(rest[name], after=None, jump=None, **parts)  # type: ignore[arg-type]
+        return self._with_phases(rest, t0=t0)
 
     def _changed(self, phase: Phase, given: Mapping[str, PyTree]) -> Phase:
         known = [field.name for field in dataclasses.fields(Phase)]
@@ -154,8 +163,16 @@ class MultiPhase(Displayed, Record):
         for part, value in given.items():
             old = getattr(phase, part)
             merges = part in _MERGED and isinstance(value, Mapping) and isinstance(old, dict)
+            if isinstance(value, Discrete) and isinstance(old, Discrete):
+                value = dataclasses.replace(value, _count=old._count)
             changes[part] = old | dict(value) if merges else value
         return dataclasses.replace(phase, **changes)
+
+    @property
+    def _steps(self) -> int:
+        """The most in any phase, if all are in discrete time."""
+        counts = [getattr(phase.dynamics, "_count", 0) for phase in self._phases]
+        return max(counts) * all(counts)
 
     def _stages(self) -> list[Stage]:
         return staged(self.phases, self.params, self.t0, self.maximize)

@@ -180,8 +180,10 @@ class Problem(Displayed, Record):
                 f"A problem with noise cannot have {parts[0]}; leave one of them out."
             )
         if self._dt is not None:
-            sampling.check_times(self.constraints, self.t0, self._dt)
-            for part in [*self._links(), *self._of_continuous_time()][:1]:
+            sampled = self.samples.times if self.samples else None
+            sampling.check_times(self.constraints, sampled, self.t0, self._dt)
+            if self.algebraic or self.breaks.size:
+                part = "algebraic variables" if self.algebraic else "breaks"
                 raise ProblemError(f"A problem with Discrete dynamics cannot have {part}.")
         for equation in self._equations():
             check_start(equation, tracer, self.t0, self.initial)
@@ -242,10 +244,6 @@ class Problem(Displayed, Record):
             "a free t0": isinstance(self.t0, Free),
         }
         return [part for part, is_there in has.items() if is_there]
-
-    def _of_continuous_time(self) -> list[str]:
-        has = {"algebraic variables": self.algebraic, "samples": self.samples}
-        return [part for part, is_there in (has | {"breaks": self.breaks.size}).items() if is_there]
 
     def _extensions(self) -> list[str]:
         """The parts that only the default method takes."""

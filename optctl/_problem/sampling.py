@@ -86,8 +86,13 @@ def check_controls(controls: dict[str, Free], t0: PyTree, tf: PyTree, dt: Array 
 def steps(given: Discrete, t0: PyTree, tf: PyTree) -> tuple[Array, int]:
     """The length of a step, and their number."""
     dt = _positive(given.dt, "The dt of Discrete", scalar=True)
+    if isinstance(tf, Lasting):
+        t0, tf = 0, tf.duration
     if dt is None or isinstance(t0, Free) or not values.is_array(tf):
-        raise ProblemError("Discrete needs a dt, a fixed t0 and a fixed tf, and takes no phases.")
+        raise ProblemError(
+            "Discrete needs a dt and a fixed duration, which give its count of steps: a fixed t0 "
+            "and a fixed tf, or the duration of a phase."
+        )
     if is_traced((dt, t0, tf)):
         if not given._count:
             raise ProblemError(
@@ -101,10 +106,14 @@ def steps(given: Discrete, t0: PyTree, tf: PyTree) -> tuple[Array, int]:
     return dt, round(float(count))
 
 
-def check_times(constraints: tuple, t0: Array, dt: Array) -> None:
-    for index, item in enumerate(constraints):
-        if isinstance(item, At) and not _is_whole(t0, item.time, dt, least=0):
-            raise ProblemError(f"The time of constraints[{index}] must fall on a step of {dt}.")
+def check_times(constraints: tuple, sampled: Array | None, t0: Array | Free, dt: Array) -> None:
+    listed = enumerate(constraints)
+    due = {f"constraints[{i}]": item.time for i, item in listed if isinstance(item, At)}
+    for label, time in (due | ({} if sampled is None else {"each sample": sampled})).items():
+        if isinstance(t0, Free) or not _is_whole(t0, time, dt, least=0):
+            raise ProblemError(
+                f"The time of {label} must fall on a step of {dt}, counted from a fixed start."
+            )
 
 
 def continued(control: Free, applied: Array) -> Free:

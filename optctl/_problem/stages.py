@@ -16,12 +16,13 @@ from optctl._problem import reading, times, values
 from optctl._problem.layout import EMPTY
 from optctl._problem.markers import Discrete, Free, Lasting, Until
 from optctl._problem.problem import Problem
+from optctl._problem.samples import Samples
 from optctl._problem.values import check_names, default_value, interval
 from optctl._tracing.function import Function
 
 _AS_IN_A_PROBLEM = (
     *("dynamics", "final", "controls", "algebraic", "bounds"),
-    *("running_cost", "terminal_cost", "constraints", "breaks"),
+    *("running_cost", "terminal_cost", "constraints", "samples", "breaks"),
 )
 
 
@@ -45,6 +46,7 @@ class Phase(Record):
         terminal_cost: Its value at the end of this phase adds to the cost.
         constraints: As for `Problem`, within this phase.
         breaks: As for `Problem`.
+        samples: As for `Problem`, at times within this phase.
 
     Example:
         ```python
@@ -56,7 +58,7 @@ class Phase(Record):
         ```
     """
 
-    dynamics: Callable
+    dynamics: Callable | Discrete
     _: dataclasses.KW_ONLY
     tf: PyTree = None
     duration: PyTree = None
@@ -72,6 +74,7 @@ class Phase(Record):
     terminal_cost: Callable | None = None
     constraints: Sequence = ()
     breaks: PyTree = ()
+    samples: Samples | None = None
 
 
 class Stage(NamedTuple):
@@ -172,8 +175,6 @@ def _deadline(name: str, phases: dict[str, Phase]) -> PyTree:
 def _stage(name: str, phases: dict[str, Phase], done: list[Stage], whole: dict) -> Stage:
     phase, deadline = phases[name], _deadline(name, phases)
     with in_phase(name):
-        if isinstance(phase.dynamics, Discrete):
-            raise ProblemError("A phase cannot have Discrete dynamics; state one oc.Problem.")
         own = reading.params(phase.params, EMPTY)
         params, index, jump, carried = whole["params"] | own, None, None, ()
         initial, t0 = phase.initial, whole["t0"]
@@ -211,7 +212,7 @@ def as_read(phase: Phase, stage: Stage) -> Phase:
     end = problem.tf if phase.duration is None else problem.tf.duration
     if isinstance(given, Free) and given.guess is None:
         end = Free(None, end.lo, end.hi)
-    parts = {part: getattr(problem, part) for part in _AS_IN_A_PROBLEM}
+    parts = {part: value for part, value in problem._parts().items() if part in _AS_IN_A_PROBLEM}
     parts["tf" if phase.duration is None else "duration"] = end
     params = {name: problem.params[name] for name in stage.own_params}
     return dataclasses.replace(phase, **parts, initial=initial, jump=stage.jump, params=params)

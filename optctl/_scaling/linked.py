@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from optctl._model.links import Site
-from optctl._model.model import Canonical, Chain, with_scales
+from optctl._model.model import Model
 from optctl._model.phase import PhaseModel, Scales
 from optctl._model.trajectory import Start
 from optctl._numerics.arrays import Array, finite, frozen, join, largest, padded, stored, xp
@@ -14,22 +14,23 @@ from optctl._scaling.scales import origins, scales_of
 _OFFSET = 0.1  # of a probe from the guess, in scales, which shows slopes that vanish on it
 
 
-def _hints(chain: Chain, index: int, earlier: list[Scales]) -> Array | float:
+def _hints(model: Model, index: int, earlier: list[Scales]) -> Array | float:
     """A state that a phase inherits is at least as large there as it was before."""
-    role = chain.links.roles[index]
+    assert model.links
+    role = model.links.roles[index]
     if role.parent is None:
         return 0.0
-    before, states = chain.phases[role.parent].spec.states, role.spec.states
+    before, states = model.phases[role.parent].spec.states, role.spec.states
     sizes = before.named(before.unpack(earlier[role.parent].columns))
     known = [name for name in role.carried if (name, dict(states.items())[name]) in before.items()]
     hints = states.pack({name: sizes[name] if name in known else 0.0 for name in states.names})
     return padded(hints, 0, role.spec.variables - states.size)
 
 
-def _with_shared_sizes(chain: Chain, starts: Sequence[Start], scales: list[Scales]) -> list[Scales]:
+def _with_shared_sizes(model: Model, starts: Sequence[Start], scales: list[Scales]) -> list[Scales]:
     """The least that any phase finds. One on which a parameter has no effect finds just 1."""
-    designs = [phase.spec.theta.start + np.arange(phase.spec.design.size) for phase in chain.phases]
-    reads = [j.reading[: len(own)] > 0 for j, own in zip(chain.links.joints, designs, strict=True)]
+    designs = [phase.spec.theta.start + np.arange(phase.spec.design.size) for phase in model.phases]
+    reads = [each[0][: len(own)] > 0 for each, own in zip(model.readings, designs, strict=True)]
     sizes = join([each.columns[own] for each, own in zip(scales, designs, strict=True)])[:, None]
     told = xp.where(xp.concatenate(reads) & (sizes != 1), sizes, np.inf)
     least = finite(xp.min(told, axis=0, initial=np.inf), 1.0)
@@ -41,46 +42,45 @@ def _with_shared_sizes(chain: Chain, starts: Sequence[Start], scales: list[Scale
         origin = stored(join([origins(phase, start.path, columns), each.origin[phase.spec.g]]))
         return each._replace(columns=columns, origin=origin)
 
-    return list(map(shared, scales, chain.phases, starts, reads))
+    return list(map(shared, scales, model.phases, starts, reads))
 
 
-def _link_sizes(chain: Chain, starts: Sequence[Start]) -> Array:
+def _link_sizes(model: Model, starts: Sequence[Start]) -> Array:
     """By site, how much the cost and each row of the links change with the scaled variables."""
-    paths = [start.path.scaled(phase) for start, phase in zip(starts, chain.phases, strict=True)]
+    paths = [start.path.scaled(phase) for start, phase in zip(starts, model.phases, strict=True)]
 
     def at(site: Site) -> Array:
         return paths[site.phase].variables(np.array([0.0, 1.0]))[-site.at_end, int(site.at_end)]
 
-    spec, theta, points = chain.spec, chain.gathered(at), []
-    for site in chain.links.sites:
-        columns = padded(at(site), 0, chain.phases[site.phase].spec.rows.size)
-        points.append(join([chain.placed(site.phase, columns)[: spec.theta.start], theta]))
+    spec, theta, points = model.spec, model.gathered(at), []
+    for site in model.sites:
+        columns = padded(at(site), 0, model.phases[site.phase].spec.rows.size)
+        points.append(join([model.placed(site.phase, columns)[: spec.theta.start], theta]))
     offsets = _OFFSET * np.abs(np.cos(np.arange(spec.variables), dtype=theta.dtype))
-    return largest(finite(chain.at_sites(xp.stack(points) + offsets).jacobian[:, spec.n :]), 2)
+    return largest(finite(model.at_sites(xp.stack(points) + offsets).jacobian[:, spec.n :]), 2)
 
 
-def scales_by_phase(model: Canonical, starts: Sequence[Start]) -> tuple[Scales, ...]:
-    if isinstance(model, PhaseModel):
-        return (scales_of(model, starts[0]),)
-    chain, starts = frozen((model, starts))
+def scales_by_phase(model: Model, starts: Sequence[Start]) -> tuple[Scales, ...]:
+    if not model.links:
+        return (scales_of(model.phases[0], starts[0]),)
+    model, starts = frozen((model, starts))
     scales: list[Scales] = []
-    for index, (phase, start) in enumerate(zip(chain.phases, starts, strict=True)):
-        scales.append(scales_of(phase, start, _hints(chain, index, scales)))
-    scales = _with_shared_sizes(chain, starts, scales)
-    probe = with_scales(chain, [each._replace(cost=chain.cost_scale) for each in scales])
-    assert isinstance(probe, Chain)
+    for index, (phase, start) in enumerate(zip(model.phases, starts, strict=True)):
+        scales.append(scales_of(phase, start, _hints(model, index, scales)))
+    scales = _with_shared_sizes(model, starts, scales)
+    probe = model.scaled([each._replace(cost=model.cost_scale) for each in scales])
     of_links = _link_sizes(probe, starts)
 
     has_cost = lambda phase: (
         phase.kernel.running_cost or phase.kernel.terminal_cost or phase.samples
     )
-    costs = [each.cost for each, phase in zip(scales, chain.phases, strict=True) if has_cost(phase)]
-    cost, stated = largest(join([*costs, of_links[:, 0]])), chain.phases[0].stated_scales[-1]
-    cost = chain.cost_scale * xp.where(stated > 0, stated, xp.where(cost > 0, cost, 1.0))
-    phase_of = np.array([site.phase for site in chain.links.sites])
+    costs = [each.cost for each, phase in zip(scales, model.phases, strict=True) if has_cost(phase)]
+    cost, stated = largest(join([*costs, of_links[:, 0]])), model.phases[0].stated_scales[-1]
+    cost = model.cost_scale * xp.where(stated > 0, stated, xp.where(cost > 0, cost, 1.0))
+    phase_of = np.array([site.phase for site in model.sites])
 
     def completed(index: int, each: Scales) -> Scales:
-        spec, stated = chain.phases[index].spec, chain.phases[index].stated_scales[:-1]
+        spec, stated = model.phases[index].spec, model.phases[index].stated_scales[:-1]
         rows = largest(of_links[phase_of == index, 1 : 1 + spec.links.size], 0)
         rows = padded(rows, spec.variables, spec.rows.size - spec.links.size)
         return each._replace(

@@ -12,7 +12,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from optctl._display import optional
-from optctl._model.result import AnyResult, PhasedResult, Result
+from optctl._model.result import Result
 from optctl._solution.views import evaluate
 
 if TYPE_CHECKING:
@@ -38,7 +38,7 @@ def replacing(path: str | os.PathLike, mode: str, **options: str) -> Iterator[IO
         partial.unlink(missing_ok=True)
 
 
-def columns(result: AnyResult, t: ArrayLike | None) -> list[tuple[str, np.ndarray]]:
+def columns(result: Result, t: ArrayLike | None) -> list[tuple[str, np.ndarray]]:
     """Time, states, controls and costates. A batch has one block of rows for each member."""
     if result.is_batch:
         members = [columns(result.member(i), t) for i in range(len(result.status))]
@@ -47,10 +47,10 @@ def columns(result: AnyResult, t: ArrayLike | None) -> list[tuple[str, np.ndarra
             np.concatenate([member[i][1] for member in members]) for i in range(len(members[0]))
         ]
         return [("member", index), *zip((name for name, _ in members[0]), stacked, strict=True)]
-    return _of_phases(result, t) if isinstance(result, PhasedResult) else _of_one(result, t)
+    return _of_phases(result, t) if result.is_phased else _of_one(result, t)
 
 
-def _of_phases(result: PhasedResult, t: ArrayLike | None) -> list[tuple[str, np.ndarray]]:
+def _of_phases(result: Result, t: ArrayLike | None) -> list[tuple[str, np.ndarray]]:
     """A block of rows for each phase, with NaN for what it lacks. A joint is in both its phases."""
     wanted = None if t is None else np.atleast_1d(np.asarray(t, float)).ravel()
     blocks, used = [], np.zeros(0 if wanted is None else len(wanted), bool)
@@ -102,7 +102,7 @@ def _of_one(result: Result, t: ArrayLike | None) -> list[tuple[str, np.ndarray]]
     return [(_unused("t", dict(table)), times), *table]
 
 
-def data_frame(result: AnyResult, t: ArrayLike | None) -> "pandas.DataFrame":
+def data_frame(result: Result, t: ArrayLike | None) -> "pandas.DataFrame":
     names, values = zip(*columns(result, t), strict=True)
     return optional("pandas", "tables").DataFrame(dict(enumerate(values))).set_axis(names, axis=1)
 
@@ -113,7 +113,7 @@ def _as_text(cell: object) -> object:
     return f"'{cell}" if is_formula else cell
 
 
-def write_csv(result: AnyResult, path: str | os.PathLike, t: ArrayLike | None) -> None:
+def write_csv(result: Result, path: str | os.PathLike, t: ArrayLike | None) -> None:
     names, values = zip(*columns(result, t), strict=True)
     rows = [names, *zip(*(v.tolist() for v in values), strict=True)]
     encoding = "utf-8" if "".join([*names, *result.parts]).isascii() else "utf-8-sig"

@@ -3,7 +3,7 @@
 import numpy as np
 
 from optctl._errors import Status
-from optctl._model.result import AnyResult, Result
+from optctl._model.result import Result
 
 _TEXT = {
     Status.RUNNING: "The solve has not ended.",
@@ -88,15 +88,15 @@ def _sizes(phase: Result) -> np.ndarray:
     reached = [np.abs(curve.coefficients).max((0, 1)) for curve in (path.x, path.u)]
     return (
         np.concatenate([*reached, np.abs(path.theta), np.zeros(phase.spec.rows.size)])
-        / phase.scale[:-1]
+        / phase.only.scale[:-1]
     )
 
 
-def _intervals(result: AnyResult) -> int:
+def _intervals(result: Result) -> int:
     return sum(phase.t.shape[-1] - 1 for phase in result.parts.values())
 
 
-def _blamed(status: Status, result: AnyResult) -> str:
+def _blamed(status: Status, result: Result) -> str:
     labels = [
         (label if " " in label else repr(label)) + f" in phase {name!r}" * bool(name)
         for name, phase in result.parts.items()
@@ -111,7 +111,7 @@ def _blamed(status: Status, result: AnyResult) -> str:
     return ", ".join(labels[i] for i in worst)
 
 
-def _unmet(result: AnyResult) -> str:
+def _unmet(result: Result) -> str:
     """The tests of refinement that failed."""
     error, tol, excess = float(result.error), float(result.residuals[2]), np.max(result.violations)
     blamed, found = _blamed(Status.MESH_LIMIT, result), []
@@ -125,7 +125,7 @@ def _unmet(result: AnyResult) -> str:
     return ", and ".join(found)
 
 
-def of_status(status: Status, result: AnyResult) -> str:
+def of_status(status: Status, result: Result) -> str:
     violation, optimality, _ = np.asarray(result.residuals)
     return _TEXT[status].format(
         iterations=int(result.iterations),
@@ -147,7 +147,7 @@ def of_batch(statuses: np.ndarray) -> str:
     return " ".join(parts + ["solution[i].message says more."] * (len(parts) > 1))
 
 
-def message(result: AnyResult) -> str:
+def message(result: Result) -> str:
     if result.is_batch:
         return of_batch(np.asarray(result.status))
     status = Status(int(result.status))
@@ -157,7 +157,7 @@ def message(result: AnyResult) -> str:
     return " ".join([of_status(status, result), *notes])
 
 
-def summary(result: AnyResult) -> dict[str, str]:
+def summary(result: Result) -> dict[str, str]:
     rows = {"method": result.method}
     if not result.is_batch:
         rows["status"] = Status(int(result.status)).name

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from optctl._model.linking import SHARED
-from optctl._model.result import AnyResult, PhasedResult
+from optctl._model.result import Result
 from optctl._numerics.arrays import Array
 from optctl._solution import storage
 from optctl._solution.solution import Solution
@@ -23,8 +23,6 @@ class PhasedSolution(Solution):
     phase that lacks it. If the phases branch, ask each by itself.
     """
 
-    _result: PhasedResult  # type: ignore[assignment]
-
     @property
     def phases(self) -> dict[str, Solution]:
         return {name: Solution(part) for name, part in self._result.parts.items()}
@@ -32,7 +30,7 @@ class PhasedSolution(Solution):
     @property
     def t(self) -> Array:
         """The meshes of the phases, one after another."""
-        return jnp.concatenate([phase.t for phase in self._result.phases], axis=-1)
+        return jnp.concatenate([phase.path.edges for phase in self._result.phases], axis=-1)
 
     @property
     def tf(self) -> Array:
@@ -94,8 +92,8 @@ class PhasedSolution(Solution):
         return self.phases[index]
 
 
-def solution_of(result: AnyResult) -> Solution:
-    return PhasedSolution(result) if isinstance(result, PhasedResult) else Solution(result)
+def solution_of(result: Result) -> Solution:
+    return PhasedSolution(result) if result.is_phased else Solution(result)
 
 
 def load(path: str | PathLike) -> Solution:

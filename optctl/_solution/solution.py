@@ -117,7 +117,7 @@ class Solution(Displayed, eqx.Module):
 
     def hamiltonian(self, t: ArrayLike) -> Array:
         """The running cost plus the costate times the dynamics."""
-        return to_device(evaluate(self._result.hamiltonian, t)[..., 0])
+        return to_device(evaluate(self._result.only.hamiltonian, t)[..., 0])
 
     @property
     def multipliers(self) -> dict[str, PyTree]:
@@ -190,7 +190,7 @@ class Solution(Displayed, eqx.Module):
     @property
     def scales(self) -> dict[str, Array]:
         """The size that the solver took each quantity to have, by the names in `scales=`."""
-        scale = xp.abs(self._result.scale)
+        scale = xp.abs(self._result.only.scale)
         return {
             name: scale[..., span].reshape(scale.shape[:-1] + shape)
             for name, (span, shape) in self._result.spec.named_columns.items()

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from optctl._model.phase import Limits
-from optctl._model.result import AnyResult, PhasedResult, Result, recorded, with_gaps
+from optctl._model.result import PhaseResult, Result, recorded, with_gaps
 from optctl._model.spec import Spec
 from optctl._model.trajectory import Trajectory
 from optctl._numerics.arrays import is_array, is_key, real
@@ -79,7 +79,7 @@ def _restored(described: dict[str, PyTree], arrays: dict[str, PyTree]) -> PyTree
     return arrays[content] if kind == "array" else content
 
 
-def _stored(result: AnyResult, folder: str, arrays: dict[str, PyTree]) -> dict[str, PyTree]:
+def _stored(result: Result, folder: str, arrays: dict[str, PyTree]) -> dict[str, PyTree]:
     """The header of a result, whose arrays are added under names that start with `folder`."""
     own = {name: getattr(result, part) for part, name in _PLAIN.items()}
     own["history"] = with_gaps(np.asarray(result.history))
@@ -90,8 +90,13 @@ def _stored(result: AnyResult, folder: str, arrays: dict[str, PyTree]) -> dict[s
         "params": _described(result.params.open(), f"{folder}params", arrays),
         "details": _described(result.details, f"{folder}details", arrays),
     }
-    if isinstance(result, PhasedResult):
-        phases = enumerate(zip(result.names, result.parents, result.phases, strict=True))
+    if result.is_phased:
+        brief = lambda part: dataclasses.replace(
+            part, history=part.history[..., :0, :], violations=part.violations[..., :0], notes=()
+        )
+        phases = enumerate(
+            zip(result.names, result.parents, map(brief, result.parts.values()), strict=True)
+        )
         header["phases"] = [
             {"name": name, "after": parent} | _stored(phase, f"phases/{index}/", arrays)
             for index, (name, parent, phase) in phases
@@ -100,19 +105,19 @@ def _stored(result: AnyResult, folder: str, arrays: dict[str, PyTree]) -> dict[s
         path, spec = result.path, dataclasses.asdict(result.spec)
         own |= {
             "t": result.t,
-            "hamiltonian": result.hamiltonian.coefficients,
-            "scale": result.scale,
+            "hamiltonian": result.only.hamiltonian.coefficients,
+            "scale": result.only.scale,
         }
         own |= {name: getattr(path, part).coefficients for part, name in _CURVES.items()}
         own |= {name: getattr(path, part) for part, name in _PATH.items()}
-        own |= {f"limits/{part}": value for part, value in result.limits._asdict().items()}
+        own |= {f"limits/{part}": value for part, value in result.only.limits._asdict().items()}
         unused = [k for k in _SINCE_VERSION_2 if getattr(result.spec, k) == getattr(Spec, k)]
         header["spec"] = {name: value for name, value in spec.items() if name not in unused}
     arrays |= {folder + name: value for name, value in own.items()}
     return header
 
 
-def save(result: AnyResult, path: str | os.PathLike) -> None:
+def save(result: Result, path: str | os.PathLike) -> None:
     """In the oldest version that holds it, so that older releases can read it too."""
     arrays: dict[str, PyTree] = {}
     content = _stored(result, "", arrays)
@@ -143,7 +148,7 @@ def _spec(described: dict[str, PyTree]) -> Spec:
     return Spec(**{name: part(value) for name, value in described.items()})
 
 
-def _result(header: dict[str, PyTree], arrays: dict[str, PyTree], folder: str = "") -> AnyResult:
+def _result(header: dict[str, PyTree], arrays: dict[str, PyTree], folder: str = "") -> Result:
     own = {name.removeprefix(folder): a for name, a in arrays.items() if name.startswith(folder)}
     whole: dict[str, PyTree] = {part: own[name] for part, name in _PLAIN.items()} | {
         "history": recorded(own["history"]),
@@ -153,31 +158,30 @@ def _result(header: dict[str, PyTree], arrays: dict[str, PyTree], folder: str = 
         "records": tuple(header["history"]),
         "notes": tuple(header["notes"]),
     }
-    if phases := header.get("phases"):
-        return PhasedResult(
+    if described := header.get("phases"):
+        parts = [_result(each, arrays, f"phases/{i}/") for i, each in enumerate(described)]
+        return Result(
             **whole,
-            phases=tuple(
-                _result(each, arrays, f"phases/{i}/").parts[""] for i, each in enumerate(phases)
-            ),
-            names=tuple(each["name"] for each in phases),
-            parents=tuple(each["after"] for each in phases),
+            phases=tuple(dataclasses.replace(p.only, own=(p.cost, p.params)) for p in parts),
+            names=tuple(each["name"] for each in described),
+            parents=tuple(each["after"] for each in described),
         )
     path = {part: Curve(own["t"], own[name]) for part, name in _CURVES.items()}
-    return Result(
-        **whole,
+    phase = PhaseResult(
         path=Trajectory(**path, **{part: own[name] for part, name in _PATH.items()}),  # type: ignore[arg-type]
         hamiltonian=Curve(own["t"], own["hamiltonian"]),
         scale=own["scale"],
         limits=Limits(*(own[f"limits/{part}"] for part in Limits._fields)),
         spec=_spec(header["spec"]),
     )
+    return Result(**whole, phases=(phase,))
 
 
 class _Newer(Exception):
     pass
 
 
-def read(path: str | os.PathLike) -> AnyResult:
+def read(path: str | os.PathLike) -> Result:
     with open(path, "rb") as file:
         try:
             archive = zipfile.ZipFile(file)

@@ -11,9 +11,8 @@ from jaxtyping import PyTree
 
 from optctl._errors import Status
 from optctl._methods.base import Loop, Report, blank_history, iterate, new_loop
-from optctl._methods.interior import chained
 from optctl._methods.interior.method import InteriorPoint, Restoration
-from optctl._model.model import Canonical, Chain, with_scales
+from optctl._model.model import Model
 from optctl._model.phase import Scales
 from optctl._model.trajectory import Start, Trajectory
 from optctl._numerics import control
@@ -29,7 +28,7 @@ class Inputs(NamedTuple):
     """All that a solve on one mesh takes, as one pytree of arrays."""
 
     method: Boxed
-    model: Canonical  # with unit scales
+    model: Model  # with unit scales
     starts: tuple[Start, ...]  # of each phase
     tol: Array
     max_steps: Array
@@ -41,22 +40,22 @@ class Inputs(NamedTuple):
         return sum(len(start.path.spent) for start in self.starts)
 
 
-def begin(method: Boxed, model: Canonical, starts: tuple[Start, ...], tol: Array) -> PyTree:
-    if isinstance(model, Chain):
-        return strongly_typed(chained.begin(model, starts))
-    return strongly_typed(method.open().begin(model, starts[0], tol))
+def begin(method: Boxed, model: Model, starts: tuple[Start, ...], tol: Array) -> PyTree:
+    opened = method.open()
+    return strongly_typed(opened.begin(opened.subject(model), starts, tol))
 
 
 def advance(
-    method: Boxed, model: Canonical, loop: Loop, tol: Array, max_steps: Array, pause_at: Array
+    method: Boxed, model: Model, loop: Loop, tol: Array, max_steps: Array, pause_at: Array
 ) -> Loop:
     opened = method.open()
-    step = lambda state, may_move: opened.step(model, state, tol, may_move)
+    step = lambda state, may_move: opened.step(opened.subject(model), state, tol, may_move)
     return iterate(step, loop, max_steps, pause_at)
 
 
-def report(method: Boxed, model: Canonical, state: PyTree) -> Report:
-    return method.open().report(model, state)
+def report(method: Boxed, model: Model, state: PyTree) -> Report:
+    opened = method.open()
+    return opened.report(opened.subject(model), state)
 
 
 class Engine(NamedTuple):
@@ -102,7 +101,7 @@ def converge(inputs: Inputs, rows: int, stages: Engine) -> tuple[Attempt, Retrie
                 ~plan.is_first | (known[0].cost == 0), lambda _: afresh(), known
             )
         scales = recovery.with_floors(model, starts, scales, plan)
-        scaled = with_scales(model, scales)
+        scaled = model.scaled(scales)
         state = stages.begin(boxed, scaled, recovery.scaled_starts(scaled, plan), tol)
         state = recovery.prepared(scaled, state, plan) if recovers else state
         loop = new_loop(state, model.is_valid(), 1, 1)._replace(
@@ -122,7 +121,7 @@ def converge(inputs: Inputs, rows: int, stages: Engine) -> tuple[Attempt, Retrie
     def again(carry: tuple[Restart, Attempt]) -> tuple[Restart, Attempt]:
         plan, kept = carry
         latest = attempt_once(plan)
-        scaled = with_scales(model, latest.scales)
+        scaled = model.scaled(latest.scales)
         # A low step limit asks for the iterate that it stops at.
         is_cut = (latest.loop.state.status == Status.STEP_LIMIT) & (max_steps < method.max_steps)
         paths = list(map(Trajectory.unscaled, latest.report.paths, scaled.phases))

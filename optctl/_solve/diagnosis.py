@@ -10,9 +10,9 @@ from jaxtyping import PyTree
 
 from optctl._accuracy import jumps
 from optctl._errors import Status
-from optctl._model.model import Canonical, Chain
+from optctl._model.model import Model
 from optctl._model.phase import PhaseModel
-from optctl._model.result import AnyResult, Result
+from optctl._model.result import Result
 from optctl._model.spec import STOP
 from optctl._model.trajectory import Start
 from optctl._nonsmooth.sites import described
@@ -133,9 +133,10 @@ def _not_finite(model: PhaseModel, result: Result) -> str:
     return ""
 
 
-def _broken_links(chain: Chain, result: AnyResult) -> list[str]:
+def _broken_links(model: Model, result: Result) -> list[str]:
     """The functions of the ends are the suspects, where those of the phases are finite."""
-    links, phases, suspects = chain.links, list(result.parts.values()), []
+    assert model.links
+    links, phases, suspects = model.links, list(result.parts.values()), []
     for role, joint, phase in zip(links.roles, links.joints, phases, strict=True):
         where = f" of phase {role.name!r}" * bool(role.name)
         suspects += [label + where for label in joint.ends]
@@ -170,7 +171,7 @@ def _jumping(model: PhaseModel, start: Start) -> list[str]:
     ]
 
 
-def _beyond_newton(inputs: Inputs, result: AnyResult) -> AnyResult:
+def _beyond_newton(inputs: Inputs, result: Result) -> Result:
     """For a method that failed from a converged path, and so met a limit of its own."""
     if names := _jumping(inputs.model.phases[0], inputs.starts[0]):
         limit = f"the jump of {', '.join(names)}, which is not from one bound to the other"
@@ -181,7 +182,7 @@ def _beyond_newton(inputs: Inputs, result: AnyResult) -> AnyResult:
     return result.noting(f"Or use oc.InteriorPoint(): {result.method} cannot handle {limit}.")
 
 
-def explained(inputs: Inputs, result: AnyResult) -> AnyResult:
+def explained(inputs: Inputs, result: Result) -> Result:
     """With what can be added to the message of a failed solve."""
     status, known = int(result.status), result.notes
     for model, (name, phase) in zip(inputs.model.phases, result.parts.items(), strict=True):
@@ -189,7 +190,7 @@ def explained(inputs: Inputs, result: AnyResult) -> AnyResult:
         if status in (Status.STALLED, Status.STEP_LIMIT, Status.MESH_LIMIT):
             notes += _kinks(model)
         result = result.noting(*(f"Phase {name!r}: " * bool(name) + note for note in notes if note))
-    if status == Status.NOT_FINITE and isinstance(inputs.model, Chain) and result.notes == known:
+    if status == Status.NOT_FINITE and inputs.model.links and result.notes == known:
         result = result.noting(*_broken_links(inputs.model, result))
     lost = status in (Status.STALLED, Status.NOT_FINITE, Status.UNCONTROLLABLE, Status.MESH_LIMIT)
     if lost and inputs.starts[0].warm and inputs.method.open().starts_from == "solution":
@@ -197,7 +198,7 @@ def explained(inputs: Inputs, result: AnyResult) -> AnyResult:
     return result
 
 
-def with_jumps(model: Canonical, result: AnyResult) -> AnyResult:
+def with_jumps(model: Model, result: Result) -> Result:
     """With where the jumps are written: those at fault, or all if that is not yet known."""
     is_known = not is_traced(result) and not result.is_batch
     if not any(phase.roughness.jumps for phase in model.phases) or (

@@ -1,9 +1,9 @@
-"""What runs an eager solve: NumPy at first, and XLA once that pays.
+"""What runs the iterations of an eager solve: NumPy at first, and XLA once that pays.
 
 Compiling the default method takes seconds, and NumPy needs a few milliseconds an iteration. So a
-ledger counts the work that NumPy has done for each model, and compiles when that nears the cost of
-compiling. No number of solves then takes more than about twice the better choice. The count is of
-iterations and sizes, and never of seconds, so that a program always takes the same course.
+ledger counts the work that NumPy has done for each model and size, and compiles when that nears
+the cost of compiling. Both run the same source on the same mesh, so the choice changes no answer
+but for round-off.
 """
 
 import functools
@@ -17,7 +17,7 @@ import numpy as np
 from optctl._errors import Status
 from optctl._methods.base import Loop, is_free_form
 from optctl._methods.interior.method import InteriorPoint
-from optctl._model.model import Canonical
+from optctl._model.model import Model
 from optctl._numerics.arrays import Array, epsilon, to_host
 from optctl._numerics.compiling import KEPT_SOLVERS, compiled
 from optctl._numerics.trees import Boxed
@@ -39,7 +39,7 @@ Watch = Callable[[Loop], None]
 
 @dataclass
 class Account:
-    """The work that NumPy has done for one model, on a given mesh or on one that it refines."""
+    """The work that NumPy has done for one model, on meshes of one size."""
 
     entries: int  # of the derivatives at a point
     work: float = 0.0
@@ -66,10 +66,10 @@ def _ledger(signature: Hashable, entries: int) -> Account:
     return Account(entries)
 
 
-def account_of(model: Canonical, intervals: int | None) -> Account:
-    leaves, structure = jax.tree.flatten(model)
-    signature = structure, tuple(leaf.shape for leaf in leaves), intervals
-    return _ledger(signature, model.spec.variables * model.spec.columns)
+def _account_of(inputs: Inputs) -> Account:
+    leaves, structure = jax.tree.flatten((inputs.model, inputs.starts))
+    signature, spec = (structure, tuple(leaf.shape for leaf in leaves)), inputs.model.spec
+    return _ledger(signature, spec.variables * spec.columns)
 
 
 def _staged(fn: Callable, level: int = 0) -> Callable:
@@ -81,7 +81,7 @@ def _staged_unless_far(fn: Callable, level: int = 0) -> Callable:
     """Only under NumPy does the default method get back what a far origin rounds off."""
     staged = _staged(fn, level)
 
-    def either(method: Boxed, model: Canonical, *rest: object) -> object:
+    def either(method: Boxed, model: Model, *rest: object) -> object:
         is_far = any(phase.rounding > _FINE * epsilon() for phase in model.phases)
         by_numpy = is_far and isinstance(method.open(), InteriorPoint)
         return (fn if by_numpy else staged)(method, model, *rest)
@@ -99,7 +99,7 @@ def _paused(advance: Callable[..., Loop], watch: Watch | None) -> Callable[..., 
     """Pause the loop now and then, so that Ctrl-C and `watch` get their turn."""
 
     def in_strides(
-        method: Boxed, model: Canonical, loop: Loop, tol: Array, max_steps: Array, _: Array
+        method: Boxed, model: Model, loop: Loop, tol: Array, max_steps: Array, _: Array
     ) -> Loop:
         stride = 1
         while loop.state.status == Status.RUNNING:
@@ -120,20 +120,19 @@ def _paused(advance: Callable[..., Loop], watch: Watch | None) -> Callable[..., 
     return in_strides
 
 
-def run_eagerly(
-    inputs: Inputs, rows: int, account: Account | None, watch: Watch | None = None
-) -> Answer:
-    """With an `account` to charge, NumPy runs the default method, unless the mesh is very large."""
-    inputs, is_brief = to_host(inputs), inputs.method.open().is_brief
-    advance = _paused(_advance[0 if is_brief else 1], watch)
+def run_eagerly(inputs: Inputs, rows: int, recurs: bool, watch: Watch | None = None) -> Answer:
+    """`recurs` says whether a repeat of the solve would meet these shapes again."""
+    inputs, method = to_host(inputs), inputs.method.open()
+    advance = _paused(_advance[0 if method.is_brief else 1], watch)
     with np.errstate(all="ignore"):
-        if not isinstance(inputs.method.open(), InteriorPoint):
+        if not isinstance(method, InteriorPoint):
             return run(inputs, rows, Engine(begin=_begin, advance=advance, report=_report))
-        if account is None:
+        spec = inputs.model.spec
+        account = _account_of(inputs) if recurs else Account(spec.variables * spec.columns)
+        if account.is_due():
             return run(inputs, rows, Engine(_scale, _begin, advance, _report), _finish)
-        if account.is_too_large(inputs.intervals):
-            return run(inputs, rows, Engine(advance=advance))
-        advance = _paused(attempts.advance, watch) if watch else attempts.advance
+        if not account.is_too_large(inputs.intervals):
+            advance = _paused(attempts.advance, watch) if watch else attempts.advance
         answer = run(inputs, rows, Engine(advance=advance))
         account.charge(answer)
         return answer

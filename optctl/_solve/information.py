@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optctl._methods.interior import chained, newton, state
+from optctl._methods.interior import newton
 from optctl._methods.interior.iteration import least_relaxation
-from optctl._model.model import Canonical, Chain, with_scales
+from optctl._methods.interior.method import InteriorPoint
+from optctl._model.model import Model
+from optctl._model.phase import PhaseModel
 from optctl._model.result import Result
 from optctl._model.spec import SAMPLES
 from optctl._model.trajectory import Start
@@ -15,7 +17,9 @@ from optctl._numerics.arrays import epsilon, to_host
 from optctl._scaling.linked import scales_by_phase
 from optctl._solve.remedies import cells
 from optctl._solve.starts.phases import make_starts
-from optctl._transcription import fitting, program
+from optctl._transcription import fitting
+from optctl._transcription.collocation import COLLOCATION
+from optctl._transcription.program import StageProgram
 
 # A direction with less than this power of the machine epsilon of the information, 1e-8 in double
 # precision, is one that the samples do not see.
@@ -29,6 +33,7 @@ class Information(NamedTuple):
     matrix: np.ndarray
     scale: np.ndarray
     labels: list[str]
+    places: list[np.ndarray]  # where in the matrix the design parameters of each phase are
 
     def _modes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Of the matrix with a unit diagonal: the sizes, values, vectors, and which are seen."""
@@ -62,40 +67,50 @@ class Information(NamedTuple):
         return np.where(unseen | unseen[:, None], unknown, root @ root.T)
 
 
-def _fitting_exactly(model: Canonical, start: Start) -> Canonical:
+def _fitting_exactly(phase: PhaseModel, start: Start) -> PhaseModel:
     """With the predictions for samples, so that the Hessian has no part from the residuals."""
-    phase, path = model.phases[0], start.path
-    assert phase.samples is not None
+    if phase.samples is None:
+        return phase
+    path = start.path
     places = fitting.Places.of(phase, path.edges, path.theta)
-    predicted = fitting.predictions(phase, places, places.variables(phase, path.stencils()))
+    predicted = fitting.predictions(
+        phase, places, places.variables(phase, COLLOCATION, path.stencils())
+    )
     predicted = phase.in_units(predicted, phase.spec.span(SAMPLES))
     samples = phase.samples._replace(values=np.where(phase.samples.weights > 0, predicted, 0))
-    return model.mapped(lambda phase: dataclasses.replace(phase, samples=samples))
+    return dataclasses.replace(phase, samples=samples)
+
+
+def _design(model: Model) -> tuple[dict[int, str], list[np.ndarray]]:
+    """The label of each design parameter by its place in theta; and the places of each phase's."""
+    labels, places = {}, []
+    for name, phase, (reading, _) in zip(model.names, model.phases, model.readings, strict=True):
+        places.append(np.nonzero(reading[: phase.spec.design.size])[1])
+        for place, label in zip(places[-1], phase.spec.design.labels, strict=True):
+            is_own = name and not model.spec.design.labels[place].startswith("*")
+            labels[int(place)] = f"{label} in phase {name!r}" if is_own else label
+    return dict(sorted(labels.items())), places
 
 
 @np.errstate(all="ignore")
-def information(model: Canonical, result: Result) -> Information:
+def information(model: Model, result: Result) -> Information:
     """All else that is free takes its best value. Equalities hold; other limits are left out."""
     model, result = to_host((model, result))
     model = cells.planned(model, cells.reached(model, result), None)
-    model, (start,) = make_starts(model, result, len(result.t) - 1)
-    model = with_scales(model, scales_by_phase(model, [start]))
-    start = start.scaled(model.phases[0])._replace(gap=np.asarray(epsilon()))
-    model = _fitting_exactly(model, start)
-    at = chained.begin(model, [start]) if isinstance(model, Chain) else state.begin(model, start)
-    variables, costates, _, multipliers = at.iterate
-    _, derivatives = program.differentiate(
-        model, at.grid, variables, 0 * costates, 0 * multipliers[0]
-    )
+    model, starts = make_starts(model, result, result.most_intervals, result.meshes)
+    model, tiny = model.scaled(scales_by_phase(model, starts)), np.asarray(epsilon())
+    starts = tuple(map(Start.scaled, (start._replace(gap=tiny) for start in starts), model.phases))
+    model = model.mapped(_fitting_exactly, starts)
+    at = InteriorPoint().begin(model, starts, tiny)
+    (variables, costates, _, multipliers), program = at.iterate, StageProgram(model, at.grid)
+    _, derivatives = program.differentiate(variables, 0 * costates, 0 * multipliers[0])
     stiffness = np.sum(at.constraints.equality / least_relaxation(at.constraints), axis=0)
-    condensed, spec = newton.condense(model, at.grid, derivatives), model.spec
-    factors = newton.factor(
-        model, at.grid, condensed, derivatives, stiffness, np.asarray(epsilon() ** 2)
-    )
+    condensed, spec = newton.condense(program, derivatives), model.spec
+    factors = newton.factor(program, condensed, derivatives, stiffness, np.asarray(epsilon() ** 2))
     to_go = np.asarray(factors.stages.rest[0]) * model.cost_scale / 2
 
-    phase = model.phases[0]
-    is_design = np.isin(np.arange(len(to_go)) - spec.n, range(phase.spec.design.size))
+    labels, places = _design(model)
+    is_design = np.isin(np.arange(len(to_go)) - spec.n, list(labels))
     sizes = np.sqrt(np.maximum(np.diag(to_go)[~is_design], np.finfo(to_go.dtype).tiny))
     others = to_go[~is_design][:, ~is_design] / np.outer(sizes, sizes)
     coupling = to_go[~is_design][:, is_design] / sizes[:, None]
@@ -104,5 +119,8 @@ def information(model: Canonical, result: Result) -> Information:
     # What is left of a parameter that the others explain away is round-off.
     is_left = np.diag(own - explained) > epsilon() ** _UNSEEN_POWER * np.diag(own)
     matrix = (own - explained) * np.outer(is_left, is_left)
-    scale = np.asarray(phase.scale)[phase.spec.theta][: len(matrix)]
-    return Information((matrix + matrix.T) / 2, scale, phase.spec.design.labels)
+    scale, places = (
+        np.asarray(model.sizes.theta)[list(labels)],
+        [np.searchsorted(list(labels), p) for p in places],
+    )
+    return Information((matrix + matrix.T) / 2, scale, list(labels.values()), places)

@@ -1,7 +1,7 @@
 """One solve on one mesh: its result, and the rule for its derivatives."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -13,11 +13,11 @@ from optctl._errors import Status
 from optctl._jax import own_conventions
 from optctl._methods.base import Loop, Method, Report, is_free_form
 from optctl._methods.interior.method import InteriorPoint
-from optctl._model.model import Canonical, Chain, with_scales
+from optctl._model.model import Model
 from optctl._model.phase import PhaseModel, cost_size
-from optctl._model.result import AnyResult, PhasedResult, Result, recorded
+from optctl._model.result import PhaseResult, Result, recorded
 from optctl._model.trajectory import Trajectory
-from optctl._numerics.arrays import Array, first_true, frozen, join, padded, xp
+from optctl._numerics.arrays import Array, first_true, frozen, join, xp
 from optctl._numerics.compiling import compiled
 from optctl._numerics.curve import Curve
 from optctl._numerics.implicit import nan_slopes_unless, shielded, with_slopes_of
@@ -28,12 +28,12 @@ from optctl._solve.remedies.recovery import Retries, final_status
 
 
 class Answer(NamedTuple):
-    result: AnyResult
+    result: Result
     accuracies: tuple[Accuracy, ...]  # of each phase
     retries: Retries
 
 
-def _of_phase(model: PhaseModel, path: Trajectory, known: Curve | None, whole: dict) -> Result:
+def _of_phase(model: PhaseModel, path: Trajectory, known: Curve | None, name: str) -> PhaseResult:
     """The one translation on the way out: to real time and the user's units."""
     times = model.clock(model.locate(path.edges), path.theta)[0]
     real, widths = path.unscaled(model).with_edges(times), xp.diff(times)
@@ -42,43 +42,23 @@ def _of_phase(model: PhaseModel, path: Trajectory, known: Curve | None, whole: d
     energy = hamiltonian(model, path).coefficients
     if known is not None:
         energy = with_slopes_of(known.resampled(known.edges, CHECK.nodes).coefficients, energy)
-    return Result(
-        **whole,
-        cost=real.cost,
-        path=real,
-        hamiltonian=Curve(times, energy),
-        params=Boxed.of(model.named_params(path.theta)),
-        scale=join([model.scale, model.cost_scale]),
-        limits=model.limits,
-        spec=model.spec,
-    )
+    own = (real.cost, Boxed.of(model.named_params(path.theta))) if name else None
+    scale = join([model.scale, model.cost_scale])
+    return PhaseResult(real, Curve(times, energy), scale, model.limits, model.spec, own)
 
 
-def _of_chain(chain: Chain, report: Report, total: Array, whole: dict) -> AnyResult:
-    roles, cost = chain.links.roles, total * chain.cost_scale
-    if not roles[0].name:
-        return dataclasses.replace(_of_phase(chain.phases[0], report.path, None, whole), cost=cost)
-    brief = whole | {"history": whole["history"][:0], "violations": whole["violations"][:0]}
-    pairs = list(zip(chain.phases, report.paths, strict=True))
-    own = [
-        padded(phase.in_units(path.theta, phase.spec.theta), phase.spec.theta.start, 0)
-        for phase, path in pairs
-    ]
-    return PhasedResult(
-        **whole,
-        cost=cost,
-        params=Boxed.of(chain.links.shared_params(chain.gathered(lambda site: own[site.phase]))),
-        phases=tuple(_of_phase(phase, path, None, brief) for phase, path in pairs),
-        names=tuple(role.name for role in roles),
-        parents=tuple(role.parent for role in roles),
-    )
+def _params(model: Model, paths: Sequence[Trajectory]) -> Boxed:
+    if not (model.links and model.names[0]):
+        return Boxed.of(model.phases[0].named_params(paths[0].theta))
+    pairs = zip(model.phases, paths, strict=True)
+    thetas = [phase.in_units(path.theta, phase.spec.theta) for phase, path in pairs]
+    return Boxed.of(model.links.shared_params(model.shared_theta(thetas)))
 
 
 def _result(
-    method: Method, model: Canonical, loop: Loop, report: Report, tol: Array
-) -> tuple[AnyResult, tuple[Accuracy, ...]]:
-    total = xp.sum(join([path.cost for path in report.paths]))
-    total = total if report.ends_cost is None else total + report.ends_cost
+    method: Method, model: Model, loop: Loop, report: Report, tol: Array
+) -> tuple[Result, tuple[Accuracy, ...]]:
+    total = xp.sum(join([*(path.cost for path in report.paths), report.ends_cost]))
     # The other methods converge only relative to the cost and its scale.
     worth = sum(path.worth for path in report.paths) if isinstance(method, InteriorPoint) else 1.0
     accuracies = tuple(
@@ -98,30 +78,33 @@ def _result(
     )
     iterations = xp.maximum(loop.steps - 1, 0)
     latest = loop.history[xp.minimum(iterations, len(loop.history) - 1)]
-    whole = {
-        "status": status,
-        "iterations": iterations,
-        "error": error,
-        "history": recorded(loop.history),
-        "residuals": join([latest[1:3], tol]),
-        "violations": violations,
-        "details": report.details,
-        "method": type(method).__name__,
-        "records": method.records,
-    }
-    if isinstance(model, Chain):
-        return _of_chain(model, report, total, whole), accuracies
-    return _of_phase(model, report.path, report.hamiltonian, whole), accuracies
+    known = [report.hamiltonian, *[None] * len(report.later)]
+    return Result(
+        phases=tuple(map(_of_phase, model.phases, report.paths, known, model.names)),
+        status=status,
+        iterations=iterations,
+        cost=total * model.cost_scale,
+        error=error,
+        params=_params(model, report.paths),
+        history=recorded(loop.history),
+        residuals=join([latest[1:3], tol]),
+        violations=violations,
+        details=report.details,
+        method=type(method).__name__,
+        records=method.records,
+        names=model.names,
+        parents=tuple(role.parent for role in model.links.roles) if model.links else (None,),
+    ), accuracies
 
 
-def finish(method: Boxed, model: Canonical, loop: Loop, report: Report, tol: Array) -> tuple:
+def finish(method: Boxed, model: Model, loop: Loop, report: Report, tol: Array) -> tuple:
     return _result(method.open(), model, loop, report, tol)
 
 
 def run(inputs: Inputs, rows: int, stages: Engine = Engine(), finish: Callable = finish) -> Answer:  # noqa: B008
     """`rows` is the length of the history."""
     (scales, loop, report), retries = converge(inputs, rows, stages)
-    model = with_scales(inputs.model, scales)
+    model = inputs.model.scaled(scales)
     result, accuracies = finish(inputs.method, model, loop, report, inputs.tol)
     return Answer(result, accuracies, retries)
 
@@ -138,20 +121,22 @@ def run_traced(inputs: Inputs, rows: int) -> Answer:
 
 
 @compiled(static=(2,))
-def _differentiable(model: Canonical, inputs: Inputs, rows: int) -> Answer:
+def _differentiable(model: Model, inputs: Inputs, rows: int) -> Answer:
     inputs = frozen(inputs)
     method, ((scales, loop, report), retries) = (
         inputs.method.open(),
         converge(inputs, rows, Engine()),
     )
-    plain, accuracies = _result(method, with_scales(inputs.model, scales), loop, report, inputs.tol)
+    plain, accuracies = _result(method, inputs.model.scaled(scales), loop, report, inputs.tol)
 
     # Reverse mode keeps the iterate alone, and factors on its way back. In a loop of solves, that
     # is quicker than to store every factor.
     @partial(jax.checkpoint, prevent_cse=False)
-    def sensitive(model: Canonical) -> AnyResult:
-        live = with_scales(model, scales)
-        return _result(method, live, loop, method.sensitive(live, loop.state), inputs.tol)[0]
+    def sensitive(model: Model) -> Result:
+        live = model.scaled(scales)
+        return _result(
+            method, live, loop, method.sensitive(method.subject(live), loop.state), inputs.tol
+        )[0]
 
     result = sensitive(shielded(plain.success, model))
     # The error estimate is no smooth function, and a derivative of it is NaN.

@@ -13,7 +13,7 @@ from optctl._jax import is_eager
 from optctl._methods.base import Method
 from optctl._methods.interior.method import InteriorPoint
 from optctl._model.breaks.scheduling import knot_count
-from optctl._model.model import Canonical, Chain
+from optctl._model.model import Model
 from optctl._model.phase import PhaseModel
 from optctl._model.spec import Spec
 from optctl._numerics.arrays import Array, padded, xp
@@ -41,6 +41,7 @@ class Options(NamedTuple):
     throw: bool = False
     progress: bool = False
     scales: Mapping[str, ArrayLike] | None = None
+    rows: int | None = None  # of the history, where a batch or a plan has its own
 
 
 class Settings(NamedTuple):
@@ -63,7 +64,7 @@ def check_problem(problem: object) -> None:
 
 
 def implied_intervals(problem: Problem | MultiPhase, given: int | None) -> int | None:
-    steps = problem._steps if isinstance(problem, Problem) else 0
+    steps = problem._steps
     if steps and given not in (None, steps):
         raise ProblemError(f"Leave out intervals: Discrete makes this problem {steps} steps long.")
     return steps or given
@@ -74,6 +75,13 @@ def refuse_extensions(problem: Problem | MultiPhase, caller: str, remedy: str) -
     check_problem(problem)
     if parts := problem._extensions():
         raise ProblemError(f"{remedy}: {caller} cannot take {parts[0]}.")
+
+
+def refuse_branches(problem: MultiPhase, caller: str, remedy: str) -> None:
+    """For what takes the phases from some time on, and so knows nothing of those before."""
+    is_chain = all(stage.parent == index for index, stage in enumerate(problem._stages()[1:]))
+    if problem.constraints or problem.ends_cost or not is_chain:
+        raise ProblemError(f"{remedy}: {caller} cannot take phases with branches or linked ends.")
 
 
 def _for_correlated_noise(options: Options) -> Options:
@@ -90,7 +98,7 @@ def _for_correlated_noise(options: Options) -> Options:
 
 def read_settings(spec: Spec, options: Options) -> Settings:
     options = _for_correlated_noise(options) if spec.whole_path else options
-    method, tol, max_steps, intervals, throw, progress, _ = options
+    method, tol, max_steps, intervals, throw, progress, *_ = options
     method = _DEFAULT if method is None else method
     if not isinstance(method, Method):
         raise ProblemError(
@@ -117,12 +125,12 @@ def read_settings(spec: Spec, options: Options) -> Settings:
     return Settings(method, tolerance(tol), steps, progress)
 
 
-def with_stated_scales(model: Canonical, scales: Mapping[str, PyTree] | None) -> Canonical:
+def with_stated_scales(model: Model, scales: Mapping[str, PyTree] | None) -> Model:
     if scales is None:
         return model
-    if not (isinstance(model, Chain) and model.links.roles[0].name):
+    if not model.names[0]:
         return model.mapped(lambda phase: _with_own_scales(phase, scales))
-    known = {role.name: list(role.spec.named_columns) for role in model.links.roles}
+    known = {k: list(p.spec.named_columns) for k, p in zip(model.names, model.phases, strict=True)}
     phases = []
     for phase, (name, own) in zip(
         model.phases, by_phase(scales, known, "scales").items(), strict=True
@@ -149,22 +157,22 @@ def _with_own_scales(model: PhaseModel, scales: Mapping[str, ArrayLike]) -> Phas
     return dataclasses.replace(model, stated_scales=stated)
 
 
-def working_bytes(model: Canonical, intervals: int) -> int:
+def working_bytes(model: Model, intervals: int) -> int:
     """Roughly the memory of one solve, most of which is the factors."""
     return (
         8 * intervals * len(model.phases) * (40 * model.spec.variables * model.spec.columns + 200)
     )
 
 
-def most_stops(model: Canonical) -> int:
+def most_stops(model: Model) -> int:
     return max(len(phase.segments.stops) for phase in model.phases)
 
 
-def most_knots(model: Canonical) -> int:
+def most_knots(model: Model) -> int:
     return max(map(knot_count, model.phases))
 
 
-def check_size(model: Canonical, intervals: int) -> None:
+def check_size(model: Model, intervals: int) -> None:
     if intervals <= most_stops(model):
         raise ProblemError(f"intervals must exceed the number of At times, {most_stops(model)}.")
     if (needed := working_bytes(model, intervals)) > MAX_BYTES:

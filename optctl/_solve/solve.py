@@ -1,6 +1,5 @@
 """`solve`: from a problem to a solution, and how a failure is told."""
 
-import dataclasses
 from collections.abc import Mapping
 
 import numpy as np
@@ -8,22 +7,19 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from optctl._blackbox.problem import BlackBox
-from optctl._errors import ConvergenceWarning, ProblemError, SolveError, Status, warn
+from optctl._errors import ConvergenceWarning, ProblemError, SolveError, warn
 from optctl._jax import is_eager, own_conventions
 from optctl._methods.base import Method
-from optctl._methods.interior.method import InteriorPoint
-from optctl._model.result import AnyResult, Result
-from optctl._numerics.arrays import to_device, to_host
+from optctl._numerics.arrays import to_device
 from optctl._problem.phases import MultiPhase
 from optctl._problem.problem import Problem
 from optctl._problem.values import tolerance
 from optctl._solution.phased import solution_of
 from optctl._solution.solution import Solution, unwrapped
+from optctl._solve.driver import solved
 from optctl._solve.settings import Options, check_problem, implied_intervals
-from optctl._solve.solver import Solver
-from optctl._solve.starts.guess import Guess
+from optctl._solve.task import Task
 
-_PULSE_ROUNDS = 4  # in each, free times may run on into others
 _BLACK_BOX_TOL = 1e-4  # each digit costs many runs of the simulator
 
 
@@ -79,40 +75,17 @@ def solve(
     check_problem(problem)
     intervals = implied_intervals(problem, intervals)
     options = Options(method, tol, max_steps, intervals, throw, progress, scales)
-    solver = Solver.of(problem, options)
-    if intervals is not None and not is_eager():
-        return solution_of(solver.finished(solver.traced(unwrapped(guess), intervals).result))
-    solver, result = _with_pulses(problem, options, solver, to_host(unwrapped(guess)))
-    is_plain = isinstance(solver.settings.method, InteriorPoint) and not (solver.noise or intervals)
-    if result.status == Status.JUMP and isinstance(problem, Problem) and is_plain:
-        from optctl._solve.remedies import crossing
-
-        again = lambda pinned, guess: Solver.of(pinned, options).eager(guess, None).parts[""]
-        result = crossing.solved(problem._current(), solver, result.parts[""], again)
-    result = solver.finished(result)
-    if isinstance(result, Result) and result.success and solver.model.phases[0].samples:
+    task = Task.of(problem, options)
+    result = solved(task, unwrapped(guess))
+    if not is_eager():
+        return solution_of(result)
+    if result.success and task.model.has_samples:
         from optctl._solve.information import information
 
-        if caution := information(solver.model, result).warning:
+        if caution := information(task.model, result).warning:
             warn(caution)
             result = result.noting(caution)
     return reported(solution_of(to_device(result)), throw)
-
-
-def _with_pulses(
-    problem: Problem | MultiPhase, options: Options, solver: Solver, guess: Guess
-) -> tuple[Solver, AnyResult]:
-    """Solve, and again if the path has run into a pulse that its mesh could not see."""
-    result = solver.eager(guess, options.intervals)
-    for rounds_left in reversed(range(_PULSE_ROUNDS)):
-        if not solver.has_missed_a_pulse(result, options.intervals is None):
-            break
-        if not rounds_left:
-            status = Status.UNPLANNED_BREAKS if result.success else result.status
-            return solver, dataclasses.replace(result, status=np.asarray(status, np.int32))
-        solver = Solver.of(problem, options, result)
-        result = solver.eager(result if result.success else guess, options.intervals)
-    return solver, result
 
 
 def reported(solution: PyTree, throw: bool) -> PyTree:

@@ -10,12 +10,13 @@ from optctl._errors import Status
 from optctl._methods.base import Method
 from optctl._model import outputs
 from optctl._model.breaks import scheduling
-from optctl._model.model import Canonical
+from optctl._model.model import Model
 from optctl._model.phase import PhaseModel, hides_a_feature
 from optctl._model.segments import Point
 from optctl._model.trajectory import Trajectory
 from optctl._numerics.arrays import Array, finite, first_true, frozen, join, xp
 from optctl._tracing.function import Function
+from optctl._transcription.steps import scheme_of
 
 _OUTSIDE = 1e-4  # of a row's scale, as for `verify`
 _REVISABLE = np.array(
@@ -48,7 +49,7 @@ def missed_at_the_start(model: PhaseModel, path: Trajectory) -> Array:
     No mesh has a point there, so each finer one would only turn away from the start more sharply.
     """
     spec, kernel = model.spec, model.kernel
-    if spec.steps or spec.free_start or spec.free_t0 or not spec.of_kind("Path"):
+    if scheme_of(spec).is_exact or spec.free_start or spec.free_t0 or not spec.of_kind("Path"):
         return np.zeros(spec.columns)
     x0 = xp.clip(path.x.coefficients[0, 0], *model.bounds.first[:, spec.x])
     at, start = join([x0, path.u.coefficients[0, 0], path.theta]), model.locate(xp.zeros(1))
@@ -69,7 +70,7 @@ def missed_at_the_start(model: PhaseModel, path: Trajectory) -> Array:
 
 def judged(
     method: Method,
-    model: Canonical,
+    model: Model,
     paths: Sequence[Trajectory],
     status: Array,
     violations: Array,
@@ -80,7 +81,7 @@ def judged(
     if method.uses_derivatives and any(phase.roughness.jumps for phase, _ in phases):
         blamed = join(
             [
-                jumps.blamed_columns(phase, path, status, margin, bool(phase.spec.steps))
+                jumps.blamed_columns(phase, path, status, margin, scheme_of(phase.spec).is_exact)
                 if phase.roughness.jumps
                 else np.zeros(phase.spec.columns)
                 for phase, path in phases

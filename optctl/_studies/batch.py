@@ -1,8 +1,10 @@
 """Many solves of one problem at once."""
 
 import dataclasses
+import warnings
 from collections.abc import Mapping, Sequence
 from functools import partial
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
@@ -13,8 +15,8 @@ from jaxtyping import PyTree
 from optctl._errors import ProblemError, Status
 from optctl._jax import is_eager, own_conventions
 from optctl._methods.base import Method
-from optctl._model.result import AnyResult
-from optctl._numerics.arrays import Array, as_real, is_array, is_key, is_traced, join
+from optctl._model.result import Result
+from optctl._numerics.arrays import Array, as_real, is_array, is_key, is_traced, join, to_host
 from optctl._numerics.trees import Boxed
 from optctl._problem import values
 from optctl._problem.markers import Free
@@ -22,7 +24,9 @@ from optctl._problem.phases import MultiPhase
 from optctl._problem.problem import Problem
 from optctl._solution.phased import solution_of
 from optctl._solution.solution import Solution, unwrapped
-from optctl._solve.remedies.refinement import GROWTH, Ladder, refine
+from optctl._solve.driver import first_candidate, solved
+from optctl._solve.remedies.cells import with_breaks
+from optctl._solve.remedies.refinement import Ladder, refine
 from optctl._solve.run import Answer
 from optctl._solve.settings import (
     MAX_BYTES,
@@ -30,17 +34,20 @@ from optctl._solve.settings import (
     check_problem,
     check_size,
     implied_intervals,
+    most_knots,
     most_stops,
     working_bytes,
 )
 from optctl._solve.solve import reported
-from optctl._solve.solver import Solver
+from optctl._solve.task import GROWTH, Task
 from optctl._studies import dispatch
+from optctl._studies.members import with_members
 
 # The rows of history that a whole batch keeps, shared among its members.
 _HISTORY_ROWS = 500_000
 # On a vector device all members of a chunk wait for the slowest, so a first pass stops them here.
 _FIRST_PASS_STEPS = 60
+_FINAL = Status.SUCCESS, Status.INFEASIBLE, Status.INVALID, Status.UNBOUNDED
 
 
 class _Shared(NamedTuple):
@@ -54,30 +61,41 @@ class _Shared(NamedTuple):
 
 class _Own(NamedTuple):
     entries: Boxed
-    guess: AnyResult | None  # or None for the shared guess
+    guess: Result | None  # or None for the shared guess
     edges: list[Array] | None
 
 
-def _solver(shared: _Shared, own: _Own, intervals: int) -> Solver:
-    problem = shared.problem.open().replace(**own.entries.open())
-    options = Options(shared.method.open(), shared.tol, intervals=intervals, scales=shared.scales)
-    solver = Solver.of(problem, options)
-    return dataclasses.replace(
-        solver,
-        settings=solver.settings._replace(max_steps=shared.max_steps),  # type: ignore[arg-type]
-    )
+def _task(shared: _Shared, own: _Own, intervals: int | None, rows: int | None = None) -> Task:
+    problem, method = shared.problem.open().replace(**own.entries.open()), shared.method.open()
+    options = Options(method, shared.tol, intervals=intervals, scales=shared.scales, rows=rows)
+    task = Task.of(problem, options)
+    settings = task.settings._replace(max_steps=shared.max_steps)  # type: ignore[arg-type]
+    return dataclasses.replace(task, settings=settings)
 
 
 def _member(shared: _Shared, own: _Own, intervals: int, rows: int, finish: bool) -> Answer:
-    solver = _solver(shared, own, intervals)
-    guess = shared.guess.open() if own.guess is None else own.guess
-    answer = solver.traced(guess, intervals, own.edges, rows)
-    return answer._replace(result=solver.finished(answer.result)) if finish else answer
+    task = _task(shared, own, intervals, rows)
+    answer = first_candidate(task, own.guess or shared.guess.open(), own.edges).answer
+    return answer._replace(result=task.finished(answer.result)) if finish else answer
 
 
-def _finished(shared: _Shared, own: _Own) -> AnyResult:
+def _finished(shared: _Shared, own: _Own) -> Result:
     assert own.guess is not None
-    return _solver(shared, own, 1).finished(own.guess)
+    return _task(shared, own, 1).finished(own.guess)
+
+
+def _with_all_remedies(shared: _Shared, own: _Own, batch: Result) -> Result:
+    """The members that are not done go through the driver one by one, as single solves.
+
+    An infeasible one does not: a sweep over what can be reached may have thousands.
+    """
+    found, shared = dict[int, Result](), to_host(shared)
+    for index in np.flatnonzero(~np.isin(batch.status, _FINAL)):
+        member = to_host(jax.tree.map(itemgetter(index), own))
+        with warnings.catch_warnings(action="ignore"):
+            result = solved(_task(shared, member, None), member.guess or shared.guess.open())
+        found |= {int(index): result} if result.success else {}
+    return with_members(batch, found) if found else batch
 
 
 def _stacked(value: PyTree, like: PyTree, label: str) -> PyTree:
@@ -146,8 +164,8 @@ def _entries(problem: Problem | MultiPhase, given: dict[str, PyTree]) -> tuple[B
     return Boxed.of(entries), next(iter(sizes.values()))
 
 
-def _bytes_of_result(solver: Solver, intervals: int) -> int:
-    spec, intervals = solver.model.spec, intervals * len(solver.model.phases)
+def _bytes_of_result(task: Task, intervals: int) -> int:
+    spec, intervals = task.model.spec, intervals * len(task.model.phases)
     return 8 * (intervals * (8 * spec.n + 3 * spec.m + 3 * spec.columns + 12) + 10 * spec.columns)
 
 
@@ -217,27 +235,28 @@ def solve_batch(
     entries, count = _entries(
         problem, {part: value for part, value in given.items() if value is not None}
     )
-    solver = Solver.of(problem, Options(method, tol, max_steps, intervals, throw, progress, scales))
-    found = solver.model.phases[0].marks
+    options = Options(method, tol, max_steps, intervals, throw, progress, scales)
+    task = Task.of(problem, options).as_asked()
+    found = task.model.phases[0].marks
     marks = found.pulses if intervals else np.concatenate(found)
     if isinstance(problem, Problem) and len(marks):
         # Its members are traced, and so cannot be searched for the pulses that they share.
         problem = problem.replace(breaks=join([problem.breaks, marks]))
     guess = unwrapped(guess)
-    settings, size = solver.settings, intervals or solver.first_size(guess) // GROWTH
-    size = size if intervals or size > most_stops(solver.model) else size * GROWTH
+    settings, size = task.settings, intervals or task.ladder_size(guess) // GROWTH
+    size = size if intervals or size > most_stops(task.model) else size * GROWTH
     if not intervals:
         # Its members may have more breaks than the problem that they vary.
-        breaks = solver.breaks_expected(None if isinstance(guess, AnyResult) else guess)
-        while size <= 2 * (breaks - most_stops(solver.model)):
+        breaks = most_knots(with_breaks(task, None if isinstance(guess, Result) else guess).model)
+        while size <= 2 * (breaks - most_stops(task.model)):
             size *= GROWTH
-    check_size(solver.model, size)
-    if count * _bytes_of_result(solver, size) > MAX_BYTES:
+    check_size(task.model, size)
+    if count * _bytes_of_result(task, size) > MAX_BYTES:
         raise ProblemError(
             f"Split the batch: the solutions of {count:,} members are past "
             f"the limit of {MAX_BYTES >> 30} GiB."
         )
-    own_guess = guess if isinstance(guess, AnyResult) and guess.is_batch else None
+    own_guess = guess if isinstance(guess, Result) and guess.is_batch else None
     if own_guess is not None and len(own_guess.status) != count:
         raise ProblemError(
             f"The guess has {len(own_guess.status)} members, but the batch has {count}."
@@ -260,13 +279,13 @@ def solve_batch(
     rows = next((rows for rows in (settings.rows, 64, 16) if rows * count <= _HISTORY_ROWS), 2)
     plan = dispatch.Placement.of(devices, vectorise, given, progress)
 
-    def attempt(guess: AnyResult | None, edges: list[Array] | None) -> Answer:
+    def attempt(guess: Result | None, edges: list[Array] | None) -> Answer:
         own, count = _Own(entries, guess, edges), size if edges is None else edges[0].shape[-1] - 1
         run = partial(
             plan.map,
             _member,
             (count, rows, intervals is not None),
-            working_bytes(solver.model, count),
+            working_bytes(task.model, count),
         )
         if not (is_eager() and plan.vectorise) or settings.max_steps <= _FIRST_PASS_STEPS:
             return run(shared, own)
@@ -283,7 +302,9 @@ def solve_batch(
     result = answer.result
     if intervals is None:
         result = refine(answer, attempt, settings, Ladder(size, settings.method.meshes[1])).result
-        if solver.noise:
+        if task.noise:
             finishing = shared, _Own(entries, result, None)
-            result = plan.map(_finished, (), working_bytes(solver.model, size), *finishing)
+            result = plan.map(_finished, (), working_bytes(task.model, size), *finishing)
+        elif task.is_default:
+            result = _with_all_remedies(shared, _Own(entries, own_guess, None), result)
     return reported(solution_of(result), throw) if is_eager() else solution_of(result)

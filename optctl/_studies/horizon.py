@@ -2,8 +2,10 @@
 
 import dataclasses
 from collections.abc import Mapping
+from functools import partial
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
@@ -15,6 +17,7 @@ from optctl._methods.base import Method
 from optctl._methods.interior.method import InteriorPoint
 from optctl._model.phase import Scales, cost_size
 from optctl._model.result import Result
+from optctl._model.trajectory import CURVES
 from optctl._numerics.arrays import (
     Array,
     as_real,
@@ -28,29 +31,56 @@ from optctl._numerics.compiling import compiled
 from optctl._numerics.curve import interval_of
 from optctl._numerics.trees import Boxed, Record
 from optctl._problem import sampling, values
-from optctl._problem.markers import At, Free, Integral, Until
+from optctl._problem.markers import At, End, Free, Integral, Lasting, Until
+from optctl._problem.phases import MultiPhase, stages_of
 from optctl._problem.problem import Problem
 from optctl._scaling.scales import origins, scales_of
+from optctl._solution.phased import solution_of
 from optctl._solution.solution import Solution, unwrapped
 from optctl._solve.attempts import Inputs
-from optctl._solve.settings import Options, implied_intervals, refuse_extensions
-from optctl._solve.solver import Solver
+from optctl._solve.driver import first_candidate
+from optctl._solve.remedies.cells import with_breaks
+from optctl._solve.settings import Options, check_problem, implied_intervals, refuse_branches
+from optctl._solve.starts.guess import Guess
+from optctl._solve.task import Task
 
 _JUST_BEFORE = 1e-6  # of the horizon: where the control that was applied last is read
 # Of the cost: the least barrier with which a tick starts. A higher one costs an iteration.
 _GAP = 1e-9
+_ENTERED = "_entered"  # the time at which the first phase of a plan began
 _AFFINE, _KINKS = "_affine", "_kink sizes"  # the scales that a result does not hold otherwise
 
 
-def _default_intervals(problem: Problem) -> int:
+def _default_intervals(problem: Problem | MultiPhase) -> int:
     """One for each step or hold."""
-    held = sampling.sampled(problem._controls.named(problem.controls)).values()
+    controls = problem._controls.named(problem.controls) if isinstance(problem, Problem) else {}
+    held = sampling.sampled(controls).values()
     holds = [each.hold for each in held if each.hold is not None]
-    if not holds or is_traced((holds, problem.t0, problem.tf)):
+    if not (holds and isinstance(problem, Problem)) or is_traced((holds, problem.t0, problem.tf)):
         raise ProblemError("Give RecedingHorizon intervals=N, the size of each plan's mesh.")
     span = float(problem.tf - problem.t0)
     times = np.concatenate([np.arange(0, span, float(hold)) / span for hold in holds])
     return len(np.unique(np.append(times, 1).round(9))) - 1
+
+
+def _check(problem: Problem | MultiPhase, shrink: bool) -> None:
+    check_problem(problem)
+    stages, remedy = stages_of(problem), "Call oc.solve with replace at each tick"
+    if isinstance(problem, MultiPhase):
+        if not shrink:
+            raise ProblemError("Pass shrink=True: phases end where they are stated to, and pass.")
+        refuse_branches(problem, "RecedingHorizon", remedy)
+    for index, (_, own, *_) in enumerate(stages):
+        ties = [part for part in own._links() if not (index and "t0" in part)]
+        for part in [*ties, *["samples"] * bool(own.samples)][:1]:
+            raise ProblemError(f"{remedy}: RecedingHorizon cannot take {part}.")
+        if any(isinstance(item, At | Integral) for item in own.constraints):
+            raise ProblemError(
+                "Write At and Integral constraints as limits on states: a "
+                "moving horizon would lose their past."
+            )
+        if shrink and own._steps:
+            raise ProblemError("Leave out shrink: Discrete dynamics keep their count of steps.")
 
 
 class RecedingHorizon(Record):
@@ -63,7 +93,8 @@ class RecedingHorizon(Record):
         problem: The problem of the first plan.
         method: As for `solve`.
         intervals: The mesh of every plan. `Discrete` dynamics or a held control imply it.
-        shrink: Whether a fixed horizon keeps its end, and not its length.
+        shrink: Whether a fixed horizon keeps its end, and not its length. Phases need it. A plan
+            then has those that are still to come, so `step` takes a time that is not traced.
         tol: As for `solve`.
         max_steps: As for `solve`.
         iterations: For real time: each `step` takes at most this many iterations and tries nothing
@@ -85,7 +116,7 @@ class RecedingHorizon(Record):
         ```
     """
 
-    problem: Problem
+    problem: Problem | MultiPhase
     method: Method | None
     intervals: int = eqx.field(static=True)
     shrink: bool = eqx.field(static=True)
@@ -98,7 +129,7 @@ class RecedingHorizon(Record):
 
     def __init__(
         self,
-        problem: Problem,
+        problem: Problem | MultiPhase,
         method: Method | None = None,
         *,
         intervals: int | None = None,
@@ -107,15 +138,7 @@ class RecedingHorizon(Record):
         max_steps: int | None = None,
         iterations: int | None = None,
     ) -> None:
-        if not isinstance(problem, Problem) or problem._links() or problem.samples:
-            refuse_extensions(problem, "RecedingHorizon", "Call oc.solve with replace at each tick")
-        if any(isinstance(item, At | Integral) for item in problem.constraints):
-            raise ProblemError(
-                "Write At and Integral constraints as limits on states: a "
-                "moving horizon would lose their past."
-            )
-        if shrink and problem._steps:
-            raise ProblemError("Leave out shrink: Discrete dynamics keep their count of steps.")
+        _check(problem, shrink)
         if iterations is not None:
             iterations = values.whole_number(iterations, "iterations", 1, InteriorPoint.max_steps)
             if not isinstance(method, InteriorPoint | None):
@@ -157,15 +180,22 @@ class RecedingHorizon(Record):
                 default it is that of `plan`.
         """
         given = _read(x, "x"), _read(params or {}, "params"), _read(applied, "applied")
-        return _next(Boxed.of((self, given)), plan, as_real(t))
+        return _next(Boxed.of((self, _phase_at(plan._result, t), given)), plan, as_real(t))
 
-    def _solver(self, problem: Problem, is_tick: bool) -> Solver:
-        options = Options(self.method, self.tol, self.max_steps, self.intervals)
+    def _task(self, problem: Problem | MultiPhase, is_tick: bool, rows: int | None = None) -> Task:
+        options = Options(self.method, self.tol, self.max_steps, self.intervals, rows=rows)
         if is_tick and (self.iterations or isinstance(self.method, InteriorPoint | None)):
             parallel = getattr(self.method, "parallel", False)
             method = InteriorPoint(parallel=parallel, _recovers=not self.iterations, _is_tick=True)
             options = options._replace(method=method, max_steps=self.iterations or self.max_steps)
-        return Solver.of(problem, options)
+        return Task.of(problem, options)
+
+
+def _phase_at(plan: Result, t: ArrayLike) -> str:
+    if len(plan.phases) > 1 and is_traced((t, plan)):
+        raise ProblemError("Call step outside jit and scan: a plan loses each phase as it passes.")
+    begun = [phase.path.edges[0] <= t for phase in plan.phases[1:]]
+    return plan.names[sum(map(bool, begun))]
 
 
 def _read(given: PyTree, label: str) -> PyTree:
@@ -177,24 +207,22 @@ def _read(given: PyTree, label: str) -> PyTree:
 @compiled()
 def _first(boxed: Boxed) -> Solution:
     controller, guess = boxed.open()
-    solver = controller._solver(controller.problem, False)
-    result = solver.traced(unwrapped(guess), controller.intervals).result
-    if isinstance(solver.settings.method, InteriorPoint) and not (
-        solver.noise or solver.model.spec.until
-    ):
-        inputs = solver.planned(result, controller.intervals - 1)._started(
-            result, controller.intervals
-        )
+    task = controller._task(controller.problem, False)
+    result = first_candidate(task, unwrapped(guess)).result
+    if result.is_phased:
+        result = dataclasses.replace(result, details={_ENTERED: result.phases[0].path.edges[0]})
+    elif task.is_default and not (task.noise or task.model.spec.until):
+        inputs = with_breaks(task, result).started(result, controller.intervals)
         scales = scales_of(inputs.model.phases[0], inputs.starts[0])
         result = dataclasses.replace(result, details={_AFFINE: scales.affine, _KINKS: scales.kinks})
-    return Solution(solver.finished(result).parts[""])
+    return solution_of(task.finished(result))
 
 
 def _shifted(plan: Result, start: Array, end: Array) -> Result:
     """The plan over a later span, held at its last values where it did not reach."""
     path, times = plan.path, plan.t
     edges = start + (times - times[0]) * (end - start) / (times[-1] - times[0])
-    curves = {name: getattr(path, name) for name in ("x", "u", "costate", "along")}
+    curves = {name: getattr(path, name) for name in CURVES}
     moved = {
         name: curve.resampled(edges, np.linspace(0, 1, curve.degree + 1))
         for name, curve in curves.items()
@@ -205,7 +233,7 @@ def _shifted(plan: Result, start: Array, end: Array) -> Result:
     }
     # The multipliers of a plan that only ran out of steps are as good as any.
     status = jnp.where(plan.status == Status.STEP_LIMIT, Status.SUCCESS, plan.status)
-    return dataclasses.replace(plan, path=path._replace(**moved), status=status)
+    return dataclasses.replace(plan.with_path(path._replace(**moved)), status=status)
 
 
 def _following_on(problem: Problem, plan: Result, t: Array, applied: PyTree) -> PyTree:
@@ -232,15 +260,15 @@ def _warm(plan: Result, inputs: Inputs) -> Inputs:
         return inputs
     (start,), (model,), plan = inputs.starts, inputs.model.phases, frozen(plan)
     reached = finite(plan.history[plan.iterations, plan.records.index("barrier")])
-    gap = jnp.maximum(_GAP * cost_size(plan.cost / plan.scale[-1]), reached)
+    gap = jnp.maximum(_GAP * cost_size(plan.cost / plan.only.scale[-1]), reached)
     start = start._replace(gap=jnp.where(start.warm, gap, start.gap))
     no_guard = as_real([-np.inf, np.inf])
     # A plan that rests at zero says nothing of the sizes that a new reference will call for.
     moves = jnp.any(plan.path.x.coefficients != 0) | jnp.any(plan.path.u.coefficients != 0)
     known = Scales(
-        plan.scale[:-1],
-        padded(origins(model, start.path, plan.scale), 0, model.spec.rows.size),
-        plan.scale[-1] * moves,
+        plan.only.scale[:-1],
+        padded(origins(model, start.path, plan.only.scale), 0, model.spec.rows.size),
+        plan.only.scale[-1] * moves,
         plan.details[_AFFINE],
         no_guard,
         plan.details[_KINKS],
@@ -249,23 +277,37 @@ def _warm(plan: Result, inputs: Inputs) -> Inputs:
     return inputs._replace(starts=(start,), scales=strongly_typed((known,)))
 
 
+def _on_the_clock(tf: End, entered: Array) -> Array | Free | Until:
+    """A phase that is under way has spent some of its duration."""
+    if not isinstance(tf, Lasting):
+        return tf
+    return jax.tree.map(lambda duration: entered + duration, tf.duration)
+
+
 @compiled()
 def _next(boxed: Boxed, solution: Solution, t: Array) -> Solution:
-    (controller, (x, params, applied)), plan = boxed.open(), solution._result
-    problem, tf = controller.problem, controller.problem.tf
+    (controller, name, (x, params, applied)), whole = boxed.open(), solution._result
+    problem, plans, details = controller.problem, frozen(whole).parts, frozen(whole.details)
+    own, plan = {each.name: each.problem for each in stages_of(problem)}[name], whole.parts[name]
+    if name != whole.names[0]:
+        details = {_ENTERED: plans[name].t[0]}
+    tf = _on_the_clock(own.tf, details[_ENTERED]) if name else own.tf
     if isinstance(tf, Free | Until):
-        end = jnp.maximum(finite(plan.t[-1]), t + 0.01 * finite(plan.t[-1] - plan.t[0], 1.0))
+        end: Array = jnp.maximum(finite(plan.t[-1]), t + 0.01 * finite(plan.t[-1] - plan.t[0], 1.0))
     else:
-        end = tf = tf if controller.shrink else tf + (t - problem.t0)
-    if problem.algebraic:
+        end = tf = tf if controller.shrink else tf + (t - own.t0)
+    if own.algebraic:
         # Their equations set them, but they come with the states of a plan or a simulation.
-        x = {name: value for name, value in x.items() if name not in problem.algebraic}
-    controls = _following_on(problem, plan, t, applied)
-    problem = problem.replace(initial=x, params=params, controls=controls, t0=t, tf=tf)
-    solver, guess = controller._solver(problem, True), _shifted(frozen(plan), t, end)
-    warm = lambda inputs: _warm(plan, inputs)
-    rows = len(plan.history) if _AFFINE in plan.details else None
-    result = solver.traced(guess, controller.intervals, None, rows, warm).result
-    if _AFFINE in plan.details:
-        result = dataclasses.replace(result, details=frozen(plan.details))
-    return Solution(solver.finished(result).parts[""])
+        x = {key: value for key, value in x.items() if key not in own.algebraic}
+    now = {"initial": x, "controls": _following_on(own, plan, t, applied), "tf": tf}
+    guess: Guess = _shifted(plans[name], t, end)
+    if isinstance(problem, MultiPhase):
+        problem = problem.replace(params=params)._from(name, t, **now)
+        guess = {key: plans[key] for key in problem.phases} | {name: guess}
+    else:
+        problem = problem.replace(**now, params=params, t0=t)
+    keeps_details = bool(name) or _AFFINE in details
+    task = controller._task(problem, True, len(plan.history) if keeps_details else None)
+    result = first_candidate(task, guess, prepared=partial(_warm, plan)).result
+    result = dataclasses.replace(result, details=details) if keeps_details else result
+    return solution_of(task.finished(result))

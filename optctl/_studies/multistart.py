@@ -1,7 +1,7 @@
 """Looking for other local optima."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from jaxtyping import PyTree
@@ -9,62 +9,72 @@ from jaxtyping import PyTree
 from optctl._errors import ConvergenceWarning, ProblemError, warn
 from optctl._jax import own_conventions
 from optctl._methods.base import Method
+from optctl._model.linking import linked
+from optctl._model.phase import PhaseModel
 from optctl._model.result import Result
-from optctl._model.translate import translate
+from optctl._model.trajectory import Start
 from optctl._numerics.arrays import to_host
+from optctl._numerics.curve import Curve, spread
 from optctl._problem.phases import MultiPhase
 from optctl._problem.problem import Problem
-from optctl._problem.values import default_value, whole_number
+from optctl._problem.values import whole_number
 from optctl._solution.solution import Solution
+from optctl._solve.settings import most_stops
 from optctl._solve.solve import solve
-from optctl._solve.starts.guess import default_guess
+from optctl._solve.starts.phases import make_starts
+
+_DURATION = "the duration"
+_END_REACH = 2.0  # a free end moves by about its scale, which can put it in another well
+_EDGES, _NODES = np.linspace(0, 1, 33), np.linspace(0, 1, 4)  # of a random guess
 
 
 def _random_guess(
-    problem: Problem, found: Result, random: np.random.Generator
-) -> dict[str, PyTree]:
+    model: PhaseModel, start: Start, scale: np.ndarray, random: np.random.Generator
+) -> dict:
     """The default guess with a bump of about half its scale in each state, and random controls."""
-    spec, nominal = found.spec, default_guess(translate(problem._nominal()))
-    scale, t0 = np.asarray(found.scale), float(default_value(problem.t0))
-    duration = float(nominal["tf"] - t0) * (np.exp(0.5 * random.normal()) if spec.free_time else 1)
-    guess: dict[str, PyTree] = {"tf": t0 + duration} if spec.free_time else {}
-    for layout, start in ((spec.states, 0), (spec.controls, spec.n)):
-        for name, shape in layout.items():
-            ends = nominal[name] if isinstance(nominal[name], tuple) else (nominal[name],) * 2
-            sizes = (
-                scale[start:][layout.slices[name]].reshape(shape)
-                * random.normal(size=(3, *shape))
-                / 2
-            )
-
-            def path(
-                t: float, ends: tuple = ends, sizes: np.ndarray = sizes, free: bool = start > 0
-            ) -> PyTree:
-                s = (t - t0) / duration
-                bump = (
-                    free * sizes[0]
-                    + sizes[1] * np.sin(np.pi * s)
-                    + sizes[2] * np.sin(2 * np.pi * s) / 2
-                )
-                return ends[0] + s * (ends[1] - ends[0]) + bump
-
-            guess[name] = path
+    spec, path, guess = model.spec, start.path, {}
+    if spec.free_time:
+        guess[_DURATION] = model.duration(path.theta) * np.exp(0.5 * random.normal())
+    angle = np.pi * spread(_EDGES, _NODES)[..., None]
+    for layout, curve, first in ((spec.states, path.x, 0), (spec.controls, path.u, spec.n)):
+        for name, columns in layout.slices.items():
+            own = scale[first:][columns]
+            a, b, c = own * random.normal(size=(3, len(own))) / 2
+            is_free = np.less(*model.limits.last[:, first:][:, columns])
+            offset = a if first else a * is_free * angle / np.pi * _END_REACH
+            bump = offset + b * np.sin(angle) + c * np.sin(2 * angle) / 2
+            values = curve.columns(columns).resampled(_EDGES, _NODES).at(_NODES)
+            guess[name] = Curve.through(_EDGES, _NODES, values + bump)
     for name, shape in spec.design.items():
-        guess[name] = (
-            nominal[name]
-            + scale[spec.theta][spec.design.slices[name]].reshape(shape)
-            * random.normal(size=shape)
-            / 2
-        )
+        nominal, size = (spec.design.unpack(each)[name] for each in (path.theta, scale[spec.theta]))
+        guess[name] = nominal + size * random.normal(size=shape) / 2
     return guess
+
+
+def _random_guesses(
+    problem: Problem | MultiPhase, first: Result, count: int, random: np.random.Generator
+) -> Iterator[dict]:
+    model = linked(problem._nominal() if isinstance(problem, Problem) else problem)
+    model, starts = make_starts(model, None, most_stops(model) + 1)
+    scales = [np.asarray(phase.scale) for phase in first.phases]
+    for _ in range(count):
+        drawn = map(_random_guess, model.phases, starts, scales, [random] * len(starts))
+        by_phase = dict(zip(model.names, drawn, strict=True))
+        for index, (name, own) in enumerate(by_phase.items()):
+            duration = own.pop(_DURATION, None)
+            if duration is not None and not name:
+                own["tf"] = model.phases[0].segments.t0 + duration
+            elif model.links and model.links.roles[index].chooses_end:
+                own["duration"] = duration
+        yield by_phase.get("", by_phase)
 
 
 def _are_alike(one: Result, other: Result) -> bool:
     def outline(result: Result) -> np.ndarray:
         x, spec = to_host(result.path.x), result.spec
         return np.append(
-            x(np.linspace(x.edges[0], x.edges[-1], 33)) / np.asarray(one.scale)[spec.x],
-            np.asarray(result.path.theta) / np.asarray(one.scale)[spec.theta],
+            x(np.linspace(x.edges[0], x.edges[-1], 33)) / np.asarray(one.only.scale)[spec.x],
+            np.asarray(result.path.theta) / np.asarray(one.only.scale)[spec.theta],
         )
 
     size = np.maximum(np.abs(outline(one)).max(), 1e-2)
@@ -102,14 +112,10 @@ def multistart(
         # A random guess may fail, or lie outside its bounds.
         warnings.filterwarnings("ignore", category=ConvergenceWarning)
         if isinstance(guesses, int):
-            if isinstance(problem, MultiPhase):
-                raise ProblemError("Give multistart a list of guesses: it draws none for phases.")
             warnings.filterwarnings("ignore", "Keep a guess")
             found, random = [solve(problem, method, **options)], np.random.default_rng(seed)
-            guesses = [
-                _random_guess(problem, found[0]._result, random)
-                for _ in range(whole_number(guesses, "guesses", 1, 10**6) - 1)
-            ]
+            count = whole_number(guesses, "guesses", 1, 10**6) - 1
+            guesses = list(_random_guesses(problem, found[0]._result, count, random))
         else:
             found = []
         found += [solve(problem, method, guess=guess, **options) for guess in guesses]

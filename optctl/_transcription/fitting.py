@@ -1,7 +1,7 @@
 """The misfit of samples, which may lie anywhere between the points of a mesh.
 
-A sample reads the polynomials of its interval. So it couples a stencil of four points: the left
-edge, and the three points of the interval.
+A sample reads the polynomials of its interval. So it couples a stencil: the left edge, and
+the points of its row.
 """
 
 from typing import NamedTuple
@@ -14,14 +14,15 @@ from optctl._model.phase import PhaseModel
 from optctl._model.segments import Point
 from optctl._model.spec import SAMPLES
 from optctl._numerics.arrays import Array, frozen, padded, sums_by, xp
-from optctl._numerics.curve import bernstein
-from optctl._numerics.radau import RADAU
+from optctl._transcription.scheme import Scheme
+
+_FEW_SAMPLES = 200
 
 
-def lagrange(nodes: np.ndarray, position: Array) -> Array:
-    """The weights that interpolate from the nodes to each position."""
-    degree = len(nodes) - 1
-    return bernstein(degree, position) @ np.linalg.inv(bernstein(degree, nodes))
+def wanted_points(model: PhaseModel) -> int:
+    """With controls, a few samples get a mesh point each, since the costate steps there."""
+    count = len(model.samples.times) if model.samples and model.spec.controls.size else 0
+    return count + 2 if 0 < count <= _FEW_SAMPLES else 0
 
 
 def unit_times(model: PhaseModel, theta: Array) -> Array:
@@ -46,16 +47,18 @@ class Places(NamedTuple):
         position = (tau - start) / xp.where(width > 0, width, 1)
         return cls(model.locate(tau, start + width / 2), interval, position)
 
-    def basis(self, model: PhaseModel) -> Float[Array, "samples 4 variables"]:
-        spec = model.spec
-        of_x = lagrange(RADAU.support, self.position)[..., None]
-        of_u = padded(lagrange(RADAU.nodes, self.position), 1, 0)[..., None]
+    def stencil(
+        self, model: PhaseModel, scheme: Scheme
+    ) -> tuple[Array, Float[Array, "samples stencil variables"]]:
+        """The row of each, and the weights that give the variables at its time."""
+        spec, (row, of_x, of_u) = model.spec, scheme.stencil(self.interval, self.position)
         is_x, is_u, is_theta = np.repeat(np.eye(3), [spec.n, spec.m, spec.p], axis=1)
-        return of_x * is_x + of_u * is_u + np.eye(4)[3, :, None] * is_theta
+        of_theta = np.eye(of_x.shape[1])[-1, :, None] * is_theta
+        return row, of_x[..., None] * is_x + of_u[..., None] * is_u + of_theta
 
-    def variables(self, model: PhaseModel, at: Float[Array, "intervals+1 3 variables"]) -> Array:
-        stencils = xp.concatenate([at[:-1, 2:], at[1:]], axis=1)
-        return xp.sum(self.basis(model) * stencils[self.interval], axis=1)
+    def variables(self, model: PhaseModel, scheme: Scheme, at: Array) -> Array:
+        row, basis = self.stencil(model, scheme)
+        return xp.sum(basis * xp.concatenate([at[row - 1, -1:], at[row]], axis=1), axis=1)
 
     @property
     def sites(self) -> outputs.Sites:
@@ -79,10 +82,12 @@ def residuals(model: PhaseModel, predicted: Array) -> Array:
     return misses * weights
 
 
-def misfit(model: PhaseModel, edges: Array, at: Float[Array, "intervals+1 3 variables"]) -> Array:
-    """What the samples add to the scaled cost."""
-    places = Places.of(model, edges, at[0, 2, model.spec.theta])
-    predicted = predictions(model, places, places.variables(model, at))
+def misfit(model: PhaseModel, scheme: Scheme, edges: Array, at: Array) -> Array | float:
+    """What the samples add to the scaled cost, from the variables at the points."""
+    if model.samples is None:
+        return 0.0
+    places = Places.of(model, edges, at[0, -1, model.spec.theta])
+    predicted = predictions(model, places, places.variables(model, scheme, at))
     return xp.sum(residuals(model, predicted) ** 2) / model.cost_scale
 
 
@@ -100,23 +105,23 @@ def slopes(model: PhaseModel, places: Places, variables: Array) -> tuple[Array, 
 
 
 class Expansion(NamedTuple):
-    gradient: Float[Array, "intervals+1 3 variables"]
-    hessian: Float[Array, "intervals+1 4 variables 4 variables"]  # by the stencil
+    gradient: Float[Array, "rows points variables"]
+    hessian: Float[Array, "rows stencil variables stencil variables"]
     at_edges: Float[Array, "intervals n"]  # the gradient that the right edge of each gets directly
 
 
-def expansion(
-    model: PhaseModel, edges: Array, at: Float[Array, "intervals+1 3 variables"]
-) -> Expansion:
-    places = Places.of(model, edges, at[0, 2, model.spec.theta])
-    basis, (gradient, hessian) = (
-        places.basis(model),
-        slopes(model, places, places.variables(model, at)),
-    )
-    summed = lambda terms: sums_by(places.interval + 1, terms, len(edges))
+def expansion(model: PhaseModel, scheme: Scheme, edges: Array, at: Array) -> Expansion:
+    rows, points, size = at.shape
+    if model.samples is None:
+        flat = xp.zeros((rows, *(points + 1, size) * 2))
+        return Expansion(xp.zeros_like(at), flat, xp.zeros((rows - 1, model.spec.n)))
+    places = Places.of(model, edges, at[0, -1, model.spec.theta])
+    row, basis = places.stencil(model, scheme)
+    gradient, hessian = slopes(model, places, places.variables(model, scheme, at))
+    summed = lambda terms: sums_by(row, terms, rows)
     on_edge = summed((places.position == 1)[:, None] * gradient)
     gradient = summed(basis * gradient[:, None])
     left = xp.concatenate([gradient[1:, 0], xp.zeros_like(gradient[:1, 0])])
     hessian = summed(basis[..., None, None] * hessian[:, None, :, None] * basis[:, None, None])
-    gradient = gradient[:, 1:] + (np.arange(3) == 2)[:, None] * left[:, None]
+    gradient = gradient[:, 1:] + (np.arange(points) == points - 1)[:, None] * left[:, None]
     return Expansion(gradient, hessian, (left + on_edge)[1:, model.spec.x])

@@ -1,21 +1,15 @@
-"""How far the kinks of a model are rounded, and which way each point duals on them."""
+"""How far the kinks of a model are rounded, and the dual variable of each at every point."""
 
 from typing import NamedTuple
 
 from jaxtyping import Float
 
 from optctl._model import outputs
-from optctl._model.model import Canonical, Chain, variables_by_phase
-from optctl._model.segments import Point
+from optctl._model.model import Model
+from optctl._model.phase import PhaseModel
 from optctl._nonsmooth.rounding import next_dual
 from optctl._numerics.arrays import Array, real, xp
-from optctl._transcription.grid import Grid, at_points
-
-
-def _points_by_phase(model: Canonical, grid: Grid) -> list[Point]:
-    if isinstance(model, Chain):
-        return list(map(Point, *map(model.cut, grid.points)))
-    return [grid.points]
+from optctl._transcription.program import StageProgram
 
 
 class Kinks(NamedTuple):
@@ -23,33 +17,30 @@ class Kinks(NamedTuple):
     duals: tuple[Float[Array, "points corners"], ...]  # of each phase
 
     @classmethod
-    def first(cls, model: Canonical, grid: Grid, mu: Array) -> "Kinks | None":
-        counts = [phase.roughness.kinks for phase in model.phases]
-        each = zip(_points_by_phase(model, grid), counts, strict=True)
-        duals = tuple(xp.zeros((points.tau.size, count), real()) for points, count in each)
-        return cls(mu, duals) if any(counts) else None
+    def first(cls, program: StageProgram, variables: Array, mu: Array) -> "Kinks | None":
+        if not any(phase.roughness.kinks for phase in program.model.phases):
+            return None
+        shapes = [
+            (p.sites.points.tau.size, p.model.roughness.kinks) for p in program.phases(variables)
+        ]
+        return cls(mu, tuple(xp.zeros(shape, real()) for shape in shapes))
 
-    def after(
-        self, model: Canonical, grid: Grid, variables: Array, step: Array, length: Array
-    ) -> "Kinks":
+    def after(self, program: StageProgram, variables: Array, step: Array, length: Array) -> "Kinks":
         """With the duals of the whole step, however little of it was taken."""
         here, there = (
-            variables_by_phase(model, at_points(model.spec, at))
+            program.phases(program.scheme.at_points(program.spec, at))
             for at in (variables, variables + length * step)
         )
         duals = list(self.duals)
-        for k, (phase, points) in enumerate(
-            zip(model.phases, _points_by_phase(model, grid), strict=True)
-        ):
+        for (k, phase, _, sites, at), later in zip(here, there, strict=True):
             if phase.kernel.widths is not None:
-                gap, moved = (outputs.gaps(phase, points, at[k]) for at in (here, there))
+                gap, moved = (outputs.gaps(phase, sites.points, z) for z in (at, later.variables))
                 duals[k] = next_dual(duals[k], gap, (moved - gap) / length, phase.kernel.widths)
         return self._replace(duals=tuple(duals))
 
 
-def rounded(model: Canonical, kinks: Kinks | None) -> Canonical:
+def rounded(model: Model, kinks: Kinks | None) -> Model:
     """The model that the iterations see."""
     if kinks is None:
         return model
-    duals = iter(kinks.duals)
-    return model.mapped(lambda phase: phase.rounded(kinks.softness, next(duals)))
+    return model.mapped(PhaseModel.rounded, [kinks.softness] * len(kinks.duals), kinks.duals)

@@ -12,6 +12,10 @@ _LEAST_PIECES, _MOST_PIECES = 0.4, 12
 _GRADING, _GRADING_PASSES = 4.0, 4
 
 
+def even(intervals: int) -> Array:
+    return as_real(np.arange(intervals + 1) / intervals)
+
+
 def with_count(edges: Array, intervals: int) -> Array:
     """Another number of intervals, graded in the same way."""
     if len(edges) == intervals + 1:

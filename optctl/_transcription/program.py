@@ -1,173 +1,329 @@
-"""The nonlinear program that three-point Radau collocation makes of a model.
+"""The stage program: all that the interior-point method sees of a model on a mesh.
 
-The variables are an array (intervals + 1, 3, variables): at each point the state, a coefficient of
-the control, and a copy of theta. The Lagrangian is
+The variables are an array (rows, points, variables): at each point the state, a coefficient of the
+control, and a copy of theta. The defects tie the states of a row to its rates, and to the last
+state of the row before, plus any leap. The Lagrangian is
 
     cost + sum(costates * defects) - sum(multipliers * columns),
 
 so that its multipliers are the costates and the derivatives of the cost by the limits.
 """
 
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
-from optctl._methods.interior import constants as c
 from optctl._model import outputs
-from optctl._model.model import Canonical, Chain, variables_by_phase
+from optctl._model.model import Model
+from optctl._model.phase import PhaseModel
+from optctl._model.segments import Point
 from optctl._model.spec import Spec
-from optctl._numerics.arrays import Array, padded, xp
+from optctl._numerics.arrays import Array, join, padded, xp
 from optctl._numerics.curve import blend
 from optctl._numerics.dense import vecmat
 from optctl._transcription import fitting
-from optctl._transcription.grid import Grid, at_points, by_coefficients, scheme
+from optctl._transcription.grid import Grid
+from optctl._transcription.joining import grid_of, in_rows, widest_scheme, with_points
+from optctl._transcription.scheme import Scheme
+from optctl._transcription.steps import scheme_of
 
-_BEND = np.outer([1.0, -2.0, 1.0], [1.0, -2.0, 1.0])
+# On a singular arc the quadrature error rewards a control that rings within each interval, by an
+# amount of the order of width**2 * bend**2. A price of that same order on the bend outweighs it,
+# and on a smooth arc it adds little. Stiff dynamics can reward ringing far more, and refinement
+# then raises the price.
+_SMOOTHING = 0.05
+_NONLINEAR_SMOOTHING = 0.1  # the share of it for a control that cannot be singular
+# A rounded saturation rewards a command for running off, so a control pays this for its square.
+_RECALL = 0.1  # times the softness of the kinks
 
 
 class Values(NamedTuple):
     cost: Array  # with the price of smoothing
-    costs: Float[Array, "intervals 3"]  # at each point, without it
-    defects: Float[Array, "intervals 3 n"]
-    columns: Float[Array, "intervals 3 columns"]
+    costs: Float[Array, "rows points"]  # without it
+    defects: Float[Array, "rows points n"]
+    columns: Float[Array, "rows points columns"]
 
 
 class Derivatives(NamedTuple):
     """By the values at each point; the controls there are not yet coefficients."""
 
-    jacobian: Float[Array, "intervals 3 outputs variables"]  # of the outputs
-    hessian: Float[Array, "intervals 3 variables variables"]  # of the Lagrangian
-    gradient: Float[Array, "intervals 3 variables"]  # of it, by the variables themselves
-    cost_gradient: Float[Array, "intervals 3 variables"]  # likewise
-    leaps: Float[Array, "intervals n variables"] | None  # of the state, after each last point
-    misfit: Float[Array, "intervals 4*variables 4*variables"] | None  # its Hessian by the stencil
+    jacobian: Float[Array, "rows points outputs variables"]  # of the outputs
+    hessian: Float[Array, "rows points variables variables"]  # of the Lagrangian
+    gradient: Float[Array, "rows points variables"]  # of it, by the variables themselves
+    cost_gradient: Float[Array, "rows points variables"]  # likewise
+    leaps: Float[Array, "rows n variables"] | None  # of the state, after each last point
+    # The Hessian of terms that read a whole stencil: the state at the left edge, and the row.
+    coupling: Float[Array, "rows stencil stencil"] | None
 
 
-def _sites(grid: Grid) -> outputs.Sites:
-    return outputs.Sites(grid.points, grid.weights, grid.points.tau == 1, on_grid=True)
+class Phase(NamedTuple):
+    """One phase's part of the program, in its own columns and on its own points."""
+
+    number: int
+    model: PhaseModel
+    scheme: Scheme
+    sites: outputs.Sites
+    variables: Array
 
 
-def smoothing(model: Canonical, grid: Grid) -> Array:
-    """The Hessian of the price on each interval's coefficients: (intervals + 1, 3, 3, m)."""
-    price = 2 * c.SMOOTHING * model.smoothing * xp.where(model.affine, 1, c.NONLINEAR_SMOOTHING)
-    widths = xp.sum(grid.weights, axis=1)[:, None, None, None]
-    hessian = widths**2 * (np.zeros((1, 1)) if model.spec.steps else _BEND)[..., None] * price
-    for softness in [phase.softness for phase in model.phases if phase.softness is not None][:1]:
-        hessian = hessian + c.RECALL * softness * widths * np.eye(grid.weights.shape[1])[..., None]
-    return hessian
+def _added(one: Array | None, other: Array | None) -> Array | None:
+    return other if one is None else one if other is None else one + other
 
 
-def _smoothing_gradient(model: Canonical, grid: Grid, variables: Array) -> Array:
-    spec = model.spec
-    gradient = xp.sum(smoothing(model, grid) * variables[:, None, :, spec.u], axis=2)
-    return padded(gradient, spec.n, spec.p)
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class StageProgram:
+    model: Model
+    grid: Grid
+
+    @classmethod
+    def of(cls, model: Model, edges: Sequence[Array]) -> "StageProgram":
+        return cls(model, grid_of(model, edges))
+
+    @property
+    def spec(self) -> Spec:
+        return self.model.spec
+
+    @cached_property
+    def scheme(self) -> Scheme:
+        return widest_scheme(self.model)
+
+    @property
+    def parallel(self) -> bool:
+        return self.model.phases[0].parallel
+
+    @property
+    def has_free_knots(self) -> bool:
+        return any(phase.spec.switches for phase in self.model.phases)
+
+    def _by_row(self, of_phases: Sequence[object]) -> np.ndarray:
+        return np.repeat(np.array(of_phases), self.grid.counts)
+
+    @cached_property
+    def is_exact(self) -> np.ndarray:
+        """The rows that leap to the next, and have no rates to integrate."""
+        return self._by_row([scheme_of(phase.spec).is_exact for phase in self.model.phases])
+
+    @cached_property
+    def is_idle(self) -> np.ndarray:
+        """The rows of no length, whose controls act on nothing."""
+        each = zip(self.model.phases, self.grid.counts, strict=True)
+        return np.concatenate([np.arange(k) == scheme_of(p.spec).idle % k for p, k in each])
+
+    def beside(self, rows: Array) -> Array:
+        """What a row of no length has in the place of its own values."""
+        index = np.arange(len(self.is_exact)) + np.where(self.is_exact, -1, 1)
+        return rows[index % len(index)]
+
+    @property
+    def spans(self) -> Float[Array, "rows points"]:
+        """The time that a limit stands for. One in the last row of steps ends the last step."""
+        weights, ends_steps = self.grid.weights, self.is_idle & self.is_exact
+        if not ends_steps.any():
+            return weights
+        return xp.where(ends_steps[:, None], self.beside(weights), weights)
+
+    def phases(self, variables: Array) -> Iterator[Phase]:
+        grid = self.grid
+        parts = zip(*map(grid.cut, (*grid.points, grid.weights, variables)), strict=True)
+        for number, (phase, rows) in enumerate(zip(self.model.phases, parts, strict=True)):
+            scheme = scheme_of(phase.spec)
+            tau, segment, weights, own = (each[:, -len(scheme.mix) :] for each in rows)
+            sites = outputs.Sites(Point(tau, segment), weights, tau == 1, on_grid=True)
+            yield Phase(number, phase, scheme, sites, self.model.narrowed(number, own))
+
+    def by_own_columns(self, columns: Array) -> list[Array]:
+        """Values by column, as each phase has them."""
+        return [self.model.taken(*each) for each in enumerate(self.grid.cut(columns))]
+
+    def durations(self, variables: Array) -> list[Array | None]:
+        """Of each phase, scaled; or None where it is fixed."""
+        if not any(phase.spec.free_time for phase in self.model.phases):
+            return [None for _ in self.grid.counts]
+        return [
+            own[0, -1, phase.spec.duration] if phase.spec.free_time else None
+            for _, phase, _, _, own in self.phases(variables)
+        ]
+
+    def stretches(self, variables: Array) -> tuple[Array, Array]:
+        """By row, the duration and its derivative by theta; 1 and zero where it is fixed."""
+        lengths = join([1.0 if each is None else each for each in self.durations(variables)])
+        slopes = [
+            xp.asarray(phase.spec.is_duration[phase.spec.theta], lengths.dtype)
+            @ self.model.reading(number)
+            for number, phase in enumerate(self.model.phases)
+        ]
+        number = self._by_row(range(len(slopes)))
+        return lengths[number, None, None], xp.stack(slopes)[number, None]
+
+    def tied(self, variables: Array) -> Array:
+        """With theta, and the states of the first row, read from the start of the path."""
+        columns, is_first = np.arange(self.spec.variables), xp.arange(len(variables)) == 0
+        is_state = is_first[:, None, None] & (columns < self.spec.n)
+        return xp.where((columns >= self.spec.theta.start) | is_state, variables[0, -1], variables)
+
+    def smoothing(self) -> Float[Array, "rows points points m"]:
+        """The Hessian of the price on each row's control coefficients."""
+        model, points = self.model, len(self.scheme.mix)
+        affine = xp.stack([padded(p.affine, 0, self.spec.m - p.spec.m) for p in model.phases])
+        if len(affine) > 1:
+            affine = affine[self._by_row(range(len(affine)))]
+        price = 2 * _SMOOTHING * model.smoothing * xp.where(affine, 1, _NONLINEAR_SMOOTHING)
+        widths, bend = xp.sum(self.grid.weights, axis=1), np.diff(np.eye(points), 2, axis=0)
+        price = (widths**2 * ~self.is_exact)[:, None] * price
+        hessian = (bend.T @ bend)[..., None] * price[:, None, None]
+        for softness in [each.softness for each in model.phases if each.softness is not None][:1]:
+            hessian = (
+                hessian + (_RECALL * softness * widths[:, None, None] * np.eye(points))[..., None]
+            )
+        return hessian
+
+    def _smoothing_gradient(self, variables: Array) -> Array:
+        gradient = xp.sum(self.smoothing() * variables[:, None, :, self.spec.u], axis=2)
+        return padded(gradient, self.spec.n, self.spec.p)
+
+    def rates_and_leaps(self, changes: Array) -> tuple[Array | None, Array | None]:
+        """The first outputs, or their slopes, as what defects integrate and what states leap by."""
+        if not self.is_exact.any():
+            return changes, None
+        if self.is_exact.all():
+            return None, changes[:, -1]
+        is_exact = self.is_exact.reshape(-1, *[1] * (changes.ndim - 1))
+        return xp.where(is_exact, 0, changes), xp.where(is_exact, changes, 0)[:, -1]
+
+    def leap_prices(self, costates: Array) -> Array:
+        """The derivative of the Lagrangian by the state that each row hands to the next."""
+        pulled = blend(self.scheme.rule.slopes.T[:1], costates)[1:, 0]
+        return -xp.concatenate([pulled, xp.zeros_like(pulled[:1])])
+
+    @property
+    def site_rows(self) -> np.ndarray:
+        """The row whose last point is each site of the links."""
+        starts = np.cumsum([0, *self.grid.counts])
+        return np.array([starts[k + at_end] - at_end for k, at_end in self.model.sites])
+
+    def _at_sites(self, found: Array) -> Array:
+        """In every row, with zeros where there is no site."""
+        order = np.full(sum(self.grid.counts), -1)
+        order[self.site_rows] = np.arange(len(found))
+        return xp.concatenate([found, xp.zeros_like(found[:1])])[order]
+
+    def _with_links(self, found: Array, of_links: Array, leaps: int) -> Array:
+        """The first `leaps` outputs of the links are none of a point's."""
+        own = xp.concatenate([xp.zeros_like(of_links[:, :leaps]), of_links[:, leaps:]], axis=1)
+        return found + with_points(self._at_sites(own)[:, None], found.shape[1])
+
+    def _in_rows(self, parts: Sequence[Array]) -> Array:
+        return in_rows(parts, len(self.scheme.mix))
+
+    def _values(self, variables: Array, at: Array, found: Array, leaps: Array | None) -> Values:
+        spec, x = self.spec, variables[..., self.spec.x]
+        (rates, steps), costs = self.rates_and_leaps(found[..., spec.x]), found[..., spec.n]
+        leaps = _added(leaps, steps)
+        ends = x[:, -1:] if leaps is None else x[:, -1:] + leaps[:, None]
+        left = xp.concatenate([x[:1, -1:], ends[:-1]])
+        defects = (0 if rates is None else rates) - blend(self.scheme.rule.slopes[:, 1:], x - left)
+        if self.model.has_samples:
+            costs = costs + self._in_rows([_misfits(phase) for phase in self.phases(at)])
+        price = xp.sum(self._smoothing_gradient(variables) * variables, axis=-1) / 2
+        rows = found[..., spec.n + 1 :] + self.grid.of_changes(variables[..., spec.u])
+        return Values(xp.sum(costs + price), costs, defects, xp.concatenate([variables, rows], -1))
+
+    def evaluate(self, variables: Array) -> Values:
+        model, n, at = self.model, self.spec.n, self.scheme.at_points(self.spec, variables)
+        found = self._in_rows(
+            [
+                model.among_outputs(number, outputs.evaluate(phase, sites, own))
+                for number, phase, _, sites, own in self.phases(at)
+            ]
+        )
+        if not model.links:
+            return self._values(variables, at, found, None)
+        links = model.link_values(at[self.site_rows, -1])
+        return self._values(
+            variables, at, self._with_links(found, links, n), self._at_sites(links[:, :n])
+        )
+
+    def columns(self, variables: Array) -> Array:
+        return self.evaluate(variables).columns if self.spec.rows.size else variables
+
+    def _expand(
+        self, variables: Array, at: Array, prices: Array, leap_prices: Array
+    ) -> tuple[Values, Array, Array, Array | None]:
+        """The values, the Jacobian, the Hessian, and the derivative of the leaps of the links."""
+        model, n = self.model, self.spec.n
+        parts = [
+            model.differentiate(number, sites, own, price[:, -own.shape[1] :])
+            for (number, _, _, sites, own), price in zip(
+                self.phases(at), self.grid.cut(prices), strict=True
+            )
+        ]
+        found, jacobian, hessian = map(self._in_rows, zip(*parts, strict=True))
+        if not model.links:
+            return self._values(variables, at, found, None), jacobian, hessian, None
+        rows = self.site_rows
+        links = model.at_sites(at[rows, -1], xp.hstack([leap_prices[rows], prices[rows, -1, n:]]))
+        found, jacobian, hessian = map(
+            self._with_links, (found, jacobian, hessian), links, (n, n, 0)
+        )
+        leaps, slopes = (self._at_sites(each[:, :n]) for each in links[:2])
+        return self._values(variables, at, found, leaps), jacobian, hessian, slopes
+
+    def linearise(self, variables: Array) -> tuple[Values, Array, Array | None]:
+        """The values, the Jacobian of the outputs, and that of any leaps."""
+        spec, at = self.spec, self.scheme.at_points(self.spec, variables)
+        prices = np.zeros((*variables.shape[:2], spec.n + 1 + spec.rows.size), variables.dtype)
+        values, jacobian, _, leaps = self._expand(variables, at, prices, prices[:, 0, spec.x])
+        return values, jacobian, _added(leaps, self.rates_and_leaps(jacobian[:, :, spec.x])[1])
+
+    def _misfit_expansion(self, at: Array) -> tuple[Array, Array]:
+        gradients, hessians, size = [], [], len(self.scheme.mix) + 1
+        for number, phase, scheme, sites, own in self.phases(at):
+            gradient, hessian, _ = fitting.expansion(phase, scheme, sites.points.tau[:, -1], own)
+            gradients.append(self.model.widened(number, gradient))
+            for _ in range(2):
+                hessian = self.model.widened(number, hessian).transpose(0, 3, 4, 1, 2)
+                hessian = with_points(hessian, size)
+            hessians.append(hessian.reshape(len(own), size * self.spec.variables, -1))
+        return self._in_rows(gradients), xp.concatenate(hessians)
+
+    def differentiate(
+        self, variables: Array, costates: Array, multipliers: Array
+    ) -> tuple[Values, Derivatives]:
+        spec, scheme, handed = self.spec, self.scheme, self.leap_prices(costates)
+        is_last, at = scheme.rule.nodes[:, None] == 1, scheme.at_points(spec, variables)
+        of_rates = costates
+        if self.is_exact.any():
+            of_rates = xp.where(self.is_exact[:, None, None], handed[:, None], costates)
+        parts = of_rates, xp.ones_like(costates[..., :1]), -multipliers[..., spec.g]
+        prices = xp.concatenate(parts, axis=-1)
+        values, jacobian, hessian, leaps = self._expand(variables, at, prices, handed)
+        gradient, of_cost, coupling = vecmat(prices, jacobian), jacobian[..., spec.n, :], None
+        if leaps is not None:
+            gradient = gradient + is_last * vecmat(handed, leaps)[:, None]
+        if self.model.has_samples:
+            slopes, coupling = self._misfit_expansion(at)
+            gradient, of_cost = gradient + slopes, of_cost + slopes
+        smooth = self._smoothing_gradient(variables)
+        linear = blend(scheme.rule.slopes.T[1:], costates) - is_last * handed[:, None]
+        gradient = scheme.by_coefficients(spec, gradient) + (
+            smooth - multipliers[..., : spec.variables] - padded(linear, 0, spec.m + spec.p)
+        )
+        if self.grid.changes is not None:
+            pulls = self.grid.by_changes(multipliers[..., spec.g])
+            gradient = gradient - padded(pulls, spec.n, spec.p)
+        leaps = _added(leaps, self.rates_and_leaps(jacobian[:, :, spec.x])[1])
+        of_cost = scheme.by_coefficients(spec, of_cost) + smooth
+        return values, Derivatives(jacobian, hessian, gradient, of_cost, leaps, coupling)
 
 
-def _collect(
-    model: Canonical, grid: Grid, variables: Array, found: Array, leaps: Array | None = None
-) -> Values:
-    n, x = model.spec.n, variables[..., model.spec.x]
-    rates, costs = found[..., :n], found[..., n]
-    if model.spec.steps:
-        rates, leaps = xp.zeros_like(rates), rates[:, 0]
-    ends = x[:, -1:] if leaps is None else x[:, -1:] + leaps[:, None]
-    left = xp.concatenate([x[:1, -1:], ends[:-1]])
-    defects = rates - blend(scheme(model.spec)[0].slopes[:, 1:], x - left)
-    if model.phases[0].samples is not None:
-        at = variables_by_phase(model, at_points(model.spec, variables))[0]
-        is_last = np.arange(costs.size).reshape(costs.shape) == costs.size - 1
-        costs = costs + xp.where(is_last, fitting.misfit(model.phases[0], grid.edges, at), 0)
-    price = xp.sum(_smoothing_gradient(model, grid, variables) * variables, axis=-1) / 2
-    rows = found[..., n + 1 :] + grid.of_changes(variables[..., model.spec.u])
-    limited = xp.concatenate([variables, rows], axis=-1)
-    return Values(xp.sum(costs + price), costs, defects, limited)
-
-
-def evaluate(model: Canonical, grid: Grid, variables: Array) -> Values:
-    at = at_points(model.spec, variables)
-    if isinstance(model, Chain):
-        return _collect(model, grid, variables, *model.evaluate(grid, at))
-    return _collect(model, grid, variables, outputs.evaluate(model, _sites(grid), at))
-
-
-def columns(model: Canonical, grid: Grid, variables: Array) -> Array:
-    if isinstance(model, Chain):
-        return evaluate(model, grid, variables).columns
-    rows = outputs.columns(model, grid.points, at_points(model.spec, variables))[..., model.spec.g]
-    return xp.concatenate(
-        [variables, rows + grid.of_changes(variables[..., model.spec.u])], axis=-1
-    )
-
-
-def tied(model: Canonical, variables: Array) -> Array:
-    """With theta, and the states of the leading interval, read from the start of the path."""
-    columns, is_leading = np.arange(model.spec.variables), xp.arange(len(variables)) == 0
-    shared = (columns >= model.spec.theta.start) | (
-        is_leading[:, None, None] & (columns < model.spec.n)
-    )
-    return xp.where(shared, variables[0, -1], variables)
-
-
-def _expand(
-    model: Canonical, grid: Grid, variables: Array, prices: Array, leap_prices: Array
-) -> tuple[Values, Array, Array, Array | None]:
-    """The values, the Jacobian, the Hessian, and the derivative of any leaps."""
-    at, leaps, slopes = at_points(model.spec, variables), None, None
-    if isinstance(model, Chain):
-        found, leaps, slopes = model.differentiate(grid, at, prices, leap_prices)
-    else:
-        found = outputs.differentiate(model, _sites(grid), at, prices)
-    values = _collect(model, grid, variables, found.values, leaps)
-    if model.spec.steps:
-        slopes = found.jacobian[:, 0, : model.spec.n]
-    return values, found.jacobian, found.hessian, slopes
-
-
-def linearise(model: Canonical, grid: Grid, variables: Array) -> tuple[Values, Array, Array | None]:
-    spec = model.spec
-    prices = np.zeros((*variables.shape[:2], spec.n + 1 + spec.rows.size), variables.dtype)
-    values, jacobian, _, leaps = _expand(model, grid, variables, prices, prices[:, 0, spec.x])
-    return values, jacobian, leaps
-
-
-def _misfit(model: Canonical, grid: Grid, variables: Array) -> tuple[Array, Array]:
-    """Its gradient by the values at the points, and its Hessian."""
-    at = variables_by_phase(model, at_points(model.spec, variables))[0]
-    gradient, hessian, _ = fitting.expansion(model.phases[0], grid.edges, at)
-    if isinstance(model, Chain):
-        gradient, hessian = model.widened(0, gradient), model.widened(0, hessian)
-        hessian = model.widened(0, hessian.transpose(0, 3, 4, 1, 2))
-    return gradient, hessian.reshape(len(at), 4 * model.spec.variables, -1)
-
-
-def leap_prices(spec: Spec, costates: Array) -> Array:
-    """The derivative of the Lagrangian by the state that each interval hands to the next."""
-    pulled = blend(scheme(spec)[0].slopes.T[:1], costates)[1:, 0]
-    return -xp.concatenate([pulled, xp.zeros_like(pulled[:1])])
-
-
-def differentiate(
-    model: Canonical, grid: Grid, variables: Array, costates: Array, multipliers: Array
-) -> tuple[Values, Derivatives]:
-    spec, (rule, _) = model.spec, scheme(model.spec)
-    is_last, handed = rule.nodes[:, None] == 1, leap_prices(spec, costates)
-    of_rates = handed[:, None] if spec.steps else costates
-    parts = of_rates, xp.ones_like(costates[..., :1]), -multipliers[..., spec.g]
-    prices = xp.concatenate(parts, axis=-1)
-    values, jacobian, hessian, leaps = _expand(model, grid, variables, prices, handed)
-    gradient, cost_gradient, misfit = vecmat(prices, jacobian), jacobian[..., spec.n, :], None
-    if leaps is not None and not spec.steps:
-        gradient = gradient + is_last * vecmat(handed, leaps)[:, None]
-    if model.phases[0].samples is not None:
-        slopes, misfit = _misfit(model, grid, variables)
-        gradient, cost_gradient = gradient + slopes, cost_gradient + slopes
-    smooth = _smoothing_gradient(model, grid, variables)
-    linear = blend(rule.slopes.T[1:], costates) - is_last * handed[:, None]
-    gradient = by_coefficients(spec, gradient) + (
-        smooth - multipliers[..., : spec.variables] - padded(linear, 0, spec.m + spec.p)
-    )
-    if grid.changes is not None:
-        gradient = gradient - padded(grid.by_changes(multipliers[..., spec.g]), spec.n, spec.p)
-    cost_gradient = by_coefficients(spec, cost_gradient) + smooth
-    return values, Derivatives(jacobian, hessian, gradient, cost_gradient, leaps, misfit)
+def _misfits(phase: Phase) -> Array:
+    """The misfit of a phase's samples, as a cost at its last point."""
+    tau = phase.sites.points.tau
+    misfit = fitting.misfit(phase.model, phase.scheme, tau[:, -1], phase.variables)
+    return xp.where(np.arange(tau.size).reshape(tau.shape) == tau.size - 1, misfit, 0)

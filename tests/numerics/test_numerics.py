@@ -5,7 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import optctl as oc
-from optctl._methods.interior import newton, state
+from optctl._methods.interior import newton
+from optctl._model.model import Model
 from optctl._model.translate import translate
 from optctl._nonsmooth.sharing import shared
 from optctl._numerics import dense
@@ -15,7 +16,8 @@ from optctl._numerics.radau import Radau
 from optctl._numerics.stages import Stages
 from optctl._scaling.scales import scales_of
 from optctl._solve.starts.guess import make_start
-from optctl._transcription import mesh, program
+from optctl._transcription import mesh
+from optctl._transcription.program import StageProgram
 
 
 @pytest.mark.parametrize("count", [3, 4])
@@ -101,18 +103,19 @@ def test_the_structured_solve_matches_a_dense_solve_of_the_same_system():
     )
     model, start = make_start(translate(problem), None, 3, np.array([0, 0.2, 0.7, 1]))
     model, random = model.scaled(jax.jit(scales_of)(model, start)), np.random.default_rng(0)
-    begun = jax.jit(lambda: state.begin(model, start._replace(path=start.path.scaled(model))))()
-    grid, at, shape = begun.grid, begun.iterate.variables, begun.iterate.variables.shape
+    begun = jax.jit(lambda: oc.InteriorPoint().begin(Model((model,)), [start.scaled(model)], 0))()
+    program = StageProgram(Model((model,)), begun.grid)
+    at, shape = begun.iterate.variables, begun.iterate.variables.shape
     costates = 0.1 * random.normal(size=(4, 3, 2)) * (np.arange(4) > 0)[:, None, None]
     prices, pull = random.normal(size=(2, 4, 3, 7)) * (np.arange(4) > 0)[:, None, None] / 10
     stiffness = 5 + random.random((4, 3, 7))
 
     @jax.jit
     def structured():
-        values, derivatives = program.differentiate(model, grid, at, costates, prices)
-        condensed = newton.condense(model, grid, derivatives)
-        factors = newton.factor(model, grid, condensed, derivatives, stiffness, 0.0)
-        return newton.solve(model, condensed, factors, derivatives.gradient, pull, values.defects)
+        values, derivatives = program.differentiate(at, costates, prices)
+        condensed = newton.condense(program, derivatives)
+        factors = newton.factor(program, condensed, derivatives, stiffness, 0.0)
+        return newton.solve(program, condensed, factors, derivatives.gradient, pull, values.defects)
 
     # The independent unknowns: the copies of theta, and of the state in the leading interval, go.
     index = np.arange(at.size).reshape(shape)
@@ -120,7 +123,7 @@ def test_the_structured_solve_matches_a_dense_solve_of_the_same_system():
     kept, index = np.unique(index, return_inverse=True)
 
     def outputs(change):
-        values = program.evaluate(model, grid, at + change[index.reshape(shape)])
+        values = program.evaluate(at + change[index.reshape(shape)])
         lagrangian = (
             values.cost + jnp.sum(costates * values.defects) - jnp.sum(prices * values.columns)
         )

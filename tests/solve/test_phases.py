@@ -252,7 +252,6 @@ def test_what_cannot_take_a_part_names_what_can(solved):
     for call in (
         lambda: oc.solve(geared(), oc.SteepestDescent()),
         lambda: oc.solve(periodic, oc.Shooting()),
-        lambda: oc.feedback(geared(), solved),
         lambda: oc.conjugate_points(geared(), solved),
         lambda: oc.monte_carlo(geared(), solved),
         lambda: oc.RecedingHorizon(periodic, intervals=4),

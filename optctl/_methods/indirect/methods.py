@@ -1,6 +1,7 @@
 """The three methods as the user sees them."""
 
 import abc
+from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
 import diffrax
@@ -33,7 +34,7 @@ class _State(NamedTuple):
     status: Array
 
 
-class _OnArcs(Method):
+class _OnArcs(Method[PhaseModel]):
     """A method that reads the bang-bang arcs off its start, and corrects the switching times."""
 
     max_switches: eqx.AbstractVar[int]
@@ -63,8 +64,8 @@ class _OnArcs(Method):
     def _first_status(self, model: PhaseModel, arcs: Arcs) -> Array:
         return arcs.refusal
 
-    def begin(self, model: PhaseModel, start: Start, tol: Array) -> _State:
-        arcs, start = read_arcs(model, start, self.max_switches)
+    def begin(self, model: PhaseModel, starts: Sequence[Start], tol: Array) -> _State:
+        arcs, start = read_arcs(model, starts[0], self.max_switches)
         inner = self._begin(with_arcs(model, arcs), start, tol)
         return _State(inner, arcs, self._first_status(model, arcs))
 
@@ -226,7 +227,7 @@ class SwitchingTimes(_OnArcs):
         return jnp.where(harmless, Status.RUNNING, arcs.refusal)
 
     def _begin(self, model: PhaseModel, start: Start, tol: Array) -> PyTree:
-        return self.method.begin(model, start, self._tightened(model, tol))
+        return self.method.begin(model, [start], self._tightened(model, tol))
 
     def _step(self, model: PhaseModel, state: PyTree, tol: Array, may_move: Array) -> tuple:
         state, record = self.method.step(model, state, self._tightened(model, tol), may_move)

@@ -11,9 +11,8 @@ import numpy as np
 from jaxtyping import Float
 
 from optctl._methods.interior import constants as c
-from optctl._model.model import Canonical
 from optctl._numerics.arrays import Array, frozen, xp
-from optctl._transcription.grid import Grid
+from optctl._transcription.program import StageProgram
 
 SIGN = np.array([1.0, -1.0], np.float32)[:, None, None, None]
 
@@ -27,24 +26,23 @@ class Constraints(NamedTuple):
     total: Array  # the weight of all inequalities, or 1 if that is more
 
     @classmethod
-    def of(cls, model: Canonical, grid: Grid) -> "Constraints":
+    def of(cls, program: StageProgram) -> "Constraints":
+        grid = program.grid
         lo, hi = grid.limits
         tight = lo == hi
         equality, inequality = tight & (SIGN > 0), xp.isfinite(grid.limits) & ~tight
         count = len(grid.weights)
         # Weighting by the quadrature makes the central path the same on every mesh.
         # A control's coefficients weigh alike, or the barrier would tilt it on a singular arc.
-        spans = grid.weights[..., None]
-        if model.spec.steps:  # the last row has no length, and its limits end the last step
-            spans = xp.maximum(spans, xp.roll(spans, 1, axis=0))
-        spans = xp.where(model.spec.is_control, xp.mean(spans, axis=1, keepdims=True), spans)
+        spans = program.spans[..., None]
+        spans = xp.where(program.spec.is_control, xp.mean(spans, axis=1, keepdims=True), spans)
         weight = xp.where(grid.pointwise, c.POINT_WEIGHT, spans + c.LEAST_WEIGHT / count)
         weight = xp.where(equality, xp.max(weight, 0), xp.where(inequality, weight, 0))
         # An equality moves with the mean of its two limits, so that each has half its derivative.
         limit = xp.where(inequality, grid.limits, 0)
         limit = limit + (xp.where(equality, xp.mean(xp.where(tight, grid.limits, 0), axis=0), 0))
-        columns = np.arange(model.spec.columns)
-        is_row, is_state = columns >= model.spec.variables, columns < model.spec.n
+        columns = np.arange(program.spec.columns)
+        is_row, is_state = columns >= program.spec.variables, columns < program.spec.n
         later = is_row | (is_state & (xp.arange(count)[:, None, None] > 0))
         limit = limit - xp.where(inequality & grid.yields, SIGN * c.END_ROOM, 0)
         weight = frozen(weight)

@@ -98,15 +98,7 @@ RESTORATION_PASSES = 4  # at finding the bounds that a step meets
 FIRM = 1e7  # the spring that ties a variable to its bound
 RESTORATION_PROGRESS, RESTORATION_PATIENCE = 0.95, 12  # the squares must fall to this, this often
 
-# On a singular arc the quadrature error rewards a control that rings within each interval, by an
-# amount of the order of width**2 * bend**2. A price of that same order on the bend outweighs it,
-# and on a smooth arc it adds little. Stiff dynamics can reward ringing far more, and refinement
-# then raises the price.
-SMOOTHING = 0.05
-NONLINEAR_SMOOTHING = 0.1  # the share of it for a control that cannot be singular
 ROUNDING_COST = 5.0  # times their softness: what rounding the kinks may add to the cost
-# A rounded saturation rewards a command for running off, so a control pays this for its square.
-RECALL = 0.1  # times the softness of the kinks
 
 # Derivatives of the answer
 REFINEMENTS = 4  # of a solve, which take out the error of the regularisation

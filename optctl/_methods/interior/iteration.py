@@ -20,12 +20,10 @@ from optctl._methods.interior.judgement import (
 )
 from optctl._methods.interior.search import Subproblem, Trial, line_search
 from optctl._methods.interior.state import Iterate, State, local_sizes
-from optctl._model.model import Canonical
 from optctl._numerics import control
 from optctl._numerics.arrays import Array, epsilon, first_true, join, largest, select, xp
 from optctl._scaling import decades
-from optctl._transcription import program
-from optctl._transcription.program import Derivatives, Values
+from optctl._transcription.program import Derivatives, StageProgram, Values
 
 
 def least_relaxation(constraints: Constraints) -> Array:
@@ -60,18 +58,18 @@ def factor_definite(
     return control.while_loop(lambda carry: carry[3], attempt, first)[:2]
 
 
-def _against_concavity(model: Canonical, hessian: Array) -> Array:
+def _against_concavity(program: StageProgram, hessian: Array) -> Array:
     """The diagonal that mirrors a control's negative curvature at a point, and cancels a state's.
 
     On a fine mesh a few points are often concave, and a shift that cured them would slow them all.
     """
-    spec = model.spec
+    spec = program.spec
     strength = np.repeat([1, 2, 0], [spec.n, spec.m, spec.p])
     return strength * xp.maximum(-xp.diagonal(hessian, axis1=-2, axis2=-1), 0)
 
 
 def _subproblem(
-    model: Canonical,
+    program: StageProgram,
     state: State,
     values: Values,
     derivatives: Derivatives,
@@ -83,15 +81,15 @@ def _subproblem(
     relaxation = xp.maximum(loose, least_relaxation(constraints)) * state.sizes**2
     linearised = Linearised.of(constraints, iterate.slacks, iterate.multipliers, relaxation)
     stiffness = linearised.stiffness[0] + linearised.stiffness[1]
-    condensed = newton.condense(model, state.grid, derivatives)
+    condensed = newton.condense(program, derivatives)
     early = state.mu > c.FIRST_MU / 2
     # At the answer the shift must stand alone, since it is the test for a minimum.
-    local = xp.where(early | converged, 0, _against_concavity(model, derivatives.hessian))
+    local = xp.where(early | converged, 0, _against_concavity(program, derivatives.hessian))
 
     def factor(shift: Array) -> newton.Factors:
         parts = condensed, derivatives, stiffness
         return newton.factor(
-            model, state.grid, *parts, shift, xp.minimum(shift / c.FULL_LOCAL_SHIFT, 1) * local
+            program, *parts, shift, xp.minimum(shift / c.FULL_LOCAL_SHIFT, 1) * local
         )
 
     least = xp.where(early, c.EARLY_SHIFT * xp.minimum(errors.violation, 1), 0)
@@ -103,7 +101,7 @@ def _subproblem(
     return Subproblem(values, derivatives, condensed, factors, linearised, relaxation), shift
 
 
-def _with_next_mu(model: Canonical, state: State, errors: Errors, floor: Array) -> State:
+def _with_next_mu(program: StageProgram, state: State, errors: Errors, floor: Array) -> State:
     """Lower the barrier weight, superlinearly, for as long as its problem counts as solved.
 
     Where the steps stay short along a boundary, it was lowered too soon, and is raised again.
@@ -119,7 +117,7 @@ def _with_next_mu(model: Canonical, state: State, errors: Errors, floor: Array) 
         solved = errors.worst <= xp.minimum(allowed, c.MOST_SOLVED_ERROR)
         mu = xp.where(solved & (mu > c.NEAR_FLOOR * floor), lower, mu)
     # A higher barrier would undo the way that free knots have come.
-    most = 0 if any(phase.spec.switches for phase in model.phases) else c.MAX_RAISES
+    most = 0 if program.has_free_knots else c.MAX_RAISES
     is_slow = (state.slow_steps >= c.SLOW_STEPS) & (state.raises < most)
     is_slow = is_slow & (mu == state.mu) & (c.MU_RAISE * mu < c.MOST_RAISED_MU)
     mu = xp.where(
@@ -196,11 +194,13 @@ def _following(state: State, trial: Trial, errors: Errors, here: Array, shift: A
     )
 
 
-def _with_sharper_kinks(model: Canonical, state: State, following: State, trial: Trial) -> State:
+def _with_sharper_kinks(
+    program: StageProgram, state: State, following: State, trial: Trial
+) -> State:
     if state.kinks is None:
         return following
     step, length = trial.direction.variables, xp.maximum(trial.length, c.SHORT_STEP**2)
-    kinks = state.kinks.after(model, state.grid, state.iterate.variables, step, length)
+    kinks = state.kinks.after(program, state.iterate.variables, step, length)
     sharpens = kinks.softness != state.mu
     return following._replace(
         kinks=select(trial.tries > 0, kinks._replace(softness=state.mu), state.kinks),
@@ -209,36 +209,34 @@ def _with_sharper_kinks(model: Canonical, state: State, following: State, trial:
     )
 
 
-def _resized(model: Canonical, state: State, derivatives: Derivatives) -> State:
+def _resized(program: StageProgram, state: State, derivatives: Derivatives) -> State:
     """New sizes measure the infeasibility anew, which voids the filter."""
-    sizes = local_sizes(model, state.grid, *state.iterate[:2], derivatives.jacobian)
+    sizes = local_sizes(program, *state.iterate[:2], derivatives.jacobian)
     differ = xp.any(xp.maximum(sizes / state.sizes, state.sizes / sizes) > c.RESIZE)
     return state._replace(
         sizes=xp.where(differ, sizes, state.sizes), filter=xp.where(differ, np.inf, state.filter)
     )
 
 
-def step(model: Canonical, state: State, tol: Array, may_move: Array) -> tuple[State, Array]:
+def step(program: StageProgram, state: State, tol: Array, may_move: Array) -> tuple[State, Array]:
     variables, costates, _, multipliers = state.iterate
-    values, derivatives = program.differentiate(
-        model, state.grid, variables, costates, signed(multipliers)
-    )
-    state = _resized(model, state, derivatives)
-    errors, cost = Errors.of(model, state, values, derivatives.gradient), xp.sum(values.costs)
-    of_cost = size_of_cost(model, state, values.costs)
-    goal = Goal.of(model, state, of_cost, tol)
-    state = _with_next_mu(model, state, errors, goal.least_mu)
+    values, derivatives = program.differentiate(variables, costates, signed(multipliers))
+    state = _resized(program, state, derivatives)
+    errors, cost = Errors.of(program, state, values, derivatives.gradient), xp.sum(values.costs)
+    of_cost = size_of_cost(program, state, values.costs)
+    goal = Goal.of(program, state, of_cost, tol)
+    state = _with_next_mu(program, state, errors, goal.least_mu)
     converged, zero = is_converged(state, errors, goal), xp.zeros_like(cost)
-    judged = partial(status_of, model, state, errors, goal, cost)
+    judged = partial(status_of, program, state, errors, goal, cost)
 
     def go_on() -> tuple[State, Array, Array]:
-        sub, shift = _subproblem(model, state, values, derivatives, errors, converged)
+        sub, shift = _subproblem(program, state, values, derivatives, errors, converged)
         status = judged(shift, sub.factors.definite)
         here = xp.stack([errors.infeasibility, values.cost + state.mu * state.barrier])
-        trial = line_search(model, state, sub, here, (status == Status.RUNNING) & may_move)
+        trial = line_search(program, state, sub, here, (status == Status.RUNNING) & may_move)
         following = _following(state, trial, errors, here, shift)
         status = xp.where(status == Status.RUNNING, following.status, status)
-        following = _with_sharper_kinks(model, state, following, trial)
+        following = _with_sharper_kinks(program, state, following, trial)
         return following._replace(status=status), trial.length * trial.accepted, shift
 
     # These two ends need no factorisation.
@@ -247,5 +245,13 @@ def step(model: Canonical, state: State, tol: Array, may_move: Array) -> tuple[S
     stop = lambda: (state._replace(status=verdict), zero, zero)
     following, length, shift = control.cond(stops, stop, go_on)
     optimality = xp.maximum(errors.dual, c.SAFETY * errors.gap) / of_cost
-    record = cost * model.cost_scale, errors.primal, optimality, state.mu, length, shift, 0.0
+    record = (
+        cost * program.model.cost_scale,
+        errors.primal,
+        optimality,
+        state.mu,
+        length,
+        shift,
+        0.0,
+    )
     return following, join(record)

@@ -1,23 +1,30 @@
 """The default method."""
 
+from collections.abc import Sequence
 from typing import ClassVar
 
 import equinox as eqx
 
 from optctl._errors import Status
 from optctl._methods.base import Method, Report
-from optctl._methods.interior import chained, iteration, restoration
+from optctl._methods.interior import iteration, restoration
+from optctl._methods.interior.barrier import SIGN
 from optctl._methods.interior.sensitivity import sensitive_iterate
-from optctl._methods.interior.state import State, begin, trajectory
-from optctl._model.model import Canonical, Chain, columns_by_phase
-from optctl._model.phase import PhaseModel
+from optctl._methods.interior.state import State, first_state
+from optctl._model.model import Model
 from optctl._model.trajectory import Start
 from optctl._numerics.arrays import Array, join, select, xp
-from optctl._transcription import program
 from optctl._transcription.kinks import rounded
+from optctl._transcription.paths import on_points, trajectories
+from optctl._transcription.program import StageProgram
+from optctl._transcription.scheme import OnPoints
 
 
-class InteriorPoint(Method):
+def program_of(model: Model, state: State) -> StageProgram:
+    return StageProgram(rounded(model, state.kinks), state.grid)
+
+
+class InteriorPoint(Method[Model]):
     """Three-point Radau collocation (order 5), solved by a primal-dual interior-point method.
 
     This is the default, and the one to use unless you have a reason: it takes every part of a
@@ -54,45 +61,47 @@ class InteriorPoint(Method):
     def minds_the_start(self) -> bool:
         return not self._is_tick
 
-    def begin(self, model: PhaseModel, start: Start, tol: Array) -> State:
-        return begin(model, start)
+    def subject(self, model: Model) -> Model:
+        return model
 
-    def step(
-        self, model: Canonical, state: State, tol: Array, may_move: Array
-    ) -> tuple[State, Array]:
-        return iteration.step(rounded(model, state.kinks), state, tol, may_move)
+    def begin(self, model: Model, starts: Sequence[Start], tol: Array) -> State:
+        paths, gap = [start.path for start in starts], xp.max(join([each.gap for each in starts]))
+        program = StageProgram.of(model, [path.edges for path in paths])
+        return first_state(program, gap, *on_points(program, paths))
 
-    def report(self, model: Canonical, state: State) -> Report:
+    def step(self, model: Model, state: State, tol: Array, may_move: Array) -> tuple[State, Array]:
+        return iteration.step(program_of(model, state), state, tol, may_move)
+
+    def report(self, model: Model, state: State) -> Report:
         """With the costs of the model as written, and the costates of the rounded one."""
-        found = self._report(rounded(model, state.kinks), state)
+        found = _report(program_of(model, state), state)
         if state.kinks is None:
             return found
+        written = _report(StageProgram(model, state.grid), state)
         first, *later = (
-            path._replace(spent=written.spent, end_cost=written.end_cost)
-            for path, written in zip(found.paths, self._report(model, state).paths, strict=True)
+            path._replace(spent=own.spent, end_cost=own.end_cost)
+            for path, own in zip(found.paths, written.paths, strict=True)
         )
         return found._replace(path=first, later=tuple(later))
 
-    def _report(self, model: Canonical, state: State) -> Report:
-        columns = program.columns(model, state.grid, state.iterate.variables)
-        by_phase = columns_by_phase(model, xp.max(state.constraints.violations(columns), axis=0))
-        violations = join([xp.max(each, axis=(0, 1)) for each in by_phase])
-        violations = select(state.status == Status.INFEASIBLE, state.forces, violations)
-        if isinstance(model, Chain):
-            (first, *later), ends_cost = chained.trajectories(model, state)
-            return Report(first, violations, later=tuple(later), ends_cost=ends_cost)
-        return Report(trajectory(model, state.grid, state.iterate), violations)
-
-    def sensitive(self, model: Canonical, state: State) -> Report:
+    def sensitive(self, model: Model, state: State) -> Report:
         # The slope of a kink that the path rests on is that of the rounded one.
-        model = rounded(model, state.kinks)
-        return self._report(model, state._replace(iterate=sensitive_iterate(model, state)))
+        edges = state.grid.cut(state.grid.edges)
+        iterate = sensitive_iterate(StageProgram.of(rounded(model, state.kinks), edges), state)
+        return _report(program_of(model, state), state._replace(iterate=iterate))
+
+
+def _report(program: StageProgram, state: State) -> Report:
+    variables, costates, _, multipliers = state.iterate
+    misses = xp.max(state.constraints.violations(program.columns(variables)), axis=0)
+    violations = join([xp.max(each, axis=(0, 1)) for each in program.by_own_columns(misses)])
+    violations = select(state.status == Status.INFEASIBLE, state.forces, violations)
+    (first, *later), cost = trajectories(program, OnPoints(variables, costates, SIGN * multipliers))
+    return Report(first, violations, later=tuple(later), ends_cost=cost)
 
 
 class Restoration(InteriorPoint):
     """The phase that looks only for a feasible path."""
 
-    def step(
-        self, model: Canonical, state: State, tol: Array, may_move: Array
-    ) -> tuple[State, Array]:
-        return restoration.step(rounded(model, state.kinks), state, tol, may_move)
+    def step(self, model: Model, state: State, tol: Array, may_move: Array) -> tuple[State, Array]:
+        return restoration.step(program_of(model, state), state, tol, may_move)

@@ -1,4 +1,4 @@
-"""The Newton system of the collocation program, solved in time linear in the mesh.
+"""The Newton system of a stage program, solved in time linear in the mesh.
 
 With the limits condensed into a diagonal stiffness on the columns, it is the quadratic program
 
@@ -19,40 +19,38 @@ import numpy as np
 from jaxtyping import Float
 
 from optctl._methods.interior import constants as c
-from optctl._model.model import Canonical
 from optctl._model.spec import Spec
 from optctl._numerics import dense
 from optctl._numerics.arrays import Array, as_real, padded, stored, xp
 from optctl._numerics.dense import matmul, matvec, vecmat
 from optctl._numerics.stages import Stages
-from optctl._transcription.grid import Grid, at_points, scheme
-from optctl._transcription.program import Derivatives, smoothing
+from optctl._transcription.program import Derivatives, StageProgram
 
 
 class Condensed(NamedTuple):
     """The part of the factorisation that does not depend on the inertia correction."""
 
     # The derivative of the constraint rows at each point.
-    rows: Float[Array, "intervals 3 rows variables"]
+    rows: Float[Array, "intervals points rows variables"]
     # The derivative of each interval's defects by its inner states, factored.
     inner: Stages | None
     # (b, s) -> the values at the three points, along the linearised dynamics.
-    lift: Float[Array, "intervals 3 variables b+s"]
+    lift: Float[Array, "intervals points variables b+s"]
     # (b, s) -> the next s.
     link: Float[Array, "intervals s b+s"]
     # The derivative of the next state by the last one, where there are leaps.
     handover: Float[Array, "intervals n n"] | None
     # (b, s) -> what the changes of the controls add to the rows.
-    changes: Float[Array, "intervals 3 rows b+s"] | None
+    changes: Float[Array, "intervals points rows b+s"] | None
 
 
 class Factors(NamedTuple):
     # At each point, with the stiffness of all but the control bounds.
-    hessian: Float[Array, "intervals 3 variables variables"]
+    hessian: Float[Array, "intervals points variables variables"]
     stages: dense.Eliminated  # each quadratic form with b eliminated, which leaves the cost-to-go
     closed_loop: Float[Array, "intervals s s"]  # s -> the next s, under the best b
     start: Float[Array, "s s"]  # the inverse of the cost-to-go at the start
-    misfit: Float[Array, "intervals 4*variables 4*variables"] | None
+    coupling: Float[Array, "intervals stencil stencil"] | None
 
     @property
     def definite(self) -> Array:
@@ -65,8 +63,8 @@ class Direction(NamedTuple):
     columns: Array
 
 
-def _carried(model: Canonical, grid: Grid) -> int:
-    return 0 if grid.changes is None else model.spec.m
+def _carried(program: StageProgram) -> int:
+    return 0 if program.grid.changes is None else program.spec.m
 
 
 def change_matrix(coefficients: np.ndarray, before: np.ndarray) -> np.ndarray:
@@ -74,9 +72,11 @@ def change_matrix(coefficients: np.ndarray, before: np.ndarray) -> np.ndarray:
     return np.diff(coefficients, axis=0, prepend=before[None])
 
 
-def condense(model: Canonical, grid: Grid, derivatives: Derivatives) -> Condensed:
-    spec, jacobian, leaps = model.spec, derivatives.jacobian, derivatives.leaps
-    (rule, mix), count, carried = scheme(spec), len(jacobian), _carried(model, grid)
+def condense(program: StageProgram, derivatives: Derivatives) -> Condensed:
+    spec, jacobian, leaps = program.spec, derivatives.jacobian, derivatives.leaps
+    rule, mix, grid = program.scheme.rule, program.scheme.mix, program.grid
+    count, carried = len(jacobian), _carried(program)
+    rates = program.rates_and_leaps(jacobian[:, :, spec.x])[0]
     n, m, points = spec.n, spec.m, len(mix)
     unit = np.eye(points * m + n + spec.p + carried, dtype=jacobian.dtype)
     coefficients, left, theta, before = np.split(unit, np.cumsum([points * m, n, spec.p]))
@@ -84,12 +84,12 @@ def condense(model: Canonical, grid: Grid, derivatives: Derivatives) -> Condense
     others = as_real(np.concatenate([np.tensordot(mix, coefficients, 1), [theta] * points], axis=1))
     by_interval = lambda rows: xp.broadcast_to(rows, (count, *rows.shape))
     states: Sequence[Array]
-    if spec.steps:
+    if rates is None:
         assert leaps is not None
         inner, states = None, [by_interval(left)]
         handed = left + padded(leaps[..., _stage_order(spec)], 0, carried)
     else:
-        rates, by_left = jacobian[:, :, :n], as_real(rule.slopes[:, 0])
+        by_left = as_real(rule.slopes[:, 0])
         inner = Stages.of(rule, rates[..., spec.x])
         states = inner.solve(
             [by_left[k] * left - matmul(rates[:, k, :, n:], others[k, None]) for k in range(points)]
@@ -97,7 +97,7 @@ def condense(model: Canonical, grid: Grid, derivatives: Derivatives) -> Condense
         handed = states[-1]
     parts = [part for k in range(points) for part in (states[k], by_interval(others[k]))]
     lift = stored(xp.concatenate(stored(parts), axis=1)).reshape(count, points, spec.variables, -1)
-    if leaps is not None and not spec.steps:
+    if leaps is not None and inner is not None:
         handed = handed + matmul(leaps, lift[:, -1])
     kept = np.vstack([theta, coefficients[-1, :carried]])
     link = xp.concatenate([handed, xp.broadcast_to(kept, (count, *kept.shape))], axis=1)
@@ -107,21 +107,23 @@ def condense(model: Canonical, grid: Grid, derivatives: Derivatives) -> Condense
 
 
 def _stage_order(spec: Spec) -> np.ndarray:
-    """In discrete time the lift only puts the controls first."""
+    """With no inner states, the lift only puts the controls first."""
     return np.r_[spec.u, spec.x, spec.theta]
 
 
-def _stencil_lift(model: Canonical, lift: Array) -> Float[Array, "intervals 4*variables b+s"]:
+def _stencil_lift(program: StageProgram, lift: Array) -> Float[Array, "intervals stencil b+s"]:
     """The lift, after that to the state at the left edge."""
-    spec, (count, *_, size) = model.spec, lift.shape
-    left = np.eye(spec.variables, size, 3 * spec.m) * (np.arange(spec.variables) < spec.n)[:, None]
+    spec, (count, *_, size), points = program.spec, lift.shape, len(program.scheme.mix)
+    left = (
+        np.eye(spec.variables, size, points * spec.m)
+        * (np.arange(spec.variables) < spec.n)[:, None]
+    )
     lefts = xp.broadcast_to(xp.asarray(left, lift.dtype), (count, *left.shape))
     return xp.concatenate([lefts, lift.reshape(count, -1, size)], axis=1)
 
 
 def factor(
-    model: Canonical,
-    grid: Grid,
+    program: StageProgram,
     condensed: Condensed,
     derivatives: Derivatives,
     stiffness: Array,
@@ -129,26 +131,28 @@ def factor(
     local_shift: Array | float = 0.0,
 ) -> Factors:
     """The inertia correction is `shift` per unit time, and `local_shift` by point and variable."""
-    spec, lift, rows = model.spec, condensed.lift, condensed.rows
+    spec, lift, rows = program.spec, condensed.lift, condensed.rows
     count, size, controls = len(lift), lift.shape[-1], lift.shape[1] * spec.m
     is_control = spec.is_control[: spec.variables]
     diagonal = xp.where(is_control, 0, stiffness[..., : spec.variables])
-    diagonal = diagonal + (shift * (grid.weights[..., None] + c.LEAST_WEIGHT / count) + local_shift)
+    diagonal = diagonal + (
+        shift * (program.grid.weights[..., None] + c.LEAST_WEIGHT / count) + local_shift
+    )
     hessian = derivatives.hessian + diagonal[..., None] * xp.eye(spec.variables)
     if spec.rows.size:
         hessian = hessian + (
             xp.sum((stiffness[..., spec.g, None] * rows)[..., None] * rows[..., None, :], 2)
         )
 
-    on_controls = smoothing(model, grid)[:, :, None] * xp.eye(spec.m)[:, None, :]
+    on_controls = program.smoothing()[:, :, None] * xp.eye(spec.m)[:, None, :]
     on_controls = on_controls.reshape(count, controls, controls)
-    idle = c.IDLE_CURVATURE * grid.is_idle[:, None, None]
+    idle = c.IDLE_CURVATURE * program.is_idle[:, None, None]
     on_controls = on_controls + (
         (stiffness[..., spec.u].reshape(count, controls, 1) + idle) * xp.eye(controls)
     )
     stacked = lambda by_point: by_point.reshape(count, -1, size)
     forms: Array
-    if spec.steps:
+    if condensed.inner is None:
         order, extra = _stage_order(spec), (0, size - spec.variables)
         forms = xp.pad(hessian[:, 0, order][..., order], ((0, 0), extra, extra))
     else:
@@ -160,17 +164,17 @@ def factor(
         added = matmul(pulls.mT, stacked(others))
         forms = forms + (added + added.mT) / 2
     forms = forms + (xp.pad(on_controls, ((0, 0), (0, size - controls), (0, size - controls))))
-    if derivatives.misfit is not None:
-        stencil = _stencil_lift(model, lift)
-        forms = forms + stencil.mT @ derivatives.misfit @ stencil
+    if derivatives.coupling is not None:
+        stencil = _stencil_lift(program, lift)
+        forms = forms + stencil.mT @ derivatives.coupling @ stencil
 
     link = condensed.link
-    stages = dense.riccati(forms, link, controls, model.phases[0].parallel)
+    stages = dense.riccati(forms, link, controls, program.parallel)
     # No control comes before the first, so it needs a curvature of its own.
     unused = np.diag(np.arange(size - controls) >= spec.n + spec.p)
     start = dense.eliminate(stages.rest[0] + unused, len(unused)).inverse
     closed_loop = link[..., controls:] - matmul(link[..., :controls], stages.gain)
-    return Factors(hessian, stages, closed_loop, start, derivatives.misfit)
+    return Factors(hessian, stages, closed_loop, start, derivatives.coupling)
 
 
 def _by_points(solve: Callable[[Sequence[Array]], Sequence[Array]], right: Array) -> Array:
@@ -179,15 +183,15 @@ def _by_points(solve: Callable[[Sequence[Array]], Sequence[Array]], right: Array
 
 
 def solve(
-    model: Canonical,
+    program: StageProgram,
     condensed: Condensed,
     factors: Factors,
     gradient: Array,
     pull: Array,
     defects: Array,
 ) -> Direction:
-    spec, (rows, inner, lift, link, handover, changes) = model.spec, condensed
-    (count, points), n, parallel = lift.shape[:2], spec.n, model.phases[0].parallel
+    spec, (rows, inner, lift, link, handover, changes) = program.spec, condensed
+    (count, points), n, parallel = lift.shape[:2], spec.n, program.parallel
     controls, kept = points * spec.m, link.shape[1] - n
     is_control = spec.is_control[: spec.variables]
     gradient = gradient + (pull[..., : spec.variables])
@@ -198,7 +202,7 @@ def solve(
         drift = _by_points(inner.solve, -defects)
     at_point = at_point + (matvec(factors.hessian, padded(drift, 0, spec.m + spec.p)))
     lift = lift.reshape(count, points * spec.variables, -1)
-    if spec.steps:
+    if inner is None:
         linear = padded(at_point[:, 0, _stage_order(spec)], 0, kept - spec.p)
     else:
         linear = vecmat(at_point.reshape(count, -1), lift)
@@ -206,10 +210,10 @@ def solve(
     if changes is not None:
         linear = linear + xp.sum(vecmat(pull[..., spec.g], changes), axis=1)
     shift = padded(drift[:, -1] if handover is None else matvec(handover, drift[:, -1]), 0, kept)
-    if factors.misfit is not None:
-        stencil = _stencil_lift(model, lift)
+    if factors.coupling is not None:
+        stencil = _stencil_lift(program, lift)
         drifted = padded(padded(drift, 0, spec.m + spec.p).reshape(count, -1), spec.variables, 0)
-        linear = linear + vecmat(matvec(factors.misfit, drifted), stencil)
+        linear = linear + vecmat(matvec(factors.coupling, drifted), stencil)
     inverse_form, gain, to_go = factors.stages
     to_go = xp.concatenate([to_go[1:], xp.zeros_like(to_go[:1])])
 
@@ -224,15 +228,15 @@ def solve(
     )
     both = xp.concatenate([offsets - matvec(gain, edges[:-1]), edges[:-1]], axis=1)
 
-    moved = both[:, np.argsort(_stage_order(spec))] if spec.steps else matvec(lift, both)
+    moved = both[:, np.argsort(_stage_order(spec))] if inner is None else matvec(lift, both)
     moved = moved.reshape(at_point.shape)
     future = (matvec(to_go, edges[1:]) + slopes[1:])[:, :n]
     future = future if handover is None else vecmat(future, handover)
     force = (at_point + matvec(factors.hessian, moved))[..., :n]
     force = force + ((np.arange(points) == points - 1)[:, None] * future[:, None])
-    if factors.misfit is not None:
-        pulled = matvec(factors.misfit, drifted + matvec(stencil, both))
-        force = force + pulled.reshape(count, 4, -1)[:, 1:, :n]
+    if factors.coupling is not None:
+        pulled = matvec(factors.coupling, drifted + matvec(stencil, both))
+        force = force + pulled.reshape(count, points + 1, -1)[:, 1:, :n]
     costates = force
     if inner is not None:
         costates = _by_points(inner.solve_transposed, -force)
@@ -240,7 +244,7 @@ def solve(
     coefficients = both[:, :controls].reshape(count, points, spec.m)
     variables = xp.concatenate([moved[..., :n], coefficients, moved[..., spec.theta]], axis=-1)
     variables = variables + (padded(drift, 0, spec.m + spec.p))
-    of_rows = matvec(rows, at_points(model.spec, variables))
+    of_rows = matvec(rows, program.scheme.at_points(spec, variables))
     of_rows = of_rows if changes is None else of_rows + matvec(changes, both[:, None])
     columns = xp.concatenate([variables, of_rows], axis=-1)
     return Direction(variables, xp.where(xp.arange(count)[:, None, None] > 0, costates, 0), columns)

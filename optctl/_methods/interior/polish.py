@@ -9,6 +9,7 @@ from optctl._errors import Status
 from optctl._methods.base import Report, iterate, new_loop
 from optctl._methods.interior import constants as c
 from optctl._methods.interior.method import InteriorPoint
+from optctl._model.model import Model
 from optctl._model.phase import PhaseModel, cost_size
 from optctl._model.trajectory import SOLVED_GAP, Start, Trajectory
 from optctl._numerics.arrays import epsilon
@@ -21,17 +22,18 @@ def _elevated(curve: PyTree, like: Curve) -> Curve:
     return Curve.through(curve.edges, nodes, curve.at(nodes))
 
 
-def with_collocation_derivatives(model: PhaseModel, report: Report) -> Report:
+def with_collocation_derivatives(phase: PhaseModel, report: Report) -> Report:
     """Converge the collocation conditions from this answer, and give it their derivatives.
 
     The answer of a first-order method is too rough in its multipliers to differentiate as it is.
     """
-    method, (frozen, report) = InteriorPoint(), jax.lax.stop_gradient((model, report))
+    method, (still, report) = InteriorPoint(), jax.lax.stop_gradient((phase, report))
+    model, frozen = Model((phase,)), Model((still,))
     path, tol = report.path, jnp.asarray(max(c.POLISH_TOL, 1e3 * epsilon()))
     quadratic = path._replace(u=path.u.resampled(path.edges, np.linspace(0, 1, 3)))
     state = method.begin(
         frozen,
-        Start(quadratic, jnp.array(True), frozen.scale, SOLVED_GAP * cost_size(path.cost)),
+        [Start(quadratic, jnp.array(True), still.scale, SOLVED_GAP * cost_size(path.cost))],
         tol,
     )
     loop = new_loop(state, jnp.array(True), 1, len(method.records))

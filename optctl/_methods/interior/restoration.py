@@ -16,15 +16,11 @@ from optctl._methods.interior import constants as c
 from optctl._methods.interior.judgement import OFF_SCALE, RESTORED, is_off_scale
 from optctl._methods.interior.newton import change_matrix
 from optctl._methods.interior.state import State, local_sizes
-from optctl._model.model import Canonical, Chain, columns_by_phase, variables_by_phase
-from optctl._model.spec import Spec
 from optctl._numerics import control, dense
 from optctl._numerics.arrays import Array, finite, first_true, join, largest, padded, select, xp
 from optctl._numerics.dense import matvec
 from optctl._scaling import decades
-from optctl._transcription import program
-from optctl._transcription.grid import scheme
-from optctl._transcription.program import Values
+from optctl._transcription.program import StageProgram, Values
 
 
 class _Linearised(NamedTuple):
@@ -38,40 +34,30 @@ class _Linearised(NamedTuple):
     from_left: int  # how many unknowns come from the interval before: x, and any last controls
 
 
-def _durations(model: Canonical, variables: Array) -> tuple[Array, Array]:
-    """Of each interval's phase, and its derivative by theta; 1 and zero where it is fixed."""
-    lengths, slopes = [], []
-    for index, own in enumerate(variables_by_phase(model, variables)):
-        spec = model.phases[index].spec
-        length = own[0, -1, spec.duration] if spec.free_time else xp.ones(())
-        slope: Array = xp.asarray(spec.is_duration[spec.theta], own.dtype)
-        slope = slope @ model.reading(index) if isinstance(model, Chain) else slope
-        lengths.append(xp.broadcast_to(length, (len(own), 1, 1)))
-        slopes.append(xp.broadcast_to(slope, (len(own), 1, model.spec.p)))
-    return xp.concatenate(lengths), xp.concatenate(slopes)
-
-
-def _with_rate_weights(model: Canonical, state: State, jacobian: Array) -> State:
+def _with_rate_weights(program: StageProgram, state: State, jacobian: Array) -> State:
     """Weight each equation by its largest term, once, so that the squares can only fall."""
-    terms = xp.sum(largest(jacobian[:, :, : model.spec.n], 3), axis=(0, 1)) / len(model.phases)
+    terms = xp.sum(largest(jacobian[:, :, : program.spec.n], 3), axis=(0, 1)) / len(
+        program.grid.counts
+    )
     chosen = 1 / xp.clip(terms / c.USUAL_RATE, 1, c.MOST_RATE)
     return state._replace(rate_weights=xp.where(state.rate_weights > 0, state.rate_weights, chosen))
 
 
-def _defect_weights(spec: Spec, state: State) -> Array:
+def _defect_weights(program: StageProgram, state: State) -> Array:
     """With these the sum of squares is an integral of squared errors in the rates."""
-    is_joint = state.grid.is_leading & (xp.arange(len(state.grid.weights)) > 0)
-    spans = xp.where(is_joint[:, None], scheme(spec)[0].weights, state.grid.weights)[..., None]
-    spans = xp.roll(spans, 1, axis=0) if spec.steps else spans
+    spec, is_first = program.spec, np.arange(len(program.spans)) == 0
+    widths = xp.where(program.grid.is_leading, ~is_first, xp.sum(program.spans, axis=1))
+    spans = (widths[:, None] * program.scheme.rule.weights)[..., None]
     weights = state.rate_weights / state.sizes[..., spec.x]
     return xp.where(spans > 0, weights / xp.sqrt(xp.where(spans > 0, spans, 1)), 0)
 
 
 def _linearised(
-    model: Canonical, state: State, values: Values, jacobian: Array, leaps: Array | None
+    program: StageProgram, state: State, values: Values, jacobian: Array, leaps: Array | None
 ) -> _Linearised:
-    spec, n, own, (rule, mix) = model.spec, model.spec.n, model.spec.theta.start, scheme(model.spec)
-    points, changes = len(mix), state.grid.changes
+    spec, n, own = program.spec, program.spec.n, program.spec.theta.start
+    rule, mix = program.scheme.rule, program.scheme.mix
+    points, changes = len(mix), program.grid.changes
     sizes = points * own, n, 0 if changes is None else spec.m, spec.p, 1
     inner, left, before, theta, one = np.split(np.eye(sum(sizes)), np.cumsum(sizes[:-1]))
     lift = np.concatenate([inner.reshape(points, own, -1), [theta] * points], axis=1)
@@ -79,11 +65,13 @@ def _linearised(
     at_points[:, spec.u] = np.tensordot(mix, lift[:, spec.u], 1)
     outputs = jacobian @ at_points
     slopes = np.tensordot(rule.slopes[:, 1:], lift[:, spec.x] - left, 1)
-    duration, by_theta = _durations(model, state.iterate.variables)
+    duration, by_theta = program.stretches(state.iterate.variables)
     constant = one - by_theta @ theta / (2 * duration)
-    rates, rows = 0 if spec.steps else outputs[:, :, :n], outputs[:, :, n + 1 :]
-    defects = rates - slopes + values.defects[..., None] * constant[:, None]
-    defects = (defects * _defect_weights(spec, state)[..., None]).reshape(
+    rates, rows = program.rates_and_leaps(outputs[:, :, :n])[0], outputs[:, :, n + 1 :]
+    defects = (
+        (0 if rates is None else rates) - slopes + values.defects[..., None] * constant[:, None]
+    )
+    defects = (defects * _defect_weights(program, state)[..., None]).reshape(
         len(jacobian), points * n, -1
     )
     link: Array = np.vstack([lift[-1, spec.x], lift[-1, spec.u][: len(before)], theta, one])
@@ -94,23 +82,23 @@ def _linearised(
     return _Linearised(lift, link, defects, rows, n + len(before))
 
 
-def _row_weights(model: Canonical, state: State) -> Array:
+def _row_weights(program: StageProgram, state: State) -> Array:
     return (
         c.ROW_WEIGHT
-        * (xp.max(state.constraints.weight, axis=0) / state.sizes**2)[..., model.spec.g]
+        * (xp.max(state.constraints.weight, axis=0) / state.sizes**2)[..., program.spec.g]
     )
 
 
-def _misses(model: Canonical, state: State, rows: Array) -> Array:
-    return rows - xp.clip(rows, *state.grid.limits[..., model.spec.g])
+def _misses(program: StageProgram, state: State, rows: Array) -> Array:
+    return rows - xp.clip(rows, *program.grid.limits[..., program.spec.g])
 
 
-def _squares(model: Canonical, state: State, values: Values) -> Array:
+def _squares(program: StageProgram, state: State, values: Values) -> Array:
     """The integral is over real time, or a shorter duration would seem the more feasible."""
-    shrunk = _durations(model, state.iterate.variables)[0] / _durations(model, values.columns)[0]
-    misses = _misses(model, state, values.columns[..., model.spec.g])
-    of_rows = xp.sum(_row_weights(model, state) * misses**2)
-    return xp.sum(shrunk * (values.defects * _defect_weights(model.spec, state)) ** 2) + of_rows
+    shrunk = program.stretches(state.iterate.variables)[0] / program.stretches(values.columns)[0]
+    misses = _misses(program, state, values.columns[..., program.spec.g])
+    of_rows = xp.sum(_row_weights(program, state) * misses**2)
+    return xp.sum(shrunk * (values.defects * _defect_weights(program, state)) ** 2) + of_rows
 
 
 def _least_squares(linear: _Linearised, springs: Array, targets: Array, parallel: bool) -> Array:
@@ -133,29 +121,27 @@ def _least_squares(linear: _Linearised, springs: Array, targets: Array, parallel
 
 
 def _direction(
-    model: Canonical, state: State, values: Values, linear: _Linearised
+    program: StageProgram, state: State, values: Values, linear: _Linearised
 ) -> tuple[Array, ...]:
     """The damped step, the squares that it predicts, and the force on each limit.
 
     Each pass ties the columns that the last one took past a limit to that limit, and solves again.
     """
-    spec, variables = model.spec, state.iterate.variables
-    lo, hi = state.grid.limits - values.columns
+    spec, variables = program.spec, state.iterate.variables
+    lo, hi = program.grid.limits - values.columns
     is_variable = np.arange(spec.columns) < spec.variables
     # A variable may go most of the way to a bound, and no further.
     reach = xp.where(is_variable & (lo < hi), c.RESTORATION_REACH, 1)
     lo, hi = xp.where(lo < 0, reach * lo, lo), xp.where(hi > 0, reach * hi, hi)
-    spans = state.grid.weights[..., None] + c.LEAST_WEIGHT / len(variables)
+    spans = program.grid.weights[..., None] + c.LEAST_WEIGHT / len(variables)
     damping = state.shift * spans / xp.maximum(1, largest(variables, (0, 1))) ** 2
     squared = state.sizes[..., : spec.variables] ** 2
-    firm = xp.concatenate([c.FIRM * (1 + damping) / squared, _row_weights(model, state)], axis=-1)
+    firm = xp.concatenate([c.FIRM * (1 + damping) / squared, _row_weights(program, state)], axis=-1)
     damping = padded(damping / squared, 0, spec.rows.size)
 
     def solve(carry: tuple) -> tuple:
         count, tied, targets = carry[:3]
-        unknowns = _least_squares(
-            linear, xp.where(tied, firm, damping), targets, model.phases[0].parallel
-        )
+        unknowns = _least_squares(linear, xp.where(tied, firm, damping), targets, program.parallel)
         moved = matvec(linear.lift.reshape(-1, unknowns.shape[1])[None], unknowns)
         rows = matvec(linear.rows, unknowns[:, None])
         moved = xp.concatenate([moved.reshape(variables.shape), rows], axis=-1)
@@ -168,29 +154,29 @@ def _direction(
     first = 0, outside, xp.clip(nothing, lo, hi), unknowns, nothing, xp.asarray(True)
     going = lambda carry: carry[-1] & (carry[0] < c.RESTORATION_PASSES)
     _, tied, targets, unknowns, moved, _ = control.while_loop(going, solve, first)
-    misses = _misses(model, state, (values.columns + moved)[..., spec.g])
+    misses = _misses(program, state, (values.columns + moved)[..., spec.g])
     squares = xp.sum(matvec(linear.defects, unknowns) ** 2) + xp.sum(firm[..., spec.g] * misses**2)
-    by_phase = columns_by_phase(model, xp.where(tied, firm * xp.abs(moved - targets), 0))
+    by_phase = program.by_own_columns(xp.where(tied, firm * xp.abs(moved - targets), 0))
     forces = join([xp.sum(each, axis=(0, 1)) for each in by_phase])
     step = xp.clip(moved, lo, hi)[..., : spec.variables]
-    return program.tied(model, step), squares, forces
+    return program.tied(step), squares, forces
 
 
-def step(model: Canonical, state: State, tol: Array, may_move: Array) -> tuple[State, Array]:
+def step(program: StageProgram, state: State, tol: Array, may_move: Array) -> tuple[State, Array]:
     """Here `shift` is the damping, and `least_error` the squares at the last progress."""
     variables = state.iterate.variables
-    values, jacobian, leaps = program.linearise(model, state.grid, variables)
-    sizes = local_sizes(model, state.grid, variables, 0 * state.iterate.costates, jacobian)
-    state = _with_rate_weights(model, state._replace(sizes=sizes), jacobian)
+    values, jacobian, leaps = program.linearise(variables)
+    sizes = local_sizes(program, variables, 0 * state.iterate.costates, jacobian)
+    state = _with_rate_weights(program, state._replace(sizes=sizes), jacobian)
     missed = state.constraints.weight * state.constraints.violations(values.columns)
-    violation = xp.sum(xp.abs(values.defects) / sizes[..., model.spec.x]) + xp.sum(missed / sizes)
-    squares = _squares(model, state, values)
+    violation = xp.sum(xp.abs(values.defects) / sizes[..., program.spec.x]) + xp.sum(missed / sizes)
+    squares = _squares(program, state, values)
     change, predicted, forces = _direction(
-        model, state, values, _linearised(model, state, values, jacobian, leaps)
+        program, state, values, _linearised(program, state, values, jacobian, leaps)
     )
     moved = decades.stepped(variables, change, sizes)
-    trial = program.evaluate(model, state.grid, moved)
-    gain = finite(squares - _squares(model, state, trial) + 0 * trial.cost, -np.inf)
+    trial = program.evaluate(moved)
+    gain = finite(squares - _squares(program, state, trial) + 0 * trial.cost, -np.inf)
     ratio = gain / xp.maximum(squares - predicted, c.LEAST_PROMISE * squares)
     factor = xp.where(ratio > c.GOOD_RATIO, 1 / c.DAMPING_FACTOR, 1)
     factor = xp.where(
@@ -209,13 +195,21 @@ def step(model: Canonical, state: State, tol: Array, may_move: Array) -> tuple[S
     status = first_true(
         (~xp.isfinite(squares + values.cost + largest(jacobian)), Status.NOT_FINITE),
         (violation <= xp.maximum(c.RESTORED_VIOLATION, tol), RESTORED),
-        (is_off_scale(model, state, 1 + violation), OFF_SCALE),
+        (is_off_scale(program, state, 1 + violation), OFF_SCALE),
         (is_least | (is_spent & (violation > c.CLEAR_VIOLATION)), Status.INFEASIBLE),
         (is_spent, RESTORED),
         otherwise=Status.RUNNING,
     )
     moves = (gain > 0) & (status == Status.RUNNING) & may_move
-    record = xp.sum(values.costs) * model.cost_scale, violation, promise, 0, moves, state.shift, 1
+    record = (
+        xp.sum(values.costs) * program.model.cost_scale,
+        violation,
+        promise,
+        0,
+        moves,
+        state.shift,
+        1,
+    )
     return state._replace(
         iterate=state.iterate._replace(variables=select(moves, moved, variables)),
         shift=xp.maximum(state.shift * factor, c.LEAST_DAMPING),

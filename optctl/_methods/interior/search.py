@@ -8,12 +8,10 @@ from optctl._methods.interior import constants as c
 from optctl._methods.interior import newton
 from optctl._methods.interior.barrier import SIGN, Linearised
 from optctl._methods.interior.state import Iterate, State
-from optctl._model.model import Canonical, variables_by_phase
 from optctl._numerics import control
 from optctl._numerics.arrays import Array, epsilon, in_one_pass, xp
 from optctl._scaling import decades
-from optctl._transcription import program
-from optctl._transcription.program import Derivatives, Values
+from optctl._transcription.program import Derivatives, StageProgram, Values
 
 
 class Subproblem(NamedTuple):
@@ -42,18 +40,18 @@ class Trial(NamedTuple):
     by_cost: Array  # accepted for its fall in cost alone, which leaves the filter as it is
 
 
-def _trusted_length(model: Canonical, variables: Array, changes: Array) -> Array:
+def _trusted_length(program: StageProgram, variables: Array, changes: Array) -> Array:
     """No step moves a variable by more than its size or the radius, or halves the duration."""
     reach = xp.max(xp.abs(changes) / xp.maximum(c.TRUST_RADIUS, xp.abs(variables)))
-    before, after = (variables_by_phase(model, at) for at in (variables, variables + changes))
-    for phase, old, new in zip(model.phases, before, after, strict=True):
-        if phase.spec.free_time:
-            duration = 0, -1, phase.spec.duration
-            reach = xp.maximum(reach, 2 - 2 * new[duration] / old[duration])
+    for old, new in zip(*map(program.durations, (variables, variables + changes)), strict=True):
+        if old is not None and new is not None:
+            reach = xp.maximum(reach, 2 - 2 * new / old)
     return 1 / reach
 
 
-def line_search(model: Canonical, state: State, sub: Subproblem, here: Array, go: Array) -> Trial:
+def line_search(
+    program: StageProgram, state: State, sub: Subproblem, here: Array, go: Array
+) -> Trial:
     """`here` is the iterate's infeasibility and barrier cost. Without `go`, it tries nothing."""
     constraints, iterate, mu = state.constraints, state.iterate, state.mu
     residuals = constraints.gaps(sub.values.columns) - iterate.slacks
@@ -67,7 +65,7 @@ def line_search(model: Canonical, state: State, sub: Subproblem, here: Array, go
         target = trial.residuals
         offset = sub.linearised.offset(centring, target)
         step = newton.solve(
-            model,
+            program,
             sub.condensed,
             sub.factors,
             sub.derivatives.gradient,
@@ -85,7 +83,7 @@ def line_search(model: Canonical, state: State, sub: Subproblem, here: Array, go
         rise, *most = in_one_pass(sums=[constraints.weight * used], peaks=(used, dual_used))
         longest, dual_length = (fraction / xp.maximum(each, fraction) for each in most)
         slope = xp.sum(sub.derivatives.cost_gradient * step.variables) + mu * rise
-        longest = xp.minimum(longest, _trusted_length(model, iterate.variables, step.variables))
+        longest = xp.minimum(longest, _trusted_length(program, iterate.variables, step.variables))
         return trial._replace(
             direction=Iterate(step.variables, step.costates, slacks, multipliers),
             length=xp.where((trial.tries == 0) | trial.correcting, longest, longest / 2),
@@ -97,7 +95,7 @@ def line_search(model: Canonical, state: State, sub: Subproblem, here: Array, go
         trial = control.cond(carry[1], lambda: aim(carry[0]), lambda: carry[0])
         length, direction = trial.length, trial.direction
         variables = decades.stepped(iterate.variables, length * direction.variables, state.sizes)
-        values = program.evaluate(model, state.grid, variables)
+        values = program.evaluate(variables)
         gaps = constraints.gaps(values.columns)
         # A slack that lags behind its gap can catch up for nothing.
         planned = iterate.slacks + length * direction.slacks
@@ -108,7 +106,7 @@ def line_search(model: Canonical, state: State, sub: Subproblem, here: Array, go
                 constraints.barrier_terms(slacks),
             )
         )
-        defect = xp.sum(xp.abs(values.defects) / state.sizes[..., model.spec.x])
+        defect = xp.sum(xp.abs(values.defects) / state.sizes[..., program.spec.x])
         there = xp.stack([defect + missed, values.cost + mu * barrier])
 
         noise = c.ROUND_OFF * epsilon() * xp.stack([xp.sqrt(values.defects.size), xp.abs(here[1])])

@@ -1,4 +1,4 @@
-"""The optimality conditions of the collocation program, for differentiating its answer."""
+"""The optimality conditions of a stage program, for differentiating its answer."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,10 +12,9 @@ from optctl._methods.interior import newton
 from optctl._methods.interior.barrier import SIGN, Constraints, Linearised, signed
 from optctl._methods.interior.iteration import factor_definite, least_relaxation
 from optctl._methods.interior.state import Iterate, State, local_sizes
-from optctl._model.model import Canonical, grid_of
 from optctl._numerics.arrays import Array, largest
 from optctl._numerics.implicit import root
-from optctl._transcription import program
+from optctl._transcription.program import StageProgram
 
 
 class Unknowns(NamedTuple):
@@ -25,28 +24,26 @@ class Unknowns(NamedTuple):
 
 
 class Data(NamedTuple):
-    model: Canonical
-    edges: Array
+    program: StageProgram
     products: Array  # of each slack and its multiplier, which stay as they are
 
 
-def _tied(model: Canonical, unknowns: Unknowns) -> Unknowns:
+def _tied(program: StageProgram, unknowns: Unknowns) -> Unknowns:
     """Read theta and the leading interval from the start alone, so that no copy is an unknown."""
     is_leading = (jnp.arange(len(unknowns.variables)) == 0)[:, None, None]
     return unknowns._replace(
-        variables=program.tied(model, unknowns.variables),
+        variables=program.tied(unknowns.variables),
         costates=jnp.where(is_leading, 0, unknowns.costates),
     )
 
 
 def _conditions(unknowns: Unknowns, data: Data) -> Unknowns:
     """The gradient of the Lagrangian, with the slacks eliminated. Its derivative is symmetric."""
-    grid = grid_of(data.model, data.edges)
-    constraints = Constraints.of(data.model, grid)
+    constraints = Constraints.of(data.program)
 
     def lagrangian(unknowns: Unknowns) -> Array:
-        variables, costates, multipliers = _tied(data.model, unknowns)
-        values = program.evaluate(data.model, grid, variables)
+        variables, costates, multipliers = _tied(data.program, unknowns)
+        values = data.program.evaluate(variables)
         barrier = data.products * jnp.log(jnp.where(constraints.inequality, multipliers, 1))
         limits = jnp.sum(barrier - multipliers * constraints.gaps(values.columns))
         return values.cost + jnp.sum(costates * values.defects) + limits
@@ -55,32 +52,31 @@ def _conditions(unknowns: Unknowns, data: Data) -> Unknowns:
 
 
 def _solver(unknowns: Unknowns, data: Data) -> tuple[Callable, Callable]:
-    model, (variables, costates, multipliers) = data.model, unknowns
-    grid = grid_of(model, data.edges)
-    constraints, one = Constraints.of(model, grid), jnp.ones(())
+    program, (variables, costates, multipliers) = data.program, unknowns
+    constraints, one = Constraints.of(program), jnp.ones(())
     prices = signed(multipliers)
-    _, derivatives = program.differentiate(model, grid, variables, costates, prices)
+    _, derivatives = program.differentiate(variables, costates, prices)
     slacks = jnp.where(constraints.inequality, data.products / multipliers, 0)
-    sizes = local_sizes(model, grid, variables, costates, derivatives.jacobian)
+    sizes = local_sizes(program, variables, costates, derivatives.jacobian)
     relaxation = least_relaxation(constraints) * sizes**2
     stiffness = Linearised.of(constraints, slacks, multipliers, relaxation).stiffness
-    condensed = newton.condense(model, grid, derivatives)
+    condensed = newton.condense(program, derivatives)
 
     def factor(shift: Array) -> newton.Factors:
-        return newton.factor(model, grid, condensed, derivatives, jnp.sum(stiffness, 0), shift)
+        return newton.factor(program, condensed, derivatives, jnp.sum(stiffness, 0), shift)
 
     factors = factor_definite(factor, c.SENSITIVITY_SHIFT * one, 0 * one, jnp.array(False))[0]
 
     def once(target: Unknowns) -> Unknowns:
         offset = -stiffness * target.multipliers
         step = newton.solve(
-            model, condensed, factors, -target.variables, -signed(offset), -target.costates
+            program, condensed, factors, -target.variables, -signed(offset), -target.costates
         )
         return Unknowns(step.variables, step.costates, offset - stiffness * SIGN * step.columns)
 
     def solve(product: Callable, target: Unknowns) -> Unknowns:
         # Entries of the target for copies and absent sides have no equation.
-        live = jax.grad(lambda u: sum(map(jnp.sum, _tied(model, u))))(unknowns)
+        live = jax.grad(lambda u: sum(map(jnp.sum, _tied(program, u))))(unknowns)
         live = Unknowns(live.variables > 0, live.costates > 0, constraints.weight > 0)
         target = jax.tree.map(lambda keep, value: jnp.where(keep, value, 0), live, target)
 
@@ -110,10 +106,10 @@ def _solver(unknowns: Unknowns, data: Data) -> tuple[Callable, Callable]:
     return solve, solve
 
 
-def sensitive_iterate(model: Canonical, state: State) -> Iterate:
+def sensitive_iterate(program: StageProgram, state: State) -> Iterate:
     variables, costates, slacks, multipliers = state.iterate
-    data = Data(model, state.grid.edges, slacks * multipliers)
+    data = Data(program, slacks * multipliers)
     found = _tied(
-        model, root(_conditions, _solver, Unknowns(variables, costates, multipliers), data)
+        program, root(_conditions, _solver, Unknowns(variables, costates, multipliers), data)
     )
     return Iterate(found.variables, found.costates, slacks, found.multipliers)

@@ -1,5 +1,6 @@
 """The search that needs no derivatives."""
 
+from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -100,9 +101,9 @@ class DirectSearch(Parametric):
     def first_step(self, otherwise: float = 0.2) -> Array:
         return as_real(otherwise) if self.step_size is None else self.step_size
 
-    def begin(self, model: PhaseModel, start: Start, tol: Array) -> State:
-        setup, z, penalty = self._begin(model, start)
-        search = Search.at(z, self.first_step() * jnp.where(start.warm, 0.05, 1))
+    def begin(self, model: PhaseModel, starts: Sequence[Start], tol: Array) -> State:
+        setup, z, penalty = self._begin(model, starts[0])
+        search = Search.at(z, self.first_step() * jnp.where(starts[0].warm, 0.05, 1))
         precision = jnp.where(len(penalty.multipliers) > 0, 1e-3, 0.0)
         stages = _Stages(search, precision, evaluations=jnp.int32(0), failures=jnp.int32(0))
         return State(z, stages, penalty, setup, jnp.int32(Status.RUNNING))
@@ -111,7 +112,7 @@ class DirectSearch(Parametric):
         self, model: PhaseModel, state: State, tol: Array, may_move: Array
     ) -> tuple[State, Array]:
         """One stage."""
-        simulator, setup = Simulator(self, model), state.setup
+        simulator, setup = Simulator(self.basis, self.solver, model), state.setup
         box = simulator.box[:, : simulator.searched]
 
         def merit(z: Array) -> Array:

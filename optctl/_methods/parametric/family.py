@@ -1,7 +1,7 @@
 """The bases of all the controls together, as a function of one flat vector of coefficients."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -14,6 +14,8 @@ from optctl._numerics.arrays import Array, join, xp
 from optctl._problem.layout import Layout
 from optctl._problem.values import check_names
 
+Bases: TypeAlias = Basis | dict[tuple[str, ...], Basis]  # one for all controls, or by name
+
 
 class Group(NamedTuple):
     names: tuple[str, ...]
@@ -21,13 +23,17 @@ class Group(NamedTuple):
     basis: Basis
 
 
-def as_basis(given: PyTree) -> PyTree:
+def as_basis(given: object) -> Bases:
     """A basis, or a dict of them by control or by a tuple of controls."""
     if isinstance(given, Mapping):
         return {
-            key if isinstance(key, tuple) else (key,): as_basis(value)
+            key if isinstance(key, tuple) else (key,): _one_basis(value)
             for key, value in given.items()
         }
+    return _one_basis(given)
+
+
+def _one_basis(given: object) -> Basis:
     if given is None or isinstance(given, Basis):
         return given or Legendre(8)
     if isinstance(given, eqx.Module) and callable(given):
@@ -37,7 +43,7 @@ def as_basis(given: PyTree) -> PyTree:
     )
 
 
-def groups(basis: PyTree, controls: Layout, states: Layout) -> list[Group]:
+def groups(basis: Bases, controls: Layout, states: Layout) -> list[Group]:
     """A control that a dict leaves out gets the default basis."""
     by_names = dict(sorted(basis.items())) if isinstance(basis, dict) else {controls.names: basis}
     named = [name for names in by_names for name in names]
@@ -45,7 +51,7 @@ def groups(basis: PyTree, controls: Layout, states: Layout) -> list[Group]:
     if len(set(named)) < len(named) or not controls.size:
         raise ProblemError(f"There must be controls, and one basis for each, but it names {named}.")
     if rest := tuple(name for name in controls.names if name not in named):
-        by_names[rest] = as_basis(None)
+        by_names[rest] = _one_basis(None)
     found = []
     for names, each in by_names.items():
         check_names(
@@ -68,7 +74,7 @@ def groups(basis: PyTree, controls: Layout, states: Layout) -> list[Group]:
 class Family:
     """Works in the user's units. An argument is a group's `s`, or the state for a policy."""
 
-    def __init__(self, basis: PyTree, controls: Layout, states: Layout) -> None:
+    def __init__(self, basis: Bases, controls: Layout, states: Layout) -> None:
         self.groups, self.controls, self.states = groups(basis, controls, states), controls, states
         self.order = np.argsort(np.concatenate([group.columns for group in self.groups]))
         line = np.linspace(0, 1, 5)

@@ -1,6 +1,6 @@
 """The search by an optax optimiser."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -149,14 +149,17 @@ class Optax(Parametric):
         optimizer = strongly_typed(self.optimizer.init(z))
         return _Updates(z, optimizer, jnp.full(2, jnp.inf, z.dtype), jnp.int32(0), damping)
 
-    def begin(self, model: PhaseModel, start: Start, tol: Array) -> State:
-        setup, z, penalty = self._begin(model, start)
+    def begin(self, model: PhaseModel, starts: Sequence[Start], tol: Array) -> State:
+        setup, z, penalty = self._begin(model, starts[0])
         return State(z, self._fresh(z, jnp.ones(())), penalty, setup, jnp.int32(Status.RUNNING))
 
     def step(
         self, model: PhaseModel, state: State, tol: Array, may_move: Array
     ) -> tuple[State, Array]:
-        simulator, (z, inner, best, idle, damping) = Simulator(self, model), state.search
+        simulator, (z, inner, best, idle, damping) = (
+            Simulator(self.basis, self.solver, model),
+            state.search,
+        )
 
         def merit(z: Array) -> tuple[Array, tuple[Array, Conditions]]:
             cost, conditions = self.measure(simulator, state.setup, z)
@@ -199,7 +202,10 @@ class Optax(Parametric):
     def sensitive(self, model: PhaseModel, state: State) -> Report:
         def conditions(unknowns: Array, data: tuple[Boxed, PhaseModel, Setup]) -> Array:
             method: Optax = data[0].open()
-            simulator, (z, prices) = Simulator(method, data[1]), jnp.split(unknowns, [len(state.z)])
+            simulator, (z, prices) = (
+                Simulator(method.basis, method.solver, data[1]),
+                jnp.split(unknowns, [len(state.z)]),
+            )
 
             def lagrangian(z: Array) -> tuple[Array, Conditions]:
                 cost, found = method.measure(simulator, data[2], z)
@@ -212,7 +218,7 @@ class Optax(Parametric):
 
         data = Boxed.of(self), model, state.setup
         frozen = jax.lax.stop_gradient(data)
-        found = self.measure(Simulator(self, frozen[1]), state.setup, state.z)[1]
+        found = self.measure(Simulator(self.basis, self.solver, frozen[1]), state.setup, state.z)[1]
         unknowns = implicit.dense_root(
             conditions, join([state.z, state.penalty.estimate(found)]), data
         )

@@ -1,15 +1,16 @@
 """A model whose controls are a family: the cost and the conditions of one vector of unknowns."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from diffrax import AbstractSolver
 from jaxtyping import PyTree
 
 from optctl._errors import ProblemError
 from optctl._methods.base import Report
-from optctl._methods.parametric.family import Family
+from optctl._methods.parametric.family import Bases, Family
 from optctl._methods.parametric.lagrangian import Conditions
 from optctl._model.phase import PhaseModel
 from optctl._model.trajectory import Start, Trajectory
@@ -17,9 +18,6 @@ from optctl._numerics import stepping
 from optctl._numerics.arrays import Array, anew, finite, join, largest
 from optctl._numerics.curve import Curve, spread
 from optctl._transcription import mesh
-
-if TYPE_CHECKING:
-    from optctl._methods.parametric.search import Parametric
 
 _NODES = np.linspace(0, 1, 4)
 _SIMPSON = np.array([1, 3, 3, 1]) / 8
@@ -45,9 +43,9 @@ class Rollout(NamedTuple):
 class Simulator:
     """The unknowns are the scaled coefficients, theta, and the initial state if any is free."""
 
-    def __init__(self, method: "Parametric", model: PhaseModel) -> None:
-        self.solver, self.model, spec = method.solver, model, model.spec
-        self.family = Family(method.basis, spec.controls, spec.states)
+    def __init__(self, basis: Bases, solver: AbstractSolver, model: PhaseModel) -> None:
+        self.solver, self.model, spec = solver, model, model.spec
+        self.family = Family(basis, spec.controls, spec.states)
         self.searched = spec.p + spec.states.size * spec.free_start
         first, along, _ = model.bounds
         self.box = jnp.hstack([first[:, spec.theta], jnp.clip(first[:, spec.x], *along[:, spec.x])])

@@ -28,7 +28,7 @@ class State(NamedTuple):
     status: Array
 
 
-class Parametric(Method):
+class Parametric(Method[PhaseModel]):
     """A search over the coefficients of a basis, in an augmented Lagrangian."""
 
     basis: eqx.AbstractVar[PyTree]
@@ -52,7 +52,7 @@ class Parametric(Method):
         return rollout.cost, simulator.conditions(setup, z, rollout)
 
     def _begin(self, model: PhaseModel, start: Start) -> tuple[Setup, Array, Penalty]:
-        simulator = Simulator(self, model)
+        simulator = Simulator(self.basis, self.solver, model)
         setup, z = simulator.begin(start)
         count = jax.eval_shape(lambda z: self.measure(simulator, setup, z)[1].values, z).size
         known = start.path.last[np.array(model.spec.end_columns, int)]
@@ -94,7 +94,7 @@ class Parametric(Method):
         return {}
 
     def _outcome(self, model: PhaseModel, state: State, multipliers: Array | None = None) -> Report:
-        simulator, penalty = Simulator(self, model), state.penalty
+        simulator, penalty = Simulator(self.basis, self.solver, model), state.penalty
         cost, conditions = self.measure(simulator, state.setup, state.z)
         own_start = lambda z: Parametric.measure(self, simulator, state.setup, z)[1].values
         count = jax.eval_shape(own_start, state.z).size

@@ -18,11 +18,12 @@ from optctl._methods.steepest.functionals import end_multipliers, selector
 from optctl._methods.steepest.projection import NEAR, Linear, pressed
 from optctl._methods.steepest.state import Nominal, State, flat, unflat
 from optctl._methods.steepest.sweep import Choice, Feedback
+from optctl._model.model import Model
 from optctl._model.phase import PhaseModel
 from optctl._numerics.arrays import Array, epsilon, finite, join, largest, padded
 from optctl._numerics.dense import matvec, vecmat
-from optctl._transcription import program
 from optctl._transcription.grid import Grid
+from optctl._transcription.program import Derivatives, StageProgram
 
 # Far from the end conditions their multipliers are inflated. The curvature counts them only this
 # far beyond the last settled ones.
@@ -87,37 +88,36 @@ class Variation(NamedTuple):
     """The problem to second order about the nominal path, with its limits as penalties."""
 
     model: PhaseModel
-    grid: Grid
+    program: StageProgram
     nominal: Nominal
     linear: Linear  # with the room of the ends shifted by their multipliers
     path_room: Array  # likewise
     weight: Array  # of the penalty on the path
     end_weight: Array
     shares: Array  # in dP squared. A variable that has outgrown its scale counts by its size.
-    derivatives: program.Derivatives
+    derivatives: Derivatives
     convex: Array  # the Hessian at each point, without its negative curvature
     condensed: newton.Condensed
 
     @classmethod
     def of(cls, model: PhaseModel, state: State, linear: Linear) -> "Variation":
         spec, (choice, measured, influence, active, *_) = model.spec, state.nominal
-        grid, held = Grid.of(model, state.edges), spec.held_columns
+        program = StageProgram.of(Model((model,)), [state.edges])
+        grid, held = program.grid, spec.held_columns
         chosen = _at_points(model, unflat(model, choice))
-        variables = program.tied(
-            model, chosen + _led(padded(measured.states[1:], 0, spec.m + spec.p))
-        )
+        variables = program.tied(chosen + _led(padded(measured.states[1:], 0, spec.m + spec.p)))
         is_idle = grid.is_leading[:, None, None] & spec.is_control[: spec.variables]
         variables = jnp.where(is_idle, variables[1, 0], variables)
         costates = vecmat(join([1.0, -active.multipliers]), influence.adjoints[:, 1:])
         masses = _led(measured.multipliers @ selector(model, held)) * grid.weights[..., None]
         masses += _due(model, grid) * end_multipliers(model, influence, active)
         values, derivatives = program.differentiate(
-            model, grid, variables, _led(costates.reshape(-1, spec.n)), masses
+            variables, _led(costates.reshape(-1, spec.n)), masses
         )
         derivatives, (shifts, weight) = jax.tree.map(finite, derivatives), state.penalty
         shifted = values.columns[..., held] - _led(shifts) / weight
         path_room = model.bounds.along[:, None, None, held] - finite(shifted)
-        condensed = newton.condense(model, grid, derivatives)
+        condensed = newton.condense(program, derivatives)
         assert state.guide is not None
         trusted = _TRUSTED_MULTIPLIER + largest(state.guide.ends.multipliers)
         hessian = derivatives.hessian / jnp.maximum(1, largest(active.multipliers) / trusted)
@@ -132,13 +132,20 @@ class Variation(NamedTuple):
             condensed,
         )
         return cls(
-            model, grid, state.nominal, linear, path_room, weight, state.guide.ends.weight, *parts
+            model,
+            program,
+            state.nominal,
+            linear,
+            path_room,
+            weight,
+            state.guide.ends.weight,
+            *parts,
         )
 
     def _solved(
         self, damping: Array, sides: tuple[Array, ...], is_exact: Array
     ) -> tuple[newton.Factors, newton.Direction]:
-        model, grid, linear, spec = self.model, self.grid, self.linear, self.model.spec
+        model, grid, linear, spec = self.model, self.program.grid, self.linear, self.model.spec
         (of_choices, of_ends, of_path), firm = sides, epsilon() ** _FIRM_POWER
         on_path, on_ends = self.weight * grid.weights[..., None], self.end_weight
         held = selector(model, spec.held_columns)
@@ -149,7 +156,7 @@ class Variation(NamedTuple):
         hessian = jnp.where(is_exact, self.derivatives.hessian, self.convex)
         derivatives = self.derivatives._replace(hessian=hessian)
         factors = newton.factor(
-            model, grid, self.condensed, derivatives, stiffness, 0.0, damping * self.shares
+            self.program, self.condensed, derivatives, stiffness, 0.0, damping * self.shares
         )
 
         prices = on_ends * _to_limit(linear.end_room, of_ends)
@@ -161,7 +168,7 @@ class Variation(NamedTuple):
         gradient = _at_points(model, unflat(model, gradient))
         pull = on_path * (shortfall(self.path_room) - _to_limit(self.path_room, of_path)) @ held
         still = jnp.zeros_like(gradient[..., spec.x])
-        return factors, newton.solve(model, self.condensed, factors, gradient, pull, still)
+        return factors, newton.solve(self.program, self.condensed, factors, gradient, pull, still)
 
     def planned(self, dP: Array, last: Plan, time_change: Array, wanted: Array) -> Plan:
         """The step that gains the most within dP."""
@@ -171,7 +178,7 @@ class Variation(NamedTuple):
             _sides(linear.end_room, 0.0),
             _sides(self.path_room, 0.0),
         )
-        weights = self.grid.weights[..., None]
+        weights = self.program.grid.weights[..., None]
 
         reach = _CONTROL_REACH * jnp.maximum(1, largest(unflat(model, nominal.choice).u))
 

@@ -1,13 +1,16 @@
 """One step: integrate the trial, judge it against its prediction, and plan the next."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from diffrax import AbstractSolver
 
 from optctl._errors import Status
+from optctl._methods.base import Method
 from optctl._methods.steepest import functionals, projection, sweep
 from optctl._methods.steepest.functionals import Influence, Measured, Penalty
 from optctl._methods.steepest.judgement import (
@@ -34,21 +37,38 @@ from optctl._model.phase import PhaseModel, cost_size
 from optctl._model.trajectory import Start
 from optctl._numerics import control
 from optctl._numerics.arrays import Array, epsilon, join, largest, real, select
-from optctl._numerics.curve import Curve, blend, spread
+from optctl._numerics.curve import Curve, bernstein, blend, spread
 from optctl._numerics.dense import matvec, vecmat
 from optctl._numerics.radau import RADAU
-from optctl._transcription.grid import MIX
-
-if TYPE_CHECKING:
-    from optctl._methods.steepest.method import SteepestDescent
+from optctl._transcription.collocation import MIX
 
 _THIRDS = np.linspace(0, 1, 3)
+
+
+class Tuning(Method[PhaseModel]):
+    """What the iteration reads of a `SteepestDescent`."""
+
+    solver: AbstractSolver = eqx.field(static=True)
+    directions: str = eqx.field(static=True)
+    dP: Array
+    weight: Callable | None = eqx.field(static=True)
+    sobolev: float = eqx.field(static=True)
+    corrections: int | tuple[Callable, ...] = eqx.field(static=True)
+    max_time_change: Array
+    max_integration_steps: int = eqx.field(static=True)
+
+    def correction_shapes(self, tau: Array) -> Array:
+        if isinstance(self.corrections, int):
+            return bernstein(self.corrections - 1, tau)
+        return jnp.stack(
+            [jax.vmap(lambda t, fn=fn: fn(t) + 0 * t)(tau) for fn in self.corrections], -1
+        )
 
 
 class Descent(NamedTuple):
     """The iteration, for one model and the settings of a `SteepestDescent`."""
 
-    method: "SteepestDescent"
+    method: Tuning
     model: PhaseModel
     tol: Array
 

@@ -21,7 +21,7 @@ from optctl._numerics.arrays import Array, epsilon, finite, join, largest
 from optctl._numerics.curve import blend, spread
 from optctl._numerics.dense import vecmat
 from optctl._numerics.radau import RADAU
-from optctl._transcription.grid import MIX, bend_price
+from optctl._transcription.collocation import MIX, bend_price
 
 _CURVATURE_RANGE = 50.0  # either way from its mean, that the first metric follows
 

@@ -5,15 +5,13 @@ from collections.abc import Callable, Sequence
 from typing import ClassVar
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 from diffrax import AbstractSolver
 
 from optctl._errors import ProblemError
-from optctl._methods.base import Method, Report
+from optctl._methods.base import Report
 from optctl._methods.interior.polish import with_collocation_derivatives
 from optctl._methods.steepest import guided
-from optctl._methods.steepest.descent import Descent
+from optctl._methods.steepest.descent import Descent, Tuning
 from optctl._methods.steepest.report import influence_functions, trajectory, violations
 from optctl._methods.steepest.state import State
 from optctl._model.phase import PhaseModel
@@ -21,12 +19,11 @@ from optctl._model.spec import Spec
 from optctl._model.trajectory import Start
 from optctl._numerics import stepping
 from optctl._numerics.arrays import Array, as_real
-from optctl._numerics.curve import bernstein
 
 _DIRECTIONS = ("second-variation", "quasi-newton", "steepest", "ravine")
 
 
-class SteepestDescent(Method):
+class SteepestDescent(Tuning):
     """Descent along adjoint influence functions, the method of Kelley and of Bryson and Denham.
 
     Each step integrates the controls forward, sweeps the influence functions of the cost and of
@@ -66,14 +63,6 @@ class SteepestDescent(Method):
         ```
     """
 
-    solver: AbstractSolver = eqx.field(static=True)
-    directions: str = eqx.field(static=True)
-    dP: Array
-    weight: Callable | None = eqx.field(static=True)
-    sobolev: float = eqx.field(static=True)
-    corrections: int | tuple[Callable, ...] = eqx.field(static=True)
-    max_time_change: Array
-    max_integration_steps: int = eqx.field(static=True)
     _is_open: bool = eqx.field(static=True, repr=False)  # whether the directions are left to us
 
     max_steps: ClassVar[int] = 5000
@@ -125,21 +114,14 @@ class SteepestDescent(Method):
     def is_brief(self) -> bool:
         return self.directions == "second-variation"
 
-    def correction_shapes(self, tau: Array) -> Array:
-        if isinstance(self.corrections, int):
-            return bernstein(self.corrections - 1, tau)
-        return jnp.stack(
-            [jax.vmap(lambda t, fn=fn: fn(t) + 0 * t)(tau) for fn in self.corrections], -1
-        )
-
     def check(self, spec: Spec) -> None:
         if not spec.m:
             raise ProblemError("SteepestDescent needs a control; use oc.InteriorPoint().")
         if spec.whole_path and self.directions == "second-variation":
             raise ProblemError('With CorrelatedNoise, use directions="quasi-newton".')
 
-    def begin(self, model: PhaseModel, start: Start, tol: Array) -> State:
-        return Descent(self, model, tol).begin(start)
+    def begin(self, model: PhaseModel, starts: Sequence[Start], tol: Array) -> State:
+        return Descent(self, model, tol).begin(starts[0])
 
     def step(
         self, model: PhaseModel, state: State, tol: Array, may_move: Array

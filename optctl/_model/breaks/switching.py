@@ -11,7 +11,7 @@ from optctl._numerics.arrays import to_host
 def _jumps(result: Result) -> np.ndarray:
     """Where a control crosses from one bound to the other within a few intervals."""
     u, times = to_host(result.path.u), []
-    lo, hi = np.asarray(result.limits.along)[:, result.spec.u]
+    lo, hi = np.asarray(result.only.limits.along)[:, result.spec.u]
     for j in np.flatnonzero(np.isfinite(hi - lo) & (hi > lo)):
         level = (u.coefficients[..., j].mean(axis=1) - lo[j]) / (hi[j] - lo[j])
         on_bound = np.flatnonzero(np.abs(level - 0.5) > 0.48)

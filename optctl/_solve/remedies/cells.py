@@ -6,15 +6,15 @@ on the facet itself, and is then accepted once the other side has proved no bett
 """
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from optctl._model.breaks.scheduling import scheduled
-from optctl._model.model import Canonical, Chain
+from optctl._model.model import Model
 from optctl._model.phase import PhaseModel, cost_size
-from optctl._model.result import AnyResult
+from optctl._model.result import Result
 from optctl._numerics import control
 from optctl._numerics.arrays import (
     Array,
@@ -24,13 +24,17 @@ from optctl._numerics.arrays import (
     frozen,
     join,
     largest,
-    padded,
     select,
     strongly_typed,
     xp,
 )
+from optctl._solve.remedies.remedy import Again, Candidate, Remedy, is_better
+from optctl._solve.settings import most_stops
+from optctl._solve.starts.guess import Guess
+from optctl._solve.starts.phases import make_starts
+from optctl._solve.task import Task
 
-_ROUNDS = 80
+_ROUNDS, _REPLANS = 80, 3
 _STEP_POWER = 0.25  # of the machine epsilon: a step of 1e-4 of the duration is clear of a facet
 _ON_FACET = 0.2  # of such a step
 _AGREEMENT = 1e-2  # likewise: how near to its knot a break must be found again
@@ -40,37 +44,15 @@ def _step() -> float:
     return epsilon() ** _STEP_POWER
 
 
-def theta_of(model: Canonical, by_phase: Sequence[Array]) -> Array:
-    """The theta that all phases share."""
-    if not isinstance(model, Chain):
-        return by_phase[0]
-    readings = xp.concatenate([joint.reading for joint in model.links.joints])
-    own = [
-        padded(theta, phase.spec.theta.start, 0)
-        for phase, theta in zip(model.phases, by_phase, strict=True)
-    ]
-    return model.gathered(lambda site: own[site.phase]) * xp.any(readings != 0, axis=0)
-
-
-def _readings(model: Canonical) -> list[tuple[Array, Array | float]]:
-    """Each phase's theta is a matrix times the shared one, plus an offset."""
-    if isinstance(model, Chain):
-        return [(joint.reading, joint.offset) for joint in model.links.joints]
-    return [(np.eye(model.spec.p), 0.0)]
-
-
-def planned(model: Canonical, theta: Array, room: int | None, kinks: bool = True) -> Canonical:
+def planned(model: Model, theta: Array, room: int | None, kinks: bool = True) -> Model:
     """With every phase scheduled at this theta."""
-    own = iter([as_real(matrix @ theta + offset) for matrix, offset in _readings(model)])
-    return model.mapped(lambda phase: scheduled(phase, next(own), room, kinks))
+    own = [as_real(matrix @ theta + offset) for matrix, offset in model.readings]
+    return model.mapped(lambda phase, at: scheduled(phase, at, room, kinks), own)
 
 
-def _limits(model: Canonical) -> Array:
-    first = [phase.limits.first for phase in model.phases]
-    if isinstance(model, Chain):
-        side = lambda k: model.gathered(lambda site: first[site.phase][k])
-        return xp.stack([side(0), side(1)])
-    return first[0][:, model.spec.theta]
+def _limits(model: Model) -> Array:
+    side = lambda k: model.gathered(lambda site: model.phases[site.phase].limits.first[k])
+    return xp.stack([side(0), side(1)])
 
 
 class Facets(NamedTuple):
@@ -81,9 +63,9 @@ class Facets(NamedTuple):
     travelled: Array  # by the breaks from their planned times, over the duration
 
     @classmethod
-    def at(cls, model: Canonical, theta: Array) -> "Facets":
+    def at(cls, model: Model, theta: Array) -> "Facets":
         gaps, normals, moves = [], [], []
-        for phase, (matrix, offset) in zip(model.phases, _readings(model), strict=True):
+        for phase, (matrix, offset) in zip(model.phases, model.readings, strict=True):
             if (schedule := phase.segments.schedule) is not None:
                 times = schedule.moved(matrix @ theta + offset)
                 gaps.append(xp.diff(times) / schedule.duration)
@@ -97,16 +79,14 @@ class Facets(NamedTuple):
         return cls(xp.any(is_closed), outward / xp.where(rate > 0, rate, 1), largest(join(moves)))
 
 
-def _counts(model: Canonical) -> Array:
+def _counts(model: Model) -> Array:
     return join([xp.sum(phase.segments.knots < 1) for phase in model.phases])
 
 
-def agrees(model: Canonical, theta: Array, fresh: Canonical) -> Array:
+def _agrees(model: Model, theta: Array, fresh: Model) -> Array:
     """Whether the breaks that were found afresh at theta are where the schedule expected them."""
     same: list[Array] = [xp.all(_counts(model) == _counts(fresh))]
-    for old, new, (matrix, offset) in zip(
-        model.phases, fresh.phases, _readings(model), strict=True
-    ):
+    for old, new, (matrix, offset) in zip(model.phases, fresh.phases, model.readings, strict=True):
         one, other = old.segments.schedule, new.segments.schedule
         if one is not None and other is not None and one.times.shape == other.times.shape:
             miss = (one.moved(matrix @ theta + offset) - other.times)[1:-1]
@@ -114,13 +94,13 @@ def agrees(model: Canonical, theta: Array, fresh: Canonical) -> Array:
     return xp.all(xp.stack(same))
 
 
-def _inside(model: Canonical, theta: Array, margin: Array) -> Array:
+def _inside(model: Model, theta: Array, margin: Array) -> Array:
     lo, hi = _limits(model)
     margin = xp.minimum(margin, (hi - lo) / 4)
     return as_real(xp.clip(theta, lo + margin, hi - margin))
 
 
-def off_round_numbers(model: Canonical, theta: Array, duration: Array) -> tuple[Array, Array]:
+def _off_round_numbers(model: Model, theta: Array, duration: Array) -> tuple[Array, Array]:
     """A guess often puts one break just on another, and this parts them. And the size of that."""
     lo, hi = _limits(model)
     size: Array = xp.minimum(
@@ -150,16 +130,16 @@ class _Walk(NamedTuple):
     ended: Array
 
 
-def reached(model: Canonical, result: AnyResult) -> Array:
-    return frozen(theta_of(model, [part.path.theta for part in result.parts.values()]))
+def reached(model: Model, result: Result) -> Array:
+    return frozen(model.shared_theta([phase.path.theta for phase in result.phases]))
 
 
-def search(
-    model: Canonical,
+def _search(
+    model: Model,
     first: Array,
     margin: Array,
     room: int | None,
-    solve: Callable[[Canonical], AnyResult],
+    solve: Callable[[Model], Result],
 ) -> tuple[Array, Array]:
     """A theta in the best cell, and whether the search came to its end."""
     model, step = frozen(model), as_real(_step())
@@ -167,12 +147,12 @@ def search(
     def visit(walk: _Walk) -> _Walk:
         plan, best = planned(model, walk.theta, room), walk.best
         result = frozen(solve(plan))
-        theta, scale = reached(model, result), next(iter(result.parts.values())).scale[-1]
+        theta, scale = reached(model, result), result.phases[0].scale[-1]
         theta = xp.where(xp.isfinite(theta), theta, walk.theta)
         cost = xp.where(result.success, result.cost * xp.sign(scale), np.inf)
         found = Best(cost, xp.sum(_counts(plan)), theta, Facets.at(plan, theta))
         # A break that does not move in a straight line leaves its knot.
-        is_true = agrees(plan, found.within, planned(model, found.within, room))
+        is_true = _agrees(plan, found.within, planned(model, found.within, room))
         is_true = is_true | ~result.success
         uncertainty = (result.residuals[2] + finite(result.error)) * xp.abs(scale)
         uncertainty = finite(uncertainty * cost_size(result.cost / scale))
@@ -204,7 +184,7 @@ def search(
     return walk.best.within, walk.ended
 
 
-def unless(is_sound: Array, model: Canonical) -> Canonical:
+def _unless(is_sound: Array, model: Model) -> Model:
     """With schedules that say that they do not fit, unless `is_sound`."""
 
     def marked(phase: PhaseModel) -> PhaseModel:
@@ -217,9 +197,45 @@ def unless(is_sound: Array, model: Canonical) -> Canonical:
     return model.mapped(marked)
 
 
-def is_settled(plan: Canonical, model: Canonical, result: AnyResult) -> bool:
-    """Whether a result lies clear of the facets, with the breaks where they were expected."""
-    theta = reached(model, result)
-    return not Facets.at(plan, theta).closed and bool(
-        agrees(plan, theta, planned(model, theta, None))
+def with_breaks(task: Task, guess: Guess, solve: Callable[[Task], Result] | None = None) -> Task:
+    """With a knot on each break. If they can move, `solve` tries out their orders."""
+    model, moves = task.model, task.breaks_move
+    follows_none = not task.is_default and (moves or task.settings.method.starts_from == "solution")
+    if follows_none or not any(phase.roughness.breaks for phase in model.phases):
+        return task
+    placed, starts = make_starts(model, guess, most_stops(model) + 1)
+    thetas, room = (
+        [s.path.theta for s in starts],
+        task.options.intervals and task.options.intervals - 1,
     )
+    theta = frozen(placed.shared_theta(thetas))
+    if not (moves and solve):
+        return task.on(planned(model, theta, room, task.is_default))
+    shortest = frozen(xp.min(join(list(map(PhaseModel.duration, placed.phases, thetas)))))
+    first, margin = _off_round_numbers(model, theta, shortest)
+    theta, ended = _search(model, first, margin, room, lambda plan: solve(task.on(plan)))
+    return task.on(_unless(ended, planned(model, theta, room)))
+
+
+def _is_unsettled(best: Candidate) -> bool:
+    """Whether refinement has left a result on a facet, or moved the breaks from their knots."""
+    task, plan = best.task, best.planned.model
+    if not (task.breaks_move and task.is_default and task.refines and best.result.success):
+        return False
+    theta = reached(task.model, best.result)
+    fresh = lambda: planned(task.model, theta, None)
+    return bool(Facets.at(plan, theta).closed or not _agrees(plan, theta, fresh()))
+
+
+def _replanned(best: Candidate, again: Again) -> Candidate:
+    for _ in range(_REPLANS):
+        found = again(best.task, best.result)
+        if not is_better(best.result, found.result):
+            break
+        best = found
+        if not _is_unsettled(best):
+            break
+    return best
+
+
+REPLAN = Remedy(_is_unsettled, _replanned)

@@ -17,20 +17,23 @@ from optctl._accuracy import jumps
 from optctl._errors import Status
 from optctl._model import outputs
 from optctl._model.kernel import Kernel, Part, pointwise
-from optctl._model.phase import Limits, PhaseModel
+from optctl._model.phase import PhaseModel
 from optctl._model.result import Result
-from optctl._model.trajectory import Trajectory
+from optctl._model.trajectory import Start, Trajectory
 from optctl._nonsmooth.graph import Step
 from optctl._nonsmooth.sites import Sites, Values
 from optctl._numerics.arrays import Array, padded, to_host
 from optctl._numerics.trees import Boxed
-from optctl._problem.markers import Free, Path
+from optctl._problem.markers import Free, Path, Until
+from optctl._problem.phases import MultiPhase, stages_of
 from optctl._problem.problem import Problem
 from optctl._scaling.scales import origins
+from optctl._solve.remedies.cells import with_breaks
 from optctl._solve.remedies.refinement import after
-from optctl._solve.solver import Solver
-from optctl._solve.starts.guess import make_start
+from optctl._solve.remedies.remedy import Again, Candidate, Remedy
+from optctl._solve.task import Task
 from optctl._tracing.function import Function, Regime
+from optctl._transcription.steps import scheme_of
 
 _TIMES = "the times of the crossings"
 _MOST_CROSSINGS = 24  # more are a sign of chatter
@@ -48,14 +51,15 @@ class _Crossed(NamedTuple):
     decisions: list[Values]
 
 
-def _placed(solver: Solver, result: Result) -> tuple[PhaseModel, Trajectory]:
-    model, start = make_start(
-        solver.planned(result, None).model.phases[0], result, len(result.t) - 1
-    )
-    scale = np.asarray(result.scale)
-    origin = padded(origins(model, start.path, scale), 0, model.spec.rows.size)
-    model = dataclasses.replace(model, scale=scale[:-1], origin=origin, cost_scale=scale[-1])
-    return model, start.path.scaled(model)
+def _placed(task: Task, result: Result) -> list[tuple[PhaseModel, Trajectory]]:
+    def scaled(model: PhaseModel, start: Start, scale: Array) -> tuple[PhaseModel, Trajectory]:
+        origin = padded(origins(model, start.path, scale), 0, model.spec.rows.size)
+        model = dataclasses.replace(model, scale=scale[:-1], origin=origin, cost_scale=scale[-1])
+        return model, start.path.scaled(model)
+
+    inputs = with_breaks(task, result).started(result, result.meshes)
+    scales = [np.asarray(phase.scale) for phase in result.phases]
+    return list(map(scaled, inputs.model.phases, inputs.starts, scales))
 
 
 def _arguments(kernel: Kernel, inputs: Array) -> tuple:
@@ -100,13 +104,57 @@ def _beyond(
     return lambda *args: np.sign(right - left) * (every(args) - (left + right) / 2)
 
 
-def _pinned(
-    problem: Problem, crossed: list[_Crossed], beyond: Callable, times: Array, sizes: Array
-) -> Problem:
+class _Passage(NamedTuple):
+    """The crossings of one phase."""
+
+    crossed: list[_Crossed]
+    beyond: Callable[..., Array]
+    times: Array
+
+    @classmethod
+    def of(cls, model: PhaseModel, path: Trajectory) -> "_Passage | None":
+        if not model.roughness.jumps or scheme_of(model.spec).is_exact:
+            return None
+        found, times = jumps.Crossings.of(model, path)
+        is_crossing = found.sites.any(axis=1)
+        if not 0 < is_crossing.sum() <= _MOST_CROSSINGS:
+            return None
+        found = jumps.Crossings(*(part[is_crossing] for part in found))
+        crossed = _crossed(model, found)
+        return cls(crossed, _beyond(model, crossed, found), times[is_crossing]) if crossed else None
+
+    def along(self, model: PhaseModel, path: Trajectory) -> tuple[Array, Array, list[Values]]:
+        """In the middle of each interval: the time, `beyond`, and the true decisions."""
+
+        def seen(kernel: Kernel, at: Array) -> tuple[Array, Array, list[Values]]:
+            args = _arguments(kernel, at)
+            decided = [c.sites.decided(c.steps, c.part.inputs(*args), {}) for c in self.crossed]
+            return args[0], self.beyond(*args), decided
+
+        middles = (path.edges[1:] + path.edges[:-1]) / 2
+        sites = outputs.Sites(model.locate(middles), np.ones(len(middles)))
+        inputs = outputs.kernel_inputs(model, sites, path.variables(np.array([0.5]))[:, 0])
+        return pointwise(seen, model.kernel, inputs)
+
+    def is_kept(self, model: PhaseModel, path: Trajectory, times: Array) -> bool:
+        """Whether a path crosses just at these times, and does not slide along a jump."""
+        (t, leads, decisions), widths = self.along(model, path), np.diff(path.edges)
+        passed, is_misplaced = np.sum(t[:, None] >= times, axis=1), np.zeros(len(t), bool)
+        for each, actual in zip(self.crossed, decisions, strict=True):
+            for key, value in actual.items():
+                meant = np.stack([decision[key] for decision in each.decisions])[passed]
+                is_misplaced |= (meant != value).reshape(len(t), -1).any(axis=1)
+        slides = (np.abs(leads) < _ON_THE_JUMP * np.abs(leads).max(axis=0)).any(axis=1)
+        return bool(widths @ is_misplaced <= _MISPLACED and widths @ slides <= _SLIDING)
+
+
+def _pinned(problem: Problem, passage: _Passage, sizes: Array) -> dict[str, PyTree]:
+    """The parts of a phase that change."""
+    crossed, beyond, times = passage
+
     def parted(t: Array, *others: PyTree) -> tuple[Array, tuple]:
         *path, p = others
-        own = {name: value for name, value in p.items() if name != _TIMES}
-        return jnp.sum(t >= p[_TIMES]), (t, *path, own)
+        return jnp.sum(t >= p[_TIMES]), (t, *path, _without_times(p))
 
     def timed(fn: PyTree) -> PyTree:
         def call(*given: PyTree) -> PyTree:
@@ -125,82 +173,84 @@ def _pinned(
         lead = beyond(*args) / sizes
         return jnp.where(passed == index, -lead, jnp.where(passed == index + 1, lead, 1))
 
-    parts = {name: getattr(problem, name) for name in _PARTS}
+    parts = {name: value for name, value in problem._parts().items() if name in _PARTS}
     parts = jax.tree.map(timed, parts, is_leaf=lambda leaf: isinstance(leaf, Function))
     parts["constraints"] = [*parts["constraints"], Path(sides, lo=0)]
-    return Problem(**problem._parts() | parts | {"params": problem.params | {_TIMES: Free(times)}})
+    return parts | {"params": {_TIMES: Free(times)}}
+
+
+def _without_times(params: dict[str, PyTree]) -> dict[str, PyTree]:
+    return {name: value for name, value in params.items() if name != _TIMES}
+
+
+def _restated(problem: Problem | MultiPhase, changes: dict[str, dict]) -> Problem | MultiPhase:
+    if isinstance(problem, Problem):
+        parts = changes[""] | {"params": problem.params | changes[""]["params"]}
+        return Problem(**problem._parts() | parts)
+    phases = problem.phases
+    for name, parts in changes.items():
+        old = phases[name]
+        parts |= {"params": dict(old.params or {}) | parts["params"]}
+        del parts["ends_cost"]
+        parts |= {} if isinstance(old.tf, Until) else {"tf": old.tf}
+        phases[name] = dataclasses.replace(old, **parts)
+    return problem._with_phases(phases)
 
 
 def _unpinned(result: Result, like: Result) -> Result:
     """In the columns of the problem as it was stated."""
-    known, spec, path = result.spec.keys, like.spec, result.path
-    kept = [known.index(key) for key in spec.keys]
-    theta = np.array(kept[spec.theta], int) - spec.theta.start
-    path = path._replace(
-        theta=path.theta[theta],
-        first=path.first[kept],
-        along=path.along._replace(coefficients=path.along.coefficients[..., kept]),
-        last=path.last[kept],
+    specs, plain = (
+        [phase.spec for phase in like.phases],
+        lambda p: Boxed.of(_without_times(p.open())),
     )
-    params = {name: value for name, value in result.params.open().items() if name != _TIMES}
-    return dataclasses.replace(
-        result,
-        spec=spec,
-        path=path,
-        params=Boxed.of(params),
-        scale=result.scale[[*kept, -1]],
-        limits=Limits(*(limit[:, kept] for limit in result.limits)),
-        violations=result.violations[kept],
-    )
-
-
-def _along(model: PhaseModel, path: Trajectory, fn: Callable[[tuple], PyTree]) -> PyTree:
-    """A function of `(t, x, u, p)`, in the middle of each interval."""
-    middles = (path.edges[1:] + path.edges[:-1]) / 2
-    sites = outputs.Sites(model.locate(middles), np.ones(len(middles)))
-    inputs = outputs.kernel_inputs(model, sites, path.variables(np.array([0.5]))[:, 0])
-    return pointwise(lambda kernel, at: fn(_arguments(kernel, at)), model.kernel, inputs)
+    kept = [
+        np.array(list(map(phase.spec.keys.index, spec.keys)))
+        for phase, spec in zip(result.phases, specs, strict=True)
+    ]
+    result = result.with_columns(specs, kept)
+    phases = [
+        dataclasses.replace(p, own=p.own and (p.own[0], plain(p.own[1]))) for p in result.phases
+    ]
+    return dataclasses.replace(result, phases=tuple(phases), params=plain(result.params))
 
 
 @np.errstate(all="ignore")
-def solved(
-    problem: Problem, solver: Solver, blind: Result, solve: Callable[[Problem, Result], Result]
-) -> Result:
-    """The optimum with the crossings of a path that ignored them, or else that path as it is."""
-    model, path = _placed(solver, blind)
-    found, times = jumps.Crossings.of(model, path)
-    is_crossing = found.sites.any(axis=1)
-    if not 0 < is_crossing.sum() <= _MOST_CROSSINGS:
-        return blind
-    found = jumps.Crossings(*(part[is_crossing] for part in found))
-    if not (crossed := _crossed(model, found)):
-        return blind
-    beyond = _beyond(model, crossed, found)
-
-    def seen(args: tuple) -> tuple[Array, Array, list[Values]]:
-        decisions = [
-            sites.decided(steps, part.inputs(*args), {}) for part, sites, steps, _ in crossed
-        ]
-        return args[0], beyond(*args), decisions
-
-    sizes = np.abs(_along(model, path, seen)[1]).max(axis=0)
-    pinned = solve(_pinned(problem, crossed, beyond, times[is_crossing], sizes), blind)
+def _with_crossings(best: Candidate, again: Again) -> Candidate | None:
+    """The optimum with the crossings of a path that ignored them."""
+    task, blind = best.task, best.result
+    placed = _placed(task, blind)
+    passages = [_Passage.of(*each) for each in placed]
+    changes = {
+        stage.name: _pinned(stage.problem, passage, np.abs(passage.along(*at)[1]).max(axis=0))
+        for stage, passage, at in zip(stages_of(task.problem), passages, placed, strict=True)
+        if passage
+    }
+    if not changes:
+        return None
+    pinned = again(Task.of(_restated(task.problem, changes), task.options), blind).result
     if not pinned.success:
-        return blind
-    result = _unpinned(pinned, blind)
-    model, path = _placed(solver, result)
-    (t, leads, decisions), widths = _along(model, path, seen), np.diff(path.edges)
-    passed = np.sum(t[:, None] >= pinned.params.open()[_TIMES], axis=1)
-    is_misplaced = np.zeros(len(t), bool)
-    for each, actual in zip(crossed, decisions, strict=True):
-        for key, value in actual.items():
-            meant = np.stack([decision[key] for decision in each.decisions])[passed]
-            is_misplaced |= (meant != value).reshape(len(t), -1).any(axis=1)
-    slides = widths @ (np.abs(leads) < _ON_THE_JUMP * np.abs(leads).max(axis=0)).any(axis=1)
+        return None
+    result, success = _unpinned(pinned, blind), np.asarray(Status.SUCCESS)
     margin = max(result.error, result.residuals[2])
-    blamed = jumps.blamed_columns(
-        model, path, np.asarray(Status.SUCCESS), margin, crosses_rightly=True
+    for passage, at, part in zip(
+        passages, _placed(task, result), pinned.parts.values(), strict=True
+    ):
+        if passage and not passage.is_kept(*at, part.params.open()[_TIMES]):
+            return None
+        is_known = bool(passage) or scheme_of(at[0].spec).is_exact
+        if at[0].roughness.jumps and jumps.blamed_columns(*at, success, margin, is_known).any():
+            return None
+    return best.with_result(after(dataclasses.replace(blind, notes=()), result))
+
+
+def _jumps(best: Candidate) -> bool:
+    task = best.task
+    return (
+        bool(best.result.status == Status.JUMP)
+        and task.is_default
+        and task.refines
+        and not task.noise
     )
-    if widths @ is_misplaced > _MISPLACED or slides > _SLIDING or blamed.any():
-        return blind
-    return after(dataclasses.replace(blind, notes=()), result).parts[""]
+
+
+CROSSINGS = Remedy(_jumps, _with_crossings)

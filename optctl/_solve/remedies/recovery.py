@@ -21,10 +21,10 @@ from optctl._methods.interior.judgement import (
     STUCK,
     is_zero,
     shrink_below,
-    sizes_by_phase,
 )
+from optctl._methods.interior.method import program_of
 from optctl._methods.interior.state import State
-from optctl._model.model import Canonical
+from optctl._model.model import Model
 from optctl._model.phase import LEAST_COST, SHORTEST, PhaseModel, Scales, cost_size
 from optctl._model.trajectory import SOLVED_GAP, Start, Trajectory
 from optctl._numerics import control
@@ -38,11 +38,13 @@ from optctl._numerics.arrays import (
     padded,
     real,
     select,
+    split,
     xp,
 )
 from optctl._numerics.curve import Curve, spread
 from optctl._solve.remedies.angles import unwound
 from optctl._solve.starts.rollout import rolled_out
+from optctl._transcription.extents import Extents
 
 # Each revision gains at least a factor of 30, so these cover a guess that is off by many orders.
 MAX_RESCALINGS = 8
@@ -126,7 +128,7 @@ class Restart(NamedTuple):
 
 
 def with_floors(
-    model: Canonical, guesses: Sequence[Start], scales: Sequence[Scales], plan: Restart
+    model: Model, guesses: Sequence[Start], scales: Sequence[Scales], plan: Restart
 ) -> tuple[Scales, ...]:
     """An infeasible iterate may shrink a duration without end, so the floors follow the guess."""
     share = SHORTEST * xp.where(plan.is_relieved, SHORTEST, 1)
@@ -137,7 +139,7 @@ def with_floors(
 
 
 def rests_on_a_floor(
-    model: Canonical, scales: Sequence[Scales], paths: Sequence[Trajectory], tol: Array
+    model: Model, scales: Sequence[Scales], paths: Sequence[Trajectory], tol: Array
 ) -> Array:
     """Whether such a floor adds to the cost of these scaled paths, as after a long guess."""
     allowed = _FLOOR_PRICE * tol * cost_size(xp.sum(join([path.cost for path in paths])))
@@ -150,7 +152,7 @@ def rests_on_a_floor(
     return _of_any_phase(rests)
 
 
-def scaled_starts(model: Canonical, plan: Restart) -> tuple[Start, ...]:
+def scaled_starts(model: Model, plan: Restart) -> tuple[Start, ...]:
     """Multipliers mean nothing if they come of a barrier that dwarfs the cost at its new scale."""
     is_swamped = plan.barrier > xp.abs(model.cost_scale)
     return tuple(
@@ -159,7 +161,7 @@ def scaled_starts(model: Canonical, plan: Restart) -> tuple[Start, ...]:
     )
 
 
-def prepared(model: Canonical, state: State, plan: Restart) -> State:
+def prepared(model: Model, state: State, plan: Restart) -> State:
     ceiling = _RESTORED_CEILING * _CEILING_FALL ** (plan.restorations - 1.0)
     has_own_scales = plan.starts[0].warm | (plan.rescalings > 0)
     cost = xp.sum(join([start.path.cost for start in plan.starts])) / model.cost_scale
@@ -167,7 +169,7 @@ def prepared(model: Canonical, state: State, plan: Restart) -> State:
     return state._replace(
         cost_may_shrink=~is_seen & (model.phases[0].stated_scales[-1] == 0),
         revisable=plan.rescalings < MAX_RESCALINGS,
-        shrink_below=shrink_below(model, state, has_own_scales),
+        shrink_below=shrink_below(program_of(model, state), state, has_own_scales),
         ceiling=xp.where(plan.restorations > 0, ceiling, state.ceiling),
         shift=xp.where(plan.restores, FIRST_DAMPING, state.shift),
     )
@@ -237,7 +239,7 @@ def _is_worth_retrying(status: Array, loop: Loop, tol: Array) -> Array:
 
 
 def next_plan(
-    model: Canonical,
+    model: Model,
     guesses: Sequence[Start],
     plan: Restart,
     loop: Loop,
@@ -288,7 +290,8 @@ def next_plan(
             fresh = control.rarely(is_due, partial(rolled_out, phase), fresh)
         return select(continues, reached, fresh)
 
-    sizes = sizes_by_phase(model, loop.state)
+    extents = Extents.of(program_of(model, loop.state), loop.state.iterate.variables)
+    sizes = split(extents.sizes, [phase.spec.variables for phase in model.phases])
     following = Restart(
         starts=tuple(map(next_start, model.phases, guesses, plains, paths, sizes)),
         barrier=xp.where(revises & ~restores, loop.state.mu * xp.abs(model.cost_scale), 0),

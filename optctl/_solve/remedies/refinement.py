@@ -12,14 +12,14 @@ import numpy as np
 from optctl._accuracy.estimate import Accuracy
 from optctl._errors import Status
 from optctl._methods.interior.method import InteriorPoint
-from optctl._model.result import AnyResult, Result, recorded
+from optctl._model.result import PhaseResult, Result, recorded
 from optctl._numerics.arrays import Array, as_real, to_host
 from optctl._solve.remedies.recovery import RECENT
 from optctl._solve.run import Answer
 from optctl._solve.settings import Settings
+from optctl._solve.task import GROWTH
 from optctl._transcription import mesh
 
-GROWTH = 4
 _ROUNDS_PER_SIZE = 7
 _TOL_SHARE = 0.7  # the estimate may be a little low
 _MOST_EXCESS, _EXCESS_PER_TOL = 5e-5, 5.0  # of a path limit between the points: half of `verify`'s
@@ -28,7 +28,6 @@ _FAR_OFF = 4.0  # times the tolerance
 _IDLE_ROUNDS = 4  # in a row without progress, after which cutting is given up
 _MOVE_ABOVE = 1e3  # a mesh that is this far off is drawn anew, which takes fewer intervals
 _SPARE = 1.2  # intervals in it, over those that the estimate asks for
-_RESIDUAL_GROWTH = 20.0  # the dynamics may well magnify a residual this much
 _MOST_STALLS = 2  # meshes on which a stall is put down to the mesh
 _CONCAVE, _LATE, _CONCAVE_STEPS = 0.05, 1e-2, 10  # such shifts, below such a barrier, this often
 _GROSS_ERROR = 0.1
@@ -37,7 +36,7 @@ _SWING, _RINGING = 0.2, 0.1  # a bend of this size, in this share of the interva
 Meshes = Sequence[tuple[np.ndarray, np.ndarray]]  # of each phase: its edges, and their demand
 
 
-def after(earlier: AnyResult, later: AnyResult) -> AnyResult:
+def after(earlier: Result, later: Result) -> Result:
     """`later`, with the iterations and the notes of both."""
     iterations = np.asarray(earlier.iterations) + np.asarray(later.iterations)
     history = (
@@ -50,7 +49,7 @@ def after(earlier: AnyResult, later: AnyResult) -> AnyResult:
     return dataclasses.replace(later, iterations=iterations, history=history, notes=notes)
 
 
-def rings(result: AnyResult) -> bool:
+def rings(result: Result) -> bool:
     """Whether a control swings within more intervals than its switches could explain.
 
     Or whether the last steps fought a negative curvature, as they do while ringing sets in.
@@ -59,17 +58,17 @@ def rings(result: AnyResult) -> bool:
     concave = (history["regularisation"] > _CONCAVE) & (history["barrier"] < _LATE)
     if np.sum(concave & (history["restoring"] == 0)) >= _CONCAVE_STEPS:
         return True
-    return any(map(_swings, result.parts.values()))
+    return any(map(_swings, result.phases))
 
 
-def _swings(phase: Result) -> bool:
+def _swings(phase: PhaseResult) -> bool:
     u = np.asarray(phase.path.u.coefficients)
     size = np.maximum(np.abs(u).max(axis=(0, 1)), np.asarray(phase.scale)[phase.spec.u])
     swings = np.abs(np.diff(u, 2, axis=1)[:, 0]) > _SWING * size
     return bool(np.any(swings.mean(axis=0) > _RINGING))
 
 
-def exploits_mesh(result: AnyResult) -> bool:
+def exploits_mesh(result: Result) -> bool:
     """Whether a path owes its cost to spikes between the points, and so is no start for another."""
     return bool(result.error > _GROSS_ERROR) and rings(result)
 
@@ -130,28 +129,18 @@ class Subdivision:
         )
 
 
-def is_feasible(result: AnyResult) -> bool:
+def is_feasible(result: Result) -> bool:
     violation, _, tol = np.asarray(result.residuals)
     return bool(violation <= tol**0.5)
 
 
-def is_slow(result: AnyResult) -> bool:
+def is_slow(result: Result) -> bool:
     """Whether it ran out of steps while it moved along feasible paths."""
     violation = np.asarray(result.iterates)[-RECENT:, 1].min()
     return bool(result.status == Status.STEP_LIMIT and violation <= result.residuals[2] ** 0.5)
 
 
-def is_residual_bound(result: AnyResult) -> bool:
-    """Whether the error may come of what the iterations left, which no finer mesh would lower."""
-    return bool(result.success and result.error < _RESIDUAL_GROWTH * result.residuals[0])
-
-
-def with_tol(answer: Answer, tol: Array) -> Answer:
-    residuals = np.append(answer.result.residuals[:2], tol)
-    return answer._replace(result=dataclasses.replace(answer.result, residuals=residuals))
-
-
-def gave_up(result: AnyResult, settings: Settings) -> bool:
+def gave_up(result: Result, settings: Settings) -> bool:
     """Whether the method stopped short by itself, and not at a limit that the user set."""
     out_of_steps = (
         result.status == Status.STEP_LIMIT and settings.max_steps >= settings.method.max_steps
@@ -159,12 +148,12 @@ def gave_up(result: AnyResult, settings: Settings) -> bool:
     return bool(result.status == Status.STALLED or out_of_steps)
 
 
-def _lost_its_way(earlier: AnyResult, later: AnyResult, settings: Settings) -> bool:
+def _lost_its_way(earlier: Result, later: Result, settings: Settings) -> bool:
     is_lost = gave_up(later, settings) and not is_feasible(later)
     return isinstance(settings.method, InteriorPoint) and is_lost and is_feasible(earlier)
 
 
-def _stalled_on_a_coarse_mesh(result: AnyResult, settings: Settings) -> bool:
+def _stalled_on_a_coarse_mesh(result: Result, settings: Settings) -> bool:
     """The last digits of a discrete problem that is far from the true one are not worth having."""
     if result.is_batch or not isinstance(settings.method, InteriorPoint):
         return False
@@ -173,27 +162,22 @@ def _stalled_on_a_coarse_mesh(result: AnyResult, settings: Settings) -> bool:
     return gave_up(result, settings) and is_feasible(result)
 
 
-def _at_mesh_limit(result: AnyResult, unmet: Array, worst: Array, allowed: float) -> AnyResult:
+def _at_mesh_limit(result: Result, unmet: Array, worst: Array, allowed: float) -> Result:
     """Its `violations` become the excess over each path limit, if that is a test that failed."""
     status = np.where(unmet & np.asarray(result.success), Status.MESH_LIMIT, result.status)
     violations = np.where(unmet[..., None], np.where(worst > allowed, worst, 0), result.violations)
     return dataclasses.replace(result, status=status.astype(np.int32), violations=violations)
 
 
-def _demand(
-    phase: Result, accuracy: Accuracy, tol: float, allowed: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The edges on unit time, and each interval's share of the error over the tolerance."""
-    times, shares = np.asarray(phase.t), np.asarray(accuracy.shares)
-    edges = (times - times[..., :1]) / (times[..., -1:] - times[..., :1])
-    return edges, np.maximum(
-        shares / tol, accuracy.excess.max(axis=-1) / allowed / shares.shape[-1]
-    )
+def _demand(accuracy: Accuracy, tol: float, allowed: float) -> np.ndarray:
+    """Each interval's share of the error, over the tolerance."""
+    shares = np.asarray(accuracy.shares)
+    return np.maximum(shares / tol, accuracy.excess.max(axis=-1) / allowed / shares.shape[-1])
 
 
 def refine(
     answer: Answer,
-    again: Callable[[AnyResult, list[Array]], Answer],
+    again: Callable[[Result, list[Array]], Answer],
     settings: Settings,
     next_mesh: Ladder | Subdivision,
 ) -> Answer:
@@ -209,8 +193,8 @@ def refine(
         unmet, stalls = (np.asarray(result.success) | stalled) & ~(miss <= 1), stalls + stalled
         if not unmet.any():
             return answer._replace(result=result)
-        phases = zip(result.parts.values(), accuracies, strict=True)
-        meshes = [_demand(*each, tol / len(accuracies), allowed_excess) for each in phases]
+        demands = [_demand(each, tol / len(accuracies), allowed_excess) for each in accuracies]
+        meshes = list(zip(result.meshes, demands, strict=True))
         finer = next_mesh(meshes, float(np.nan_to_num(miss[unmet], nan=np.inf).max()))
         if finer is None:
             return answer._replace(result=_at_mesh_limit(result, unmet, by_column, allowed_excess))

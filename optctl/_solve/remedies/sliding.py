@@ -5,21 +5,23 @@ With a few knots free to move, the same distance is a smooth change of those kno
 """
 
 import dataclasses
-from collections.abc import Callable
 from functools import partial
 from itertools import accumulate
 
 import numpy as np
 
 from optctl._model.links import Joint, Links, Site
-from optctl._model.model import Canonical, Chain
-from optctl._model.phase import Limits, PhaseModel, cost_size
-from optctl._model.result import AnyResult, PhasedResult, Result
+from optctl._model.model import Model
+from optctl._model.phase import PhaseModel
+from optctl._model.result import Result
 from optctl._model.trajectory import Start
-from optctl._numerics.arrays import Array, as_real, padded
+from optctl._numerics.arrays import Array, as_real, padded, to_host
 from optctl._problem.layout import Layout
-from optctl._solve.attempts import Inputs
+from optctl._solve.remedies.refinement import exploits_mesh, gave_up, is_slow
+from optctl._solve.remedies.remedy import Again, Candidate, Remedy, gain_over, is_better
 from optctl._solve.run import Answer
+from optctl._solve.task import Task
+from optctl._transcription.steps import scheme_of
 
 _SHARES = np.array([0.25, 0.5, 0.75])  # of the duration, near which the knots start
 _REACH = 0.45  # of the way to the next knot
@@ -27,13 +29,12 @@ _ROUNDS, _STEPS = 5, 100
 SLOW_STEPS = (
     80  # iterations from the solution on the last mesh, after which something is travelling
 )
-_GAIN = 2.0  # times the estimated errors: a fall in cost that the mesh cannot have faked
 
 
 def _knots(model: PhaseModel, edges: Array) -> np.ndarray:
     """None where there are fixed times, or no free-form controls to make a sharp feature."""
     is_timed = len(model.segments.knots) > 2 or model.roughness.breaks or model.samples
-    if is_timed or model.sampling or not model.spec.controls.size:
+    if is_timed or model.sampling or scheme_of(model.spec).is_exact or not model.spec.controls.size:
         return np.zeros(0)
     inner = np.asarray(edges)[1:-1]
     return (
@@ -91,71 +92,48 @@ def _with_room(links: Links, phases: tuple[PhaseModel, ...]) -> Links:
     )
 
 
-def _loosened(model: Canonical, starts: tuple[Start, ...]) -> tuple[Canonical, tuple[Start, ...]]:
+def _loosened(model: Model, starts: tuple[Start, ...]) -> tuple[Model, tuple[Start, ...]]:
     phases, starts = zip(*map(_with_free_knots, model.phases, starts), strict=True)
-    if isinstance(model, Chain):
-        return dataclasses.replace(
-            model, phases=phases, links=_with_room(model.links, phases)
-        ), starts
-    return phases[0], starts
+    return Model(phases, model.links and _with_room(model.links, phases)), starts
 
 
-def _without_knots(phase: Result) -> Result:
-    spec, path = phase.spec, phase.path
-    kept = spec.variables - spec.switches
-    narrowed = lambda columns: np.delete(columns, slice(kept, spec.variables), axis=-1)
-    path = path._replace(
-        theta=path.theta[: spec.p - spec.switches],
-        first=narrowed(path.first),
-        along=path.along._replace(coefficients=narrowed(path.along.coefficients)),
-        last=narrowed(path.last),
-    )
-    return dataclasses.replace(
-        phase,
-        spec=dataclasses.replace(spec, switches=0),
-        path=path,
-        scale=narrowed(phase.scale),
-        limits=Limits(*map(narrowed, phase.limits)),
-    )
-
-
-def _as_guess(result: AnyResult) -> AnyResult:
+def _as_guess(result: Result) -> Result:
     """A warm start on the mesh where the knots ended, whether or not it converged."""
-    if isinstance(result, PhasedResult):
-        found: AnyResult = dataclasses.replace(
-            result, phases=tuple(map(_without_knots, result.phases))
-        )
-    else:
-        found = _without_knots(result)
-    size = sum(phase.spec.columns for phase in getattr(found, "phases", [found]))
-    return dataclasses.replace(found, violations=np.zeros(size), status=0 * result.status)
+    specs = [phase.spec for phase in result.phases]
+    knots = [range(spec.variables - spec.switches, spec.variables) for spec in specs]
+    kept = [np.delete(np.arange(s.columns), own) for s, own in zip(specs, knots, strict=True)]
+    found = result.with_columns([dataclasses.replace(spec, switches=0) for spec in specs], kept)
+    return dataclasses.replace(found, status=0 * result.status)
 
 
-def gain_over(earlier: AnyResult, later: AnyResult) -> float:
-    """The fall in cost, over what the errors of the two could explain."""
-    scale = next(iter(earlier.parts.values())).scale[-1]
-    fall = (earlier.cost - later.cost) / scale / cost_size(earlier.cost / scale)
-    return float(fall / (_GAIN * (earlier.error + later.error) + earlier.residuals[2]))
-
-
-def slid(
-    result: AnyResult, started: Callable[[AnyResult], Inputs], run: Callable[[Inputs], Answer]
-) -> Answer | None:
+def slid(task: Task, result: Result) -> Answer | None:
     """A solution on a mesh of the same size that is truly better, if sliding finds one."""
-    guess, iterations = dataclasses.replace(result, status=0 * result.status), 0
+    guess, iterations, limit = _as_guess(to_host(result)), 0, np.asarray(_STEPS, np.int32)
+    started = lambda: task.started(guess, guess.meshes, False)._replace(max_steps=limit)
     for _ in range(_ROUNDS):
-        inputs = started(guess)
+        inputs = started()
         model, starts = _loosened(inputs.model, inputs.starts)
         if not any(phase.spec.switches for phase in model.phases):
             return None
-        found = run(
-            inputs._replace(model=model, starts=starts, max_steps=np.asarray(_STEPS, np.int32))
-        ).result
+        found = task.run(inputs._replace(model=model, starts=starts)).result
         gain, iterations = gain_over(guess, found), iterations + int(found.iterations)
         guess = _as_guess(found) if gain > 0 else guess
         if not gain > 1:
             break
-    answer = run(started(guess)._replace(max_steps=np.asarray(_STEPS, np.int32)))
+    answer = task.run(started())
     found = dataclasses.replace(answer.result, iterations=answer.result.iterations + iterations)
-    is_better = found.success and (gain_over(result, found) > 1 or not result.success)
-    return answer._replace(result=found) if is_better else None
+    return answer._replace(result=found) if is_better(result, found) else None
+
+
+def _travels(best: Candidate) -> bool:
+    task, result = best.task, best.result
+    is_spent = task.is_default and task.refines and gave_up(result, task.settings)
+    return is_spent and is_slow(result) and not exploits_mesh(result)
+
+
+def _slide(best: Candidate, _: Again) -> Candidate | None:
+    answer = slid(best.planned, best.result)
+    return answer and best._replace(answer=answer)
+
+
+SLIDE = Remedy(_travels, _slide)

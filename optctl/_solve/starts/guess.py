@@ -31,6 +31,7 @@ from optctl._problem import values
 from optctl._problem.layout import Layout
 from optctl._problem.samples import Prediction
 from optctl._transcription import fitting, mesh
+from optctl._transcription.steps import scheme_of
 
 _CUBIC, _QUADRATIC = (bernstein(degree, np.linspace(0, 1, 4)) for degree in (3, 2))
 
@@ -41,10 +42,6 @@ _LEAD = 0.1  # of the duration: a free start is guessed at least this far before
 _START, _DURATION = "the start", "the duration"  # of an earlier solution
 
 Guess: TypeAlias = PyTree  # a `Result`, values by name, bare controls, or None
-
-
-def even_edges(intervals: int) -> Array:
-    return as_real(np.arange(intervals + 1) / intervals)
 
 
 def default_guess(model: PhaseModel) -> dict[str, PyTree]:
@@ -190,11 +187,10 @@ def with_knots(model: PhaseModel, t0: Array, duration: Array) -> tuple[PhaseMode
         duration = frozen(duration)
     else:
         duration = model.segments.duration
-    if spec.steps:
-        step = xp.clip(xp.round((frozen(model.times) - t0) / duration * spec.steps), 0, spec.steps)
-        changes["when"] = xp.asarray(even_edges(spec.steps))[frozen(step).astype(int)]
+    share = lambda times: frozen(xp.clip((times - t0) / duration, 0, 1))
+    if (scheme := scheme_of(spec)).is_exact:
+        changes["when"] = scheme.due_times(spec, share(model.times))
     elif len(stops) and model.segments.schedule is None:
-        share = lambda times: frozen(xp.clip((times - t0) / duration, 0, 1))
         knots = join([0.0, share(stops), 1.0])
         changes |= {"when": share(model.times), "segments": model.segments._replace(knots=knots)}
     return dataclasses.replace(model, **changes) if changes else model, t0, duration
@@ -244,11 +240,8 @@ def make_start(
     named = dict.fromkeys((spec.integrals + spec.projections).names, 0.0) | named
     timing = [frozen(t0 - model.segments.t0)] * spec.free_t0 + [duration] * spec.free_time
     theta, is_refined = as_real(join([spec.design.pack(named), *timing])), edges is not None
-    if spec.steps or (edges is None and earlier is None):
-        edges = even_edges(intervals := spec.steps or intervals)
-    elif edges is None:
-        assert earlier is not None
-        edges = mesh.with_count(earlier.edges, intervals)
+    if edges is None:
+        edges = mesh.with_count(earlier.edges, intervals) if earlier else mesh.even(intervals)
     if (schedule := model.segments.schedule) is not None:
         if earlier is not None:
             warp = _onto_schedule(model, theta)
@@ -256,9 +249,9 @@ def make_start(
             warped = lambda v: v._replace(edges=earlier.edges) if isinstance(v, Curve) else v
             named |= {name: warped(value) for name, value in given.items()}
         theta = theta if is_refined and earlier is not None and is_eager() else schedule.theta
-    edges = _through_fixed_times(model, edges, theta)
+    edges = scheme_of(spec).mesh(spec, _through_fixed_times(model, edges, theta))
 
-    span = (t0, duration)
+    span, intervals = (t0, duration), len(edges) - 1
     x = [_curve(layout, named, edges, span, 3) for layout in (spec.states, spec.integrals)]
     every_u = spec.controls + spec.algebraic + spec.projections
     zeros = lambda *shape: np.zeros(shape, real())
@@ -289,8 +282,8 @@ def make_start(
     gap = xp.clip(finite(guess.error) * is_refined, SOLVED_GAP, _MOST_GAP)
     if is_refined and model.roughness.kinks:
         gap = _MOST_GAP + 0 * gap
-    gap = gap * cost_size(finite(guess.cost / guess.scale[-1]))
-    scale = xp.where(warm, xp.asarray(guess.scale)[:-1], 0)
+    gap = gap * cost_size(finite(guess.cost / guess.only.scale[-1]))
+    scale = xp.where(warm, xp.asarray(guess.only.scale)[:-1], 0)
     return model, Start(
         path._replace(**kept).with_edges(edges),
         xp.asarray(warm),

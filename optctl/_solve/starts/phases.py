@@ -6,10 +6,10 @@ from collections.abc import Mapping, Sequence
 from jaxtyping import PyTree
 
 from optctl._errors import ProblemError
-from optctl._model.links import Role
-from optctl._model.model import Canonical, Chain
+from optctl._model.links import Links, Role
+from optctl._model.model import Model
 from optctl._model.phase import PhaseModel
-from optctl._model.result import PhasedResult, Result
+from optctl._model.result import Result
 from optctl._model.trajectory import Start
 from optctl._numerics.arrays import Array, as_real, finite, frozen, xp
 from optctl._problem import values
@@ -38,24 +38,23 @@ def by_phase(given: PyTree, known: Mapping[str, Sequence[str]], label: str) -> d
     }
 
 
-def guesses_by_phase(model: Canonical, guess: Guess) -> list[Guess]:
-    names = [role.name for role in model.links.roles] if isinstance(model, Chain) else [""]
+def guesses_by_phase(model: Model, guess: Guess) -> list[Guess]:
+    names = list(model.names)
     if names == [""]:
-        if isinstance(guess, PhasedResult):
+        if isinstance(guess, Result) and guess.is_phased:
             raise ProblemError(f"The guess has the phases {list(guess.names)}; pick one by name.")
         return [guess]
-    if isinstance(guess, PhasedResult):
+    if isinstance(guess, Result) and guess.is_phased:
         if not set(names) & set(guess.names):
             raise ProblemError(f"The guess has the phases {list(guess.names)}, and not {names}.")
         return [guess.parts.get(name, {}) for name in names]
-    assert isinstance(model, Chain)
+    assert model.links
 
     def known(role: Role) -> list[str]:
-        chooses_end = role.spec.free_time and role.slots[-1] >= 0
         own = [name for name in guess_shapes(role.spec) if name not in ("t0", "tf")]
         return (
             own
-            + ["tf", "duration"] * chooses_end
+            + ["tf", "duration"] * role.chooses_end
             + ["t0"] * (role.parent is None and role.spec.free_t0)
         )
 
@@ -63,14 +62,10 @@ def guesses_by_phase(model: Canonical, guess: Guess) -> list[Guess]:
 
 
 def _following(
-    chain: Chain, index: int, before: PhaseModel, start: Start
+    model: PhaseModel, links: Links, index: int, before: PhaseModel, start: Start
 ) -> tuple[PhaseModel, Array]:
     """The phase, with defaults that go on from its parent's guess; and the time of that end."""
-    model, role, jump = (
-        chain.phases[index],
-        chain.links.roles[index],
-        chain.links.joints[index].jump,
-    )
+    role, jump = links.roles[index], links.joints[index].jump
     spec, path, states = model.spec, start.path, before.spec.states
     t = before.clock(before.locate(xp.ones(())), path.theta)[0]
     x = states.named(states.unpack(path.x.coefficients[-1, -1]))
@@ -97,30 +92,27 @@ def _timed(model: PhaseModel, role: Role, guess: dict[str, PyTree], t0: Array) -
     stated = model.defaults.tf - model.segments.t0
     if spec.free_time and "duration" in guess and "duration" not in guess_shapes(spec):
         guess["tf"] = t0 + values.scalar(guess.pop("duration"), "guess['duration']")
-    elif spec.free_time and role.slots[-1] >= 0 and "tf" not in guess:
+    elif role.chooses_end and "tf" not in guess:
         keeps_tf = role.ends_by_clock & (model.defaults.tf > t0)
         guess["tf"] = xp.where(keeps_tf, model.defaults.tf, t0 + stated)
     return guess
 
 
 def make_starts(
-    model: Canonical, guess: Guess, intervals: int, edges: Sequence[Array] | None = None
-) -> tuple[Canonical, tuple[Start, ...]]:
+    model: Model, guess: Guess, intervals: int, edges: Sequence[Array] | None = None
+) -> tuple[Model, tuple[Start, ...]]:
     """With `intervals` in each phase, unless their edges are given."""
     guesses = guesses_by_phase(model, guess)
     meshes: Sequence[Array | None] = edges if edges else [None for _ in guesses]
     counts = tuple(intervals if each is None else len(each) - 1 for each in meshes)
-    if isinstance(model, PhaseModel):
-        model, start = make_start(model, guess, counts[0], meshes[0])
-        return model, (start,)
-    done: list[tuple[PhaseModel, Start]] = []
-    for index, (role, own) in enumerate(zip(model.links.roles, guesses, strict=True)):
-        phase = model.phases[index]
-        t0 = phase.segments.t0
-        with in_phase(role.name):
-            if role.parent is not None:
-                phase, t0 = _following(model, index, *done[role.parent])
-            own = _timed(phase, role, own, t0) if role.name and isinstance(own, dict) else own
+    links, done = model.links, list[tuple[PhaseModel, Start]]()
+    for index, (phase, own) in enumerate(zip(model.phases, guesses, strict=True)):
+        with in_phase(model.names[index]):
+            if links and (role := links.roles[index]).name:
+                t0 = phase.segments.t0
+                if role.parent is not None:
+                    phase, t0 = _following(phase, links, index, *done[role.parent])
+                own = _timed(phase, role, own, t0) if isinstance(own, dict) else own
             done.append(make_start(phase, own, counts[index], meshes[index]))
     phases, starts = zip(*done, strict=True)
-    return dataclasses.replace(model, phases=phases, counts=counts), starts
+    return Model(phases, links), starts

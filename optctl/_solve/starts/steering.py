@@ -7,17 +7,22 @@ import numpy as np
 from jaxtyping import PyTree
 
 from optctl._model.phase import PhaseModel
-from optctl._model.result import Result
 from optctl._model.trajectory import Start
 from optctl._numerics import stepping
 from optctl._numerics.arrays import Array, finite
 from optctl._numerics.compiling import compiled
 from optctl._numerics.curve import Curve, spread
 from optctl._scaling.scales import scales_of
+from optctl._solve import engine
+from optctl._solve.attempts import Inputs
 
 # Steering takes this many steps in each interval, and closes a gap this many times in the duration.
 _STEPS, _GAIN = 12, 20.0
 _FAR_OUTSIDE = 0.05  # of its scale, by which a state is far outside its limits
+NOTE = (
+    "The guessed controls took the states far outside the limits, so it began by steering along "
+    "the guessed states."
+)
 
 
 @compiled()
@@ -50,17 +55,15 @@ def _steering(model: PhaseModel, start: Start) -> Array:
     return model.in_units(u, model.spec.u)
 
 
-def steered(model: PhaseModel, start: Start) -> Start:
-    """The start with controls that follow its states, as far as they act on them directly."""
+def if_far_outside(inputs: Inputs, rows: int) -> Inputs | None:
+    """Controls that follow the guessed states, if the guessed ones take those far outside."""
+    still = engine.run_eagerly(
+        inputs._replace(max_steps=np.asarray(0, np.int32)), rows, True
+    ).result
+    if np.all(np.asarray(still.violations)[still.spec.path_columns] < _FAR_OUTSIDE):
+        return None
+    (model,), (start,) = inputs.model.phases, inputs.starts
     with np.errstate(all="ignore"):
-        u = Curve(
-            start.path.edges, np.asarray(_steering(model.scaled(scales_of(model, start)), start))
-        )
-    return start._replace(path=start.path._replace(u=u))
-
-
-def is_far_outside(integrated: Result) -> bool:
-    """Whether the path of a guess is far outside its limits."""
-    return not np.all(
-        np.asarray(integrated.violations)[integrated.spec.path_columns] < _FAR_OUTSIDE
-    )
+        u = np.asarray(_steering(model.scaled(scales_of(model, start)), start))
+    path = start.path._replace(u=Curve(start.path.edges, u))
+    return inputs._replace(starts=(start._replace(path=path),))

@@ -1,0 +1,82 @@
+"""The one driver: a first answer, and then each remedy that applies, keeping the best.
+
+The remedies here change the mesh or the model, and so need the host. Under a transformation the
+first answer stands. That has had the remedies of `recovery`, which keep all shapes, everywhere.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+from optctl._errors import Status, warn
+from optctl._jax import is_eager
+from optctl._model.result import Result
+from optctl._numerics.arrays import Array, select, to_host
+from optctl._solve import diagnosis
+from optctl._solve.attempts import Inputs
+from optctl._solve.remedies import cells, crossing, levels, meshes, restating, sliding
+from optctl._solve.remedies.remedy import Candidate, Remedy
+from optctl._solve.starts.guess import Guess, moved_inside
+from optctl._solve.task import Task
+
+_FOR_ONE_TASK = sliding.SLIDE, meshes.FINER, meshes.REFINE, levels.BEST_LEVELS, cells.REPLAN
+REMEDIES = *_FOR_ONE_TASK, restating.SURER_METHOD, restating.PULSES, crossing.CROSSINGS
+_USABLE = Status.SUCCESS, Status.NOT_A_MINIMUM, Status.MESH_LIMIT  # to start another method from
+_STEPS_TO_STEER = 100  # with fewer, the user wants to see the iterates from the guess itself
+
+
+def _on_the_guess(task: Task, inputs: Inputs) -> tuple[Inputs, list[str]]:
+    """What an eager call says of a guess by name, and does about it."""
+    notes, by_phase = [], map(moved_inside, inputs.model.phases, inputs.starts)
+    if moved := list(dict.fromkeys(name for names in by_phase for name in names)):
+        notes.append(f"The guess for {', '.join(map(repr, moved))} was moved inside its bounds.")
+        warn(f"Keep a guess within its limits. {notes[0]}")
+    may_steer = task.settings.method.starts_from == "controls" and task.model.spec.path_columns
+    if may_steer and task.settings.max_steps >= _STEPS_TO_STEER:
+        from optctl._solve.starts import steering
+
+        if steered := steering.if_far_outside(inputs, task.settings.rows):
+            return steered, [*notes, steering.NOTE]
+    return inputs, notes
+
+
+def first_candidate(
+    task: Task,
+    guess: Guess,
+    edges: Sequence[Array] | None = None,
+    prepared: Callable[[Inputs], Inputs] = lambda inputs: inputs,
+) -> Candidate:
+    """A method that needs a converged path to start from gets that of the default method."""
+    found = None
+    if task.settings.method.starts_from == "solution" and not isinstance(guess, Result):
+        found = drive(task.by_default(), guess, _FOR_ONE_TASK).result
+        is_usable = sum(found.status == int(status) for status in _USABLE) > 0
+        guess, found = (
+            (to_host(found) if is_usable else guess, None) if is_eager() else (guess, found)
+        )
+
+    def started(planned: Task, persists: bool) -> Inputs:
+        start = partial(planned.started, mesh=edges or planned.first_size(guess), persists=persists)
+        return prepared(select(is_usable, start(found), start(guess)) if found else start(guess))
+
+    planned = cells.with_breaks(task, guess, lambda each: each.run(started(each, False)).result)
+    inputs, notes = started(planned, True), list[str]()
+    if is_eager() and not isinstance(guess, Result):
+        inputs, notes = _on_the_guess(task, inputs)
+    return Candidate(task, planned, guess, inputs, planned.run(inputs, recurs=True), tuple(notes))
+
+
+def drive(task: Task, guess: Guess, remedies: Sequence[Remedy] = REMEDIES) -> Candidate:
+    best = first_candidate(task, guess)
+    for index, remedy in enumerate(remedies if is_eager() else ()):
+        if remedy.applies(best):
+            found = remedy.propose(best, partial(drive, remedies=remedies[:index]))
+            if found is not None and remedy.accept(best.result, found.result):
+                best = found
+    return best
+
+
+def solved(task: Task, guess: Guess) -> Result:
+    """In the terms of the problem as it was stated, with all that can be said of a failure."""
+    best = drive(task, to_host(guess) if is_eager() else guess)
+    result = best.result.noting(*best.notes)
+    return best.task.finished(diagnosis.explained(best.first, result) if is_eager() else result)
