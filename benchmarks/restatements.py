@@ -105,7 +105,9 @@ def known(name: str) -> Known:
     return Known.of(NAMED[name] if name in NAMED else generated(int(name.split()[1])))
 
 
-def spoiled(solution: oc.Solution, restated: Restatement, seed: int) -> oc.Solution:
+def spoiled(
+    solution: oc.Solution, restated: Restatement, seed: int, times: float = 1
+) -> oc.Solution:
     """With another cost, or with one state or all the controls moved over part of a phase."""
     result, random = solution._result, np.random.default_rng(seed)
     phases = list(result.phases)
@@ -127,7 +129,7 @@ def spoiled(solution: oc.Solution, restated: Restatement, seed: int) -> oc.Solut
     for name in moved:
         change[..., layout.slices[name]] = SPOILED_BY * sizes[name]
     # A control acts through its integral, so it takes more to be felt as much.
-    change *= 1 if part == "x" else 5
+    change *= 1 if part == "x" else 5 * times
     path = path._replace(**{part: curve._replace(coefficients=curve.coefficients + change)})
     phases[index] = dataclasses.replace(phases[index], path=path)
     return solution_of(dataclasses.replace(result, phases=tuple(phases)))
@@ -144,6 +146,18 @@ def is_local(restated: Restatement, solution: oc.Solution) -> bool:
     return bool(again.success and is_same and oc.verify(problem, again).ok)
 
 
+def is_felt(restated: Restatement, right: oc.Solution, other: oc.Solution) -> bool:
+    """Whether other controls move a state or the cost by more than a right answer may be off."""
+    one, two = (oc.simulate(restated.problem, each) for each in (right, other))
+    ranges, times = restated.known.ranges, np.linspace(right.t0, one.tf, 50)
+    moves = {name: np.abs(one.x(times)[name] - x) for name, x in two.x(times).items()}
+    return abs(restated.error(two.cost) - restated.error(one.cost)) > RTOL or any(
+        np.nanmax(moves[restated.name(name)]) > 10 * RTOL * size * restated.units[index]
+        for index, (name, (_, size)) in enumerate(ranges.items())
+        if restated.name(name) in moves
+    )
+
+
 def outcome(restated: Restatement, seed: int) -> str:
     engine._ledger.cache_clear()  # each is a first solve, which waits for no compiled solver
     solution = oc.solve(restated.problem, guess=restated.guess)
@@ -153,9 +167,13 @@ def outcome(restated: Restatement, seed: int) -> str:
         return "another local optimum" if is_local(restated, solution) else "WRONG"
     if not oc.verify(restated.problem, solution).ok:
         return "right, but verify rejects it"
-    if oc.verify(restated.problem, spoiled(solution, restated, seed)).ok:
-        return "VERIFY ACCEPTS IT SPOILED"
-    return "right"
+    # A control that hardly acts must be moved further before the answer is spoiled at all.
+    for times in (1, 30, 1000):
+        if not oc.verify(restated.problem, other := spoiled(solution, restated, seed, times)).ok:
+            return "right"
+        if seed % 3 != 2 or is_felt(restated, solution, other):
+            break
+    return "VERIFY ACCEPTS IT SPOILED"
 
 
 def run(seed: int) -> tuple[str, list[str]]:

@@ -18,9 +18,20 @@ from optctl._model.segments import Segments
 from optctl._model.spec import ORDER, SAMPLES, STOP, Spec
 from optctl._numerics.arrays import Array, as_real, is_traced, join, padded, xp
 from optctl._numerics.trees import Boxed
-from optctl._problem import sampling, times
+from optctl._problem import times
 from optctl._problem.layout import Layout
-from optctl._problem.markers import At, Ends, Free, Integral, Lasting, Until
+from optctl._problem.markers import (
+    At,
+    Constraint,
+    Ends,
+    Free,
+    Integral,
+    Lasting,
+    Pair,
+    Path,
+    Terminal,
+    Until,
+)
 from optctl._problem.problem import Problem
 from optctl._problem.reading import constraint_label, row_shape
 from optctl._problem.samples import Prediction, Samples
@@ -48,7 +59,7 @@ class Link(NamedTuple):
     """A row that holds at one end of a phase, and that reads more than that point."""
 
     shape: Shape
-    limits: tuple[PyTree, PyTree] = (0.0, 0.0)
+    limits: Pair = (0.0, 0.0)
     at_start: bool = False
 
 
@@ -104,7 +115,7 @@ def fixed_times(problem: Problem) -> Array:
     return xp.sort(join(stops))
 
 
-def _time_limits(problem: Problem, stops: Array) -> dict[str, tuple[PyTree, PyTree]]:
+def _time_limits(problem: Problem, stops: Array) -> dict[str, Pair]:
     """Of the shift of the start, and of the duration as far as the start leaves those fixed."""
     t0, tf = default_value(problem.t0), problem.tf
     least, most = interval(tf.duration if isinstance(tf, Lasting) else None)
@@ -180,147 +191,162 @@ def has_moving_breaks(model: PhaseModel) -> bool:
     return roughness.moving or (roughness.breaks and (spec.free_time or spec.free_t0))
 
 
-def _translated(problem: Problem, links: Mapping[str, Link], keeps_order: bool) -> PhaseModel:
-    states, controls, tf = problem._states, problem._controls, problem.tf
-    labelled = {
-        constraint_label(i, item): item
-        for i, item in enumerate(problem.constraints)
-        if links or not isinstance(item, Ends)
-    }
-    integrals: dict[str, PyTree] = {
-        label: item for label, item in labelled.items() if isinstance(item, Integral)
-    }
-    stated: dict[str, PyTree] = {
-        k: item for k, item in labelled.items() if not isinstance(item, Integral | Ends)
-    }
-    equations = {equation.label: equation for equation in problem._equations()}
-    rows: dict[str, Row] = {label: item.fn for label, item in stated.items()} | equations
-    shapes = {label: row_shape(item) for label, item in stated.items()}
-    shapes |= {label: equation.shape for label, equation in equations.items()}
-    pairs = {label: (item.lo, item.hi) for label, item in labelled.items()}
-    pairs |= dict.fromkeys(equations, (0.0, 0.0)) | {k: link.limits for k, link in links.items()}
+class _Row(NamedTuple):
+    """A limited quantity, other than a variable."""
+
+    fn: Row
+    shape: Shape
+    limits: Pair = (None, None)
+    along: bool = False  # whether it holds at all times
+    time: Array | None = None  # at which it holds otherwise, if that is not the end
+
+
+def _rows(problem: Problem, stated: dict[str, Constraint], keeps_order: bool) -> dict[str, _Row]:
+    """Those of the kernel: the user's own, and then those that each other part adds."""
+    rows = {}
+    for label, item in stated.items():
+        if isinstance(item, Path | Terminal | At) and isinstance(item.fn, Function):
+            time = getattr(item, "time", None)
+            time = None if time is None else time.reshape(time.shape + (1,) * item.fn.result.ndim)
+            rows[label] = _Row(
+                item.fn, row_shape(item), (item.lo, item.hi), type(item) is Path, time
+            )
+    rows |= {each.label: _Row(each, each.shape, (0.0, 0.0), True) for each in problem._equations()}
     if problem.samples is not None:
-        rows[SAMPLES] = prediction = Prediction.of(problem.samples)
-        shapes[SAMPLES], pairs[SAMPLES] = (prediction.layout.size,), (None, None)
-    sampled = sampling.sampled(controls.named(problem.controls))
-    own_rows = rows_for(sampled, controls, bool(problem._steps))
-    for label, shape in own_rows.items():
-        rows[label], shapes[label], pairs[label] = Placeholder(), shape, (None, None)
+        prediction = Prediction.of(problem.samples)
+        rows[SAMPLES] = _Row(prediction, (prediction.layout.size,))
+    of_holds = rows_for(problem._sampled(), problem._controls, problem._dt is not None)
+    rows |= {label: _Row(Placeholder(), shape) for label, shape in of_holds.items()}
     if keeps_order:
-        rows[ORDER], shapes[ORDER], pairs[ORDER] = Placeholder(), (3,), (0.0, None)
-    if isinstance(tf, Until):
-        assert isinstance(tf.fn, Function)
-        rows[STOP], shapes[STOP], pairs[STOP] = tf.fn, tf.fn.result.shape, (0.0, 0.0)
-    design, params = design_parameters(problem.params)
+        rows[ORDER] = _Row(Placeholder(), (3,), (0.0, None), True)
+    if isinstance(problem.tf, Until) and isinstance(problem.tf.fn, Function):
+        rows[STOP] = _Row(problem.tf.fn, problem.tf.fn.result.shape, (0.0, 0.0))
+    return rows
+
+
+def _spec(
+    problem: Problem,
+    stated: dict[str, Constraint],
+    rows: dict[str, _Row],
+    design: dict[str, Free],
+    links: Layout,
+) -> Spec:
+    states, controls, equations = problem._states, problem._controls, problem._equations()
     initial, final, bounds = map(states.named, (problem.initial, problem.final, problem.bounds))
-    linked = Layout.of({label: link.shape for label, link in links.items()})
-    spec = Spec(
+    integrals = {k: row_shape(item) for k, item in stated.items() if isinstance(item, Integral)}
+    free = controls.named(problem.controls).values()
+    return Spec(
         states=states,
-        integrals=Layout.of({label: item.fn.result.shape for label, item in integrals.items()}),
+        integrals=Layout.of(integrals),
         controls=controls,
         design=Layout.of({name: shape_of(value) for name, value in design.items()}),
-        rows=linked + Layout.of(shapes),
-        constraints=tuple((label, type(item).__name__) for label, item in labelled.items()),
+        rows=links + Layout.of({label: row.shape for label, row in rows.items()}),
+        constraints=tuple((label, type(item).__name__) for label, item in stated.items()),
         final=tuple(name for name in states.names if name in final),
         bounded=tuple(name for name in states.names if name in bounds),
-        boxed=any(
-            u.lo is not None and u.hi is not None for u in controls.named(problem.controls).values()
-        ),
+        boxed=any(u.lo is not None and u.hi is not None for u in free),
         free_start=bool(equations) or any(isinstance(value, Free) for value in initial.values()),
-        free_time=times.has_free_duration(problem.t0, tf),
+        free_time=times.has_free_duration(problem.t0, problem.tf),
         maximize=problem.maximize,
         algebraic=problem._algebraic,
-        projections=Layout.of({k: each.shape for k, each in equations.items() if each.is_hidden}),
-        equations=tuple(equations),
-        links=linked,
+        projections=Layout.of({each.label: each.shape for each in equations if each.is_hidden}),
+        equations=tuple(each.label for each in equations),
+        links=links,
         free_t0=isinstance(problem.t0, Free),
         steps=problem._steps,
     )
 
-    stops, t0 = fixed_times(problem)[: 0 if spec.steps else None], default_value(problem.t0)
-    timing = Layout.of(dict.fromkeys(["t0"] * spec.free_t0 + ["tf"] * spec.free_time, ()))
-    every_u = controls + spec.algebraic + spec.projections
-    layouts = (states, spec.integrals, every_u, spec.design, timing, spec.rows)
 
-    def limits(*entries: dict[str, PyTree]) -> Array:
-        return ranges(*zip(layouts, entries, strict=True))
-
-    along = {label: pairs[label] for label in spec.of_kind("Path") + [ORDER] * keeps_order}
-    at_one_time = {label: pairs[label] for label in spec.rows.names if label not in along}
-    timed: dict[str, PyTree] = {k: item for k, item in stated.items() if isinstance(item, At)}
-    due = {
-        label: xp.reshape(item.time, item.time.shape + (1,) * item.fn.result.ndim)
-        for label, item in timed.items()
-    } | {label: -np.inf for label, link in links.items() if link.at_start}
-    when = limits({}, {}, {}, {}, {}, {label: (t, t) for label, t in due.items()})[1]
-    zeros = dict.fromkeys(integrals, (0.0, 0.0))
+def _kernel(problem: Problem, spec: Spec, rows: dict[str, _Row], params: Boxed) -> Kernel:
+    free_end, listed = times.has_free_end(problem.t0, problem.tf), list(rows.values())
+    moves = lambda label, row: row.along or (free_end and row.time is None and label != SAMPLES)
+    is_steered = lambda row: spec.steps and row.along and _is_steered(problem, row.fn)
     signature = Signature(
-        *(states, controls, spec.algebraic, spec.projections, spec.design),
-        rows=tuple(shapes.values()),
-        along=tuple(label in along for label in rows),
+        *(spec.states, spec.controls, spec.algebraic, spec.projections, spec.design),
+        rows=tuple(row.shape for row in listed),
+        along=tuple(row.along for row in listed),
         timed=spec.free_time or spec.free_t0,
-        sweeping=(
-            free_end := times.has_free_end(problem.t0, tf),
-            *(label in along or (free_end and label not in (*timed, SAMPLES)) for label in rows),
-        ),
-        steered=tuple(
-            i
-            for i, k in enumerate(rows)
-            if spec.steps and k in along and _is_steered(problem, rows[k])
-        ),
+        sweeping=(free_end, *map(moves, rows, listed)),
+        steered=tuple(index for index, row in enumerate(listed) if is_steered(row)),
     )
     kernel = Kernel(
         signature=signature,
         dynamics=problem.dynamics,
-        integrands=tuple(item.fn for item in integrals.values()),
+        integrands=tuple(item.fn for item in problem.constraints if isinstance(item, Integral)),  # type: ignore[misc]
         running_cost=problem.running_cost,
         terminal_cost=problem.terminal_cost,
-        rows=tuple(rows.values()),
-        params=Boxed.of(params),
+        rows=tuple(row.fn for row in listed),
+        params=params,
         dt=problem._dt,
     )
-    if (
-        roughness := _roughness(
-            kernel, bool(problem.breaks.size) or (has_holds(spec) and not spec.steps)
-        )
-    ) != Roughness():
-        signature = signature._replace(
-            timed=signature.timed or roughness.moving, roughness=roughness
-        )
-        widths = as_real(np.zeros(roughness.kinks)) if roughness.kinks else None
-        kernel = dataclasses.replace(kernel, signature=signature, widths=widths)
-    scaled_rows = spec.columns_of([*own_rows, *[ORDER] * keeps_order])
-    length = tf.duration if isinstance(tf, Lasting) else None if spec.free_time else tf - t0
+    found = _roughness(kernel, bool(problem.breaks.size) or (has_holds(spec) and not spec.steps))
+    signature = signature._replace(timed=signature.timed or found.moving, roughness=found)
+    widths = as_real(np.zeros(found.kinks)) if found.kinks else None
+    return dataclasses.replace(kernel, signature=signature, widths=widths)
+
+
+def _limits(
+    problem: Problem, spec: Spec, rows: dict[str, _Row], design: dict[str, Free], stops: Array
+) -> tuple[Limits, Array]:
+    """And the time of each column's `last` limits: infinite for the end."""
+    timing = Layout.of(dict.fromkeys(["t0"] * spec.free_t0 + ["tf"] * spec.free_time, ()))
+    every_u = spec.controls + spec.algebraic + spec.projections
+    layouts = (spec.states, spec.integrals, every_u, spec.design, timing, spec.rows)
+    table = lambda *entries: ranges(*zip(layouts, entries, strict=True))
+    initial, final, bounds = map(
+        spec.states.named, (problem.initial, problem.final, problem.bounds)
+    )
+    pairs = [(item.lo, item.hi) for item in problem.constraints if isinstance(item, Integral)]
+    integrals = dict(zip(spec.integrals.names, pairs, strict=True))
+    along, last = ({k: r.limits for k, r in rows.items() if r.along == kind} for kind in (1, 0))
+    zeros = dict.fromkeys(integrals, (0.0, 0.0))
+    controls = spec.controls.named(problem.controls) | problem.algebraic
+    due = {label: (row.time, row.time) for label, row in rows.items() if row.time is not None}
+    return Limits(
+        first=table(initial, zeros, {}, design, _time_limits(problem, stops), {}),
+        along=table(bounds, {}, controls, {}, {}, along),
+        last=table(final, integrals, {}, {}, {}, last),
+    ), table({}, {}, {}, {}, {}, due)[1]
+
+
+def _translated(problem: Problem, links: Mapping[str, Link], keeps_order: bool) -> PhaseModel:
+    listed = (each for each in enumerate(problem.constraints) if links or type(each[1]) is not Ends)
+    stated = {constraint_label(index, item): item for index, item in listed}
+    rows, t0, tf = _rows(problem, stated, keeps_order), default_value(problem.t0), problem.tf
+    design, params = design_parameters(problem.params)
+    spec = _spec(
+        problem, stated, rows, design, Layout.of({k: link.shape for k, link in links.items()})
+    )
+    kernel, stops = (
+        _kernel(problem, spec, rows, Boxed.of(params)),
+        fixed_times(problem)[: 0 if spec.steps else None],
+    )
+    of_links = {
+        label: _Row(Placeholder(), shape, limits, time=as_real(-np.inf) if at_start else None)
+        for label, (shape, limits, at_start) in links.items()
+    }
+    limits, due = _limits(problem, spec, rows | of_links, design, stops)
+    unscaled = spec.columns_of([k for k, row in rows.items() if isinstance(row.fn, Placeholder)])
+    length = 1.0 if spec.free_time else tf.duration if isinstance(tf, Lasting) else tf - t0
     length = length if problem._dt is None else spec.steps * problem._dt
     return PhaseModel(
         spec=spec,
         kernel=kernel,
-        segments=Segments(
-            t0=as_real(t0),
-            duration=as_real(1.0 if spec.free_time else length),
-            stops=stops,
-            knots=as_real([0, 1]),
-        ),
+        segments=Segments(as_real(t0), as_real(length), stops, knots=as_real([0, 1])),
         defaults=_defaults(problem, spec, design),
         direction=tf.direction if isinstance(tf, Until) else as_real(0),
-        limits=Limits(
-            first=limits(initial, zeros, {}, design, _time_limits(problem, stops), {}),
-            along=limits(
-                bounds, {}, controls.named(problem.controls) | problem.algebraic, {}, {}, along
-            ),
-            last=limits(final, pairs, {}, {}, {}, at_one_time),
-        ),
-        times=when,
-        when=as_real(when > -np.inf),
+        limits=limits,
+        times=due,
+        when=as_real(due > -np.inf),
         scale=as_real(np.ones(spec.columns)),
         origin=as_real(np.zeros(spec.columns)),
         cost_scale=as_real(-1 if problem.maximize else 1),
         affine=np.zeros(spec.m, bool),
-        stated_scales=as_real(np.isin(np.arange(spec.columns + 1), scaled_rows)),
+        stated_scales=as_real(np.isin(np.arange(spec.columns + 1), unscaled)),
         smoothing=as_real(1),
         samples=_measurements(problem.samples),
         breaks=problem.breaks,
         marks=Marks.none(),
-        sampling=Sampling.of(sampled, spec, problem._dt) if sampled else None,
-        kink_sizes=as_real(np.zeros(roughness.kinks)),
+        sampling=Sampling.of(held, spec, problem._dt) if (held := problem._sampled()) else None,
+        kink_sizes=as_real(np.zeros(kernel.signature.roughness.kinks)),
     )

@@ -147,11 +147,14 @@ class Graph:
     """Values are numbered, and the inputs come first. Steps that do the same are one step.
 
     A step that uses a mutable array hands it on as a new value, which keeps such steps in order.
-    With `opens_calls`, smooth calls are opened too, and lose any derivative of their own.
+    With `opens_calls`, smooth calls are opened too, and lose any derivative of their own. With
+    `as_written`, only `jit` is opened, and no jump is sought.
     """
 
-    def __init__(self, jaxpr: _jax.Jaxpr, opens_calls: bool = False) -> None:
-        self._opens_calls = opens_calls
+    def __init__(
+        self, jaxpr: _jax.Jaxpr, opens_calls: bool = False, as_written: bool = False
+    ) -> None:
+        self._opens_calls, self._as_written = opens_calls, as_written
         self.has_unseen_jumps = False  # whether it has any that only `opens_calls` shows
         self._successors: dict[int, int] = {}
         variables = [*jaxpr.constvars, *jaxpr.invars]
@@ -196,17 +199,24 @@ class Graph:
             numbers.update(zip(equation.outvars, found, strict=True))
         return list(map(number, jaxpr.outvars))
 
+    def _opened(
+        self, jaxpr: _jax.Jaxpr, given: Sequence, inputs: Iterable[int], written: _jax.Equation
+    ) -> list[int]:
+        return self._add(jaxpr, [*(self._constant(c, id(c)) for c in given), *inputs], written)
+
     def _step(
         self, equation: _jax.Equation, inputs: tuple[int, ...], written: _jax.Equation
     ) -> Sequence[int]:
-        if plainer := _spelt_out(equation, self._opens_calls):
+        name, seeks = equation.primitive.name, not self._as_written
+        if name == "jit" and not seeks:
+            return self._opened(*_inner(equation)[0], inputs, written)
+        if seeks and (plainer := _spelt_out(equation, self._opens_calls)):
             if equation.primitive.name in _WITH_RULES and not _spelt_out(equation, False):
                 self.has_unseen_jumps |= not is_smooth(_inner(equation)[0][0])
             with jax.core.eval_context():
                 closed = jax.make_jaxpr(plainer)(*(atom.aval for atom in equation.invars))
-            constants = [self._constant(value, id(value)) for value in closed.consts]
-            return self._add(closed.jaxpr, [*constants, *inputs], written)
-        name, rule = equation.primitive.name, rule_of(equation)
+            return self._opened(closed.jaxpr, closed.consts, inputs, written)
+        rule = rule_of(equation) if seeks else None
         key = name, inputs, tuple(map(_key, equation.params.items()))
         refs = [k for k, atom in enumerate(equation.invars) if _jax.is_ref(atom)]
         is_alone = equation.effects or any(map(_jax.is_ref, equation.outvars))
@@ -220,7 +230,7 @@ class Graph:
             rule = rule._replace(name=_ALIASES[written.primitive.name])
         apply = partial(_applied, equation, refs)
         self.steps.append(Step(name, apply, inputs, (*outputs, *handed), rule, written, equation))
-        for k in suspected_jumps(equation):
+        for k in suspected_jumps(equation) if seeks else ():
             decided = (self._new(self.shapes[outputs[k]], reads),)
             self.steps.append(
                 Step(name, lambda value: [value], (outputs[k],), decided, suspicion(name), written)

@@ -1,6 +1,6 @@
 """Loops and branches that Python runs in an eager call, and that JAX stages in a trace."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
@@ -20,6 +20,16 @@ def cond(condition: ArrayLike, chosen: Callable[[], T], other: Callable[[], T]) 
     if is_eager():
         return chosen() if condition else other()
     return lax.cond(condition, chosen, other)
+
+
+def first_of(cases: Sequence[tuple[Array, Callable[[], T]]], otherwise: T) -> T:
+    """The result of the first case that holds, in the types of `otherwise`."""
+    if is_eager():
+        return next((result() for holds, result in cases if holds), otherwise)
+    for holds, result in reversed(cases):
+        either = lambda new, old, holds=holds: jnp.where(holds, new, old).astype(old.dtype)
+        otherwise = jax.tree.map(either, result(), otherwise)
+    return otherwise
 
 
 def while_loop(going: Callable[[T], ArrayLike], body: Callable[[T], T], carry: T) -> T:

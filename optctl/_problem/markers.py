@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 import equinox as eqx
+from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from optctl._errors import ProblemError
@@ -231,3 +232,4 @@ class Ends(Constraint):
 
 Time: TypeAlias = Array | Free  # once it has been read
 End: TypeAlias = Array | Free | Until | Lasting
+Pair: TypeAlias = tuple[ArrayLike | None, ArrayLike | None]  # of limits

@@ -24,7 +24,7 @@ from optctl._problem.chance import (
     WhiteNoise,
 )
 from optctl._problem.layout import Layout
-from optctl._problem.markers import At, Discrete, Ends, Free, Until
+from optctl._problem.markers import At, Control, Discrete, Ends, Free, Until
 from optctl._problem.samples import Samples
 from optctl._problem.samples import read as read_samples
 from optctl._problem.values import check_names, default_value, is_marker, mean_of
@@ -232,6 +232,9 @@ class Problem(Displayed, Record):
     def _tracer(self) -> reading.Tracer:
         return reading.Tracer(self._states + self._algebraic, self._controls, self.params, True)
 
+    def _sampled(self) -> dict[str, Control]:
+        return sampling.sampled(self._controls.named(self.controls))
+
     def _equations(self) -> list[Equation]:
         return equations(self.dynamics, self._states, self._algebraic, self._orders)
 
@@ -253,7 +256,7 @@ class Problem(Displayed, Record):
             "samples": self.samples,
             "an At with many times": many,
             "Discrete dynamics": self._steps,
-            "a held or rate-limited control": sampling.sampled(self._controls.named(self.controls)),
+            "a held or rate-limited control": self._sampled(),
         }
         return self._links() + [part for part, is_there in has.items() if is_there]
 

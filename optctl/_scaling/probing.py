@@ -8,7 +8,7 @@ from optctl._model import outputs
 from optctl._model.phase import PhaseModel
 from optctl._model.segments import Point
 from optctl._model.trajectory import Start
-from optctl._numerics.arrays import Array, epsilon, finite, largest, xp
+from optctl._numerics.arrays import Array, epsilon, finite, join, largest, xp
 
 PROBES = 5  # along the path
 OFFSET = 0.1  # of a probe from the guess, which shows couplings that vanish on it, as u**2 at 0
@@ -51,6 +51,18 @@ class Probes(NamedTuple):
         offsets[PROBES:] = offsets[PROBES // 2]
         moves = np.eye(len(picks), spec.variables, spec.n - PROBES)
         return cls(points, base, offsets, moves * spec.is_control[: spec.variables])
+
+    def pulsed(self, model: PhaseModel) -> Array:
+        """How far each state is driven between the marks of any pulses, which no probe meets."""
+        at, times = self.base[PROBES // 2], xp.sort(join(model.marks))
+        if len(times) < 2:
+            return xp.zeros(model.spec.n)
+        tau = (times - model.start_time(at[model.spec.theta])) / model.duration(
+            at[model.spec.theta]
+        )
+        sites = outputs.Sites(model.locate((tau[1:] + tau[:-1]) / 2), xp.diff(tau))
+        changes = outputs.evaluate(model, sites, xp.tile(at, (len(tau) - 1, 1)))[:, model.spec.x]
+        return xp.sum(xp.abs(finite(changes)), axis=0)
 
     def moved_by(self, model: PhaseModel, size: Array) -> Array:
         lo, hi = model.bounds.along[:, : model.spec.variables]

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from optctl._model.phase import PhaseModel
+from optctl._model.spec import Spec
 from optctl._model.trajectory import Start
 from optctl._numerics import control, dense
 from optctl._numerics.arrays import Array, epsilon, finite, join, largest, padded, select, xp
@@ -166,6 +167,58 @@ class Sized(NamedTuple):
     rows: Array  # on the guess
 
 
+def _carried_further(model: PhaseModel) -> bool:
+    """Whether passes link by link may not do. A step links its states once for each step."""
+    return model.spec.n > _PASSES or model.kernel.dt is not None
+
+
+def _with_rows(spec: Spec, slopes: Array, own: Array, last: _Pass, inferred: Array) -> Array:
+    """The constraints size a variable that no rate reads, and limit one of unknown size."""
+    of_rates, of_rows = slopes[: spec.n], slopes[spec.n + 3 :]
+    is_other = (np.arange(spec.variables) >= spec.n) & ~spec.is_duration
+    only_in_rows = (own > 0) & is_other & (largest(of_rates, 0) == 0)
+    inferred = xp.where(only_in_rows, _needed_by_rows(of_rows, last.forced), inferred)
+    return xp.minimum(inferred, _allowed_by_rows(of_rows, last.size, own))
+
+
+def _spreads(inferred: Array, size: Array) -> Array:
+    """Whether this pass gives some variable its first size."""
+    return xp.any((size == 0) & (finite(inferred) > 0))
+
+
+def _with_bounds(spec: Spec, box: Array, own: Array, size: Array, inferred: Array) -> Array:
+    likely, is_state = xp.maximum(finite(inferred), own), np.arange(spec.variables) < spec.n
+    is_telling = xp.where(likely == 0, ~_spreads(inferred, size), box < _LOOSE_BOX * likely)
+    by_box = xp.minimum(box, xp.where(~is_state & (box < np.inf), _BOX_TRUST, 1) * inferred)
+    return xp.where(is_telling & ~spec.is_duration, by_box, inferred)
+
+
+def _self_damped(of_rates: Array, own: Array, size: Array, inferred: Array) -> tuple[Array, Array]:
+    """A state that damps itself the more, the larger it is, would swing between two sizes.
+
+    It takes their mean, and the states that have no size yet wait for it.
+    """
+    n = len(of_rates)
+    is_damped = padded(xp.diag(of_rates[:, :n]) > _PEAK, 0, len(size) - n)
+    swings = is_damped & (own == 0) & (inferred > 0) & (_PEAK * inferred < size)
+    inferred = xp.where(swings, xp.sqrt(inferred * size), inferred)
+    waits = xp.any(swings) & (np.arange(len(size)) < n) & (size == 0)
+    return xp.where(waits, 0, inferred), xp.any(swings)
+
+
+def _goes_on(last: _Pass, size: Array, forced: Array, swings: Array, n: int) -> Array:
+    moved = xp.any(forced > last.forced) | (xp.any(forced > 0) & xp.any(size > 2 * last.size))
+    jumped = swings | xp.any(xp.maximum(size, last.size) > _JUMP * xp.minimum(size, last.size))
+    most = xp.where(jumped, _MOST_PASSES + 3 * n, xp.where(moved, _MOST_PASSES, _PASSES))
+    return last.number + 1 < most
+
+
+def _acts_linearly(spec: Spec, slopes: Array) -> Array:
+    middle = slopes[PROBES // 2, :, spec.u]
+    turned = xp.sum(slopes[PROBES:, :, spec.u] * np.eye(spec.m)[:, None], axis=0) - middle
+    return xp.all(xp.abs(turned) <= 1e3 * epsilon() * xp.abs(middle), axis=0)
+
+
 def sizes_of(
     model: PhaseModel,
     start: Start,
@@ -185,60 +238,44 @@ def sizes_of(
     is_state = np.arange(spec.variables) < n
     is_known = (start.scale + model.stated_scales[:-1])[: spec.variables] > 0
 
-    is_duration = spec.is_duration
+    is_duration, pulsed = spec.is_duration, probes.pulsed(model)
     takes_its_unit = ~is_state & xp.all(fallback * (own == 0) == 0)
     resort = xp.where(fallback > 0, fallback, 1.0 * takes_its_unit)
     distances, most = _distances(model), xp.where(is_known | is_duration, 0, box)
 
     def revise(last: _Pass) -> _Pass:
         slopes, rates, linearised, is_outside, rows = probes.read(model, last.size, last.reach)
-        middle = slopes[PROBES // 2, :, spec.u]
-        turned = xp.sum(slopes[PROBES:, :, spec.u] * np.eye(spec.m)[:, None], axis=0) - middle
-        affine = xp.all(xp.abs(turned) <= 1e3 * epsilon() * xp.abs(middle), axis=0)
+        affine = _acts_linearly(spec, slopes)
         move = probes.moved_by(model, last.size)
         useful = xp.minimum(last.useful, _useful_sizes(model, slopes, rates, last.size, move))
         slopes, rates = xp.mean(xp.abs(finite(slopes)), 0), xp.mean(xp.abs(finite(rates)), 0)
-        of_rates, of_rows = slopes[:n], slopes[n + 3 :]
+        rates = xp.where(pulsed > _SHORTFALL * rates, pulsed, rates)
+        of_rates = slopes[:n]
         affordable = xp.where(own > 0, np.inf, _affordable_sizes(slopes[n : n + 3], last.size))
         affordable = xp.minimum(last.affordable, affordable)
         inferred: Array = _inferred_sizes(model, of_rates, rates, last.size)
-        if n > _PASSES or spec.steps:
+        if _carried_further(model):
             is_open = ((own == 0) & (affordable == np.inf))[:n]
             carried = _carried_sizes(*linearised, last.size, is_open)
             inferred = xp.where(carried > finite(inferred), carried, inferred)
         # A state that nothing moves has the size that it is given, however little it matters.
         is_constant = padded((largest(of_rates, 1) == 0) & (rates == 0), 0, spec.m + spec.p)
         inferred = xp.where(is_constant & (own > 0), 0, inferred)
-        only_in_rows = (own > 0) & ~is_state & ~is_duration & (largest(of_rates, 0) == 0)
-        inferred = xp.where(only_in_rows, _needed_by_rows(of_rows, last.forced), inferred)
-        inferred = xp.minimum(inferred, _allowed_by_rows(of_rows, last.size, own))
-        spreading = lambda sizes: xp.any((last.size == 0) & (finite(sizes) > 0))
-        likely = xp.maximum(finite(inferred), own)
-        is_telling = ~is_duration & xp.where(
-            likely == 0, ~spreading(inferred), box < _LOOSE_BOX * likely
-        )
-        by_box = xp.minimum(box, xp.where(~is_state & (box < np.inf), _BOX_TRUST, 1) * inferred)
-        inferred = xp.where(is_telling, by_box, inferred)
+        inferred = _with_rows(spec, slopes, own, last, inferred)
+        inferred = _with_bounds(spec, box, own, last.size, inferred)
         inferred = xp.minimum(inferred, xp.minimum(useful, affordable))
-        is_stranded = (last.number >= _PASSES // 2) & ((last.size > 0) | ~spreading(inferred))
+        is_stranded = (last.number >= _PASSES // 2) & (
+            (last.size > 0) | ~_spreads(inferred, last.size)
+        )
         last_resort = xp.where(is_stranded & (own == 0), resort, 0.0)
         inferred = finite(inferred, last_resort) * xp.where(own > 0, _GUESS_TRUST, 1)
-        # A state that damps itself the more, the larger it is, would swing between two sizes.
-        is_damped = padded(xp.diag(of_rates[:, :n]) > _PEAK, 0, spec.m + spec.p)
-        swings = is_damped & (own == 0) & (inferred > 0) & (_PEAK * inferred < last.size)
-        inferred = xp.where(swings, xp.sqrt(inferred * last.size), inferred)
-        inferred = xp.where(xp.any(swings) & is_state & (last.size == 0), 0, inferred)
+        inferred, swings = _self_damped(of_rates, own, last.size, inferred)
 
         due = xp.maximum(distances, last.forced[:n]) * (last.number >= _PASSES - 1)
         found = _forced_sizes(of_rates, rates, last.size, due, xp.minimum(most, useful))
         forced = xp.maximum(last.forced, found)
         size = xp.where(is_known, own, xp.maximum(xp.maximum(own, inferred), forced))
-        moved = xp.any(forced > last.forced) | (xp.any(forced > 0) & xp.any(size > 2 * last.size))
-        jumped = xp.any(xp.maximum(size, last.size) > _JUMP * xp.minimum(size, last.size))
-        jumped = jumped | xp.any(swings)
-        number = last.number + 1
-        going = (number < _PASSES) | (moved & (number < _MOST_PASSES))
-        going = going | (jumped & (number < _MOST_PASSES + 3 * n))
+        number, going = last.number + 1, _goes_on(last, size, forced, swings, n)
         going = going & ~(xp.all(size >= enough) & (number <= _PASSES // 2))
         revised = _Pass(
             size, slopes[n:], affine, rows, forced, useful, affordable, last.reach, number, going

@@ -20,8 +20,8 @@ from optctl._numerics.arrays import Array, select, strongly_typed, xp
 from optctl._numerics.trees import Boxed
 from optctl._scaling.linked import scales_by_phase
 from optctl._solve.remedies import recovery
-from optctl._solve.remedies.angles import may_wind
-from optctl._solve.remedies.recovery import Restart, Retries
+from optctl._solve.remedies.angles import may_wind, unwound
+from optctl._solve.remedies.recovery import Outcome, Restart, Retries
 
 
 class Inputs(NamedTuple):
@@ -86,50 +86,51 @@ def _in_phase(
     return control.cond(restores, restore, lambda: run(method, only_if(~restores)))
 
 
-def converge(inputs: Inputs, rows: int, stages: Engine) -> tuple[Attempt, Retries]:
+def converge(inputs: Inputs, rows: int, engine: Engine) -> tuple[Attempt, Retries]:
     """`rows` is the length of the history. After all attempts fail, the first failure stands."""
     boxed, model, starts, tol, max_steps, persists, known = inputs
     method = boxed.open()
     recovers = isinstance(method, InteriorPoint) and method._recovers
 
-    def attempt(plan: Restart) -> Attempt:
-        afresh = lambda: strongly_typed(stages.scale(model, plan.starts))
+    def attempt(restart: Restart) -> Attempt:
+        afresh = lambda: strongly_typed(engine.scale(model, restart.starts))
         if known is None:
             scales = afresh()
         else:
             scales = control.rarely(
-                ~plan.is_first | (known[0].cost == 0), lambda _: afresh(), known
+                ~restart.is_first | (known[0].cost == 0), lambda _: afresh(), known
             )
-        scales = recovery.with_floors(model, starts, scales, plan)
+        scales = recovery.with_floors(model, starts, scales, restart)
         scaled = model.scaled(scales)
-        state = stages.begin(boxed, scaled, recovery.scaled_starts(scaled, plan), tol)
-        state = recovery.prepared(scaled, state, plan) if recovers else state
+        state = engine.begin(boxed, scaled, recovery.scaled_starts(scaled, restart), tol)
+        state = recovery.prepared(scaled, state, restart) if recovers else state
         loop = new_loop(state, model.is_valid(), 1, 1)._replace(
-            steps=plan.steps, history=plan.history
+            steps=restart.steps, history=restart.history
         )
-        run = lambda method, loop: stages.advance(
+        run = lambda method, loop: engine.advance(
             method, scaled, loop, tol, max_steps, max_steps + 1
         )
-        loop = run(boxed, loop) if not recovers else _in_phase(run, boxed, loop, plan.restores)
-        return strongly_typed(Attempt(scales, loop, stages.report(boxed, scaled, loop.state)))
+        loop = run(boxed, loop) if not recovers else _in_phase(run, boxed, loop, restart.restores)
+        return strongly_typed(Attempt(scales, loop, engine.report(boxed, scaled, loop.state)))
 
-    plan = strongly_typed(Restart.first(starts, blank_history(rows, len(method.records))))
+    restart = strongly_typed(Restart.first(starts, blank_history(rows, len(method.records))))
     if not recovers:
-        return attempt(plan), plan.retries
-    attempt_once, nothing = control.with_placeholder(attempt, plan)
+        return attempt(restart), restart.retries
+    attempt_once, nothing = control.with_placeholder(attempt, restart)
 
     def again(carry: tuple[Restart, Attempt]) -> tuple[Restart, Attempt]:
-        plan, kept = carry
-        latest = attempt_once(plan)
+        restart, kept = carry
+        latest = attempt_once(restart)
         scaled = model.scaled(latest.scales)
         # A low step limit asks for the iterate that it stops at.
         is_cut = (latest.loop.state.status == Status.STEP_LIMIT) & (max_steps < method.max_steps)
         paths = list(map(Trajectory.unscaled, latest.report.paths, scaled.phases))
 
         def planned() -> tuple[Restart, Attempt]:
-            following, keep = recovery.next_plan(
-                scaled, starts, plan, latest.loop, paths, tol, persists & ~is_cut, is_held_up
-            )
+            straight, wound = zip(*map(unwound, scaled.phases, paths), strict=True)
+            flags = xp.any(xp.stack(wound)), is_held_up, tol, persists & ~is_cut
+            ended = Outcome(scaled, starts, restart, latest.loop, straight, *flags)
+            following, keep = recovery.next_restart(ended)
             return strongly_typed(following), select(keep, latest, kept)
 
         is_done = latest.loop.state.status == Status.SUCCESS
@@ -137,10 +138,10 @@ def converge(inputs: Inputs, rows: int, stages: Engine) -> tuple[Attempt, Retrie
             is_done = is_done & ~may_wind(phase, path)
         is_held_up = (
             recovery.rests_on_a_floor(scaled, latest.scales, latest.report.paths, tol)
-            & ~plan.is_relieved
+            & ~restart.is_relieved
         )
         is_done = is_done & ~is_held_up
-        return control.cond(is_done, lambda: (plan._replace(going=~is_done), latest), planned)
+        return control.cond(is_done, lambda: (restart._replace(going=~is_done), latest), planned)
 
-    plan, kept = control.while_loop(lambda carry: carry[0].going, again, (plan, nothing))
-    return kept, plan.retries
+    restart, kept = control.while_loop(lambda carry: carry[0].going, again, (restart, nothing))
+    return kept, restart.retries

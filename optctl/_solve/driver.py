@@ -18,7 +18,14 @@ from optctl._solve.remedies.remedy import Candidate, Remedy
 from optctl._solve.starts.guess import Guess, moved_inside
 from optctl._solve.task import Task
 
-_FOR_ONE_TASK = sliding.SLIDE, meshes.FINER, meshes.REFINE, levels.BEST_LEVELS, cells.REPLAN
+_FOR_ONE_TASK = (
+    cells.BLURRED_BREAKS,
+    sliding.SLIDE,
+    meshes.FINER,
+    meshes.REFINE,
+    levels.BEST_LEVELS,
+    cells.REPLAN,
+)
 REMEDIES = *_FOR_ONE_TASK, restating.SURER_METHOD, restating.PULSES, crossing.CROSSINGS
 _USABLE = Status.SUCCESS, Status.NOT_A_MINIMUM, Status.MESH_LIMIT  # to start another method from
 _STEPS_TO_STEER = 100  # with fewer, the user wants to see the iterates from the guess itself
@@ -65,7 +72,7 @@ def first_candidate(
     return Candidate(task, planned, guess, inputs, planned.run(inputs, recurs=True), tuple(notes))
 
 
-def drive(task: Task, guess: Guess, remedies: Sequence[Remedy] = REMEDIES) -> Candidate:
+def drive(task: Task, guess: Guess, remedies: Sequence[Remedy]) -> Candidate:
     best = first_candidate(task, guess)
     for index, remedy in enumerate(remedies if is_eager() else ()):
         if remedy.applies(best):
@@ -77,6 +84,6 @@ def drive(task: Task, guess: Guess, remedies: Sequence[Remedy] = REMEDIES) -> Ca
 
 def solved(task: Task, guess: Guess) -> Result:
     """In the terms of the problem as it was stated, with all that can be said of a failure."""
-    best = drive(task, to_host(guess) if is_eager() else guess)
+    best = drive(task, to_host(guess) if is_eager() else guess, REMEDIES)
     result = best.result.noting(*best.notes)
     return best.task.finished(diagnosis.explained(best.first, result) if is_eager() else result)

@@ -101,9 +101,9 @@ def finish(method: Boxed, model: Model, loop: Loop, report: Report, tol: Array) 
     return _result(method.open(), model, loop, report, tol)
 
 
-def run(inputs: Inputs, rows: int, stages: Engine = Engine(), finish: Callable = finish) -> Answer:  # noqa: B008
+def run(inputs: Inputs, rows: int, engine: Engine = Engine(), finish: Callable = finish) -> Answer:  # noqa: B008
     """`rows` is the length of the history."""
-    (scales, loop, report), retries = converge(inputs, rows, stages)
+    (scales, loop, report), retries = converge(inputs, rows, engine)
     model = inputs.model.scaled(scales)
     result, accuracies = finish(inputs.method, model, loop, report, inputs.tol)
     return Answer(result, accuracies, retries)

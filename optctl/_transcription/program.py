@@ -101,6 +101,10 @@ class StageProgram:
     def has_free_knots(self) -> bool:
         return any(phase.spec.switches for phase in self.model.phases)
 
+    @property
+    def rounding(self) -> Array:
+        return xp.max(join([phase.rounding for phase in self.model.phases]))
+
     def _by_row(self, of_phases: Sequence[object]) -> np.ndarray:
         return np.repeat(np.array(of_phases), self.grid.counts)
 

@@ -154,44 +154,66 @@ def _moved(state: State, trial: Trial) -> Iterate:
     return select(trial.accepted, moved, state.iterate)
 
 
-def _following(state: State, trial: Trial, errors: Errors, here: Array, shift: Array) -> State:
-    """The state after a search. One that is stuck goes to restoration, or clears its filter."""
-    iterate, length = _moved(state, trial), xp.where(trial.accepted, trial.length, 0)
-    searched, feasible = trial.tries > 0, errors.violation <= c.RESTORE_ABOVE
+def _progress(state: State, trial: Trial, errors: Errors, cost: Array, shift: Array) -> State:
+    """With the counts of idle and of short steps in a row. A fall in the cost is progress too."""
+    length = xp.where(trial.accepted, trial.length, 0)
     is_long = (length > c.LONG_STEP) & (shift < c.MOST_DAMPING_SHIFT)
-    worthwhile = xp.where(is_long, c.LONG_STEP_GAIN, c.SHORT_STEP_GAIN) * xp.abs(here[1])
+    worthwhile = xp.where(is_long, c.LONG_STEP_GAIN, c.SHORT_STEP_GAIN) * xp.abs(cost)
     descending = (trial.slope * length < -worthwhile) & (errors.violation < c.DESCENT_VIOLATION)
-    idle = xp.where(descending, 0, state.idle_steps)
-    short = xp.where(length < c.SHORT_STEP, state.short_steps + 1, 0)
-    too_short = short >= xp.where(feasible, c.FEASIBLE_SHORT_STEPS, c.SHORT_STEPS)
-    steepest = largest(iterate.costates * state.sizes[..., : iterate.costates.shape[-1]])
-    diverges = (errors.violation > c.DIVERGED_VIOLATION) & (steepest > c.DIVERGED_COSTATE)
-    stuck = searched & (~trial.accepted | (idle > c.PATIENCE) | too_short | diverges)
-    cycling = searched & (shift > c.CYCLING_SHIFT) & (errors.violation > c.CYCLING_VIOLATION)
-    keep = xp.where(cycling, c.CYCLING_SHRINK, 1.0)
-    multipliers = xp.where(state.constraints.equality, keep, 1) * iterate.multipliers
-    grown = xp.concatenate([(here - c.FILTER_MARGIN * here[0])[None], state.filter[:-1]])
-    shift = xp.where(
-        trial.accepted, shift, xp.maximum(c.REJECTED_SHIFT_RISE * shift, c.REJECTED_SHIFT)
-    )
-    # A shift that only just made the Hessian definite gives a step that is far too long.
-    overshot = trial.accepted & (trial.tries > c.OVERSHOT) & (shift > 0)
-    shift = xp.where(overshot, xp.maximum(c.OVERSHOT_RISE * shift, c.OVERSHOT_SHIFT), shift)
-    change = xp.maximum(*(largest(each) for each in trial.direction[:2]))
-    is_near = xp.max(xp.stack([errors.worst, errors.gap, change])) < c.SAME_CURVATURE
     return state._replace(
-        iterate=iterate._replace(costates=keep * iterate.costates, multipliers=multipliers),
-        barrier=xp.where(trial.accepted, trial.barrier, state.barrier),
-        shift=xp.where(shift > 0, shift, state.shift),
-        filter=xp.where(stuck, np.inf, xp.where(trial.by_cost, state.filter, grown)),
-        idle_steps=xp.where(stuck, 0, idle),
-        short_steps=short,
-        is_newton=(length > c.NEWTON_STEP)
-        & ((shift < c.NEWTON_SHIFT) | (state.mu > c.FIRST_MU / 2)),
-        is_convex=is_near & (shift == 0) & (not state.kinks),
-        resets=state.resets + stuck * xp.where(idle > c.PATIENCE, c.IDLE_RESET, 1),
+        idle_steps=xp.where(descending, 0, state.idle_steps),
+        short_steps=xp.where(length < c.SHORT_STEP, state.short_steps + 1, 0),
+    )
+
+
+def _unless_stuck(state: State, trial: Trial, errors: Errors) -> State:
+    """A search that is stuck goes to restoration, or clears its filter if it is feasible."""
+    feasible, costates = errors.violation <= c.RESTORE_ABOVE, state.iterate.costates
+    too_short = state.short_steps >= xp.where(feasible, c.FEASIBLE_SHORT_STEPS, c.SHORT_STEPS)
+    steepest = largest(costates * state.sizes[..., : costates.shape[-1]])
+    diverges = (errors.violation > c.DIVERGED_VIOLATION) & (steepest > c.DIVERGED_COSTATE)
+    is_idle = state.idle_steps > c.PATIENCE
+    stuck = (trial.tries > 0) & (~trial.accepted | is_idle | too_short | diverges)
+    return state._replace(
+        filter=xp.where(stuck, np.inf, state.filter),
+        idle_steps=xp.where(stuck, 0, state.idle_steps),
+        resets=state.resets + stuck * xp.where(is_idle, c.IDLE_RESET, 1),
         status=first_true((stuck & ~feasible, STUCK), otherwise=Status.RUNNING),
     )
+
+
+def _unless_cycling(state: State, is_cycling: Array) -> State:
+    iterate, keep = state.iterate, xp.where(is_cycling, c.CYCLING_SHRINK, 1.0)
+    multipliers = xp.where(state.constraints.equality, keep, 1) * iterate.multipliers
+    iterate = iterate._replace(costates=keep * iterate.costates, multipliers=multipliers)
+    return state._replace(iterate=iterate)
+
+
+def _next_shift(trial: Trial, shift: Array) -> Array:
+    """One that only just made the Hessian definite gives a step that is far too long."""
+    overshot = (trial.tries > c.OVERSHOT) & (shift > 0)
+    raised = xp.where(overshot, xp.maximum(c.OVERSHOT_RISE * shift, c.OVERSHOT_SHIFT), shift)
+    rejected = xp.maximum(c.REJECTED_SHIFT_RISE * shift, c.REJECTED_SHIFT)
+    return xp.where(trial.accepted, raised, rejected)
+
+
+def _following(state: State, trial: Trial, errors: Errors, here: Array, used: Array) -> State:
+    """The state after a search, for which the shift `used` made the Hessian definite."""
+    shift, is_full = _next_shift(trial, used), trial.accepted & (trial.length > c.NEWTON_STEP)
+    grown = xp.concatenate([(here - c.FILTER_MARGIN * here[0])[None], state.filter[:-1]])
+    change = xp.maximum(*(largest(each) for each in trial.direction[:2]))
+    is_near = xp.max(xp.stack([errors.worst, errors.gap, change])) < c.SAME_CURVATURE
+    state = state._replace(
+        iterate=_moved(state, trial),
+        barrier=xp.where(trial.accepted, trial.barrier, state.barrier),
+        shift=xp.where(shift > 0, shift, state.shift),
+        filter=xp.where(trial.by_cost, state.filter, grown),
+        is_newton=is_full & ((shift < c.NEWTON_SHIFT) | (state.mu > c.FIRST_MU / 2)),
+        is_convex=is_near & (shift == 0) & (not state.kinks),
+    )
+    state = _unless_stuck(_progress(state, trial, errors, here[1], used), trial, errors)
+    cycles = (trial.tries > 0) & (used > c.CYCLING_SHIFT) & (errors.violation > c.CYCLING_VIOLATION)
+    return _unless_cycling(state, cycles)
 
 
 def _with_sharper_kinks(

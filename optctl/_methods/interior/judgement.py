@@ -34,8 +34,9 @@ class Errors(NamedTuple):
         dual = xp.sum(xp.abs(gradient[..., :shared]))
         dual = dual + xp.sum(xp.abs(xp.sum(gradient[..., shared:], (0, 1))))
         defects = xp.abs(values.defects)
+        felt = lambda residuals: xp.maximum(residuals - state.rounding, 0)
         defect, worth, steepest = in_one_pass(
-            sums=(defects / of_states, xp.abs(costates) * defects),
+            sums=(defects / of_states, xp.abs(costates) * felt(defects)),
             peaks=[xp.abs(costates) * of_states],
         )
         weight, products = constraints.weight, slacks * multipliers
@@ -45,9 +46,9 @@ class Errors(NamedTuple):
                 xp.where(constraints.inequality, xp.abs(products - state.mu * weight), 0),
                 weight * constraints.violations(values.columns) / state.sizes,
                 weight * residuals / state.sizes,
-                products + xp.abs(multipliers) * residuals,
+                products + xp.abs(multipliers) * felt(residuals),
             ),
-            peaks=[residuals / state.sizes],
+            peaks=[felt(residuals) / state.sizes],
         )
         return cls(
             dual=dual / xp.maximum(1, steepest / c.DUAL_SCALE),

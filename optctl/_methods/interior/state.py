@@ -29,6 +29,7 @@ class State(NamedTuple):
     grid: Grid
     constraints: Constraints
     sizes: Float[Array, "intervals 1 columns"]  # below 1 where a state is decades below its scale
+    rounding: Array  # of the model, at a far origin: a residual below this is none
     mu: Array
     kinks: Kinks | None
     barrier: Array  # of the slacks, kept because logarithms are slow
@@ -96,6 +97,7 @@ def first_state(
         grid=program.grid,
         constraints=constraints,
         sizes=sizes,
+        rounding=program.rounding,
         mu=mu,
         kinks=Kinks.first(program, variables, mu),
         barrier=xp.sum(constraints.barrier_terms(slacks)),

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from optctl._model.breaks.scheduling import scheduled
+from optctl._model.linking import linked
 from optctl._model.model import Model
 from optctl._model.phase import PhaseModel, cost_size
 from optctl._model.result import Result
@@ -28,8 +29,9 @@ from optctl._numerics.arrays import (
     strongly_typed,
     xp,
 )
+from optctl._solve.remedies.refinement import is_feasible
 from optctl._solve.remedies.remedy import Again, Candidate, Remedy, is_better
-from optctl._solve.settings import most_stops
+from optctl._solve.settings import most_stops, with_stated_scales
 from optctl._solve.starts.guess import Guess
 from optctl._solve.starts.phases import make_starts
 from optctl._solve.task import Task
@@ -238,4 +240,18 @@ def _replanned(best: Candidate, again: Again) -> Candidate:
     return best
 
 
+def _found_no_cell(best: Candidate) -> bool:
+    task = best.task
+    is_lost = not (is_feasible(best.result) or task.noise) and task.breaks_move and task.is_default
+    return is_lost and task.settings.max_steps >= task.settings.method.max_steps
+
+
+def _from_no_cell(best: Candidate, again: Again) -> Candidate | None:
+    """Without knots the breaks are blurred, but nothing confines the times of a poor guess."""
+    task = best.task.on(with_stated_scales(linked(best.task.problem), best.task.options.scales))
+    blurred = task.run(task.started(best.guess, task.first_size(best.guess))).result
+    return again(best.task, blurred) if is_feasible(blurred) else None
+
+
+BLURRED_BREAKS = Remedy(_found_no_cell, _from_no_cell)
 REPLAN = Remedy(_is_unsettled, _replanned)

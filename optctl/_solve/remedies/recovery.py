@@ -6,7 +6,6 @@ arrays, so that `jit` and batches recover just as an eager solve does.
 
 from collections.abc import Iterable, Sequence
 from functools import partial
-from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -42,7 +41,6 @@ from optctl._numerics.arrays import (
     xp,
 )
 from optctl._numerics.curve import Curve, spread
-from optctl._solve.remedies.angles import unwound
 from optctl._solve.starts.rollout import rolled_out
 from optctl._transcription.extents import Extents
 
@@ -128,10 +126,10 @@ class Restart(NamedTuple):
 
 
 def with_floors(
-    model: Model, guesses: Sequence[Start], scales: Sequence[Scales], plan: Restart
+    model: Model, guesses: Sequence[Start], scales: Sequence[Scales], restart: Restart
 ) -> tuple[Scales, ...]:
     """An infeasible iterate may shrink a duration without end, so the floors follow the guess."""
-    share = SHORTEST * xp.where(plan.is_relieved, SHORTEST, 1)
+    share = SHORTEST * xp.where(restart.is_relieved, SHORTEST, 1)
     return tuple(
         own._replace(shortest=as_real(share * frozen(phase.duration(guess.path.theta))))
         for phase, guess, own in zip(model.phases, guesses, scales, strict=True)
@@ -149,29 +147,29 @@ def rests_on_a_floor(
             column = phase.spec.duration
             is_ours = phase.limits.first[0, column] == own.shortest
             rests.append(is_ours & (path.first[column] * phase.bounds.first[0, column] > allowed))
-    return _of_any_phase(rests)
+    return _any(rests)
 
 
-def scaled_starts(model: Model, plan: Restart) -> tuple[Start, ...]:
+def scaled_starts(model: Model, restart: Restart) -> tuple[Start, ...]:
     """Multipliers mean nothing if they come of a barrier that dwarfs the cost at its new scale."""
-    is_swamped = plan.barrier > xp.abs(model.cost_scale)
+    is_swamped = restart.barrier > xp.abs(model.cost_scale)
     return tuple(
         select(is_swamped, start.cold(), start).scaled(phase)
-        for start, phase in zip(plan.starts, model.phases, strict=True)
+        for start, phase in zip(restart.starts, model.phases, strict=True)
     )
 
 
-def prepared(model: Model, state: State, plan: Restart) -> State:
-    ceiling = _RESTORED_CEILING * _CEILING_FALL ** (plan.restorations - 1.0)
-    has_own_scales = plan.starts[0].warm | (plan.rescalings > 0)
-    cost = xp.sum(join([start.path.cost for start in plan.starts])) / model.cost_scale
+def prepared(model: Model, state: State, restart: Restart) -> State:
+    ceiling = _RESTORED_CEILING * _CEILING_FALL ** (restart.restorations - 1.0)
+    has_own_scales = restart.starts[0].warm | (restart.rescalings > 0)
+    cost = xp.sum(join([start.path.cost for start in restart.starts])) / model.cost_scale
     is_seen = has_own_scales & (xp.abs(cost) < LEAST_COST**0.5)
     return state._replace(
         cost_may_shrink=~is_seen & (model.phases[0].stated_scales[-1] == 0),
-        revisable=plan.rescalings < MAX_RESCALINGS,
+        revisable=restart.rescalings < MAX_RESCALINGS,
         shrink_below=shrink_below(program_of(model, state), state, has_own_scales),
-        ceiling=xp.where(plan.restorations > 0, ceiling, state.ceiling),
-        shift=xp.where(plan.restores, FIRST_DAMPING, state.shift),
+        ceiling=xp.where(restart.restorations > 0, ceiling, state.ceiling),
+        shift=xp.where(restart.restores, FIRST_DAMPING, state.shift),
     )
 
 
@@ -183,13 +181,6 @@ def _plain(model: PhaseModel, start: Start) -> Start:
     theta = join([design, path.theta[spec.design.size :]])
     held = Curve(path.edges, xp.broadcast_to(u, path.u.coefficients.shape))
     return start._replace(path=path._replace(x=Curve(path.edges, x), u=held, theta=theta))
-
-
-def _is_far_off(guess: Start, plain: Start, loop: Loop) -> Array:
-    """Whether a guess is far from obeying the dynamics, or dwarfs the ends that are given."""
-    guessed, given = (largest(each.path.x.coefficients, (0, 1)) for each in (guess, plain))
-    dwarfs = xp.any((given > 0) & (guessed > _FAR_SIZE * given))
-    return ~guess.warm & (dwarfs | (loop.history[0, 1] > _FAR_VIOLATION))
 
 
 def _varied(model: PhaseModel, start: Start, retry: Array) -> Start:
@@ -220,7 +211,7 @@ def _differs(one: Start, other: Start) -> Array:
     return xp.any(x) | xp.any(u)
 
 
-def _of_any_phase(flags: Iterable[Array]) -> Array:
+def _any(flags: Iterable[Array]) -> Array:
     return xp.any(xp.stack(list(flags)))
 
 
@@ -228,91 +219,161 @@ def final_status(status: Array) -> Array:
     return xp.where(status < Status.RUNNING, Status.STALLED, status).astype(np.int32)
 
 
-def _is_worth_retrying(status: Array, loop: Loop, tol: Array) -> Array:
+class Outcome(NamedTuple):
+    """How an attempt ended."""
+
+    model: Model  # with its scales
+    guesses: Sequence[Start]
+    restart: Restart  # from which it began
+    loop: Loop
+    paths: Sequence[Trajectory]  # in the user's units, and unwound
+    was_wound: Array
+    is_held_up: Array  # by the floor under a duration
+    tol: Array
+    persists: Array  # whether a failure may be followed by other starts
+
+    @property
+    def status(self) -> Array:
+        return self.loop.state.status
+
+    @property
+    def plains(self) -> list[Start]:
+        return list(map(_plain, self.model.phases, self.guesses))
+
+    @property
+    def is_far_off(self) -> Array:
+        """Whether the guess is far from obeying the dynamics, or dwarfs the ends that are given."""
+        flags = [self.loop.history[0, 1] > _FAR_VIOLATION]
+        for pair in zip(self.guesses, self.plains, strict=True):
+            guessed, given = (largest(each.path.x.coefficients, (0, 1)) for each in pair)
+            flags.append(xp.any((given > 0) & (guessed > _FAR_SIZE * given)))
+        return _any(flags) & (self.restart.retry == 0) & ~self.guesses[0].warm
+
+    def onward(self, gap: Array | float, is_warm: Array | bool = False) -> Restart:
+        """From the iterate, which is judged again and takes the same row of the history."""
+        state, phases = self.loop.state, self.model.phases
+        extents = Extents.of(program_of(self.model, state), state.iterate.variables)
+        sizes = split(extents.sizes, [phase.spec.variables for phase in phases])
+
+        def start(phase: PhaseModel, guess: Start, path: Trajectory, size: Array) -> Start:
+            cold = guess._replace(path=path).cold(gap)
+            keeps_scale = padded(is_zero(size), 0, phase.spec.rows.size)
+            found = select(is_warm, cold._replace(path=path, warm=~cold.warm), cold)
+            return found._replace(scale=xp.where(keeps_scale, phase.scale, 0))
+
+        return self.restart._replace(
+            starts=tuple(map(start, phases, self.guesses, self.paths, sizes)),
+            barrier=xp.where(is_warm, state.mu * xp.abs(self.model.cost_scale), 0),
+            steps=self.loop.steps - 1,
+            history=self.loop.history,
+        )
+
+
+def _needs_new_scales(ended: Outcome) -> Array:
+    unwinds = ended.was_wound & (ended.restart.rescalings < MAX_RESCALINGS)
+    is_revised = (ended.status == Status.SUCCESS) & (unwinds | ended.is_held_up)
+    return (ended.status == OFF_SCALE) | is_revised
+
+
+def _rescaled(ended: Outcome) -> Restart:
+    last, relieves = ended.restart, ended.is_held_up & (ended.status == Status.SUCCESS)
+    gap = xp.where(last.restores, SOLVED_GAP, xp.maximum(ended.loop.state.mu, _RESCALED_GAP))
+    return ended.onward(gap, ~last.restores)._replace(
+        is_relieved=last.is_relieved | relieves, rescalings=last.rescalings * ~relieves + 1
+    )
+
+
+def _is_stuck(ended: Outcome) -> Array:
+    may_restore = (ended.restart.restorations < MAX_RESTORATIONS) & ~ended.is_far_off
+    return (ended.status == STUCK) & may_restore
+
+
+def _restoring(ended: Outcome) -> Restart:
+    return ended.onward(SOLVED_GAP)._replace(restores=xp.asarray(True), steps=ended.loop.steps)
+
+
+def _resumed(ended: Outcome) -> Restart:
+    count = ended.restart.restorations + 1
+    return ended.onward(_RESTORED_GAP)._replace(restores=xp.asarray(False), restorations=count)
+
+
+def _is_worth_retrying(ended: Outcome) -> Array:
     """A stall at a feasible path is a kink or round-off, which another start would meet too."""
+    status, loop = final_status(ended.status), ended.loop
     age = xp.minimum(loop.steps, len(loop.history)) - 1 - np.arange(len(loop.history))
     recent = xp.where(status == Status.STEP_LIMIT, RECENT, 1)
     violation = xp.min(xp.where((age >= 0) & (age < recent), loop.history[:, 1], np.inf))
     stopped = (status == Status.STALLED) | (status == Status.STEP_LIMIT)
     local = np.array([Status.INFEASIBLE, Status.NOT_FINITE, Status.NOT_A_MINIMUM])
-    return (stopped & ~(violation <= tol**0.5)) | xp.any(status == local)
+    return (stopped & ~(violation <= ended.tol**0.5)) | xp.any(status == local)
 
 
-def next_plan(
-    model: Model,
-    guesses: Sequence[Start],
-    plan: Restart,
-    loop: Loop,
-    paths: Sequence[Trajectory],
-    tol: Array,
-    persists: Array,
-    is_held_up: Array,
-) -> tuple[Restart, Array]:
-    """After an attempt that ended at `paths`; and whether that is the one to report so far."""
-    status, index = loop.state.status, np.arange(len(RETRIES))
-    paths, wound = zip(*map(unwound, model.phases, paths), strict=True)
-    unwinds = _of_any_phase(wound) & (status == Status.SUCCESS) & (plan.rescalings < MAX_RESCALINGS)
-    relieves = is_held_up & (status == Status.SUCCESS)
-    revises, restored = (status == OFF_SCALE) | unwinds | relieves, status == RESTORED
-    plains, warm = list(map(_plain, model.phases, guesses)), guesses[0].warm
-    is_far_off = (plan.retry == 0) & _of_any_phase(map(_is_far_off, guesses, plains, repeat(loop)))
-    sticks = (status == STUCK) & (plan.restorations < MAX_RESTORATIONS) & ~is_far_off
-    continues, is_first = revises | restored | sticks, plan.retry == 0
-    status = final_status(status)
-    cause = xp.where(is_first, status, plan.retries.cause)
-    is_saddle, is_finite = cause == Status.NOT_A_MINIMUM, cause != Status.NOT_FINITE
-    can_stretch = any(phase.spec.free_time for phase in model.phases)
-    applies = (index > plan.retry) & ((index != 1) | warm) & (~is_saddle | (_NUDGE > 0))
-    applies = applies & (is_finite | ~_RESTORES) & ((_STRETCH == 1) | can_stretch)
-    applies = applies & (~_PLAIN | (~warm & _of_any_phase(map(_differs, plains, guesses))))
-    # A later phase would be rolled out from its guess, and not from where the one before ends.
-    rolls_out = len(model.phases) == 1 and not model.phases[0].parallel
-    applies = applies & (~_ROLLS_OUT | rolls_out)
-    retries = ~continues & (status != Status.SUCCESS) & xp.any(applies) & persists
-    retries = retries & (~is_first | _is_worth_retrying(status, loop, tol))
-    retry = xp.where(retries, xp.argmax(applies), plan.retry).astype(np.int32)
-    restores = sticks | (revises & plan.restores) | (retries & xp.asarray(_RESTORES)[retry])
+def _rolls_out(model: Model) -> bool:
+    """A later phase would be rolled out from its guess, and not from where the one before ends."""
+    return len(model.phases) == 1 and not model.phases[0].parallel
 
-    def next_start(
-        phase: PhaseModel, guess: Start, plain: Start, path: Trajectory, sizes: Array
-    ) -> Start:
-        reached = guess._replace(path=path).cold(xp.where(restores, SOLVED_GAP, _RESTORED_GAP))
-        gap = xp.maximum(loop.state.mu, _RESCALED_GAP)
-        reached = select(
-            revises & ~restores, reached._replace(path=path, warm=~reached.warm, gap=gap), reached
-        )
-        keeps_scale = padded(is_zero(sizes), 0, phase.spec.rows.size)
-        reached = reached._replace(scale=xp.where(keeps_scale, phase.scale, 0))
-        sets_aside = xp.asarray(_PLAIN)[retry] | (plan.retries.is_far_off | is_far_off)
+
+def _open_retries(ended: Outcome) -> Bool[Array, " retries"]:
+    model, index, warm = ended.model, np.arange(len(RETRIES)), ended.guesses[0].warm
+    cause, can_stretch = ended.restart.retries.cause, any(p.spec.free_time for p in model.phases)
+    differs = _any(map(_differs, ended.plains, ended.guesses))
+    is_moot = (
+        ((index == 1) & ~warm)
+        | (_PLAIN & (warm | ~differs))
+        | (_ROLLS_OUT & (not _rolls_out(model)))
+        | ((_STRETCH > 1) & (not can_stretch))
+        | ((cause == Status.NOT_A_MINIMUM) & (_NUDGE == 0))
+        | ((cause == Status.NOT_FINITE) & _RESTORES)
+    )
+    return (index > ended.restart.retry) & ~is_moot
+
+
+def _has_another_start(ended: Outcome) -> Array:
+    """A guess that is far off is set aside even in a solve that only tries something out."""
+    is_due = (ended.restart.retry > 0) | _is_worth_retrying(ended)
+    persists = ended.persists | (ended.is_far_off & (ended.status != Status.STEP_LIMIT))
+    return (ended.status != Status.SUCCESS) & is_due & persists & xp.any(_open_retries(ended))
+
+
+def _started_again(ended: Outcome, is_due: Array) -> Restart:
+    record, retry = ended.restart.retries, xp.argmax(_open_retries(ended))
+    sets_aside = xp.asarray(_PLAIN)[retry] | record.is_far_off
+
+    def start(phase: PhaseModel, guess: Start, plain: Start) -> Start:
         fresh = _varied(phase, select(sets_aside, plain, guess).cold(), retry)
-        if rolls_out:
-            is_due = retries & xp.asarray(_ROLLS_OUT)[retry]
-            fresh = control.rarely(is_due, partial(rolled_out, phase), fresh)
-        return select(continues, reached, fresh)
+        if not _rolls_out(ended.model):
+            return fresh
+        return control.rarely(
+            is_due & xp.asarray(_ROLLS_OUT)[retry], partial(rolled_out, phase), fresh
+        )
 
-    extents = Extents.of(program_of(model, loop.state), loop.state.iterate.variables)
-    sizes = split(extents.sizes, [phase.spec.variables for phase in model.phases])
-    following = Restart(
-        starts=tuple(map(next_start, model.phases, guesses, plains, paths, sizes)),
-        barrier=xp.where(revises & ~restores, loop.state.mu * xp.abs(model.cost_scale), 0),
+    starts = tuple(map(start, ended.model.phases, ended.guesses, ended.plains))
+    return Restart.first(starts, np.nan * ended.loop.history)._replace(
         retry=retry,
-        restores=restores,
-        is_relieved=(plan.is_relieved | relieves) & ~retries,
-        rescalings=xp.where(retries, 0, plan.rescalings * ~relieves + revises).astype(np.int32),
-        restorations=xp.where(retries, 0, plan.restorations + restored).astype(np.int32),
-        # The iterate at which it stopped is judged again, and takes the same row.
-        steps=xp.where(continues, loop.steps - ~sticks, 0).astype(np.int32),
-        history=xp.where(continues, loop.history, np.nan).astype(real()),
-        retries=Retries(
-            plan.retries.tried | (index == retry), cause, plan.retries.is_far_off | is_far_off
-        ),
-        going=continues | retries,
+        restores=xp.asarray(_RESTORES)[retry],
+        retries=record._replace(tried=record.tried | (np.arange(len(RETRIES)) == retry)),
     )
+
+
+# Each is a test of whether it applies, and the next attempt. The first that applies is taken.
+_CONTINUATIONS = (
+    (_needs_new_scales, _rescaled),
+    (_is_stuck, _restoring),
+    (lambda ended: ended.status == RESTORED, _resumed),
+)
+
+
+def next_restart(ended: Outcome) -> tuple[Restart, Array]:
+    """The next attempt, if there is one; and whether the last is the one to report so far."""
+    last, status = ended.restart, final_status(ended.status)
+    cause = xp.where(last.retry == 0, status, last.retries.cause)
+    record = Retries(last.retries.tried, cause, last.retries.is_far_off | ended.is_far_off)
+    ended = ended._replace(restart=last._replace(retries=record))
+    cases = [(applies(ended), partial(propose, ended)) for applies, propose in _CONTINUATIONS]
+    continues = _any(applies for applies, _ in cases)
+    retries = ~continues & _has_another_start(ended)
+    cases.append((retries, partial(_started_again, ended, retries)))
+    following = control.first_of(cases, ended.restart._replace(going=xp.asarray(False)))
     # A feasible path, though it is no optimum, disproves a verdict of infeasible.
-    disproves = (
-        (cause == Status.INFEASIBLE)
-        & (plan.restorations > 0)
-        & ~continues
-        & (status != Status.INFEASIBLE)
-    )
-    return following, is_first | (status == Status.SUCCESS) | disproves
+    disproves = (cause == Status.INFEASIBLE) & (status != cause) & (last.restorations > 0)
+    return following, (last.retry == 0) | (status == Status.SUCCESS) | (disproves & ~continues)

@@ -39,7 +39,7 @@ _CUBIC, _QUADRATIC = (bernstein(degree, np.linspace(0, 1, 4)) for degree in (3, 
 # A rounded kink needs all of this room, to take in the points that resampling has moved off it.
 _MOST_GAP = 1e-3
 _LEAD = 0.1  # of the duration: a free start is guessed at least this far before a fixed time
-_START, _DURATION = "the start", "the duration"  # of an earlier solution
+_CONVERGED = Status.SUCCESS, Status.MESH_LIMIT, Status.NOT_A_MINIMUM
 
 Guess: TypeAlias = PyTree  # a `Result`, values by name, bare controls, or None
 
@@ -161,11 +161,7 @@ def _from_solution(spec: Spec, solution: Result, path: Trajectory) -> dict[str, 
             raise ProblemError(
                 f"The guess has shape {theirs[name]} for {name!r}, not {shapes[name]}."
             )
-    times = xp.asarray(solution.t)
-    return {name: guess[name] for name in shared} | {
-        _DURATION: times[-1] - times[0],
-        _START: times[0],
-    }
+    return {name: guess[name] for name in shared}
 
 
 def with_knots(model: PhaseModel, t0: Array, duration: Array) -> tuple[PhaseModel, Array, Array]:
@@ -217,43 +213,24 @@ def _onto_schedule(model: PhaseModel, theta: Array) -> Callable[[Array], Array]:
     return lambda share: as_real(xp.interp(share, shares, knots))
 
 
-def make_start(
-    model: PhaseModel,
-    guess: Guess,
-    intervals: int,
-    edges: Array | None = None,
-) -> tuple[PhaseModel, Start]:
-    """The start in the user's units: on the given edges, or graded as an earlier solution is."""
-    spec = model.spec
-    earlier = guess.on_unit_time() if isinstance(guess, Result) else None
-    if isinstance(guess, Result) and earlier is not None:
-        given = _from_solution(spec, guess, earlier)
-        t0, duration = given[_START], given[_DURATION]
-    else:
-        given = {} if guess is None else read_guess(spec, guess)
-        t0, tf = given.get("t0", model.segments.t0), given.get("tf", model.defaults.tf)
-        if values.exceeds(t0, tf, or_equals=True) and spec.free_time:
-            raise ProblemError(f"guess['tf'] is {tf}, which is not after t0.")
-        duration = tf - t0 if spec.free_time else model.segments.duration
-    model, t0, duration = with_knots(model, as_real(t0), as_real(duration))
-    named = default_guess(model) | _from_samples(model, t0, duration) | given
-    named = dict.fromkeys((spec.integrals + spec.projections).names, 0.0) | named
-    timing = [frozen(t0 - model.segments.t0)] * spec.free_t0 + [duration] * spec.free_time
-    theta, is_refined = as_real(join([spec.design.pack(named), *timing])), edges is not None
-    if edges is None:
-        edges = mesh.with_count(earlier.edges, intervals) if earlier else mesh.even(intervals)
-    if (schedule := model.segments.schedule) is not None:
-        if earlier is not None:
-            warp = _onto_schedule(model, theta)
-            edges, earlier = warp(edges), earlier.with_edges(warp(earlier.edges))
-            warped = lambda v: v._replace(edges=earlier.edges) if isinstance(v, Curve) else v
-            named |= {name: warped(value) for name, value in given.items()}
-        theta = theta if is_refined and earlier is not None and is_eager() else schedule.theta
-    edges = scheme_of(spec).mesh(spec, _through_fixed_times(model, edges, theta))
+def _given(
+    model: PhaseModel, guess: Guess, earlier: Trajectory | None
+) -> tuple[dict[str, PyTree], Array, Array]:
+    """The guess by name, its start and its duration."""
+    spec, segments = model.spec, model.segments
+    if isinstance(guess, Result) and earlier:
+        times = xp.asarray(guess.t)
+        return _from_solution(spec, guess, earlier), times[0], times[-1] - times[0]
+    given = {} if guess is None else read_guess(spec, guess)
+    t0, tf = given.get("t0", segments.t0), given.get("tf", model.defaults.tf)
+    if values.exceeds(t0, tf, or_equals=True) and spec.free_time:
+        raise ProblemError(f"guess['tf'] is {tf}, which is not after t0.")
+    return given, t0, tf - t0 if spec.free_time else segments.duration
 
-    span, intervals = (t0, duration), len(edges) - 1
+
+def _cold(spec: Spec, named: dict[str, PyTree], edges: Array, span: tuple, theta: Array) -> Start:
     x = [_curve(layout, named, edges, span, 3) for layout in (spec.states, spec.integrals)]
-    every_u = spec.controls + spec.algebraic + spec.projections
+    every_u, intervals = spec.controls + spec.algebraic + spec.projections, len(edges) - 1
     zeros = lambda *shape: np.zeros(shape, real())
     path = Trajectory(
         x=Curve(edges, xp.concatenate(x, axis=-1)),
@@ -266,30 +243,58 @@ def make_start(
         spent=zeros(intervals),
         end_cost=zeros(),
     )
-    if not isinstance(guess, Result) or earlier is None or guess.spec.labels != spec.labels:
-        return model, Start(path, np.asarray(False), zeros(spec.columns), as_real(NAIVE_GAP))
-    warm = xp.isin(
-        guess.status, np.array([Status.SUCCESS, Status.MESH_LIMIT, Status.NOT_A_MINIMUM])
-    ) & (guess.spec.maximize == spec.maximize)
+    return Start(path, np.asarray(False), zeros(spec.columns), as_real(NAIVE_GAP))
+
+
+def _warmed(spec: Spec, path: Trajectory, guess: Result, earlier: Trajectory, gap: Array) -> Start:
+    """With the multipliers and the scales of an earlier solution, if that converged."""
+    warm = xp.isin(guess.status, np.array(_CONVERGED)) & (guess.spec.maximize == spec.maximize)
     multipliers = {
-        "costate": earlier.costate.resampled(edges, RADAU.support),
+        "costate": earlier.costate.resampled(path.edges, RADAU.support),
         "first": earlier.first,
-        "along": earlier.along.resampled(edges, RADAU.nodes),
+        "along": earlier.along.resampled(path.edges, RADAU.nodes),
         "last": earlier.last,
         "end_cost": earlier.cost,  # which the scale of the cost must resolve
     }
     kept = jax.tree.map(lambda value: as_real(xp.where(warm, value, 0)), multipliers)
-    gap = xp.clip(finite(guess.error) * is_refined, SOLVED_GAP, _MOST_GAP)
-    if is_refined and model.roughness.kinks:
-        gap = _MOST_GAP + 0 * gap
-    gap = gap * cost_size(finite(guess.cost / guess.only.scale[-1]))
-    scale = xp.where(warm, xp.asarray(guess.only.scale)[:-1], 0)
-    return model, Start(
-        path._replace(**kept).with_edges(edges),
+    scale = xp.asarray(guess.only.scale)
+    gap = gap * cost_size(finite(guess.cost / scale[-1]))
+    return Start(
+        path._replace(**kept).with_edges(path.edges),
         xp.asarray(warm),
-        as_real(scale),
+        as_real(xp.where(warm, scale[:-1], 0)),
         as_real(xp.where(warm, gap, NAIVE_GAP)),
     )
+
+
+def make_start(
+    model: PhaseModel, guess: Guess, intervals: int, edges: Array | None = None
+) -> tuple[PhaseModel, Start]:
+    """The start in the user's units: on the given edges, or graded as an earlier solution is."""
+    spec, is_refined = model.spec, edges is not None
+    earlier = guess.on_unit_time() if isinstance(guess, Result) else None
+    given, t0, duration = _given(model, guess, earlier)
+    model, t0, duration = with_knots(model, as_real(t0), as_real(duration))
+    named = default_guess(model) | _from_samples(model, t0, duration) | given
+    named = dict.fromkeys((spec.integrals + spec.projections).names, 0.0) | named
+    timing = [frozen(t0 - model.segments.t0)] * spec.free_t0 + [duration] * spec.free_time
+    theta = as_real(join([spec.design.pack(named), *timing]))
+    if edges is None:
+        edges = mesh.with_count(earlier.edges, intervals) if earlier else mesh.even(intervals)
+    if (schedule := model.segments.schedule) is not None:
+        if earlier is not None:
+            warp = _onto_schedule(model, theta)
+            edges, earlier = warp(edges), earlier.with_edges(warp(earlier.edges))
+            warped = lambda v: v._replace(edges=earlier.edges) if isinstance(v, Curve) else v
+            named |= {name: warped(value) for name, value in given.items()}
+        theta = theta if is_refined and earlier is not None and is_eager() else schedule.theta
+    edges = scheme_of(spec).mesh(spec, _through_fixed_times(model, edges, theta))
+    start = _cold(spec, named, edges, (t0, duration), theta)
+    if not (isinstance(guess, Result) and earlier and guess.spec.labels == spec.labels):
+        return model, start
+    least = _MOST_GAP if is_refined and model.roughness.kinks else SOLVED_GAP
+    gap = xp.clip(finite(guess.error) * is_refined, least, _MOST_GAP)
+    return model, _warmed(spec, start.path, guess, earlier, gap)
 
 
 def moved_inside(model: PhaseModel, start: Start) -> list[str]:
