@@ -139,6 +139,8 @@ def rescuers(solve: Callable[[], oc.Solution]) -> Iterator[tuple[str, str]]:
         "unwinding an angle" for fn, args, _ in calls if np.any(getattr(args[0], "was_wound", 0))
     }
     replays = [call for call in calls if call[0].__name__ in dict(WATCHED).values()]
+    # A warm start brings its own sizes.
+    replays = [c for c in replays if c[0].__name__ != "scales_of" or not c[1][1].warm]
     for name, switch in SWITCHES.items() if np.isfinite(cost) else ():
         with mock.patch.object(*switch):
             own = [

@@ -14,6 +14,7 @@ from optctl._jax import own_conventions
 from optctl._model.kernel import Slot
 from optctl._model.linking import linked
 from optctl._model.phase import PhaseModel
+from optctl._numerics.trees import Params
 from optctl._problem.phases import MultiPhase
 from optctl._problem.problem import Problem
 from optctl._solution.solution import Solution
@@ -99,7 +100,7 @@ def covariance(problem: Problem | MultiPhase, solution: Solution) -> Covariance:
     return Covariance(found.labels, matrix, spreads)
 
 
-def _like_params(model: PhaseModel, names: Iterable[str], std: np.ndarray) -> dict[str, PyTree]:
+def _like_params(model: PhaseModel, names: Iterable[str], std: np.ndarray) -> Params:
     named, params = model.spec.design.unpack(std), model.kernel.params.open()
     fitted = [k for k in names if any(isinstance(v, Slot) for v in jax.tree.leaves(params[k]))]
     spread = lambda leaf: named[leaf.name] if isinstance(leaf, Slot) else None

@@ -10,7 +10,8 @@ from optctl._model.linking import ends_constraints
 from optctl._model.links import periodic_label
 from optctl._model.translate import design_parameters
 from optctl._numerics.arrays import Array, as_real, xp
-from optctl._problem.markers import Lasting, Until
+from optctl._numerics.trees import Params
+from optctl._problem.markers import Lasting, Pair, Until
 from optctl._problem.phases import MultiPhase
 from optctl._problem.problem import Problem
 from optctl._problem.stages import Stage
@@ -24,7 +25,7 @@ class Reached(NamedTuple):
     x0: PyTree
     tf: PyTree
     xf: PyTree
-    p: dict[str, PyTree]
+    p: Params
 
 
 class Condition(NamedTuple):
@@ -66,16 +67,14 @@ def cost(
     )
 
 
-def carried(
-    stage: Stage, before: Stage, end: Reached, params: dict[str, PyTree]
-) -> dict[str, Array]:
+def carried(stage: Stage, before: Stage, end: Reached, params: Params) -> dict[str, Array]:
     """The states that a phase takes from the end of its parent."""
     states = before.problem._states
     changed = states.named(stage.jump(end.tf, end.xf, params)) if stage.jump else {}
     return {name: (states.named(end.xf) | changed)[name] for name in stage.carried}
 
 
-def _outside(value: Array, limits: tuple[PyTree, PyTree]) -> Array:
+def _outside(value: Array, limits: Pair) -> Array:
     return value - xp.clip(value, *limits)
 
 

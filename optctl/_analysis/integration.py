@@ -197,7 +197,7 @@ def integrate(
         soon = jax.lax.stop_gradient(condition(1e-6, y0 + 1e-6 * rate(jnp.zeros(()), y0, None)))
         direction = jnp.where(model.direction == 0, jnp.where(soon > 0, -1, 1), model.direction)
 
-        def crossing(t: Array, y: Array, args: None, **_: PyTree) -> Array:
+        def crossing(t: Array, y: Array, args: None, **_: object) -> Array:
             # A path that starts on the condition has not crossed it.
             value = direction * condition(t, y)
             return jnp.where((t == 0) & (jnp.abs(value) < 1e-12), 1e-12, value)

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import PyTree
 
 from optctl._accuracy.estimate import state_sizes
 from optctl._model.phase import PhaseModel
@@ -39,7 +38,7 @@ def _integrate_padded(
     x, u, theta = path
     tol = jnp.maximum(epsilon() ** 0.7, model.rounding)
 
-    def across(y: PyTree, interval: PyTree) -> tuple[PyTree, PyTree]:
+    def across(y: Array, interval: tuple) -> tuple[Array, tuple]:
         edges, u, start = interval
         locate = lambda tau: model.locate(tau, jnp.mean(edges))
         control = partial(Curve(edges, u[None]).piece, np.zeros((), int))

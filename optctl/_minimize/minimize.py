@@ -182,7 +182,7 @@ def _on_host(
     )
 
 
-def _is_traceable(example: PyTree, *functions: PyTree) -> bool:
+def _is_traceable(example: object, *functions: Callable | None) -> bool:
     try:
         [trace(fn, "fn", "(x)", example) for fn in functions if fn is not None]
     except ProblemError:

@@ -21,7 +21,7 @@ from optctl._nonsmooth.sharing import shared
 from optctl._nonsmooth.sites import Sites
 from optctl._numerics.arrays import Array, epsilon, frozen, only_where, real, split, xp
 from optctl._numerics.compiling import compiled
-from optctl._numerics.trees import Boxed, Record
+from optctl._numerics.trees import Boxed, Params, Record
 from optctl._problem.algebraic import Equation
 from optctl._problem.layout import Layout
 from optctl._problem.samples import Prediction
@@ -38,7 +38,7 @@ Shapes = list[tuple[int, ...]]
 class Placeholder(Record):
     """A row that the model fills in, and that reads none of the user's functions."""
 
-    def __call__(self, *_: PyTree) -> Array:
+    def __call__(self, *_: object) -> Array:
         return jnp.zeros(())
 
 
@@ -95,7 +95,7 @@ class Part(NamedTuple):
     along: bool  # whether it takes the controls
     sweeping: bool
 
-    def inputs(self, t: Array, x: PyTree, u: PyTree, p: PyTree) -> list[Array]:
+    def inputs(self, t: Array, x: PyTree, u: PyTree, p: Params) -> list[Array]:
         return self.fn.inputs(*((t, x, u, p) if self.along else (t, x, p)))
 
 
@@ -150,7 +150,7 @@ class Kernel:
             if leaf is None or isinstance(leaf, Slot)
         )
 
-        def changed(tree: PyTree, along: bool, sweeping: bool) -> PyTree:
+        def changed(tree: T, along: bool, sweeping: bool) -> T:
             part = lambda fn: change(
                 Part(fn, fn.sites(is_design, self.dt is None), along, sweeping)
             )
@@ -216,7 +216,7 @@ class Kernel:
             ]
         )
 
-    def named_params(self, design: dict[str, Array]) -> dict[str, PyTree]:
+    def named_params(self, design: dict[str, Array]) -> Params:
         return filled(self.params, design)
 
     def arguments(self, t: Array, x: dict, u: dict, z: dict, design: dict) -> tuple:
@@ -392,7 +392,7 @@ def _in_blocks(kernel: Kernel, shapes: tuple[Shapes, ...], *arrays: Array) -> Ex
     return Expansion(values[::directions], by_point(slopes), by_point(bends))
 
 
-def pointwise(fn: Callable[..., T], common: PyTree, *arrays: Array) -> T:
+def pointwise(fn: Callable[..., T], common: object, *arrays: Array) -> T:
     """`fn(common, *rows)` for the rows of some arrays; in an eager call, a block at a time."""
     if not is_eager():
         return _mapped(fn, common, *arrays)
@@ -403,5 +403,5 @@ def pointwise(fn: Callable[..., T], common: PyTree, *arrays: Array) -> T:
 
 
 @compiled(static=(0,), kernel=True)
-def _mapped(fn: Callable[..., T], common: PyTree, *arrays: Array) -> T:
+def _mapped(fn: Callable[..., T], common: object, *arrays: Array) -> T:
     return jax.vmap(partial(fn, common))(*arrays)

@@ -12,14 +12,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Float
 
 from optctl._model.kernel import filled
 from optctl._model.outputs import Derivatives
 from optctl._model.spec import Spec
 from optctl._numerics.arrays import Array, join, padded, split
 from optctl._numerics.compiling import compiled
-from optctl._numerics.trees import Boxed
+from optctl._numerics.trees import Boxed, Params
 from optctl._problem.layout import Layout
 from optctl._tracing.function import Function
 
@@ -104,7 +104,7 @@ class Links:
                 yield start
             yield Site(index, True)
 
-    def shared_params(self, theta: Array) -> dict[str, PyTree]:
+    def shared_params(self, theta: Array) -> Params:
         named = self.spec.design.unpack(theta)
         return filled(
             self.params, {key.split(" ", 1)[1]: named[key] for key in named if key[0] == "*"}
@@ -189,7 +189,7 @@ class _Reader(NamedTuple):
         x0, xf = (states.bare(self.values(Site(phase, at_end))) for at_end in (False, True))
         return t0, x0, tf, xf
 
-    def params(self, phase: int) -> dict[str, PyTree]:
+    def params(self, phase: int) -> Params:
         joint, design = self.links.joints[phase], self.links.roles[phase].spec.design
         return filled(joint.params, design.unpack(joint.reading @ self.theta))
 

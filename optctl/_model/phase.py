@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, PyTree
+from jaxtyping import Bool, Float
 
 from optctl._model.holds import Sampling
 from optctl._model.kernel import Kernel, Roughness, Row
@@ -25,6 +25,7 @@ from optctl._numerics.arrays import (
     stored,
     xp,
 )
+from optctl._numerics.trees import Params
 
 # With the thrust exactly off, its direction would drop out of the Hamiltonian, and with it the
 # switching function that says when to light it again. So a pinned control stays this far inside.
@@ -226,7 +227,7 @@ class PhaseModel:
         segments = self.segments._replace(t0=self.start_time(theta))
         return segments.clock(point, self.duration(theta), switches)
 
-    def named_params(self, theta: Array) -> dict[str, PyTree]:
+    def named_params(self, theta: Array) -> Params:
         spec = self.spec
         return self.kernel.named_params(spec.design.unpack(self.in_units(theta, spec.theta)))
 

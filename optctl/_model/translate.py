@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
 
 from optctl._jax import is_eager
 from optctl._model.breaks.pulses import Span, marks_ahead, with_marks
@@ -17,7 +16,7 @@ from optctl._model.phase import Defaults, Limits, Marks, Measurements, PhaseMode
 from optctl._model.segments import Segments
 from optctl._model.spec import ORDER, SAMPLES, STOP, Spec
 from optctl._numerics.arrays import Array, as_real, is_traced, join, padded, xp
-from optctl._numerics.trees import Boxed
+from optctl._numerics.trees import Boxed, Params
 from optctl._problem import times
 from optctl._problem.layout import Layout
 from optctl._problem.markers import (
@@ -41,11 +40,11 @@ from optctl._tracing.function import Function
 _FAR_CLOCK = 1e4  # durations from zero
 
 
-def design_parameters(params: dict[str, PyTree]) -> tuple[dict[str, Free], dict[str, PyTree]]:
+def design_parameters(params: Params) -> tuple[dict[str, Free], Params]:
     """The `Free` entries by name, and `params` with a slot in place of each."""
     design = {}
 
-    def mark(path: tuple, leaf: PyTree) -> PyTree:
+    def mark(path: tuple, leaf: object) -> object:
         if not isinstance(leaf, Free):
             return leaf
         name = path[0].key + jax.tree_util.keystr(path[1:])

@@ -15,13 +15,13 @@ from optctl._noise import statistics
 from optctl._noise.system import System, transition
 from optctl._numerics.arrays import Array
 from optctl._numerics.compiling import compiled
-from optctl._numerics.trees import Boxed
+from optctl._numerics.trees import Boxed, Params
 
 _ROWS_AT_ONCE = 128
 
 
 def variances(
-    system: System, items: list[PyTree], samples: tuple, weights: Array, p: PyTree
+    system: System, items: list[PyTree], samples: tuple, weights: Array, p: Params
 ) -> Array:
     """For each item at the end, from samples `(t, x, u)` up to the end, and their weights."""
     t, x, _ = samples
@@ -52,7 +52,7 @@ def variances(
     )
 
 
-def matrix(system: System, samples: tuple, p: PyTree) -> Array:
+def matrix(system: System, samples: tuple, p: Params) -> Array:
     """The correlation between all samples, as one square matrix."""
     blocks = jax.vmap(
         lambda one: jax.vmap(lambda other: system.correlation(one, other, p))(samples)

@@ -6,6 +6,7 @@ an end condition that ties it to one more design parameter.
 """
 
 import dataclasses
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +22,7 @@ from optctl._noise import statistics
 from optctl._noise.correlated import CorrelatedModel
 from optctl._noise.system import System
 from optctl._numerics.arrays import Array, as_real
-from optctl._numerics.trees import Boxed
+from optctl._numerics.trees import Boxed, Params
 from optctl._problem import values
 from optctl._problem.chance import Chance, Limit, MeanSquare, PathChance
 from optctl._problem.markers import Free, Integral, Path, Terminal
@@ -57,7 +58,7 @@ class Reduction:
         index[self.upper] = index.T[self.upper] = np.arange(len(self.upper[0]))
         return packed[..., index]
 
-    def own(self, x: dict[str, Array], p: dict[str, PyTree]) -> tuple[PyTree, dict[str, PyTree]]:
+    def own(self, x: dict[str, Array], p: Params) -> tuple[PyTree, dict[str, PyTree]]:
         """The state and the parameters of the original problem."""
         states = self.system.states
         return states.bare({name: x[name] for name in states.names}), {
@@ -76,7 +77,7 @@ class Reduction:
         )
         return mean, variance + (p[self.variance_name(label)] if label in self.tied else 0)
 
-    def _plain(self, fn: Function) -> PyTree:
+    def _plain(self, fn: Function) -> Callable:
         """A function of the nominal path, on the arguments of the reduced problem."""
 
         def call(t: Array, x: dict, *rest: PyTree) -> PyTree:
@@ -86,7 +87,7 @@ class Reduction:
         call.__name__ = repr(fn.program)
         return call
 
-    def _statistic(self, label: str, formula: PyTree = statistics.value) -> PyTree:
+    def _statistic(self, label: str, formula: Callable = statistics.value) -> Callable:
         item = self.items[label]
         along = lambda t, x, u, p: formula(item, *self.moments(label, t, x, u, p))
         return along if statistics.is_along(item) else lambda t, x, p: along(t, x, None, p)

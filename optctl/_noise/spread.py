@@ -18,7 +18,7 @@ from optctl._noise.system import System, transition
 from optctl._numerics.arrays import Array, finite, join, to_host
 from optctl._numerics.compiling import compiled
 from optctl._numerics.curve import Curve, spread
-from optctl._numerics.trees import Boxed
+from optctl._numerics.trees import Boxed, Params
 from optctl._problem.chance import PathChance
 from optctl._problem.layout import Layout
 
@@ -35,11 +35,11 @@ def samples(
     return t, spec.states.unpack(flat(x)), spec.controls.unpack(flat(u))
 
 
-def _covariances(system: System, times: Array, middles: tuple, p: PyTree, white: bool) -> Curve:
+def _covariances(system: System, times: Array, middles: tuple, p: Params, white: bool) -> Curve:
     """The covariance from white or else correlated noise, to second order in three cells."""
     widths = jnp.repeat(jnp.diff(times) / 3, 3)
 
-    def advance(carry: PyTree, cell: PyTree) -> tuple[PyTree, Array]:
+    def advance(carry: tuple, cell: tuple) -> tuple[tuple, Array]:
         (covariance, cross), (at, width, index) = carry, cell
         a, g = system.linear(at, p)
         half = transition(a * width / 2)

@@ -7,14 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import PyTree
 
 from optctl._jax import own_conventions
-from optctl._numerics.arrays import Array
+from optctl._numerics.arrays import Array, T
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def root(residual: Callable, solver: Callable, unknowns: PyTree, data: PyTree) -> PyTree:
+def root(residual: Callable, solver: Callable, unknowns: T, data: object) -> T:
     """`unknowns`, as the function of `data` that keeps `residual(unknowns, data)` at zero.
 
     `solver(unknowns, data)` factors the derivative of the residual, and returns the functions that
@@ -45,16 +44,16 @@ def _root_jvp(residual: Callable, solver: Callable, primals: tuple, tangents: tu
     )
 
 
-def dense_root(residual: Callable, unknowns: Array, data: PyTree) -> Array:
+def dense_root(residual: Callable, unknowns: Array, data: object) -> Array:
     """`root` for a short vector. Unknowns that the residual does not determine are left alone.
 
     The derivative is taken one Newton step on, where the residual is much nearer to zero.
     """
 
-    def inverse(unknowns: Array, data: PyTree) -> Array:
+    def inverse(unknowns: Array, data: object) -> Array:
         return jnp.linalg.pinv(jax.jacfwd(residual)(unknowns, data))
 
-    def solver(unknowns: Array, data: PyTree) -> tuple[Callable, Callable]:
+    def solver(unknowns: Array, data: object) -> tuple[Callable, Callable]:
         matrix = inverse(unknowns, data)
         return lambda _, right: matrix @ right, lambda _, right: right @ matrix
 
@@ -81,7 +80,7 @@ def _poisoned(tangent: Array) -> Array:
 
 
 @jax.custom_jvp
-def shielded(ok: Array, inputs: PyTree) -> PyTree:
+def shielded(ok: Array, inputs: T) -> T:
     """The identity. Unless `ok`, no derivative passes through it, not even a NaN."""
     return inputs
 
@@ -94,7 +93,7 @@ def _shielded_jvp(primals: tuple, tangents: tuple) -> tuple:
 
 
 @jax.custom_jvp
-def nan_slopes_unless(ok: Array, outputs: PyTree, inputs: PyTree) -> PyTree:
+def nan_slopes_unless(ok: Array, outputs: T, inputs: object) -> T:
     """`outputs`. Unless `ok`, every derivative of them by `inputs` that is asked for is NaN.
 
     A zero tangent or cotangent stays zero, so a failed member of a batch that is left out of a
@@ -120,7 +119,7 @@ def _nan_slopes_jvp(primals: tuple, tangents: tuple) -> tuple:
 
 
 @jax.custom_jvp
-def with_slopes_of(value: PyTree, surrogate: PyTree) -> PyTree:
+def with_slopes_of(value: T, surrogate: object) -> T:
     """`value`, with the derivatives of `surrogate`, which approximates the same thing."""
     return value
 

@@ -57,7 +57,7 @@ def _explicit(
     def combined(weights: Array, rates: Array) -> Array:
         return width * jnp.sum(weights[:, None] * rates, axis=0)
 
-    def stage(rates: PyTree, row: PyTree) -> tuple[PyTree, PyTree]:
+    def stage(rates: jax.Array, row: tuple) -> tuple[jax.Array, object]:
         weights, offset, slot = row
         value, extra = rate(start + offset * width, y + combined(weights, rates))
         return rates + slot[:, None] * value, extra

@@ -1,6 +1,7 @@
 """Pytrees that carry the user's values into compiled code."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
 
 import equinox as eqx
 import jax
@@ -39,3 +40,7 @@ class Boxed:
     @classmethod
     def tree_unflatten(cls, skeleton: tuple, arrays: Sequence[Array]) -> "Boxed":
         return cls(arrays, skeleton)
+
+
+Named: TypeAlias = Mapping[str, Array]
+Params: TypeAlias = dict[str, PyTree]  # the user's own, which may hold anything

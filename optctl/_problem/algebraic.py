@@ -16,7 +16,7 @@ from jaxtyping import PyTree
 from optctl._errors import ProblemError
 from optctl._jax import is_eager
 from optctl._numerics.arrays import Array, epsilon, is_traced, largest
-from optctl._numerics.trees import Record
+from optctl._numerics.trees import Params, Record
 from optctl._problem import values
 from optctl._problem.layout import Layout
 from optctl._problem.reading import Tracer
@@ -46,7 +46,7 @@ class Equation(Record):
     def shape(self) -> values.Shape:
         return self.dynamics.result[self.name].shape
 
-    def _derivative(self, order: int, t: Array, x: dict, u: PyTree, p: PyTree) -> Array:
+    def _derivative(self, order: int, t: Array, x: dict, u: PyTree, p: Params) -> Array:
         rates = self.dynamics(t, x, u, p)
         if not order:
             return rates[self.name]
@@ -54,10 +54,10 @@ class Equation(Record):
         at, along = ({name: part[name] for name in self.states} for part in (x, rates))
         return jax.jvp(lower, (t, at), (jnp.ones_like(t), along))[1]
 
-    def __call__(self, t: Array, x: dict, u: PyTree, p: PyTree) -> Array:
+    def __call__(self, t: Array, x: dict, u: PyTree, p: Params) -> Array:
         return self._derivative(self.order, t, x, u, p)
 
-    def projection(self, multiplier: Array, t: Array, x: dict, u: PyTree, p: PyTree) -> dict:
+    def projection(self, multiplier: Array, t: Array, x: dict, u: PyTree, p: Params) -> dict:
         """What a multiplier adds to the rates of the states."""
         states = {name: x[name] for name in self.states}
         return jax.vjp(lambda states: self(t, x | states, u, p), states)[1](multiplier)[0]

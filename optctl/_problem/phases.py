@@ -8,7 +8,7 @@ from jaxtyping import PyTree
 
 from optctl._display import Displayed
 from optctl._errors import ProblemError
-from optctl._numerics.trees import Record
+from optctl._numerics.trees import Params, Record
 from optctl._problem import reading, times
 from optctl._problem.layout import EMPTY
 from optctl._problem.markers import Discrete, Ends, Time
@@ -74,7 +74,7 @@ class MultiPhase(Displayed, Record):
         ```
     """
 
-    params: dict[str, PyTree]
+    params: Params
     t0: PyTree
     constraints: tuple[Ends, ...]
     ends_cost: Function | None
@@ -88,7 +88,7 @@ class MultiPhase(Displayed, Record):
         self,
         phases: Mapping[str, Phase],
         *,
-        params: Mapping[str, PyTree] | None = None,
+        params: Mapping[str, object] | None = None,
         t0: PyTree = 0,
         maximize: bool = False,
         constraints: Sequence[Ends] = (),
@@ -109,7 +109,7 @@ class MultiPhase(Displayed, Record):
         listed = constraints if isinstance(constraints, list | tuple) else [constraints]
         if not all(isinstance(item, Ends) for item in listed):
             raise ProblemError("A MultiPhase takes only oc.Ends; put other constraints in a phase.")
-        self.constraints = reading.constraints(listed, tracer, None, None)
+        self.constraints = reading.constraints(listed, tracer, self.t0, stages[-1].problem.tf)
         self.ends_cost = None if ends_cost is None else tracer.of_ends(ends_cost, "ends_cost", True)
 
     @property

@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 from optctl._display import Displayed
 from optctl._errors import ProblemError
 from optctl._numerics.arrays import Array
-from optctl._numerics.trees import Record
+from optctl._numerics.trees import Params, Record
 from optctl._problem import reading, sampling, times
 from optctl._problem.algebraic import Equation, check_start, equations, orders
 from optctl._problem.chance import (
@@ -106,7 +106,7 @@ class Problem(Displayed, Record):
     algebraic: dict[str, Free]
     t0: PyTree
     tf: PyTree
-    params: dict[str, PyTree]
+    params: Params
     bounds: PyTree
     running_cost: Function | None
     terminal_cost: Function | None
@@ -133,7 +133,7 @@ class Problem(Displayed, Record):
         controls: PyTree = None,
         final: PyTree = None,
         t0: PyTree = 0,
-        params: Mapping[str, PyTree] | None = None,
+        params: Mapping[str, object] | None = None,
         bounds: PyTree = None,
         running_cost: Callable | None = None,
         terminal_cost: Callable | None = None,

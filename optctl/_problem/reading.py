@@ -9,18 +9,20 @@ from jaxtyping import PyTree
 
 from optctl._errors import ProblemError
 from optctl._numerics.arrays import as_real
-from optctl._numerics.trees import Boxed
+from optctl._numerics.trees import Boxed, Params
 from optctl._problem import chance, sampling, times, values
 from optctl._problem.layout import Layout
 from optctl._problem.markers import (
     At,
     Constraint,
     Control,
+    End,
     Ends,
     Free,
     Integral,
     Lasting,
     Path,
+    Time,
     Until,
 )
 from optctl._problem.values import check_fits, check_names, exceeds, interval
@@ -36,9 +38,10 @@ def _named(given: object, part: str, bare_name: str) -> tuple[Layout, dict[str, 
         if not isinstance(name, str):
             raise ProblemError(f"The names in {part} must be strings, but one is {name!r}.")
 
-    def read(value: PyTree, label: str) -> PyTree:
-        is_control = type(value) is Control and part == "controls"
-        return sampling.control(value, label) if is_control else values.entry(value, label)
+    def read(value: object, label: str) -> PyTree:
+        if isinstance(value, Control) and part == "controls":
+            return sampling.control(value, label)
+        return values.entry(value, label)
 
     named = {name: read(value, f"{part}[{name!r}]") for name, value in named.items()}
     layout = Layout.of({name: values.shape_of(value) for name, value in named.items()}, plain)
@@ -122,7 +125,7 @@ def bounds(given: object, states: Layout, first: PyTree, last: PyTree) -> PyTree
     return named and states.bare(named)
 
 
-def params(given: object, states: Layout) -> dict[str, PyTree]:
+def params(given: object, states: Layout) -> Params:
     if not isinstance(given, Mapping | None):
         raise ProblemError(f"params must be a dict by name, not {type(given).__name__}.")
 
@@ -146,7 +149,7 @@ def params(given: object, states: Layout) -> dict[str, PyTree]:
     }
 
 
-def with_traced_noise(params: dict[str, PyTree], tracer: "Tracer") -> dict[str, PyTree]:
+def with_traced_noise(params: Params, tracer: "Tracer") -> Params:
     def traced(path: tuple, item: PyTree) -> PyTree:
         label = "params" + jax.tree_util.keystr(path)
         if isinstance(item, chance.WhiteNoise) and callable(item.density):
@@ -291,8 +294,8 @@ def random_cost(given: object, tracer: Tracer) -> tuple:
     return tuple(_criterion(item, tracer, "random_cost") for item in _listed(given))
 
 
-def constraint_label(index: int, item: PyTree) -> str:
-    name = repr(item.fn.program) if isinstance(getattr(item, "fn", None), Function) else ""
+def constraint_label(index: int, item: Constraint | chance.Limit) -> str:
+    name = repr(fn.program) if isinstance(fn := getattr(item, "fn", None), Function) else ""
     detail = f" {name}" if name.isidentifier() else ""
     return f"constraints[{index}] ({type(item).__name__}{detail})"
 
@@ -302,7 +305,7 @@ def row_shape(item: PyTree) -> values.Shape:
     return (item.time.shape if isinstance(item, At) else ()) + item.fn.result.shape
 
 
-def _constraint(item: PyTree, label: str, tracer: Tracer, t0: PyTree, tf: PyTree) -> PyTree:
+def _constraint(item: PyTree, label: str, tracer: Tracer, t0: Time, tf: End) -> PyTree:
     if isinstance(item, chance.Limit):
         item = chance.Limit(_criterion(item.criterion, tracer, label), item.lo, item.hi)
         return _with_limits(item, (), label)
@@ -324,7 +327,7 @@ def _constraint(item: PyTree, label: str, tracer: Tracer, t0: PyTree, tf: PyTree
     return _with_probability(_with_limits(read, row_shape(read), label), label)
 
 
-def constraints(given: object, tracer: Tracer, t0: PyTree, tf: PyTree) -> tuple:
+def constraints(given: object, tracer: Tracer, t0: Time, tf: End) -> tuple:
     return tuple(
         _constraint(item, constraint_label(index, item), tracer, t0, tf)
         for index, item in enumerate(_listed(given))

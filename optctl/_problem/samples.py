@@ -11,7 +11,7 @@ from optctl._csv.cells import parsed
 from optctl._csv.measurements import measurements
 from optctl._errors import ProblemError
 from optctl._numerics.arrays import Array, as_real, is_traced, owned
-from optctl._numerics.trees import Record
+from optctl._numerics.trees import Params, Record
 from optctl._problem import times, values
 from optctl._problem.layout import Layout
 from optctl._problem.reading import Tracer
@@ -79,7 +79,7 @@ class Prediction(Record):
         shapes = {name: samples.values[name].shape[1:] for name in sorted(samples.values)}
         return cls(samples.fn, Layout.of(shapes))
 
-    def __call__(self, t: Array, x: PyTree, p: PyTree) -> Array:
+    def __call__(self, t: Array, x: PyTree, p: Params) -> Array:
         found = x if self.fn is None else self.fn(t, x, p)
         return self.layout.pack(found if isinstance(found, dict) else {self.layout.names[0]: found})
 

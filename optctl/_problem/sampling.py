@@ -6,17 +6,17 @@ import numpy as np
 from jaxtyping import PyTree
 
 from optctl._errors import ProblemError
-from optctl._numerics.arrays import Array, epsilon, is_traced
+from optctl._numerics.arrays import Array, as_real, epsilon, is_traced
 from optctl._problem import times, values
-from optctl._problem.markers import At, Control, Discrete, Free, Lasting
-from optctl._problem.values import exceeds
+from optctl._problem.markers import At, Control, Discrete, End, Free, Lasting, Time
+from optctl._problem.values import default_value, exceeds
 
 _WHOLE_POWER = 0.5  # of the machine epsilon: a count of steps may be this far from a whole number
 _MOST_ROUNDING = 1e-3  # of a step, which a far clock may lose
 MOST_JUMPS = 500_000  # in time, since each needs an interval
 
 
-def _positive(value: PyTree, label: str, scalar: bool) -> Array | None:
+def _positive(value: object, label: str, scalar: bool) -> Array | None:
     if value is None:
         return None
     value = values.scalar(value, label) if scalar else values.number(value, label)
@@ -61,7 +61,7 @@ def _is_whole(start: PyTree, end: Array, dt: Array, least: int) -> bool:
     return bool(np.all(np.abs(count - np.maximum(np.round(count), least)) <= allowed))
 
 
-def check_controls(controls: dict[str, Free], t0: PyTree, tf: PyTree, dt: Array | None) -> None:
+def check_controls(controls: dict[str, Free], t0: Time, tf: End, dt: Array | None) -> None:
     for name, each in sampled(controls).items():
         label = f"controls[{name!r}]"
         if each.hold is None and each.rate is None and dt is None:
@@ -71,10 +71,9 @@ def check_controls(controls: dict[str, Free], t0: PyTree, tf: PyTree, dt: Array 
             )
         if each.hold is not None and (isinstance(t0, Free) or times.is_chosen(tf)):
             raise ProblemError(f"The hold of {label} needs a fixed start and a fixed end.")
-        span = (
-            tf.duration if isinstance(tf, Lasting) else tf - t0 if each.hold is not None else None
-        )
-        if each.hold is not None and exceeds(span, MOST_JUMPS * each.hold):
+        if each.hold is not None and exceeds(
+            times.guessed_end(t0, tf) - default_value(t0), MOST_JUMPS * each.hold
+        ):
             raise ProblemError(
                 f"The hold of {label} is {each.hold}, which cuts the time into more than the limit "
                 f"of {MOST_JUMPS:,} parts."
@@ -83,11 +82,11 @@ def check_controls(controls: dict[str, Free], t0: PyTree, tf: PyTree, dt: Array 
             raise ProblemError(f"The hold of {label} must be a multiple of dt, which is {dt}.")
 
 
-def steps(given: Discrete, t0: PyTree, tf: PyTree) -> tuple[Array, int]:
+def steps(given: Discrete, t0: Time, tf: End) -> tuple[Array, int]:
     """The length of a step, and their number."""
     dt = _positive(given.dt, "The dt of Discrete", scalar=True)
     if isinstance(tf, Lasting):
-        t0, tf = 0, tf.duration
+        t0, tf = as_real(0), tf.duration
     if dt is None or isinstance(t0, Free) or not values.is_array(tf):
         raise ProblemError(
             "Discrete needs a dt and a fixed duration, which give its count of steps: a fixed t0 "

@@ -68,7 +68,7 @@ class Phase(Record):
     final: PyTree = None
     controls: PyTree = None
     algebraic: Mapping[str, Free] | None = None
-    params: Mapping[str, PyTree] | None = None
+    params: Mapping[str, object] | None = None
     bounds: PyTree = None
     running_cost: Callable | None = None
     terminal_cost: Callable | None = None
@@ -109,6 +109,7 @@ def _end(phase: Phase, start: PyTree, deadline: PyTree) -> PyTree:
     given = phase.tf if is_clock else phase.duration
     if isinstance(given, Free) and given.guess is None and deadline is not None:
         given = times.read(given, "tf" if is_clock else "duration")
+        assert isinstance(given, Free)
         origin = default_value(start)
         halfway = (deadline - origin) / 2 + origin * is_clock
         given = Free(xp.clip(halfway, *interval(given)), given.lo, given.hi)

@@ -1,16 +1,15 @@
 """The start and the end in time, which may each be fixed or free."""
 
 import numpy as np
-from jaxtyping import PyTree
 
 from optctl._errors import ProblemError
 from optctl._numerics.arrays import Array, as_real, xp
 from optctl._problem import values
-from optctl._problem.markers import Free, Lasting, Until
+from optctl._problem.markers import End, Free, Lasting, Time, Until
 from optctl._problem.values import default_value, exceeds, interval
 
 
-def read(given: PyTree, label: str) -> PyTree:
+def read(given: object, label: str) -> Time:
     """A number or `Free`."""
     if not isinstance(given, Free):
         return values.scalar(given, label)
@@ -19,7 +18,7 @@ def read(given: PyTree, label: str) -> PyTree:
     return free
 
 
-def with_start_guess(t0: PyTree, tf: PyTree) -> PyTree:
+def with_start_guess(t0: Time, tf: End) -> Time:
     """A free start always has a guess, which lies before the end."""
     if not isinstance(t0, Free) or t0.guess is not None:
         return t0
@@ -29,7 +28,7 @@ def with_start_guess(t0: PyTree, tf: PyTree) -> PyTree:
     return Free(default_value(before, xp.minimum(0, end - 1)), t0.lo, t0.hi)
 
 
-def check_order(t0: PyTree, tf: PyTree) -> None:
+def check_order(t0: Time, tf: End) -> None:
     given = tf.duration if isinstance(tf, Lasting) else tf
     ends = [given.guess, getattr(given, "hi", None)] if isinstance(given, Free | Until) else [given]
     start = default_value(t0)
@@ -42,43 +41,43 @@ def check_order(t0: PyTree, tf: PyTree) -> None:
             raise ProblemError(f"tf must come after {told}, but is given as {end}.")
 
 
-def latest(t0: PyTree, tf: PyTree) -> Array | float:
+def latest(t0: Time, tf: End) -> Array | float:
     if isinstance(tf, Lasting):
         return interval(t0)[1] + interval(tf.duration)[1]
     return np.inf if isinstance(tf, Until) else interval(tf)[1]
 
 
-def guessed_end(t0: PyTree, tf: PyTree) -> Array:
+def guessed_end(t0: Time, tf: End) -> Array:
     start = default_value(t0)
     if isinstance(tf, Lasting):
-        return start + guessed_end(0.0, tf.duration)
+        return start + guessed_end(as_real(0), tf.duration)
     if not isinstance(tf, Free):
         return tf.guess if isinstance(tf, Until) else tf
     lo = xp.maximum(interval(tf)[0], start)
     return default_value(Free(tf.guess, lo, tf.hi), start + xp.maximum(1, 2 * (lo - start)), start)
 
 
-def is_chosen(tf: PyTree) -> bool:
+def is_chosen(tf: End) -> bool:
     """Whether the solver chooses the end by itself, apart from the start."""
     return isinstance(tf.duration if isinstance(tf, Lasting) else tf, Free | Until)
 
 
-def has_free_duration(t0: PyTree, tf: PyTree) -> bool:
+def has_free_duration(t0: Time, tf: End) -> bool:
     return is_chosen(tf) or (isinstance(t0, Free) and not isinstance(tf, Lasting))
 
 
-def has_free_end(t0: PyTree, tf: PyTree) -> bool:
+def has_free_end(t0: Time, tf: End) -> bool:
     return is_chosen(tf) or (isinstance(t0, Free) and isinstance(tf, Lasting))
 
 
-def check_within(given: Array, t0: PyTree, tf: PyTree, label: str) -> None:
+def check_within(given: Array, t0: Time, tf: End, label: str) -> None:
     first, last = interval(t0)[0], latest(t0, tf)
     if exceeds(first, given) or exceeds(given, last):
         outside = np.min(given) if exceeds(first, given) else np.max(given)
         raise ProblemError(f"{label} is {outside}, which is not between t0 and tf.")
 
 
-def breaks(given: PyTree) -> Array:
+def breaks(given: object) -> Array:
     if isinstance(given, tuple | list) and not given:
         return as_real(np.zeros(0))
     found = values.number(given, "breaks")

@@ -3,6 +3,7 @@
 import difflib
 import operator
 from collections.abc import Iterable
+from typing import SupportsIndex
 
 import jax
 import numpy as np
@@ -68,7 +69,7 @@ def scalar(value: object, label: str) -> Array:
     return array
 
 
-def whole_number(value: PyTree, label: str, least: int, most: int) -> int:
+def whole_number(value: SupportsIndex, label: str, least: int, most: int) -> int:
     try:
         count = operator.index(value)
     except TypeError:
@@ -129,7 +130,7 @@ def limits(lo: PyTree, hi: PyTree, label: str) -> tuple[PyTree, PyTree]:
     return lo, hi
 
 
-def entry(value: PyTree, label: str) -> PyTree:
+def entry(value: object, label: str) -> PyTree:
     """A fixed, free or random value."""
     if isinstance(value, Control):
         raise ProblemError(f"Write {label} with oc.Free: oc.Control belongs in controls.")
@@ -206,7 +207,7 @@ def _is_indefinite(density: Array) -> bool:
     return not symmetric or np.linalg.eigvalsh(density).min() < -1e-6 * np.abs(density).max()
 
 
-def parameter(value: PyTree, label: str) -> PyTree:
+def parameter(value: object, label: str) -> PyTree:
     """Any pytree. Its Python numbers become float arrays, so that they are run-time data."""
 
     def leaf(item: PyTree) -> PyTree:

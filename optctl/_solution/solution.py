@@ -17,6 +17,7 @@ from optctl._model.result import Result
 from optctl._model.spec import STOP
 from optctl._numerics.arrays import Array, is_traced, to_device, xp
 from optctl._numerics.curve import Curve
+from optctl._numerics.trees import Params
 from optctl._plots import figures
 from optctl._solution import export, messages, storage
 from optctl._solution.views import Influence, evaluate, named
@@ -89,7 +90,7 @@ class Solution(Displayed, eqx.Module):
         return self.t[..., -1]
 
     @property
-    def params(self) -> dict[str, PyTree]:
+    def params(self) -> Params:
         """The problem's `params`, with the optimal value in place of each `Free`."""
         return self._result.params.open()
 

@@ -19,7 +19,7 @@ from optctl._model.phase import Limits
 from optctl._model.result import PhaseResult, Result, recorded, with_gaps
 from optctl._model.spec import Spec
 from optctl._model.trajectory import Trajectory
-from optctl._numerics.arrays import is_array, is_key, real
+from optctl._numerics.arrays import Array, is_array, is_key, real
 from optctl._numerics.curve import Curve
 from optctl._numerics.trees import Boxed
 from optctl._problem.layout import Layout
@@ -43,7 +43,7 @@ def _key(key: object) -> object:
     return key if key is None or isinstance(key, str | int | float) else repr(key)
 
 
-def _described(value: PyTree, name: str, arrays: dict[str, PyTree]) -> PyTree:
+def _described(value: PyTree, name: str, arrays: dict[str, Array]) -> PyTree:
     """`params` as JSON that points at arrays. A module is kept as its arrays by their paths."""
     if isinstance(value, complex):
         value = np.asarray(value)
@@ -70,7 +70,7 @@ def _described(value: PyTree, name: str, arrays: dict[str, PyTree]) -> PyTree:
     return _described({jax.tree_util.keystr(p): v for p, v in leaves if is_array(v)}, name, arrays)
 
 
-def _restored(described: dict[str, PyTree], arrays: dict[str, PyTree]) -> PyTree:
+def _restored(described: dict[str, PyTree], arrays: dict[str, Array]) -> PyTree:
     ((kind, content),) = described.items()
     if kind == "dict":
         return {_tuples(key): _restored(value, arrays) for key, value in content}
@@ -79,7 +79,7 @@ def _restored(described: dict[str, PyTree], arrays: dict[str, PyTree]) -> PyTree
     return arrays[content] if kind == "array" else content
 
 
-def _stored(result: Result, folder: str, arrays: dict[str, PyTree]) -> dict[str, PyTree]:
+def _stored(result: Result, folder: str, arrays: dict[str, Array]) -> dict[str, PyTree]:
     """The header of a result, whose arrays are added under names that start with `folder`."""
     own = {name: getattr(result, part) for part, name in _PLAIN.items()}
     own["history"] = with_gaps(np.asarray(result.history))
@@ -119,7 +119,7 @@ def _stored(result: Result, folder: str, arrays: dict[str, PyTree]) -> dict[str,
 
 def save(result: Result, path: str | os.PathLike) -> None:
     """In the oldest version that holds it, so that older releases can read it too."""
-    arrays: dict[str, PyTree] = {}
+    arrays: dict[str, Array] = {}
     content = _stored(result, "", arrays)
     is_new = "phases" in content or any(name in content["spec"] for name in _SINCE_VERSION_2)
     header = {
@@ -148,7 +148,7 @@ def _spec(described: dict[str, PyTree]) -> Spec:
     return Spec(**{name: part(value) for name, value in described.items()})
 
 
-def _result(header: dict[str, PyTree], arrays: dict[str, PyTree], folder: str = "") -> Result:
+def _result(header: dict[str, PyTree], arrays: dict[str, Array], folder: str = "") -> Result:
     own = {name.removeprefix(folder): a for name, a in arrays.items() if name.startswith(folder)}
     whole: dict[str, PyTree] = {part: own[name] for part, name in _PLAIN.items()} | {
         "history": recorded(own["history"]),

@@ -7,10 +7,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import PyTree
 
 from optctl._errors import Status
-from optctl._methods.base import Loop, Report, blank_history, iterate, new_loop
+from optctl._methods.base import HasStatus, Loop, Report, blank_history, iterate, new_loop
 from optctl._methods.interior.method import InteriorPoint, Restoration
 from optctl._model.model import Model
 from optctl._model.phase import Scales
@@ -40,7 +39,7 @@ class Inputs(NamedTuple):
         return sum(len(start.path.spent) for start in self.starts)
 
 
-def begin(method: Boxed, model: Model, starts: tuple[Start, ...], tol: Array) -> PyTree:
+def begin(method: Boxed, model: Model, starts: tuple[Start, ...], tol: Array) -> HasStatus:
     opened = method.open()
     return strongly_typed(opened.begin(opened.subject(model), starts, tol))
 
@@ -53,7 +52,7 @@ def advance(
     return iterate(step, loop, max_steps, pause_at)
 
 
-def report(method: Boxed, model: Model, state: PyTree) -> Report:
+def report(method: Boxed, model: Model, state: HasStatus) -> Report:
     opened = method.open()
     return opened.report(opened.subject(model), state)
 
@@ -62,7 +61,7 @@ class Engine(NamedTuple):
     """The functions above, or compiled or watched forms of them."""
 
     scale: Callable[..., tuple[Scales, ...]] = scales_by_phase
-    begin: Callable[..., PyTree] = begin
+    begin: Callable = begin
     advance: Callable[..., Loop] = advance
     report: Callable[..., Report] = report
 

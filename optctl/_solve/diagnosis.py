@@ -19,6 +19,7 @@ from optctl._nonsmooth.sites import described
 from optctl._numerics.arrays import Array, is_traced, join, to_host
 from optctl._numerics.curve import spread
 from optctl._numerics.radau import RADAU
+from optctl._numerics.trees import Params
 from optctl._problem.layout import Layout
 from optctl._problem.samples import Prediction
 from optctl._solution.messages import jump_note
@@ -63,7 +64,7 @@ def _along_one(layout: Layout, values: Array, index: int, step: Array) -> PyTree
 
 
 def _fault(
-    model: PhaseModel, fn: Function, along: bool, p: PyTree, samples: np.ndarray
+    model: PhaseModel, fn: Function, along: bool, p: Params, samples: np.ndarray
 ) -> tuple[int, str] | None:
     """The first sample of (t, x, u) at which a value, a slope or a curvature is not finite."""
     states, controls = model.spec.states + model.spec.algebraic, model.spec.controls

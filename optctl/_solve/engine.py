@@ -129,7 +129,7 @@ def run_eagerly(inputs: Inputs, rows: int, recurs: bool, watch: Watch | None = N
             return run(inputs, rows, Engine(begin=_begin, advance=advance, report=_report))
         spec = inputs.model.spec
         account = _account_of(inputs) if recurs else Account(spec.variables * spec.columns)
-        if account.is_due():
+        if recurs and account.is_due():
             return run(inputs, rows, Engine(_scale, _begin, advance, _report), _finish)
         if not account.is_too_large(inputs.intervals):
             advance = _paused(attempts.advance, watch) if watch else attempts.advance

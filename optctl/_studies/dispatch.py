@@ -10,11 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import PyTree
 
 from optctl._errors import ProblemError
 from optctl._jax import current_settings, is_eager
-from optctl._numerics.arrays import Array, is_key, is_traced, to_host
+from optctl._numerics.arrays import Array, T, is_key, is_traced, to_host
 from optctl._numerics.compiling import compiled
 from optctl._solve.progress import show_bar
 
@@ -24,7 +23,7 @@ _PER_DEVICE = 256
 _MAX_VECTOR = 8192
 
 
-def _mapped(fn: Callable, static: tuple, width: int | None, shared: PyTree, own: PyTree) -> PyTree:
+def _mapped(fn: Callable[..., T], static: tuple, width: int | None, shared: tuple, own: tuple) -> T:
     member = lambda own: fn(shared, own, *static)
     if width is None:
         return jax.lax.map(member, own)
@@ -39,8 +38,8 @@ _on_one_device = compiled(static=(0, 1, 2))(_mapped)
 
 @compiled(static=(0, 1, 2, 3))
 def _sharded(
-    mesh: Mesh, fn: Callable, static: tuple, width: int | None, shared: PyTree, own: PyTree
-) -> PyTree:
+    mesh: Mesh, fn: Callable[..., T], static: tuple, width: int | None, shared: tuple, own: tuple
+) -> T:
     whole, split = PartitionSpec(), PartitionSpec("members")
     local = partial(_mapped, fn, static, width)
     result = jax.shard_map(
@@ -70,7 +69,7 @@ class Placement(NamedTuple):
 
     @classmethod
     def of(
-        cls, devices: Sequence | None, vectorise: bool | None, entries: PyTree, progress: bool
+        cls, devices: Sequence | None, vectorise: bool | None, entries: object, progress: bool
     ) -> "Placement":
         """Entries that are already sharded bring their devices with them."""
         if devices is None:
@@ -101,14 +100,14 @@ class Placement(NamedTuple):
         return min(1 << (most.bit_length() - 1), 1 << (count - 1).bit_length())
 
     def _run(
-        self, fn: Callable, static: tuple, width: int | None, shared: PyTree, own: PyTree
-    ) -> PyTree:
+        self, fn: Callable[..., T], static: tuple, width: int | None, shared: tuple, own: tuple
+    ) -> T:
         if not self.devices:
             return _on_one_device(fn, static, width, shared, own)
         mesh = Mesh(np.array(self.devices), ("members",))
         if is_eager():
 
-            def placed(tree: PyTree, *axes: str) -> PyTree:
+            def placed(tree: tuple, *axes: str) -> tuple:
                 sharding = NamedSharding(mesh, PartitionSpec(*axes))
                 place = lambda a: jax.make_array_from_callback(a.shape, sharding, a.__getitem__)
                 return jax.tree.map(place, to_host(tree))
@@ -117,8 +116,8 @@ class Placement(NamedTuple):
         return _sharded(mesh, fn, static, width, shared, own)
 
     def map(
-        self, fn: Callable, static: tuple, member_bytes: int, shared: PyTree, own: PyTree
-    ) -> PyTree:
+        self, fn: Callable[..., T], static: tuple, member_bytes: int, shared: tuple, own: tuple
+    ) -> T:
         """`fn(shared, member, *static)` for each member of `own`.
 
         An eager result is on the host.
@@ -127,7 +126,7 @@ class Placement(NamedTuple):
         each = -(-count // shards)
         width = self._width(member_bytes, each)
 
-        def chunk(start: int, size: int) -> PyTree:
+        def chunk(start: int, size: int) -> T:
             """A chunk that runs past the end repeats the last member."""
             index = np.minimum(np.arange(start, start + size), count - 1)
             result = self._run(
@@ -144,7 +143,7 @@ class Placement(NamedTuple):
         )
         parts, settings = [chunk(0, size)], current_settings()
 
-        def later(start: int) -> PyTree:
+        def later(start: int) -> T:
             with settings():
                 return chunk(start, size) if start else parts[0]
 

@@ -164,7 +164,7 @@ class RecedingHorizon(Record):
         plan: Solution,
         t: ArrayLike,
         x: PyTree,
-        params: Mapping[str, PyTree] | None = None,
+        params: Mapping[str, object] | None = None,
         *,
         applied: PyTree = None,
     ) -> Solution:

@@ -177,13 +177,13 @@ class Function(eqx.Module):
             program.signals[params] = found if found and found.signals else None
         return program.signals[params]
 
-    def inputs(self, *args: PyTree) -> list[Array]:
+    def inputs(self, *args: object) -> list[Array]:
         """As its sites take them. Given only `(t, p)`, it leaves the path blank."""
         t, *others = Boxed.of(args).arrays
         blanks = len(self.program.inputs) - len(self.constants) - 1 - len(others)
         return [*self.constants, t, *[t] * blanks, *others]
 
-    def takes(self, *args: PyTree) -> bool:
+    def takes(self, *args: object) -> bool:
         """Whether it was traced on arguments like these."""
         return _signature(Boxed.of(args)) == self.program.signature
 
@@ -202,7 +202,7 @@ class Function(eqx.Module):
                 raise modes.refusal(program.jaxpr, program.label, error) from error
             program.checked.add(moving)
 
-    def reads(self, *args: PyTree, name: str | None = None) -> PyTree:
+    def reads(self, *args: object, name: str | None = None) -> PyTree:
         """Like the arguments, with whether the result, or its entry `name`, depends on each."""
         program = self.program
         if name not in program.reads:
@@ -229,7 +229,7 @@ def _as_arrays(result: PyTree) -> PyTree:
     return result.astype(float)
 
 
-def trace(fn: object, label: str, call: str, *args: PyTree) -> Function:
+def trace(fn: object, label: str, call: str, *args: object) -> Function:
     """Trace `fn` on example arguments. `call` names them, as in `"(t, x, u, p)"`."""
     if isinstance(fn, Function):
         return fn if fn.takes(*args) else _retraced(fn, label, call, args)

@@ -6,9 +6,11 @@ Each value is that of CasADi with IPOPT, which `benchmarks/references.py` comput
 from math import pi, radians
 from types import ModuleType
 
-from jaxtyping import PyTree
+from jax.typing import ArrayLike
 
 from optctl._numerics.arrays import Array
+from optctl._numerics.trees import Named, Params
+from optctl._problem.markers import Free
 from optctl._problem.problem import Problem
 from optctl.examples._example import Example, collect
 
@@ -22,7 +24,7 @@ _RADAU = "IPOPT, by Radau collocation on 400 intervals"
 def hang_glider(oc: ModuleType, m: ModuleType) -> Problem:
     """The longest flight of a hang glider through a thermal."""
 
-    def dynamics(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
+    def dynamics(t: Array, x: Named, u: Named, p: Params) -> Named:
         spread = (x["x"] / 100 - 2.5) ** 2
         rise = x["vy"] - 2.5 * (1 - spread) * m.exp(-spread)
         speed = m.sqrt(x["vx"] ** 2 + rise**2)
@@ -51,7 +53,7 @@ def hang_glider(oc: ModuleType, m: ModuleType) -> Problem:
 def chain(oc: ModuleType, m: ModuleType) -> Problem:
     """The shape of a hanging chain of given length."""
 
-    def length(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
+    def length(t: Array, x: Named, u: Named, p: Params) -> Array:
         return m.sqrt(1 + u["slope"] ** 2)
 
     return oc.Problem(
@@ -69,7 +71,7 @@ def chain(oc: ModuleType, m: ModuleType) -> Problem:
 def catalyst(oc: ModuleType, m: ModuleType) -> Problem:
     """The mix of two catalysts along a tube, with a singular arc."""
 
-    def dynamics(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
+    def dynamics(t: Array, x: Named, u: Named, p: Params) -> Named:
         first = u["mix"] * (10 * x["b"] - x["a"])
         return {"a": first, "b": -first - (1 - u["mix"]) * x["b"]}
 
@@ -86,7 +88,7 @@ def catalyst(oc: ModuleType, m: ModuleType) -> Problem:
 def sounding_rocket(oc: ModuleType, m: ModuleType) -> Problem:
     """The highest flight of a rocket, without units."""
 
-    def dynamics(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
+    def dynamics(t: Array, x: Named, u: Named, p: Params) -> Named:
         drag = 310 * x["v"] ** 2 * m.exp(-500 * (x["h"] - 1))
         return {
             "h": x["v"],
@@ -118,7 +120,7 @@ def rayleigh_mixed(oc: ModuleType, m: ModuleType) -> Problem:
     return _rayleigh(oc, oc.Free(), {}, [oc.Path(lambda t, x, u, p: u["u"] + x["y"] / 6, hi=0)])
 
 
-def _rayleigh(oc: ModuleType, control: PyTree, final: dict, constraints: list) -> Problem:
+def _rayleigh(oc: ModuleType, control: Free, final: dict, constraints: list) -> Problem:
     return oc.Problem(
         lambda t, x, u, p: {
             "y": x["v"],
@@ -137,12 +139,12 @@ def _rayleigh(oc: ModuleType, control: PyTree, final: dict, constraints: list) -
 def alp_rider(oc: ModuleType, m: ModuleType) -> Problem:
     """A stiff system that must clear four narrow peaks."""
 
-    def clearance(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
+    def clearance(t: Array, x: Named, u: Named, p: Params) -> ArrayLike:
         peaks = ((3, 12, 3), (3, 10, 6), (3, 6, 10), (8, 4, 15))
         terrain = sum(height * m.exp(-width * (t - at) ** 2) for height, width, at in peaks)
         return sum(value**2 for value in x.values()) - terrain
 
-    def cost(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
+    def cost(t: Array, x: Named, u: Named, p: Params) -> Array:
         return 100 * sum(value**2 for value in x.values()) + (u["p"] ** 2 + u["q"] ** 2) / 100
 
     return oc.Problem(
@@ -165,7 +167,7 @@ def alp_rider(oc: ModuleType, m: ModuleType) -> Problem:
 def flying_robot(oc: ModuleType, m: ModuleType) -> Problem:
     """The least fuel that docks a free-flying robot, with bang-bang thrusters."""
 
-    def dynamics(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
+    def dynamics(t: Array, x: Named, u: Named, p: Params) -> Named:
         left, right = u["u1"] - u["u2"], u["u3"] - u["u4"]
         return {
             "x": x["vx"],
@@ -191,7 +193,7 @@ def flying_robot(oc: ModuleType, m: ModuleType) -> Problem:
 def batch_reactor(oc: ModuleType, m: ModuleType) -> Problem:
     """The temperature that gives the most product in a batch reactor."""
 
-    def dynamics(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
+    def dynamics(t: Array, x: Named, u: Named, p: Params) -> Named:
         first = 4000 * m.exp(-2500 / u["kelvin"]) * x["a"] ** 2
         return {"a": -first, "b": first - 620000 * m.exp(-5000 / u["kelvin"]) * x["b"]}
 
@@ -209,7 +211,7 @@ def batch_reactor(oc: ModuleType, m: ModuleType) -> Problem:
 def stirred_tank(oc: ModuleType, m: ModuleType) -> Problem:
     """The cooling of a stirred tank, which has a second, poorer optimum."""
 
-    def dynamics(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
+    def dynamics(t: Array, x: Named, u: Named, p: Params) -> Named:
         reaction = (x["c"] + 0.5) * m.exp(25 * x["heat"] / (x["heat"] + 2))
         return {
             "heat": reaction - (2 + u["u"]) * (x["heat"] + 0.25),
@@ -254,7 +256,7 @@ def singular_integrator(oc: ModuleType, m: ModuleType) -> Problem:
 def fed_batch(oc: ModuleType, m: ModuleType) -> Problem:
     """The feed that gives the most secreted protein in a fed-batch reactor."""
 
-    def dynamics(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
+    def dynamics(t: Array, x: Named, u: Named, p: Params) -> Named:
         sugar, dilution = x["sugar"], u["feed"] / x["volume"]
         growth = 21.87 * sugar / ((sugar + 0.4) * (sugar + 62.5))
         secretion = 4.75 * growth / (0.12 + growth)

@@ -7,9 +7,8 @@ The papers print curves, not numbers, so each value is the converged result of C
 from math import pi, radians
 from types import ModuleType
 
-from jaxtyping import PyTree
-
 from optctl._numerics.arrays import Array
+from optctl._numerics.trees import Named, Params
 from optctl._problem.problem import Problem
 from optctl.examples._example import Example, collect
 
@@ -20,10 +19,10 @@ DAYS = 365.25636 / (2 * pi)
 MARS = 1.5237
 
 
-def _sail(oc: ModuleType, m: ModuleType, final: PyTree) -> Problem:
+def _sail(oc: ModuleType, m: ModuleType, final: dict) -> Problem:
     """Earth's orbital radius and speed are 1. The cost is in days."""
 
-    def dynamics(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
+    def dynamics(t: Array, x: Named, u: Named, p: Params) -> Named:
         push = p["lightness"] * m.cos(u["angle"]) ** 2 / x["r"] ** 2
         return {
             "r": x["u"],
@@ -65,14 +64,14 @@ THRUST = (
 CEILING = 65600
 
 
-def _interceptor(oc: ModuleType, m: ModuleType, final: PyTree) -> Problem:
+def _interceptor(oc: ModuleType, m: ModuleType, final: dict) -> Problem:
     """Bryson and Denham's equations 57-61; F-4 fits; standard atmosphere; feet and slugs."""
 
-    def excess(value: PyTree, width: PyTree) -> PyTree:
+    def excess(value: Array, width: float) -> Array:
         """The positive part, with its corner rounded."""
         return (value + m.sqrt(value**2 + width**2)) / 2
 
-    def dynamics(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
+    def dynamics(t: Array, x: Named, u: Named, p: Params) -> Named:
         h, v, gamma, mass, alpha = x["h"], x["v"], x["gamma"], x["mass"], u["alpha"]
         above = excess(h - 36089, 500)
         cooling = 1 - 6.8756e-6 * (h - above)
@@ -165,7 +164,7 @@ def rocket(oc: ModuleType, m: ModuleType) -> Problem:
 def noise_valley(oc: ModuleType, m: ModuleType) -> Problem:
     """The path across a valley of noise that ends with the least lateral error."""
 
-    def variance_rate(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
+    def variance_rate(t: Array, x: Named, u: Named, p: Params) -> Array:
         density = 20 * (p["b"] + (1 - p["b"]) * (x["y"] / 500 - 1) ** 2)
         return density * m.sqrt(1 + u["slope"] ** 2) / 200
 
@@ -206,7 +205,7 @@ def glider(oc: ModuleType, m: ModuleType) -> Problem:
     """The greatest range from orbit, in nautical miles. There are many local optima."""
     radius, g0 = 3440 * NAUTICAL_MILE, 32.174
 
-    def dynamics(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
+    def dynamics(t: Array, x: Named, u: Named, p: Params) -> Named:
         v, gamma, r, sine = x["v"], x["gamma"], radius + x["h"], m.sin(u["alpha"])
         g = g0 * (radius / r) ** 2
         push = 0.002378 * m.exp(-x["h"] / 23800) * v**2 / 2 * g0 / p["loading"]

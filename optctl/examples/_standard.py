@@ -6,9 +6,8 @@ A guess is a constant or a (start, end) pair. `cost` has the user's sign: a maxi
 from math import pi, radians
 from types import ModuleType
 
-from jaxtyping import PyTree
-
 from optctl._numerics.arrays import Array
+from optctl._numerics.trees import Named, Params
 from optctl._problem.problem import Problem
 from optctl.examples._example import Example, collect
 
@@ -20,7 +19,7 @@ case = collect(CASES)
 def brachistochrone(oc: ModuleType, m: ModuleType) -> Problem:
     """The fastest slide from one point to another."""
 
-    def dynamics(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
+    def dynamics(t: Array, x: Named, u: Named, p: Params) -> Named:
         return {
             "x": x["v"] * m.sin(u["theta"]),
             "y": -x["v"] * m.cos(u["theta"]),
@@ -56,7 +55,7 @@ def bryson_denham(oc: ModuleType, m: ModuleType) -> Problem:
 def orbit_raising(oc: ModuleType, m: ModuleType) -> Problem:
     """The largest circular orbit that a low thrust reaches in a given time."""
 
-    def dynamics(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
+    def dynamics(t: Array, x: Named, u: Named, p: Params) -> Named:
         accel = p["thrust"] / (1 - p["flow"] * t)
         return {
             "r": x["vr"],
@@ -91,7 +90,7 @@ def orbit_raising(oc: ModuleType, m: ModuleType) -> Problem:
 def goddard(oc: ModuleType, m: ModuleType) -> Problem:
     """The highest flight of a rocket: full thrust, a singular arc, and a coast."""
 
-    def dynamics(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
+    def dynamics(t: Array, x: Named, u: Named, p: Params) -> Named:
         drag = 5.49153484923381e-5 * x["v"] ** 2 * m.exp(-x["h"] / 23800)
         return {
             "h": x["v"],
@@ -111,13 +110,13 @@ def goddard(oc: ModuleType, m: ModuleType) -> Problem:
     )
 
 
-def _shuttle(oc: ModuleType, m: ModuleType, heat_limit: PyTree) -> Problem:
+def _shuttle(oc: ModuleType, m: ModuleType, heat_limit: float | None) -> Problem:
     radius, area, mass = 20902900.0, 2690.0, 203000 / 32.174
 
-    def density(x: PyTree) -> PyTree:
+    def density(x: Named) -> Array:
         return 0.002378 * m.exp(-x["h"] / 23800)
 
-    def dynamics(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
+    def dynamics(t: Array, x: Named, u: Named, p: Params) -> Named:
         v, gamma, psi, lat = x["v"], x["gamma"], x["psi"], x["lat"]
         a, r = u["alpha"] * 180 / pi, radius + x["h"]
         g, qs = 0.14076539e17 / r**2, density(x) * v**2 * area / 2
@@ -133,7 +132,7 @@ def _shuttle(oc: ModuleType, m: ModuleType, heat_limit: PyTree) -> Problem:
             + v * m.cos(gamma) * m.sin(psi) * m.tan(lat) / r,
         }
 
-    def heating(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
+    def heating(t: Array, x: Named, u: Named, p: Params) -> Array:
         a = u["alpha"] * 180 / pi
         shape = 1.0672181 - 0.19213774e-1 * a + 0.21286289e-3 * a**2 - 0.10117249e-5 * a**3
         return shape * 17700 * m.sqrt(density(x)) * (1e-4 * x["v"]) ** 3.07
@@ -196,7 +195,7 @@ def van_der_pol(oc: ModuleType, m: ModuleType) -> Problem:
 def robot_arm(oc: ModuleType, m: ModuleType) -> Problem:
     """The quickest move of an arm, with three bang-bang controls."""
 
-    def dynamics(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
+    def dynamics(t: Array, x: Named, u: Named, p: Params) -> Named:
         inertia = ((5 - x["rho"]) ** 3 + x["rho"] ** 3) / 3
         return {
             "rho": x["d_rho"],
@@ -244,7 +243,7 @@ def moon_landing(oc: ModuleType, m: ModuleType) -> Problem:
 def cart_pole(oc: ModuleType, m: ModuleType) -> Problem:
     """The swing of a pole up to rest on a cart."""
 
-    def dynamics(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
+    def dynamics(t: Array, x: Named, u: Named, p: Params) -> Named:
         cart, pole, length, g = p["cart"], p["pole"], p["length"], 9.81
         s, c, spin = m.sin(x["angle"]), m.cos(x["angle"]), x["rate"] ** 2
         mass = cart + pole * s**2
@@ -291,7 +290,7 @@ def quadrotor(oc: ModuleType, m: ModuleType) -> Problem:
     """A quadrotor of twelve states flies round a pillar."""
     g, (jx, jy, jz) = 9.81, (0.02, 0.02, 0.04)
 
-    def dynamics(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
+    def dynamics(t: Array, x: Named, u: Named, p: Params) -> Named:
         sr, cr, sp, cp = m.sin(x["roll"]), m.cos(x["roll"]), m.sin(x["pitch"]), m.cos(x["pitch"])
         sy, cy, turn = m.sin(x["yaw"]), m.cos(x["yaw"]), x["q"] * sr + x["r"] * cr
         return {
@@ -309,10 +308,10 @@ def quadrotor(oc: ModuleType, m: ModuleType) -> Problem:
             "r": (u["mz"] + (jx - jy) * x["p"] * x["q"]) / jz,
         }
 
-    def effort(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
+    def effort(t: Array, x: Named, u: Named, p: Params) -> Array:
         return (u["thrust"] - g) ** 2 / 10 + 50 * (u["mx"] ** 2 + u["my"] ** 2 + u["mz"] ** 2)
 
-    def clearance(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
+    def clearance(t: Array, x: Named, u: Named, p: Params) -> Array:
         return (x["x"] - 2) ** 2 + (x["y"] - 0.8) ** 2
 
     hover = dict.fromkeys("x y z vx vy vz roll pitch yaw p q r".split(), 0)

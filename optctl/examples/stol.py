@@ -5,13 +5,16 @@ Pitch, nozzle and throttle follow their commands with a lag of one second, and b
 small price: without both, the best free-form control would chatter.
 """
 
+from collections.abc import Callable, Mapping
+
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jax.typing import ArrayLike
 
 from optctl._errors import ProblemError
 from optctl._methods.parametric.bases import SineSeries, TanhSteps
-from optctl._minimize.minimize import minimize
+from optctl._minimize.minimize import Minimum, minimize
 from optctl._numerics.arrays import Array
+from optctl._numerics.trees import Named, Params
 from optctl._problem.markers import Free, Path, Terminal
 from optctl._problem.problem import Problem
 
@@ -29,20 +32,20 @@ _LEVEL = {"pitch": 3.19, "nozzle": 18.58, "throttle": 18.34}
 _BRISK = {"pitch": 10.0, "nozzle": 60.0, "throttle": 10.0}
 
 
-def _ramp(value: PyTree, width: float) -> PyTree:
+def _ramp(value: Array, width: float) -> Array:
     """The positive part, with its corner rounded."""
     return (value + jnp.sqrt(value**2 + width**2)) / 2
 
 
-def _attack(x: PyTree, u: PyTree) -> PyTree:
+def _attack(x: Named, u: Named) -> Array:
     return u["pitch"] - jnp.degrees(jnp.arctan2(x["climb"], x["ground_speed"]))
 
 
-def _speed(x: PyTree) -> PyTree:
+def _speed(x: Named) -> Array:
     return jnp.sqrt(x["ground_speed"] ** 2 + x["climb"] ** 2)
 
 
-def _accelerations(x: PyTree, u: PyTree) -> tuple[PyTree, PyTree]:
+def _accelerations(x: Named, u: Named) -> tuple[Array, Array]:
     """Forward and up. These are his equations 4 to 8 in earth axes, which need no pitch rate."""
     hot, throttle, speed = 355.1 * u["throttle"], u["throttle"], _speed(x)
     # His two branches of the cold thrust, with the upper one raised by 4% to meet the lower.
@@ -60,11 +63,11 @@ def _accelerations(x: PyTree, u: PyTree) -> tuple[PyTree, PyTree]:
     ) / _MASS - _G
 
 
-def _movement(x: PyTree, u: PyTree) -> dict[str, PyTree]:
+def _movement(x: Named, u: Named) -> dict[str, Array]:
     return {name: u[f"{name} command"] - x[name] for name in _LEVEL}
 
 
-def _dynamics(t: Array, x: PyTree, u: PyTree, p: PyTree) -> dict[str, PyTree]:
+def _dynamics(t: Array, x: Named, u: Named, p: Params) -> Named:
     forward, up = _accelerations(x, x)
     moving = {"distance": x["ground_speed"], "height": x["climb"]}
     return moving | {"ground_speed": forward, "climb": up} | _movement(x, u)
@@ -77,7 +80,7 @@ def trim(knots: float, slope: float) -> dict[str, float]:
         "climb": knots * KNOT * jnp.sin(jnp.radians(slope)),
     }
 
-    def solved(*active: PyTree) -> PyTree:
+    def solved(*active: Callable) -> Minimum:
         balance = lambda u: jnp.stack([*_accelerations(x, u), *(limit(u) for limit in active)])
         return minimize(lambda u: u["throttle"], start, equalities=balance)
 
@@ -89,7 +92,7 @@ def trim(knots: float, slope: float) -> dict[str, float]:
     return {name: float(found.x[name]) for name in start}
 
 
-def _rates(x: PyTree) -> dict[str, PyTree]:
+def _rates(x: Named) -> Mapping[str, ArrayLike]:
     """Of each criterion: seconds, pounds, mean decibels, and mean feet off the glide path."""
     over_field = (1 + jnp.tanh((x["distance"] + 1550) / 200)) / 2
     reach = jnp.sqrt(x["height"] ** 2 + over_field * 200**2 + 10**2)
@@ -115,15 +118,15 @@ def landing(weights: str | dict[str, float] = "fuel", comfort: bool = True) -> P
     if not weights or set(weights) - set(CRITERIA):
         raise ProblemError(f"The criteria are {CRITERIA}, not {list(weights)}.")
 
-    def normal(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
+    def normal(t: Array, x: Named, u: Named, p: Params) -> Array:
         forward, up = _accelerations(x, x)
         return (up * x["ground_speed"] - forward * x["climb"]) / _speed(x) / _G
 
-    def attack(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
+    def attack(t: Array, x: Named, u: Named, p: Params) -> Array:
         """The flare, over the last 350 ft, may go past the limit for comfort."""
         return _attack(x, x) - comfort * 11 * (1 + jnp.tanh((x["distance"] + 350) / 100))
 
-    def cost(t: Array, x: PyTree, u: PyTree, p: PyTree) -> PyTree:
+    def cost(t: Array, x: Named, u: Named, p: Params) -> ArrayLike:
         effort = sum((rate / _BRISK[name]) ** 2 for name, rate in _movement(x, u).items())
         return effort + sum(p[name] * rate for name, rate in _rates(x).items())
 

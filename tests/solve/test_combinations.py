@@ -156,3 +156,129 @@ def test_steps_go_with_phases_links_and_samples(features):
 @pytest.mark.parametrize("features", in_ci(draws(60), *draws(8)), ids=", ".join)
 def test_features_drawn_in_pairs_and_threes(features):
     check(features)
+
+
+EFFORT = {"controls": {"u": oc.Free()}, "running_cost": lambda t, x, u, p: u["u"] ** 2}
+FLOW = lambda t, x, u, p: {"x": u["u"]}
+FASTER_PAST_ONE = lambda t, x, u, p: {"x": jnp.where(x["x"] > 1, 3.0, 1.0) * u["u"]}
+
+
+def test_the_gains_of_steps_obey_the_riccati_recursion():
+    step = oc.Discrete(lambda t, x, u, p: {"x": 1.2 * x["x"] + u["u"]}, 0.1)
+    cost = lambda t, x, u, p: x["x"] ** 2 + u["u"] ** 2
+    problem = oc.Problem(step, initial={"x": 1}, tf=0.7, **EFFORT | {"running_cost": cost})
+    law, to_go = oc.feedback(problem, oc.solve(problem)), 0.0
+    for k in reversed(range(7)):
+        gain = -1.2 * to_go / (1 + to_go)
+        assert_allclose(law.gain(0.1 * k), [[gain]], atol=1e-7)
+        to_go = 1 + gain**2 + to_go * (1.2 + gain) ** 2
+
+
+def test_a_law_runs_through_a_jump_between_phases():
+    """From x at t < 1, the jump doubles x, so u = -4 x / (4 (1 - t) + 2) reaches zero at 3."""
+    trip = oc.MultiPhase(
+        {
+            "a": oc.Phase(FLOW, initial={"x": 1}, tf=1, **EFFORT),
+            "b": oc.Phase(
+                FLOW, jump=lambda t, x, p: {"x": 2 * x["x"]}, final={"x": 0}, tf=3, **EFFORT
+            ),
+        }
+    )
+    law = oc.feedback(trip, oc.solve(trip))
+    assert_allclose(law.gain(np.array([0.5, 2.0])).ravel(), [-1, -1], rtol=1e-5)
+    looped = oc.simulate(trip.replace(phases={"a": {"initial": {"x": 1.5}}}), law)
+    assert_allclose([looped.cost, looped.x(3.0)["x"]], [1.5, 0], atol=1e-3)
+
+
+def test_a_law_rides_an_active_limit():
+    """A cart at its speed limit, which is disturbed on the way, still ends where it should."""
+    cart = oc.Problem(
+        lambda t, x, u, p: {"x": x["v"], "v": u["u"]},
+        initial={"x": 0, "v": 0},
+        final={"x": 1, "v": 0},
+        bounds={"v": (None, 1.2)},
+        tf=1,
+        **EFFORT,
+    )
+    law, pushed = oc.feedback(cart, oc.solve(cart)), cart.replace(initial={"x": 0.002})
+    looped = oc.simulate(pushed, law)
+    assert_allclose(looped.cost, oc.solve(pushed).cost, rtol=1e-3)
+    assert looped.x(np.linspace(0, 1, 200))["v"].max() < 1.2 + 1e-3
+    assert abs(looped.x(1.0)["x"] - 1) < 1e-4
+
+
+def test_a_fit_in_phases_has_the_covariance_of_its_lines():
+    """A slope that both phases share, and an offset in the second: linear least squares."""
+    early, late = np.array([0.5, 1.0]), np.array([1.5, 2.0, 3.0])
+    seen = lambda t, x: oc.Samples(t, {"x": x}, std=0.1)
+    both = oc.MultiPhase(
+        {
+            "a": oc.Phase(
+                lambda t, x, u, p: {"x": p["k"]},
+                initial={"x": 0},
+                tf=1,
+                samples=seen(early, [0.4, 1.1]),
+            ),
+            "b": oc.Phase(
+                lambda t, x, u, p: {"x": p["k"] + p["c"]},
+                tf=3,
+                params={"c": oc.Free(0.0)},
+                samples=seen(late, [2.0, 3.1, 4.9]),
+            ),
+        },
+        params={"k": oc.Free(0.5)},
+    )
+    times = np.append(early, late)
+    design = np.column_stack([times, np.maximum(times - 1, 0)]) / 0.1
+    found, right = oc.covariance(both, oc.solve(both)), np.linalg.inv(design.T @ design)
+    assert_allclose(found.matrix, right, rtol=1e-4)
+    assert_allclose([found.std["k"], found.std["b"]["c"]], np.diag(right) ** 0.5, rtol=1e-4)
+
+
+def test_a_crossing_is_found_in_an_early_phase(tmp_path):
+    """The way is 1 + 3 / 3 long, in the units in which the speed is the control."""
+    trip = oc.MultiPhase(
+        {
+            "a": oc.Phase(FASTER_PAST_ONE, initial={"x": 0}, final={"x": 4}, tf=1, **EFFORT),
+            "b": oc.Phase(FLOW, final={"x": 5}, duration=1, **EFFORT),
+        }
+    )
+    oc.solve(trip).save(tmp_path / "trip.optctl")
+    loaded = oc.load(tmp_path / "trip.optctl")
+    assert_allclose([loaded.cost, loaded["a"].cost], [5, 4], rtol=1e-5)
+    assert loaded["a"].params == {}
+
+
+def test_random_starts_in_phases_find_the_deeper_well():
+    wells = lambda x: 10 * (x**2 - 1) ** 2 - x
+    trip = oc.MultiPhase(
+        {
+            "a": oc.Phase(FLOW, initial={"x": -0.5}, duration=oc.Free(2.0, 1, 4), **EFFORT),
+            "b": oc.Phase(FLOW, duration=4, terminal_cost=lambda t, x, p: wells(x["x"]), **EFFORT),
+        }
+    )
+    best = scipy.optimize.minimize_scalar(lambda x: wells(x) + (x + 0.5) ** 2 / 8, (0.5, 1.5))
+    assert_allclose(oc.multistart(trip, 12)[0].cost, best.fun, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_the_members_of_a_batch_that_cross_a_jump_are_finished_one_by_one():
+    boat = oc.Problem(FASTER_PAST_ONE, initial={"x": 0}, final={"x": 4}, tf=1, **EFFORT)
+    batch = oc.solve_batch(boat, final={"x": np.array([0.5, 4.0, 7.0])})
+    assert_allclose(batch.cost, [0.25, 4, 9], rtol=1e-5)
+    assert_allclose(batch.x(0.25)["x"], [0.125, 0.5, 0.75], rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_horizon_counts_the_time_that_a_phase_has_lasted():
+    trip = oc.MultiPhase(
+        {
+            "out": oc.Phase(FLOW, initial={"x": 0}, final={"x": 1}, duration=1, **EFFORT),
+            "back": oc.Phase(FLOW, final={"x": 0}, duration=2, **EFFORT),
+        }
+    )
+    controller = oc.RecedingHorizon(trip, intervals=4, shrink=True)
+    plan = controller.step(controller.start(), 2.5, {"x": 0.3})
+    assert_allclose([plan.cost, plan.tf], [0.3**2 / 0.5, 3], rtol=1e-5)
+    with pytest.raises(oc.ProblemError, match="shrink=True"):
+        oc.RecedingHorizon(trip, intervals=4)

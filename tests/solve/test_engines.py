@@ -20,7 +20,8 @@ MANY_OPTIMA = {"glider"}
     "name",
     in_ci(
         [name for name in oc.examples.ALL if name not in MANY_OPTIMA],
-        *("bryson_denham", "goddard", "overshoot", "shuttle"),
+        *("bryson_denham", "goddard", "overshoot", "shuttle", "moon_landing", "consumption"),
+        *("van_der_pol", "singular_arc", "rayleigh", "zermelo"),
     ),
 )
 def test_both_engines_agree_on_every_example(name):
@@ -32,6 +33,20 @@ def test_both_engines_agree_on_every_example(name):
     assert compiled.success
     assert_allclose(compiled.cost, eager.cost, rtol=1e-5)
     assert_allclose(compiled.tf, eager.tf, rtol=1e-3)
+    for read in (oc.Solution.x, oc.Solution.costate):
+        paths = [jax.tree.leaves(read(each, each.t)) for each in (compiled, eager)]
+        for one, other in zip(*paths, strict=True):
+            assert_allclose(one, other, atol=1e-2 * np.abs(other).max() + 1e-6)
+
+
+@pytest.mark.slow
+def test_the_mesh_does_not_depend_on_what_was_solved_before(monkeypatch, slide):
+    first = oc.solve(slide)
+    monkeypatch.setattr("optctl._solve.engine._WORK_OF_COMPILING", 0)
+    monkeypatch.setattr("optctl._solve.engine._LIKELY_ITERATIONS", -1000)
+    later = oc.solve(slide)
+    assert later.iterations == first.iterations
+    assert_allclose(later.t, first.t, rtol=1e-6)
 
 
 def test_repeats_are_compiled_once_that_pays_and_the_answer_stays(compilations):

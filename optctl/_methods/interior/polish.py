@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
 
 from optctl._errors import Status
 from optctl._methods.base import Report, iterate, new_loop
@@ -17,7 +16,7 @@ from optctl._numerics.curve import Curve
 from optctl._numerics.implicit import nan_slopes_unless, with_slopes_of
 
 
-def _elevated(curve: PyTree, like: Curve) -> Curve:
+def _elevated(curve: Curve, like: Curve) -> Curve:
     nodes = np.linspace(0, 1, like.degree + 1)
     return Curve.through(curve.edges, nodes, curve.at(nodes))
 
@@ -45,7 +44,9 @@ def with_collocation_derivatives(phase: PhaseModel, report: Report) -> Report:
     )
     surrogate = method.sensitive(model, loop.state).path
     parts = zip(surrogate, path, strict=True)
-    surrogate = Trajectory._make(_elevated(a, b) if isinstance(b, Curve) else a for a, b in parts)
+    surrogate = Trajectory._make(
+        _elevated(a, b) if isinstance(a, Curve) and isinstance(b, Curve) else a for a, b in parts
+    )
     path = nan_slopes_unless(
         loop.state.status == Status.SUCCESS, with_slopes_of(path, surrogate), model
     )

@@ -1,6 +1,6 @@
 """The search that needs no derivatives."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -12,8 +12,9 @@ from jaxtyping import PyTree
 
 from optctl._errors import ProblemError, Status
 from optctl._methods.base import Report
+from optctl._methods.parametric.bases import Basis
 from optctl._methods.parametric.extrem import Search
-from optctl._methods.parametric.family import as_basis
+from optctl._methods.parametric.family import Bases, as_basis
 from optctl._methods.parametric.rollout import Simulator
 from optctl._methods.parametric.search import Parametric, State
 from optctl._model.phase import PhaseModel, cost_size
@@ -56,7 +57,7 @@ class DirectSearch(Parametric):
         ```
     """
 
-    basis: PyTree
+    basis: Bases
     step_size: Array | None
     max_evaluations: Array
     solver: AbstractSolver = eqx.field(static=True)
@@ -74,7 +75,7 @@ class DirectSearch(Parametric):
 
     def __init__(
         self,
-        basis: PyTree = None,
+        basis: Basis | eqx.Module | Mapping | None = None,
         *,
         step: PyTree = None,
         max_evaluations: int = 500_000,

@@ -13,7 +13,8 @@ from jaxtyping import PyTree
 
 from optctl._errors import ProblemError, Status
 from optctl._methods.base import Report
-from optctl._methods.parametric.family import as_basis
+from optctl._methods.parametric.bases import Basis
+from optctl._methods.parametric.family import Bases, as_basis
 from optctl._methods.parametric.lagrangian import Conditions
 from optctl._methods.parametric.rollout import Setup, Simulator
 from optctl._methods.parametric.search import Parametric, State
@@ -88,7 +89,7 @@ class Optax(Parametric):
     """
 
     optimizer: optax.GradientTransformationExtraArgs = eqx.field(static=True)
-    basis: PyTree
+    basis: Bases
     starts: PyTree
     solver: AbstractSolver = eqx.field(static=True)
 
@@ -98,7 +99,7 @@ class Optax(Parametric):
     def __init__(
         self,
         optimizer: optax.GradientTransformation | None = None,
-        basis: PyTree = None,
+        basis: Basis | eqx.Module | Mapping | None = None,
         *,
         starts: PyTree = None,
         solver: AbstractSolver | None = None,

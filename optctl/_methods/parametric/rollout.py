@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from diffrax import AbstractSolver
-from jaxtyping import PyTree
 
 from optctl._errors import ProblemError
 from optctl._methods.base import Report
@@ -101,7 +100,7 @@ class Simulator:
         times = spread(edges, _NODES)
         middles = jnp.repeat(jnp.mean(times, axis=1), 3)
 
-        def advance(y: PyTree, step: PyTree) -> tuple[PyTree, PyTree]:
+        def advance(y: Array, step: tuple) -> tuple[Array, tuple]:
             start, width, inside, kick = step
 
             def rate(tau: Array, y: Array) -> Array:

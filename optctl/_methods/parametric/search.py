@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 
 from optctl._errors import Status
 from optctl._methods.base import Method, Report
-from optctl._methods.parametric.family import Family, groups
+from optctl._methods.parametric.family import Bases, Family, groups
 from optctl._methods.parametric.lagrangian import FIRST_WEIGHT, Conditions, Penalty
 from optctl._methods.parametric.rollout import Setup, Simulator
 from optctl._model.phase import PhaseModel, cost_size
@@ -31,7 +31,7 @@ class State(NamedTuple):
 class Parametric(Method[PhaseModel]):
     """A search over the coefficients of a basis, in an augmented Lagrangian."""
 
-    basis: eqx.AbstractVar[PyTree]
+    basis: eqx.AbstractVar[Bases]
     solver: eqx.AbstractVar[AbstractSolver]
 
     meshes: ClassVar[tuple[int, int]] = (24, 1536)

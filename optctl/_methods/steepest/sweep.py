@@ -5,12 +5,12 @@ ends a step. The backward sweep is the adjoint of the steps that were taken, so 
 derivative of what the forward sweep computed.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from diffrax import AbstractSolver
-from jaxtyping import PyTree
 
 from optctl._model.phase import PhaseModel
 from optctl._numerics import stepping
@@ -57,7 +57,7 @@ class Feedback(NamedTuple):
         return jnp.concatenate([jnp.where(is_gentle, last, answer[0])[None], answer[1:]])
 
 
-def rate(model: PhaseModel, edges: Array, interval: Array, u: Array, theta: Array) -> PyTree:
+def rate(model: PhaseModel, edges: Array, interval: Array, u: Array, theta: Array) -> Callable:
     """The right-hand side on one interval. Past the end of the mesh the control is held."""
     left, right = edges[interval], edges[interval + 1]
 

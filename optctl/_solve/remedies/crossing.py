@@ -23,7 +23,7 @@ from optctl._model.trajectory import Start, Trajectory
 from optctl._nonsmooth.graph import Step
 from optctl._nonsmooth.sites import Sites, Values
 from optctl._numerics.arrays import Array, padded, to_host
-from optctl._numerics.trees import Boxed
+from optctl._numerics.trees import Boxed, Params
 from optctl._problem.markers import Free, Path, Until
 from optctl._problem.phases import MultiPhase, stages_of
 from optctl._problem.problem import Problem
@@ -156,7 +156,7 @@ def _pinned(problem: Problem, passage: _Passage, sizes: Array) -> dict[str, PyTr
         *path, p = others
         return jnp.sum(t >= p[_TIMES]), (t, *path, _without_times(p))
 
-    def timed(fn: PyTree) -> PyTree:
+    def timed(fn: Function) -> Callable:
         def call(*given: PyTree) -> PyTree:
             passed, args = parted(*given)
             for part, sites, _, decisions in crossed:
@@ -179,7 +179,7 @@ def _pinned(problem: Problem, passage: _Passage, sizes: Array) -> dict[str, PyTr
     return parts | {"params": {_TIMES: Free(times)}}
 
 
-def _without_times(params: dict[str, PyTree]) -> dict[str, PyTree]:
+def _without_times(params: Params) -> Params:
     return {name: value for name, value in params.items() if name != _TIMES}
 
 

@@ -4,7 +4,6 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
 
 from optctl._model.phase import PhaseModel
 from optctl._model.trajectory import Start
@@ -31,7 +30,7 @@ def _steering(model: PhaseModel, start: Start) -> Array:
     times = spread(path.edges, np.linspace(0, 1, _STEPS + 1))
     targets = path.x.at(np.linspace(0, 1, _STEPS + 1))
 
-    def advance(carry: PyTree, step: PyTree) -> tuple[PyTree, Array]:
+    def advance(carry: tuple, step: tuple) -> tuple[tuple, Array]:
         (x, u), (tau, width, target, next_target, guessed) = carry, step
         rate = lambda tau, x, u: model.flow(model.locate(tau), x, u, path.theta)[:-1]
         wanted = (next_target - target) / width + _GAIN * (target - x)
