@@ -1,17 +1,16 @@
 """What each remedy, retry and special rule rescues. Nothing here is timed.
 
-Each is switched off in turn, on every problem where it acts. It rescues a problem that then fails,
-ends on another cost, or takes more than twice the work. The arguments name the suites to run.
+A problem needs a rule if without it the solve fails, ends on another cost, or takes twice the work.
+Where several rules would each do, the first in the list is the stand-in. The arguments name suites.
 """
 
 import contextlib
 import sys
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from unittest import mock
 
-import jax
 import numpy as np
 
 import optctl as oc
@@ -19,21 +18,12 @@ from benchmarks import outside_cases, phase_cases, restatements
 from benchmarks.common import header, row
 from benchmarks.generator import generated
 from optctl._accuracy import estimate
-from optctl._scaling import linked, probing, scales, sizing
-from optctl._solve import attempts, driver, engine, run
+from optctl._scaling import probing, scales, sizing
+from optctl._solve import attempts, driver, engine
 from optctl._solve.remedies import cells, crossing, levels, meshes, recovery, restating, sliding
 
 MORE_WORK = 2.0
 SOME_WORK = 2000  # iterations times intervals, below which no difference counts
-
-
-def without_remedy(remedy):
-    return driver, "REMEDIES", tuple(each for each in driver.REMEDIES if each is not remedy)
-
-
-def without_retry(index, opened=recovery._open_retries):
-    others = np.arange(len(recovery.RETRIES)) != index
-    return recovery, "_open_retries", lambda ended: opened(ended) & others
 
 
 REMEDIES = {
@@ -46,9 +36,7 @@ REMEDIES = {
     "crossings": crossing.CROSSINGS,
 }
 endless = lambda size: np.inf + size
-SWITCHES = {
-    **{name: without_remedy(remedy) for name, remedy in REMEDIES.items()},
-    **{retry.name: without_retry(k) for k, retry in enumerate(recovery.RETRIES) if k},
+PATCHES = {
     "setting aside a guess that is far off": (recovery.Outcome, "is_far_off", np.False_),
     "unwinding an angle": (attempts, "unwound", lambda _, path: (path, np.False_)),
     "sliding on a finer mesh": (sliding, "slid", lambda *_: None),
@@ -70,19 +58,22 @@ SWITCHES = {
         lambda _, room, *a: endless(room[0]),
     ),
 }
-# If a switch changes no result of these, it changes nothing.
-WATCHED = (linked, "scales_of"), (recovery, "next_restart"), (run, "assess")
+RULES = [*REMEDIES, *(retry.name for retry in recovery.RETRIES[1:]), *PATCHES]
 
 
 @contextlib.contextmanager
-def recording(module, name: str, calls: list) -> Iterator[None]:
-    fn = getattr(module, name)
-
-    def recorded(*args):
-        calls.append((fn, args, fn(*args)))
-        return calls[-1][-1]
-
-    with mock.patch.object(module, name, recorded):
+def without(names: Collection[str]) -> Iterator[None]:
+    gone = [remedy for name, remedy in REMEDIES.items() if name in names]
+    others = np.array([retry.name not in names for retry in recovery.RETRIES])
+    opened = recovery._open_retries
+    patches = [
+        (driver, "REMEDIES", [each for each in driver.REMEDIES if each not in gone]),
+        (recovery, "_open_retries", lambda ended: opened(ended) & others),
+        *(patch for name, patch in PATCHES.items() if name in names),
+    ]
+    with contextlib.ExitStack() as stack:
+        for patch in patches:
+            stack.enter_context(mock.patch.object(*patch))
         yield
 
 
@@ -108,59 +99,28 @@ def work_of(solve: Callable[[], oc.Solution], most: float = np.inf) -> tuple[flo
     return np.nan, spent[0]
 
 
-def is_same(one, other) -> bool:
-    pairs = zip(jax.tree.leaves(one), jax.tree.leaves(other), strict=True)
-    return all(np.array_equal(a, b, equal_nan=True) for a, b in pairs)
+def rescuers(solve: Callable[[], oc.Solution]) -> tuple[list[str], list[str]]:
+    """The rules that it needs, and the stand-ins. Halving finds both in few solves."""
+    cost, work = work_of(solve)
 
+    def holds(names: Collection[str]) -> bool:
+        with without(names):
+            other, _ = work_of(solve, MORE_WORK * work + SOME_WORK)
+        return bool(abs(other - cost) <= 1e-4 * abs(cost) + 1e-12)
 
-@np.errstate(all="ignore")
-def rescuers(solve: Callable[[], oc.Solution]) -> Iterator[tuple[str, str]]:
-    calls, asked = [], set()
+    def kept(names: list[str], gone: list[str]) -> list[str]:
+        """The fewest of these that must stay, once others have gone."""
+        if holds(gone + names):
+            return []
+        if len(names) == 1:
+            return names
+        early, late = names[: len(names) // 2], names[len(names) // 2 :]
+        stays = kept(late, gone)
+        return kept(early, gone + [name for name in late if name not in stays]) + stays
 
-    def noting(name, remedy):
-        propose = lambda *args: (found := remedy.propose(*args), found and asked.add(name))[0]
-        return remedy._replace(propose=propose)
-
-    names = {id(remedy): name for name, remedy in REMEDIES.items()}
-    with contextlib.ExitStack() as stack:
-        for module, name in (
-            *WATCHED,
-            (meshes, "_smoother_after"),
-            (meshes, "_tighter"),
-            (sliding, "slid"),
-        ):
-            stack.enter_context(recording(module, name, calls))
-        noted = tuple(noting(names.get(id(each)), each) for each in driver.REMEDIES)
-        stack.enter_context(mock.patch.object(driver, "REMEDIES", noted))
-        cost, work = work_of(solve)
-    called = {fn.__name__ for fn, args, found in calls if found is not args[0] and found}
-    asked |= {name for name, fn in _BY_CALL.items() if fn in called}
-    asked |= {
-        "unwinding an angle" for fn, args, _ in calls if np.any(getattr(args[0], "was_wound", 0))
-    }
-    replays = [call for call in calls if call[0].__name__ in dict(WATCHED).values()]
-    # A warm start brings its own sizes.
-    replays = [c for c in replays if c[0].__name__ != "scales_of" or not c[1][1].warm]
-    for name, switch in SWITCHES.items() if np.isfinite(cost) else ():
-        with mock.patch.object(*switch):
-            own = [
-                c
-                for c in replays
-                if _OWNERS.get(switch[0].__name__.split(".")[-1]) == c[0].__name__
-            ]
-            if name in asked or not all(is_same(fn(*args), found) for fn, args, found in own):
-                other, _ = work_of(solve, MORE_WORK * work + SOME_WORK)
-                if not abs(other - cost) <= 1e-4 * abs(cost):
-                    yield name, "fails or is slow" if np.isnan(other) else "another cost"
-
-
-_BY_CALL = {
-    "sliding on a finer mesh": "slid",
-    "a higher price on ringing": "_smoother_after",
-    "a tighter solve": "_tighter",
-}
-_OWNERS = dict.fromkeys(["probing", "Probes", "sizing", "scales"], "scales_of")
-_OWNERS |= {"recovery": "next_restart", "Outcome": "next_restart", "estimate": "assess"}
+    least = kept(RULES, []) if np.isfinite(cost) else []
+    needed = [name for name in least if not holds([name])]
+    return needed, [name for name in least if name not in needed]
 
 
 def of_example(example) -> Callable[[], oc.Solution]:
@@ -172,17 +132,18 @@ def suites() -> dict[str, Iterator[tuple[str, Callable[[], oc.Solution]]]]:
     named = {**oc.examples.ALL, **phase_cases.CASES, **outside_cases.CASES}
     return {
         "named": ((k, of_example(v)) for k, v in named.items() if k not in restatements.UNSOLVED),
-        "generated": ((f"generated {k}", of_example(generated(k))) for k in range(120)),
+        "generated": ((f"generated {k}", of_example(generated(k))) for k in range(500)),
     }
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    rescued = defaultdict(list)
+    needs, stand_ins = defaultdict(list), defaultdict(list)
     for suite in sys.argv[1:] or suites():
         for problem, solve in suites()[suite]:
-            for name, _ in rescuers(solve):
-                rescued[name].append(problem)
-    header("switched off", "rescues", "problems")
-    for name in SWITCHES:
-        row(name, len(rescued[name]), ", ".join(rescued[name]))
+            for table, names in zip((needs, stand_ins), rescuers(solve), strict=True):
+                for name in names:
+                    table[name].append(problem)
+    header("rule", "needed by", "a stand-in for")
+    for name in RULES:
+        row(name, ", ".join(needs[name]), ", ".join(stand_ins[name]))

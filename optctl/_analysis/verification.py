@@ -29,6 +29,7 @@ from optctl._problem.stages import Stage, in_phase
 from optctl._solution.solution import Solution
 from optctl._transcription import fitting
 from optctl._transcription.grid import elapsed
+from optctl._transcription.steps import scheme_of
 
 _ROUNDINGS = 32  # of a far origin or clock, which no integration of one interval can beat
 
@@ -125,7 +126,7 @@ def _violations(model: PhaseModel, path: Trajectory, integrated: Integrated) -> 
             outside = np.max(np.abs(value[:, i] - np.clip(value[:, i], lo[i], hi[i])))
             where = "at the end" if when == "at its time" and model.when[i] == 1 else when
             found[f"{spec.labels[i]} {where}"] = float(outside / size[i])
-    if "Path" in dict(spec.constraints).values() and not spec.steps:
+    if "Path" in dict(spec.constraints).values() and not scheme_of(spec).is_exact:
         # An obstacle may lie between the integrator's points.
         between = limits_between_points(model, path)[1].max(axis=0)
         for i in np.array(spec.columns_of(spec.of_kind("Path"))):

@@ -22,6 +22,8 @@ _ROUNDS, _MOST_CUTS, _MOST_INTERVALS = 4, 8, 2048
 _TURN = 0.01  # the most that the logarithm of a disturbance may change in one interval
 _LEAST_TURNS = 4.0  # in the whole duration, since a gain may change while a disturbance does not
 _KILLED_POWER = 0.3  # of the machine epsilon: a limit leaves less of a disturbance in one interval
+# Held rigidly on a state limit, a path would need an infinite gain. This leaves some hundreds.
+_ON_AN_ARC = 1e5
 _CUBIC = np.linspace(0, 1, 4)
 _NEAR = 1e-4  # of the cost: the barrier with which the path is solved again
 
@@ -31,7 +33,11 @@ def _factored(program: StageProgram, state: State) -> tuple[newton.Condensed, ne
     (variables, costates, slacks, multipliers), limits = state.iterate, state.constraints
     derivatives = program.differentiate(variables, costates, signed(multipliers))[1]
     sides = Linearised.of(limits, slacks, multipliers, least_relaxation(limits)).stiffness
-    stiffness = np.sum(sides, axis=0)
+    is_arc = limits.inequality & limits.later & ~program.grid.pointwise
+    is_arc = is_arc & ~program.is_exact[:, None, None]
+    stiffness = np.sum(
+        np.where(is_arc, np.minimum(sides, _ON_AN_ARC * limits.weight), sides), axis=0
+    )
     for phase, rows in zip(program.model.phases, program.grid.cut(stiffness), strict=True):
         rows[..., phase.spec.states.size : phase.spec.n] = 0
     condensed = newton.condense(program, derivatives)

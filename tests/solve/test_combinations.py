@@ -257,7 +257,7 @@ def test_random_starts_in_phases_find_the_deeper_well():
             "b": oc.Phase(FLOW, duration=4, terminal_cost=lambda t, x, p: wells(x["x"]), **EFFORT),
         }
     )
-    best = scipy.optimize.minimize_scalar(lambda x: wells(x) + (x + 0.5) ** 2 / 8, (0.5, 1.5))
+    best = scipy.optimize.minimize_scalar(lambda x: wells(x) + (x + 0.5) ** 2 / 8, bounds=(0, 2))
     assert_allclose(oc.multistart(trip, 12)[0].cost, best.fun, rtol=1e-5)
 
 

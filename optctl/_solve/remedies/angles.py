@@ -9,6 +9,7 @@ from optctl._numerics import control
 from optctl._numerics.arrays import Array, epsilon, finite, largest, xp
 from optctl._numerics.curve import Curve, spread
 from optctl._numerics.radau import RADAU
+from optctl._transcription.steps import scheme_of
 
 _TURNS = np.array([2 * np.pi, 360.0])  # in radians and in degrees
 _SAMPLING, _LEAP = 0.01, 0.2  # of a control's scale, which whole turns have set
@@ -44,7 +45,7 @@ def _values(path: Trajectory) -> tuple[Array, Array]:
 
 def may_wind(model: PhaseModel, path: Trajectory) -> Array:
     """Whether a control of a path, in the user's units, leaps as it would by a turn."""
-    if model.spec.steps:
+    if scheme_of(model.spec).is_exact:
         return xp.asarray(False)
     least = xp.minimum(np.pi, _LEAP * model.scale[model.spec.u])
     return xp.any((xp.abs(_values(path)[1]) > least) & ~model.affine)
@@ -67,7 +68,7 @@ def unwound(model: PhaseModel, path: Trajectory) -> tuple[Trajectory, Array]:
         return xp.where(changes, curve.coefficients, path.u.coefficients), xp.any(changes)
 
     as_it_is = lambda: (path.u.coefficients, xp.asarray(False))
-    if not model.spec.m or model.spec.steps:
+    if not model.spec.m or scheme_of(model.spec).is_exact:
         return path, xp.asarray(False)
     coefficients, wound = control.cond(may_wind(model, path), unwind, as_it_is)
     return path._replace(u=Curve(path.edges, coefficients)), wound

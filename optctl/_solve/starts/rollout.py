@@ -10,6 +10,7 @@ from optctl._model.trajectory import Start
 from optctl._numerics import control, dense
 from optctl._numerics.arrays import Array, finite, join, largest, select, xp
 from optctl._numerics.curve import Curve, spread
+from optctl._transcription.steps import scheme_of
 
 _NODES = np.linspace(0, 1, 4)
 _GAMMA = 1 - 0.5**0.5  # with which two linearly implicit stages are L-stable and of order 2
@@ -50,14 +51,14 @@ def rolled_out(model: PhaseModel, start: Start) -> Start:
     """Within the bounds. The time and the controls are held from each node to the next."""
     spec, path = model.spec, start.path.scaled(model)
     first, along, _ = model.bounds
-    nodes = _NODES[::3] if spec.steps else _NODES
+    nodes = _NODES[::3] if scheme_of(spec).is_exact else _NODES
     times = spread(path.edges, nodes)
     u = xp.clip(path.u.at((nodes[1:] + nodes[:-1]) / 2), *along[:, spec.u])
     bounded = lambda x: xp.clip(x, *along[:, spec.x])
 
     def onward(last: _Progress, tau: Array, width: Array, u: Array) -> tuple[_Progress, Array]:
         rest = join([u, path.theta])
-        if spec.steps:
+        if scheme_of(spec).is_exact:
             moved = last.x + _rates(model, tau, width, join([last.x, rest]))[0]
             return last._replace(x=bounded(finite(moved, last.x))), last.x
 
@@ -78,5 +79,5 @@ def rolled_out(model: PhaseModel, start: Start) -> Start:
     end, x = control.scan(onward, _Progress(x0, one, one, xp.zeros((), np.int32)), *rows)
     x, per = model.in_units(xp.concatenate([x, end.x[None]]), spec.x), len(nodes) - 1
     at_nodes = xp.concatenate([x[:-1].reshape(len(u), per, spec.n), x[per::per, None]], axis=1)
-    straight = Curve(path.edges, at_nodes).at(_NODES) if spec.steps else at_nodes
+    straight = Curve(path.edges, at_nodes).at(_NODES) if scheme_of(spec).is_exact else at_nodes
     return start._replace(path=start.path._replace(x=Curve.through(path.edges, _NODES, straight)))
