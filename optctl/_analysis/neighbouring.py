@@ -30,7 +30,7 @@ from optctl._solve.settings import Options, refuse_branches
 from optctl._solve.task import Task
 
 _SOON = 1e-9  # of the duration
-_SAME_PATH = 1e-2  # of its scale: how far a state may move when the path is solved again
+_SAME_PATH = 0.25  # of its scale: a state that moves further when solved again has left the path
 
 
 class Feedback(Displayed, Law):

@@ -11,7 +11,8 @@ from optctl._methods.interior.method import program_of
 from optctl._methods.interior.state import State
 from optctl._model.result import Result
 from optctl._numerics.arrays import Array, as_real, epsilon
-from optctl._numerics.curve import Curve
+from optctl._numerics.curve import Curve, spread
+from optctl._numerics.dense import Eliminated
 from optctl._solve.attempts import Engine, converge
 from optctl._solve.remedies.cells import with_breaks
 from optctl._solve.task import Task
@@ -44,59 +45,67 @@ def _factored(program: StageProgram, state: State) -> tuple[newton.Condensed, ne
     return condensed, newton.factor(program, condensed, derivatives, stiffness, epsilon() ** 0.7)
 
 
+def _response(
+    program: StageProgram, lift: Array, stage: Eliminated, held: Array, states: int
+) -> tuple[Array, Array]:
+    """How the points of a row, and theta, answer a disturbance of the states at its left edge.
+
+    Theta is chosen anew, but for its changes along the rows of `held`.
+    """
+    n, free = program.spec.n, scipy.linalg.null_space(held)
+    by_theta = free.T @ stage.rest[n:]
+    theta = -free @ np.linalg.pinv(by_theta[:, n:] @ free) @ by_theta[:, :states]
+    start = np.vstack([np.eye(n, states), theta])
+    return lift @ np.vstack([-stage.gain @ start, start]), theta
+
+
+def _ratio(controls: Array, states: Array, weights: Array) -> tuple[Array, float]:
+    """The gain at each point, and the most that the logarithm of a disturbance changes.
+
+    Where a limit takes a disturbance away within one interval, the gain is the mean over that.
+    """
+    growth = np.abs(np.log(np.linalg.eigvals(states[-1]) + 0j))
+    is_killed = growth > -_KILLED_POWER * np.log(epsilon())
+    mean = np.tensordot(weights, controls, 1) + 0 * controls
+    gain = mean if is_killed.any() else controls @ np.linalg.inv(states)
+    return gain, np.max(growth[~is_killed], initial=0)
+
+
 def _gains(program: StageProgram, state: State) -> tuple[Curve, Curve, np.ndarray]:
     """Of the first phase: its states, its gains, and the pieces that each interval wants."""
     model, (condensed, factors) = program.model, _factored(program, state)
     _, phase, scheme, sites, own = next(program.phases(state.iterate.variables))
-    spec, n, m, theta = model.spec, phase.spec.states.size, phase.spec.controls.size, own[0, -1]
-    rows, nodes = np.flatnonzero(~program.is_idle[: len(own)]), scheme.rule.nodes
-    theta, edges = theta[phase.spec.theta], sites.points.tau[:, -1]
-    clock = lambda tau, theta: phase.clock(phase.locate(tau), theta)[0]
-    # The clock is linear in theta. This is its slope at the left edge and at each point.
-    taus = edges[:-1, None] + np.diff(edges)[:, None] * np.append(0, nodes)
-    moves = [clock(taus, theta + step) - clock(taus, theta) for step in model.reading(0).T]
-    timing = np.stack([*moves, taus], axis=-1)[..., :-1] / phase.duration(theta)
+    spec, rule, n, m = phase.spec, scheme.rule, phase.spec.states.size, phase.spec.controls.size
+    rows, edges = np.flatnonzero(~program.is_idle[: len(own)]), sites.points.tau[:, -1]
+    x = Curve.through(edges, rule.support, np.hstack([own[:-1, -1:], own[1:]])[..., :n])
+    u = Curve(edges, own[rows][..., spec.u][..., :m])
+    x_slopes, u_slopes = (each.resampled(edges, _CUBIC).slope_at(rule.nodes) for each in (x, u))
+
+    # The clock is linear in theta. `delays` is its slope at each point, in intervals.
+    clock = lambda tau, step: phase.clock(phase.locate(tau), own[0, -1, spec.theta] + step)[0]
+    times, taus = clock(edges, 0), spread(edges, rule.support)
+    delays = np.zeros((*taus.shape, model.spec.p))
+    for column, step in enumerate(model.reading(0).T):
+        delays[..., column] = (clock(taus, step) - clock(taus, 0)) / np.diff(times)[:, None]
+    # What has passed stays as it is: the time now, and any copy of the start in theta.
     sources = model.links.sources if model.links else ()
-    is_past = [site == (0, False) and column < phase.spec.theta.start for site, column in sources]
-    past = np.eye(spec.p)[np.flatnonzero(is_past)]
-    at = scheme.at_points(phase.spec, own)
-    x = Curve.through(
-        edges, np.append(0, nodes), np.concatenate([at[:-1, -1:], at[1:]], 1)[..., :n]
-    )
-    u = Curve(edges, own[rows][..., phase.spec.u][..., :m])
-
-    def of_row(k: int, row: int) -> tuple[Array, float]:
-        # What is free in theta is chosen anew, but so that the time now stays as it is.
-        to_go, free = (
-            factors.stages.rest[row],
-            scipy.linalg.null_space(np.vstack([past, timing[k, 0]])),
+    is_past = [site == (0, False) and column < spec.theta.start for site, column in sources]
+    past, found = np.eye(model.spec.p)[np.flatnonzero(is_past)], []
+    for k, row in enumerate(rows):
+        held = np.vstack([past, delays[k, 0] * np.diff(edges[k : k + 2])])
+        stage, lift = Eliminated(*(part[row] for part in factors.stages)), condensed.lift[row]
+        moved, theta = _response(program, lift[-len(rule.nodes) :], stage, held, n)
+        controls, late = moved[:, model.spec.u][:, :m], (delays[k, 1:] @ theta)[:, None]
+        at_same_times = (
+            controls - u_slopes[k, ..., None] * late,
+            moved[:, :n] - x_slopes[k, ..., None] * late,
         )
-        by_theta = free.T @ to_go[spec.n :]
-        chosen = -free @ np.linalg.pinv(by_theta[:, spec.n :] @ free) @ by_theta[:, :n]
-        start = np.vstack([np.eye(spec.n, n), chosen])
-        moved = condensed.lift[row, -len(nodes) :] @ np.vstack(
-            [-factors.stages.gain[row] @ start, start]
-        )
-        states, controls = moved[:, :n], moved[:, spec.n : spec.n + m]
-        if scheme.is_exact:
-            return controls, 1
-        # A point then lies later, by this share of its interval.
-        late = (timing[k, 1:] @ chosen)[:, None] * phase.duration(theta) / np.diff(times)[k]
-        states = states - x_slopes[k, :, :, None] * late
-        controls = controls - u_slopes[k, :, :, None] * late
-        growth = np.abs(np.log(np.linalg.eigvals(states[-1]) + 0j))
-        is_killed = growth > -_KILLED_POWER * np.log(epsilon())
-        cuts = np.max(growth[~is_killed], initial=_LEAST_TURNS * np.diff(edges)[k]) / _TURN
-        if is_killed.any():
-            return np.tensordot(scheme.rule.weights, controls, 1) + 0 * controls, cuts
-        return controls @ np.linalg.inv(states), cuts
-
-    times = clock(edges, theta)
-    x_slopes, u_slopes = (each.resampled(edges, _CUBIC).slope_at(nodes) for each in (x, u))
-    gains, cuts = map(np.array, zip(*map(of_row, range(len(rows)), rows.tolist()), strict=True))
-    gains = gains * phase.scale[phase.spec.u][:m, None] / phase.scale[:n]
+        found.append((controls, 0) if scheme.is_exact else _ratio(*at_same_times, rule.weights))
+    gains, turns = map(np.array, zip(*found, strict=True))
+    gains = (gains * phase.scale[spec.u][:m, None] / phase.scale[:n]).reshape(*gains.shape[:2], -1)
+    cuts = np.maximum(turns, _LEAST_TURNS * np.diff(edges) * (not scheme.is_exact)) / _TURN
     path = Curve(times, phase.in_units(x.coefficients, slice(n)))
-    return path, Curve.through(times, nodes, as_real(gains.reshape(*gains.shape[:2], -1))), cuts
+    return path, Curve.through(times, rule.nodes, as_real(gains)), cuts
 
 
 @np.errstate(all="ignore")
@@ -107,7 +116,7 @@ def riccati_gains(task: Task, nominal: Result) -> tuple[Curve, Curve] | None:
     """
     guess = {name: nominal.parts[name] for name in task.model.names}
     meshes = [part.meshes[0] for part in guess.values()]
-    task = with_breaks(task, guess.get("", guess))
+    task, found = with_breaks(task, guess.get("", guess)), None
     for _ in range(_ROUNDS):
         inputs = task.started(guess.get("", guess), meshes, False)
         starts = tuple(each._replace(gap=np.minimum(each.gap, _NEAR)) for each in inputs.starts)
@@ -115,11 +124,12 @@ def riccati_gains(task: Task, nominal: Result) -> tuple[Curve, Curve] | None:
             inputs._replace(starts=starts), task.settings.rows, Engine()
         )
         if loop.state.status != Status.SUCCESS:
-            return None
+            break
         path, gains, cuts = _gains(program_of(inputs.model.scaled(scales), loop.state), loop.state)
+        found = path, gains
         added = np.clip(np.ceil(cuts), 1, _MOST_CUTS) - 1
-        cuts = 1 + (added * min(1, (_MOST_INTERVALS - len(cuts)) / added.sum())).astype(int)
+        cuts = 1 + (added * min(1, (_MOST_INTERVALS - len(cuts)) / max(added.sum(), 1))).astype(int)
         if cuts.max() <= 1:
             break
         meshes[0] = mesh.subdivided(np.asarray(starts[0].path.edges), cuts)
-    return path, gains
+    return found
