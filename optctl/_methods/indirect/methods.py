@@ -17,6 +17,7 @@ from optctl._methods.indirect.arcs import Arcs, read_arcs, with_arcs, without_ar
 from optctl._methods.interior.constants import SAFETY
 from optctl._methods.interior.method import InteriorPoint
 from optctl._methods.interior.polish import with_collocation_derivatives
+from optctl._model.model import Model
 from optctl._model.phase import PhaseModel
 from optctl._model.spec import Spec
 from optctl._model.trajectory import Start
@@ -226,11 +227,16 @@ class SwitchingTimes(_OnArcs):
         harmless = (arcs.refusal == Status.ACTIVE_LIMIT) & ~jnp.any(model.affine | (arcs.pins != 0))
         return jnp.where(harmless, Status.RUNNING, arcs.refusal)
 
+    def _subject(self, phase: PhaseModel) -> Model | PhaseModel:
+        return self.method.subject(Model((phase,)))
+
     def _begin(self, model: PhaseModel, start: Start, tol: Array) -> PyTree:
-        return self.method.begin(model, [start], self._tightened(model, tol))
+        return self.method.begin(self._subject(model), [start], self._tightened(model, tol))
 
     def _step(self, model: PhaseModel, state: PyTree, tol: Array, may_move: Array) -> tuple:
-        state, record = self.method.step(model, state, self._tightened(model, tol), may_move)
+        state, record = self.method.step(
+            self._subject(model), state, self._tightened(model, tol), may_move
+        )
         if isinstance(self.method, InteriorPoint):
             # The extra digits are worth trying for, but not worth a failure.
             suffices = (state.status == Status.STALLED) & jnp.all(record[1:3] <= tol / SAFETY)
@@ -238,7 +244,7 @@ class SwitchingTimes(_OnArcs):
         return state, record
 
     def _report(self, model: PhaseModel, state: PyTree) -> Report:
-        return self.method.report(model, state)
+        return self.method.report(self._subject(model), state)
 
     def _sensitive(self, model: PhaseModel, state: PyTree) -> Report:
-        return self.method.sensitive(model, state)
+        return self.method.sensitive(self._subject(model), state)
