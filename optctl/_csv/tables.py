@@ -97,7 +97,8 @@ def _header_and_body(rows: list[Row]) -> tuple[Row | None, list[Row]]:
         for i in range(data[0])
         if filled[i] >= max(2, width - 1) and not is_number(rows[i].cells[0])
     ]
-    header = (wide[0] if width > 2 else wide[-1]) if wide else -1
+    named = [i for i in wide if not numbers[i]] or wide
+    header = (wide[0] if width > 2 else named[-1]) if wide else -1
     start = next(i for i in range(header + 1, end) if numbers[i])
     return rows[header] if wide else None, rows[start:end]
 

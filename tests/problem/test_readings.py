@@ -83,6 +83,12 @@ def test_rows_of_totals_are_no_data(tmp_path):
             oc.Samples.from_csv(path, "t", columns=["c"])
 
 
+def test_a_damaged_first_row_is_not_taken_for_the_header(tmp_path):
+    (path := tmp_path / "data.csv").write_text(",mach,cd0\n0,n/a,1\n1,0.8,2\n2,1.2,4\n")
+    with pytest.raises(oc.ProblemError, match="row 2, column 2 is 'n/a'"):
+        oc.Table.from_csv(path)
+
+
 def test_an_axis_of_dates_is_refused_by_its_cell(tmp_path):
     (path := tmp_path / "data.csv").write_text("at,price\n2026-03-14 09:00,5\n2026-03-14 10:00,4\n")
     with pytest.raises(oc.ProblemError, match="row 2, column 1 is '2026-03-14 09:00'"):
