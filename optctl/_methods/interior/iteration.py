@@ -15,6 +15,7 @@ from optctl._methods.interior.judgement import (
     Errors,
     Goal,
     is_converged,
+    is_stationary,
     size_of_cost,
     status_of,
 )
@@ -101,12 +102,17 @@ def _subproblem(
     return Subproblem(values, derivatives, condensed, factors, linearised, relaxation), shift
 
 
-def _with_next_mu(program: StageProgram, state: State, errors: Errors, floor: Array) -> State:
+def _with_next_mu(program: StageProgram, state: State, errors: Errors, goal: Goal) -> State:
     """Lower the barrier weight, superlinearly, for as long as its problem counts as solved.
 
     Where the steps stay short along a boundary, it was lowered too soon, and is raised again.
     """
-    mu = state.mu
+    mu, floor = state.mu, goal.least_mu
+    # At a degenerate limit the errors may stay above a tiny mu, though they are small enough.
+    is_settled = is_stationary(state, errors, goal) & ~(
+        errors.worst < state.least_error * c.PROGRESS
+    )
+    worst = xp.where(is_settled, errors.off_centre, errors.worst)
     for _ in range(1 if state.kinks else 2):
         lower = xp.maximum(xp.minimum(c.MU_FACTOR * mu, mu**c.MU_POWER), floor)
         # A corner that narrows at a leap would leave the points that rest on it behind.
@@ -114,7 +120,7 @@ def _with_next_mu(program: StageProgram, state: State, errors: Errors, floor: Ar
             state.is_newton & (not state.kinks), lower, xp.maximum(c.MU_FACTOR * mu, floor)
         )
         allowed = mu * xp.where(state.is_newton, c.SOLVED_AT, c.CAUTIOUSLY_SOLVED_AT)
-        solved = errors.worst <= xp.minimum(allowed, c.MOST_SOLVED_ERROR)
+        solved = worst <= xp.minimum(allowed, c.MOST_SOLVED_ERROR)
         mu = xp.where(solved & (mu > c.NEAR_FLOOR * floor), lower, mu)
     # A higher barrier would undo the way that free knots have come.
     most = 0 if program.has_free_knots else c.MAX_RAISES
@@ -247,7 +253,7 @@ def step(program: StageProgram, state: State, tol: Array, may_move: Array) -> tu
     errors, cost = Errors.of(program, state, values, derivatives.gradient), xp.sum(values.costs)
     of_cost = size_of_cost(program, state, values.costs)
     goal = Goal.of(program, state, of_cost, tol)
-    state = _with_next_mu(program, state, errors, goal.least_mu)
+    state = _with_next_mu(program, state, errors, goal)
     converged, zero = is_converged(state, errors, goal), xp.zeros_like(cost)
     judged = partial(status_of, program, state, errors, goal, cost)
 

@@ -103,11 +103,16 @@ def _is_undecided(state: State, tol: Array) -> Array:
     return xp.any(xp.minimum(slacks, prices) > c.SAFETY * tol)
 
 
-def is_converged(state: State, errors: Errors, goal: Goal) -> Array:
+def is_stationary(state: State, errors: Errors, goal: Goal) -> Array:
+    """And feasible, so that only the barrier stands between it and the answer."""
     leeway = xp.where(state.idle_steps >= c.ACCEPTABLE_STEPS, c.ACCEPTABLE_FACTOR, 1)
     stationary = errors.dual <= leeway * xp.maximum(goal.allowed, c.STATIONARY_SHARE * goal.tol)
     feasible = errors.primal <= goal.tol / c.SAFETY
-    return stationary & feasible & (c.SAFETY * errors.gap <= goal.gap)
+    return stationary & feasible
+
+
+def is_converged(state: State, errors: Errors, goal: Goal) -> Array:
+    return is_stationary(state, errors, goal) & (c.SAFETY * errors.gap <= goal.gap)
 
 
 def is_zero(sizes: Array) -> Array:
