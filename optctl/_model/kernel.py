@@ -374,12 +374,15 @@ def _in_blocks(kernel: Kernel, shapes: tuple[Shapes, ...], *arrays: Array) -> Ex
     pairs = points * directions
     # The last block is filled with copies of the last pair, at which the model is defined.
     pair = np.minimum(np.arange(-(-pairs // BLOCK) * BLOCK), pairs - 1)
-    flat = [array[pair // directions] for array in arrays[:-1]]
-    flat.append(arrays[-1][pair // directions, pair % directions])
-    named: list[list[Array]] = [
-        [np.ascontiguousarray(part, real() if index else bool) for part in _unpacked(array, each)]
-        for index, (array, each) in enumerate(zip(flat, shapes, strict=True))
+    point, (active, *numbers) = pair // directions, arrays
+    numbers[-1] = numbers[-1].reshape(pairs, -1)
+    # With the pairs last, each column is in one piece, and is not copied again.
+    flat = [np.take(active.T.astype(bool), point, axis=1)]
+    flat += [
+        np.take(a.T.astype(real()), k, 1)
+        for a, k in zip(numbers, (point, point, pair), strict=True)
     ]
+    named = [_unpacked(array.T, each) for array, each in zip(flat, shapes, strict=True)]
     blocks = [
         point_kernel(kernel, *([part[start : start + BLOCK] for part in each] for each in named))
         for start in range(0, pairs, BLOCK)

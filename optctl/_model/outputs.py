@@ -5,7 +5,6 @@ puts scales, the clock and the weights round the kernel, by the chain rule.
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -71,10 +70,11 @@ def _switches(model: PhaseModel, variables: Array) -> Array:
 def _clock(model: PhaseModel, sites: Sites, variables: Array) -> tuple[Array, Array]:
     """The time since `segments.t0`, which keeps its digits on any clock; and its rate."""
     theta = variables[:, model.spec.theta]
-    model = replace(model, segments=model.segments.from_zero())
-    if model.segments.schedule is not None:
-        return model.clock(sites.points, theta)
-    segments = model.segments._replace(t0=model.start_time(theta[0]))
+    segments = model.segments.from_zero()
+    if segments.schedule is not None:
+        return segments.scheduled(sites.points, model.in_units(theta, model.spec.theta))
+    if model.spec.free_t0:
+        segments = segments._replace(t0=model.start_shift(theta[0]))
     return segments.clock(sites.points, model.duration(theta), _switches(model, variables))
 
 

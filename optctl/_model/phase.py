@@ -210,11 +210,11 @@ class PhaseModel:
     def usual_duration(self) -> Array:
         return self.scale[self.spec.duration] if self.spec.free_time else self.segments.duration
 
+    def start_shift(self, theta: Array) -> Array:
+        return theta[self.spec.design.size] * self.scale[self.spec.duration - 1]
+
     def start_time(self, theta: Array) -> Array:
-        spec = self.spec
-        if not spec.free_t0:
-            return self.segments.t0
-        return self.segments.t0 + theta[spec.design.size] * self.scale[spec.duration - 1]
+        return self.segments.t0 + self.start_shift(theta) if self.spec.free_t0 else self.segments.t0
 
     def locate(self, tau: Array, inside: Array | None = None) -> Point:
         return self.segments.locate(tau, inside)

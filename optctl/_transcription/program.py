@@ -18,6 +18,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from optctl._jax import is_eager
 from optctl._model import outputs
 from optctl._model.model import Model
 from optctl._model.phase import PhaseModel
@@ -173,6 +174,14 @@ class StageProgram:
 
     def smoothing(self) -> Float[Array, "rows points points m"]:
         """The Hessian of the price on each row's control coefficients."""
+        # A traced value must not outlive the loop that it was made in.
+        return self._kept_smoothing if is_eager() else self._smoothing()
+
+    @cached_property
+    def _kept_smoothing(self) -> Array:
+        return self._smoothing()
+
+    def _smoothing(self) -> Array:
         model, points = self.model, len(self.scheme.mix)
         affine = xp.stack([padded(p.affine, 0, self.spec.m - p.spec.m) for p in model.phases])
         if len(affine) > 1:

@@ -1,7 +1,6 @@
 """One iteration: judge the iterate, choose the barrier weight, factor, search, and move."""
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
@@ -255,11 +254,13 @@ def step(program: StageProgram, state: State, tol: Array, may_move: Array) -> tu
     goal = Goal.of(program, state, of_cost, tol)
     state = _with_next_mu(program, state, errors, goal)
     converged, zero = is_converged(state, errors, goal), xp.zeros_like(cost)
-    judged = partial(status_of, program, state, errors, goal, cost)
+    verdict = status_of(program, state, errors, goal, cost)
 
     def go_on() -> tuple[State, Array, Array]:
         sub, shift = _subproblem(program, state, values, derivatives, errors, converged)
-        status = judged(shift, sub.factors.definite)
+        is_saddle = (verdict == Status.SUCCESS) & (shift > c.SADDLE_SHIFT)
+        failures = (~sub.factors.definite, Status.NOT_FINITE), (is_saddle, Status.NOT_A_MINIMUM)
+        status = first_true(*failures, otherwise=verdict)
         here = xp.stack([errors.infeasibility, values.cost + state.mu * state.barrier])
         trial = line_search(program, state, sub, here, (status == Status.RUNNING) & may_move)
         following = _following(state, trial, errors, here, shift)
@@ -268,7 +269,6 @@ def step(program: StageProgram, state: State, tol: Array, may_move: Array) -> tu
         return following._replace(status=status), trial.length * trial.accepted, shift
 
     # These two ends need no factorisation.
-    verdict = judged(zero, xp.array(True))
     stops = (verdict == OFF_SCALE) | ((verdict == Status.SUCCESS) & state.is_convex)
     stop = lambda: (state._replace(status=verdict), zero, zero)
     following, length, shift = control.cond(stops, stop, go_on)

@@ -153,19 +153,16 @@ def status_of(
     errors: Errors,
     goal: Goal,
     cost: Array,
-    shift: Array,
-    factored: Array,
 ) -> Array:
-    """`shift` is the inertia correction that this iterate needs."""
+    """If the iterate needs no inertia correction."""
     size, converged = largest(state.iterate.variables), is_converged(state, errors, goal)
     plunging = (cost < c.PLUNGE_COST) & (size > c.PLUNGE_SIZE)
     plunging = plunging & (errors.violation <= c.PLUNGE_VIOLATION * size)
     is_slight = state.revisable & state.cost_may_shrink & (cost != 0) & (xp.abs(cost) < LEAST_COST)
     stalled = state.resets > c.MAX_RESETS
     return first_true(
-        (~xp.isfinite(errors.worst + cost) | ~factored, Status.NOT_FINITE),
+        (~xp.isfinite(errors.worst + cost), Status.NOT_FINITE),
         (is_off_scale(program, state, errors.worst) | (converged & is_slight), OFF_SCALE),
-        (converged & (shift > c.SADDLE_SHIFT), Status.NOT_A_MINIMUM),
         (converged, Status.SUCCESS),
         ((size > c.DIVERGED_SIZE) | plunging, Status.UNBOUNDED),
         (stalled & (cost < c.SLIDE_COST) & (size > c.SLIDE_SIZE), Status.UNBOUNDED),
