@@ -19,7 +19,7 @@ from optctl._solve.task import Task
 from optctl._transcription import mesh
 from optctl._transcription.program import StageProgram
 
-_ROUNDS, _MOST_CUTS, _MOST_INTERVALS = 4, 8, 2048
+_ROUNDS, _MOST_CUTS, _MOST_ADDED = 5, 8, 1000  # of refinement; of one interval, and in one round
 _TURN = 0.01  # the most that the logarithm of a disturbance may change in one interval
 _LEAST_TURNS = 4.0  # in the whole duration, since a gain may change while a disturbance does not
 _KILLED_POWER = 0.3  # of the machine epsilon: a limit leaves less of a disturbance in one interval
@@ -127,8 +127,8 @@ def riccati_gains(task: Task, nominal: Result) -> tuple[Curve, Curve] | None:
             break
         path, gains, cuts = _gains(program_of(inputs.model.scaled(scales), loop.state), loop.state)
         found = path, gains
-        added = np.clip(np.ceil(cuts), 1, _MOST_CUTS) - 1
-        cuts = 1 + (added * min(1, (_MOST_INTERVALS - len(cuts)) / max(added.sum(), 1))).astype(int)
+        cuts = np.ceil(cuts * min(1, _MOST_ADDED / max(cuts.sum(), 1)))
+        cuts = np.clip(cuts, 1, _MOST_CUTS).astype(int)
         if cuts.max() <= 1:
             break
         meshes[0] = mesh.subdivided(np.asarray(starts[0].path.edges), cuts)
