@@ -117,6 +117,9 @@ def dense_cost(on):
         "integral": ((h * last) @ to_u, -np.inf, 0.2),
     }
     limits = [scipy.optimize.LinearConstraint(*rows[name]) for name in on & rows.keys()]
+    free = scipy.optimize.Bounds(-np.inf, np.inf)
+    if limits and not scipy.optimize.milp(0 * leak, constraints=limits, bounds=free).success:
+        return None  # a linear program shows that it is infeasible
     fun = lambda z: tuple(map(np.array, cost(z)))
     found = scipy.optimize.minimize(
         fun,
@@ -139,8 +142,12 @@ def draws(count):
 def check(features):
     on = set(features)
     problem = stated(on)
+    if (cost := dense_cost(on)) is None:
+        with pytest.warns(oc.ConvergenceWarning, match="infeasible"):
+            oc.solve(problem)
+        return
     solution = oc.solve(problem)
-    assert_allclose(solution.cost, dense_cost(on), rtol=1e-3)
+    assert_allclose(solution.cost, cost, rtol=1e-3)
     assert oc.verify(problem, solution).ok
     assert_allclose(oc.simulate(problem, solution).cost, solution.cost, rtol=1e-5)
 
