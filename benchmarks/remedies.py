@@ -18,17 +18,17 @@ from benchmarks import outside_cases, phase_cases, restatements
 from benchmarks.common import header, row
 from benchmarks.generator import generated
 from optctl._accuracy import estimate
-from optctl._scaling import probing, scales, sizing
+from optctl._scaling import probing, sizing
 from optctl._solve import attempts, driver, engine
-from optctl._solve.remedies import cells, crossing, levels, meshes, recovery, restating, sliding
+from optctl._solve.remedies import cells, crossing, levels, meshes, recovery, restating
 
 MORE_WORK = 2.0
 SOME_WORK = 2000  # iterations times intervals, below which no difference counts
+MOST_WORK = 200_000  # a problem that takes more with every rule counts as unsolved
 
 
 REMEDIES = {
     "blurred breaks": cells.BLURRED_BREAKS,
-    "a sliding mesh": sliding.SLIDE,
     "a finer mesh after a failure": meshes.FINER,
     "the best levels": levels.BEST_LEVELS,
     "planning the breaks again": cells.REPLAN,
@@ -39,32 +39,26 @@ endless = lambda size: np.inf + size
 PATCHES = {
     "setting aside a guess that is far off": (recovery.Outcome, "is_far_off", np.False_),
     "unwinding an angle": (attempts, "unwound", lambda _, path: (path, np.False_)),
-    "sliding on a finer mesh": (sliding, "slid", lambda *_: None),
     "a higher price on ringing": (meshes, "_smoother_after", lambda task, _: task),
-    "a tighter solve": (meshes, "_RESIDUAL_GROWTH", 0),
     "probes that come nearer": (probing, "_SLOPE_OUTSIDE", np.inf),
-    "sizes of self-damped states": (sizing, "_self_damped", lambda *a: (a[-1], np.False_)),
     "sizes carried along a chain": (sizing, "_carried_further", lambda _: False),
-    "sizes of saturating controls": (sizing, "_SATURATED", 0),
     "sizes that the cost affords": (sizing, "_affordable_sizes", lambda _, size: endless(size)),
     "sizes that the ends force": (sizing, "_forced_sizes", lambda *a: 0 * a[2]),
     "sizes from the constraints": (sizing, "_with_rows", lambda *a: a[-1]),
     "sizes from pulses": (probing.Probes, "pulsed", lambda _, model: np.zeros(model.spec.n)),
-    "a scale that resolves the cost": (scales, "_resolving", lambda scale, *_: scale),
-    "mean costates on a bound": (estimate, "_ON_A_BOUND", -1),
     "rows as bounds on a control": (
         estimate,
         "_gain_within_rows",
         lambda _, room, *a: endless(room[0]),
     ),
 }
-RULES = [*REMEDIES, *(retry.name for retry in recovery.RETRIES[1:]), *PATCHES]
+RULES = [*REMEDIES, *recovery.RETRIES[1:], *PATCHES]
 
 
 @contextlib.contextmanager
 def without(names: Collection[str]) -> Iterator[None]:
     gone = [remedy for name, remedy in REMEDIES.items() if name in names]
-    others = np.array([retry.name not in names for retry in recovery.RETRIES])
+    others = np.array([retry not in names for retry in recovery.RETRIES])
     opened = recovery._open_retries
     patches = [
         (driver, "REMEDIES", [each for each in driver.REMEDIES if each not in gone]),
@@ -85,9 +79,11 @@ def work_of(solve: Callable[[], oc.Solution], most: float = np.inf) -> tuple[flo
     """The cost, or NaN for a failure; and the iterations times the intervals."""
     spent, advance = [0], attempts.advance
 
-    def counted(method, model, loop, *rest):
-        following = advance(method, model, loop, *rest)
-        spent[0] += int(following.steps - loop.steps) * len(loop.state.grid.weights)
+    def counted(method, model, loop, tol, max_steps, pause_at):
+        intervals = len(loop.state.grid.weights)
+        pause_at = min(pause_at, loop.steps + 1 + (most - spent[0]) / intervals)
+        following = advance(method, model, loop, tol, max_steps, pause_at)
+        spent[0] += int(following.steps - loop.steps) * intervals
         if spent[0] > most:
             raise OutOfWork
         return following
@@ -101,7 +97,7 @@ def work_of(solve: Callable[[], oc.Solution], most: float = np.inf) -> tuple[flo
 
 def rescuers(solve: Callable[[], oc.Solution]) -> tuple[list[str], list[str]]:
     """The rules that it needs, and the stand-ins. Halving finds both in few solves."""
-    cost, work = work_of(solve)
+    cost, work = work_of(solve, MOST_WORK)
 
     def holds(names: Collection[str]) -> bool:
         with without(names):

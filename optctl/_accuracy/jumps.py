@@ -49,10 +49,8 @@ def sites_of(model: PhaseModel) -> list[tuple[Step, np.ndarray]]:
         named(spec.design, number[spec.theta]),
     )
     for part, sites in model.kernel.rough_parts:
-        columns, first = (
-            Boxed.of(args if part.along else args[:2] + args[3:]).arrays,
-            len(part.fn.constants),
-        )
+        columns = Boxed.of(args if part.along else args[:2] + args[3:]).arrays
+        first = len(part.fn.constants)
         for step in sites.jumps:
             bits = (sites.reads([step]) & (sites.roles.path | sites.roles.design)) >> first
             read = [np.ravel(each) for index, each in enumerate(columns) if bits >> index & 1]

@@ -25,10 +25,8 @@ _JUST_AFTER = 1e-30  # the start, where a path limit does not yet apply
 
 def control_ranges(model: PhaseModel, path: Trajectory, reach: float) -> tuple[Array, Array]:
     (lo, hi), u = model.bounds.along[:, model.spec.u], path.u.coefficients
-    least, most = (
-        xp.min(u, axis=(0, 1), initial=np.inf) - reach,
-        xp.max(u, axis=(0, 1), initial=-np.inf) + reach,
-    )
+    least = xp.min(u, axis=(0, 1), initial=np.inf) - reach
+    most = xp.max(u, axis=(0, 1), initial=-np.inf) + reach
     return xp.where(xp.isfinite(lo), lo, least), xp.where(xp.isfinite(hi), hi, most)
 
 
@@ -49,10 +47,8 @@ class Scan(NamedTuple):
         inside = xp.clip(variables, lo[: spec.variables], hi[: spec.variables])
         variables = xp.where(spec.is_control[: spec.variables], inside, variables)
         least, most = (end[:, None] for end in control_ranges(model, path, reach))
-        boxed, levels = (
-            xp.isfinite(most - least),
-            finite(least) + anew(LEVELS) * finite(most - least),
-        )
+        boxed = xp.isfinite(most - least)
+        levels = finite(least) + anew(LEVELS) * finite(most - least)
         moves = np.repeat(np.eye(spec.variables, dtype=bool)[spec.u], len(LEVELS), axis=0)
         moves = moves & xp.broadcast_to(boxed, levels.shape).reshape(-1, 1)
         trials = xp.concatenate([variables, xp.where(moves, levels.reshape(-1, 1), variables)], 2)

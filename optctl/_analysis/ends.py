@@ -10,8 +10,8 @@ from optctl._model.linking import ends_constraints
 from optctl._model.links import periodic_label
 from optctl._model.translate import design_parameters
 from optctl._numerics.arrays import Array, as_real, xp
-from optctl._numerics.trees import Params
-from optctl._problem.markers import Lasting, Pair, Until
+from optctl._numerics.trees import Params, Variables
+from optctl._problem.markers import Lasting, Until
 from optctl._problem.phases import MultiPhase
 from optctl._problem.problem import Problem
 from optctl._problem.stages import Stage
@@ -21,10 +21,10 @@ from optctl._problem.values import interval
 class Reached(NamedTuple):
     """The arguments of an `Ends`."""
 
-    t0: PyTree
-    x0: PyTree
-    tf: PyTree
-    xf: PyTree
+    t0: Array
+    x0: Variables
+    tf: Array
+    xf: Variables
     p: Params
 
 
@@ -74,7 +74,7 @@ def carried(stage: Stage, before: Stage, end: Reached, params: Params) -> dict[s
     return {name: (states.named(end.xf) | changed)[name] for name in stage.carried}
 
 
-def _outside(value: Array, limits: Pair) -> Array:
+def _outside(value: Array, limits: tuple[Array, Array]) -> Array:
     return value - xp.clip(value, *limits)
 
 

@@ -23,7 +23,7 @@ from optctl._model.trajectory import Start, Trajectory
 from optctl._numerics.arrays import Array, as_real, epsilon, join
 from optctl._numerics.compiling import compiled
 from optctl._numerics.curve import Curve
-from optctl._numerics.trees import Boxed
+from optctl._numerics.trees import Boxed, Variables
 from optctl._problem.layout import Layout
 from optctl._solution.solution import Solution
 from optctl._transcription import fitting
@@ -52,7 +52,7 @@ class Simulation(Displayed, eqx.Module):
     success: Array
 
     @abc.abstractmethod
-    def x(self, t: ArrayLike) -> PyTree:
+    def x(self, t: ArrayLike) -> Variables:
         """The state at a time or an array of times; NaN outside the path."""
 
     def __getitem__(self, name: str) -> "Simulation":
@@ -70,7 +70,7 @@ class SimulatedPhase(Simulation):
     _states: Layout = eqx.field(static=True)  # with the algebraic variables
     _plant: "_Plant | None"  # which gives those, if there are any
 
-    def x(self, t: ArrayLike) -> PyTree:
+    def x(self, t: ArrayLike) -> Variables:
         return self._states.unpack(self._flat(t))
 
     def _flat(self, t: ArrayLike) -> Array:
@@ -103,7 +103,7 @@ class Law(eqx.Module):
     nominal: eqx.AbstractVar[Solution]
 
     @abc.abstractmethod
-    def __call__(self, t: ArrayLike, x: PyTree) -> PyTree: ...
+    def __call__(self, t: ArrayLike, x: Variables) -> Variables: ...
 
     @abc.abstractmethod
     def __getitem__(self, name: str) -> "Law": ...

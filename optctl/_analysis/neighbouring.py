@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import PyTree
 
 from optctl._analysis import second_variation
 from optctl._analysis.integration import Law
@@ -18,6 +17,7 @@ from optctl._model.spec import Spec
 from optctl._numerics.arrays import Array, as_real, to_host
 from optctl._numerics.compiling import compiled
 from optctl._numerics.curve import Curve, interval_of
+from optctl._numerics.trees import Variables
 from optctl._problem import times
 from optctl._problem.markers import Free
 from optctl._problem.phases import MultiPhase
@@ -76,7 +76,7 @@ class Feedback(Displayed, Law):
         """The derivative of the flat control by the flat state: (controls, states)."""
         return _law(self, as_real(t), as_real(np.zeros(self._spec.states.size)))[0]
 
-    def __call__(self, t: ArrayLike, x: PyTree) -> PyTree:
+    def __call__(self, t: ArrayLike, x: Variables) -> Variables:
         spec = self._spec
         return spec.controls.unpack(_law(self, as_real(t), as_real(spec.states.pack(x)))[1])
 

@@ -225,7 +225,7 @@ def _mean(samples: np.ndarray, predicted: float) -> Estimate:
     )
 
 
-def _estimate(item: PyTree, samples: np.ndarray, predicted: float) -> Estimate:
+def _estimate(item: object, samples: np.ndarray, predicted: float) -> Estimate:
     count = len(samples)
     if isinstance(item, Quantile):
         level = float(item.probability)

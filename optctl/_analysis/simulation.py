@@ -23,7 +23,7 @@ from optctl._model.translate import translate
 from optctl._numerics import stepping
 from optctl._numerics.arrays import Array, as_real, epsilon, join
 from optctl._numerics.curve import Curve
-from optctl._numerics.trees import Boxed
+from optctl._numerics.trees import Boxed, Variables
 from optctl._problem import times, values
 from optctl._problem.markers import Lasting
 from optctl._problem.phases import MultiPhase, stages_of
@@ -43,7 +43,7 @@ _STEPS_PER_BREAK = 8  # beside `max_steps`, where there are more than that
 Controls: TypeAlias = Mapping | Solution | Law | None
 
 
-def _program(problem: Problem, model: PhaseModel, controls: PyTree) -> tuple[PyTree, PyTree]:
+def _program(problem: Problem, model: PhaseModel, controls: object) -> tuple[PyTree, PyTree]:
     """The controls in a form that can be compiled, and the guess that goes with them."""
     spec = model.spec
     if isinstance(controls, Law):
@@ -87,13 +87,13 @@ class PhasedSimulation(Simulation):
             raise KeyError(f"There is no phase {name!r}, only {list(self._names)}.")
         return self._phases[self._names.index(name)]
 
-    def x(self, t: ArrayLike) -> PyTree:
+    def x(self, t: ArrayLike) -> Variables:
         check_chain(self._names, self._parents)
         starts = [phase._clock[0] for phase in self._phases]
         return through_phases(self._phases, starts, self.tf, SimulatedPhase.x, t, raises=False)
 
 
-def _controls_by_phase(stages: list[Stage], controls: PyTree) -> list[PyTree]:
+def _controls_by_phase(stages: list[Stage], controls: object) -> list[PyTree]:
     names = [stage.name for stage in stages]
     if isinstance(controls, Result) and controls.is_phased:
         if sorted(names) != sorted(controls.names):
@@ -161,7 +161,7 @@ def _with_breaks(model: PhaseModel, program: PyTree, theta: Array) -> PhaseModel
 
 
 def _simulated(
-    problem: Problem, controls: PyTree, tol: Array, solver: AbstractSolver, max_steps: int
+    problem: Problem, controls: object, tol: Array, solver: AbstractSolver, max_steps: int
 ) -> tuple[SimulatedPhase, ends.Reached]:
     model = translate(problem)
     if isinstance(problem.tf, Lasting) and isinstance(controls, dict) and "duration" in controls:
@@ -239,9 +239,7 @@ def simulate(
     cost = sum((each.cost for each in found), ends.cost(problem, stages, reached))
     if isinstance(problem, Problem):
         return dataclasses.replace(found[0], cost=cost)
-    tf, success = (
-        jnp.stack([each.tf for each in found]),
-        jnp.stack([each.success for each in found]),
-    )
+    tf = jnp.stack([each.tf for each in found])
+    success = jnp.stack([each.success for each in found])
     names, parents = zip(*((stage.name, stage.parent) for stage in stages), strict=True)
     return PhasedSimulation(cost, tf.max(), success.all(), tuple(found), names, parents)

@@ -298,10 +298,8 @@ def verify(
         notes.append("The solve itself did not converge, so this path need not be the best.")
 
     cost = sum(check.cost for check in checks) + float(ends.cost(problem, stages, reached))
-    reported, scale = (
-        float(solution.cost) - float(whole.details.get("random cost", 0)),
-        (linked or [checks[0].model])[0].cost_scale,
-    )
+    reported = float(solution.cost) - float(whole.details.get("random cost", 0))
+    scale = (linked or [checks[0].model])[0].cost_scale
     worth = sum(check.path.worth * np.abs(check.model.cost_scale / scale) for check in checks)
     cost_error = float(
         np.abs((cost - reported) / scale) / cost_size(as_real(reported / scale), worth)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 
-from jaxtyping import PyTree
+from jax.typing import ArrayLike
 
 from optctl._errors import ProblemError
 from optctl._problem import reading, values
@@ -44,8 +44,8 @@ class BlackBox:
         self,
         simulator: Callable,
         *,
-        controls: PyTree,
-        tf: PyTree,
+        controls: Mapping[str, Free] | Free,
+        tf: ArrayLike | Free,
         t0: float = 0,
         params: Mapping | None = None,
         constraints: Mapping | None = None,

@@ -13,7 +13,7 @@ from optctl._display import Displayed
 from optctl._errors import ProblemError, Status
 from optctl._methods.parametric.bases import Policy, Series
 from optctl._methods.parametric.direct import DirectSearch
-from optctl._methods.parametric.family import Family
+from optctl._methods.parametric.family import Bases, Family
 from optctl._methods.parametric.lagrangian import Conditions
 from optctl._problem import values
 from optctl._problem.layout import Layout
@@ -36,7 +36,7 @@ class BlackBoxSolution(Displayed):
     params: dict[str, np.ndarray]
     constraints: dict[str, np.ndarray]
     controls: PyTree  # as the simulator takes them
-    coefficients: dict[PyTree, PyTree]
+    coefficients: dict[str | tuple[str, ...], PyTree]
     evaluations: int
     failures: int
     _resume: tuple = ()
@@ -59,7 +59,7 @@ class BlackBoxSolution(Displayed):
 class _Unknowns:
     """The scaled vector that the search moves: coefficients, parameters and duration."""
 
-    def __init__(self, box: BlackBox, basis: PyTree, guess: PyTree) -> None:
+    def __init__(self, box: BlackBox, basis: Bases, guess: PyTree) -> None:
         self.box, self.family = box, Family(basis, box._controls, NO_STATES)
         if any(isinstance(group.basis, Policy) for group in self.family.groups):
             raise ProblemError("A black box has no states, so its basis cannot be a policy.")

@@ -153,8 +153,8 @@ def _by_search(method: Boxed, functions: tuple, layout: Layout, x: Array, tol: A
 def _on_host(
     method: DirectSearch,
     fn: Callable,
-    equalities: PyTree,
-    inside: PyTree,
+    equalities: Callable | None,
+    inside: Callable | None,
     layout: Layout,
     x: Array,
     tol: float,

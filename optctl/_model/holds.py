@@ -112,10 +112,8 @@ class Sampling(NamedTuple):
         interval, node = xp.arange(count)[:, None, None], np.arange(points)[:, None]
         last = first + count - 2
         period, is_held = self.periods(elapsed)[:, None], self.hold > 0
-        is_first, is_last = (
-            (interval == first) & (node == 0),
-            (interval == last) & (node == points - 1),
-        )
+        is_first = (interval == first) & (node == 0)
+        is_last = (interval == last) & (node == points - 1)
         lo, hi = limits[..., spec.u]
         for ends, here, index in ((self.first, is_first, first), (self.last, is_last, last)):
             # The bounds on what is tied to a pinned value would leave it no interior.
@@ -141,10 +139,8 @@ class Sampling(NamedTuple):
         acts = (interval >= first) & (interval <= last) & ~is_first
         is_limited = acts & xp.where(is_held, ~is_new | (self.rate > 0), node == 0)
         reach = xp.where(is_new, self.rate * self.hold / scale[spec.u], 0) @ change.T
-        is_limited, slopes = (
-            is_limited @ change.T > 0,
-            acts & (node > 0) & (rise + fall).any(axis=1),
-        )
+        is_limited = is_limited @ change.T > 0
+        slopes = acts & (node > 0) & (rise + fall).any(axis=1)
         least = xp.where(is_limited, -reach, xp.where(slopes, 0, limits[0, ..., spec.g]))
         most = xp.where(is_limited, reach, limits[1, ..., spec.g])
         steepness = (points - 1) / xp.where(widths > 0, widths, 1)[:, None, None, None]

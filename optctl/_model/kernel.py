@@ -21,7 +21,7 @@ from optctl._nonsmooth.sharing import shared
 from optctl._nonsmooth.sites import Sites
 from optctl._numerics.arrays import Array, epsilon, frozen, only_where, real, split, xp
 from optctl._numerics.compiling import compiled
-from optctl._numerics.trees import Boxed, Params, Record
+from optctl._numerics.trees import Boxed, Params, Record, Variables
 from optctl._problem.algebraic import Equation
 from optctl._problem.layout import Layout
 from optctl._problem.samples import Prediction
@@ -95,7 +95,7 @@ class Part(NamedTuple):
     along: bool  # whether it takes the controls
     sweeping: bool
 
-    def inputs(self, t: Array, x: PyTree, u: PyTree, p: Params) -> list[Array]:
+    def inputs(self, t: Array, x: Variables, u: Variables, p: Params) -> list[Array]:
         return self.fn.inputs(*((t, x, u, p) if self.along else (t, x, p)))
 
 

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float
 
 from optctl._model.holds import Sampling
 from optctl._model.kernel import Kernel, Roughness, Row
+from optctl._model.measurements import Measurements
 from optctl._model.segments import Point, Segments
 from optctl._model.spec import Spec
 from optctl._numerics.arrays import (
@@ -53,14 +54,6 @@ class Defaults(NamedTuple):
     u: Float[Array, " m"]
     design: Float[Array, " design"]
     tf: Array
-
-
-class Measurements(NamedTuple):
-    """In order of time. A missing one has a value and a weight of zero."""
-
-    times: Float[Array, " samples"]
-    values: Float[Array, "samples measured"]
-    weights: Float[Array, "samples measured"]  # one over the standard deviation
 
 
 class Marks(NamedTuple):

@@ -12,7 +12,8 @@ from optctl._jax import is_eager
 from optctl._model.breaks.pulses import Span, marks_ahead, with_marks
 from optctl._model.holds import Sampling, has_holds, rows_for
 from optctl._model.kernel import Kernel, Placeholder, Roughness, Row, Signature, Slot
-from optctl._model.phase import Defaults, Limits, Marks, Measurements, PhaseModel
+from optctl._model.measurements import Measurements
+from optctl._model.phase import Defaults, Limits, Marks, PhaseModel
 from optctl._model.segments import Segments
 from optctl._model.spec import ORDER, SAMPLES, STOP, Spec
 from optctl._numerics.arrays import Array, as_real, is_traced, join, padded, xp
@@ -33,7 +34,7 @@ from optctl._problem.markers import (
 )
 from optctl._problem.problem import Problem
 from optctl._problem.reading import constraint_label, row_shape
-from optctl._problem.samples import Prediction, Samples
+from optctl._problem.samples import Prediction
 from optctl._problem.values import Shape, default_value, interval, is_marker, ranges, shape_of
 from optctl._tracing.function import Function
 
@@ -85,23 +86,6 @@ def _defaults(problem: Problem, spec: Spec, free: dict[str, Free]) -> Defaults:
         u=as_real(padded(u, 0, spec.projections.size)),
         design=as_real(spec.design.pack(guessed(free))),
         tf=as_real(times.guessed_end(problem.t0, problem.tf)),
-    )
-
-
-def _measurements(samples: Samples | None) -> Measurements | None:
-    if samples is None:
-        return None
-    order, names = xp.argsort(samples.times), Prediction.of(samples).layout.names
-
-    def table(named: dict[str, Array]) -> Array:
-        parts = [xp.broadcast_to(named[name], samples.values[name].shape) for name in names]
-        return xp.concatenate([part.reshape(len(order), -1) for part in parts], axis=1)[order]
-
-    is_known = ~xp.isnan(table(samples.values))
-    return Measurements(
-        times=xp.asarray(samples.times)[order],
-        values=xp.where(is_known, table(samples.values), 0),
-        weights=is_known / xp.where(is_known, table(samples.std), 1),
     )
 
 
@@ -316,10 +300,8 @@ def _translated(problem: Problem, links: Mapping[str, Link], keeps_order: bool) 
     spec = _spec(
         problem, stated, rows, design, Layout.of({k: link.shape for k, link in links.items()})
     )
-    kernel, stops = (
-        _kernel(problem, spec, rows, Boxed.of(params)),
-        fixed_times(problem)[: 0 if spec.steps else None],
-    )
+    kernel = _kernel(problem, spec, rows, Boxed.of(params))
+    stops = fixed_times(problem)[: 0 if spec.steps else None]
     of_links = {
         label: _Row(Placeholder(), shape, limits, time=as_real(-np.inf) if at_start else None)
         for label, (shape, limits, at_start) in links.items()
@@ -333,7 +315,7 @@ def _translated(problem: Problem, links: Mapping[str, Link], keeps_order: bool) 
         kernel=kernel,
         segments=Segments(as_real(t0), as_real(length), stops, knots=as_real([0, 1])),
         defaults=_defaults(problem, spec, design),
-        direction=tf.direction if isinstance(tf, Until) else as_real(0),
+        direction=as_real(tf.direction if isinstance(tf, Until) else 0),
         limits=limits,
         times=due,
         when=as_real(due > -np.inf),
@@ -343,7 +325,7 @@ def _translated(problem: Problem, links: Mapping[str, Link], keeps_order: bool) 
         affine=np.zeros(spec.m, bool),
         stated_scales=as_real(np.isin(np.arange(spec.columns + 1), unscaled)),
         smoothing=as_real(1),
-        samples=_measurements(problem.samples),
+        samples=Measurements.of(problem.samples) if problem.samples else None,
         breaks=problem.breaks,
         marks=Marks.none(),
         sampling=Sampling.of(held, spec, problem._dt) if (held := problem._sampled()) else None,

@@ -22,7 +22,7 @@ from optctl._noise import statistics
 from optctl._noise.correlated import CorrelatedModel
 from optctl._noise.system import System
 from optctl._numerics.arrays import Array, as_real
-from optctl._numerics.trees import Boxed, Params
+from optctl._numerics.trees import Boxed, Params, Variables
 from optctl._problem import values
 from optctl._problem.chance import Chance, Limit, MeanSquare, PathChance
 from optctl._problem.markers import Free, Integral, Path, Terminal
@@ -65,7 +65,7 @@ class Reduction:
             name: p[name] for name in self.original.params
         }
 
-    def moments(self, label: str, t: Array, x: dict, u: PyTree, p: dict) -> tuple[Array, Array]:
+    def moments(self, label: str, t: Array, x: dict, u: Variables, p: dict) -> tuple[Array, Array]:
         """The nominal value of an item's function, and its variance."""
         item, (nominal, params) = self.items[label], self.own(x, p)
         if statistics.is_along(item):
@@ -92,7 +92,7 @@ class Reduction:
         along = lambda t, x, u, p: formula(item, *self.moments(label, t, x, u, p))
         return along if statistics.is_along(item) else lambda t, x, p: along(t, x, None, p)
 
-    def _dynamics(self, t: Array, x: dict, u: PyTree, p: dict) -> dict[str, Array]:
+    def _dynamics(self, t: Array, x: dict, u: Variables, p: dict) -> dict[str, Array]:
         nominal, params = self.own(x, p)
         a, g = self.system.linear((t, nominal, u), params)
         drift = a @ self.covariance(x[COVARIANCE])

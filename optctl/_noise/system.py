@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 
 from optctl._errors import ProblemError
 from optctl._numerics.arrays import Array, join
-from optctl._numerics.trees import Params
+from optctl._numerics.trees import Params, Variables
 from optctl._problem import values
 from optctl._problem.chance import CorrelatedNoise, Deviation, Random, WhiteNoise
 from optctl._problem.markers import Until
@@ -55,7 +55,7 @@ class System:
         self.whites = sum(self.sizes[i] for i in self.white)
         self.noises = self.whites + sum(self.sizes[i] for i in self.correlated)
 
-    def disturbed(self, x: PyTree, p: Params, change: Array) -> tuple[PyTree, PyTree]:
+    def disturbed(self, x: Variables, p: Params, change: Array) -> tuple[PyTree, PyTree]:
         """The state and the parameters that the user's functions see, for `change = (d, n)`."""
         deviation = self.states.unpack(change)
         leaves = self.structure.flatten_up_to(p)
@@ -68,13 +68,13 @@ class System:
                 )
         return jax.tree.map(jnp.add, x, deviation), self.structure.unflatten(leaves)
 
-    def slopes(self, fn: Callable, x: PyTree, p: Params) -> tuple[Array, Array, Array]:
+    def slopes(self, fn: Callable, x: Variables, p: Params) -> tuple[Array, Array, Array]:
         """The flat value of `fn(x, p)`, and its derivatives by `d` and by `n`."""
         flat = lambda change: (jnp.ravel(fn(*self.disturbed(x, p, change))),) * 2
         jacobian, value = jax.jacfwd(flat, has_aux=True)(jnp.zeros(self.size + self.noises))
         return value, jacobian[:, : self.size], jacobian[:, self.size :]
 
-    def rates(self, t: Array, x: PyTree, u: PyTree, p: Params) -> Array:
+    def rates(self, t: Array, x: Variables, u: Variables, p: Params) -> Array:
         return self.states.pack(self.problem.dynamics(t, x, u, p))
 
     def linear(self, at: tuple, p: Params) -> tuple[Array, Array]:
@@ -84,7 +84,7 @@ class System:
         a, g = (jnp.pad(matrix, ((0, self.size - self.states.size), (0, 0))) for matrix in slopes)
         return a, g
 
-    def density(self, t: Array, x: PyTree, u: PyTree, p: Params) -> Array:
+    def density(self, t: Array, x: Variables, u: Variables, p: Params) -> Array:
         given = {i: self.markers[i].density for i in self.white}
         given = {i: value(t, x, u, p) if callable(value) else value for i, value in given.items()}
         return _diagonal(
@@ -114,7 +114,7 @@ class System:
         of_params = (self.markers[i].std + values.blank(self.markers[i]) for i in self.random)
         return join([of_states, *of_params])
 
-    def end_slopes(self, item: PyTree, t: Array, x: PyTree, p: Params) -> tuple[Array, Array]:
+    def end_slopes(self, item: PyTree, t: Array, x: Variables, p: Params) -> tuple[Array, Array]:
         """The value of `item.fn` at the end, and its derivative by `d` at the nominal final time.
 
         Where the noise moves the moment of stopping, the function moves on with it (Fitzgerald

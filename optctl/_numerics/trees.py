@@ -5,6 +5,7 @@ from typing import TypeAlias
 
 import equinox as eqx
 import jax
+from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from optctl._numerics.arrays import Array, is_array
@@ -42,5 +43,7 @@ class Boxed:
         return cls(arrays, skeleton)
 
 
+Numbers: TypeAlias = ArrayLike | Sequence["Numbers"]  # as a user may write an array
+Variables: TypeAlias = Array | dict[str, Array]  # the states or the controls, bare or by name
 Named: TypeAlias = Mapping[str, Array]
 Params: TypeAlias = dict[str, PyTree]  # the user's own, which may hold anything

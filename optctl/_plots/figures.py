@@ -145,10 +145,8 @@ def paths(result: Result, ax: Given, costates: bool) -> np.ndarray:
         for phase in member.parts.values():
             times, series = sampled(phase, costates)
             for label, values in series.items():
-                panel, colour = (
-                    axes[panels.index(panel_of[label])],
-                    {"color": _colour(result, label)},
-                )
+                panel = axes[panels.index(panel_of[label])]
+                colour = {"color": _colour(result, label)}
                 panel.plot(times, values, **(colour | style if ax is None else style))
                 if len(members) == 1:
                     _annotate(panel, phase, label, times, values)

@@ -11,14 +11,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
 
 from optctl._errors import ProblemError
 from optctl._jax import is_eager
 from optctl._numerics.arrays import Array, epsilon, is_traced, largest
-from optctl._numerics.trees import Params, Record
+from optctl._numerics.trees import Params, Record, Variables
 from optctl._problem import values
 from optctl._problem.layout import Layout
+from optctl._problem.markers import Time
 from optctl._problem.reading import Tracer
 from optctl._tracing.function import Function
 
@@ -46,7 +46,7 @@ class Equation(Record):
     def shape(self) -> values.Shape:
         return self.dynamics.result[self.name].shape
 
-    def _derivative(self, order: int, t: Array, x: dict, u: PyTree, p: Params) -> Array:
+    def _derivative(self, order: int, t: Array, x: dict, u: Variables, p: Params) -> Array:
         rates = self.dynamics(t, x, u, p)
         if not order:
             return rates[self.name]
@@ -54,10 +54,10 @@ class Equation(Record):
         at, along = ({name: part[name] for name in self.states} for part in (x, rates))
         return jax.jvp(lower, (t, at), (jnp.ones_like(t), along))[1]
 
-    def __call__(self, t: Array, x: dict, u: PyTree, p: Params) -> Array:
+    def __call__(self, t: Array, x: dict, u: Variables, p: Params) -> Array:
         return self._derivative(self.order, t, x, u, p)
 
-    def projection(self, multiplier: Array, t: Array, x: dict, u: PyTree, p: Params) -> dict:
+    def projection(self, multiplier: Array, t: Array, x: dict, u: Variables, p: Params) -> dict:
         """What a multiplier adds to the rates of the states."""
         states = {name: x[name] for name in self.states}
         return jax.vjp(lambda states: self(t, x | states, u, p), states)[1](multiplier)[0]
@@ -106,7 +106,7 @@ def equations(
     ]
 
 
-def check_start(equation: Equation, tracer: Tracer, t0: PyTree, initial: dict) -> None:
+def check_start(equation: Equation, tracer: Tracer, t0: Time, initial: dict) -> None:
     """Raise if fixed starting values break a hidden equation. The solver judges any others."""
     if not equation.is_hidden or not is_eager() or is_traced((equation, t0, initial, tracer.p)):
         return
@@ -120,7 +120,7 @@ def check_start(equation: Equation, tracer: Tracer, t0: PyTree, initial: dict) -
     def residual(nudge: float) -> np.ndarray:
         nudged = lambda value: value * (1 + nudge * random.normal(size=value.shape))
         x = tracer.x | {name: nudged(initial[name]) for name in sorted(names)}
-        return np.asarray(equation(t0, x, tracer.u, tracer.p))
+        return np.asarray(equation(values.default_value(t0), x, tracer.u, tracer.p))
 
     miss = residual(0)
     size = np.max([np.abs(residual(_NUDGE) - miss) for _ in range(3)], axis=0) / _NUDGE

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import equinox as eqx
 from jaxtyping import PyTree
 
+from optctl._numerics.trees import Numbers
 from optctl._problem.markers import Constraint
 
 
@@ -151,8 +152,8 @@ class Probability(Criterion):
     """
 
     fn: Callable
-    lo: PyTree = None
-    hi: PyTree = None
+    lo: Numbers | None = None
+    hi: Numbers | None = None
     weight: PyTree = 1.0
     stop: str = eqx.field(default="event", static=True)
 
@@ -197,8 +198,8 @@ class Chance(Constraint):
     """
 
     fn: Callable
-    lo: PyTree = None
-    hi: PyTree = None
+    lo: Numbers | None = None
+    hi: Numbers | None = None
     probability: PyTree = 0.95
     stop: str = eqx.field(default="event", static=True)
 
@@ -219,8 +220,8 @@ class PathChance(Constraint):
     """
 
     fn: Callable
-    lo: PyTree = None
-    hi: PyTree = None
+    lo: Numbers | None = None
+    hi: Numbers | None = None
     probability: PyTree = 0.95
 
 
@@ -239,5 +240,5 @@ class Limit(eqx.Module):
     """
 
     criterion: Criterion
-    lo: PyTree = None
-    hi: PyTree = None
+    lo: Numbers | None = None
+    hi: Numbers | None = None

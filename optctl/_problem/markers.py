@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 
 from optctl._errors import ProblemError
 from optctl._numerics.arrays import Array
-from optctl._numerics.trees import Record
+from optctl._numerics.trees import Numbers, Record
 
 
 class Free(Record):
@@ -80,7 +80,7 @@ class Discrete(eqx.Module):
     """
 
     step: Callable
-    dt: PyTree
+    dt: ArrayLike
     _count: int = eqx.field(default=0, static=True, kw_only=True)  # for a horizon that is traced
 
 
@@ -100,7 +100,7 @@ class Until(eqx.Module):
 
     fn: Callable
     guess: PyTree
-    direction: PyTree = 0
+    direction: ArrayLike = 0
 
 
 class Lasting(Record):
@@ -130,8 +130,8 @@ class Path(Constraint):
     """
 
     fn: Callable
-    lo: PyTree = None
-    hi: PyTree = None
+    lo: Numbers | None = None
+    hi: Numbers | None = None
 
 
 class Integral(Constraint):
@@ -149,8 +149,8 @@ class Integral(Constraint):
     """
 
     fn: Callable
-    lo: PyTree = None
-    hi: PyTree = None
+    lo: Numbers | None = None
+    hi: Numbers | None = None
 
 
 class Terminal(Constraint):
@@ -168,8 +168,8 @@ class Terminal(Constraint):
     """
 
     fn: Callable
-    lo: PyTree = None
-    hi: PyTree = None
+    lo: Numbers | None = None
+    hi: Numbers | None = None
 
 
 class At(Constraint):
@@ -192,15 +192,15 @@ class At(Constraint):
 
     time: PyTree
     fn: Callable
-    lo: PyTree
-    hi: PyTree
+    lo: Numbers | None
+    hi: Numbers | None
 
     def __init__(
         self,
         time: PyTree = None,
         fn: Callable | None = None,
-        lo: PyTree = None,
-        hi: PyTree = None,
+        lo: Numbers | None = None,
+        hi: Numbers | None = None,
         *,
         times: PyTree = None,
     ) -> None:
@@ -226,10 +226,10 @@ class Ends(Constraint):
     """
 
     fn: Callable
-    lo: PyTree = None
-    hi: PyTree = None
+    lo: Numbers | None = None
+    hi: Numbers | None = None
 
 
 Time: TypeAlias = Array | Free  # once it has been read
 End: TypeAlias = Array | Free | Until | Lasting
-Pair: TypeAlias = tuple[ArrayLike | None, ArrayLike | None]  # of limits
+Pair: TypeAlias = tuple[Numbers | None, Numbers | None]  # of limits

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 
 import equinox as eqx
+from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from optctl._display import Displayed
@@ -11,7 +12,7 @@ from optctl._errors import ProblemError
 from optctl._numerics.trees import Params, Record
 from optctl._problem import reading, times
 from optctl._problem.layout import EMPTY
-from optctl._problem.markers import Discrete, Ends, Time
+from optctl._problem.markers import Discrete, Ends, Free, Time
 from optctl._problem.problem import Problem
 from optctl._problem.stages import Phase, Stage, as_read, in_phase, staged
 from optctl._problem.values import check_names
@@ -75,7 +76,7 @@ class MultiPhase(Displayed, Record):
     """
 
     params: Params
-    t0: PyTree
+    t0: Time
     constraints: tuple[Ends, ...]
     ends_cost: Function | None
     _phases: tuple[Phase, ...]
@@ -89,7 +90,7 @@ class MultiPhase(Displayed, Record):
         phases: Mapping[str, Phase],
         *,
         params: Mapping[str, object] | None = None,
-        t0: PyTree = 0,
+        t0: ArrayLike | Free = 0,
         maximize: bool = False,
         constraints: Sequence[Ends] = (),
         ends_cost: Callable | None = None,
@@ -186,10 +187,8 @@ class MultiPhase(Displayed, Record):
 
     def _summary(self) -> dict[str, str]:
         def outline(stage: Stage) -> str:
-            rows, after = (
-                stage.problem._summary(),
-                self._phases[self._names.index(stage.name)].after,
-            )
+            rows = stage.problem._summary()
+            after = self._phases[self._names.index(stage.name)].after
             parts = {"after": after} | {k: rows[k] for k in ("states", "controls", "algebraic")}
             return "; ".join(f"{part} {text}" for part, text in parts.items() if text)
 

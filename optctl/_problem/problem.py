@@ -24,7 +24,7 @@ from optctl._problem.chance import (
     WhiteNoise,
 )
 from optctl._problem.layout import Layout
-from optctl._problem.markers import At, Control, Discrete, Ends, Free, Until
+from optctl._problem.markers import At, Control, Discrete, Ends, Free, Lasting, Until
 from optctl._problem.samples import Samples
 from optctl._problem.samples import read as read_samples
 from optctl._problem.values import check_names, default_value, is_marker, mean_of
@@ -129,10 +129,10 @@ class Problem(Displayed, Record):
         dynamics: Callable | Discrete,
         *,
         initial: PyTree,
-        tf: PyTree,
+        tf: ArrayLike | Free | Until | Lasting,
         controls: PyTree = None,
         final: PyTree = None,
-        t0: PyTree = 0,
+        t0: ArrayLike | Free = 0,
         params: Mapping[str, object] | None = None,
         bounds: PyTree = None,
         running_cost: Callable | None = None,
@@ -188,7 +188,7 @@ class Problem(Displayed, Record):
         for equation in self._equations():
             check_start(equation, tracer, self.t0, self.initial)
 
-    def replace(self, **changes: PyTree) -> "Problem":
+    def replace(self, **changes: object) -> "Problem":
         """A copy with some parts changed.
 
         For `initial`, `final`, `params`, `bounds`, `controls` and `algebraic`, the named entries
@@ -211,7 +211,7 @@ class Problem(Displayed, Record):
     def _parts(self) -> dict[str, PyTree]:
         """The arguments that would state it again."""
         parts = {name: getattr(self, name) for name in _PARTS}
-        if self._steps:
+        if self._dt is not None:
             parts["dynamics"] = Discrete(self.dynamics, self._dt, _count=self._steps)
         # A transformation sorts the keys of dicts; keep the order in which they were written.
         layouts = self._states, self._controls, self._algebraic

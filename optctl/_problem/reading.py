@@ -186,7 +186,7 @@ class Tracer:
         self.params, self.free_time = params, free_time
         self.x, self.u = (part.unpack(as_real(np.zeros(part.size))) for part in (states, controls))
 
-    def on(self, fn: Callable, label: str, call: str, t: PyTree, *path: PyTree) -> Function:
+    def on(self, fn: Callable, label: str, call: str, t: PyTree, *path: object) -> Function:
         traced = trace(fn, label, call, t, *path, self.p)
         traced.check_derivatives(lambda: self._varying(t, path))
         return traced

@@ -11,9 +11,10 @@ from optctl._csv.cells import parsed
 from optctl._csv.measurements import measurements
 from optctl._errors import ProblemError
 from optctl._numerics.arrays import Array, as_real, is_traced, owned
-from optctl._numerics.trees import Params, Record
+from optctl._numerics.trees import Params, Record, Variables
 from optctl._problem import times, values
 from optctl._problem.layout import Layout
+from optctl._problem.markers import End, Time
 from optctl._problem.reading import Tracer
 from optctl._tracing.function import Function
 
@@ -79,12 +80,12 @@ class Prediction(Record):
         shapes = {name: samples.values[name].shape[1:] for name in sorted(samples.values)}
         return cls(samples.fn, Layout.of(shapes))
 
-    def __call__(self, t: Array, x: PyTree, p: Params) -> Array:
+    def __call__(self, t: Array, x: Variables, p: Params) -> Array:
         found = x if self.fn is None else self.fn(t, x, p)
         return self.layout.pack(found if isinstance(found, dict) else {self.layout.names[0]: found})
 
 
-def _with_gaps(given: PyTree) -> PyTree:
+def _with_gaps(given: object) -> PyTree:
     """A masked entry is a missing one."""
     if isinstance(given, list | tuple):
         return list(map(_with_gaps, given))
@@ -105,7 +106,7 @@ def _measured(given: object, label: str, shape: values.Shape) -> Array:
     return array
 
 
-def _deviation(given: PyTree, measured: Array, label: str) -> Array:
+def _deviation(given: object, measured: Array, label: str) -> Array:
     """It may be NaN where the value is missing too."""
     std = given if is_traced(given) else np.nan_to_num(_with_gaps(given), nan=np.inf, posinf=np.inf)
     std = values.number(std, label, infinite=True)
@@ -117,7 +118,7 @@ def _deviation(given: PyTree, measured: Array, label: str) -> Array:
     return std
 
 
-def read(given: object, tracer: Tracer, t0: PyTree, tf: PyTree) -> Samples | None:
+def read(given: object, tracer: Tracer, t0: Time, tf: End) -> Samples | None:
     if given is None:
         return None
     if not isinstance(given, Samples):

@@ -11,10 +11,10 @@ from jaxtyping import PyTree
 
 from optctl._errors import ProblemError
 from optctl._numerics.arrays import as_real, xp
-from optctl._numerics.trees import Record
+from optctl._numerics.trees import Numbers, Record
 from optctl._problem import reading, times, values
 from optctl._problem.layout import EMPTY
-from optctl._problem.markers import Discrete, Free, Lasting, Until
+from optctl._problem.markers import Discrete, Free, Lasting, Time, Until
 from optctl._problem.problem import Problem
 from optctl._problem.samples import Samples
 from optctl._problem.values import check_names, default_value, interval
@@ -73,7 +73,7 @@ class Phase(Record):
     running_cost: Callable | None = None
     terminal_cost: Callable | None = None
     constraints: Sequence = ()
-    breaks: PyTree = ()
+    breaks: Numbers = ()
     samples: Samples | None = None
 
 
@@ -193,7 +193,7 @@ def _stage(name: str, phases: dict[str, Phase], done: list[Stage], whole: dict) 
     return Stage(name, problem, index, jump, carried, tuple(own))
 
 
-def staged(phases: dict[str, Phase], params: dict, t0: PyTree, maximize: bool) -> list[Stage]:
+def staged(phases: dict[str, Phase], params: dict, t0: Time, maximize: bool) -> list[Stage]:
     stages: list[Stage] = []
     for name in phases:
         stages.append(

@@ -1,6 +1,7 @@
 """The start and the end in time, which may each be fixed or free."""
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from optctl._errors import ProblemError
 from optctl._numerics.arrays import Array, as_real, xp
@@ -57,7 +58,7 @@ def guessed_end(t0: Time, tf: End) -> Array:
     return default_value(Free(tf.guess, lo, tf.hi), start + xp.maximum(1, 2 * (lo - start)), start)
 
 
-def is_chosen(tf: End) -> bool:
+def is_chosen(tf: End | ArrayLike) -> bool:
     """Whether the solver chooses the end by itself, apart from the start."""
     return isinstance(tf.duration if isinstance(tf, Lasting) else tf, Free | Until)
 

@@ -165,7 +165,7 @@ def interval(value: PyTree) -> tuple[PyTree, PyTree]:
     return -np.inf if lo is None else lo, np.inf if hi is None else hi
 
 
-def ranges(*groups: tuple[Layout, dict[str, PyTree]]) -> Array:
+def ranges(*groups: tuple[Layout, dict[str, object]]) -> Array:
     """The lower and upper limits of the components of some layouts, as two rows."""
     pairs = [
         (interval(entries.get(name)), shape)

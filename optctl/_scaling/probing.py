@@ -64,17 +64,13 @@ class Probes(NamedTuple):
         changes = outputs.evaluate(model, sites, xp.tile(at, (len(tau) - 1, 1)))[:, model.spec.x]
         return xp.sum(xp.abs(finite(changes)), axis=0)
 
-    def moved_by(self, model: PhaseModel, size: Array) -> Array:
-        lo, hi = model.bounds.along[:, : model.spec.variables]
-        return _MOVE * xp.minimum(size, hi - lo)
-
     def read(self, model: PhaseModel, size: Array, reach: Array) -> Reading:
         """`reach` shortens the states' offsets."""
         lo, hi = model.bounds.along[:, : model.spec.variables]
-        margin = _MARGIN * xp.minimum(size, hi - lo)
+        room = xp.minimum(size, hi - lo)
         offsets = self.offsets * xp.where(np.arange(len(size)) < model.spec.n, reach, 1)
-        at = xp.clip(self.base + offsets * size, lo + margin, hi - margin)
-        at = at + self.moves * self.moved_by(model, size) * xp.where(at - lo > hi - at, -1, 1)
+        at = xp.clip(self.base + offsets * size, lo + _MARGIN * room, hi - _MARGIN * room)
+        at = at + self.moves * _MOVE * room * xp.where(at - lo > hi - at, -1, 1)
         # The two costs share an output. So a probe is taken for each, and the guess for both.
         points = Point(*(xp.stack([part] * 3) for part in self.points))
         sites = outputs.Sites(

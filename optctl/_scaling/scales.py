@@ -10,7 +10,7 @@ import dataclasses
 import numpy as np
 
 from optctl._model import outputs
-from optctl._model.phase import LEAST_COST, SHORTEST, PhaseModel, Scales
+from optctl._model.phase import SHORTEST, PhaseModel, Scales
 from optctl._model.segments import Point
 from optctl._model.spec import SAMPLES
 from optctl._model.trajectory import Start, Trajectory
@@ -28,12 +28,11 @@ from optctl._numerics.arrays import (
     xp,
 )
 from optctl._scaling.probing import OFFSET, PROBES, Probes
-from optctl._scaling.sizing import HUGE, Sized, sizes_of
+from optctl._scaling.sizing import Sized, sizes_of
 
 # A stiff penalty that vanishes on the guess would set the cost's scale, and hide the rest of it. So
 # that is at most this many times the cost's slope on the guess, down to this share of the probes'.
 _COST_TRUST, _LEAST_COST_SHARE = 10.0, 1e-3
-_MISFIT_SHARE = 1e-2  # a fit's cost has the size that errors of a tenth in every sample give
 # A variable that is this many moves from zero is sized by its move. That of a state is less sure.
 _FAR, _FAR_STATE = 10.0, 100.0
 _NEAR = 4.0  # scales from zero, within which an origin would change nothing
@@ -51,32 +50,6 @@ def _stop_guard(model: PhaseModel, start: Start, scale: Array) -> Array:
     guarded = (xp.abs(value) > _AT_THE_STOP) & (value * model.direction <= 0)
     side = xp.where(value > 0, np.array([0, np.inf]), np.array([-np.inf, 0]))
     return xp.where(guarded, side, unlimited)
-
-
-def _misfit_size(model: PhaseModel) -> tuple[Array, Array, Array]:
-    """The scale of the misfit; and the scales and the origins of the predictions, as rows."""
-    assert model.samples is not None
-    spec, (_, values, weights) = model.spec, model.samples
-    span, noise = spec.span(SAMPLES), 1 / xp.maximum(largest(weights, 0), 1 / HUGE)
-    first = xp.take_along_axis(values, xp.argmax(weights > 0, axis=0)[None], axis=0)[0]
-    moves = largest((values - first) * (weights > 0), 0)
-    origin = xp.where((moves > 0) & (xp.abs(first) > _FAR * moves), first, 0)
-    values = (values - origin) * (weights > 0)
-    sizes = xp.where(largest(values, 0) > 0, largest(values, 0), noise)
-    # A small reading with a small deviation is missed by a share of itself.
-    misses = xp.minimum(weights * sizes, xp.maximum(largest(weights * values, 0), 1))
-    as_rows = lambda each: padded(each, span.start - spec.variables, spec.columns - span.stop)
-    return _MISFIT_SHARE * xp.sum(misses**2), as_rows(sizes), as_rows(origin)
-
-
-def _resolving(scale: Array, cost: Array, effects: Array) -> Array:
-    """A scale beside which a solution's cost counts, if some variable shows it is not zero.
-
-    A stiff penalty would otherwise hide all other terms.
-    """
-    effects, cost = largest(effects, 0), xp.abs(cost)
-    is_real = cost > LEAST_COST * xp.min(xp.where(effects > 0, effects, np.inf))
-    return xp.where(is_real, xp.minimum(scale, cost / LEAST_COST / _COST_TRUST), scale)
 
 
 def _anchors(model: PhaseModel, path: Trajectory) -> Array:
@@ -188,9 +161,9 @@ def scales_of(model: PhaseModel, start: Start, hints: Array | float = 0.0) -> Sc
         effect = xp.maximum(effect, finite(join([terms[0], terms[1:][spec.g]])))
     rows = xp.clip(xp.clip(rows, *model.limits.along[:, spec.g]), *model.limits.last[:, spec.g])
     if model.samples is not None:
-        *sizes, of_samples = _misfit_size(model)
-        effect, rows = xp.maximum(effect, join(sizes)), xp.where(sizes[1] > 0, of_samples, rows)
-    effect = join([_resolving(effect[0], start.path.cost, slopes[::2][:2] * size), effect[1:]])
+        (misfit, *read), span = model.samples.sizes(), spec.span(SAMPLES)
+        sizes, levels = (padded(a, span.start - len(size), spec.columns - span.stop) for a in read)
+        effect, rows = xp.maximum(effect, join([misfit, sizes])), xp.where(sizes > 0, levels, rows)
     effect, stated = xp.where(effect > 0, effect, 1.0), model.stated_scales
     found = xp.where(stated > 0, stated, join([size, effect[1:], effect[0]]))
     guard = _stop_guard(model, start, found[-2])

@@ -22,7 +22,6 @@ _JUMP = 10.0  # a size that changes by more calls for further passes, up to thre
 _RESPONSE_RATE = 1.1  # a response lasts about the duration; off 1, at which a model may well grow
 _SHORTFALL = 100.0  # of a rate, beyond which the sizes that give it cannot be right
 _NEARER, _NEAREST = 30.0, 1e-4  # probes outside the domain come nearer by a factor, down to a share
-_SATURATED = 0.02  # a move that has this share of the effect that its slope foretells is too long
 _PEAK = 4.0  # each integration hides about this: a bump that moves x by 1 has a peak rate near 4
 _STIFF = 100.0  # a state that decays this many times in the duration follows its input at once
 _BOX_TRUST = 100.0  # a control's bounds give its size, unless they are this much wider than needed
@@ -96,21 +95,6 @@ def _carried_sizes(slopes: Array, rates: Array, size: Array, is_open: Array) -> 
     return padded(finite(xp.minimum(driven, needed)), 0, len(size) - n)
 
 
-def _useful_sizes(
-    model: PhaseModel, slopes: Array, rates: Array, size: Array, move: Array
-) -> Array:
-    """A bound on a control whose effect does not grow with it, as that of an angle does not."""
-    spec, middle = model.spec, PROBES // 2
-    weights = 1 / xp.where(size[spec.x] > 0, size[spec.x], np.inf)
-    changes = largest(finite(rates[PROBES:] - rates[middle]) * weights, 1)
-    at_middle = xp.concatenate([slopes[middle, None], slopes[PROBES:]])
-    steepest = largest(finite(at_middle[:, : spec.n, spec.u]) * weights[:, None], (0, 1))
-    reach = changes / xp.where(steepest > 0, steepest, 1)
-    is_saturated = (reach > 0) & (steepest > 0) & (reach < _SATURATED * move[spec.u])
-    useful = xp.where(is_saturated, _PEAK * reach, np.inf)
-    return join([np.full(spec.n, np.inf), useful, np.full(spec.p, np.inf)])
-
-
 def _affordable_sizes(of_costs: Array, size: Array) -> Array:
     """A bound on a variable that would cost far more than the slope on the guess can gain.
 
@@ -153,7 +137,6 @@ class _Pass(NamedTuple):
     affine: Array
     rows: Array
     forced: Array  # the least sizes with which the ends can be met
-    useful: Array  # the most that a control can use
     affordable: Array  # the most that the cost allows
     reach: Array
     number: Array
@@ -193,22 +176,9 @@ def _with_bounds(spec: Spec, box: Array, own: Array, size: Array, inferred: Arra
     return xp.where(is_telling & ~spec.is_duration, by_box, inferred)
 
 
-def _self_damped(of_rates: Array, own: Array, size: Array, inferred: Array) -> tuple[Array, Array]:
-    """A state that damps itself the more, the larger it is, would swing between two sizes.
-
-    It takes their mean, and the states that have no size yet wait for it.
-    """
-    n = len(of_rates)
-    is_damped = padded(xp.diag(of_rates[:, :n]) > _PEAK, 0, len(size) - n)
-    swings = is_damped & (own == 0) & (inferred > 0) & (_PEAK * inferred < size)
-    inferred = xp.where(swings, xp.sqrt(inferred * size), inferred)
-    waits = xp.any(swings) & (np.arange(len(size)) < n) & (size == 0)
-    return xp.where(waits, 0, inferred), xp.any(swings)
-
-
-def _goes_on(last: _Pass, size: Array, forced: Array, swings: Array, n: int) -> Array:
+def _goes_on(last: _Pass, size: Array, forced: Array, n: int) -> Array:
     moved = xp.any(forced > last.forced) | (xp.any(forced > 0) & xp.any(size > 2 * last.size))
-    jumped = swings | xp.any(xp.maximum(size, last.size) > _JUMP * xp.minimum(size, last.size))
+    jumped = xp.any(xp.maximum(size, last.size) > _JUMP * xp.minimum(size, last.size))
     most = xp.where(jumped, _MOST_PASSES + 3 * n, xp.where(moved, _MOST_PASSES, _PASSES))
     return last.number + 1 < most
 
@@ -246,8 +216,6 @@ def sizes_of(
     def revise(last: _Pass) -> _Pass:
         slopes, rates, linearised, is_outside, rows = probes.read(model, last.size, last.reach)
         affine = _acts_linearly(spec, slopes)
-        move = probes.moved_by(model, last.size)
-        useful = xp.minimum(last.useful, _useful_sizes(model, slopes, rates, last.size, move))
         slopes, rates = xp.mean(xp.abs(finite(slopes)), 0), xp.mean(xp.abs(finite(rates)), 0)
         rates = xp.where(pulsed > _SHORTFALL * rates, pulsed, rates)
         of_rates = slopes[:n]
@@ -263,22 +231,21 @@ def sizes_of(
         inferred = xp.where(is_constant & (own > 0), 0, inferred)
         inferred = _with_rows(spec, slopes, own, last, inferred)
         inferred = _with_bounds(spec, box, own, last.size, inferred)
-        inferred = xp.minimum(inferred, xp.minimum(useful, affordable))
+        inferred = xp.minimum(inferred, affordable)
         is_stranded = (last.number >= _PASSES // 2) & (
             (last.size > 0) | ~_spreads(inferred, last.size)
         )
         last_resort = xp.where(is_stranded & (own == 0), resort, 0.0)
         inferred = finite(inferred, last_resort) * xp.where(own > 0, _GUESS_TRUST, 1)
-        inferred, swings = _self_damped(of_rates, own, last.size, inferred)
 
         due = xp.maximum(distances, last.forced[:n]) * (last.number >= _PASSES - 1)
-        found = _forced_sizes(of_rates, rates, last.size, due, xp.minimum(most, useful))
+        found = _forced_sizes(of_rates, rates, last.size, due, most)
         forced = xp.maximum(last.forced, found)
         size = xp.where(is_known, own, xp.maximum(xp.maximum(own, inferred), forced))
-        number, going = last.number + 1, _goes_on(last, size, forced, swings, n)
+        number, going = last.number + 1, _goes_on(last, size, forced, n)
         going = going & ~(xp.all(size >= enough) & (number <= _PASSES // 2))
         revised = _Pass(
-            size, slopes[n:], affine, rows, forced, useful, affordable, last.reach, number, going
+            size, slopes[n:], affine, rows, forced, affordable, last.reach, number, going
         )
         again = last._replace(reach=last.reach / _NEARER)
         return select(is_outside & (last.number == 0) & (last.reach > _NEAREST), again, revised)
@@ -286,7 +253,7 @@ def sizes_of(
     blank, zero = xp.zeros((3 + spec.rows.size, spec.variables)), xp.zeros((), np.int32)
     endless, one = np.inf + own, xp.ones((), own.dtype)
     rows = xp.zeros(spec.rows.size, own.dtype)
-    first = _Pass(own, blank, model.affine, rows, 0 * own, endless, endless, one, zero, zero == 0)
+    first = _Pass(own, blank, model.affine, rows, 0 * own, endless, one, zero, zero == 0)
     size, *found = control.while_loop(lambda last: last.going, revise, first)[:4]
     size = xp.where(size > 0, size, xp.where(fallback > 0, fallback, 1.0))
     least = _ROUNDINGS * epsilon() * xp.abs(model.origin[: len(size)])

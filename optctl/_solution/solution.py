@@ -263,7 +263,7 @@ class Solution(Displayed, eqx.Module):
         )
 
 
-def unwrapped(guess: PyTree) -> PyTree:
+def unwrapped(guess: object) -> PyTree:
     """The result that a solution holds, also in a guess by phase; or any other guess as it is."""
     if isinstance(guess, dict):
         return {name: unwrapped(value) for name, value in guess.items()}

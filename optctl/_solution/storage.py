@@ -136,7 +136,7 @@ def save(result: Result, path: str | os.PathLike) -> None:
                 np.save(member, np.asarray(value), allow_pickle=False)
 
 
-def _tuples(value: PyTree) -> PyTree:
+def _tuples(value: object) -> PyTree:
     return tuple(map(_tuples, value)) if isinstance(value, list) else value
 
 

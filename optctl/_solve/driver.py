@@ -13,14 +13,13 @@ from optctl._model.result import Result
 from optctl._numerics.arrays import Array, select, to_host
 from optctl._solve import diagnosis
 from optctl._solve.attempts import Inputs
-from optctl._solve.remedies import cells, crossing, levels, meshes, restating, sliding
+from optctl._solve.remedies import cells, crossing, levels, meshes, restating
 from optctl._solve.remedies.remedy import Candidate, Remedy
 from optctl._solve.starts.guess import Guess, moved_inside
 from optctl._solve.task import Task
 
 _FOR_ONE_TASK = (
     cells.BLURRED_BREAKS,
-    sliding.SLIDE,
     meshes.FINER,
     meshes.REFINE,
     levels.BEST_LEVELS,
@@ -28,7 +27,6 @@ _FOR_ONE_TASK = (
 )
 REMEDIES = *_FOR_ONE_TASK, restating.SURER_METHOD, restating.PULSES, crossing.CROSSINGS
 _USABLE = Status.SUCCESS, Status.NOT_A_MINIMUM, Status.MESH_LIMIT  # to start another method from
-_STEPS_TO_STEER = 100  # with fewer, the user wants to see the iterates from the guess itself
 
 
 def _on_the_guess(task: Task, inputs: Inputs) -> tuple[Inputs, list[str]]:
@@ -38,7 +36,7 @@ def _on_the_guess(task: Task, inputs: Inputs) -> tuple[Inputs, list[str]]:
         notes.append(f"The guess for {', '.join(map(repr, moved))} was moved inside its bounds.")
         warn(f"Keep a guess within its limits. {notes[0]}")
     may_steer = task.settings.method.starts_from == "controls" and task.model.spec.path_columns
-    if may_steer and task.settings.max_steps >= _STEPS_TO_STEER:
+    if may_steer and not task.settings.wants_iterates:
         from optctl._solve.starts import steering
 
         if steered := steering.if_far_outside(inputs, task.settings.rows):

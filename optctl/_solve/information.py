@@ -119,8 +119,6 @@ def information(model: Model, result: Result) -> Information:
     # What is left of a parameter that the others explain away is round-off.
     is_left = np.diag(own - explained) > epsilon() ** _UNSEEN_POWER * np.diag(own)
     matrix = (own - explained) * np.outer(is_left, is_left)
-    scale, places = (
-        np.asarray(model.sizes.theta)[list(labels)],
-        [np.searchsorted(list(labels), p) for p in places],
-    )
+    scale = np.asarray(model.sizes.theta)[list(labels)]
+    places = [np.searchsorted(list(labels), p) for p in places]
     return Information((matrix + matrix.T) / 2, scale, list(labels.values()), places)

@@ -123,10 +123,8 @@ def run_traced(inputs: Inputs, rows: int) -> Answer:
 @compiled(static=(2,))
 def _differentiable(model: Model, inputs: Inputs, rows: int) -> Answer:
     inputs = frozen(inputs)
-    method, ((scales, loop, report), retries) = (
-        inputs.method.open(),
-        converge(inputs, rows, Engine()),
-    )
+    method = inputs.method.open()
+    (scales, loop, report), retries = converge(inputs, rows, Engine())
     plain, accuracies = _result(method, inputs.model.scaled(scales), loop, report, inputs.tol)
 
     # Reverse mode keeps the iterate alone, and factors on its way back. In a loop of solves, that

@@ -28,6 +28,7 @@ MAX_INTERVALS = 1_000_000
 MAX_STEPS = 10_000_000
 MAX_BYTES = 32 * 2**30
 _DEFAULT = InteriorPoint()
+_FEW_STEPS = 100
 _CORRELATED_TOL = 1e-4  # its double integral converges only with the square of the mesh
 
 
@@ -49,6 +50,11 @@ class Settings(NamedTuple):
     tol: Array
     max_steps: int
     progress: bool = False
+
+    @property
+    def wants_iterates(self) -> bool:
+        """Whether the limit on steps is so low that the user is after the iterate that it gives."""
+        return self.max_steps < _FEW_STEPS
 
     @property
     def rows(self) -> int:

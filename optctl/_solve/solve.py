@@ -18,6 +18,7 @@ from optctl._solution.phased import solution_of
 from optctl._solution.solution import Solution, unwrapped
 from optctl._solve.driver import solved
 from optctl._solve.settings import Options, check_problem, implied_intervals
+from optctl._solve.starts.guess import Guess
 from optctl._solve.task import Task
 
 _BLACK_BOX_TOL = 1e-4  # each digit costs many runs of the simulator
@@ -28,7 +29,7 @@ def solve(
     problem: Problem | MultiPhase | BlackBox,
     method: Method | None = None,
     *,
-    guess: PyTree = None,
+    guess: Guess = None,
     tol: float | None = None,
     intervals: int | None = None,
     max_steps: int | None = None,

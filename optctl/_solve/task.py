@@ -58,9 +58,13 @@ class Task:
 
     @classmethod
     def of(
-        cls, problem: Problem | MultiPhase, options: Options, path: Result | None = None
+        cls,
+        problem: Problem | MultiPhase,
+        options: Options,
+        path: Result | None = None,
+        keeps_order: bool = True,
     ) -> "Task":
-        """A `path` shows where to look for pulses."""
+        """A `path` shows where to look for pulses. See `translate` for `keeps_order`."""
         problem, noise, method = problem._current(), None, options.method
         is_default = not isinstance(method, Method) or isinstance(method, InteriorPoint)
         if not is_default:
@@ -69,8 +73,11 @@ class Task:
             from optctl._noise.reduction import Reduction
 
             noise = Reduction(problem)
+        keeps_order = keeps_order and is_default
         spans = {name: Span.of(part) for name, part in path.parts.items()} if path else {}
-        model = Model((noise.reduced(is_default),)) if noise else linked(problem, is_default, spans)
+        model = (
+            Model((noise.reduced(keeps_order),)) if noise else linked(problem, keeps_order, spans)
+        )
         if isinstance(method, InteriorPoint) and method.parallel:
             model = model.mapped(lambda phase: dataclasses.replace(phase, parallel=True))
         settings = read_settings(model.spec, options)

@@ -19,7 +19,7 @@ from optctl._model.result import Result
 from optctl._numerics.arrays import Array, as_real, is_array, is_key, is_traced, join, to_host
 from optctl._numerics.trees import Boxed
 from optctl._problem import values
-from optctl._problem.markers import Free
+from optctl._problem.markers import Free, Until
 from optctl._problem.phases import MultiPhase
 from optctl._problem.problem import Problem
 from optctl._solution.phased import solution_of
@@ -39,6 +39,7 @@ from optctl._solve.settings import (
     working_bytes,
 )
 from optctl._solve.solve import reported
+from optctl._solve.starts.guess import Guess
 from optctl._solve.task import GROWTH, Task
 from optctl._studies import dispatch
 from optctl._studies.members import with_members
@@ -98,7 +99,7 @@ def _with_all_remedies(shared: _Shared, own: _Own, batch: Result) -> Result:
     return with_members(batch, found) if found else batch
 
 
-def _stacked(value: PyTree, like: PyTree, label: str) -> PyTree:
+def _stacked(value: object, like: object, label: str) -> PyTree:
     """An entry with a leading axis. A list of numbers is an array, and ints are floats."""
     if isinstance(value, Free):
         return Free(
@@ -126,10 +127,10 @@ def _stacked(value: PyTree, like: PyTree, label: str) -> PyTree:
     )
 
 
-def _entries(problem: Problem | MultiPhase, given: dict[str, PyTree]) -> tuple[Boxed, int]:
+def _entries(problem: Problem | MultiPhase, given: dict[str, object]) -> tuple[Boxed, int]:
     sizes: dict[str, int] = {}
 
-    def stacked(value: PyTree, old: PyTree, label: str, depth: int) -> PyTree:
+    def stacked(value: object, old: object, label: str, depth: int) -> PyTree:
         """`depth` is how many levels of names lie above the entries."""
         if depth and isinstance(value, Mapping):
             within = lambda name: (
@@ -177,10 +178,10 @@ def solve_batch(
     initial: PyTree = None,
     final: PyTree = None,
     params: Mapping | None = None,
-    t0: PyTree = None,
-    tf: PyTree = None,
-    phases: Mapping[str, Mapping[str, PyTree]] | None = None,
-    guess: PyTree = None,
+    t0: ArrayLike | Free | None = None,
+    tf: ArrayLike | Free | Until | None = None,
+    phases: Mapping[str, Mapping[str, object]] | None = None,
+    guess: Guess = None,
     tol: float | None = None,
     intervals: int | None = None,
     max_steps: int | None = None,

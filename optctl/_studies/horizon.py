@@ -1,4 +1,4 @@
-"""PhaseModel-predictive control."""
+"""Model-predictive control."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -29,7 +29,7 @@ from optctl._numerics.arrays import (
 )
 from optctl._numerics.compiling import compiled
 from optctl._numerics.curve import interval_of
-from optctl._numerics.trees import Boxed, Record
+from optctl._numerics.trees import Boxed, Numbers, Record, Variables
 from optctl._problem import sampling, values
 from optctl._problem.markers import At, End, Free, Integral, Lasting, Until
 from optctl._problem.phases import MultiPhase, stages_of
@@ -53,8 +53,7 @@ _AFFINE, _KINKS = "_affine", "_kink sizes"  # the scales that a result does not 
 
 def _default_intervals(problem: Problem | MultiPhase) -> int:
     """One for each step or hold."""
-    controls = problem._controls.named(problem.controls) if isinstance(problem, Problem) else {}
-    held = sampling.sampled(controls).values()
+    held = problem._sampled().values() if isinstance(problem, Problem) else ()
     holds = [each.hold for each in held if each.hold is not None]
     if not (holds and isinstance(problem, Problem)) or is_traced((holds, problem.t0, problem.tf)):
         raise ProblemError("Give RecedingHorizon intervals=N, the size of each plan's mesh.")
@@ -152,7 +151,7 @@ class RecedingHorizon(Record):
         self.tol, self.max_steps, self.iterations = tol, max_steps, iterations
 
     @own_conventions()
-    def start(self, guess: PyTree = None) -> Solution:
+    def start(self, guess: Guess = None) -> Solution:
         """The plan from the problem's own start, solved in full. `guess` is as for `solve`."""
         return _first(
             Boxed.of((self, values.parameter(guess, "guess") if isinstance(guess, dict) else guess))
@@ -163,10 +162,10 @@ class RecedingHorizon(Record):
         self,
         plan: Solution,
         t: ArrayLike,
-        x: PyTree,
+        x: Mapping[str, Numbers] | Numbers,
         params: Mapping[str, object] | None = None,
         *,
-        applied: PyTree = None,
+        applied: Mapping[str, Numbers] | Numbers | None = None,
     ) -> Solution:
         """The next plan. Apply its `u` from `t`.
 
@@ -198,7 +197,7 @@ def _phase_at(plan: Result, t: ArrayLike) -> str:
     return plan.names[sum(map(bool, begun))]
 
 
-def _read(given: PyTree, label: str) -> PyTree:
+def _read(given: object, label: str) -> PyTree:
     if not isinstance(given, dict):
         return values.parameter(given, label)
     return {name: values.parameter(value, f"{label}[{name!r}]") for name, value in given.items()}
@@ -236,13 +235,11 @@ def _shifted(plan: Result, start: Array, end: Array) -> Result:
     return dataclasses.replace(plan.with_path(path._replace(**moved)), status=status)
 
 
-def _following_on(problem: Problem, plan: Result, t: Array, applied: PyTree) -> PyTree:
+def _following_on(problem: Problem, plan: Result, t: Array, applied: Variables | None) -> PyTree:
     """The controls of the problem, with their rates counted from what was applied."""
     layout, u = problem._controls, plan.path.u
     stated = layout.named(problem.controls)
-    if applied is not None and not any(
-        c.rate is not None for c in sampling.sampled(stated).values()
-    ):
+    if applied is not None and all(each.rate is None for each in problem._sampled().values()):
         raise ProblemError("Leave out applied: no control has a rate limit that it would start.")
     before = t - _JUST_BEFORE * (plan.t[-1] - plan.t[0])
     planned = layout.named(layout.unpack(u.piece(interval_of(u.edges, frozen(before)), t)))

@@ -13,7 +13,9 @@ from optctl._model import outputs
 from optctl._model.phase import PhaseModel
 from optctl._model.segments import Point
 from optctl._model.spec import SAMPLES
-from optctl._numerics.arrays import Array, frozen, padded, sums_by, xp
+from optctl._numerics.arrays import Array, epsilon, frozen, join, padded, sums_by, xp
+from optctl._numerics.curve import Curve
+from optctl._problem.samples import Prediction
 from optctl._transcription.scheme import Scheme
 
 _FEW_SAMPLES = 200
@@ -30,6 +32,26 @@ def unit_times(model: PhaseModel, theta: Array) -> Array:
     assert model.samples is not None
     knots = xp.asarray(model.segments.knots)
     return xp.interp(model.samples.times, model.clock(model.locate(knots), frozen(theta))[0], knots)
+
+
+def knots(model: PhaseModel, edges: Array, theta: Array) -> Array:
+    """The model's own, and the times of the samples too if they are few beside the intervals."""
+    own = model.segments.knots
+    if model.samples is None or 2 * (len(model.samples.times) + len(own)) > len(edges):
+        return own
+    tau = unit_times(model, theta)
+    # A sample that only round-off parts from a knot must not get an interval of its own.
+    nearest = xp.asarray(own)[xp.argmin(xp.abs(tau[:, None] - own), axis=1)]
+    tau = xp.where(xp.abs(tau - nearest) < epsilon() ** 0.5, nearest, tau)
+    return frozen(xp.sort(join([own, tau])))
+
+
+def guess(model: PhaseModel, t0: Array, duration: Array) -> dict[str, Curve]:
+    """For the variables that are measured themselves."""
+    prediction = next((row for row in model.kernel.rows if isinstance(row, Prediction)), None)
+    if model.samples is None or prediction is None or prediction.fn is not None:
+        return {}
+    return model.samples.lines(prediction.layout, t0, duration)
 
 
 class Places(NamedTuple):

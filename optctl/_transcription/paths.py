@@ -15,7 +15,7 @@ from optctl._transcription.scheme import OnPoints
 from optctl._transcription.steps import scheme_of
 
 
-def _own_grids(program: StageProgram) -> list[StageProgram]:
+def _each_alone(program: StageProgram) -> list[StageProgram]:
     """Each phase by itself, without its links."""
     if not program.model.links:
         return [program]
@@ -27,7 +27,7 @@ def on_points(program: StageProgram, paths: Sequence[Trajectory]) -> OnPoints:
     model, spec = program.model, program.spec
     own = [
         scheme_of(phase.spec).on_points(phase, alone.grid, path)
-        for phase, alone, path in zip(model.phases, _own_grids(program), paths, strict=True)
+        for phase, alone, path in zip(model.phases, _each_alone(program), paths, strict=True)
     ]
     if not model.links:
         return own[0]
@@ -67,7 +67,7 @@ def trajectories(program: StageProgram, found: OnPoints) -> tuple[list[Trajector
     sides = [program.by_own_columns(side) for side in found.prices]
     for (index, phase, scheme, _, variables), alone, costates, *prices in zip(
         program.phases(found.variables),
-        _own_grids(program),
+        _each_alone(program),
         program.grid.cut(found.costates),
         *sides,
         strict=True,

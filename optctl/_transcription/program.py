@@ -99,10 +99,6 @@ class StageProgram:
         return self.model.phases[0].parallel
 
     @property
-    def has_free_knots(self) -> bool:
-        return any(phase.spec.switches for phase in self.model.phases)
-
-    @property
     def rounding(self) -> Array:
         return xp.max(join([phase.rounding for phase in self.model.phases]))
 

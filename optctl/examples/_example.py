@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from types import ModuleType
 
 import jax.numpy as jnp
-from jaxtyping import PyTree
 
 from optctl._problem.problem import Problem
 
@@ -35,7 +34,7 @@ class Example:
     cost: float | None
     source: str
     rtol: float = 1e-5
-    guess: dict[str, PyTree] = field(default_factory=dict)
+    guess: dict[str, object] = field(default_factory=dict)
 
     @property
     def problem(self) -> Problem:
@@ -45,7 +44,7 @@ class Example:
 def collect(examples: dict[str, Example]) -> Callable:
     """A decorator that files each statement in `examples` under its function's name."""
 
-    def example(cost: float | None, source: str, rtol: float = 1e-5, **guess: PyTree) -> Callable:
+    def example(cost: float | None, source: str, rtol: float = 1e-5, **guess: object) -> Callable:
         def register(build: Callable) -> Callable:
             examples[build.__name__] = Example(build, cost, source, rtol, guess)
             return build

@@ -10,7 +10,6 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
 
 from optctl._numerics.arrays import Array
 from optctl.examples._papers import CASES, CEILING
@@ -30,7 +29,7 @@ def _angle(h: Array, v: Array, gamma: Array) -> Array:
     return jnp.where(is_fast | (gamma > 0.05) & (h > _TROPOPAUSE + 500), last, first)
 
 
-def quasi_steady_climb() -> dict[str, PyTree]:
+def quasi_steady_climb() -> dict[str, object]:
     """A `guess` for the three climbs: steady flight by the charts, which takes 412 seconds."""
     problem = CASES["climb"].problem
 

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 from scipy.optimize import linprog
 
 import optctl as oc
@@ -200,6 +201,29 @@ def test_an_obstacle_far_smaller_than_an_interval_is_cleared(clearance, place):
     path = solution.x(np.linspace(0, float(solution.tf), 600_001))
     assert np.hypot(path["x"] - place, path["y"] - 0.5).min() > 2 * (1 - 1e-3)
     assert not oc.verify(problem, oc.solve(field)).ok
+
+
+@pytest.mark.parametrize(
+    ("length", "place", "radius"), [(1000, 430, 2), (500, 120, 1), (80, 61, 0.6)]
+)
+def test_a_guess_that_just_clips_an_obstacle(length, place, radius):
+    """The shortest way is two tangents and an arc."""
+    field = oc.Problem(
+        lambda t, x, u, p: {"x": 10 * jnp.cos(u["heading"]), "y": 10 * jnp.sin(u["heading"])},
+        initial={"x": 0, "y": 0},
+        final={"x": length, "y": 0},
+        controls={"heading": Free(0.0, -1.5, 1.5)},
+        tf=Free(length / 10),
+        params={"place": place},
+        terminal_cost=lambda t, x, p: t,
+        constraints=[
+            oc.Path(lambda t, x, u, p: (x["x"] - p["place"]) ** 2 + (x["y"] - 0.5) ** 2, radius**2)
+        ],
+    )
+    along = np.array([place, length - place])
+    reach = np.hypot(along, 0.5)
+    arcs = radius * (np.arcsin(radius / reach) - np.arctan(0.5 / along))
+    assert_allclose(oc.solve(field).cost, np.sum(np.sqrt(reach**2 - radius**2) + arcs) / 10, 1e-6)
 
 
 @pytest.mark.parametrize(

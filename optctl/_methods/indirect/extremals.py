@@ -82,7 +82,7 @@ def _integrate(
     spec, size = model.spec, 2 * model.spec.n
     theta = stored.theta + change[size:]
 
-    def across(y: PyTree, interval: tuple) -> tuple[PyTree, tuple[Array, Array]]:
+    def across(y: Array, interval: tuple) -> tuple[PyTree, tuple[Array, Array]]:
         restarts, times, z, decisions = interval
         curve = anew(_TO_COEFFICIENTS) @ jnp.concatenate([z, decisions], axis=-1)
 

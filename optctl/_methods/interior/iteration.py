@@ -77,7 +77,9 @@ def _subproblem(
     converged: Array,
 ) -> tuple[Subproblem, Array]:
     constraints, iterate = state.constraints, state.iterate
-    loose = xp.where(constraints.equality & constraints.later, c.LOOSE_EQUALITY * state.mu, 0)
+    # A step that lets an equality yield may gain nothing that the filter sees, and so get stuck.
+    yields = constraints.equality & constraints.later & (state.resets == 0)
+    loose = xp.where(yields, c.LOOSE_EQUALITY * state.mu, 0)
     relaxation = xp.maximum(loose, least_relaxation(constraints)) * state.sizes**2
     linearised = Linearised.of(constraints, iterate.slacks, iterate.multipliers, relaxation)
     stiffness = linearised.stiffness[0] + linearised.stiffness[1]
@@ -101,7 +103,7 @@ def _subproblem(
     return Subproblem(values, derivatives, condensed, factors, linearised, relaxation), shift
 
 
-def _with_next_mu(program: StageProgram, state: State, errors: Errors, goal: Goal) -> State:
+def _with_next_mu(state: State, errors: Errors, goal: Goal) -> State:
     """Lower the barrier weight, superlinearly, for as long as its problem counts as solved.
 
     Where the steps stay short along a boundary, it was lowered too soon, and is raised again.
@@ -121,9 +123,7 @@ def _with_next_mu(program: StageProgram, state: State, errors: Errors, goal: Goa
         allowed = mu * xp.where(state.is_newton, c.SOLVED_AT, c.CAUTIOUSLY_SOLVED_AT)
         solved = worst <= xp.minimum(allowed, c.MOST_SOLVED_ERROR)
         mu = xp.where(solved & (mu > c.NEAR_FLOOR * floor), lower, mu)
-    # A higher barrier would undo the way that free knots have come.
-    most = 0 if program.has_free_knots else c.MAX_RAISES
-    is_slow = (state.slow_steps >= c.SLOW_STEPS) & (state.raises < most)
+    is_slow = (state.slow_steps >= c.SLOW_STEPS) & (state.raises < c.MAX_RAISES)
     is_slow = is_slow & (mu == state.mu) & (c.MU_RAISE * mu < c.MOST_RAISED_MU)
     mu = xp.where(
         is_slow, xp.clip(state.least_error / c.SOLVED_AT, c.MU_RAISE * mu, c.MOST_RAISED_MU), mu
@@ -252,7 +252,7 @@ def step(program: StageProgram, state: State, tol: Array, may_move: Array) -> tu
     errors, cost = Errors.of(program, state, values, derivatives.gradient), xp.sum(values.costs)
     of_cost = size_of_cost(program, state, values.costs)
     goal = Goal.of(program, state, of_cost, tol)
-    state = _with_next_mu(program, state, errors, goal)
+    state = _with_next_mu(state, errors, goal)
     converged, zero = is_converged(state, errors, goal), xp.zeros_like(cost)
     verdict = status_of(program, state, errors, goal, cost)
 

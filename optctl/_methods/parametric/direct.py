@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from diffrax import AbstractSolver
-from jaxtyping import PyTree
 
 from optctl._errors import ProblemError, Status
 from optctl._methods.base import Report
@@ -22,6 +21,7 @@ from optctl._model.spec import Spec
 from optctl._model.trajectory import Start
 from optctl._numerics import stepping
 from optctl._numerics.arrays import Array, as_real, finite, select
+from optctl._numerics.trees import Numbers
 from optctl._problem import values
 
 
@@ -77,7 +77,7 @@ class DirectSearch(Parametric):
         self,
         basis: Basis | eqx.Module | Mapping | None = None,
         *,
-        step: PyTree = None,
+        step: Numbers | None = None,
         max_evaluations: int = 500_000,
         solver: AbstractSolver | None = None,
         search: str = "extrem",

@@ -157,7 +157,7 @@ class Family:
             parts.append(value)
         return xp.concatenate(parts)[self.order]
 
-    def named(self, flat: Array) -> dict[PyTree, PyTree]:
+    def named(self, flat: Array) -> dict[str | tuple[str, ...], PyTree]:
         """The coefficients by the name of the control, or by the names of a group."""
         whole = lambda basis, each: basis.whole(each) if hasattr(basis, "whole") else each
         pairs = zip(self.groups, self.unflat(flat), strict=True)

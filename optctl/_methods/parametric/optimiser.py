@@ -41,7 +41,7 @@ class _Updates(NamedTuple):
 
 def _update(
     optimizer: optax.GradientTransformation,
-    state: PyTree,
+    state: optax.OptState,
     z: Array,
     value: Array,
     gradient: Array,
@@ -157,10 +157,8 @@ class Optax(Parametric):
     def step(
         self, model: PhaseModel, state: State, tol: Array, may_move: Array
     ) -> tuple[State, Array]:
-        simulator, (z, inner, best, idle, damping) = (
-            Simulator(self.basis, self.solver, model),
-            state.search,
-        )
+        simulator = Simulator(self.basis, self.solver, model)
+        z, inner, best, idle, damping = state.search
 
         def merit(z: Array) -> tuple[Array, tuple[Array, Conditions]]:
             cost, conditions = self.measure(simulator, state.setup, z)
@@ -203,10 +201,8 @@ class Optax(Parametric):
     def sensitive(self, model: PhaseModel, state: State) -> Report:
         def conditions(unknowns: Array, data: tuple[Boxed, PhaseModel, Setup]) -> Array:
             method: Optax = data[0].open()
-            simulator, (z, prices) = (
-                Simulator(method.basis, method.solver, data[1]),
-                jnp.split(unknowns, [len(state.z)]),
-            )
+            simulator = Simulator(method.basis, method.solver, data[1])
+            z, prices = jnp.split(unknowns, [len(state.z)])
 
             def lagrangian(z: Array) -> tuple[Array, Conditions]:
                 cost, found = method.measure(simulator, data[2], z)

@@ -54,10 +54,8 @@ class Simulator:
         family, path, model, spec = self.family, start.path, self.model, self.model.spec
         nodes = (np.arange(4) + 0.5) / 4
         x, u = (curve.at(nodes).reshape(4 * len(path.spent), -1) for curve in (path.x, path.u))
-        tau, ends = (
-            spread(path.edges, nodes).ravel(),
-            path.x.coefficients[np.array([0, -1]), np.array([0, -1])],
-        )
+        tau = spread(path.edges, nodes).ravel()
+        ends = path.x.coefficients[np.array([0, -1]), np.array([0, -1])]
         spans = family.spans(*model.in_units(ends, spec.x))
         flat = family.fit(spans, tau, model.in_units(x, spec.x), model.in_units(u, spec.u))
 

@@ -40,7 +40,7 @@ class Parametric(Method[PhaseModel]):
     def check(self, spec: Spec) -> None:
         groups(self.basis, spec.controls, spec.states)
 
-    def coefficients(self, solution: PyTree) -> dict[PyTree, PyTree]:
+    def coefficients(self, solution: PyTree) -> dict[str | tuple[str, ...], PyTree]:
         """The coefficients of a solution by this method, by control; for a policy, its module."""
         spec = solution._result.spec
         return Family(self.basis, spec.controls, spec.states).named(

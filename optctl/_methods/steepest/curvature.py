@@ -224,10 +224,8 @@ class Variation(NamedTuple):
                 (rises | revises) & (carry.passes < _PASSES),
             )
 
-        damping, zero = (
-            jnp.maximum(last.damping / _DAMPING_FALL, _LEAST_DAMPING),
-            jnp.zeros((), int),
-        )
+        damping = jnp.maximum(last.damping / _DAMPING_FALL, _LEAST_DAMPING)
+        zero = jnp.zeros((), int)
         first = _Pass(last, damping, at_first, jnp.array(True), zero, zero, wanted)
         return jax.lax.while_loop(lambda carry: carry.again, attempt, first).plan
 

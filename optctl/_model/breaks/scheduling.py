@@ -88,10 +88,8 @@ def scheduled(
     if len(marks := join(model.marks)):
         marks = xp.where(_is_among(marks, xp.sort(frozen(times)), resolution), np.nan, marks)
         marks = xp.where(count(join([times, marks])) <= most, marks, np.nan)
-        times, motion = (
-            join([times, marks]),
-            xp.concatenate([motion, xp.zeros((len(marks), spec.p))]),
-        )
+        times = join([times, marks])
+        motion = xp.concatenate([motion, xp.zeros((len(marks), spec.p))])
     if kinks:
         more, moving, are_all = _of_kind(model, False, theta, span, min(most, MOST_KINKS))
         more = xp.where(_is_among(more, xp.sort(frozen(times)), resolution), np.nan, more)

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from optctl._model.breaks.scheduling import scheduled
-from optctl._model.linking import linked
 from optctl._model.model import Model
 from optctl._model.phase import PhaseModel, cost_size
 from optctl._model.result import Result
@@ -31,7 +30,7 @@ from optctl._numerics.arrays import (
 )
 from optctl._solve.remedies.refinement import is_feasible
 from optctl._solve.remedies.remedy import Again, Candidate, Remedy, is_better
-from optctl._solve.settings import most_stops, with_stated_scales
+from optctl._solve.settings import most_stops
 from optctl._solve.starts.guess import Guess
 from optctl._solve.starts.phases import make_starts
 from optctl._solve.task import Task
@@ -206,10 +205,8 @@ def with_breaks(task: Task, guess: Guess, solve: Callable[[Task], Result] | None
     if follows_none or not any(phase.roughness.breaks for phase in model.phases):
         return task
     placed, starts = make_starts(model, guess, most_stops(model) + 1)
-    thetas, room = (
-        [s.path.theta for s in starts],
-        task.options.intervals and task.options.intervals - 1,
-    )
+    thetas = [s.path.theta for s in starts]
+    room = task.options.intervals and task.options.intervals - 1
     theta = frozen(placed.shared_theta(thetas))
     if not (moves and solve):
         return task.on(planned(model, theta, room, task.is_default))
@@ -248,7 +245,7 @@ def _found_no_cell(best: Candidate) -> bool:
 
 def _from_no_cell(best: Candidate, again: Again) -> Candidate | None:
     """Without knots the breaks are blurred, but nothing confines the times of a poor guess."""
-    task = best.task.on(with_stated_scales(linked(best.task.problem), best.task.options.scales))
+    task = Task.of(best.task.problem, best.task.options, keeps_order=False)
     blurred = task.run(task.started(best.guess, task.first_size(best.guess))).result
     return again(best.task, blurred) if is_feasible(blurred) else None
 

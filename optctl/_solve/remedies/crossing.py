@@ -199,10 +199,8 @@ def _restated(problem: Problem | MultiPhase, changes: dict[str, dict]) -> Proble
 
 def _unpinned(result: Result, like: Result) -> Result:
     """In the columns of the problem as it was stated."""
-    specs, plain = (
-        [phase.spec for phase in like.phases],
-        lambda p: Boxed.of(_without_times(p.open())),
-    )
+    specs = [phase.spec for phase in like.phases]
+    plain = lambda p: Boxed.of(_without_times(p.open()))
     kept = [
         np.array(list(map(phase.spec.keys.index, spec.keys)))
         for phase, spec in zip(result.phases, specs, strict=True)

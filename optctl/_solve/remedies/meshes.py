@@ -2,12 +2,9 @@
 
 import dataclasses
 
-import numpy as np
-
 from optctl._errors import Status
 from optctl._model.result import Result
 from optctl._numerics.arrays import Array, as_real
-from optctl._solve.remedies import sliding
 from optctl._solve.remedies.refinement import (
     Ladder,
     Subdivision,
@@ -23,8 +20,6 @@ from optctl._solve.settings import most_knots
 from optctl._solve.task import GROWTH, Task
 
 _SMOOTHING_RISE, _MOST_SMOOTHING = 20.0, 400.0  # of its price, after a mesh where a control rings
-_TIGHTER = 30.0  # the discrete problem is solved this much better, if its residual is the error
-_RESIDUAL_GROWTH = 20.0  # the dynamics may well magnify a residual this much
 
 
 def _smoother_after(task: Task, last: Result) -> Task:
@@ -56,42 +51,22 @@ def _on_a_finer_mesh(best: Candidate, _: Again) -> Candidate:
     return best._replace(planned=task, answer=task.run(task.started(best.guess, size, False)))
 
 
-def _tighter(task: Task, last: Result, edges: list[Array]) -> Answer:
-    tol = task.settings.tol
-    answer = task.run(task.started(last, edges)._replace(tol=tol / _TIGHTER))
-    residuals = np.append(answer.result.residuals[:2], tol)
-    return answer._replace(result=dataclasses.replace(answer.result, residuals=residuals))
-
-
 def refined(best: Candidate, _: Again | None = None) -> Candidate:
     """From the answer on one mesh to one within the tolerance."""
     task, method = best.planned, best.planned.settings.method
-    may_slide = task.is_default and task.settings.max_steps >= method.max_steps
 
     def on_mesh(last: Result, edges: list[Array]) -> Answer:
-        nonlocal task, may_slide
+        nonlocal task
         task, is_spurious = _smoother_after(task, last), task.is_default and exploits_mesh(last)
-        # The error may come of what the iterations left, which no finer mesh would lower.
-        if task.is_default and last.success and last.error < _RESIDUAL_GROWTH * last.residuals[0]:
-            return _tighter(task, last, edges)
         # After a stall, other starts on a finer mesh would take long and stall too.
-        inputs = task.started(best.guess if is_spurious else last, edges, last.success)
-        if may_slide and last.success and not is_spurious:
-            answer = task.run(inputs._replace(max_steps=np.asarray(sliding.SLOW_STEPS, np.int32)))
-            if answer.result.status != Status.STEP_LIMIT:
-                return answer
-            if exploits_mesh(answer.result):
-                return on_mesh(answer.result, edges)
-            if better := sliding.slid(task, last):
-                return better
-            may_slide = False
-        return task.run(inputs)
+        return task.run(task.started(best.guess if is_spurious else last, edges, last.success))
 
     largest = max(method.meshes[1], GROWTH * most_knots(task.model))
     meshes = (
         Subdivision(largest) if task.is_default else Ladder(best.result.most_intervals, largest)
     )
-    return best._replace(answer=refine(best.answer, on_mesh, task.settings, meshes))
+    answer = refine(best.answer, on_mesh, task.settings, meshes)
+    return best._replace(planned=task, answer=answer)
 
 
 FINER = Remedy(_mesh_may_be_at_fault, _on_a_finer_mesh)

@@ -29,7 +29,6 @@ from optctl._model.trajectory import SOLVED_GAP, Start, Trajectory
 from optctl._numerics import control
 from optctl._numerics.arrays import (
     Array,
-    anew,
     as_real,
     frozen,
     join,
@@ -52,32 +51,18 @@ MAX_RESTORATIONS = 5
 _RESTORED_GAP, _RESTORED_CEILING, _CEILING_FALL = 1e-2, 1.0, 0.3
 _RESCALED_GAP = 1e-4  # new scales may show that the barrier was lowered too soon
 _FLOOR_PRICE = 10.0  # times the allowed error; a phase that is not needed costs less
-RECENT = 10  # iterates, of which one must be feasible for slow progress to count as feasible
+_RECENT = 10  # iterates, of which one must be feasible for slow progress to count as feasible
 _FAR_SIZE, _FAR_VIOLATION = 100.0, 300.0  # restoration would take long from such a guess
 
 
-class Retry(NamedTuple):
-    name: str
-    restores: bool = True  # whether it seeks a feasible path before it looks at the cost
-    stretch: float = 1.0  # of the duration
-    nudge: float = 0.0  # the size of a smooth bump in each state and control, by their scales
-    rolls_out: bool = False  # whether its states are those that the guessed controls give
-    plain: bool = False  # whether it sets the user's guess aside
-
-
 RETRIES = (
-    Retry("the guess"),
-    Retry("the same path without its multipliers", restores=False),
-    Retry("straight lines between the ends", restores=False, plain=True),
-    Retry("a rollout of the guessed controls", restores=False, rolls_out=True),
-    Retry("the guess, made feasible first"),
-    Retry("a duration 4 times as long", stretch=4.0),
-    Retry("a duration 20 times as long", stretch=20.0),
-    Retry("a nudged guess", restores=False, nudge=0.1),
+    "the guess",
+    "straight lines between the ends",
+    "a rollout of the guessed controls",
+    "a nudged guess",
 )
-_RESTORES, _STRETCH, _NUDGE, _ROLLS_OUT, _PLAIN = map(
-    np.array, list(zip(*RETRIES, strict=True))[1:]
-)
+_STRAIGHT, _ROLLED_OUT, _NUDGED = np.eye(len(RETRIES), dtype=bool)[1:]
+_NUDGE = 0.1  # the size of a smooth bump in each state and control, by their scales
 
 
 class Retries(NamedTuple):
@@ -86,7 +71,7 @@ class Retries(NamedTuple):
     is_far_off: Array  # whether the guess was so far off that the other starts set it aside
 
     def note(self, succeeded: bool) -> list[str]:
-        names = [retry.name for retry, tried in zip(RETRIES, self.tried, strict=True) if tried][1:]
+        names = [name for name, tried in zip(RETRIES, self.tried, strict=True) if tried][1:]
         if not names:
             return []
         if succeeded:
@@ -183,25 +168,18 @@ def _plain(model: PhaseModel, start: Start) -> Start:
     return start._replace(path=path._replace(x=Curve(path.edges, x), u=held, theta=theta))
 
 
-def _varied(model: PhaseModel, start: Start, retry: Array) -> Start:
-    """The start with the duration and the bumps of a retry."""
+def _nudged(model: PhaseModel, start: Start, size: Array) -> Start:
+    """Off any symmetry, on which a path may be stationary and yet no minimum."""
     spec, path, random = model.spec, start.path, np.random.default_rng(0)
 
-    def bumped(curve: Curve, sizes: Array, offset: float) -> Curve:
+    def bumped(curve: Curve, scale: Array, offset: float) -> Curve:
         angle = np.pi * spread(curve.edges, np.linspace(0, 1, curve.degree + 1))[..., None]
-        a, b, c = random.normal(size=(3, len(sizes)))
+        a, b, c = random.normal(size=(3, len(scale)))
         bump = offset * a + b * xp.sin(angle) + c * xp.sin(2 * angle) / 2
-        return Curve(
-            curve.edges, curve.coefficients + xp.asarray(anew(_NUDGE))[retry] * sizes * bump
-        )
+        return Curve(curve.edges, curve.coefficients + size * scale * bump)
 
-    theta = path.theta
-    if spec.free_time:
-        most = model.limits.first[1, spec.variables - 1]
-        longer = xp.minimum(theta[-1] * xp.asarray(anew(_STRETCH))[retry], most)
-        theta = xp.where(np.arange(spec.p) == spec.p - 1, longer, theta)
     x, u = bumped(path.x, model.scale[spec.x], 0), bumped(path.u, model.scale[spec.u], 1)
-    return start._replace(path=path._replace(x=x, u=u, theta=theta))
+    return start._replace(path=path._replace(x=x, u=u))
 
 
 def _differs(one: Start, other: Start) -> Array:
@@ -301,7 +279,7 @@ def _is_worth_retrying(ended: Outcome) -> Array:
     """A stall at a feasible path is a kink or round-off, which another start would meet too."""
     status, loop = final_status(ended.status), ended.loop
     age = xp.minimum(loop.steps, len(loop.history)) - 1 - np.arange(len(loop.history))
-    recent = xp.where(status == Status.STEP_LIMIT, RECENT, 1)
+    recent = xp.where(status == Status.STEP_LIMIT, _RECENT, 1)
     violation = xp.min(xp.where((age >= 0) & (age < recent), loop.history[:, 1], np.inf))
     stopped = (status == Status.STALLED) | (status == Status.STEP_LIMIT)
     local = np.array([Status.INFEASIBLE, Status.NOT_FINITE, Status.NOT_A_MINIMUM])
@@ -314,18 +292,10 @@ def _rolls_out(model: Model) -> bool:
 
 
 def _open_retries(ended: Outcome) -> Bool[Array, " retries"]:
-    model, index, warm = ended.model, np.arange(len(RETRIES)), ended.guesses[0].warm
-    cause, can_stretch = ended.restart.retries.cause, any(p.spec.free_time for p in model.phases)
-    differs = _any(map(_differs, ended.plains, ended.guesses))
-    is_moot = (
-        ((index == 1) & ~warm)
-        | (_PLAIN & (warm | ~differs))
-        | (_ROLLS_OUT & (not _rolls_out(model)))
-        | ((_STRETCH > 1) & (not can_stretch))
-        | ((cause == Status.NOT_A_MINIMUM) & (_NUDGE == 0))
-        | ((cause == Status.NOT_FINITE) & _RESTORES)
-    )
-    return (index > ended.restart.retry) & ~is_moot
+    is_plain = ended.guesses[0].warm | ~_any(map(_differs, ended.plains, ended.guesses))
+    is_saddle = ended.restart.retries.cause == Status.NOT_A_MINIMUM
+    is_moot = (_STRAIGHT & is_plain) | (_ROLLED_OUT & (not _rolls_out(ended.model)))
+    return (np.arange(len(RETRIES)) > ended.restart.retry) & ~is_moot & (_NUDGED | ~is_saddle)
 
 
 def _has_another_start(ended: Outcome) -> Array:
@@ -337,22 +307,19 @@ def _has_another_start(ended: Outcome) -> Array:
 
 def _started_again(ended: Outcome, is_due: Array) -> Restart:
     record, retry = ended.restart.retries, xp.argmax(_open_retries(ended))
-    sets_aside = xp.asarray(_PLAIN)[retry] | record.is_far_off
+    chosen = np.arange(len(RETRIES)) == retry
+    _, is_straight, is_rolled_out, is_nudged = chosen
 
     def start(phase: PhaseModel, guess: Start, plain: Start) -> Start:
-        fresh = _varied(phase, select(sets_aside, plain, guess).cold(), retry)
+        fresh = select(is_straight | record.is_far_off, plain, guess).cold()
+        fresh = _nudged(phase, fresh, _NUDGE * is_nudged)
         if not _rolls_out(ended.model):
             return fresh
-        return control.rarely(
-            is_due & xp.asarray(_ROLLS_OUT)[retry], partial(rolled_out, phase), fresh
-        )
+        return control.rarely(is_due & is_rolled_out, partial(rolled_out, phase), fresh)
 
     starts = tuple(map(start, ended.model.phases, ended.guesses, ended.plains))
-    return Restart.first(starts, np.nan * ended.loop.history)._replace(
-        retry=retry,
-        restores=xp.asarray(_RESTORES)[retry],
-        retries=record._replace(tried=record.tried | (np.arange(len(RETRIES)) == retry)),
-    )
+    restart = Restart.first(starts, np.nan * ended.loop.history)
+    return restart._replace(retry=retry, retries=record._replace(tried=record.tried | chosen))
 
 
 # Each is a test of whether it applies, and the next attempt. The first that applies is taken.

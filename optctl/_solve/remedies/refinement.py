@@ -14,7 +14,6 @@ from optctl._errors import Status
 from optctl._methods.interior.method import InteriorPoint
 from optctl._model.result import PhaseResult, Result, recorded
 from optctl._numerics.arrays import Array, as_real, to_host
-from optctl._solve.remedies.recovery import RECENT
 from optctl._solve.run import Answer
 from optctl._solve.settings import Settings
 from optctl._solve.task import GROWTH
@@ -132,12 +131,6 @@ class Subdivision:
 def is_feasible(result: Result) -> bool:
     violation, _, tol = np.asarray(result.residuals)
     return bool(violation <= tol**0.5)
-
-
-def is_slow(result: Result) -> bool:
-    """Whether it ran out of steps while it moved along feasible paths."""
-    violation = np.asarray(result.iterates)[-RECENT:, 1].min()
-    return bool(result.status == Status.STEP_LIMIT and violation <= result.residuals[2] ** 0.5)
 
 
 def gave_up(result: Result, settings: Settings) -> bool:

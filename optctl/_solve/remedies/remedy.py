@@ -35,15 +35,13 @@ class Candidate(NamedTuple):
 Again = Callable[[Task, Guess], Candidate]
 
 
-def gain_over(earlier: Result, later: Result) -> float:
-    """The fall in cost, over what the errors of the two could explain."""
+def is_better(earlier: Result, later: Result) -> bool:
+    """Whether it succeeds where the other failed, or gains more than their errors could explain."""
+    if not (later.success and earlier.success):
+        return bool(later.success)
     scale = earlier.phases[0].scale[-1]
     fall = (earlier.cost - later.cost) / scale / cost_size(earlier.cost / scale)
-    return float(fall / (_MARGIN * (earlier.error + later.error) + earlier.residuals[2]))
-
-
-def is_better(earlier: Result, later: Result) -> bool:
-    return bool(later.success) and (not earlier.success or gain_over(earlier, later) > 1)
+    return bool(fall > _MARGIN * (earlier.error + later.error) + earlier.residuals[2])
 
 
 def always(earlier: Result, later: Result) -> bool:

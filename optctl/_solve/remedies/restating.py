@@ -10,7 +10,6 @@ from optctl._model.phase import hides_a_feature
 from optctl._solve.remedies.remedy import Again, Candidate, Remedy, always
 from optctl._solve.task import Task
 
-_FEW_STEPS = 100  # with a limit below this, the user wants the iterate that it stops at
 _PULSE_ROUNDS = 3  # in each, free times may run on into others
 
 
@@ -21,7 +20,7 @@ def _is_cut_short(best: Candidate) -> bool:
 
 
 def _quicker_form_failed(best: Candidate) -> bool:
-    is_wanted = _is_cut_short(best) and best.task.settings.max_steps < _FEW_STEPS
+    is_wanted = _is_cut_short(best) and best.task.settings.wants_iterates
     return bool(best.task.surer) and not (best.result.success or is_wanted)
 
 

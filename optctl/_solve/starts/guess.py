@@ -17,7 +17,6 @@ from optctl._model.trajectory import NAIVE_GAP, SOLVED_GAP, Start, Trajectory
 from optctl._numerics.arrays import (
     Array,
     as_real,
-    epsilon,
     finite,
     frozen,
     is_traced,
@@ -29,7 +28,6 @@ from optctl._numerics.curve import Curve, bernstein, spread
 from optctl._numerics.radau import RADAU
 from optctl._problem import values
 from optctl._problem.layout import Layout
-from optctl._problem.samples import Prediction
 from optctl._transcription import fitting, mesh
 from optctl._transcription.steps import scheme_of
 
@@ -63,21 +61,7 @@ def guess_shapes(spec: Spec) -> dict[str, values.Shape]:
     return dict([("t0", ())] * spec.free_t0 + [("tf", ())] * spec.free_time + named)
 
 
-def _from_samples(model: PhaseModel, t0: Array, duration: Array) -> dict[str, Curve]:
-    """Straight lines through the measurements of any variables, which hold over their gaps."""
-    prediction = next((row for row in model.kernel.rows if isinstance(row, Prediction)), None)
-    if model.samples is None or prediction is None or prediction.fn is not None:
-        return {}
-    times, measured, weights = frozen(model.samples)
-    is_known, rows = weights > 0, xp.arange(len(times))[:, None]
-    latest = xp.maximum.accumulate(xp.where(is_known, rows, xp.argmax(is_known, axis=0)), axis=0)
-    filled = xp.take_along_axis(measured, latest, axis=0)
-    ends = xp.stack([xp.concatenate([filled[:1], filled[:-1]]), filled], axis=1)
-    curve = Curve((join([times[0], times]) - t0) / duration, ends)
-    return {name: curve.columns(part) for name, part in prediction.layout.slices.items()}
-
-
-def read_guess(spec: Spec, guess: PyTree, label: str = "guess") -> dict[str, PyTree]:
+def read_guess(spec: Spec, guess: object, label: str = "guess") -> dict[str, PyTree]:
     """Check a guess by name. A pair becomes a tuple, and a constant an array."""
     if not isinstance(guess, Mapping):
         if not spec.controls.plain:
@@ -86,10 +70,8 @@ def read_guess(spec: Spec, guess: PyTree, label: str = "guess") -> dict[str, PyT
     shapes, read = guess_shapes(spec), {}
     values.check_names(guess, shapes, label, "state, control or free parameter")
     for name, given in guess.items():
-        part, varies = (
-            f"{label}[{name!r}]",
-            name in (spec.states + spec.controls + spec.algebraic).names,
-        )
+        part = f"{label}[{name!r}]"
+        varies = name in (spec.states + spec.controls + spec.algebraic).names
         if callable(given) and varies:
             read[name] = given
             continue
@@ -167,7 +149,6 @@ def _from_solution(spec: Spec, solution: Result, path: Trajectory) -> dict[str, 
 def with_knots(model: PhaseModel, t0: Array, duration: Array) -> tuple[PhaseModel, Array, Array]:
     """Place the knots where the guessed times have them, and keep those round the fixed ones."""
     spec, stops = model.spec, model.segments.stops
-    changes: dict[str, PyTree] = {}
     if spec.free_t0:
         least, most = model.segments.t0 + model.limits.first[:, spec.duration - 1]
         first_stop = xp.min(join([stops, np.inf]))
@@ -184,24 +165,11 @@ def with_knots(model: PhaseModel, t0: Array, duration: Array) -> tuple[PhaseMode
     else:
         duration = model.segments.duration
     share = lambda times: frozen(xp.clip((times - t0) / duration, 0, 1))
-    if (scheme := scheme_of(spec)).is_exact:
-        changes["when"] = scheme.due_times(spec, share(model.times))
-    elif len(stops) and model.segments.schedule is None:
-        knots = join([0.0, share(stops), 1.0])
-        changes |= {"when": share(model.times), "segments": model.segments._replace(knots=knots)}
-    return dataclasses.replace(model, **changes) if changes else model, t0, duration
-
-
-def _through_fixed_times(model: PhaseModel, edges: Array, theta: Array) -> Array:
-    """Samples get mesh points too, if they are few beside the intervals."""
-    knots = model.segments.knots
-    if model.samples is not None and 2 * (len(model.samples.times) + len(knots)) <= len(edges):
-        tau = fitting.unit_times(model, theta)
-        # A sample that only round-off parts from a knot must not get an interval of its own.
-        nearest = xp.asarray(knots)[xp.argmin(xp.abs(tau[:, None] - knots), axis=1)]
-        tau = xp.where(xp.abs(tau - nearest) < epsilon() ** 0.5, nearest, tau)
-        knots = frozen(xp.sort(join([knots, tau])))
-    return mesh.through_knots(edges, knots)
+    if model.segments.schedule is None:
+        segments = model.segments._replace(knots=as_real(join([0.0, share(stops), 1.0])))
+        when = as_real(scheme_of(spec).due_times(spec, share(model.times)))
+        model = dataclasses.replace(model, when=when, segments=segments)
+    return model, t0, duration
 
 
 def _onto_schedule(model: PhaseModel, theta: Array) -> Callable[[Array], Array]:
@@ -275,7 +243,7 @@ def make_start(
     earlier = guess.on_unit_time() if isinstance(guess, Result) else None
     given, t0, duration = _given(model, guess, earlier)
     model, t0, duration = with_knots(model, as_real(t0), as_real(duration))
-    named = default_guess(model) | _from_samples(model, t0, duration) | given
+    named = default_guess(model) | fitting.guess(model, t0, duration) | given
     named = dict.fromkeys((spec.integrals + spec.projections).names, 0.0) | named
     timing = [frozen(t0 - model.segments.t0)] * spec.free_t0 + [duration] * spec.free_time
     theta = as_real(join([spec.design.pack(named), *timing]))
@@ -288,7 +256,8 @@ def make_start(
             warped = lambda v: v._replace(edges=earlier.edges) if isinstance(v, Curve) else v
             named |= {name: warped(value) for name, value in given.items()}
         theta = theta if is_refined and earlier is not None and is_eager() else schedule.theta
-    edges = scheme_of(spec).mesh(spec, _through_fixed_times(model, edges, theta))
+    edges = mesh.through_knots(edges, fitting.knots(model, edges, theta))
+    edges = scheme_of(spec).mesh(spec, edges)
     start = _cold(spec, named, edges, (t0, duration), theta)
     if not (isinstance(guess, Result) and earlier and guess.spec.labels == spec.labels):
         return model, start

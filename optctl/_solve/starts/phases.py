@@ -17,7 +17,7 @@ from optctl._problem.stages import in_phase
 from optctl._solve.starts.guess import Guess, guess_shapes, make_start
 
 
-def by_phase(given: PyTree, known: Mapping[str, Sequence[str]], label: str) -> dict[str, PyTree]:
+def by_phase(given: object, known: Mapping[str, Sequence[str]], label: str) -> dict[str, PyTree]:
     """A phase's own entry, over each name at the top level that the phase has."""
     if not isinstance(given, Mapping | None):
         raise ProblemError(f"{label} for a MultiPhase must be a dict by phase or by name.")
