@@ -9,6 +9,7 @@ import sys
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator
+from functools import partial
 from unittest import mock
 
 import numpy as np
@@ -18,9 +19,11 @@ from benchmarks import outside_cases, phase_cases, restatements
 from benchmarks.common import header, row
 from benchmarks.generator import generated
 from optctl._accuracy import estimate
+from optctl._host import tiers
 from optctl._scaling import probing, sizing
 from optctl._solve import attempts, driver, engine
 from optctl._solve.remedies import cells, crossing, levels, meshes, recovery, restating
+from optctl._solve.run import run
 
 MORE_WORK = 2.0
 SOME_WORK = 2000  # iterations times intervals, below which no difference counts
@@ -61,6 +64,7 @@ def without(names: Collection[str]) -> Iterator[None]:
     others = np.array([retry not in names for retry in recovery.RETRIES])
     opened = recovery._open_retries
     patches = [
+        (tiers, "_SECONDS_TO_COMPILE", np.inf),  # a compiled solver would keep the rules
         (driver, "REMEDIES", [each for each in driver.REMEDIES if each not in gone]),
         (recovery, "_open_retries", lambda ended: opened(ended) & others),
         *(patch for name, patch in PATCHES.items() if name in names),
@@ -88,8 +92,11 @@ def work_of(solve: Callable[[], oc.Solution], most: float = np.inf) -> tuple[flo
             raise OutOfWork
         return following
 
-    engine._ledger.cache_clear()
-    with mock.patch.object(attempts, "advance", counted), contextlib.suppress(OutOfWork):
+    by_numpy = mock.patch.object(tiers.Tiers, "is_compiled", lambda *_: False)
+    counting = mock.patch.object(
+        engine, "run", partial(run, engine=attempts.Engine(advance=counted))
+    )
+    with by_numpy, counting, contextlib.suppress(OutOfWork):
         solution = solve()
         return float(solution.cost) if solution.success else np.nan, spent[0]
     return np.nan, spent[0]

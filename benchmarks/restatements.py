@@ -20,7 +20,6 @@ from benchmarks.common import header, row
 from benchmarks.generator import generated
 from benchmarks.restating import Known, Restatement
 from optctl._solution.phased import solution_of
-from optctl._solve import engine
 from optctl.examples import Example
 
 # Restatements of each problem, and of each form. The generated problems are quicker.
@@ -159,8 +158,7 @@ def is_felt(restated: Restatement, right: oc.Solution, other: oc.Solution) -> bo
 
 
 def outcome(restated: Restatement, seed: int) -> str:
-    engine._ledger.cache_clear()  # each is a first solve, which waits for no compiled solver
-    solution = oc.solve(restated.problem, guess=restated.guess)
+    solution = oc.solve(restated.problem, guess=restated.guess, compile=False)
     if not solution.success:
         return oc.Status(int(solution.status)).name
     if not abs(restated.error(solution.cost)) <= max(RTOL, restated.known.example.rtol):

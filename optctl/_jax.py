@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import functools
+import itertools
 import os
 import pkgutil
 from collections.abc import Callable, Iterator, Sequence
@@ -111,6 +112,34 @@ def reads_an_input(jaxpr: Jaxpr) -> bool:
 def inputs_read(jaxpr: Jaxpr, outputs: Sequence[bool]) -> list[bool]:
     """Whether these outputs depend on each input. Any constants come first."""
     return list(partial_eval.dce_jaxpr(jaxpr, list(outputs))[1])
+
+
+def inputs_of(jaxpr: Jaxpr) -> list:
+    return [*jaxpr.constvars, *jaxpr.invars]
+
+
+def pruned(fn: Callable, examples: Sequence[object]) -> tuple[core.ClosedJaxpr, object]:
+    """Its trace, without the steps that no result needs; and the shapes of those results."""
+    closed, result = jax.make_jaxpr(fn, return_shape=True)(*examples)
+    wanted = [True] * len(closed.jaxpr.outvars)
+    jaxpr, is_used, _ = partial_eval.dce_jaxpr_consts(closed.jaxpr, wanted, instantiate=True)
+    return core.ClosedJaxpr(jaxpr, list(itertools.compress(closed.consts, is_used))), result
+
+
+def evaluated(closed: core.ClosedJaxpr, *values: object) -> list:
+    return evaluate_jaxpr(closed.jaxpr, closed.consts, *values)
+
+
+def narrowed(dtype: np.dtype) -> np.dtype:
+    """As JAX takes it: in single precision, of 32 bits."""
+    return jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True)  # type: ignore[return-value]
+
+
+def on_the_cpu() -> contextlib.AbstractContextManager:
+    """Beside NumPy, where each call to an accelerator would be a round trip."""
+    if jax.default_backend() == "cpu" or "cpu" not in backend.backends():
+        return contextlib.nullcontext()
+    return jax.default_device(jax.local_devices(backend="cpu")[0])
 
 
 def current_settings() -> Callable[[], contextlib.ExitStack]:

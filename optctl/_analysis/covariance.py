@@ -18,7 +18,7 @@ from optctl._numerics.trees import Params
 from optctl._problem.phases import MultiPhase
 from optctl._problem.problem import Problem
 from optctl._solution.solution import Solution
-from optctl._solve.information import information
+from optctl._solve.sensitivity.information import information
 
 _ON_A_BOUND = 1e-2  # standard deviations
 

@@ -25,7 +25,7 @@ from optctl._problem.problem import Problem
 from optctl._problem.stages import Stage, in_phase
 from optctl._solution.solution import Solution
 from optctl._solution.views import check_chain
-from optctl._solve.gains import riccati_gains
+from optctl._solve.sensitivity.gains import riccati_gains
 from optctl._solve.settings import Options, refuse_branches
 from optctl._solve.task import Task
 

@@ -14,7 +14,7 @@ from optctl._model.phase import PhaseModel
 from optctl._model.spec import Spec
 from optctl._model.trajectory import Start, Trajectory
 from optctl._numerics import control
-from optctl._numerics.arrays import Array, real, strongly_typed, xp
+from optctl._numerics.arrays import Array, join, real, strongly_typed, xp
 from optctl._numerics.curve import Curve
 from optctl._numerics.trees import Record
 
@@ -33,6 +33,10 @@ class Report(NamedTuple):
     @property
     def paths(self) -> tuple[Trajectory, ...]:
         return self.path, *self.later
+
+    @property
+    def cost(self) -> Array:
+        return xp.sum(join([*(path.cost for path in self.paths), self.ends_cost]))
 
 
 M = TypeVar("M", Model, PhaseModel)

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
-from optctl._jax import is_eager
+from optctl._jax import is_eager, on_the_cpu
 from optctl._nonsmooth.sharing import shared
 from optctl._nonsmooth.sites import Sites
 from optctl._numerics.arrays import Array, epsilon, frozen, only_where, real, split, xp
@@ -383,10 +383,9 @@ def _in_blocks(kernel: Kernel, shapes: tuple[Shapes, ...], *arrays: Array) -> Ex
         for a, k in zip(numbers, (point, point, pair), strict=True)
     ]
     named = [_unpacked(array.T, each) for array, each in zip(flat, shapes, strict=True)]
-    blocks = [
-        point_kernel(kernel, *([part[start : start + BLOCK] for part in each] for each in named))
-        for start in range(0, pairs, BLOCK)
-    ]
+    block = lambda start: ([part[start : start + BLOCK] for part in each] for each in named)
+    with on_the_cpu():
+        blocks = [point_kernel(kernel, *block(start)) for start in range(0, pairs, BLOCK)]
     values, slopes, bends = (
         np.concatenate([_packed(list(map(np.asarray, block)), 1) for block in each])[:pairs]
         for each in zip(*blocks, strict=True)
@@ -401,7 +400,8 @@ def pointwise(fn: Callable[..., T], common: object, *arrays: Array) -> T:
         return _mapped(fn, common, *arrays)
     count = len(arrays[0])
     rows = np.minimum(np.arange(-(-count // BLOCK) * BLOCK), count - 1).reshape(-1, BLOCK)
-    blocks = [_mapped(fn, common, *(array[block] for array in arrays)) for block in rows]
+    with on_the_cpu():
+        blocks = [_mapped(fn, common, *(array[block] for array in arrays)) for block in rows]
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *blocks)
 
 

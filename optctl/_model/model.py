@@ -49,6 +49,10 @@ class Model:
         return self.phases[0].smoothing
 
     @property
+    def rounding(self) -> Array:
+        return xp.max(join([phase.rounding for phase in self.phases]))
+
+    @property
     def has_samples(self) -> bool:
         return any(phase.samples is not None for phase in self.phases)
 

@@ -42,7 +42,16 @@ def is_array(value: object) -> TypeGuard[Array]:
 
 
 def is_key(value: Array) -> bool:
-    return jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+    dtype = value.dtype
+    return not isinstance(dtype, np.dtype) and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
+
+
+def is_real(value: Array) -> bool:
+    return jax.dtypes.issubdtype(value.dtype, np.floating)
+
+
+def stacked(members: Sequence[Array]) -> Array:
+    return (jnp if is_key(members[0]) else np).stack(members)
 
 
 def owned(value: T) -> T:

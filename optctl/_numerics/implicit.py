@@ -9,7 +9,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 
 from optctl._jax import own_conventions
-from optctl._numerics.arrays import Array, T
+from optctl._numerics.arrays import Array, T, is_real
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -44,6 +44,23 @@ def _root_jvp(residual: Callable, solver: Callable, primals: tuple, tangents: tu
     )
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def stationary_change(fn: Callable, solver: Callable, unknowns: object, data: object) -> Array:
+    """Zero, with the derivatives of `fn(unknowns, data)` where that is stationary in `unknowns`.
+
+    The first derivative does not depend on how those move, and so needs no linear solve.
+    """
+    return jnp.zeros(())
+
+
+@stationary_change.defjvp
+@own_conventions()
+def _stationary_jvp(fn: Callable, solver: Callable, primals: tuple, tangents: tuple) -> tuple:
+    unknowns = root(jax.grad(fn), solver, *primals)
+    change = jax.jvp(partial(fn, unknowns), primals[1:], tangents[1:])[1]
+    return stationary_change(fn, solver, *primals), change
+
+
 def dense_root(residual: Callable, unknowns: Array, data: object) -> Array:
     """`root` for a short vector. Unknowns that the residual does not determine are left alone.
 
@@ -66,10 +83,6 @@ def dense_root(residual: Callable, unknowns: Array, data: object) -> Array:
     )
 
 
-def _is_real(leaf: Array) -> bool:
-    return jnp.issubdtype(leaf.dtype, jnp.floating)
-
-
 def _poisoned(tangent: Array) -> Array:
     """NaN wherever it is not zero, in forward and in reverse mode."""
 
@@ -88,7 +101,7 @@ def shielded(ok: Array, inputs: T) -> T:
 @shielded.defjvp
 def _shielded_jvp(primals: tuple, tangents: tuple) -> tuple:
     ok = primals[0]
-    masked = jax.tree.map(lambda t: jnp.where(ok, t, 0) if _is_real(t) else t, tangents[1])
+    masked = jax.tree.map(lambda t: jnp.where(ok, t, 0) if is_real(t) else t, tangents[1])
     return shielded(*primals), masked
 
 
@@ -106,11 +119,11 @@ def nan_slopes_unless(ok: Array, outputs: T, inputs: object) -> T:
 @own_conventions()
 def _nan_slopes_jvp(primals: tuple, tangents: tuple) -> tuple:
     ok = primals[0]
-    changes = [t.ravel() for t in jax.tree.leaves(tangents[2]) if _is_real(t)]
+    changes = [t.ravel() for t in jax.tree.leaves(tangents[2]) if is_real(t)]
     failure = jnp.sum(_poisoned(jnp.where(ok, 0, jnp.concatenate(changes))))
 
     def gate(tangent: Array) -> Array:
-        if not _is_real(tangent):
+        if not is_real(tangent):
             return tangent
         spoilt = _poisoned(jnp.broadcast_to(failure, tangent.shape).astype(tangent.dtype))
         return jnp.where(ok, tangent, spoilt)

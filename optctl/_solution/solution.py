@@ -11,11 +11,12 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from optctl._display import Displayed
+from optctl._jax import is_eager
 from optctl._model.breaks.switching import switches
 from optctl._model.links import TIMES, periodic_label
 from optctl._model.result import Result
 from optctl._model.spec import STOP
-from optctl._numerics.arrays import Array, is_traced, to_device, xp
+from optctl._numerics.arrays import Array, T, is_traced, to_device, xp
 from optctl._numerics.curve import Curve
 from optctl._numerics.trees import Params
 from optctl._plots import figures
@@ -44,10 +45,16 @@ class Solution(Displayed, eqx.Module):
 
     _result: Result
 
+    def _handed(self, tree: T) -> T:
+        """The host keeps one solution's arrays until they are read, and a batch's for good."""
+        if self._result.is_batch or not is_eager():
+            return tree
+        return jax.tree.map(lambda a: jax.device_put(a) if type(a) is np.ndarray else a, tree)
+
     @property
     def status(self) -> Array:
         """A number of `optctl.Status`."""
-        return self._result.status
+        return self._handed(self._result.status)
 
     @property
     def success(self) -> Array:
@@ -57,17 +64,17 @@ class Solution(Displayed, eqx.Module):
     @property
     def cost(self) -> Array:
         """The optimal cost, with your sign and in your units."""
-        return self._result.cost
+        return self._handed(self._result.cost)
 
     @property
     def error(self) -> Array:
         """The estimated relative error that the mesh leaves in the cost and the states."""
-        return self._result.error
+        return self._handed(self._result.error)
 
     @property
     def iterations(self) -> Array:
         """The count of iterations, over all meshes."""
-        return self._result.iterations
+        return self._handed(self._result.iterations)
 
     @property
     def message(self) -> str:
@@ -77,7 +84,7 @@ class Solution(Displayed, eqx.Module):
     @property
     def t(self) -> Array:
         """The mesh."""
-        return self._result.path.edges
+        return self._handed(self._result.path.edges)
 
     @property
     def t0(self) -> Array:
@@ -92,7 +99,7 @@ class Solution(Displayed, eqx.Module):
     @property
     def params(self) -> Params:
         """The problem's `params`, with the optimal value in place of each `Free`."""
-        return self._result.params.open()
+        return self._handed(self._result.params.open())
 
     @property
     def history(self) -> dict[str, Array]:
@@ -126,7 +133,7 @@ class Solution(Displayed, eqx.Module):
 
         Those of limits that hold all along are functions of time, and per unit time.
         """
-        spec, path = self._result.spec, self._result.path
+        spec, path = self._result.spec, self._handed(self._result.path)
 
         def at_once(values: Array, columns: slice, shape: tuple[int, ...]) -> Array:
             return values[..., columns].reshape(values.shape[:-1] + shape)

@@ -60,7 +60,6 @@ def report(method: Boxed, model: Model, state: HasStatus) -> Report:
 class Engine(NamedTuple):
     """The functions above, or compiled or watched forms of them."""
 
-    scale: Callable[..., tuple[Scales, ...]] = scales_by_phase
     begin: Callable = begin
     advance: Callable[..., Loop] = advance
     report: Callable[..., Report] = report
@@ -92,7 +91,7 @@ def converge(inputs: Inputs, rows: int, engine: Engine) -> tuple[Attempt, Retrie
     recovers = isinstance(method, InteriorPoint) and method._recovers
 
     def attempt(restart: Restart) -> Attempt:
-        afresh = lambda: strongly_typed(engine.scale(model, restart.starts))
+        afresh = lambda: strongly_typed(scales_by_phase(model, restart.starts))
         if known is None:
             scales = afresh()
         else:

@@ -199,18 +199,15 @@ def explained(inputs: Inputs, result: Result) -> Result:
     return result
 
 
-def with_jumps(model: Model, result: Result) -> Result:
-    """With where the jumps are written: those at fault, or all if that is not yet known."""
-    is_known = not is_traced(result) and not result.is_batch
-    if not any(phase.roughness.jumps for phase in model.phases) or (
-        is_known and result.status != Status.JUMP
-    ):
-        return result
+def jump_notes(model: Model, result: Result | None = None) -> tuple[str, ...]:
+    """Where the jumps are written: those at fault in a result, or else all."""
+    if not any(phase.roughness.jumps for phase in model.phases):
+        return ()
+    if result is None or is_traced(result) or result.is_batch:
+        return (jump_note([place for phase in model.phases for place in jumps.suspects(phase)]),)
     places = [
         place
         for phase, part in zip(model.phases, result.parts.values(), strict=True)
-        for place in jumps.suspects(
-            phase, np.asarray(part.violations)[: phase.spec.variables] > 0 if is_known else None
-        )
+        for place in jumps.suspects(phase, np.asarray(part.violations)[: phase.spec.variables] > 0)
     ]
-    return result.noting(jump_note(places))
+    return (jump_note(places),) * bool(result.status == Status.JUMP)

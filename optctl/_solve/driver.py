@@ -67,7 +67,7 @@ def first_candidate(
     inputs, notes = started(planned, True), list[str]()
     if is_eager() and not isinstance(guess, Result):
         inputs, notes = _on_the_guess(task, inputs)
-    return Candidate(task, planned, guess, inputs, planned.run(inputs, recurs=True), tuple(notes))
+    return Candidate(task, planned, guess, inputs, planned.run(inputs), tuple(notes))
 
 
 def drive(task: Task, guess: Guess, remedies: Sequence[Remedy]) -> Candidate:

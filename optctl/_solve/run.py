@@ -1,7 +1,7 @@
 """One solve on one mesh: its result, and the rule for its derivatives."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -23,7 +23,7 @@ from optctl._numerics.curve import Curve
 from optctl._numerics.implicit import nan_slopes_unless, shielded, with_slopes_of
 from optctl._numerics.trees import Boxed
 from optctl._solve import verdict
-from optctl._solve.attempts import Engine, Inputs, converge
+from optctl._solve.attempts import Attempt, Engine, Inputs, converge
 from optctl._solve.remedies.recovery import Retries, final_status
 
 
@@ -31,6 +31,17 @@ class Answer(NamedTuple):
     result: Result
     accuracies: tuple[Accuracy, ...]  # of each phase
     retries: Retries
+    rounding: Array  # of the model, in its scales
+    attempt: Attempt | None = None  # where it is wanted for derivatives
+
+
+class Values(NamedTuple):
+    """The parts of a result that have derivatives."""
+
+    phases: tuple[PhaseResult, ...]
+    cost: Array
+    params: Boxed
+    details: dict[str, Array]
 
 
 def _of_phase(model: PhaseModel, path: Trajectory, known: Curve | None, name: str) -> PhaseResult:
@@ -55,14 +66,20 @@ def _params(model: Model, paths: Sequence[Trajectory]) -> Boxed:
     return Boxed.of(model.links.shared_params(model.shared_theta(thetas)))
 
 
+def values_of(model: Model, report: Report) -> Values:
+    known = [report.hamiltonian, *[None] * len(report.later)]
+    phases = tuple(map(_of_phase, model.phases, report.paths, known, model.names))
+    cost = report.cost * model.cost_scale
+    return Values(phases, cost, _params(model, report.paths), report.details)
+
+
 def _result(
     method: Method, model: Model, loop: Loop, report: Report, tol: Array
 ) -> tuple[Result, tuple[Accuracy, ...]]:
-    total = xp.sum(join([*(path.cost for path in report.paths), report.ends_cost]))
     # The other methods converge only relative to the cost and its scale.
     worth = sum(path.worth for path in report.paths) if isinstance(method, InteriorPoint) else 1.0
     accuracies = tuple(
-        assess(*frozen((phase, path, cost_size(total, worth))), is_free_form(method))
+        assess(*frozen((phase, path, cost_size(report.cost, worth))), is_free_form(method))
         for phase, path in zip(model.phases, report.paths, strict=True)
     )
     status = final_status(loop.state.status)
@@ -78,18 +95,14 @@ def _result(
     )
     iterations = xp.maximum(loop.steps - 1, 0)
     latest = loop.history[xp.minimum(iterations, len(loop.history) - 1)]
-    known = [report.hamiltonian, *[None] * len(report.later)]
     return Result(
-        phases=tuple(map(_of_phase, model.phases, report.paths, known, model.names)),
+        **values_of(model, report)._asdict(),
         status=status,
         iterations=iterations,
-        cost=total * model.cost_scale,
         error=error,
-        params=_params(model, report.paths),
         history=recorded(loop.history),
         residuals=join([latest[1:3], tol]),
         violations=violations,
-        details=report.details,
         method=type(method).__name__,
         records=method.records,
         names=model.names,
@@ -97,21 +110,17 @@ def _result(
     ), accuracies
 
 
-def finish(method: Boxed, model: Model, loop: Loop, report: Report, tol: Array) -> tuple:
-    return _result(method.open(), model, loop, report, tol)
-
-
-def run(inputs: Inputs, rows: int, engine: Engine = Engine(), finish: Callable = finish) -> Answer:  # noqa: B008
+def run(inputs: Inputs, rows: int, engine: Engine = Engine()) -> Answer:  # noqa: B008
     """`rows` is the length of the history."""
-    (scales, loop, report), retries = converge(inputs, rows, engine)
-    model = inputs.model.scaled(scales)
-    result, accuracies = finish(inputs.method, model, loop, report, inputs.tol)
-    return Answer(result, accuracies, retries)
+    attempt, retries = converge(inputs, rows, engine)
+    model, method = inputs.model.scaled(attempt.scales), inputs.method.open()
+    result, accuracies = _result(method, model, attempt.loop, attempt.report, inputs.tol)
+    return Answer(result, accuracies, retries, model.rounding, attempt)
 
 
 @compiled(static=(1,))
 def _run_compiled(inputs: Inputs, rows: int) -> Answer:
-    return run(inputs, rows)
+    return run(inputs, rows)._replace(attempt=None)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
@@ -122,27 +131,22 @@ def run_traced(inputs: Inputs, rows: int) -> Answer:
 
 @compiled(static=(2,))
 def _differentiable(model: Model, inputs: Inputs, rows: int) -> Answer:
-    inputs = frozen(inputs)
-    method = inputs.method.open()
-    (scales, loop, report), retries = converge(inputs, rows, Engine())
-    plain, accuracies = _result(method, inputs.model.scaled(scales), loop, report, inputs.tol)
+    answer, method = run(frozen(inputs), rows), frozen(inputs.method).open()
+    assert answer.attempt is not None
+    plain, (scales, loop, _) = answer.result, answer.attempt
 
     # Reverse mode keeps the iterate alone, and factors on its way back. In a loop of solves, that
     # is quicker than to store every factor.
     @partial(jax.checkpoint, prevent_cse=False)
-    def sensitive(model: Model) -> Result:
+    def sensitive(model: Model) -> Values:
         live = model.scaled(scales)
-        return _result(
-            method, live, loop, method.sensitive(method.subject(live), loop.state), inputs.tol
-        )[0]
+        return values_of(live, method.sensitive(method.subject(live), loop.state))
 
-    result = sensitive(shielded(plain.success, model))
     # The error estimate is no smooth function, and a derivative of it is NaN.
     error = nan_slopes_unless(np.False_, plain.error, model)
-    result = dataclasses.replace(
-        result, status=plain.status, error=error, violations=plain.violations
-    )
-    return Answer(nan_slopes_unless(plain.success, result, model), accuracies, retries)
+    values = sensitive(shielded(plain.success, model))
+    result = dataclasses.replace(plain, **values._asdict(), error=error)
+    return answer._replace(result=nan_slopes_unless(plain.success, result, model), attempt=None)
 
 
 @run_traced.defjvp

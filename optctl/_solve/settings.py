@@ -42,6 +42,7 @@ class Options(NamedTuple):
     throw: bool = False
     progress: bool = False
     scales: Mapping[str, ArrayLike] | None = None
+    compile: bool | None = None
     rows: int | None = None  # of the history, where a batch or a plan has its own
 
 
@@ -102,24 +103,34 @@ def _for_correlated_noise(options: Options) -> Options:
     return options._replace(method=method, tol=default if options.tol is None else options.tol)
 
 
+def check_compile(compile: object, method: Method | None) -> None:
+    if not isinstance(compile, bool | None):
+        raise ProblemError(f"compile must be True, False or None, not {compile!r}.")
+    if compile is False and not isinstance(method, InteriorPoint | None):
+        raise ProblemError(f"Leave out compile=False: {type(method).__name__} is always compiled.")
+
+
+def refuse_eager_options(options: Options) -> None:
+    if options.throw or options.progress:
+        raise ProblemError(
+            "Read solution.success under jit, vmap, grad or scan: throw and progress need an eager "
+            "call."
+        )
+
+
 def read_settings(spec: Spec, options: Options) -> Settings:
     options = _for_correlated_noise(options) if spec.whole_path else options
-    method, tol, max_steps, intervals, throw, progress, *_ = options
+    method, tol, max_steps, intervals, _, progress, *_ = options
     method = _DEFAULT if method is None else method
     if not isinstance(method, Method):
         raise ProblemError(
             f"method must be an instance such as oc.InteriorPoint(), not {method!r}."
         )
+    check_compile(options.compile, method)
     if not is_eager():
+        refuse_eager_options(options)
         if intervals is None:
-            raise ProblemError(
-                "Pass intervals=N under jit, vmap, grad or scan: the mesh cannot grow there."
-            )
-        if throw or progress:
-            raise ProblemError(
-                "Read solution.success under jit, vmap, grad or scan: throw "
-                "and progress need an eager call."
-            )
+            raise ProblemError("Pass intervals=N under jit or scan: the mesh cannot grow there.")
     if intervals is not None:
         whole_number(intervals, "intervals", 1, MAX_INTERVALS)
     steps = (

@@ -10,7 +10,6 @@ from optctl._blackbox.problem import BlackBox
 from optctl._errors import ConvergenceWarning, ProblemError, SolveError, warn
 from optctl._jax import is_eager, own_conventions
 from optctl._methods.base import Method
-from optctl._numerics.arrays import to_device
 from optctl._problem.phases import MultiPhase
 from optctl._problem.problem import Problem
 from optctl._problem.values import tolerance
@@ -36,6 +35,7 @@ def solve(
     throw: bool = False,
     progress: bool = False,
     scales: Mapping[str, ArrayLike] | None = None,
+    compile: bool | None = None,
 ) -> Solution:
     """Find the optimal controls.
 
@@ -47,7 +47,7 @@ def solve(
             `{phase: {name: ...}}`; a name at the top level is for every phase.
         tol: The relative error of the cost and the end conditions: 1e-6 unless given, 1e-3 in
             single precision, and 1e-4 for a `BlackBox` or with `CorrelatedNoise`.
-        intervals: Fixes the size of each phase's mesh, which `jit`, `vmap`, `grad` and `scan` need.
+        intervals: Fixes the size of each phase's mesh, which `jit` and `scan` need.
             `tol` then applies to the discrete problem, and `error` estimates what the mesh adds.
             Without it, the mesh is refined until it meets `tol`.
         max_steps: The most iterations on one mesh.
@@ -55,6 +55,8 @@ def solve(
         progress: Print the iterations as they happen.
         scales: `{name: size}`, to override some of the scales that `solution.scales` lists. An
             ordinary problem never needs it.
+        compile: By default NumPy runs the solver, and it is compiled in the background once that
+            pays. `True` compiles it first, and `False` never.
 
     Example:
         ```python
@@ -64,9 +66,9 @@ def solve(
         ```
     """
     if isinstance(problem, BlackBox):
-        if intervals is not None or max_steps is not None or scales or not is_eager():
+        if intervals is not None or max_steps is not None or scales or compile or not is_eager():
             raise ProblemError(
-                "A BlackBox has no intervals, max_steps or scales, and needs an eager "
+                "A BlackBox has no intervals, max_steps, scales or compile, and needs an eager "
                 "call; DirectSearch has its budget."
             )
         from optctl._blackbox.solving import solve_black_box
@@ -75,18 +77,20 @@ def solve(
         return reported(solve_black_box(problem, method, guess, tol, progress), throw)
     check_problem(problem)
     intervals = implied_intervals(problem, intervals)
-    options = Options(method, tol, max_steps, intervals, throw, progress, scales)
+    options = Options(method, tol, max_steps, intervals, throw, progress, scales, compile)
+    if not is_eager():
+        from optctl._solve.transformed import solved_in_a_transformation
+
+        return solution_of(solved_in_a_transformation(problem, options, unwrapped(guess)))
     task = Task.of(problem, options)
     result = solved(task, unwrapped(guess))
-    if not is_eager():
-        return solution_of(result)
     if result.success and task.model.has_samples:
-        from optctl._solve.information import information
+        from optctl._solve.sensitivity.information import information
 
         if caution := information(task.model, result).warning:
             warn(caution)
             result = result.noting(caution)
-    return reported(solution_of(to_device(result)), throw)
+    return reported(solution_of(result), throw)
 
 
 def reported(solution: PyTree, throw: bool) -> PyTree:

@@ -14,7 +14,7 @@ from optctl._model.linking import linked
 from optctl._model.model import Model
 from optctl._model.result import Result
 from optctl._model.translate import has_moving_breaks
-from optctl._numerics.arrays import Array, to_host, xp
+from optctl._numerics.arrays import Array, xp
 from optctl._numerics.trees import Boxed
 from optctl._problem.phases import MultiPhase
 from optctl._problem.problem import Problem
@@ -94,7 +94,7 @@ class Task:
 
     def by_default(self) -> "Task":
         """With the default method and its own settings."""
-        options = Options(intervals=self.options.intervals)
+        options = Options(intervals=self.options.intervals, compile=self.options.compile)
         settings = read_settings(self.model.spec, options)
         return dataclasses.replace(self, options=options, settings=settings)
 
@@ -115,7 +115,7 @@ class Task:
 
     def finished(self, result: Result) -> Result:
         """In the terms of the problem as it was stated."""
-        result = diagnosis.with_jumps(self.model, result)
+        result = result.noting(*diagnosis.jump_notes(self.model, result))
         if self.noise is None:
             return result
         from optctl._noise import spread
@@ -170,12 +170,12 @@ class Task:
         limit = xp.asarray(max_steps, np.int32)
         return Inputs(Boxed.of(method), model, starts, tol, limit, np.asarray(persists))
 
-    def run(self, inputs: Inputs, recurs: bool = False) -> Answer:
-        """On one mesh. `recurs` says whether a repeat of the solve would have these shapes."""
+    def run(self, inputs: Inputs, keeps_attempt: bool = False) -> Answer:
+        """On one mesh."""
         rows, method = self.options.rows or self.settings.rows, self.settings.method
         if not is_eager():
             return run_traced(inputs, rows)
         watch = Printer(method, inputs.intervals) if self.settings.progress else None
-        answer = engine.run_eagerly(inputs, rows, recurs, watch)
-        notes = to_host(answer.retries).note(bool(answer.result.success))
+        answer = engine.run_eagerly(inputs, rows, self.options.compile, watch, keeps_attempt)
+        notes = answer.retries.note(bool(answer.result.success))
         return answer._replace(result=answer.result.noting(*notes))

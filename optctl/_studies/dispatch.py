@@ -52,6 +52,19 @@ def joined(leaves: Sequence[Array]) -> Array:
     return (jnp if is_key(leaves[0]) else np).concatenate(leaves)
 
 
+def gathered(tree: T) -> T:
+    """With the whole of any array that is sharded over several processes."""
+
+    def whole(leaf: object) -> object:
+        if not isinstance(leaf, jax.Array) or is_traced(leaf) or leaf.is_fully_addressable:
+            return leaf
+        from jax.experimental.multihost_utils import process_allgather
+
+        return process_allgather(leaf, tiled=True)
+
+    return jax.tree.map(whole, tree) if jax.process_count() > 1 else tree
+
+
 def _default_device() -> jax.Device:
     chosen = jax.default_device.value
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
@@ -66,6 +79,7 @@ class Placement(NamedTuple):
     device: jax.Device  # one of those in use, of this process
     vectorise: bool
     progress: bool
+    members: int = 1  # of the whole batch, whose program serves any part of it too
 
     @classmethod
     def of(
@@ -124,7 +138,7 @@ class Placement(NamedTuple):
         """
         count, shards = len(jax.tree.leaves(own)[0]), max(1, len(self.devices))
         each = -(-count // shards)
-        width = self._width(member_bytes, each)
+        width = self._width(member_bytes, -(-self.members // shards))
 
         def chunk(start: int, size: int) -> T:
             """A chunk that runs past the end repeats the last member."""

@@ -1,54 +1,53 @@
 """Model-predictive control."""
 
-import dataclasses
-from collections.abc import Mapping
-from functools import partial
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from optctl._errors import ProblemError, Status
-from optctl._jax import own_conventions
+from optctl._errors import ProblemError
+from optctl._host.tiers import tiers_of
+from optctl._jax import is_eager, own_conventions
 from optctl._methods.base import Method
 from optctl._methods.interior.method import InteriorPoint
-from optctl._model.phase import Scales, cost_size
 from optctl._model.result import Result
-from optctl._model.trajectory import CURVES
 from optctl._numerics.arrays import (
-    Array,
     as_real,
-    finite,
-    frozen,
     is_traced,
-    padded,
-    strongly_typed,
 )
 from optctl._numerics.compiling import compiled
-from optctl._numerics.curve import interval_of
-from optctl._numerics.trees import Boxed, Numbers, Record, Variables
-from optctl._problem import sampling, values
-from optctl._problem.markers import At, End, Free, Integral, Lasting, Until
+from optctl._numerics.trees import Boxed, Numbers, Record
+from optctl._problem import values
+from optctl._problem.markers import At, Integral
 from optctl._problem.phases import MultiPhase, stages_of
 from optctl._problem.problem import Problem
-from optctl._scaling.scales import origins, scales_of
 from optctl._solution.phased import solution_of
-from optctl._solution.solution import Solution, unwrapped
-from optctl._solve.attempts import Inputs
-from optctl._solve.driver import first_candidate
-from optctl._solve.remedies.cells import with_breaks
-from optctl._solve.settings import Options, check_problem, implied_intervals, refuse_branches
+from optctl._solution.solution import Solution
+from optctl._solve.settings import (
+    Options,
+    check_compile,
+    check_problem,
+    implied_intervals,
+    refuse_branches,
+)
 from optctl._solve.starts.guess import Guess
-from optctl._solve.task import Task
+from optctl._solve.transformed import has_tiers, suits_the_host
+from optctl._studies import ticks
 
-_JUST_BEFORE = 1e-6  # of the horizon: where the control that was applied last is read
-# Of the cost: the least barrier with which a tick starts. A higher one costs an iteration.
-_GAP = 1e-9
-_ENTERED = "_entered"  # the time at which the first phase of a plan began
-_AFFINE, _KINKS = "_affine", "_kink sizes"  # the scales that a result does not hold otherwise
+
+class _Ways(NamedTuple):
+    """To make a plan."""
+
+    plain: Callable[..., Result]
+    traced: Callable[..., Result]
+    by_numpy: Callable[..., Result | None]
+
+
+_FIRST = _Ways(ticks.first_plan, compiled()(ticks.first_plan), ticks.first_plan_by_numpy)
+_NEXT = _Ways(ticks.next_plan, compiled()(ticks.next_plan), ticks.next_plan_by_numpy)
 
 
 def _default_intervals(problem: Problem | MultiPhase) -> int:
@@ -85,8 +84,8 @@ def _check(problem: Problem | MultiPhase, shrink: bool) -> None:
 class RecedingHorizon(Record):
     """Solve again from each measured state, starting from the last plan shifted in time.
 
-    `start` makes the first plan and `step` each next one. Both are compiled, and a plan is a
-    `Solution` that can be carried through `lax.scan`. Check each plan's `success`: neither warns.
+    `start` makes the first plan and `step` each next one. A plan is a `Solution`, which can be
+    carried through `lax.scan`. Check each plan's `success`: neither warns.
 
     Args:
         problem: The problem of the first plan.
@@ -98,7 +97,8 @@ class RecedingHorizon(Record):
         max_steps: As for `solve`.
         iterations: For real time: each `step` takes at most this many iterations and tries nothing
             else. A plan that has not converged has the status `STEP_LIMIT`, and the next step goes
-            on from it.
+            on from it. The first step compiles it.
+        compile: As for `solve`.
 
     Example:
         ```python
@@ -122,6 +122,7 @@ class RecedingHorizon(Record):
     tol: float | None = eqx.field(static=True)
     max_steps: int | None = eqx.field(static=True)
     iterations: int | None = eqx.field(static=True)
+    compile: bool | None = eqx.field(static=True)
 
     # `jit` hashes the method that it is given, and with it this object.
     __hash__, __eq__ = object.__hash__, object.__eq__  # type: ignore[assignment]
@@ -136,8 +137,12 @@ class RecedingHorizon(Record):
         tol: float | None = None,
         max_steps: int | None = None,
         iterations: int | None = None,
+        compile: bool | None = None,
     ) -> None:
         _check(problem, shrink)
+        check_compile(compile, method)
+        if compile is False and (iterations or not has_tiers(problem, Options(method))):
+            raise ProblemError("Leave out compile=False: iterations and noise need compiling.")
         if iterations is not None:
             iterations = values.whole_number(iterations, "iterations", 1, InteriorPoint.max_steps)
             if not isinstance(method, InteriorPoint | None):
@@ -147,15 +152,14 @@ class RecedingHorizon(Record):
         intervals = implied_intervals(problem, intervals)
         intervals = _default_intervals(problem) if intervals is None else intervals
         self.intervals = values.whole_number(intervals, "intervals", 1, 10**6)
-        self.problem, self.method, self.shrink = problem, method, shrink
+        self.problem, self.method, self.shrink, self.compile = problem, method, shrink, compile
         self.tol, self.max_steps, self.iterations = tol, max_steps, iterations
 
     @own_conventions()
     def start(self, guess: Guess = None) -> Solution:
         """The plan from the problem's own start, solved in full. `guess` is as for `solve`."""
-        return _first(
-            Boxed.of((self, values.parameter(guess, "guess") if isinstance(guess, dict) else guess))
-        )
+        guess = values.parameter(guess, "guess") if isinstance(guess, dict) else guess
+        return self._plan(_FIRST, self.compile, Boxed.of(guess))
 
     @own_conventions()
     def step(
@@ -179,15 +183,33 @@ class RecedingHorizon(Record):
                 default it is that of `plan`.
         """
         given = _read(x, "x"), _read(params or {}, "params"), _read(applied, "applied")
-        return _next(Boxed.of((self, _phase_at(plan._result, t), given)), plan, as_real(t))
+        told = Boxed.of(ticks.Measured(_phase_at(plan._result, t), *given))
+        compile = True if self.iterations else self.compile
+        return self._plan(_NEXT, compile, told, plan._result, as_real(t))
 
-    def _task(self, problem: Problem | MultiPhase, is_tick: bool, rows: int | None = None) -> Task:
-        options = Options(self.method, self.tol, self.max_steps, self.intervals, rows=rows)
-        if is_tick and (self.iterations or isinstance(self.method, InteriorPoint | None)):
+    def _controller(self) -> ticks.Controller:
+        first = later = Options(self.method, self.tol, self.max_steps, self.intervals)
+        if isinstance(self.method, InteriorPoint | None):
             parallel = getattr(self.method, "parallel", False)
             method = InteriorPoint(parallel=parallel, _recovers=not self.iterations, _is_tick=True)
-            options = options._replace(method=method, max_steps=self.iterations or self.max_steps)
-        return Task.of(problem, options)
+            later = first._replace(method=method, max_steps=self.iterations or self.max_steps)
+        return ticks.Controller(self.problem, first, later, self.shrink)
+
+    def _plan(self, ways: _Ways, compile: bool | None, *given: object) -> Solution:
+        controller = self._controller()
+        args = Boxed.of(controller), *given
+        if not is_eager():
+            return solution_of(ways.traced(*args))
+        if not suits_the_host(self.problem, controller.first._replace(compile=compile)):
+            compile = True
+        tiers, arrays = tiers_of(ways.plain, *args)
+        if not tiers.is_compiled(compile):
+            if (result := tiers.by_numpy(lambda: ways.by_numpy(*args), compile)) is not None:
+                return solution_of(result)
+            if compile is False:
+                raise ProblemError("Leave out compile=False: a plan with these jumps is compiled.")
+            tiers.is_compiled(True)
+        return solution_of(tiers.by_xla(arrays))
 
 
 def _phase_at(plan: Result, t: ArrayLike) -> str:
@@ -201,110 +223,3 @@ def _read(given: object, label: str) -> PyTree:
     if not isinstance(given, dict):
         return values.parameter(given, label)
     return {name: values.parameter(value, f"{label}[{name!r}]") for name, value in given.items()}
-
-
-@compiled()
-def _first(boxed: Boxed) -> Solution:
-    controller, guess = boxed.open()
-    task = controller._task(controller.problem, False)
-    result = first_candidate(task, unwrapped(guess)).result
-    if result.is_phased:
-        result = dataclasses.replace(result, details={_ENTERED: result.phases[0].path.edges[0]})
-    elif task.is_default and not (task.noise or task.model.spec.until):
-        inputs = with_breaks(task, result).started(result, controller.intervals)
-        scales = scales_of(inputs.model.phases[0], inputs.starts[0])
-        result = dataclasses.replace(result, details={_AFFINE: scales.affine, _KINKS: scales.kinks})
-    return solution_of(task.finished(result))
-
-
-def _shifted(plan: Result, start: Array, end: Array) -> Result:
-    """The plan over a later span, held at its last values where it did not reach."""
-    path, times = plan.path, plan.t
-    edges = start + (times - times[0]) * (end - start) / (times[-1] - times[0])
-    curves = {name: getattr(path, name) for name in CURVES}
-    moved = {
-        name: curve.resampled(edges, np.linspace(0, 1, curve.degree + 1))
-        for name, curve in curves.items()
-    }
-    moved = {
-        name: curve._replace(coefficients=finite(curve.coefficients))
-        for name, curve in moved.items()
-    }
-    # The multipliers of a plan that only ran out of steps are as good as any.
-    status = jnp.where(plan.status == Status.STEP_LIMIT, Status.SUCCESS, plan.status)
-    return dataclasses.replace(plan.with_path(path._replace(**moved)), status=status)
-
-
-def _following_on(problem: Problem, plan: Result, t: Array, applied: Variables | None) -> PyTree:
-    """The controls of the problem, with their rates counted from what was applied."""
-    layout, u = problem._controls, plan.path.u
-    stated = layout.named(problem.controls)
-    if applied is not None and all(each.rate is None for each in problem._sampled().values()):
-        raise ProblemError("Leave out applied: no control has a rate limit that it would start.")
-    before = t - _JUST_BEFORE * (plan.t[-1] - plan.t[0])
-    planned = layout.named(layout.unpack(u.piece(interval_of(u.edges, frozen(before)), t)))
-    given = {} if applied is None else layout.named(applied)
-    values.check_names(given, layout.names, "applied", "control")
-    last = planned | given
-    return layout.bare(
-        {name: sampling.continued(stated[name], last[name]) for name in layout.names}
-    )
-
-
-def _warm(plan: Result, inputs: Inputs) -> Inputs:
-    """With the scales of the last plan, and with the barrier at which that stopped."""
-    if _AFFINE not in plan.details:
-        return inputs
-    (start,), (model,), plan = inputs.starts, inputs.model.phases, frozen(plan)
-    reached = finite(plan.history[plan.iterations, plan.records.index("barrier")])
-    gap = jnp.maximum(_GAP * cost_size(plan.cost / plan.only.scale[-1]), reached)
-    start = start._replace(gap=jnp.where(start.warm, gap, start.gap))
-    no_guard = as_real([-np.inf, np.inf])
-    # A plan that rests at zero says nothing of the sizes that a new reference will call for.
-    moves = jnp.any(plan.path.x.coefficients != 0) | jnp.any(plan.path.u.coefficients != 0)
-    known = Scales(
-        plan.only.scale[:-1],
-        padded(origins(model, start.path, plan.only.scale), 0, model.spec.rows.size),
-        plan.only.scale[-1] * moves,
-        plan.details[_AFFINE],
-        no_guard,
-        plan.details[_KINKS],
-        as_real(0),
-    )
-    return inputs._replace(starts=(start,), scales=strongly_typed((known,)))
-
-
-def _on_the_clock(tf: End, entered: Array) -> Array | Free | Until:
-    """A phase that is under way has spent some of its duration."""
-    if not isinstance(tf, Lasting):
-        return tf
-    return jax.tree.map(lambda duration: entered + duration, tf.duration)
-
-
-@compiled()
-def _next(boxed: Boxed, solution: Solution, t: Array) -> Solution:
-    (controller, name, (x, params, applied)), whole = boxed.open(), solution._result
-    problem, plans, details = controller.problem, frozen(whole).parts, frozen(whole.details)
-    own, plan = {each.name: each.problem for each in stages_of(problem)}[name], whole.parts[name]
-    if name != whole.names[0]:
-        details = {_ENTERED: plans[name].t[0]}
-    tf = _on_the_clock(own.tf, details[_ENTERED]) if name else own.tf
-    if isinstance(tf, Free | Until):
-        end: Array = jnp.maximum(finite(plan.t[-1]), t + 0.01 * finite(plan.t[-1] - plan.t[0], 1.0))
-    else:
-        end = tf = tf if controller.shrink else tf + (t - own.t0)
-    if own.algebraic:
-        # Their equations set them, but they come with the states of a plan or a simulation.
-        x = {key: value for key, value in x.items() if key not in own.algebraic}
-    now = {"initial": x, "controls": _following_on(own, plan, t, applied), "tf": tf}
-    guess: Guess = _shifted(plans[name], t, end)
-    if isinstance(problem, MultiPhase):
-        problem = problem.replace(params=params)._from(name, t, **now)
-        guess = {key: plans[key] for key in problem.phases} | {name: guess}
-    else:
-        problem = problem.replace(**now, params=params, t0=t)
-    keeps_details = bool(name) or _AFFINE in details
-    task = controller._task(problem, True, len(plan.history) if keeps_details else None)
-    result = first_candidate(task, guess, prepared=partial(_warm, plan)).result
-    result = dataclasses.replace(result, details=details) if keeps_details else result
-    return solution_of(task.finished(result))

@@ -33,8 +33,7 @@ _EDITED = (
 
 def _signature(arguments: Boxed) -> Signature:
     """JAX narrows a 64-bit array in single precision, so that is no difference."""
-    narrowed = partial(jax.dtypes.canonicalize_dtype, allow_extended_dtype=True)
-    return arguments.skeleton, tuple((a.shape, narrowed(a.dtype)) for a in arguments.arrays)
+    return arguments.skeleton, tuple((a.shape, _jax.narrowed(a.dtype)) for a in arguments.arrays)
 
 
 class _Program:
@@ -45,7 +44,8 @@ class _Program:
         self.source, self.label, self.jaxpr = source, label, _jax.with_own_arrays(closed.jaxpr)
         self.precision = real()
         self.signature, self.structure = _signature(arguments), jax.tree.structure(self.result)
-        self.inputs = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in self._variables]
+        variables = _jax.inputs_of(self.jaxpr)
+        self.inputs = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in variables]
         self.run: modes.Flat = partial(_evaluate, self.jaxpr, len(closed.consts))
         self.one_mode, derivative = False, None
         if not modes.is_ordinary(self.jaxpr):
@@ -64,10 +64,6 @@ class _Program:
         self.reads: dict[str | None, list[bool]] = {}
         self.signals: dict[int, Signals | None] = {}
         self.sites: dict[tuple[bool, ...], Sites] = {}
-
-    @property
-    def _variables(self) -> list:
-        return [*self.jaxpr.constvars, *self.jaxpr.invars]
 
     @cached_property
     def graph(self) -> Graph | None:

@@ -16,6 +16,20 @@ def even(intervals: int) -> Array:
     return as_real(np.arange(intervals + 1) / intervals)
 
 
+def usual_count(intervals: int) -> int:
+    """Of two sizes in each octave, the next. Few sizes are then ever traced or compiled."""
+    unit = 1 << max((intervals - 1).bit_length() - 2, 0)
+    return -(-intervals // unit) * unit
+
+
+def filled_up(pieces: np.ndarray, intervals: int) -> np.ndarray:
+    """Whole numbers of cuts with this sum. The spare ones go where a piece has the most to do."""
+    cuts = np.ceil(pieces).astype(int)
+    while (spare := intervals - cuts.sum()) > 0:
+        cuts[np.argsort(-pieces / cuts, kind="stable")[:spare]] += 1
+    return cuts
+
+
 def with_count(edges: Array, intervals: int) -> Array:
     """Another number of intervals, graded in the same way."""
     if len(edges) == intervals + 1:

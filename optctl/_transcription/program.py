@@ -98,10 +98,6 @@ class StageProgram:
     def parallel(self) -> bool:
         return self.model.phases[0].parallel
 
-    @property
-    def rounding(self) -> Array:
-        return xp.max(join([phase.rounding for phase in self.model.phases]))
-
     def _by_row(self, of_phases: Sequence[object]) -> np.ndarray:
         return np.repeat(np.array(of_phases), self.grid.counts)
 

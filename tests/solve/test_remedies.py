@@ -116,8 +116,8 @@ def integrators_at_rest():
         effort(
             lambda t, x, u, p: {"x": jnp.append(x["x"][1:], u["u"])},
             initial={"x": np.zeros(3)},
-            tf=10,
-            running_cost=lambda t, x, u, p: jnp.sum((x["x"] - np.eye(12)[0]) ** 2) + u["u"] ** 2,
+            tf=1000,
+            running_cost=lambda t, x, u, p: jnp.sum((x["x"] - np.eye(3)[0]) ** 2) + u["u"] ** 2,
         ),
         None,
         None,

@@ -24,6 +24,11 @@ def program_of(model: Model, state: State) -> StageProgram:
     return StageProgram(rounded(model, state.kinks), state.grid)
 
 
+def live_program(model: Model, state: State) -> StageProgram:
+    """With limits that follow the model. The slope of a kink is that of the rounded one."""
+    return StageProgram.of(rounded(model, state.kinks), state.grid.cut(state.grid.edges))
+
+
 class InteriorPoint(Method[Model]):
     """Three-point Radau collocation (order 5), solved by a primal-dual interior-point method.
 
@@ -84,10 +89,8 @@ class InteriorPoint(Method[Model]):
         )
         return found._replace(path=first, later=tuple(later))
 
-    def sensitive(self, model: Model, state: State) -> Report:
-        # The slope of a kink that the path rests on is that of the rounded one.
-        edges = state.grid.cut(state.grid.edges)
-        iterate = sensitive_iterate(StageProgram.of(rounded(model, state.kinks), edges), state)
+    def sensitive(self, model: Model, state: State, on_host: bool = False) -> Report:
+        iterate = sensitive_iterate(live_program(model, state), state, on_host)
         return _report(program_of(model, state), state._replace(iterate=iterate))
 
 

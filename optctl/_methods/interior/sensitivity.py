@@ -1,19 +1,21 @@
 """The optimality conditions of a stage program, for differentiating its answer."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from optctl._host.calls import by_numpy
 from optctl._methods.interior import constants as c
 from optctl._methods.interior import newton
 from optctl._methods.interior.barrier import SIGN, Constraints, Linearised, signed
 from optctl._methods.interior.iteration import factor_definite, least_relaxation
 from optctl._methods.interior.state import Iterate, State, local_sizes
-from optctl._numerics.arrays import Array, largest
-from optctl._numerics.implicit import root
+from optctl._numerics.arrays import Array, as_real, largest, xp
+from optctl._numerics.implicit import root, stationary_change
 from optctl._transcription.program import StageProgram
 
 
@@ -37,35 +39,31 @@ def _tied(program: StageProgram, unknowns: Unknowns) -> Unknowns:
     )
 
 
-def _conditions(unknowns: Unknowns, data: Data) -> Unknowns:
-    """The gradient of the Lagrangian, with the slacks eliminated. Its derivative is symmetric."""
+def _lagrangian(unknowns: Unknowns, data: Data) -> Array:
+    """With the slacks eliminated. Its gradient is zero at the answer."""
     constraints = Constraints.of(data.program)
-
-    def lagrangian(unknowns: Unknowns) -> Array:
-        variables, costates, multipliers = _tied(data.program, unknowns)
-        values = data.program.evaluate(variables)
-        barrier = data.products * jnp.log(jnp.where(constraints.inequality, multipliers, 1))
-        limits = jnp.sum(barrier - multipliers * constraints.gaps(values.columns))
-        return values.cost + jnp.sum(costates * values.defects) + limits
-
-    return jax.grad(lagrangian)(unknowns)
+    variables, costates, multipliers = _tied(data.program, unknowns)
+    values = data.program.evaluate(variables)
+    barrier = data.products * jnp.log(jnp.where(constraints.inequality, multipliers, 1))
+    limits = jnp.sum(barrier - multipliers * constraints.gaps(values.columns))
+    return values.cost + jnp.sum(costates * values.defects) + limits
 
 
-def _solver(unknowns: Unknowns, data: Data) -> tuple[Callable, Callable]:
+def _factored(unknowns: Unknowns, data: Data) -> Callable[[Unknowns], Unknowns]:
+    """A solve with the Hessian of that, but for its regularisation."""
     program, (variables, costates, multipliers) = data.program, unknowns
-    constraints, one = Constraints.of(program), jnp.ones(())
-    prices = signed(multipliers)
-    _, derivatives = program.differentiate(variables, costates, prices)
-    slacks = jnp.where(constraints.inequality, data.products / multipliers, 0)
+    constraints, one = Constraints.of(program), xp.ones((), variables.dtype)
+    _, derivatives = program.differentiate(variables, costates, signed(multipliers))
+    slacks = xp.where(constraints.inequality, data.products / multipliers, 0)
     sizes = local_sizes(program, variables, costates, derivatives.jacobian)
     relaxation = least_relaxation(constraints) * sizes**2
     stiffness = Linearised.of(constraints, slacks, multipliers, relaxation).stiffness
     condensed = newton.condense(program, derivatives)
 
     def factor(shift: Array) -> newton.Factors:
-        return newton.factor(program, condensed, derivatives, jnp.sum(stiffness, 0), shift)
+        return newton.factor(program, condensed, derivatives, xp.sum(stiffness, 0), shift)
 
-    factors = factor_definite(factor, c.SENSITIVITY_SHIFT * one, 0 * one, jnp.array(False))[0]
+    factors = factor_definite(factor, c.SENSITIVITY_SHIFT * one, 0 * one, xp.array(False))[0]
 
     def once(target: Unknowns) -> Unknowns:
         offset = -stiffness * target.multipliers
@@ -73,6 +71,19 @@ def _solver(unknowns: Unknowns, data: Data) -> tuple[Callable, Callable]:
             program, condensed, factors, -target.variables, -signed(offset), -target.costates
         )
         return Unknowns(step.variables, step.costates, offset - stiffness * SIGN * step.columns)
+
+    return once
+
+
+def _solved_once(unknowns: Unknowns, data: Data, target: Unknowns) -> Unknowns:
+    return jax.tree.map(as_real, _factored(unknowns, data)(target))
+
+
+def _solver(on_host: bool, unknowns: Unknowns, data: Data) -> tuple[Callable, Callable]:
+    """On the host NumPy factors, which is quicker than to trace that."""
+    program, constraints, one = data.program, Constraints.of(data.program), jnp.ones(())
+    by_host = lambda target: by_numpy(_solved_once, target, unknowns, data, target)
+    once = by_host if on_host else _factored(unknowns, data)
 
     def solve(product: Callable, target: Unknowns) -> Unknowns:
         # Entries of the target for copies and absent sides have no equation.
@@ -106,10 +117,17 @@ def _solver(unknowns: Unknowns, data: Data) -> tuple[Callable, Callable]:
     return solve, solve
 
 
-def sensitive_iterate(program: StageProgram, state: State) -> Iterate:
+def _answer(program: StageProgram, state: State) -> tuple[Unknowns, Data]:
     variables, costates, slacks, multipliers = state.iterate
-    data = Data(program, slacks * multipliers)
-    found = _tied(
-        program, root(_conditions, _solver, Unknowns(variables, costates, multipliers), data)
-    )
-    return Iterate(found.variables, found.costates, slacks, found.multipliers)
+    return Unknowns(variables, costates, multipliers), Data(program, slacks * multipliers)
+
+
+def sensitive_iterate(program: StageProgram, state: State, on_host: bool) -> Iterate:
+    found = root(jax.grad(_lagrangian), partial(_solver, on_host), *_answer(program, state))
+    variables, costates, multipliers = _tied(program, found)
+    return Iterate(variables, costates, state.iterate.slacks, multipliers)
+
+
+def change_of_cost(program: StageProgram, state: State) -> Array:
+    """On the host: zero, with the derivatives of the scaled cost."""
+    return stationary_change(_lagrangian, partial(_solver, True), *_answer(program, state))

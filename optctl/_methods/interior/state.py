@@ -97,7 +97,7 @@ def first_state(
         grid=program.grid,
         constraints=constraints,
         sizes=sizes,
-        rounding=program.rounding,
+        rounding=program.model.rounding,
         mu=mu,
         kinks=Kinks.first(program, variables, mu),
         barrier=xp.sum(constraints.barrier_terms(slacks)),

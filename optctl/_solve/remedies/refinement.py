@@ -120,12 +120,11 @@ class Subdivision:
     def _finer(self, edges: np.ndarray, demand: np.ndarray, miss: float) -> np.ndarray:
         count = len(demand)
         most, pieces = min(GROWTH * count, self.largest), mesh.wanted_pieces(demand, edges)
-        cuts = np.ceil(pieces).astype(int)
-        if miss < _MOVE_ABOVE and cuts.sum() <= most and np.all(np.diff(edges) > 0):
-            return mesh.subdivided(edges, cuts)
-        return _moved(
-            edges, demand, int(np.clip(_SPARE * np.nan_to_num(pieces.sum()), count, most))
-        )
+        size = lambda wanted: min(mesh.usual_count(max(int(min(wanted, most)), count)), most)
+        least = np.ceil(pieces).sum()
+        if miss < _MOVE_ABOVE and least <= most and np.all(np.diff(edges) > 0):
+            return mesh.subdivided(edges, mesh.filled_up(pieces, size(least)))
+        return _moved(edges, demand, size(_SPARE * np.nan_to_num(pieces.sum())))
 
 
 def is_feasible(result: Result) -> bool:

@@ -56,9 +56,7 @@ def _steering(model: PhaseModel, start: Start) -> Array:
 
 def if_far_outside(inputs: Inputs, rows: int) -> Inputs | None:
     """Controls that follow the guessed states, if the guessed ones take those far outside."""
-    still = engine.run_eagerly(
-        inputs._replace(max_steps=np.asarray(0, np.int32)), rows, True
-    ).result
+    still = engine.run_eagerly(inputs._replace(max_steps=np.asarray(0, np.int32)), rows).result
     if np.all(np.asarray(still.violations)[still.spec.path_columns] < _FAR_OUTSIDE):
         return None
     (model,), (start,) = inputs.model.phases, inputs.starts

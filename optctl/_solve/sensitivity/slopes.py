@@ -1,0 +1,130 @@
+"""The derivatives of an answer that the host has found, with no compilation.
+
+The driver may have rewritten the model in ways that need the host. So the model is made once more
+as a trace makes it, and a few iterations settle the answer in that. The optimality conditions of
+that model are then differentiated just as under `jit`, and the host runs their trace.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from optctl._host.calls import as_result_of
+from optctl._host.interpreter import interpreted
+from optctl._methods.interior.method import InteriorPoint, live_program
+from optctl._methods.interior.sensitivity import change_of_cost
+from optctl._methods.interior.state import State
+from optctl._model.model import Model
+from optctl._model.phase import PhaseModel, Scales
+from optctl._model.result import Result
+from optctl._numerics.arrays import Array, T, is_real, join
+from optctl._numerics.implicit import nan_slopes_unless, shielded
+from optctl._numerics.trees import Boxed
+from optctl._solve.remedies import cells
+from optctl._solve.remedies.refinement import after
+from optctl._solve.remedies.remedy import Candidate
+from optctl._solve.run import Values, values_of
+from optctl._solve.settings import Options
+from optctl._solve.task import Task
+from optctl._transcription import mesh
+
+
+class _Placing(NamedTuple):
+    """What a start and the remedies have chosen for a phase."""
+
+    when: Array
+    knots: Array
+    smoothing: Array
+
+    @classmethod
+    def of(cls, phase: PhaseModel) -> "_Placing":
+        return cls(phase.when, phase.segments.knots, phase.smoothing)
+
+    def applied(self, phase: PhaseModel) -> PhaseModel:
+        segments = phase.segments._replace(knots=self.knots)
+        return dataclasses.replace(
+            phase, when=self.when, segments=segments, smoothing=self.smoothing
+        )
+
+
+class Settled(NamedTuple):
+    """All of an answer that its derivatives need."""
+
+    success: Array
+    theta: Array  # at which its breaks are planned
+    room: Boxed  # for how many
+    placings: tuple[_Placing, ...]
+    scales: tuple[Scales, ...]
+    state: State
+
+
+def _planned(problem: Boxed, theta: Array, room: Boxed) -> Model:
+    model = Task.of(problem.open(), Options(intervals=1)).model
+    has_breaks = any(phase.roughness.breaks for phase in model.phases)
+    return cells.planned(model, theta, room.open()) if has_breaks else model
+
+
+def settled(best: Candidate, counts: Sequence[int]) -> tuple[Result, Settled]:
+    """On its own mesh, cut to so many intervals in each phase."""
+    task, found = best.task, best.result
+    theta, room = cells.reached(task.model, found), Boxed.of(max(counts) - 1)
+
+    def tuned(phase: PhaseModel, last: PhaseModel) -> PhaseModel:
+        return dataclasses.replace(
+            phase, smoothing=last.smoothing, stated_scales=last.stated_scales
+        )
+
+    model = interpreted(_planned)(Boxed.of(task.problem), theta, room)
+    task = task.on(model.mapped(tuned, best.planned.model.phases))
+    cuts = [
+        mesh.filled_up(np.ones(len(edges) - 1), n)
+        for edges, n in zip(found.meshes, counts, strict=True)
+    ]
+    inputs = task.started(found, list(map(mesh.subdivided, found.meshes, cuts)), found.success)
+    answer = task.run(inputs._replace(max_steps=inputs.max_steps * found.success), True)
+    assert answer.attempt is not None
+    result, (scales, loop, _) = after(found, answer.result), answer.attempt
+    if not found.success:
+        failure = {name: getattr(found, name) for name in ("status", "residuals", "violations")}
+        result = dataclasses.replace(result, **failure)
+    placings = tuple(map(_Placing.of, inputs.model.phases))
+    return result, Settled(result.success, theta, room, placings, scales, loop.state)
+
+
+def _live(problem: Boxed, at: Settled) -> Model:
+    model = _planned(shielded(at.success, problem), at.theta, at.room)
+    return model.mapped(lambda phase, own: own.applied(phase), at.placings).scaled(at.scales)
+
+
+def _gated(results: T, problem: Boxed, success: Array) -> T:
+    """Each has a gate of its own, so that one that nobody wants is not differentiated."""
+    inputs = join(list(filter(is_real, problem.arrays)))
+    return jax.tree.map(lambda leaf: nan_slopes_unless(success, leaf, inputs), results)
+
+
+def _cost(problem: Boxed, at: Settled) -> Array:
+    model = _live(problem, at)
+    change = change_of_cost(live_program(model, at.state), at.state) * model.cost_scale
+    return _gated(change, problem, at.success)
+
+
+def _values(problem: Boxed, at: Settled) -> Values:
+    model = _live(problem, at)
+    report = InteriorPoint().sensitive(model, at.state, on_host=True)
+    return _gated(values_of(model, report), problem, at.success)
+
+
+def _error(problem: Boxed, error: Array) -> Array:
+    """The estimate is no smooth function, and a derivative of it is NaN."""
+    return nan_slopes_unless(np.False_, error, problem)
+
+
+def with_slopes(result: Result, problem: Boxed, at: Settled) -> Result:
+    values = Values(*(getattr(result, name) for name in Values._fields))
+    values = as_result_of(_values, values, problem, at)
+    values = values._replace(cost=as_result_of(_cost, result.cost, problem, at))
+    error = as_result_of(_error, result.error, problem, result.error)
+    return dataclasses.replace(result, **values._asdict(), error=error)
