@@ -6,10 +6,8 @@ takes longer than a small solve spends on it.
 
 import functools
 import time
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
-from itertools import accumulate, pairwise
-from math import prod
 from typing import Generic, TypeVar
 
 import jax
@@ -19,45 +17,13 @@ import numpy as np
 from optctl._errors import warn
 from optctl._host import background
 from optctl._jax import compiler_options, narrowed, own_conventions
-from optctl._numerics.arrays import Array, T, is_key
+from optctl._numerics.arrays import Array, T
 from optctl._numerics.compiling import KEPT_SOLVERS
+from optctl._numerics.packing import Packing, Types
 
 R = TypeVar("R")
-Types = tuple[tuple[tuple[int, ...], np.dtype], ...]
 # Compiling takes ten times as long, but on another core. One long call is no sign of more.
 _SECONDS_TO_COMPILE, _CALLS_TO_COMPILE = 1.0, 5
-_LARGE = 2**14  # entries of an array that is not worth copying
-
-
-class _Packing:
-    """One flat array for each type. A large array, or a random key, stays by itself."""
-
-    def __init__(self, types: Types) -> None:
-        groups: dict[Hashable, list[int]] = {}
-        for index, (shape, dtype) in enumerate(types):
-            is_packed = isinstance(dtype, np.dtype) and prod(shape) < _LARGE
-            groups.setdefault(dtype if is_packed else index, []).append(index)
-        self.groups = [(group, types[group[0]][1]) for group in groups.values()]
-        self.places: list[tuple[int, slice, tuple[int, ...]]] = [(0, slice(0), ())] * len(types)
-        self.types = []
-        for number, (group, dtype) in enumerate(self.groups):
-            ends = [0, *accumulate(prod(types[index][0]) for index in group)]
-            self.types.append(jax.ShapeDtypeStruct((ends[-1],), dtype))
-            for index, span in zip(group, pairwise(ends), strict=True):
-                self.places[index] = number, slice(*span), types[index][0]
-
-    def packed(
-        self, arrays: Sequence[Array], concatenate: Callable = np.concatenate
-    ) -> list[Array]:
-        return [
-            concatenate([arrays[index] for index in group], axis=None, dtype=dtype)
-            if len(group) > 1
-            else arrays[group[0]].ravel()
-            for group, dtype in self.groups
-        ]
-
-    def unpacked(self, flat: Sequence[Array]) -> list[Array]:
-        return [flat[number][span].reshape(shape) for number, span, shape in self.places]
 
 
 class Tiers(Generic[R]):
@@ -67,7 +33,7 @@ class Tiers(Generic[R]):
         self, fn: Callable[..., R], structure: jax.tree_util.PyTreeDef, types: Types
     ) -> None:
         self.fn, self.structure = fn, structure
-        self.inputs = _Packing(tuple((shape, narrowed(dtype)) for shape, dtype in types))
+        self.inputs = Packing(tuple((shape, narrowed(dtype)) for shape, dtype in types))
         self.seconds, self.calls = 0.0, 0
         self.program: Callable | None = None
         self.promise: Future[Callable] | None = None
@@ -77,8 +43,8 @@ class Tiers(Generic[R]):
         result = self.fn(*self.structure.unflatten(self.inputs.unpacked(flat)))
         leaves, self.form = jax.tree.flatten(result)
         leaves = list(map(jnp.asarray, leaves))
-        self.outputs = _Packing(tuple((each.shape, each.dtype) for each in leaves))
-        return self.outputs.packed(leaves, jnp.concatenate)
+        self.outputs = Packing(tuple((each.shape, each.dtype) for each in leaves))
+        return self.outputs.packed(leaves)
 
     def is_compiled(self, compile: bool | None) -> bool:
         """`compile` says whether to wait for that, never to want it, or to take it once it is."""
@@ -96,9 +62,7 @@ class Tiers(Generic[R]):
 
     def by_xla(self, arrays: Sequence[Array]) -> R:
         assert self.program is not None
-        flat = [
-            a if is_key(a) else np.asarray(a) for a in self.program(*self.inputs.packed(arrays))
-        ]
+        flat = self.program(*self.inputs.packed(arrays))
         return self.form.unflatten(self.outputs.unpacked(flat))
 
     def by_numpy(self, run: Callable[[], T], compile: bool | None) -> T:

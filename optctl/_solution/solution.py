@@ -18,6 +18,7 @@ from optctl._model.result import Result
 from optctl._model.spec import STOP
 from optctl._numerics.arrays import Array, T, is_traced, to_device, xp
 from optctl._numerics.curve import Curve
+from optctl._numerics.packing import Packed
 from optctl._numerics.trees import Params
 from optctl._plots import figures
 from optctl._solution import export, messages, storage
@@ -43,7 +44,11 @@ class Solution(Displayed, eqx.Module):
         ```
     """
 
-    _result: Result
+    _held: Result | Packed[Result]
+
+    @property
+    def _result(self) -> Result:
+        return self._held.open() if isinstance(self._held, Packed) else self._held
 
     def _handed(self, tree: T) -> T:
         """The host keeps one solution's arrays until they are read, and a batch's for good."""

@@ -1,5 +1,6 @@
 """Model-predictive control."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
@@ -18,13 +19,12 @@ from optctl._numerics.arrays import (
     as_real,
     is_traced,
 )
-from optctl._numerics.compiling import compiled
+from optctl._numerics.compiling import KEPT_SOLVERS, compiled
 from optctl._numerics.trees import Boxed, Numbers, Record
 from optctl._problem import values
 from optctl._problem.markers import At, Integral
 from optctl._problem.phases import MultiPhase, stages_of
 from optctl._problem.problem import Problem
-from optctl._solution.phased import solution_of
 from optctl._solution.solution import Solution
 from optctl._solve.settings import (
     Options,
@@ -37,13 +37,15 @@ from optctl._solve.starts.guess import Guess
 from optctl._solve.transformed import has_tiers, suits_the_host
 from optctl._studies import ticks
 
+_ROWS = 48  # of a plan's history, which each tick hands over
+
 
 class _Ways(NamedTuple):
     """To make a plan."""
 
-    plain: Callable[..., Result]
-    traced: Callable[..., Result]
-    by_numpy: Callable[..., Result | None]
+    plain: Callable[..., Solution]
+    traced: Callable[..., Solution]
+    by_numpy: Callable[..., Solution | None]
 
 
 _FIRST = _Ways(ticks.first_plan, compiled()(ticks.first_plan), ticks.first_plan_by_numpy)
@@ -183,33 +185,39 @@ class RecedingHorizon(Record):
                 default it is that of `plan`.
         """
         given = _read(x, "x"), _read(params or {}, "params"), _read(applied, "applied")
-        told = Boxed.of(ticks.Measured(_phase_at(plan._result, t), *given))
+        told = Boxed.of(
+            ticks.Measured(
+                _phase_at(plan._result, t) if isinstance(self.problem, MultiPhase) else "", *given
+            )
+        )
         compile = True if self.iterations else self.compile
-        return self._plan(_NEXT, compile, told, plan._result, as_real(t))
+        return self._plan(_NEXT, compile, told, plan, as_real(t))
 
-    def _controller(self) -> ticks.Controller:
+    def _boxed(self) -> tuple[Boxed, bool]:
+        """As the plans take it; and whether NumPy may serve it."""
         first = later = Options(self.method, self.tol, self.max_steps, self.intervals)
         if isinstance(self.method, InteriorPoint | None):
-            parallel = getattr(self.method, "parallel", False)
+            parallel, first = getattr(self.method, "parallel", False), first._replace(rows=_ROWS)
             method = InteriorPoint(parallel=parallel, _recovers=not self.iterations, _is_tick=True)
-            later = first._replace(method=method, max_steps=self.iterations or self.max_steps)
-        return ticks.Controller(self.problem, first, later, self.shrink)
+            later = later._replace(method=method, max_steps=self.iterations or self.max_steps)
+        is_served = suits_the_host(self.problem, first._replace(compile=self.compile))
+        return Boxed.of(ticks.Controller(self.problem, first, later, self.shrink)), is_served
 
     def _plan(self, ways: _Ways, compile: bool | None, *given: object) -> Solution:
-        controller = self._controller()
-        args = Boxed.of(controller), *given
         if not is_eager():
-            return solution_of(ways.traced(*args))
-        if not suits_the_host(self.problem, controller.first._replace(compile=compile)):
-            compile = True
-        tiers, arrays = tiers_of(ways.plain, *args)
-        if not tiers.is_compiled(compile):
-            if (result := tiers.by_numpy(lambda: ways.by_numpy(*args), compile)) is not None:
-                return solution_of(result)
+            return ways.traced(self._boxed()[0], *given)
+        controller, is_served = _boxed_once(self)
+        tiers, arrays = tiers_of(ways.plain, controller, *given)
+        if not tiers.is_compiled(compile if is_served else True):
+            if plan := tiers.by_numpy(lambda: ways.by_numpy(controller, *given), compile):
+                return plan
             if compile is False:
                 raise ProblemError("Leave out compile=False: a plan with these jumps is compiled.")
             tiers.is_compiled(True)
-        return solution_of(tiers.by_xla(arrays))
+        return tiers.by_xla(arrays)
+
+
+_boxed_once = functools.lru_cache(KEPT_SOLVERS)(RecedingHorizon._boxed)
 
 
 def _phase_at(plan: Result, t: ArrayLike) -> str:

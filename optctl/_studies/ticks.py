@@ -11,6 +11,7 @@ from jaxtyping import PyTree
 from optctl._errors import ProblemError, Status
 from optctl._host.interpreter import interpreted
 from optctl._jax import narrowed
+from optctl._methods.interior.method import InteriorPoint
 from optctl._model.phase import Scales, cost_size
 from optctl._model.result import Result
 from optctl._model.trajectory import CURVES
@@ -24,13 +25,15 @@ from optctl._numerics.arrays import (
     strongly_typed,
 )
 from optctl._numerics.curve import interval_of
+from optctl._numerics.packing import Packed
 from optctl._numerics.trees import Boxed, Params, Variables
 from optctl._problem import sampling, values
 from optctl._problem.markers import End, Free, Lasting, Until
 from optctl._problem.phases import MultiPhase, stages_of
 from optctl._problem.problem import Problem
 from optctl._scaling.scales import origins, scales_of
-from optctl._solution.solution import unwrapped
+from optctl._solution.phased import solution_of
+from optctl._solution.solution import Solution, unwrapped
 from optctl._solve.attempts import Inputs
 from optctl._solve.driver import first_candidate
 from optctl._solve.remedies.cells import with_breaks
@@ -87,9 +90,21 @@ class _Posed(NamedTuple):
 
 @np.errstate(all="ignore")
 def _by_numpy(inputs: Inputs, rows: Boxed, details: dict[str, Array]) -> Result:
-    """In the very types that XLA gives, since a loop may carry it."""
-    result = dataclasses.replace(run(inputs, rows.open()).result, details=details)
+    return dataclasses.replace(run(inputs, rows.open()).result, details=details)
+
+
+def _typed(result: Result) -> Result:
+    """Just as XLA gives it, since a loop may carry it."""
     return jax.tree.map(lambda a: a if is_key(a) else np.asarray(a, narrowed(a.dtype)), result)
+
+
+def _is_read_often(path: str) -> bool:
+    """A derivative of a closed loop then leaves out the multipliers and the rest."""
+    return path == ".cost" or any(part in path for part in (".x.", ".u.", ".theta", ".params"))
+
+
+def _plan_of(result: Result) -> Solution:
+    return solution_of(result) if result.is_phased else Solution(Packed.of(result, _is_read_often))
 
 
 def _opening(controller: Boxed, guess: Boxed) -> _Posed:
@@ -107,9 +122,9 @@ def _with_details(task: Task, result: Result) -> Result:
     return dataclasses.replace(result, details={_AFFINE: scales.affine, _KINKS: scales.kinks})
 
 
-def first_plan(controller: Boxed, guess: Boxed) -> Result:
+def first_plan(controller: Boxed, guess: Boxed) -> Solution:
     posed = _opening(controller, guess)
-    return posed.task.finished(_with_details(posed.task, posed.solved()))
+    return _plan_of(posed.task.finished(_with_details(posed.task, posed.solved())))
 
 
 @interpreted
@@ -118,9 +133,10 @@ def _opening_for_numpy(controller: Boxed, guess: Boxed) -> tuple | None:
 
 
 @np.errstate(all="ignore")
-def first_plan_by_numpy(controller: Boxed, guess: Boxed) -> Result | None:
-    found = _opening_for_numpy(controller, guess)
-    return _with_details(_opening(controller, guess).task, _by_numpy(*found)) if found else None
+def first_plan_by_numpy(controller: Boxed, guess: Boxed) -> Solution | None:
+    if found := _opening_for_numpy(controller, guess):
+        return _plan_of(_typed(_with_details(_opening(controller, guess).task, _by_numpy(*found))))
+    return None
 
 
 def _shifted(plan: Result, start: Array, end: Array) -> Result:
@@ -162,7 +178,8 @@ def _warm(plan: Result, inputs: Inputs) -> Inputs:
     if _AFFINE not in plan.details:
         return inputs
     (start,), (model,), plan = inputs.starts, inputs.model.phases, frozen(plan)
-    reached = finite(plan.history[plan.iterations, plan.records.index("barrier")])
+    last = jnp.minimum(plan.iterations, len(plan.history) - 1)
+    reached = finite(plan.history[last, plan.records.index("barrier")])
     gap = jnp.maximum(_GAP * cost_size(plan.cost / plan.only.scale[-1]), reached)
     start = start._replace(gap=jnp.where(start.warm, gap, start.gap))
     no_guard = as_real([-np.inf, np.inf])
@@ -209,14 +226,14 @@ def _following(controller: Boxed, told: Boxed, whole: Result, t: Array) -> _Pose
     else:
         problem = problem.replace(**now, params=params, t0=t)
     keeps_details = bool(name) or _AFFINE in details
-    if not keeps_details:
-        return _Posed(Task.of(problem, options), guess)
-    return _Posed(Task.of(problem, options._replace(rows=len(plan.history))), guess, plan, details)
+    is_default = isinstance(options.method, InteriorPoint)
+    task = Task.of(problem, options._replace(rows=len(plan.history)) if is_default else options)
+    return _Posed(task, guess, plan, details) if keeps_details else _Posed(task, guess)
 
 
-def next_plan(controller: Boxed, told: Boxed, plan: Result, t: Array) -> Result:
-    posed = _following(controller, told, plan, t)
-    return posed.task.finished(posed.solved())
+def next_plan(controller: Boxed, told: Boxed, plan: Solution, t: Array) -> Solution:
+    posed = _following(controller, told, plan._result, t)
+    return _plan_of(posed.task.finished(posed.solved()))
 
 
 @interpreted
@@ -224,7 +241,7 @@ def _following_for_numpy(controller: Boxed, told: Boxed, plan: Result, t: Array)
     return _following(controller, told, plan, t).for_numpy()
 
 
-def next_plan_by_numpy(controller: Boxed, told: Boxed, plan: Result, t: Array) -> Result | None:
+def next_plan_by_numpy(controller: Boxed, told: Boxed, plan: Solution, t: Array) -> Solution | None:
     """A trace poses the problem, so that both engines take the same numbers in the same way."""
-    found = _following_for_numpy(controller, told, plan, t)
-    return _by_numpy(*found) if found else None
+    found = _following_for_numpy(controller, told, plan._result, t)
+    return _plan_of(_typed(_by_numpy(*found))) if found else None

@@ -268,8 +268,9 @@ def step(program: StageProgram, state: State, tol: Array, may_move: Array) -> tu
         following = _with_sharper_kinks(program, state, following, trial)
         return following._replace(status=status), trial.length * trial.accepted, shift
 
-    # These two ends need no factorisation.
+    # These ends need no factorisation.
     stops = (verdict == OFF_SCALE) | ((verdict == Status.SUCCESS) & state.is_convex)
+    stops = stops | ((verdict == Status.RUNNING) & ~may_move)
     stop = lambda: (state._replace(status=verdict), zero, zero)
     following, length, shift = control.cond(stops, stop, go_on)
     optimality = xp.maximum(errors.dual, c.SAFETY * errors.gap) / of_cost
