@@ -210,6 +210,7 @@ def compiler_options(level: int, fuse: bool) -> dict[str, bool | int | str]:
         "xla_cpu_use_fusion_emitters": False,
         "xla_cpu_parallel_codegen_split_count": 4,
         "xla_backend_optimization_level": level,
+        "xla_llvm_disable_expensive_passes": level == 0,
     }
     # The fusion emitters take 10 ms for each distinct kernel, and unfused kernels repeat.
     if not fuse and not _is_known("xla_cpu_use_fusion_emitters", False):

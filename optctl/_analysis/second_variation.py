@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-import scipy.optimize
 
 from optctl._analysis.placing import placed
 from optctl._errors import warn
@@ -203,6 +202,8 @@ def _swept(
 
 def _poles(found: Variation) -> np.ndarray:
     """The unit times at which P passes through infinity."""
+    from scipy.optimize import brentq  # half a second, which `verify` need not wait for
+
     edges, riccati, poles = _fine_edges(found), found.terminal, []
     for start, end in zip(edges[:0:-1], edges[-2::-1], strict=True):
 
@@ -211,7 +212,7 @@ def _poles(found: Variation) -> np.ndarray:
 
         states, costates = _swept(found, riccati, start, end)
         if np.linalg.eigvals(states).real.min() < 0:
-            poles.append(scipy.optimize.brentq(least, end, start))
+            poles.append(brentq(least, end, start))
         riccati = np.linalg.solve(states.T, costates.T)
         riccati = (riccati + riccati.T) / 2
     return np.sort(poles)

@@ -7,7 +7,7 @@ eager call it runs on blocks of a fixed size, so that a model is compiled once, 
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import lru_cache, partial
 from math import prod
 from typing import NamedTuple, TypeVar
 
@@ -19,8 +19,10 @@ from jaxtyping import Bool, Float, PyTree
 from optctl._jax import is_eager, on_the_cpu
 from optctl._nonsmooth.sharing import shared
 from optctl._nonsmooth.sites import Sites
-from optctl._numerics.arrays import Array, epsilon, frozen, only_where, real, split, xp
-from optctl._numerics.compiling import compiled
+from optctl._numerics.arrays import Array, as_real, epsilon, frozen, only_where, real, split, xp
+from optctl._numerics.colouring import Sparsity
+from optctl._numerics.compiling import KEPT_KERNELS, compiled
+from optctl._numerics.dense import matvec
 from optctl._numerics.trees import Boxed, Params, Record, Variables
 from optctl._problem.algebraic import Equation
 from optctl._problem.layout import Layout
@@ -29,6 +31,7 @@ from optctl._tracing.function import Function, Regime
 
 # Pairs of a point and a direction in one call: enough that the arithmetic outweighs the call.
 BLOCK = 512
+_MANY_DIRECTIONS = 48  # with fewer, to seek their sparsity costs more than it saves
 SAME_TIME = 16  # machine epsilons of the clock, within which two times are one
 
 T = TypeVar("T")
@@ -335,7 +338,8 @@ class Kernel:
         moving = sum(len(layout.names) for layout in self.signature[:5]) + 2 * self.signature.timed
         shapes = flags, ins, outs, ins[:moving]
         if is_eager():
-            return _in_blocks(self, shapes, active, inputs, prices, directions)
+            way = _coloured if directions.shape[1] >= _MANY_DIRECTIONS else _in_blocks
+            return way(self, shapes, active, inputs, prices, directions)
         named = map(_unpacked, (inputs, prices, directions), shapes[1:])
         return _traced_expansion(self, list(active.T), *named)
 
@@ -392,6 +396,36 @@ def _in_blocks(kernel: Kernel, shapes: tuple[Shapes, ...], *arrays: Array) -> Ex
     )
     by_point = lambda array: array.reshape(points, directions, -1)
     return Expansion(values[::directions], by_point(slopes), by_point(bends))
+
+
+@lru_cache(KEPT_KERNELS)
+def _sparsity(structure: jax.tree_util.PyTreeDef, *sizes: int) -> Sparsity:
+    return Sparsity(*sizes)
+
+
+def _gradient(kernel: Kernel, active: Array, inputs: Array, prices: Array) -> Array:
+    outputs = lambda inputs: _packed(kernel._outputs(list(active), kernel.unpacked(inputs)), 0)
+    return jax.vjp(outputs, inputs)[1](prices)[0]
+
+
+def _coloured(kernel: Kernel, shapes: tuple[Shapes, ...], *arrays: Array) -> Expansion:
+    """The slopes and the bends are the results of one sparse function."""
+    active, inputs, prices, directions = map(np.asarray, arrays)
+    (count, moving), outputs = directions.shape[1:], prices.shape[1]
+
+    def along(points: np.ndarray | slice, seeds: np.ndarray | None) -> np.ndarray:
+        ways = directions[points] if seeds is None else seeds @ directions[points]
+        found = _in_blocks(kernel, shapes, active[points], inputs[points], prices[points], ways)
+        return np.concatenate(found[1:], axis=-1)
+
+    def in_reverse(output: int) -> Array:
+        unit = np.broadcast_to(np.eye(1, outputs, output, real()), prices.shape)
+        gradient = pointwise(_gradient, kernel, active.astype(bool), as_real(inputs), unit)
+        return matvec(directions, gradient[:, :moving])
+
+    sparsity = _sparsity(jax.tree.structure(kernel), count, outputs + moving, outputs)
+    found = sparsity.derivatives(along, in_reverse)
+    return Expansion(kernel.values(active, inputs), found[..., :outputs], found[..., outputs:])
 
 
 def pointwise(fn: Callable[..., T], common: object, *arrays: Array) -> T:

@@ -18,6 +18,7 @@ _GOLDEN_ANGLE = 2.4  # spreads the offsets without a pattern
 _SLOPE_OUTSIDE = 100.0
 _ROUNDINGS = 16
 _MOVE = 0.2  # of its size: how far a control is moved, to see whether it acts linearly
+_MOST_MOVES = 8  # further controls share these probes, or the work would be cubic in their number
 _MARGIN = 0.02  # a probe keeps this share of its size from a bound, where the model may fail
 
 
@@ -40,7 +41,7 @@ class Probes(NamedTuple):
     @classmethod
     def of(cls, model: PhaseModel, start: Start) -> "Probes":
         spec, path = model.spec, start.path
-        picks = np.append(np.linspace(0, 1, PROBES), np.full(spec.m, 0.5))
+        picks = np.append(np.linspace(0, 1, PROBES), np.full(min(spec.m, _MOST_MOVES), 0.5))
         picks = (picks * (len(path.spent) - 1)).round().astype(int)
         points = model.locate((path.edges[picks] + path.edges[picks + 1]) / 2)
         guessed = [curve.coefficients[picks, 1] for curve in (path.x, path.u)]
@@ -49,8 +50,9 @@ class Probes(NamedTuple):
         offsets[:, spec.theta] = np.abs(offsets[:, spec.theta])
         offsets[:, spec.variables - spec.switches :] = 0
         offsets[PROBES:] = offsets[PROBES // 2]
-        moves = np.eye(len(picks), spec.variables, spec.n - PROBES)
-        return cls(points, base, offsets, moves * spec.is_control[: spec.variables])
+        moves = np.zeros(base.shape)
+        moves[PROBES + np.arange(spec.m) % _MOST_MOVES, np.arange(spec.variables)[spec.u]] = 1
+        return cls(points, base, offsets, moves)
 
     def pulsed(self, model: PhaseModel) -> Array:
         """How far each state is driven between the marks of any pulses, which no probe meets."""

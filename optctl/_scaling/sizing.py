@@ -183,9 +183,9 @@ def _goes_on(last: _Pass, size: Array, forced: Array, n: int) -> Array:
     return last.number + 1 < most
 
 
-def _acts_linearly(spec: Spec, slopes: Array) -> Array:
+def _acts_linearly(spec: Spec, probes: Probes, slopes: Array) -> Array:
     middle = slopes[PROBES // 2, :, spec.u]
-    turned = xp.sum(slopes[PROBES:, :, spec.u] * np.eye(spec.m)[:, None], axis=0) - middle
+    turned = xp.sum(slopes[PROBES:, :, spec.u] * probes.moves[PROBES:, None, spec.u], 0) - middle
     return xp.all(xp.abs(turned) <= 1e3 * epsilon() * xp.abs(middle), axis=0)
 
 
@@ -215,7 +215,7 @@ def sizes_of(
 
     def revise(last: _Pass) -> _Pass:
         slopes, rates, linearised, is_outside, rows = probes.read(model, last.size, last.reach)
-        affine = _acts_linearly(spec, slopes)
+        affine = _acts_linearly(spec, probes, slopes)
         slopes, rates = xp.mean(xp.abs(finite(slopes)), 0), xp.mean(xp.abs(finite(rates)), 0)
         rates = xp.where(pulsed > _SHORTFALL * rates, pulsed, rates)
         of_rates = slopes[:n]

@@ -122,6 +122,16 @@ def _stencil_lift(program: StageProgram, lift: Array) -> Float[Array, "intervals
     return xp.concatenate([lefts, lift.reshape(count, -1, size)], axis=1)
 
 
+def _on_controls(program: StageProgram, stiffness: Array, size: int) -> Array:
+    """What the bounds and the price of smoothing add to each form."""
+    spec, (count, points, _) = program.spec, stiffness.shape
+    own = stiffness[..., spec.u] + c.IDLE_CURVATURE * program.is_idle[:, None, None]
+    each = program.smoothing() + own[:, None] * xp.eye(points)[..., None]
+    controls = points * spec.m
+    square = (each[:, :, None] * xp.eye(spec.m)[:, None, :]).reshape(count, controls, controls)
+    return xp.pad(square, ((0, 0), (0, size - controls), (0, size - controls)))
+
+
 def factor(
     program: StageProgram,
     condensed: Condensed,
@@ -144,12 +154,6 @@ def factor(
             xp.sum((stiffness[..., spec.g, None] * rows)[..., None] * rows[..., None, :], 2)
         )
 
-    on_controls = program.smoothing()[:, :, None] * xp.eye(spec.m)[:, None, :]
-    on_controls = on_controls.reshape(count, controls, controls)
-    idle = c.IDLE_CURVATURE * program.is_idle[:, None, None]
-    on_controls = on_controls + (
-        (stiffness[..., spec.u].reshape(count, controls, 1) + idle) * xp.eye(controls)
-    )
     stacked = lambda by_point: by_point.reshape(count, -1, size)
     forms: Array
     if condensed.inner is None:
@@ -163,7 +167,7 @@ def factor(
             others = others + 2 * matmul(rows, lift)
         added = matmul(pulls.mT, stacked(others))
         forms = forms + (added + added.mT) / 2
-    forms = forms + (xp.pad(on_controls, ((0, 0), (0, size - controls), (0, size - controls))))
+    forms = forms + _on_controls(program, stiffness, size)
     if derivatives.coupling is not None:
         stencil = _stencil_lift(program, lift)
         forms = forms + stencil.mT @ derivatives.coupling @ stencil
