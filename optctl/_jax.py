@@ -7,13 +7,16 @@ import itertools
 import os
 import pkgutil
 from collections.abc import Callable, Iterator, Sequence
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 import jax
 import numpy as np
+from jax._src.config import _check_vma
 from jax.extend import backend, core, source_info_util
 from jax.interpreters import ad, partial_eval
 
+T = TypeVar("T")
+U = TypeVar("U")
 Jaxpr: TypeAlias = core.Jaxpr
 Equation: TypeAlias = core.JaxprEqn
 Literal: TypeAlias = core.Literal
@@ -188,6 +191,25 @@ def own_conventions() -> Iterator[None]:
             if setting.value != value:
                 stack.enter_context(setting(value))
         yield
+
+
+def on_each_device(fn: Callable[[T], U], arrays: T) -> U:
+    """`fn(arrays)`. Inside `shard_map`, all that goes in and comes out counts as varying.
+
+    Its check of that cannot follow a stored trace, which was made on values that did not vary.
+    """
+    axes = tuple(jax.sharding.get_abstract_mesh().manual_axes)
+    if not (axes and _check_vma.value):
+        return fn(arrays)
+
+    def varying(leaf: jax.Array) -> jax.Array:
+        own = jax.typeof(leaf).manual_axis_type.varying
+        return jax.lax.pcast(leaf, tuple(axis for axis in axes if axis not in own), to="varying")
+
+    arrays = jax.tree.map(varying, arrays)
+    with _check_vma(False):
+        found = fn(jax.tree.map(lambda a: jax.lax.select(True, a, a), arrays))  # of plain types
+    return jax.tree.map(varying, found)
 
 
 _TUNE_XLA = os.environ.get("OPTCTL_TUNE_XLA", "1") != "0"

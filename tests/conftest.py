@@ -19,6 +19,12 @@ def quick_compilation(request):
     jax.config.update("jax_disable_most_optimizations", "optimised" not in request.keywords)
 
 
+@pytest.fixture(autouse=True)
+def no_compiling_in_the_background(monkeypatch):
+    """It would take a core from the other tests, and make each depend on those before it."""
+    monkeypatch.setattr("optctl._host.tiers._SECONDS_TO_COMPILE", float("inf"))
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """The quick tests of a file share compiled solvers, so they run in one process."""

@@ -13,6 +13,7 @@ import jax
 
 from optctl._errors import ProblemError
 from optctl._host.members import for_all_members, is_concrete
+from optctl._jax import on_each_device
 from optctl._methods.interior.method import InteriorPoint
 from optctl._model.result import Result
 from optctl._numerics.arrays import as_real, is_traced
@@ -105,6 +106,11 @@ def _on_the_host(
     return result if at is None else with_slopes(result, Boxed.of(problem), at)
 
 
+def _traced(request: Boxed) -> Result:
+    problem, options, guess = request.open()
+    return solved(Task.of(problem, options), guess)
+
+
 def solved_in_a_transformation(
     problem: Problem | MultiPhase, options: Options, guess: Guess, progress: Progress | None = None
 ) -> Result:
@@ -117,4 +123,4 @@ def solved_in_a_transformation(
         # Where the host refuses the numbers of one member, a trace gives that one a status.
         with contextlib.suppress(_Many, *[ProblemError] * (options.compile is None)):
             return _on_the_host(problem, options, guess, progress)
-    return solved(Task.of(problem, options), guess)
+    return on_each_device(_traced, Boxed.of((problem, options, jax.tree.map(_with_values, guess))))

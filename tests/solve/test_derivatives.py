@@ -86,6 +86,7 @@ def test_derivatives_of_cost_time_and_path_match_central_differences(name):
     both = jax.jit(jax.jacrev(lambda z: (outputs(z),) * 2, has_aux=True))
     found = both(jnp.array(at))[0]
     assert_allclose(found, central_difference(lambda z: both(z)[1], at), rtol=1e-5, atol=1e-5)
+    assert_allclose(jax.jacrev(outputs)(jnp.array(at)), found, rtol=1e-5, atol=1e-5)
     if name == "brachistochrone":
         assert_allclose(found[0, 0], -both(jnp.array(at))[1][0] / (2 * 9.81), rtol=1e-5)
 

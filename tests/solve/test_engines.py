@@ -40,23 +40,22 @@ def test_both_engines_agree_on_every_example(name):
 
 
 @pytest.mark.slow
-def test_the_mesh_does_not_depend_on_what_was_solved_before(monkeypatch, slide):
-    first = oc.solve(slide)
-    monkeypatch.setattr("optctl._solve.engine._WORK_OF_COMPILING", 0)
-    monkeypatch.setattr("optctl._solve.engine._LIKELY_ITERATIONS", -1000)
-    later = oc.solve(slide)
+def test_the_mesh_does_not_depend_on_the_engine(slide):
+    first, later = (oc.solve(slide, compile=compile) for compile in (False, True))
     assert later.iterations == first.iterations
     assert_allclose(later.t, first.t, rtol=1e-6)
 
 
-def test_repeats_are_compiled_once_that_pays_and_the_answer_stays(compilations):
-    problem = regulator(running_cost=lambda t, x, u, p: p["q"] * x["x"] ** 2 + u["u"] ** 2)
-    counts = []
-    for q in np.linspace(1, 4, 200):
-        compilations.clear()
-        solution = oc.solve(problem.replace(params={"q": q}), intervals=8)
-        assert_allclose(solution.cost, q**0.5 * np.tanh(q**0.5), rtol=1e-6)
-        counts.append(len(compilations))
-    first, later = np.flatnonzero(counts)
-    assert first == 0
-    assert later > 20
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda: oc.solve(regulator(), compile="yes"), "True, False or None"),
+        (lambda: oc.solve(regulator(), oc.Shooting(), compile=False), "always compiled"),
+        (lambda: jax.jit(partial(oc.solve, intervals=2, compile=False))(regulator()), "under jit"),
+        (lambda: oc.solve_batch(regulator(), tf=[1], compile=False, vectorise=True), "vectorise"),
+        (lambda: oc.RecedingHorizon(regulator(), intervals=2, iterations=1, compile=False), "iter"),
+    ],
+)
+def test_what_must_be_compiled_refuses_not_to_be(call, words):
+    with pytest.raises(oc.ProblemError, match=words):
+        call()

@@ -17,13 +17,11 @@ import optctl as oc
 slow = pytest.mark.slow
 
 
-@pytest.mark.parametrize("vectorise", [False, True])
-def test_each_member_has_its_own_status(vectorise, capsys):
+@pytest.mark.parametrize("way", [{}, {"compile": True}, {"vectorise": True}], ids=str)
+def test_each_member_has_its_own_status(way, capsys):
     distances = np.r_[np.linspace(1, 2, 9), 1000, np.nan]
     with pytest.warns(oc.ConvergenceWarning, match="9 of 11"):
-        batch = oc.solve_batch(
-            cart(), final={"x": distances}, intervals=3, vectorise=vectorise, progress=True
-        )
+        batch = oc.solve_batch(cart(), final={"x": distances}, intervals=3, progress=True, **way)
     assert list(batch.status[-3:]) == [oc.Status.SUCCESS, oc.Status.INFEASIBLE, oc.Status.INVALID]
     assert_allclose(batch.cost[:9], 6 * distances[:9] ** 2, rtol=1e-6)
     assert_allclose(batch.x(0.5)["x"][:9], distances[:9] / 2, rtol=1e-5)
@@ -31,10 +29,11 @@ def test_each_member_has_its_own_status(vectorise, capsys):
     assert "11 of 11" in capsys.readouterr().out
 
 
-@slow
-def test_a_batch_without_a_size_refines_each_member():
+@pytest.mark.parametrize("compile", [None, pytest.param(True, marks=slow)])
+def test_a_batch_without_a_size_refines_each_member(compile):
     lengths = np.array([1.0, 30.0, 300.0])
-    assert_allclose(oc.solve_batch(regulator(), tf=lengths).cost, np.tanh(lengths) / 2, rtol=1e-6)
+    batch = oc.solve_batch(regulator(), tf=lengths, compile=compile)
+    assert_allclose(batch.cost, np.tanh(lengths) / 2, rtol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -117,8 +116,10 @@ def output(process):
 
 
 SHARDED = """
-w = np.arange(1.0, 8.0)
-batch = oc.solve_batch(cart(), params={"w": w}, intervals=3, devices=jax.devices())
+w = np.arange(1.0, 9.0)
+sharding = jax.NamedSharding(jax.sharding.Mesh(np.array(jax.devices()), ("i",)), jax.P("i"))
+given = jax.make_array_from_callback(w.shape, sharding, w.__getitem__)
+batch = oc.solve_batch(cart(), params={"w": given}, intervals=3, devices=jax.devices())
 print(jax.device_count(), np.allclose(batch.cost, 6 * w))
 """
 
@@ -126,6 +127,18 @@ print(jax.device_count(), np.allclose(batch.cost, 6 * w))
 @slow
 def test_a_batch_shards_over_virtual_devices():
     assert output(python(SHARDED, JAX_NUM_CPU_DEVICES="4")) == ["4", "True"]
+
+
+@slow
+def test_a_solve_runs_inside_shard_map():
+    code = """
+cost = jax.vmap(lambda w: oc.solve(cart(params={"w": w}), intervals=3).cost)
+total = lambda w: jax.lax.psum(cost(w).sum(), "i")
+mesh = jax.sharding.Mesh(np.array(jax.devices()), ("i",))
+sharded = jax.shard_map(total, mesh=mesh, in_specs=jax.P("i"), out_specs=jax.P())
+print(jax.jit(sharded)(np.arange(1.0, 5)))
+"""
+    assert_allclose(float(output(python(code, JAX_NUM_CPU_DEVICES="2"))[0]), 60, rtol=1e-6)
 
 
 @slow

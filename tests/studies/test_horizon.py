@@ -45,6 +45,25 @@ def test_new_forecasts_compile_nothing_and_the_rate_counts_from_the_last_control
 
 
 @slow
+def test_numpy_and_xla_make_the_same_plans_and_take_each_others():
+    problem, plans = tracking(oc.Control(0.0, -1, 1, hold=0.5, rate=1), False), []
+    by_numpy, by_xla = (oc.RecedingHorizon(problem, compile=way) for way in (False, True))
+    for order in ((by_numpy, by_xla, by_numpy), (by_xla, by_numpy, by_xla)):
+        plan = by_numpy.start()
+        for k, controller in enumerate(order, 1):
+            plan = controller.step(plan, k / 2, {"x": 2.0 / k})
+        plans.append(plan)
+    assert jax.tree.structure(plans[0]) == jax.tree.structure(plans[1])
+    assert plans[0].success
+    assert_allclose(*(plan.u(plan.t)["u"] for plan in plans), atol=1e-6)
+
+
+def test_a_reading_that_is_no_number_fails_the_tick_and_raises_nothing():
+    controller = oc.RecedingHorizon(tracking(oc.Free(0.0, -2, 2)))
+    assert not controller.step(controller.start(), 0.5, {"x": jnp.array(jnp.inf)}).success
+
+
+@slow
 def test_real_time_keeps_its_count_and_says_when_that_was_too_few():
     problem = tracking(oc.Free(0.0, -2, 2))
     controller, far = oc.RecedingHorizon(problem, iterations=2), {"x": 2.0}
