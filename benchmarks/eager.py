@@ -1,41 +1,40 @@
-"""Many eager solves with new numbers, beside compiling the solver first.
+"""Repeated eager solves: by NumPy, while the solver compiles in the background, and after that.
 
-Each side runs in a new process, and solves one example again and again with its rates scaled by a
-new parameter. The ratio is of the total time so far, and the table gives its largest value.
+Each example is solved until no tier is left to compile. IPOPT has 25 Radau intervals too.
 """
 
 import sys
+import time
+from functools import partial
 
-import numpy as np
+import optctl as oc
+from benchmarks import peer
+from benchmarks.common import WINDOW, header, row, seconds
+from optctl._host import background
 
-from benchmarks.common import header, in_new_process, row
+_QUIET = 3.0  # seconds in which nothing more is compiled
 
-SOLVES = 150
-CODE = """
-from optctl._solve import engine
-if {compiles_first}:
-    engine._WORK_OF_COMPILING = 0
-example = oc.examples.ALL[{name!r}]
-stated = example.problem
-parts = "initial controls tf final t0 bounds running_cost terminal_cost maximize constraints"
-problem = oc.Problem(
-    lambda t, x, u, p: {{k: p["gain"] * v for k, v in stated.dynamics(t, x, u, p).items()}},
-    params=stated.params | dict(gain=1.0),
-    **{{part: getattr(stated, part) for part in parts.split()}},
-)
-for gain in np.linspace(1, 1.01, {solves}):
-    start = time.perf_counter()
-    changed = problem.replace(params=dict(gain=gain))
-    float(oc.solve(changed, guess=example.guess, throw=True).cost)
-    print(time.perf_counter() - start)
-"""
+
+def until_compiled(solve) -> tuple[float, float]:
+    """How long that takes, and the longest call on the way."""
+    start = busy = time.perf_counter()
+    longest = 0.0
+    while (now := time.perf_counter()) < busy + _QUIET:
+        solve()
+        longest = max(longest, time.perf_counter() - now)
+        busy = time.perf_counter() if background.is_busy() else busy
+    return busy - start, longest
+
 
 if __name__ == "__main__":
-    header("case", "largest ratio", "after solves", "ratio at the end", "last solve, ms")
-    for name in sys.argv[1:] or ("singular_arc", "brachistochrone", "cart_pole", "shuttle"):
-        own, compiled = (
-            in_new_process(CODE.format(name=name, compiles_first=first, solves=SOLVES))
-            for first in (False, True)
-        )
-        ratios = np.cumsum(own) / np.cumsum(compiled)
-        row(name, ratios.max(), ratios.argmax() + 1, ratios[-1], 1e3 * np.median(own[-10:]))
+    times = "by NumPy, ms", "compiled after, s", "longest call, s", "compiled, ms"
+    header("case", "intervals", *times, "over NumPy's", "over IPOPT's")
+    for name in sys.argv[1:] or ("brachistochrone", "cart_pole"):
+        example = oc.examples.ALL[name]
+        ipopt = seconds(peer.prepare(example, "ipopt", peer.radau, 25), window=WINDOW)
+        for intervals in (25, None):
+            solve = partial(oc.solve, example.problem, guess=example.guess, intervals=intervals)
+            first = seconds(partial(solve, compile=False), window=WINDOW)
+            waits, last = until_compiled(solve), seconds(solve, window=WINDOW)
+            ratios = last / first, last / ipopt if intervals else ""
+            row(name, intervals or "refined", 1e3 * first, *waits, 1e3 * last, *ratios)

@@ -38,9 +38,9 @@ def problem_of(plant):
     )
 
 
-def ours(plant):
+def ours(plant, iterations=None):
     """A function that makes a controller, which maps a tick and a state to control and cost."""
-    horizon = oc.RecedingHorizon(problem_of(plant))
+    horizon = oc.RecedingHorizon(problem_of(plant), iterations=iterations)
 
     @jax.jit
     def tick(plan, t, x):
@@ -153,10 +153,23 @@ def compare(name):
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         peer = fatrop(plant)
         building = built - began, time.perf_counter() - built
-        (mine, found), (theirs, reference) = timed((own, peer), states)
+        sides = timed((own, peer, ours(plant, 1)), states)
+        (mine, found), (theirs, reference), (brief, rough) = sides
+    off = np.abs(rough - found)[:, :-3] / (2 * plant.reach)
     differs = np.abs(found[:, -3] / reference[:, -1] - 1).max()
+    single = brief[0] / mine[0], off.max(), int(np.sum(off.max(axis=1) > 0.01))
     failed = int(TICKS - found[:, -2].sum())
-    row(name, *mine, *theirs, *theirs / mine, found[:, -1].mean(), failed, differs, *building)
+    row(
+        name,
+        *mine,
+        *theirs,
+        *theirs / mine,
+        found[:, -1].mean(),
+        failed,
+        differs,
+        *building,
+        *single,
+    )
 
 
 def gradient(name):
@@ -196,6 +209,7 @@ if __name__ == "__main__":
             for side in ("ms,", "FATROP ms,", "ratio,")
             for kind in ("median", "99%")
         ]
-        header("plant", *sides, "iterations", "failed", "costs differ by", "compile s", "build s")
+        sides += ["iterations", "failed", "costs differ by", "compile s", "build s"]
+        header("plant", *sides, "one iteration: time", "off by", "ticks over 1%")
     for name in arguments.plants:
         (gradient if arguments.gradient else compare)(name)

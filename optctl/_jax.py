@@ -117,7 +117,11 @@ def inputs_read(jaxpr: Jaxpr, outputs: Sequence[bool]) -> list[bool]:
     return list(partial_eval.dce_jaxpr(jaxpr, list(outputs))[1])
 
 
-def inputs_of(jaxpr: Jaxpr) -> list:
+def type_of(variable: Variable | Literal) -> jax.core.ShapedArray:
+    return variable.aval  # type: ignore[return-value]
+
+
+def inputs_of(jaxpr: Jaxpr) -> list[Variable]:
     return [*jaxpr.constvars, *jaxpr.invars]
 
 

@@ -17,8 +17,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from optctl import _jax
-from optctl._host.interpreter import HOST_CALL, interpreted
-from optctl._numerics.arrays import Array, is_real, to_device, to_host
+from optctl._host.interpreter import HOST_CALL, interpreted, on_host
+from optctl._numerics.arrays import Array, is_real, to_device
 
 T = TypeVar("T")
 Mask = tuple[bool, ...]
@@ -57,7 +57,7 @@ class _Flat(_Call):
         return list(filter(is_real, jax.tree.leaves(self.fn(*self.structure.unflatten(arrays)))))
 
     def run(self, *arrays: Array) -> Sequence[Array]:
-        return self(*to_host(arrays)) if self.by_numpy else super().run(*arrays)
+        return self(*on_host(arrays)) if self.by_numpy else super().run(*arrays)
 
 
 @dataclass(frozen=True)
@@ -118,7 +118,7 @@ class _Mapped(_Call):
 
 
 def members_of(arrays: Sequence[Array], axes: Sequence[int | None]) -> list[list[Array]]:
-    pairs = list(zip(to_host(arrays), axes, strict=True))
+    pairs = list(zip(on_host(arrays), axes, strict=True))
     count = next(a.shape[axis] for a, axis in pairs if axis is not None)
     taken = lambda a, axis, k: a if axis is None else a[(slice(None),) * axis + (k, ...)]
     return [[taken(*pair, k) for pair in pairs] for k in range(count)]
@@ -144,7 +144,9 @@ def _jvp(arrays: Sequence, tangents: Sequence, *, call: _Call, types: Types) -> 
     return _call.bind(*arrays, call=call, types=types), _changes(call, types, arrays, tangents)
 
 
-def _transposed(cotangents: Sequence, *arrays: Array, call: _Call, types: Types) -> list:
+def _transposed(
+    cotangents: Sequence, *arrays: ad.UndefinedPrimal, call: _Call, types: Types
+) -> list:
     wanted = tuple(not isinstance(each, ad.Zero) for each in cotangents)
     is_linear = tuple(map(ad.is_undefined_primal, arrays))
     if not any(wanted):
@@ -176,7 +178,7 @@ def by_numpy(fn: Callable[..., T], like: T, *args: object) -> T:
     """Within an interpreted trace: `fn(*args)` by NumPy. Its real arrays are like these."""
     (arrays, structure), (results, form) = map(jax.tree.flatten, (args, like))
     call = _Flat(fn, structure, by_numpy=True)
-    return form.unflatten(_call.bind(*arrays, call=call, types=_types(results)))
+    return jax.tree.unflatten(form, _call.bind(*arrays, call=call, types=_types(results)))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -196,4 +198,6 @@ def as_result_of(fn: Callable[..., T], value: T, *args: object) -> T:
     (arrays, structure), (leaves, form) = map(jax.tree.flatten, (args, value))
     mask = tuple(map(is_real, leaves))
     results, others = _parted(mask, leaves)
-    return form.unflatten(_merged(mask, _known(_Flat(fn, structure), results, arrays), others))
+    return jax.tree.unflatten(
+        form, _merged(mask, _known(_Flat(fn, structure), results, arrays), others)
+    )

@@ -4,7 +4,7 @@ A primitive that has no rule here goes to XLA by itself, so a missing rule costs
 """
 
 import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import accumulate, pairwise
 from typing import ParamSpec, TypeVar
@@ -14,7 +14,7 @@ import numpy as np
 
 from optctl import _jax
 from optctl._host.primitives import RULES
-from optctl._numerics.arrays import Array, is_key, to_host
+from optctl._numerics.arrays import Array, is_array, is_key, to_host
 from optctl._numerics.compiling import KEPT_KERNELS
 
 P = ParamSpec("P")
@@ -76,7 +76,7 @@ def _step(equation: _jax.Equation) -> Program:
         return program_of(params[_BODIES[name]])
     if name in _CONTROL:
         return _CONTROL[name](**params)
-    types = [each.aval for each in (*equation.invars, *equation.outvars)]
+    types = list(map(_jax.type_of, (*equation.invars, *equation.outvars)))
     if name not in RULES or not all(getattr(a.dtype, "kind", "O") in "biuf" for a in types):
         return lambda *values: to_host(_jax.applied(equation, *values))
     rule, outputs = partial(RULES[name], **params), types[len(equation.invars) :]
@@ -95,7 +95,7 @@ def program_of(traced: object) -> Program:
 
     def place(atom: _jax.Variable | _jax.Literal) -> int:
         if isinstance(atom, _jax.Literal):
-            initial.append(np.asarray(atom.val, atom.aval.dtype))
+            initial.append(np.asarray(atom.val, _jax.type_of(atom).dtype))
             return len(initial) - 1
         if atom not in places:
             places[atom] = len(initial)
@@ -119,11 +119,16 @@ def program_of(traced: object) -> Program:
 
 @functools.lru_cache(KEPT_KERNELS)
 def _traced(
-    fn: Callable, structure: jax.tree_util.PyTreeDef, types: Hashable
+    fn: Callable, structure: jax.tree_util.PyTreeDef, types: tuple[jax.ShapeDtypeStruct, ...]
 ) -> tuple[Program, jax.tree_util.PyTreeDef]:
     flat = _jax.own_conventions()(lambda *leaves: fn(*structure.unflatten(leaves)))
     traced, result = _jax.pruned(flat, types)
     return program_of(traced), jax.tree.structure(result)
+
+
+def on_host(values: Sequence[Array | float]) -> list[Array]:
+    """A transformation hands on a Python number as it is."""
+    return [each if is_array(each) and is_key(each) else np.asarray(each) for each in values]
 
 
 def interpreted(fn: Callable[P, R]) -> Callable[P, R]:
@@ -131,6 +136,7 @@ def interpreted(fn: Callable[P, R]) -> Callable[P, R]:
 
     def call(*args: P.args, **_: P.kwargs) -> R:
         leaves, structure = jax.tree.flatten(args)
+        leaves = on_host(leaves)
         with jax.core.eval_context(), np.errstate(all="ignore"):
             types = tuple(jax.ShapeDtypeStruct(a.shape, _jax.narrowed(a.dtype)) for a in leaves)
             program, result = _traced(fn, structure, types)

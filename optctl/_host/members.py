@@ -1,6 +1,7 @@
 """A function of concrete values under `vmap` and `grad`, whose results may have any shapes."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TypeVar
 
 import jax
@@ -9,7 +10,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching
 
 from optctl._host.calls import members_of
-from optctl._numerics.arrays import Array, stacked, to_device, to_host
+from optctl._host.interpreter import on_host
+from optctl._numerics.arrays import Array, stacked, to_device
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -22,7 +24,7 @@ _together.multiple_results = True
 @_together.def_impl
 def _run(*arrays: Array, fn: Callable[..., Members], differentiated: bool) -> list[Array]:
     with jax.core.eval_context():
-        return to_device(fn([list(to_host(arrays))], differentiated)[0])
+        return to_device(fn([on_host(arrays)], differentiated)[0])
 
 
 def _jvp(arrays: Sequence, _: Sequence, *, fn: Callable, differentiated: bool) -> tuple:
@@ -57,9 +59,9 @@ def for_all_members(fn: Callable[[list[T], bool], list[U]], member: T) -> U:
     (arrays, structure), forms = jax.tree.flatten(member), []
 
     def flat(members: Members, differentiated: bool) -> Members:
-        found = fn(list(map(structure.unflatten, members)), differentiated)
+        found = fn(list(map(partial(jax.tree.unflatten, structure), members)), differentiated)
         forms.append(jax.tree.structure(found[0]))
         return list(map(jax.tree.leaves, found))
 
     found = _together.bind(*arrays, fn=flat, differentiated=False)
-    return forms[-1].unflatten(found)
+    return jax.tree.unflatten(forms[-1], found)

@@ -63,7 +63,7 @@ class Tiers(Generic[R]):
     def by_xla(self, arrays: Sequence[Array]) -> R:
         assert self.program is not None
         flat = self.program(*self.inputs.packed(arrays))
-        return self.form.unflatten(self.outputs.unpacked(flat))
+        return jax.tree.unflatten(self.form, self.outputs.unpacked(flat))
 
     def by_numpy(self, run: Callable[[], T], compile: bool | None) -> T:
         """`run` gives the same result without a trace."""

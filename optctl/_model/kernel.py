@@ -22,7 +22,6 @@ from optctl._nonsmooth.sites import Sites
 from optctl._numerics.arrays import Array, as_real, epsilon, frozen, only_where, real, split, xp
 from optctl._numerics.colouring import Sparsity
 from optctl._numerics.compiling import KEPT_KERNELS, compiled
-from optctl._numerics.dense import matvec
 from optctl._numerics.trees import Boxed, Params, Record, Variables
 from optctl._problem.algebraic import Equation
 from optctl._problem.layout import Layout
@@ -418,10 +417,10 @@ def _coloured(kernel: Kernel, shapes: tuple[Shapes, ...], *arrays: Array) -> Exp
         found = _in_blocks(kernel, shapes, active[points], inputs[points], prices[points], ways)
         return np.concatenate(found[1:], axis=-1)
 
-    def in_reverse(output: int) -> Array:
+    def in_reverse(output: int) -> np.ndarray:
         unit = np.broadcast_to(np.eye(1, outputs, output, real()), prices.shape)
         gradient = pointwise(_gradient, kernel, active.astype(bool), as_real(inputs), unit)
-        return matvec(directions, gradient[:, :moving])
+        return (directions @ np.asarray(gradient)[:, :moving, None])[..., 0]
 
     sparsity = _sparsity(jax.tree.structure(kernel), count, outputs + moving, outputs)
     found = sparsity.derivatives(along, in_reverse)

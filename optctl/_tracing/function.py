@@ -44,8 +44,8 @@ class _Program:
         self.source, self.label, self.jaxpr = source, label, _jax.with_own_arrays(closed.jaxpr)
         self.precision = real()
         self.signature, self.structure = _signature(arguments), jax.tree.structure(self.result)
-        variables = _jax.inputs_of(self.jaxpr)
-        self.inputs = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in variables]
+        types = map(_jax.type_of, _jax.inputs_of(self.jaxpr))
+        self.inputs = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in types]
         self.run: modes.Flat = partial(_evaluate, self.jaxpr, len(closed.consts))
         self.one_mode, derivative = False, None
         if not modes.is_ordinary(self.jaxpr):

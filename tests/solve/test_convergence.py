@@ -111,7 +111,7 @@ def test_a_state_that_stays_at_zero_keeps_a_usable_scale(guess):
     assert solution.scales["y"] > 1e-12
 
 
-@pytest.mark.parametrize(("price", "bonus"), [(0.7, 0.1), (0.31, 0.5), (1.57, 2.0)])
+@pytest.mark.parametrize(("price", "bonus"), [(0.7, 0.1), (0.31, 0.5), (1.57, 2.0), (0.5, 2.0)])
 def test_a_switch_moves_where_the_hamiltonian_is_concave(price, bonus):
     """Both bounds are local minima. The push is worth the time that is left, less its price."""
     problem = cart(

@@ -112,12 +112,15 @@ def tanks_at_rest():
 
 
 def integrators_at_rest():
+    """In units of 1e-9, beside which doing nothing may look optimal."""
     return (
         effort(
             lambda t, x, u, p: {"x": jnp.append(x["x"][1:], u["u"])},
-            initial={"x": np.zeros(3)},
-            tf=1000,
-            running_cost=lambda t, x, u, p: jnp.sum((x["x"] - np.eye(3)[0]) ** 2) + u["u"] ** 2,
+            initial={"x": np.zeros(12)},
+            tf=10,
+            running_cost=lambda t, x, u, p: jnp.sum(
+                jnp.append(1e9 * x["x"] - np.eye(12)[0], 1e9 * u["u"]) ** 2
+            ),
         ),
         None,
         None,

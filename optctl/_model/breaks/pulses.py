@@ -14,13 +14,14 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from optctl._host.interpreter import interpreted
 from optctl._model.kernel import Part
 from optctl._model.phase import Marks, PhaseModel
 from optctl._model.result import Result
 from optctl._nonsmooth.signals import Signals
 from optctl._nonsmooth.sites import is_different
 from optctl._numerics.arrays import Array, as_real, epsilon, is_traced, real
-from optctl._numerics.compiling import compiled
+from optctl._numerics.trees import Boxed
 from optctl._tracing.fingerprint import fingerprint
 from optctl._tracing.function import Function
 
@@ -61,8 +62,8 @@ class _Scan:
 
     def __call__(self, read: Callable, times: np.ndarray) -> np.ndarray:
         flat = np.resize(as_real(times), -(-times.size // _BLOCK) * _BLOCK).reshape(-1, _BLOCK)
-        static = _Static(self.fn.program, self.signals)
-        found = [_read(read, static, self.inputs, block) for block in flat]
+        static = Boxed.of((read, _Static(self.fn.program, self.signals)))
+        found = [_read(static, self.inputs, block) for block in flat]
         return np.concatenate(found)[: times.size].reshape(*times.shape, -1)
 
 
@@ -72,9 +73,10 @@ class _Static:
     signals: Signals = field(compare=False)
 
 
-@compiled(static=(0, 1), kernel=True)
-def _read(read: Callable, static: _Static, inputs: list[Array], times: Array) -> Array:
-    return jax.vmap(functools.partial(read, static.signals, inputs))(times)
+@interpreted
+def _read(static: Boxed, inputs: list[Array], times: Array) -> Array:
+    read, of = static.open()
+    return jax.vmap(functools.partial(read, of.signals, inputs))(times)
 
 
 def _landmarks(scan: _Scan, start: float, end: float, precision: float) -> np.ndarray:

@@ -21,7 +21,7 @@ from optctl._transcription import mesh
 
 _ROUNDS = 10  # each finds a switch about three times as closely
 _CUTS = 3  # of an interval in which a control should move
-_MOST_ADDED = 256  # intervals; a control that wants more than this chatters
+_MOST_ADDED = 256  # intervals; a control that wants more, and travels further, chatters
 _WORTHWHILE = 0.01  # of the tolerance: the least fall in cost for which a round is kept
 
 
@@ -57,6 +57,12 @@ def _fall(earlier: Result, later: Result) -> float:
     return float(change / (earlier.residuals[2] * _cost_size(earlier)))
 
 
+def _travel(result: Result) -> float:
+    """How far the controls go up and down, which a switch that only moves leaves as it is."""
+    u = np.asarray(result.path.u.coefficients).reshape(-1, result.spec.m)
+    return float(np.sum(np.abs(np.diff(u, axis=0)) / result.only.scale[result.spec.u]))
+
+
 def _improved(task: Task, first: Answer) -> Answer:
     """Round by round, on a mesh that is cut where a control should move.
 
@@ -70,7 +76,8 @@ def _improved(task: Task, first: Answer) -> Answer:
         if gains.sum() <= 1:
             break
         cuts = np.where(np.convolve(gains > 1 / len(gains), np.ones(3))[1:-1] > 0, _CUTS, 1)
-        if cuts.sum() > first.result.most_intervals + 1 + _MOST_ADDED and best is not first:
+        is_large = cuts.sum() > first.result.most_intervals + 1 + _MOST_ADDED
+        if is_large and _travel(result) > _travel(first.result):
             note = (
                 "It is only a local optimum: a control that jumps back and forth gives a cost of "
                 f"{float(result.cost):.9g}, and perhaps better."
