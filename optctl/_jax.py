@@ -197,6 +197,11 @@ def own_conventions() -> Iterator[None]:
         yield
 
 
+def without_variance() -> contextlib.AbstractContextManager:
+    """Inside `shard_map`, this drops its record of which values vary between devices."""
+    return _check_vma(False) if _check_vma.value else contextlib.nullcontext()
+
+
 def on_each_device(fn: Callable[[T], U], arrays: T) -> U:
     """`fn(arrays)`. Inside `shard_map`, all that goes in and comes out counts as varying.
 
@@ -211,7 +216,7 @@ def on_each_device(fn: Callable[[T], U], arrays: T) -> U:
         return jax.lax.pcast(leaf, tuple(axis for axis in axes if axis not in own), to="varying")
 
     arrays = jax.tree.map(varying, arrays)
-    with _check_vma(False):
+    with without_variance():
         found = fn(jax.tree.map(lambda a: jax.lax.select(True, a, a), arrays))  # of plain types
     return jax.tree.map(varying, found)
 

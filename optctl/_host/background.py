@@ -68,7 +68,8 @@ def _compiled(fn: Callable, types: Sequence[jax.ShapeDtypeStruct]) -> Callable:
     if child.returncode:
         raise RuntimeError(complaint.decode(errors="replace").strip().rpartition("\n")[2])
     cpu = jax.local_devices(backend="cpu")[:1]
-    return deserialize_and_load(*pickle.loads(executable), backend="cpu", execution_devices=cpu)
+    program, inputs, outputs = pickle.loads(executable)
+    return deserialize_and_load(program, inputs, outputs, backend="cpu", execution_devices=cpu)
 
 
 def is_busy() -> bool:

@@ -14,7 +14,7 @@ import numpy as np
 
 from optctl import _jax
 from optctl._host.primitives import RULES
-from optctl._numerics.arrays import Array, is_array, is_key, to_host
+from optctl._numerics.arrays import Array, is_key, to_host
 from optctl._numerics.compiling import KEPT_KERNELS
 
 P = ParamSpec("P")
@@ -128,7 +128,10 @@ def _traced(
 
 def on_host(values: Sequence[Array | float]) -> list[Array]:
     """A transformation hands on a Python number as it is."""
-    return [each if is_array(each) and is_key(each) else np.asarray(each) for each in values]
+    return [
+        each if isinstance(each, jax.Array) and is_key(each) else np.asarray(each)
+        for each in values
+    ]
 
 
 def interpreted(fn: Callable[P, R]) -> Callable[P, R]:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from optctl._jax import Tracer, is_eager
+from optctl._jax import Tracer, is_eager, narrowed
 
 Array: TypeAlias = jax.Array | np.ndarray
 T = TypeVar("T")
@@ -68,6 +68,11 @@ def to_host(tree: T) -> T:
     """With NumPy arrays for JAX's, but for random keys, which NumPy cannot hold."""
     movable = lambda leaf: isinstance(leaf, jax.Array) and not is_key(leaf)
     return jax.tree.map(lambda leaf: np.asarray(leaf) if movable(leaf) else leaf, tree)
+
+
+def typed(tree: T) -> T:
+    """In NumPy's arrays, but of just the types that XLA would give."""
+    return jax.tree.map(lambda a: a if is_key(a) else np.asarray(a, narrowed(a.dtype)), tree)
 
 
 def to_device(tree: T) -> T:

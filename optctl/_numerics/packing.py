@@ -26,8 +26,8 @@ class Packing:
         groups: dict[Hashable, list[int]] = {}
         for index, (shape, dtype) in enumerate(types):
             is_packed = isinstance(dtype, np.dtype) and prod(shape) < _LARGE
-            group = (dtype, kinds[index] if kinds else None) if is_packed else index
-            groups.setdefault(group, []).append(index)
+            key = (dtype, kinds[index] if kinds else None) if is_packed else index
+            groups.setdefault(key, []).append(index)
         self.groups = [(group, types[group[0]][1]) for group in groups.values()]
         self.places: list[tuple[int, slice, tuple[int, ...]]] = [(0, slice(0), ())] * len(types)
         self.types = []

@@ -13,7 +13,7 @@ from optctl._transcription import mesh
 
 def _with_intervals(phase: PhaseResult, count: int) -> PhaseResult:
     """The same curves, with the widest intervals cut."""
-    edges, energy = phase.path.edges, phase.hamiltonian
+    edges, energy = np.asarray(phase.path.edges), phase.hamiltonian
     if len(edges) == count + 1:
         return phase
     widths = np.nan_to_num(np.diff(edges) / (edges[-1] - edges[0]))

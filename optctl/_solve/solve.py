@@ -10,6 +10,7 @@ from optctl._blackbox.problem import BlackBox
 from optctl._errors import ConvergenceWarning, ProblemError, SolveError, warn
 from optctl._jax import is_eager, own_conventions
 from optctl._methods.base import Method
+from optctl._numerics.arrays import typed
 from optctl._problem.phases import MultiPhase
 from optctl._problem.problem import Problem
 from optctl._problem.values import tolerance
@@ -90,7 +91,7 @@ def solve(
         if caution := information(task.model, result).warning:
             warn(caution)
             result = result.noting(caution)
-    return reported(solution_of(result), throw)
+    return reported(solution_of(typed(result)), throw)
 
 
 def reported(solution: PyTree, throw: bool) -> PyTree:

@@ -10,7 +10,6 @@ from jaxtyping import PyTree
 
 from optctl._errors import ProblemError, Status
 from optctl._host.interpreter import interpreted
-from optctl._jax import narrowed
 from optctl._methods.interior.method import InteriorPoint
 from optctl._model.phase import Scales, cost_size
 from optctl._model.result import Result
@@ -20,9 +19,9 @@ from optctl._numerics.arrays import (
     as_real,
     finite,
     frozen,
-    is_key,
     padded,
     strongly_typed,
+    typed,
 )
 from optctl._numerics.curve import interval_of
 from optctl._numerics.packing import Packed
@@ -93,11 +92,6 @@ def _by_numpy(inputs: Inputs, rows: Boxed, details: dict[str, Array]) -> Result:
     return dataclasses.replace(run(inputs, rows.open()).result, details=details)
 
 
-def _typed(result: Result) -> Result:
-    """Just as XLA gives it, since a loop may carry it."""
-    return jax.tree.map(lambda a: a if is_key(a) else np.asarray(a, narrowed(a.dtype)), result)
-
-
 def _is_read_often(path: str) -> bool:
     """A derivative of a closed loop then leaves out the multipliers and the rest."""
     return path == ".cost" or any(part in path for part in (".x.", ".u.", ".theta", ".params"))
@@ -135,7 +129,7 @@ def _opening_for_numpy(controller: Boxed, guess: Boxed) -> tuple | None:
 @np.errstate(all="ignore")
 def first_plan_by_numpy(controller: Boxed, guess: Boxed) -> Solution | None:
     if found := _opening_for_numpy(controller, guess):
-        return _plan_of(_typed(_with_details(_opening(controller, guess).task, _by_numpy(*found))))
+        return _plan_of(typed(_with_details(_opening(controller, guess).task, _by_numpy(*found))))
     return None
 
 
@@ -244,4 +238,4 @@ def _following_for_numpy(controller: Boxed, told: Boxed, plan: Result, t: Array)
 def next_plan_by_numpy(controller: Boxed, told: Boxed, plan: Solution, t: Array) -> Solution | None:
     """A trace poses the problem, so that both engines take the same numbers in the same way."""
     found = _following_for_numpy(controller, told, plan._result, t)
-    return _plan_of(_typed(_by_numpy(*found))) if found else None
+    return _plan_of(typed(_by_numpy(*found))) if found else None

@@ -271,7 +271,7 @@ def _traced(fn: Callable, label: str, call: str, args: tuple) -> Function:
         return _as_arrays(result)
 
     try:
-        with _jax.without_mesh():
+        with _jax.without_mesh(), _jax.without_variance():
             traced = jax.make_jaxpr(flat, return_shape=True)(*arguments.arrays)
     except ProblemError:
         raise

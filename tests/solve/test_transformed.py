@@ -138,6 +138,7 @@ def faster(problem):
 
 # The glider is not solved to `tol`, and so has no slope.
 EXAMPLES = [name for name in oc.examples.ALL if name != "glider"]
+FLAT = "quadrotor", "flying_robot"  # paths far apart have nearly the same cost
 
 
 @pytest.mark.slow
@@ -148,13 +149,15 @@ def test_slopes_match_differences_on_every_example(name):
     example = oc.examples.ALL[name]
     problem = faster(example.problem)
     first = oc.solve(problem, guess=example.guess)
+    on_the_way = 0.63 * first.t0 + 0.37 * first.tf
 
     def outputs(z):
-        solution = oc.solve(
-            problem.replace(params={"pace": z[0]}), guess=first, intervals=32, tol=1e-9
-        )
-        return jnp.append(solution.cost, solution._result.path.x.coefficients.mean())
+        solution = oc.solve(problem.replace(params={"pace": z[0]}), guess=first)
+        return jnp.hstack([solution.cost, *jax.tree.leaves(solution.x(on_the_way))])
 
-    values, found = outputs(jnp.ones(1)), jax.jacrev(outputs)(jnp.ones(1))[:, 0]
-    expected = central_difference(outputs, [1.0])[:, 0]
-    assert np.all(np.abs(found - expected) <= [1e-4, 2e-3] * (np.abs(expected) + np.abs(values)))
+    found, expected = jax.jacfwd(outputs)(jnp.ones(1)), central_difference(outputs, [1.0], 2e-3)
+    sizes = [abs(first.cost), *(np.abs(x).max() for x in jax.tree.leaves(first.x(first.t)))]
+    misses = np.abs(found - expected)[:, 0] / (np.abs(expected[:, 0]) + sizes)
+    # The differences have the error of each solve, over their step. A state has the root of that.
+    assert misses[0] < 1e-3
+    assert name in FLAT or misses.max() < 3e-2

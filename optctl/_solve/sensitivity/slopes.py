@@ -101,7 +101,7 @@ def _live(problem: Boxed, at: Settled) -> Model:
 
 def _gated(results: T, problem: Boxed, success: Array) -> T:
     """Each has a gate of its own, so that one that nobody wants is not differentiated."""
-    inputs = join(list(filter(is_real, problem.arrays)))
+    inputs = join([each for each in problem.arrays if is_real(each)])
     return jax.tree.map(lambda leaf: nan_slopes_unless(success, leaf, inputs), results)
 
 
