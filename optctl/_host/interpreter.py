@@ -23,7 +23,7 @@ Program = Callable[..., Sequence[Array]]
 HOST_CALL = "optctl_host_call"  # a primitive of ours, whose `call` has a way of its own to run
 _BODIES = {"jit": "jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr"}
 _BODIES |= dict.fromkeys(("closed_call", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr")
-_BLANK = np.zeros(())
+_BLANK = np.zeros((), bool)  # holds the place of a value that is yet to be computed
 
 
 def _cut(values: Sequence[Array], *sizes: int) -> list[Sequence[Array]]:

@@ -49,7 +49,7 @@ def test_fitzgeralds_white_noise(b, width, cost):
 @slow
 @pytest.mark.parametrize(
     ("b", "width"),
-    [(0.1, 400), (0.07, 400), pytest.param(0.02, 600, marks=pytest.mark.exhaustive)],
+    [(0.1, 400), (0.07, 400), (0.09, 350), pytest.param(0.02, 600, marks=pytest.mark.exhaustive)],
 )
 def test_spikes_that_cheat_a_coarse_mesh_are_not_followed(b, width):
     """The path is a ray of light, so Snell's law holds along it."""

@@ -23,7 +23,7 @@ _SMOOTHING_RISE, _MOST_SMOOTHING = 20.0, 400.0  # of its price, after a mesh whe
 
 
 def _smoother_after(task: Task, last: Result) -> Task:
-    if not (task.is_default and rings(last)):
+    if not (task.is_default and (rings(last) or exploits_mesh(last))):
         return task
     rise = _MOST_SMOOTHING if exploits_mesh(last) else _SMOOTHING_RISE
     price = as_real(min(rise * task.model.smoothing, _MOST_SMOOTHING))

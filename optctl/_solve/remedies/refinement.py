@@ -60,16 +60,29 @@ def rings(result: Result) -> bool:
     return any(map(_swings, result.phases))
 
 
-def _swings(phase: PhaseResult) -> bool:
+def _rises(phase: PhaseResult) -> tuple[np.ndarray, np.ndarray]:
+    """Of each control over its size, from point to point within each interval."""
     u = np.asarray(phase.path.u.coefficients)
     size = np.maximum(np.abs(u).max(axis=(0, 1)), np.asarray(phase.scale)[phase.spec.u])
-    swings = np.abs(np.diff(u, 2, axis=1)[:, 0]) > _SWING * size
-    return bool(np.any(swings.mean(axis=0) > _RINGING))
+    rises = np.diff(u, axis=1) / size
+    return rises[:, 0], rises[:, 1]
+
+
+def _swings(phase: PhaseResult) -> bool:
+    first, second = _rises(phase)
+    return bool(np.any((np.abs(second - first) > _SWING).mean(axis=0) > _RINGING))
+
+
+def _has_a_spike(phase: PhaseResult) -> bool:
+    """Whether a control goes far out and back within one interval, which no switch does."""
+    first, second = _rises(phase)
+    return bool(np.any((first * second < 0) & (np.minimum(abs(first), abs(second)) > _SWING)))
 
 
 def exploits_mesh(result: Result) -> bool:
     """Whether a path owes its cost to spikes between the points, and so is no start for another."""
-    return bool(result.error > _GROSS_ERROR) and rings(result)
+    is_gross = bool(result.error > _GROSS_ERROR)
+    return is_gross and (rings(result) or any(map(_has_a_spike, result.phases)))
 
 
 def _moved(edges: np.ndarray, demand: np.ndarray, size: int) -> np.ndarray:
