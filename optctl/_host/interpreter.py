@@ -7,7 +7,7 @@ import functools
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import accumulate, pairwise
-from typing import ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar, cast
 
 import jax
 import numpy as np
@@ -91,7 +91,8 @@ def program_of(traced: object) -> Program:
     jaxpr, constants = _jax.opened(traced) or (None, ())
     assert jaxpr is not None
     inputs = _jax.inputs_of(jaxpr)
-    places, initial = {variable: k for k, variable in enumerate(inputs)}, [_BLANK] * len(inputs)
+    places = {variable: k for k, variable in enumerate(inputs)}
+    initial: list[Array] = [_BLANK] * len(inputs)
 
     def place(atom: _jax.Variable | _jax.Literal) -> int:
         if isinstance(atom, _jax.Literal):
@@ -105,7 +106,8 @@ def program_of(traced: object) -> Program:
     steps = [
         (_step(e), list(map(place, e.invars)), list(map(place, e.outvars))) for e in jaxpr.eqns
     ]
-    results, known = list(map(place, jaxpr.outvars)), to_host(list(constants))
+    results = list(map(place, jaxpr.outvars))
+    known = cast(list[Array], to_host(list(constants)))
 
     def run(*arguments: Array) -> list[Array]:
         values = [*known, *arguments, *initial[len(inputs) :]]

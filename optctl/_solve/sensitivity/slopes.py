@@ -19,10 +19,12 @@ from optctl._methods.interior.sensitivity import change_of_cost
 from optctl._methods.interior.state import State
 from optctl._model.model import Model
 from optctl._model.phase import PhaseModel, Scales
-from optctl._model.result import Result
-from optctl._numerics.arrays import Array, T, is_real, join
+from optctl._model.result import PhaseResult, Result
+from optctl._numerics.arrays import Array, T, is_real, join, strongly_typed
 from optctl._numerics.implicit import nan_slopes_unless, shielded
 from optctl._numerics.trees import Boxed
+from optctl._scaling.linked import scales_by_phase
+from optctl._solve.attempts import Inputs
 from optctl._solve.remedies import cells
 from optctl._solve.remedies.refinement import after
 from optctl._solve.remedies.remedy import Candidate
@@ -67,6 +69,19 @@ def _planned(problem: Boxed, theta: Array, room: Boxed) -> Model:
     return cells.planned(model, theta, room.open()) if has_breaks else model
 
 
+def _scaled_as(found: Result, inputs: Inputs) -> Inputs:
+    """The price on a control's bends is in these scales, so others would move the answer."""
+
+    def kept(own: Scales, phase: PhaseResult) -> Scales:
+        columns = np.array(own.columns)
+        columns[phase.spec.u] = phase.scale[phase.spec.u]
+        return own._replace(columns=columns, cost=np.asarray(phase.scale[-1]))
+
+    with np.errstate(all="ignore"):
+        afresh = strongly_typed(scales_by_phase(inputs.model, inputs.starts))
+    return inputs._replace(scales=tuple(map(kept, afresh, found.phases)))
+
+
 def settled(best: Candidate, counts: Sequence[int]) -> tuple[Result, Settled]:
     """On its own mesh, cut to so many intervals in each phase."""
     task, found = best.task, best.result
@@ -84,7 +99,12 @@ def settled(best: Candidate, counts: Sequence[int]) -> tuple[Result, Settled]:
         for edges, n in zip(found.meshes, counts, strict=True)
     ]
     inputs = task.started(found, list(map(mesh.subdivided, found.meshes, cuts)), found.success)
-    answer = task.run(inputs._replace(max_steps=inputs.max_steps * found.success), True)
+    inputs = (
+        _scaled_as(found, inputs)
+        if found.success
+        else inputs._replace(max_steps=0 * inputs.max_steps)
+    )
+    answer = task.run(inputs, True)
     assert answer.attempt is not None
     result, (scales, loop, _) = after(found, answer.result), answer.attempt
     if not found.success:
