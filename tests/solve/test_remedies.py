@@ -189,7 +189,7 @@ RESCUES = [
     slow(OTHER_STARTS, lambda: known(generated(49))),
     slow("a rollout of the guessed controls", lambda: known(NAMED["mountain_car"])),
     slow("a higher price on ringing", lambda: known(NAMED["fed_batch"])),
-    slow("sizes from pulses", lambda: restated(630)),
+    slow("sizes from pulses", lambda: restated(832)),
     slow("blurred breaks", lambda: restated(1306)),
 ]
 
