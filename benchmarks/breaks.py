@@ -15,8 +15,8 @@ def prices(hours: int) -> np.ndarray:
     return 50 + 25 * np.sin(np.pi * hour / 12) + np.random.default_rng(0).normal(0, 10, hours)
 
 
-def ours(hours: int) -> float:
-    problem = oc.Problem(
+def battery(hours: int) -> oc.Problem:
+    return oc.Problem(
         lambda t, x, u, p: {"stored": 0.95 * u["buy"] - u["sell"] / 0.95},
         initial={"stored": 2},
         final={"stored": 2},
@@ -28,7 +28,10 @@ def ours(hours: int) -> float:
             p["price"][jnp.floor(t).astype(int)] * (u["buy"] - u["sell"])
         ),
     )
-    return float(oc.solve(problem, throw=True).cost)
+
+
+def ours(hours: int) -> float:
+    return float(oc.solve(battery(hours), throw=True).cost)
 
 
 def linear(hours: int) -> float:

@@ -48,6 +48,11 @@ PATCHES = {
     "sizes that the cost affords": (sizing, "_affordable_sizes", lambda _, size: endless(size)),
     "sizes that the ends force": (sizing, "_forced_sizes", lambda *a: 0 * a[2]),
     "sizes from the constraints": (sizing, "_with_rows", lambda *a: a[-1]),
+    "the mean costate on a bound": (
+        estimate,
+        "_to_mean_costate",
+        lambda _, path: 0 * path.costate.at(estimate.CHECK.nodes),
+    ),
     "sizes from pulses": (probing.Probes, "pulsed", lambda _, model: np.zeros(model.spec.n)),
     "rows as bounds on a control": (
         estimate,

@@ -46,6 +46,7 @@ _TRIAL_STEPS = np.outer([-1, 1], 0.5 * 5.0 ** -np.arange(6)).ravel()  # of a con
 _TRIAL_SHARE = 0.5  # of the whole gain, which the best of those steps finds
 # Each zoom looks round the best point so far, a third as widely, down to a 6000th of an interval.
 _ZOOM, _ZOOM_WIDTHS = np.linspace(-2, 2, 5) / 3, 3.0 ** -np.arange(6) / 8
+_ON_A_BOUND = 1e-4  # of a scale
 _LEAST_ROW = 1e-5  # of its scale: a row that hardly changes is judged as that large
 _OFF_THE_STOP = 1e-4  # a scaled stopping condition this large is clearly on one side
 
@@ -148,6 +149,19 @@ def _gain_within_rows(
     reach = xp.min(xp.where(is_bound[..., None] & (slopes != 0), reach, np.inf), axis=-2)
     slope = dense.vecmat(xp.where(padded(is_bound, spec.n + 1, 0), 0, prices), by_control)
     return _control_gain(model, xp.minimum(room, reach), slope, bend)
+
+
+def _to_mean_costate(model: PhaseModel, path: Trajectory) -> Array:
+    """What makes a costate its mean, in the intervals where its state is on a bound.
+
+    Any costate bounds the gain of a control. Between two prices that of a full store is not
+    unique, and its polynomial may overshoot where its mean does not.
+    """
+    x, costate = path.x.coefficients, path.costate
+    lo, hi = model.bounds.along[:, model.spec.x]
+    rests = xp.minimum(largest(x - lo, 1), largest(x - hi, 1)) < _ON_A_BOUND
+    mean = xp.mean(costate.coefficients, axis=1, keepdims=True)
+    return xp.where(rests[:, None], mean - costate.at(CHECK.nodes), 0)
 
 
 def _gain_within_rates(model: PhaseModel, path: Trajectory, slope: Array) -> Array:
@@ -324,6 +338,10 @@ def assess(model: PhaseModel, path: Trajectory, of_cost: Array, free_form: bool)
         else:
             gain = _control_gain(model, room, slope, bend)
         gain = xp.sum(weights[..., None] * gain, 1)
+        if model.segments.schedule is not None and spec.bounded and not model.roughness.kinks:
+            change = dense.vecmat(_to_mean_costate(model, path), by_control[..., :n, :])
+            other = _control_gain(model, room, slope + change, bend)
+            gain = xp.minimum(gain, xp.sum(weights[..., None] * other, 1))
         if spec.of_kind("Path") and not model.roughness.kinks:
             other = _gain_within_rows(model, room, values[..., n + 1 :], by_control, prices, bend)
             gain = xp.minimum(gain, xp.sum(weights[..., None] * other, 1))

@@ -24,6 +24,8 @@ def excursions(problem: Problem, model: PhaseModel, path: Trajectory) -> list[st
 
     def lookups(point: Point, x: Array, u: Array) -> list[Array]:
         args = model.arguments(point, x, u, jnp.asarray(path.theta))
+        # As in the model's own trace, since only an array of JAX takes a traced index.
+        args = jax.tree.map(lambda a: jnp.asarray(a) if isinstance(a, np.ndarray) else a, args)
         with recorded_lookups() as seen:
             for fn in filter(None, along):
                 fn.program.source(*args)

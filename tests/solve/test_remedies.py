@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import optctl as oc
-from benchmarks import outside_cases, phase_cases, remedies, restatements
+from benchmarks import breaks, outside_cases, phase_cases, remedies, restatements
 from benchmarks.generator import generated
 
 NAMED = oc.examples.ALL | outside_cases.CASES | phase_cases.CASES
@@ -167,6 +167,10 @@ def late_gust():
     )
 
 
+def battery():
+    return breaks.battery(100), None, breaks.linear(100)
+
+
 def slow(rule, case):
     return pytest.param(rule, case, marks=pytest.mark.slow)
 
@@ -178,6 +182,7 @@ RESCUES = [
     ("rows as bounds on a control", fading_engine),
     ("the best levels", gear_change),
     ("crossings", boat),
+    ("the mean costate on a bound", battery),
     ("pulses on the path", late_gust),
     ("sizes carried along a chain", tanks_at_rest),
     ("sizes that the cost affords", integrators_at_rest),
