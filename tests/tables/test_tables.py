@@ -173,3 +173,19 @@ def test_the_axis_may_be_any_column(tmp_path):
         oc.Table.from_csv(path, "price", axis="time")
     with pytest.raises(oc.ProblemError, match="row 3, column 1"):
         oc.Table.from_csv(path, "price", axis="day")
+
+
+def test_verify_takes_an_array_of_numpy_that_time_indexes():
+    price = lambda t, x, u, p: p["prices"][jnp.floor(t).astype(int)] * u["u"] ** 2
+    problem = oc.Problem(
+        lambda t, x, u, p: {"x": u["u"]},
+        initial={"x": 0},
+        final={"x": 3},
+        controls={"u": oc.Free()},
+        tf=2,
+        params={"prices": np.array([1.0, 2.0])},
+        running_cost=price,
+    )
+    report = oc.verify(problem, oc.solve(problem))
+    assert report.ok
+    assert_allclose(report.cost, 6, rtol=1e-5)
