@@ -9,7 +9,6 @@ import sys
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator
-from functools import partial
 from unittest import mock
 
 import numpy as np
@@ -21,9 +20,8 @@ from benchmarks.generator import generated
 from optctl._accuracy import estimate
 from optctl._host import tiers
 from optctl._scaling import probing, sizing
-from optctl._solve import attempts, driver, engine
+from optctl._solve import attempts, driver
 from optctl._solve.remedies import cells, crossing, levels, meshes, recovery, restating
-from optctl._solve.run import run
 
 MORE_WORK = 2.0
 SOME_WORK = 2000  # iterations times intervals, below which no difference counts
@@ -90,7 +88,6 @@ def work_of(solve: Callable[[], oc.Solution], most: float = np.inf) -> tuple[flo
 
     def counted(method, model, loop, tol, max_steps, pause_at):
         intervals = len(loop.state.grid.weights)
-        pause_at = min(pause_at, loop.steps + 1 + (most - spent[0]) / intervals)
         following = advance(method, model, loop, tol, max_steps, pause_at)
         spent[0] += int(following.steps - loop.steps) * intervals
         if spent[0] > most:
@@ -98,9 +95,7 @@ def work_of(solve: Callable[[], oc.Solution], most: float = np.inf) -> tuple[flo
         return following
 
     by_numpy = mock.patch.object(tiers.Tiers, "is_compiled", lambda *_: False)
-    counting = mock.patch.object(
-        engine, "run", partial(run, engine=attempts.Engine(advance=counted))
-    )
+    counting = mock.patch.object(attempts, "advance", counted)
     with by_numpy, counting, contextlib.suppress(OutOfWork):
         solution = solve()
         return float(solution.cost) if solution.success else np.nan, spent[0]

@@ -81,6 +81,7 @@ class Status(IntEnum):
     INTERRUPTED = 15
     JUMP = 16
     UNPLANNED_BREAKS = 17
+    TIME_LIMIT = 18
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

@@ -10,12 +10,14 @@ import numpy as np
 from jaxtyping import Float
 
 from optctl._errors import ProblemError, Status
-from optctl._model.phase import Limits
+from optctl._model.phase import Limits, cost_size
 from optctl._model.spec import Spec
 from optctl._model.trajectory import Trajectory
 from optctl._numerics.arrays import Array, is_traced, join, split, xp
 from optctl._numerics.curve import Curve
 from optctl._numerics.trees import Boxed
+
+_MARGIN = 2.0  # times the estimated errors: a fall in cost that the mesh cannot have faked
 
 
 def recorded(history: Array) -> Array:
@@ -169,3 +171,12 @@ class Result:
         duration = path.edges[-1] - path.edges[0]
         path = path.with_edges((path.edges - path.edges[0]) / duration)
         return path._replace(along=path.along.times(duration))
+
+
+def is_better(earlier: Result, later: Result) -> bool:
+    """Whether it succeeds where the other failed, or gains more than their errors could explain."""
+    if not (later.success and earlier.success):
+        return bool(later.success)
+    scale = earlier.phases[0].scale[-1]
+    fall = (earlier.cost - later.cost) / scale / cost_size(earlier.cost / scale)
+    return bool(fall > _MARGIN * (earlier.error + later.error) + earlier.residuals[2])

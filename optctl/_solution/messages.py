@@ -59,6 +59,10 @@ _TEXT = {
         "function of {blamed} has the wrong sign, so the order of arcs is not the optimal one."
     ),
     Status.INTERRUPTED: "Pass this solution as the guess to resume: the solve was interrupted.",
+    Status.TIME_LIMIT: (
+        "Raise max_time, or pass this solution as the guess: the time ran out after {iterations} "
+        "iterations, {reached}."
+    ),
     Status.JUMP: (
         "Smooth the jump, as with jax.nn.sigmoid, or end a phase on it; for an on/off control, let "
         "it take all values between: the model jumps as {blamed} changes, which derivatives "
@@ -111,12 +115,16 @@ def _blamed(status: Status, result: Result) -> str:
     return ", ".join(labels[i] for i in worst)
 
 
-def _unmet(result: Result) -> str:
+def excess(result: Result) -> str:
+    """For a result whose violations are the excess over each path limit."""
+    blamed, most = _blamed(Status.MESH_LIMIT, result), np.max(result.violations)
+    return f"the path leaves the limits on {blamed} between its points, by {most:.1e}"
+
+
+def unmet(result: Result) -> str:
     """The tests of refinement that failed."""
-    error, tol, excess = float(result.error), float(result.residuals[2]), np.max(result.violations)
-    blamed, found = _blamed(Status.MESH_LIMIT, result), []
-    if excess > 0:
-        found.append(f"the path leaves the limits on {blamed} between its points, by {excess:.1e}")
+    error, tol = float(result.error), float(result.residuals[2])
+    found = [excess(result)] if np.max(result.violations) > 0 else []
     if not (found and error <= tol):
         near = " too near" if error <= tol else ""
         found.append(
@@ -131,7 +139,7 @@ def of_status(status: Status, result: Result) -> str:
         iterations=int(result.iterations),
         intervals=_intervals(result),
         error=float(result.error),
-        unmet=_unmet(result) if status == Status.MESH_LIMIT else "",
+        unmet=unmet(result) if status == Status.MESH_LIMIT else "",
         method=result.method,
         blamed=_blamed(status, result),
         reached=f"with a violation of {violation:.1e} and an optimality of {optimality:.1e}",

@@ -4,13 +4,17 @@ The remedies here change the mesh or the model, and so need the host. Under a tr
 first answer stands. That has had the remedies of `recovery`, which keep all shapes, everywhere.
 """
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from functools import partial
+
+import numpy as np
 
 from optctl._errors import Status, warn
 from optctl._jax import is_eager
 from optctl._model.result import Result
 from optctl._numerics.arrays import Array, select, to_host
+from optctl._solution import messages
 from optctl._solve import diagnosis
 from optctl._solve.attempts import Inputs
 from optctl._solve.remedies import cells, crossing, levels, meshes, restating
@@ -80,8 +84,18 @@ def drive(task: Task, guess: Guess, remedies: Sequence[Remedy]) -> Candidate:
     return best
 
 
+def _excess_notes(best: Candidate) -> list[str]:
+    """On a fixed mesh, nothing else tells of a limit that is left between the points."""
+    if best.task.refines or not (is_eager() and best.result.success):
+        return []
+    excess = np.concatenate([each.excess.max(axis=0) for each in best.answer.accuracies])
+    excess = np.where(excess > best.task.settings.allowed_excess, excess, 0)
+    text = messages.excess(dataclasses.replace(best.result, violations=excess))
+    return [f"Raise intervals, or leave it out: {text}."] if excess.any() else []
+
+
 def solved(task: Task, guess: Guess) -> Result:
     """In the terms of the problem as it was stated, with all that can be said of a failure."""
     best = drive(task, to_host(guess) if is_eager() else guess, REMEDIES)
-    result = best.result.noting(*best.notes)
+    result = best.result.noting(*best.notes, *_excess_notes(best))
     return best.task.finished(diagnosis.explained(best.first, result) if is_eager() else result)

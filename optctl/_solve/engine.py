@@ -7,6 +7,7 @@ methods are always compiled.
 
 import time
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -15,17 +16,19 @@ from optctl._host.tiers import tiers_of
 from optctl._methods.base import Loop, is_free_form
 from optctl._methods.interior.method import InteriorPoint
 from optctl._model.model import Model
+from optctl._model.result import Result
 from optctl._numerics.arrays import Array, epsilon, to_host
 from optctl._numerics.compiling import compiled
 from optctl._numerics.trees import Boxed
 from optctl._solve import attempts
 from optctl._solve.attempts import Engine, Inputs
-from optctl._solve.run import Answer, run
+from optctl._solve.run import Answer, run, unfinished
+from optctl._solve.watch import Watch
 
 _SECONDS_BETWEEN_PAUSES = 0.25
 _FINE = 1e4  # machine epsilons of rounding, which no solve feels
 
-Watch = Callable[[Loop], None]
+Stated = Callable[[Result], Result]  # into the terms of the problem as it was stated
 
 
 def _staged(fn: Callable, level: int = 0) -> Callable:
@@ -37,29 +40,35 @@ _begin, _report = _staged(attempts.begin), _staged(attempts.report)
 _advance = {level: _staged(attempts.advance, level) for level in (0, 1)}
 
 
-def _paused(advance: Callable[..., Loop], watch: Watch | None) -> Callable[..., Loop]:
-    """Pause the loop now and then, so that Ctrl-C and `watch` get their turn."""
+def _watched(engine: Engine, inputs: Inputs, watch: Watch | None, stated: Stated) -> Engine:
+    """Compiled steps pause now and then, so that Ctrl-C and the watch get their turn."""
+    pauses_always = engine.advance is attempts.advance or (watch and watch.sees_each_step)
+
+    def iterate(model: Model, loop: Loop) -> Result:
+        return stated(unfinished(inputs, model, loop, engine))
 
     def in_strides(
         method: Boxed, model: Model, loop: Loop, tol: Array, max_steps: Array, _: Array
     ) -> Loop:
         stride = 1
         while loop.state.status == Status.RUNNING:
-            began = time.perf_counter()
+            began, steps = time.perf_counter(), int(loop.steps)
             try:
-                loop = advance(method, model, loop, tol, max_steps, np.int32(loop.steps + stride))
+                loop = engine.advance(method, model, loop, tol, max_steps, np.int32(steps + stride))
                 if watch:
-                    watch(loop)
+                    moves = int(loop.steps) - steps - int(loop.state.status != Status.RUNNING)
+                    watch.see(loop, moves, partial(iterate, model, loop))
             except KeyboardInterrupt:
-                # Only a search over a basis can be resumed from its iterate.
+                # A search over a basis returns its iterate instead.
                 if is_free_form(method.open()) or not loop.steps:
                     raise
                 loop = loop._replace(state=loop.state._replace(status=np.int32(Status.INTERRUPTED)))
-            pace = (time.perf_counter() - began) / stride
-            stride = 1 if watch else int(np.clip(_SECONDS_BETWEEN_PAUSES / pace, 1, 8 * stride))
+            if not pauses_always:
+                pace = (time.perf_counter() - began) / stride
+                stride = int(np.clip(_SECONDS_BETWEEN_PAUSES / pace, 1, 8 * stride))
         return loop
 
-    return in_strides
+    return engine._replace(advance=in_strides)
 
 
 def _in_one_piece(inputs: Inputs, form: Boxed) -> Answer:
@@ -75,13 +84,16 @@ def run_eagerly(
     compile: bool | None = None,
     watch: Watch | None = None,
     keeps_attempt: bool = False,
+    stated: Stated = lambda result: result,
 ) -> Answer:
     method = inputs.method.open()
-    if not isinstance(method, InteriorPoint):
-        advance = _paused(_advance[0 if method.is_brief else 1], watch)
-        return run(to_host(inputs), rows, Engine(_begin, advance, _report))
-    if watch:
-        return run(to_host(inputs), rows, Engine(advance=_paused(attempts.advance, watch)))
+    by = lambda engine: run(to_host(inputs), rows, _watched(engine, inputs, watch, stated))
+    by_numpy = partial(by, Engine(advance=attempts.advance))
+    needs_pauses = watch is not None and watch.needs_pauses
+    if not isinstance(method, InteriorPoint) or (compile and needs_pauses):
+        return by(Engine(_begin, _advance[0 if method.is_brief else 1], _report))
+    if needs_pauses:
+        return by_numpy()
     tiers, arrays = tiers_of(_in_one_piece, inputs, Boxed.of((rows, keeps_attempt)))
     # Only NumPy gets back what a far origin rounds off.
     if (
@@ -89,4 +101,4 @@ def run_eagerly(
         and (answer := tiers.by_xla(arrays)).rounding <= _FINE * epsilon()
     ):
         return answer
-    return tiers.by_numpy(lambda: run(to_host(inputs), rows), compile)
+    return tiers.by_numpy(by_numpy, compile)

@@ -110,6 +110,12 @@ def _result(
     ), accuracies
 
 
+def unfinished(inputs: Inputs, model: Model, loop: Loop, engine: Engine) -> Result:
+    """An iterate of the scaled model, as a result."""
+    report = engine.report(inputs.method, model, loop.state)
+    return _result(inputs.method.open(), model, loop, report, inputs.tol)[0]
+
+
 def run(inputs: Inputs, rows: int, engine: Engine = Engine()) -> Answer:  # noqa: B008
     """`rows` is the length of the history."""
     attempt, retries = converge(inputs, rows, engine)

@@ -16,19 +16,21 @@ from optctl._model.breaks.scheduling import knot_count
 from optctl._model.model import Model
 from optctl._model.phase import PhaseModel
 from optctl._model.spec import Spec
-from optctl._numerics.arrays import Array, padded, xp
+from optctl._numerics.arrays import Array, is_traced, padded, xp
 from optctl._problem import values
 from optctl._problem.phases import MultiPhase
 from optctl._problem.problem import Problem
 from optctl._problem.stages import in_phase
 from optctl._problem.values import tolerance, whole_number
 from optctl._solve.starts.phases import by_phase
+from optctl._solve.watch import Watch
 
 MAX_INTERVALS = 1_000_000
 MAX_STEPS = 10_000_000
 MAX_BYTES = 32 * 2**30
 _DEFAULT = InteriorPoint()
 _FEW_STEPS = 100
+_EXCESS_PER_TOL = 5.0  # half of what `verify` allows
 _CORRELATED_TOL = 1e-4  # its double integral converges only with the square of the mesh
 
 
@@ -44,13 +46,20 @@ class Options(NamedTuple):
     scales: Mapping[str, ArrayLike] | None = None
     compile: bool | None = None
     rows: int | None = None  # of the history, where a batch or a plan has its own
+    path_tol: float | None = None
+    watch: Watch | None = None
 
 
 class Settings(NamedTuple):
     method: Method
     tol: Array
     max_steps: int
-    progress: bool = False
+    path_tol: float | None = None
+
+    @property
+    def allowed_excess(self) -> float:
+        """Of a path limit between the points."""
+        return self.path_tol or _EXCESS_PER_TOL * float(self.tol)
 
     @property
     def wants_iterates(self) -> bool:
@@ -110,6 +119,14 @@ def check_compile(compile: object, method: Method | None) -> None:
         raise ProblemError(f"Leave out compile=False: {type(method).__name__} is always compiled.")
 
 
+def positive(value: ArrayLike | None, name: str) -> float | None:
+    if value is None:
+        return None
+    if is_traced(value) or not float(number := values.scalar(value, name)) > 0:
+        raise ProblemError(f"{name} must be a positive number that is not traced, but is {value}.")
+    return float(number)
+
+
 def refuse_eager_options(options: Options) -> None:
     if options.throw or options.progress:
         raise ProblemError(
@@ -120,7 +137,7 @@ def refuse_eager_options(options: Options) -> None:
 
 def read_settings(spec: Spec, options: Options) -> Settings:
     options = _for_correlated_noise(options) if spec.whole_path else options
-    method, tol, max_steps, intervals, _, progress, *_ = options
+    method, tol, max_steps, intervals, *_ = options
     method = _DEFAULT if method is None else method
     if not isinstance(method, Method):
         raise ProblemError(
@@ -139,7 +156,7 @@ def read_settings(spec: Spec, options: Options) -> Settings:
         else whole_number(max_steps, "max_steps", 0, MAX_STEPS)
     )
     method.check(spec)
-    return Settings(method, tolerance(tol), steps, progress)
+    return Settings(method, tolerance(tol), steps, options.path_tol)
 
 
 def with_stated_scales(model: Model, scales: Mapping[str, PyTree] | None) -> Model:

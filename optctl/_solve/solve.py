@@ -1,15 +1,16 @@
 """`solve`: from a problem to a solution, and how a failure is told."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from optctl._blackbox.problem import BlackBox
-from optctl._errors import ConvergenceWarning, ProblemError, SolveError, warn
+from optctl._errors import ConvergenceWarning, ProblemError, SolveError, Status, warn
 from optctl._jax import is_eager, own_conventions
 from optctl._methods.base import Method
+from optctl._model.result import Result
 from optctl._numerics.arrays import typed
 from optctl._problem.phases import MultiPhase
 from optctl._problem.problem import Problem
@@ -17,9 +18,10 @@ from optctl._problem.values import tolerance
 from optctl._solution.phased import solution_of
 from optctl._solution.solution import Solution, unwrapped
 from optctl._solve.driver import solved
-from optctl._solve.settings import Options, check_problem, implied_intervals
+from optctl._solve.settings import Options, check_problem, implied_intervals, positive
 from optctl._solve.starts.guess import Guess
 from optctl._solve.task import Task
+from optctl._solve.watch import Stop, Watch
 
 _BLACK_BOX_TOL = 1e-4  # each digit costs many runs of the simulator
 
@@ -37,6 +39,9 @@ def solve(
     progress: bool = False,
     scales: Mapping[str, ArrayLike] | None = None,
     compile: bool | None = None,
+    path_tol: float | None = None,
+    max_time: float | None = None,
+    callback: Callable[[Solution], bool | None] | None = None,
 ) -> Solution:
     """Find the optimal controls.
 
@@ -58,6 +63,14 @@ def solve(
             ordinary problem never needs it.
         compile: By default NumPy runs the solver, and it is compiled in the background once that
             pays. `True` compiles it first, and `False` never.
+        path_tol: How well path limits hold between the mesh points, relative to how far each
+            quantity moves. It is 5 times `tol` unless given.
+        max_time: Seconds after which the solve ends as `TIME_LIMIT`, with the best answer so far.
+        callback: Gets each iterate as a `Solution`. If it returns `True`, the solve ends there as
+            `INTERRUPTED`. This and `max_time` need an eager call.
+
+    Raises:
+        KeyboardInterrupt: On Ctrl-C. Its `solution` is the best answer so far, or `None`.
 
     Example:
         ```python
@@ -67,10 +80,11 @@ def solve(
         ```
     """
     if isinstance(problem, BlackBox):
-        if intervals is not None or max_steps is not None or scales or compile or not is_eager():
+        unused = intervals, max_steps, path_tol, max_time, callback
+        if any(each is not None for each in unused) or scales or compile or not is_eager():
             raise ProblemError(
-                "A BlackBox has no intervals, max_steps, scales or compile, and needs an eager "
-                "call; DirectSearch has its budget."
+                "A BlackBox has no intervals, max_steps, scales, compile, path_tol, max_time or "
+                "callback, and needs an eager call; DirectSearch has its budget."
             )
         from optctl._blackbox.solving import solve_black_box
 
@@ -79,12 +93,28 @@ def solve(
     check_problem(problem)
     intervals = implied_intervals(problem, intervals)
     options = Options(method, tol, max_steps, intervals, throw, progress, scales, compile)
+    options = options._replace(path_tol=positive(path_tol, "path_tol"))
     if not is_eager():
+        if max_time is not None or callback is not None:
+            raise ProblemError(
+                "Use max_steps under jit, vmap, grad or scan: max_time and callback need an eager "
+                "call."
+            )
         from optctl._solve.transformed import solved_in_a_transformation
 
         return solution_of(solved_in_a_transformation(problem, options, unwrapped(guess)))
-    task = Task.of(problem, options)
-    result = solved(task, unwrapped(guess))
+    watch = Watch(progress, positive(max_time, "max_time"), _on_results(callback))
+    try:
+        task = Task.of(problem, options._replace(watch=watch))
+        result = solved(task, unwrapped(guess))
+    except Stop as stop:
+        result = watch.best(stop.status)
+    except KeyboardInterrupt as error:
+        best = solution_of(typed(watch.best(Status.INTERRUPTED))) if watch.has_an_answer else None
+        error.solution = best  # type: ignore[attr-defined]
+        raise
+    finally:
+        watch.display.close()
     if result.success and task.model.has_samples:
         from optctl._solve.sensitivity.information import information
 
@@ -92,6 +122,22 @@ def solve(
             warn(caution)
             result = result.noting(caution)
     return reported(solution_of(typed(result)), throw)
+
+
+def _on_results(
+    callback: Callable[[Solution], bool | None] | None,
+) -> Callable[[Result], bool] | None:
+    if callback is None:
+        return None
+    if not callable(callback):
+        raise ProblemError(f"callback must be a function of a Solution, not {callback!r}.")
+
+    def stops(result: Result) -> bool:
+        # Whatever else it returns, such as the lines of a plot, asks for nothing.
+        answer = callback(solution_of(typed(result)))
+        return getattr(answer, "dtype", type(answer)) == np.dtype(bool) and bool(answer)
+
+    return stops
 
 
 def reported(solution: PyTree, throw: bool) -> PyTree:

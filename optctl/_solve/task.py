@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -20,7 +21,6 @@ from optctl._problem.phases import MultiPhase
 from optctl._problem.problem import Problem
 from optctl._solve import diagnosis, engine
 from optctl._solve.attempts import Inputs
-from optctl._solve.progress import Printer
 from optctl._solve.run import Answer, run_traced
 from optctl._solve.settings import (
     Options,
@@ -94,7 +94,9 @@ class Task:
 
     def by_default(self) -> "Task":
         """With the default method and its own settings."""
-        options = Options(intervals=self.options.intervals, compile=self.options.compile)
+        options = self.options._replace(
+            method=None, tol=None, max_steps=None, path_tol=None, rows=None
+        )
         settings = read_settings(self.model.spec, options)
         return dataclasses.replace(self, options=options, settings=settings)
 
@@ -112,6 +114,11 @@ class Task:
     @property
     def breaks_move(self) -> bool:
         return any(map(has_moving_breaks, self.model.phases))
+
+    def say(self, text: str) -> None:
+        """To a user who has asked for progress."""
+        if self.options.watch:
+            self.options.watch.display.say(text)
 
     def finished(self, result: Result) -> Result:
         """In the terms of the problem as it was stated."""
@@ -164,7 +171,7 @@ class Task:
             from optctl._noise import spread
 
             starts = (spread.seeded(Boxed.of(self.noise.original), model.phases[0], starts[0]),)
-        method, tol, max_steps, _ = self.settings
+        method, tol, max_steps, *_ = self.settings
         if method.starts_from == "coefficients" and isinstance(guess, Result):
             starts = (starts[0]._replace(coefficients=guess.details.get("coefficients")),)
         limit = xp.asarray(max_steps, np.int32)
@@ -175,7 +182,11 @@ class Task:
         rows, method = self.options.rows or self.settings.rows, self.settings.method
         if not is_eager():
             return run_traced(inputs, rows)
-        watch = Printer(method, inputs.intervals) if self.settings.progress else None
-        answer = engine.run_eagerly(inputs, rows, self.options.compile, watch, keeps_attempt)
+        watch, compile = self.options.watch, self.options.compile
+        if watch:
+            watch.begin(method, inputs.model, inputs.intervals)
+        answer = engine.run_eagerly(inputs, rows, compile, watch, keeps_attempt, self.finished)
+        if watch:
+            watch.end(answer.result, partial(self.finished, answer.result))
         notes = answer.retries.note(bool(answer.result.success))
         return answer._replace(result=answer.result.noting(*notes))

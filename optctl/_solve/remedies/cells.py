@@ -14,7 +14,7 @@ import numpy as np
 from optctl._model.breaks.scheduling import scheduled
 from optctl._model.model import Model
 from optctl._model.phase import PhaseModel, cost_size
-from optctl._model.result import Result
+from optctl._model.result import Result, is_better
 from optctl._numerics import control
 from optctl._numerics.arrays import (
     Array,
@@ -29,7 +29,7 @@ from optctl._numerics.arrays import (
     xp,
 )
 from optctl._solve.remedies.refinement import is_feasible
-from optctl._solve.remedies.remedy import Again, Candidate, Remedy, is_better
+from optctl._solve.remedies.remedy import Again, Candidate, Remedy
 from optctl._solve.settings import most_stops
 from optctl._solve.starts.guess import Guess
 from optctl._solve.starts.phases import make_starts

@@ -65,7 +65,9 @@ def refined(best: Candidate, _: Again | None = None) -> Candidate:
     meshes = (
         Subdivision(largest) if task.is_default else Ladder(best.result.most_intervals, largest)
     )
-    answer = refine(best.answer, on_mesh, task.settings, meshes)
+    answer = refine(
+        best.answer, on_mesh, task.settings, meshes, task.say if task.options.progress else None
+    )
     return best._replace(planned=task, answer=answer)
 
 

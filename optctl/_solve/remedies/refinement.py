@@ -14,6 +14,7 @@ from optctl._errors import Status
 from optctl._methods.interior.method import InteriorPoint
 from optctl._model.result import PhaseResult, Result, recorded
 from optctl._numerics.arrays import Array, as_real, to_host
+from optctl._solution import messages
 from optctl._solve.run import Answer
 from optctl._solve.settings import Settings
 from optctl._solve.task import GROWTH
@@ -21,7 +22,6 @@ from optctl._transcription import mesh
 
 _ROUNDS_PER_SIZE = 7
 _TOL_SHARE = 0.7  # the estimate may be a little low
-_MOST_EXCESS, _EXCESS_PER_TOL = 5e-5, 5.0  # of a path limit between the points: half of `verify`'s
 _PROGRESS = 0.7  # a round must bring the error down to this share
 _FAR_OFF = 4.0  # times the tolerance
 _IDLE_ROUNDS = 4  # in a row without progress, after which cutting is given up
@@ -185,10 +185,11 @@ def refine(
     again: Callable[[Result, list[Array]], Answer],
     settings: Settings,
     next_mesh: Ladder | Subdivision,
+    say: Callable[[str], None] | None = None,
 ) -> Answer:
     """`again(result, edges)` solves on a new mesh, from the last result."""
     tol, stalls = float(settings.tol), 0
-    result, allowed_excess = answer.result, min(_MOST_EXCESS, _EXCESS_PER_TOL * tol)
+    result, allowed_excess = answer.result, settings.allowed_excess
     while True:
         accuracies = to_host(answer.accuracies)
         error = sum(accuracy.error for accuracy in accuracies)
@@ -202,7 +203,12 @@ def refine(
         meshes = list(zip(result.meshes, demands, strict=True))
         finer = next_mesh(meshes, float(np.nan_to_num(miss[unmet], nan=np.inf).max()))
         if finer is None:
+            # The margin on the estimate is worth another mesh, but not a failure.
+            unmet = unmet & ~((error <= tol) & (by_column.max(axis=-1) <= allowed_excess))
             return answer._replace(result=_at_mesh_limit(result, unmet, by_column, allowed_excess))
+        if say:
+            reasons = messages.unmet(_at_mesh_limit(result, unmet, by_column, allowed_excess))
+            say(f"Refining the mesh, since {reasons}.")
         earlier, answer = result, again(result, list(map(as_real, finer)))
         result = after(earlier, answer.result)
         # A path was found, so a finer mesh that finds none proves nothing of the problem.

@@ -3,14 +3,11 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from optctl._model.phase import cost_size
-from optctl._model.result import Result
+from optctl._model.result import Result, is_better
 from optctl._solve.attempts import Inputs
 from optctl._solve.run import Answer
 from optctl._solve.starts.guess import Guess
 from optctl._solve.task import Task
-
-_MARGIN = 2.0  # times the estimated errors: a fall in cost that the mesh cannot have faked
 
 
 class Candidate(NamedTuple):
@@ -33,15 +30,6 @@ class Candidate(NamedTuple):
 
 # Solves another task from its start, with the remedies that come before the one that asks.
 Again = Callable[[Task, Guess], Candidate]
-
-
-def is_better(earlier: Result, later: Result) -> bool:
-    """Whether it succeeds where the other failed, or gains more than their errors could explain."""
-    if not (later.success and earlier.success):
-        return bool(later.success)
-    scale = earlier.phases[0].scale[-1]
-    fall = (earlier.cost - later.cost) / scale / cost_size(earlier.cost / scale)
-    return bool(fall > _MARGIN * (earlier.error + later.error) + earlier.residuals[2])
 
 
 def always(earlier: Result, later: Result) -> bool:
