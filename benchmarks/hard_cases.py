@@ -511,7 +511,7 @@ def levitation(oc, m):
 
 @case()
 def qubit(oc, m):
-    """Flip a three-level system without filling its third level. The length of its state is kept."""
+    """Flip a system of three levels, and leave its third empty. Its state keeps its length."""
 
     def dynamics(t, x, u, p):
         a, b = ([x[f"{part}{i}"] for i in range(3)] for part in "ab")

@@ -29,6 +29,7 @@ class Report(NamedTuple):
     hamiltonian: Curve | None = None  # if the method knows it better than the curves of its path
     later: tuple[Trajectory, ...] = ()  # the paths of any phases after the first
     ends_cost: Array | float = 0.0  # which no path holds
+    waived: Array | float = 0.0  # of dependent end conditions, which the mesh's error must explain
 
     @property
     def paths(self) -> tuple[Trajectory, ...]:

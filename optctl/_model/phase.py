@@ -119,6 +119,8 @@ class PhaseModel:
     marks: Marks
     kink_sizes: Float[Array, " kinks"]
     sampling: Sampling | None = field(default=None, kw_only=True)
+    # Spans of unit time round a jump of a control, in whose intervals the controls are constant.
+    steady: Float[Array, " starts_and_ends"] | None = field(default=None, kw_only=True)
     # Whether recursions over the mesh take logarithmic depth.
     parallel: bool = field(default=False, kw_only=True, metadata={"static": True})
     softness: Array | None = field(default=None, kw_only=True)  # while its kinks are rounded

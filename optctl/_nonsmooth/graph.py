@@ -21,6 +21,7 @@ from optctl._numerics.arrays import Array, only_where
 
 _LONGEST_LOOP, _LONGEST_FOLD = 64, 16  # each turn is traced and compiled by itself
 _RAMP = {"jit", "max", "min"}  # all that `relu` and `relu6` hold, under a derivative of their own
+_ROOTS = {"sqrt", "pow"}
 _WITH_RULES = {"custom_jvp_call", "custom_vjp_call"}
 _ALIASES = {"abs": "abs", "clamp": "clip"}
 
@@ -100,14 +101,16 @@ def _spelt_out(equation: _jax.Equation, opens_calls: bool) -> Callable[..., list
         if name in ("reduce_max", "reduce_min"):
             count = np.prod([aval.shape[axis] for axis in params["axes"]])
             return partial(_folded, equation) if 0 < count <= _LONGEST_FOLD else None
+    if _jax.library_name(equation) == "hypot":
+        return lambda one, other: [jnp.sqrt(one**2 + other**2)]
     inner = _inner(equation)
     if rule_of(equation) or is_smooth_call(equation) or not inner:
         return None
     if opens_calls and (name in CALLS or name in _WITH_RULES):
         return partial(_called, inner[0])
     names = {step.primitive.name for jaxpr, _ in inner for step in _jax.equations(jaxpr)}
-    # A selection is opened too, since it may join two pieces in a kink.
-    if "select_n" not in names and all(is_smooth(jaxpr) for jaxpr, _ in inner):
+    # A selection is opened too, since it may join two pieces in a kink; and a root may be a norm.
+    if not names & {"select_n", *_ROOTS} and all(is_smooth(jaxpr) for jaxpr, _ in inner):
         return None
     if name in CALLS or (name == "custom_jvp_call" and names <= _RAMP):
         return partial(_called, inner[0])
@@ -115,6 +118,10 @@ def _spelt_out(equation: _jax.Equation, opens_calls: bool) -> Callable[..., list
         return partial(_unrolled, equation)
     is_branch = name == "cond" and not params.get("branches_platforms")
     return partial(_every_branch, equation) if is_branch else None
+
+
+def has_a_root(jaxpr: _jax.Jaxpr) -> bool:
+    return any(equation.primitive.name in _ROOTS for equation in _jax.equations(jaxpr))
 
 
 def is_smooth(jaxpr: _jax.Jaxpr) -> bool:

@@ -8,21 +8,24 @@ Chan, Golub and Mulet.
 import jax
 import jax.numpy as jnp
 
+from optctl._nonsmooth.norms import root
 from optctl._numerics.arrays import Array, xp
 
 _TAIL = 1e4  # widths, over which the rounding fades as a logarithmic barrier does
 _TO_BOUNDARY = 0.99  # of the way to a dual of 1 or -1, in one step
 
 
+def _rounded_size(square: Array, width: Array) -> Array:
+    near, far = (jnp.sqrt(square + each**2) for each in (width, _TAIL * width))
+    return near + width * jnp.log((far + _TAIL * width) / (near + width))
+
+
 def bump(gap: Array, width: Array) -> Array:
     """What rounds `maximum(gap, 0)`. It is never negative, and nothing at zero width."""
     is_rounded = width > 0
-    width = jnp.where(is_rounded, width, 1)
     # At a gap of zero, this has the slope that JAX gives to a maximum of equals.
-    size = jnp.maximum(gap, -gap)
-    near, far = (jnp.sqrt(gap**2 + each**2) for each in (width, _TAIL * width))
-    tail = width * jnp.log((far + _TAIL * width) / (near + width))
-    return jnp.where(is_rounded, (near - size + tail) / 2, 0)
+    added = _rounded_size(gap**2, jnp.where(is_rounded, width, 1)) - jnp.maximum(gap, -gap)
+    return jnp.where(is_rounded, added / 2, 0)
 
 
 @jax.custom_vjp
@@ -45,6 +48,19 @@ def dual_curvature(gap: Array, width: Array, turn: Array, dual: Array) -> Array:
     radius = jnp.where(width > 0, jnp.hypot(still, width), jnp.inf)
     curvature = (still / (radius + width) - dual) * still / radius / (radius + width) / 2
     return _bend(gap - still, curvature, jax.lax.stop_gradient(turn))
+
+
+def rounded_norm(squares: Array, width: Array, dual: Array | None) -> Array:
+    """Still zero at its tip, where a path that must end on the tip of a cone would have no room.
+
+    Its dual is that along the radius. Across it, the curvature is already that of a safe step.
+    """
+    gap, some = jnp.broadcast_to(root(squares), width.shape), jnp.where(width > 0, width, 1)
+    rounded = _rounded_size(squares, some) - _rounded_size(jnp.zeros_like(some), some)
+    rounded = jnp.where(width > 0, rounded, gap)
+    if dual is None:
+        return rounded
+    return rounded + dual_curvature(gap, width, jnp.full_like(gap, 2), dual)
 
 
 def next_dual(dual: Array, gap: Array, change: Array, width: Array) -> Array:

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from optctl import _jax
 from optctl._nonsmooth.corners import corners
 from optctl._nonsmooth.graph import Graph, Step
-from optctl._nonsmooth.rounding import bump, dual_curvature
+from optctl._nonsmooth.norms import norms, root
+from optctl._nonsmooth.rounding import bump, dual_curvature, rounded_norm
 from optctl._numerics.arrays import Array
 
 Values = dict[int, Array]
@@ -70,6 +71,9 @@ class Sites:
                     self.kinks.append(step)
         found = corners(graph, felt, roles.path | roles.design) if self.jumps else []
         self.corners = {corner.step: corner for corner in found if corner.test in self.jumps}
+        self._roots = set(norms(graph))
+        moves = lambda step: graph.reads[step.outputs[0]] & (roles.path | roles.design)
+        self.norms = {step for step in felt if step in self._roots and moves(step)}
 
     def reads(self, steps: Sequence[Step]) -> int:
         bits = 0
@@ -83,7 +87,7 @@ class Sites:
     @cached_property
     def rounded(self) -> list[Step]:
         """In the order of the steps."""
-        kinks = {*self.kinks, *self.corners}
+        kinks = {*self.kinks, *self.corners, *self.norms}
         found = [s for s in self.graph.steps if s in kinks and all(self._corner_shape(s))]
         count = sum(math.prod(self._corner_shape(step)) for step in found)
         return found if len(found) <= _MOST_KINKS and count <= _MOST_CORNERS else []
@@ -102,6 +106,8 @@ class Sites:
         return self.graph.run(cone, inputs, lambda step, values: self._held(step, values, held))
 
     def _held(self, step: Step, values: Values, held: Values) -> Array | None:
+        if step in self._roots:
+            return root(values[step.inputs[0]])
         if step.rule is None or step.outputs[0] not in held:
             return None
         return step.rule.held([values[index] for index in step.inputs], held[step.outputs[0]])
@@ -124,6 +130,10 @@ class Sites:
             own = lambda whole: whole[starts[step] :][: math.prod(shapes[step])].reshape(
                 shapes[step]
             )
+            if step in self.norms:
+                squares = values[step.inputs[0]]
+                gaps.append(root(squares))
+                return rounded_norm(squares, own(widths), None if duals is None else own(duals))[0]
             gap, turn = (
                 jnp.broadcast_to(each, shapes[step]) for each in self._corners(step, values)
             )

@@ -127,13 +127,13 @@ def _kink_sizes(model: PhaseModel, probes: Probes, size: Array) -> Array:
     if not model.roughness.kinks:
         return model.kink_sizes
     lo, hi = model.bounds.along[:, : len(size)]
-    one, other = (
+    one, middle, other = (
         outputs.gaps(
             model, probes.points, xp.clip(probes.base + way * probes.offsets * size, lo, hi)
         )
-        for way in (-1, 1)
+        for way in (-1, 0, 1)
     )
-    return largest(finite(other - one), 0) / (2 * OFFSET)
+    return largest(finite(xp.abs(other - middle) + xp.abs(middle - one)), 0) / (2 * OFFSET)
 
 
 def scales_of(model: PhaseModel, start: Start, hints: Array | float = 0.0) -> Scales:

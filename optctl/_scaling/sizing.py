@@ -52,13 +52,16 @@ def _evident_sizes(model: PhaseModel, start: Start) -> tuple[Array, Array]:
     return xp.where(stated > 0, stated, own), xp.where((box > 0) & (box < HUGE), box, np.inf)
 
 
-def _allowed_by_rows(slopes: Array, size: Array, own: Array) -> Array:
+def _allowed_by_rows(slopes: Array, is_equality: Array, size: Array, own: Array) -> Array:
     """How large a variable of unknown size may be, beside the known ones in the same constraint.
 
-    The slope may itself grow with the size, so this goes only half way there.
+    The slope may itself grow with the size, so this goes only half way there. In equations it may
+    be balanced by other unknowns, so of those only the most generous counts.
     """
     level = largest(slopes * own, 1)[:, None] / _PEAK
-    wanted = xp.min(xp.where(level * slopes > 0, level / slopes, np.inf), 0, initial=np.inf)
+    allowed = xp.where(level * slopes > 0, level / slopes, 0)
+    allowed = xp.where(is_equality[:, None], largest(allowed * is_equality[:, None], 0), allowed)
+    wanted = xp.min(xp.where(allowed > 0, allowed, np.inf), 0, initial=np.inf)
     return xp.where((own == 0) & (size > 0), xp.sqrt(wanted * size), np.inf)
 
 
@@ -155,13 +158,14 @@ def _carried_further(model: PhaseModel) -> bool:
     return model.spec.n > _PASSES or model.kernel.dt is not None
 
 
-def _with_rows(spec: Spec, slopes: Array, own: Array, last: _Pass, inferred: Array) -> Array:
+def _with_rows(model: PhaseModel, slopes: Array, own: Array, last: _Pass, inferred: Array) -> Array:
     """The constraints size a variable that no rate reads, and limit one of unknown size."""
+    spec, (lo, hi) = model.spec, model.limits.along[:, model.spec.g]
     of_rates, of_rows = slopes[: spec.n], slopes[spec.n + 3 :]
     is_other = (np.arange(spec.variables) >= spec.n) & ~spec.is_duration
     only_in_rows = (own > 0) & is_other & (largest(of_rates, 0) == 0)
     inferred = xp.where(only_in_rows, _needed_by_rows(of_rows, last.forced), inferred)
-    return xp.minimum(inferred, _allowed_by_rows(of_rows, last.size, own))
+    return xp.minimum(inferred, _allowed_by_rows(of_rows, lo == hi, last.size, own))
 
 
 def _spreads(inferred: Array, size: Array) -> Array:
@@ -229,7 +233,7 @@ def sizes_of(
         # A state that nothing moves has the size that it is given, however little it matters.
         is_constant = padded((largest(of_rates, 1) == 0) & (rates == 0), 0, spec.m + spec.p)
         inferred = xp.where(is_constant & (own > 0), 0, inferred)
-        inferred = _with_rows(spec, slopes, own, last, inferred)
+        inferred = _with_rows(model, slopes, own, last, inferred)
         inferred = _with_bounds(spec, box, own, last.size, inferred)
         inferred = xp.minimum(inferred, affordable)
         is_stranded = (last.number >= _PASSES // 2) & (

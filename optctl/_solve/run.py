@@ -26,6 +26,8 @@ from optctl._solve import verdict
 from optctl._solve.attempts import Attempt, Engine, Inputs, converge
 from optctl._solve.remedies.recovery import Retries, final_status
 
+_DRIFT = 3.0  # times the estimated error, which an invariant may drift by
+
 
 class Answer(NamedTuple):
     result: Result
@@ -90,6 +92,9 @@ def _result(
         otherwise=status,
     )
     error = xp.sum(join([accuracy.error for accuracy in accuracies]))
+    is_missed = report.waived > _DRIFT * xp.maximum(error, tol) + model.rounding
+    status = first_true((is_missed & (status == Status.SUCCESS), Status.STALLED), otherwise=status)
+    error = xp.maximum(error, report.waived - model.rounding)
     status, violations = verdict.judged(
         method, model, report.paths, status, report.violations, xp.maximum(error, tol)
     )

@@ -68,6 +68,15 @@ def missed_at_the_start(model: PhaseModel, path: Trajectory) -> Array:
     return xp.where(given & (excess > _OUTSIDE), excess, 0)
 
 
+def _may_be_infeasible(model: Model) -> Array:
+    """With no limit on a state after the start, and none on a row, any control gives a path."""
+    limited = [
+        xp.isfinite(xp.stack(phase.limits[1:]))[..., np.r_[phase.spec.x, phase.spec.g]]
+        for phase in model.phases
+    ]
+    return xp.any(join(limited) > 0) | bool(model.links)
+
+
 def judged(
     method: Method,
     model: Model,
@@ -78,6 +87,8 @@ def judged(
 ) -> tuple[Array, Array]:
     """The status and the violations. `margin` is the relative error that the cost may have."""
     phases = list(zip(*frozen((model.phases, tuple(paths))), strict=True))
+    is_unfounded = (status == Status.INFEASIBLE) & ~_may_be_infeasible(model)
+    status = first_true((is_unfounded, Status.STALLED), otherwise=status)
     if method.uses_derivatives and any(phase.roughness.jumps for phase, _ in phases):
         blamed = join(
             [

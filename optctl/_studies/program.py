@@ -159,7 +159,8 @@ def in_one_program(
     answer = attempt(own_guess(guess), None)
     if not task.refines:
         return answer.result
-    result = refine(answer, attempt, settings, Ladder(size, settings.method.meshes[1])).result
+    again = lambda last, edges: attempt(last.result, edges)
+    result = refine(answer, again, settings, Ladder(size, settings.method.meshes[1])).result
     if task.noise:
         own = _Own(entries, result, None)
         return placement.map(_finished, (), working_bytes(task.model, size), shared, own)

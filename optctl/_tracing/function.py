@@ -16,7 +16,8 @@ from jaxtyping import PyTree
 
 from optctl import _jax
 from optctl._errors import ProblemError
-from optctl._nonsmooth.graph import Graph, is_smooth
+from optctl._nonsmooth.graph import Graph, has_a_root, is_smooth
+from optctl._nonsmooth.norms import norms, with_flat_tips
 from optctl._nonsmooth.signals import Signals
 from optctl._nonsmooth.sites import Roles, Sites, Values
 from optctl._numerics.arrays import Array, is_array, is_traced, owned, real
@@ -47,6 +48,8 @@ class _Program:
         types = map(_jax.type_of, _jax.inputs_of(self.jaxpr))
         self.inputs = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in types]
         self.run: modes.Flat = partial(_evaluate, self.jaxpr, len(closed.consts))
+        if has_a_root(self.jaxpr) and self.graph and (tips := norms(self.graph)):
+            self.run = partial(with_flat_tips, self.graph, tips)
         self.one_mode, derivative = False, None
         if not modes.is_ordinary(self.jaxpr):
             try:
@@ -68,7 +71,9 @@ class _Program:
     @cached_property
     def graph(self) -> Graph | None:
         """None if it is smooth."""
-        return None if is_smooth(self.jaxpr) else Graph(self.jaxpr)
+        if not is_smooth(self.jaxpr):
+            return Graph(self.jaxpr)
+        return graph if has_a_root(self.jaxpr) and norms(graph := Graph(self.jaxpr)) else None
 
     def does_the_same(self, other: "_Program") -> bool:
         """On its arrays, whatever flags and names come with them."""

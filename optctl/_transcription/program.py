@@ -24,7 +24,7 @@ from optctl._model.model import Model
 from optctl._model.phase import PhaseModel
 from optctl._model.segments import Point
 from optctl._model.spec import Spec
-from optctl._numerics.arrays import Array, join, padded, xp
+from optctl._numerics.arrays import Array, epsilon, join, padded, xp
 from optctl._numerics.curve import blend
 from optctl._numerics.dense import vecmat
 from optctl._transcription import fitting
@@ -39,6 +39,7 @@ from optctl._transcription.steps import scheme_of
 # then raises the price.
 _SMOOTHING = 0.05
 _NONLINEAR_SMOOTHING = 0.1  # the share of it for a control that cannot be singular
+_STEADINESS = 0.25  # the power of the precision by which a steady control is held to its mean
 # A rounded saturation rewards a command for running off, so a control pays this for its square.
 _RECALL = 0.1  # times the softness of the kinks
 
@@ -70,6 +71,12 @@ class Phase(NamedTuple):
     scheme: Scheme
     sites: outputs.Sites
     variables: Array
+
+
+def _is_steady(phase: PhaseModel, edges: Array) -> Array:
+    if phase.steady is None:
+        return np.zeros(len(edges))
+    return padded(xp.searchsorted(phase.steady, (edges[1:] + edges[:-1]) / 2) % 2 * 1.0, 1, 0)
 
 
 def _added(one: Array | None, other: Array | None) -> Array | None:
@@ -182,6 +189,10 @@ class StageProgram:
         widths, bend = xp.sum(self.grid.weights, axis=1), np.diff(np.eye(points), 2, axis=0)
         price = (widths**2 * ~self.is_exact)[:, None] * price
         hessian = (bend.T @ bend)[..., None] * price[:, None, None]
+        if any(phase.steady is not None for phase in model.phases):
+            is_steady = join(list(map(_is_steady, model.phases, self.grid.cut(self.grid.edges))))
+            firmness = epsilon() ** -_STEADINESS * widths * is_steady
+            hessian = hessian + (firmness[:, None, None] * (np.eye(points) - 1 / points))[..., None]
         for softness in [each.softness for each in model.phases if each.softness is not None][:1]:
             hessian = (
                 hessian + (_RECALL * softness * widths[:, None, None] * np.eye(points))[..., None]

@@ -58,6 +58,8 @@ MOST_DAMPING_SHIFT = 1e3  # up to this: more would cure nothing, and swamp the m
 REJECTED_SHIFT_RISE, REJECTED_SHIFT = 100.0, 1e-2  # after a search that found no step
 OVERSHOT, OVERSHOT_RISE, OVERSHOT_SHIFT = 2, 20.0, 1e-4  # after more trials than this
 LOOSE_EQUALITY = 1e-2  # [delta_c] over mu; it keeps dependent equalities from blowing up
+# Under a delta_c this small, a miss that a full step changes by less than this share is waived.
+FIRM_EQUALITY, STUBBORN = 1e-6, 0.1
 IDLE_CURVATURE = 1e-2  # of the controls of the leading interval, which act on nothing
 # Regularisation and multipliers can drive each other up; shrinking the multipliers ends that.
 CYCLING_SHIFT, CYCLING_VIOLATION, CYCLING_SHRINK = 10.0, 1e-4, 0.1
@@ -93,6 +95,7 @@ FIRST_DAMPING, LEAST_DAMPING = 1.0, 1e-9
 DAMPING_FACTOR = 5.0
 GOOD_RATIO, POOR_RATIO = 0.7, 0.2  # of the achieved fall to the predicted one
 LEAST_PROMISE = 1e-5  # a predicted fall of this share of the squares means that they are least
+SMALL_PROMISE = 1e-2  # and one of this share is enough, after many steps without progress
 RESTORATION_REACH = 0.9  # of the way to a bound, in one step
 RESTORATION_PASSES = 4  # at finding the bounds that a step meets
 FIRM = 1e7  # the spring that ties a variable to its bound

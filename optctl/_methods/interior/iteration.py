@@ -245,10 +245,30 @@ def _resized(program: StageProgram, state: State, derivatives: Derivatives) -> S
     )
 
 
+def _with_waiver(state: State, values: Values) -> State:
+    """Take end conditions as met, where Newton's full steps leave them just as they are.
+
+    An invariant makes them dependent, and the mesh does not keep it exactly. To chase that drift
+    would bend the path. The solve fails later, unless the error of the mesh explains the waiver.
+    """
+    constraints = state.constraints
+    is_due = (constraints.equality & constraints.later & state.grid.pointwise)[0]
+    misses = xp.where(is_due, values.columns - constraints.limit[0], 0)
+    miss = largest(misses)
+    is_firm = state.is_newton & (c.LOOSE_EQUALITY * state.mu < c.FIRM_EQUALITY)
+    is_stubborn = is_firm & (xp.abs(miss - state.last_miss) < c.STUBBORN * miss)
+    moved = xp.where(is_stubborn, misses, 0)
+    return state._replace(
+        constraints=constraints._replace(limit=constraints.limit + xp.stack([moved, 0 * moved])),
+        waived=state.waived + moved,
+        last_miss=miss,
+    )
+
+
 def step(program: StageProgram, state: State, tol: Array, may_move: Array) -> tuple[State, Array]:
     variables, costates, _, multipliers = state.iterate
     values, derivatives = program.differentiate(variables, costates, signed(multipliers))
-    state = _resized(program, state, derivatives)
+    state = _with_waiver(_resized(program, state, derivatives), values)
     errors, cost = Errors.of(program, state, values, derivatives.gradient), xp.sum(values.costs)
     of_cost = size_of_cost(program, state, values.costs)
     goal = Goal.of(program, state, of_cost, tol)

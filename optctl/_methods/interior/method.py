@@ -13,7 +13,7 @@ from optctl._methods.interior.sensitivity import sensitive_iterate
 from optctl._methods.interior.state import State, first_state
 from optctl._model.model import Model
 from optctl._model.trajectory import Start
-from optctl._numerics.arrays import Array, join, select, xp
+from optctl._numerics.arrays import Array, join, largest, select, xp
 from optctl._transcription.kinks import rounded
 from optctl._transcription.paths import on_points, trajectories
 from optctl._transcription.program import StageProgram
@@ -100,7 +100,9 @@ def _report(program: StageProgram, state: State) -> Report:
     violations = join([xp.max(each, axis=(0, 1)) for each in program.by_own_columns(misses)])
     violations = select(state.status == Status.INFEASIBLE, state.forces, violations)
     (first, *later), cost = trajectories(program, OnPoints(variables, costates, SIGN * multipliers))
-    return Report(first, violations, later=tuple(later), ends_cost=cost)
+    return Report(
+        first, violations, later=tuple(later), ends_cost=cost, waived=largest(state.waived)
+    )
 
 
 class Restoration(InteriorPoint):

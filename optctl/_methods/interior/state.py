@@ -44,6 +44,10 @@ class State(NamedTuple):
     slow_steps: Array  # in a row at this mu, that were not
     raises: Array  # of mu
     resets: Array  # of the filter
+    last_miss: Array  # of the equalities at single times, at the iterate before
+    waived: Float[
+        Array, "intervals 3 columns"
+    ]  # how far those have been moved, since they could not be met any better
     forces: Float[Array, " columns"]  # on the limits, by which restoration is held back
     rate_weights: Float[Array, " n"]  # in restoration, once it has chosen them
     shrink_below: Float[Array, " variables"]  # the error at which each may ask for a smaller scale
@@ -112,6 +116,8 @@ def first_state(
         slow_steps=xp.zeros((), int),
         raises=xp.zeros((), int),
         resets=xp.zeros((), int),
+        last_miss=xp.zeros_like(mu),
+        waived=xp.zeros_like(constraints.limit[0]),
         forces=join([xp.zeros(own.shape[-1]) for own in program.by_own_columns(columns)]),
         rate_weights=xp.zeros(spec.n),
         shrink_below=xp.zeros_like(Extents.of(program, variables).sizes),

@@ -2,9 +2,12 @@
 
 import dataclasses
 
+import numpy as np
+
 from optctl._errors import Status
 from optctl._model.result import Result
 from optctl._numerics.arrays import Array, as_real
+from optctl._solve.remedies.junctions import steady_spans
 from optctl._solve.remedies.refinement import (
     Ladder,
     Subdivision,
@@ -19,6 +22,7 @@ from optctl._solve.run import Answer
 from optctl._solve.settings import most_knots
 from optctl._solve.task import GROWTH, Task
 
+_SAME_VIOLATION = 3.0  # a least violation that changes by more with the mesh is no evidence
 _SMOOTHING_RISE, _MOST_SMOOTHING = 20.0, 400.0  # of its price, after a mesh where a control rings
 
 
@@ -28,6 +32,14 @@ def _smoother_after(task: Task, last: Result) -> Task:
     rise = _MOST_SMOOTHING if exploits_mesh(last) else _SMOOTHING_RISE
     price = as_real(min(rise * task.model.smoothing, _MOST_SMOOTHING))
     return task.on(task.model.mapped(lambda phase: dataclasses.replace(phase, smoothing=price)))
+
+
+def _steadied_after(task: Task, last: Answer) -> Task:
+    if not task.is_default:
+        return task
+    each = task.model.phases, last.result.phases, last.result.meshes, last.accuracies
+    steadied = lambda phase, spans: dataclasses.replace(phase, steady=spans)
+    return task.on(task.model.mapped(steadied, list(map(steady_spans, *each))))
 
 
 def _mesh_may_be_at_fault(best: Candidate) -> bool:
@@ -44,22 +56,39 @@ def _mesh_may_be_at_fault(best: Candidate) -> bool:
     return task.refines and is_newton and (is_lost or status == Status.NOT_FINITE)
 
 
+@np.errstate(all="ignore")
 def _on_a_finer_mesh(best: Candidate, _: Again) -> Candidate:
     task, failed = best.planned, best.result
     task = _smoother_after(task, failed) if exploits_mesh(failed) else task
     size = min(GROWTH * failed.most_intervals, task.settings.method.meshes[1])
-    return best._replace(planned=task, answer=task.run(task.started(best.guess, size, False)))
+    found = best._replace(planned=task, answer=task.run(task.started(best.guess, size, False)))
+    change = np.abs(np.log(found.result.residuals[0] / failed.residuals[0]))
+    if found.result.status == Status.INFEASIBLE and change > np.log(_SAME_VIOLATION):
+        stalled = np.asarray(Status.STALLED, np.int32)
+        return found.with_result(dataclasses.replace(found.result, status=stalled))
+    return found
+
+
+def _replaces(coarse: Result, fine: Result) -> bool:
+    """A verdict of infeasible stands only if the finer mesh comes to it too."""
+    is_refuted = coarse.status == Status.INFEASIBLE and fine.status != Status.INFEASIBLE
+    return bool(fine.success or is_refuted)
 
 
 def refined(best: Candidate, _: Again | None = None) -> Candidate:
     """From the answer on one mesh to one within the tolerance."""
     task, method = best.planned, best.planned.settings.method
 
-    def on_mesh(last: Result, edges: list[Array]) -> Answer:
+    def on_mesh(answer: Answer, edges: list[Array]) -> Answer:
         nonlocal task
+        task, last = _steadied_after(task, answer), answer.result
         task, is_spurious = _smoother_after(task, last), task.is_default and exploits_mesh(last)
         # After a stall, other starts on a finer mesh would take long and stall too.
-        return task.run(task.started(best.guess if is_spurious else last, edges, last.success))
+        found = task.run(task.started(last, edges, last.success and not is_spurious))
+        if is_spurious and (exploits_mesh(found.result) or not found.result.success):
+            afresh = task.run(task.started(best.guess, edges, last.success))
+            return afresh if afresh.result.success or not found.result.success else found
+        return found
 
     largest = max(method.meshes[1], GROWTH * most_knots(task.model))
     meshes = (
@@ -71,5 +100,5 @@ def refined(best: Candidate, _: Again | None = None) -> Candidate:
     return best._replace(planned=task, answer=answer)
 
 
-FINER = Remedy(_mesh_may_be_at_fault, _on_a_finer_mesh)
+FINER = Remedy(_mesh_may_be_at_fault, _on_a_finer_mesh, _replaces)
 REFINE = Remedy(lambda best: best.task.refines, refined, always)

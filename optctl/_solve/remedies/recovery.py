@@ -88,6 +88,7 @@ class Restart(NamedTuple):
     retry: Array
     restores: Array
     is_relieved: Array  # whether the floors under the free durations have been lowered
+    confirms: Array  # whether it tests a least violation under scales taken from that path
     rescalings: Array
     restorations: Array
     steps: Array
@@ -106,7 +107,7 @@ class Restart(NamedTuple):
         zero, no = xp.zeros((), np.int32), xp.asarray(False)
         retries = Retries(xp.arange(len(RETRIES)) == 0, zero + int(Status.RUNNING), no)
         return cls(
-            starts, xp.zeros((), real()), zero, no, no, zero, zero, zero, history, retries, ~no
+            starts, xp.zeros((), real()), zero, no, no, no, zero, zero, zero, history, retries, ~no
         )
 
 
@@ -250,14 +251,17 @@ class Outcome(NamedTuple):
 def _needs_new_scales(ended: Outcome) -> Array:
     unwinds = ended.was_wound & (ended.restart.rescalings < MAX_RESCALINGS)
     is_revised = (ended.status == Status.SUCCESS) & (unwinds | ended.is_held_up)
-    return (ended.status == OFF_SCALE) | is_revised
+    is_unproven = (ended.status == Status.INFEASIBLE) & ~ended.restart.confirms
+    return (ended.status == OFF_SCALE) | is_revised | is_unproven
 
 
 def _rescaled(ended: Outcome) -> Restart:
     last, relieves = ended.restart, ended.is_held_up & (ended.status == Status.SUCCESS)
     gap = xp.where(last.restores, SOLVED_GAP, xp.maximum(ended.loop.state.mu, _RESCALED_GAP))
     return ended.onward(gap, ~last.restores)._replace(
-        is_relieved=last.is_relieved | relieves, rescalings=last.rescalings * ~relieves + 1
+        confirms=last.confirms | (ended.status == Status.INFEASIBLE),
+        is_relieved=last.is_relieved | relieves,
+        rescalings=last.rescalings * ~relieves + 1,
     )
 
 

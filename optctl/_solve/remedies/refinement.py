@@ -182,12 +182,12 @@ def _demand(accuracy: Accuracy, tol: float, allowed: float) -> np.ndarray:
 
 def refine(
     answer: Answer,
-    again: Callable[[Result, list[Array]], Answer],
+    again: Callable[[Answer, list[Array]], Answer],
     settings: Settings,
     next_mesh: Ladder | Subdivision,
     say: Callable[[str], None] | None = None,
 ) -> Answer:
-    """`again(result, edges)` solves on a new mesh, from the last result."""
+    """`again(answer, edges)` solves on a new mesh, from the last answer."""
     tol, stalls = float(settings.tol), 0
     result, allowed_excess = answer.result, settings.allowed_excess
     while True:
@@ -209,7 +209,7 @@ def refine(
         if say:
             reasons = messages.unmet(_at_mesh_limit(result, unmet, by_column, allowed_excess))
             say(f"Refining the mesh, since {reasons}.")
-        earlier, answer = result, again(result, list(map(as_real, finer)))
+        earlier, answer = result, again(answer._replace(result=result), list(map(as_real, finer)))
         result = after(earlier, answer.result)
         # A path was found, so a finer mesh that finds none proves nothing of the problem.
         refuted = unmet & (np.asarray(result.status) == Status.INFEASIBLE)

@@ -40,15 +40,16 @@ class _Placing(NamedTuple):
     when: Array
     knots: Array
     smoothing: Array
+    steady: Array | None
 
     @classmethod
     def of(cls, phase: PhaseModel) -> "_Placing":
-        return cls(phase.when, phase.segments.knots, phase.smoothing)
+        return cls(phase.when, phase.segments.knots, phase.smoothing, phase.steady)
 
     def applied(self, phase: PhaseModel) -> PhaseModel:
         segments = phase.segments._replace(knots=self.knots)
         return dataclasses.replace(
-            phase, when=self.when, segments=segments, smoothing=self.smoothing
+            phase, when=self.when, segments=segments, smoothing=self.smoothing, steady=self.steady
         )
 
 
@@ -89,7 +90,7 @@ def settled(best: Candidate, counts: Sequence[int]) -> tuple[Result, Settled]:
 
     def tuned(phase: PhaseModel, last: PhaseModel) -> PhaseModel:
         return dataclasses.replace(
-            phase, smoothing=last.smoothing, stated_scales=last.stated_scales
+            phase, smoothing=last.smoothing, steady=last.steady, stated_scales=last.stated_scales
         )
 
     model = interpreted(_planned)(Boxed.of(task.problem), theta, room)
