@@ -19,6 +19,7 @@ MOST_SOLVED_ERROR = 0.9  # but never at an error as large as the variables
 NEWTON_STEP, NEWTON_SHIFT = 0.7, 1e-3  # a step this long, with less shift, is Newton's own
 CAUTIOUSLY_SOLVED_AT = 1.0  # after any other, a small error need not mean a near solution
 SLOW_STEPS = 12  # such other steps in a row, after which mu is raised to smooth the problem
+GAP_FALL = 0.8  # but a step that brings the gap down to this share is on its way to the new mu
 MAX_RAISES, MU_RAISE, MOST_RAISED_MU = 3, 10.0, 1e-2
 NEAR_FLOOR = 1.5  # mu this close to its floor is not worth lowering
 GAP_SHARE = 0.02  # of the allowed error in the cost, which the last barrier may take
