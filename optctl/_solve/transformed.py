@@ -6,7 +6,7 @@ The driver then serves each member as it does an eager call, and nothing waits f
 import contextlib
 import dataclasses
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import jax
@@ -24,7 +24,7 @@ from optctl._solve import members
 from optctl._solve.diagnosis import jump_notes
 from optctl._solve.driver import REMEDIES, drive, solved
 from optctl._solve.remedies.remedy import Candidate
-from optctl._solve.sensitivity.slopes import Settled, settled, with_slopes
+from optctl._solve.sensitivity.slopes import Settled, alike, settled, with_slopes
 from optctl._solve.settings import Options, refuse_eager_options
 from optctl._solve.starts.guess import Guess
 from optctl._solve.task import Task
@@ -77,11 +77,12 @@ def _answers(
 ) -> list[tuple[Result, Settled | None]]:
     found = _driven(requests, progress)
     task, results = found[0].task, [each.result for each in found]
-    answers: list[Settled | None] = [None] * len(found)
+    answers: Sequence[Settled | None] = [None] * len(found)
     if differentiated:
         counts = members.most_intervals(results)
         counts = list(map(mesh.usual_count, counts)) if task.refines else counts
-        results, answers = map(list, zip(*(settled(each, counts) for each in found), strict=True))
+        pairs = [settled(each, counts) for each in found]
+        results, answers = [result for result, _ in pairs], alike([at for _, at in pairs])
     rows = None if task.refines else task.settings.rows
     return list(zip(members.alike(results, jump_notes(task.model), rows), answers, strict=True))
 

@@ -161,3 +161,23 @@ def test_slopes_match_differences_on_every_example(name):
     # The differences have the error of each solve, over their step. A state has the root of that.
     assert misses[0] < 1e-3
     assert name in FLAT or misses.max() < 3e-2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", in_ci(EXAMPLES, "rayleigh"))
+def test_eager_slopes_match_compiled_ones_on_every_example(name):
+    example = oc.examples.ALL[name]
+    problem = faster(example.problem)
+    first = oc.solve(problem, guess=example.guess, tol=1e-4)
+
+    def outputs(pace):
+        paced = problem.replace(params={"pace": pace})
+        solution = oc.solve(paced, guess=first, intervals=len(first.t) - 1)
+        on_the_way = solution.x(0.63 * first.t0 + 0.37 * first.tf)
+        return jnp.hstack([solution.cost, *jax.tree.leaves(on_the_way)])
+
+    eager, compiled = jax.jacfwd(outputs)(1.0), jax.jit(jax.jacfwd(outputs))(1.0)
+    sizes = [abs(first.cost), *(np.abs(x).max() for x in jax.tree.leaves(first.x(first.t)))]
+    misses = np.abs(eager - compiled) / (np.abs(compiled) + np.array(sizes))
+    assert misses[0] < 1e-5
+    assert misses.max() < 1e-3

@@ -97,7 +97,7 @@ def _subproblem(
     least = xp.where(early, c.EARLY_SHIFT * xp.minimum(errors.violation, 1), 0)
     damped = xp.minimum(c.SHORT_STEP_SHIFT * state.shift, c.MOST_DAMPING_SHIFT)
     least = xp.where(state.short_steps > 0, xp.maximum(least, damped), least)
-    least = xp.where(converged, 0, least)
+    least = xp.where(converged, 0, xp.maximum(least, state.damping))
     least = xp.where(xp.isfinite(errors.worst + values.cost), least, c.MOST_SHIFT)
     factors, shift = factor_definite(factor, state.shift, least, converged)
     return Subproblem(values, derivatives, condensed, factors, linearised, relaxation), shift
@@ -204,6 +204,14 @@ def _next_shift(trial: Trial, shift: Array) -> Array:
     return xp.where(trial.accepted, raised, rejected)
 
 
+def _next_damping(state: State, trial: Trial, used: Array) -> Array:
+    """A step that is cut short hardly gains feasibility, but a damped one is taken in full."""
+    share = trial.accepted * trial.length / trial.room
+    raised = xp.clip(c.DAMPING_RISE * used, *c.DAMPING_RANGE)
+    kept = state.damping / xp.where(share > c.NEWTON_STEP, c.DAMPING_RISE, 1)
+    return xp.where(state.mu > c.DAMPED_MU, xp.where(share < c.DEEP_CUT, raised, kept), 0)
+
+
 def _following(state: State, trial: Trial, errors: Errors, here: Array, used: Array) -> State:
     """The state after a search, for which the shift `used` made the Hessian definite."""
     shift, is_full = _next_shift(trial, used), trial.accepted & (trial.length > c.NEWTON_STEP)
@@ -214,6 +222,7 @@ def _following(state: State, trial: Trial, errors: Errors, here: Array, used: Ar
         iterate=_moved(state, trial),
         barrier=xp.where(trial.accepted, trial.barrier, state.barrier),
         shift=xp.where(shift > 0, shift, state.shift),
+        damping=_next_damping(state, trial, used),
         filter=xp.where(trial.by_cost, state.filter, grown),
         is_newton=is_full & ((shift < c.NEWTON_SHIFT) | (state.mu > c.FIRST_MU / 2)),
         is_convex=is_near & (shift == 0) & (not state.kinks),

@@ -14,11 +14,11 @@ import numpy as np
 
 from optctl._host.calls import as_result_of
 from optctl._host.interpreter import interpreted
-from optctl._methods.interior.method import InteriorPoint, live_program
+from optctl._methods.interior.method import InteriorPoint, live_program, program_of
 from optctl._methods.interior.sensitivity import change_of_cost
 from optctl._methods.interior.state import State
 from optctl._model.model import Model
-from optctl._model.phase import PhaseModel, Scales
+from optctl._model.phase import PhaseModel, Scales, cost_size
 from optctl._model.result import PhaseResult, Result
 from optctl._numerics.arrays import Array, T, is_real, join, strongly_typed
 from optctl._numerics.implicit import nan_slopes_unless, shielded
@@ -62,6 +62,7 @@ class Settled(NamedTuple):
     placings: tuple[_Placing, ...]
     scales: tuple[Scales, ...]
     state: State
+    is_priced: Boxed  # whether the price on the controls' bends is more than the tolerance
 
 
 def _planned(problem: Boxed, theta: Array, room: Boxed) -> Model:
@@ -112,7 +113,16 @@ def settled(best: Candidate, counts: Sequence[int]) -> tuple[Result, Settled]:
         failure = {name: getattr(found, name) for name in ("status", "residuals", "violations")}
         result = dataclasses.replace(result, **failure)
     placings = tuple(map(_Placing.of, inputs.model.phases))
-    return result, Settled(result.success, theta, room, placings, scales, loop.state)
+    with np.errstate(all="ignore"):
+        values = program_of(inputs.model.scaled(scales), loop.state).evaluate(loop.state.iterate[0])
+    cost = np.sum(values.costs)
+    is_priced = Boxed.of(bool(values.cost - cost > inputs.tol * cost_size(cost)))
+    return result, Settled(result.success, theta, room, placings, scales, loop.state, is_priced)
+
+
+def alike(answers: Sequence[Settled]) -> list[Settled]:
+    is_priced = Boxed.of(any(each.is_priced.open() for each in answers))
+    return [each._replace(is_priced=is_priced) for each in answers]
 
 
 def _live(problem: Boxed, at: Settled) -> Model:
@@ -146,6 +156,8 @@ def _error(problem: Boxed, error: Array) -> Array:
 def with_slopes(result: Result, problem: Boxed, at: Settled) -> Result:
     values = Values(*(getattr(result, name) for name in Values._fields))
     values = as_result_of(_values, values, problem, at)
-    values = values._replace(cost=as_result_of(_cost, result.cost, problem, at))
+    # The Lagrangian gives the slope of the cost with that price, and needs no factorisation.
+    if not at.is_priced.open():
+        values = values._replace(cost=as_result_of(_cost, result.cost, problem, at))
     error = as_result_of(_error, result.error, problem, result.error)
     return dataclasses.replace(result, **values._asdict(), error=error)
