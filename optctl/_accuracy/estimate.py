@@ -183,16 +183,32 @@ def _gain_within_rates(model: PhaseModel, path: Trajectory, slope: Array) -> Arr
 
 
 def _gain_by_trial(model: PhaseModel, points: Point, variables: Array, prices: Array) -> Array:
-    """The same across a kink, where slopes foretell nothing."""
+    """The same across a kink, where slopes foretell nothing.
+
+    It tries each control alone, and then all in proportion, which is how a norm is flat.
+    """
     spec, (lo, hi) = model.spec, model.bounds.along[:, : model.spec.variables]
     units = np.eye(spec.variables)[spec.u] * (np.arange(spec.m) < spec.controls.size)[:, None]
-    moves = np.vstack([np.zeros(spec.variables), *(_TRIAL_STEPS[:, None] * unit for unit in units)])
+    radial = (variables + (model.origin / model.scale)[: spec.variables]) * units.sum(axis=0)
+    radial = radial / xp.maximum(largest(radial, -1), epsilon())[..., None]
+    ways = xp.broadcast_to(as_real(units), (*radial.shape[:2], *units.shape))
+    ways = xp.concatenate([ways, radial[..., None, :]], axis=2)
+    moves = (as_real(_TRIAL_STEPS)[:, None] * ways[..., None, :]).reshape(
+        *ways.shape[:2], -1, spec.variables
+    )
+    moves = xp.concatenate([0 * moves[:, :, :1], moves], axis=2)
     trials = variables[..., None, :] + moves
     trials = xp.where(moves == 0, trials, xp.clip(trials, lo, hi))
     points = Point(*(xp.broadcast_to(part[..., None], trials.shape[:3]) for part in points))
-    values = dense.matvec(outputs.evaluate(model, outputs.Sites(points), trials), prices)
-    gains = finite(values[..., :1] - values[..., 1:]).reshape(*values.shape[:2], spec.m, -1)
-    return xp.max(gains, axis=-1, initial=0) / _TRIAL_SHARE
+    found = outputs.evaluate(model, outputs.Sites(points), trials)
+    # On its limit a row holds the control, however rough its multiplier is between the points.
+    rows, (least, most) = found[..., spec.n + 1 :], model.bounds.along[:, spec.g]
+    holds = (xp.minimum(rows - least, most - rows)[:, :, 0] < _ON_A_BOUND) & (least < most)
+    held = dense.matvec(xp.abs(rows - rows[:, :, :1]), holds * xp.abs(prices[..., spec.n + 1 :]))
+    values = dense.matvec(found, prices) + held
+    gains = finite(values[..., :1] - values[..., 1:]).reshape(*values.shape[:2], spec.m + 1, -1)
+    gains = xp.max(gains, axis=-1, initial=0) / _TRIAL_SHARE
+    return xp.maximum(gains[..., :-1], gains[..., -1:] / spec.m)
 
 
 def _excess(model: PhaseModel, path: Trajectory, positions: Array) -> tuple[Array, Array]:

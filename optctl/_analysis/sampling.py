@@ -17,7 +17,7 @@ from optctl._model.kernel import nudge
 from optctl._model.translate import translate
 from optctl._noise import correlated, statistics
 from optctl._noise.system import System
-from optctl._numerics.arrays import Array, as_real, join
+from optctl._numerics.arrays import Array, as_real, epsilon, join
 from optctl._numerics.compiling import compiled
 from optctl._numerics.trees import Boxed
 from optctl._problem import values
@@ -31,6 +31,8 @@ from optctl._transcription import mesh
 # A run that awaits its stopping condition may go on for this share of the duration past the end.
 _OVERTIME = 0.5
 _AT_ONCE = 2048
+# A state has no spread if that is below this share of its scale, or so many roundings of its value.
+_LEAST_SPREAD, _ROUNDINGS = 1e-7, 1e3
 _NUDGES = 4  # a step that ends on a break stays this many of the least changes short of it
 
 
@@ -351,9 +353,8 @@ def monte_carlo(
     for label, square, variance in zip(
         system.states.labels, squares[good].T, variances, strict=True
     ):
-        if (
-            max(square.mean(), variance)
-            > 1e-14 * solution._result.only.scale[system.states.labels.index(label)] ** 2
-        ):
+        index, phase = system.states.labels.index(label), solution._result.only
+        rounding = _ROUNDINGS * epsilon() * phase.path.x.coefficients[-1, -1, index]
+        if max(square.mean(), variance) > (_LEAST_SPREAD * phase.scale[index]) ** 2 + rounding**2:
             estimates[f"variance of {label}"] = _mean(square, float(variance))
     return MonteCarlo(estimates, system.states.unpack(final), tf, int((~good).sum()))

@@ -126,6 +126,10 @@ def variation(model: PhaseModel, path: Trajectory) -> Variation:
     )
     system += np.concatenate([drive, -hessian[..., :n, n:] * free[..., None, :]], axis=-2) @ control
 
+    # A polynomial through a junction would give the system a curvature that it has nowhere.
+    is_junction = np.any(binding != binding[:, :1], axis=(1, 2))[:, None, None, None]
+    system = np.where(is_junction, system.mean(axis=1, keepdims=True), system)
+
     linear = (
         np.abs(np.diagonal(hessian[..., n:, n:], axis1=-2, axis2=-1)).max(axis=(0, 1), initial=0)
         < 1e-9

@@ -66,13 +66,18 @@ class Verification(Displayed):
     _placed: (
         tuple[PhaseModel, Trajectory] | str
     )  # or the part of the problem that the test cannot take
+    _is_coarse: bool = False
 
     @cached_property
     def _second(self) -> second_variation.Verdict:
         if isinstance(self._placed, str):
             text = f"not tested here for {self._placed}; oc.InteriorPoint() tests it as it solves"
             return second_variation.Verdict(True, np.zeros(0), None, text)
-        return second_variation.judge(*self._placed)
+        verdict = second_variation.judge(*self._placed)
+        if verdict.minimum is False and self._is_coarse:
+            text = f"cannot tell on so coarse a mesh, where it seems {verdict.text}"
+            return verdict._replace(minimum=None, text=text)
+        return verdict
 
     @property
     def legendre_clebsch(self) -> bool:
@@ -311,4 +316,7 @@ def verify(
         and all(check.drift <= 10 * allowed and check.complete for check in checks)
     )
     placed = next(iter(problem._extensions()), checks[0][:2])
-    return Verification(bool(ok), cost, cost_error, violation, violations, tuple(notes), placed)
+    found_all = cost, cost_error, violation, violations, tuple(notes)
+    return Verification(
+        bool(ok), *found_all, placed, bool(solution.success and whole.error > allowed)
+    )

@@ -137,6 +137,8 @@ class Sites:
             gap, turn = (
                 jnp.broadcast_to(each, shapes[step]) for each in self._corners(step, values)
             )
+            # A limit at infinity, as simulators give to `clip`, makes no corner.
+            gap, turn = (jnp.where(jnp.isinf(gap), 0, each) for each in (gap, turn))
             added = turn * bump(gap, own(widths))
             if duals is not None:
                 added = added + dual_curvature(gap, own(widths), turn, own(duals))

@@ -20,9 +20,19 @@ T = TypeVar("T")
 _PLAIN = np.ndarray, np.generic, float, int
 
 
+def _concatenated(parts: Sequence[ArrayLike], axis: int | None = 0) -> Array:
+    """Without the empty parts. XLA loses its LAPACK calls in a program that slices one out."""
+    if not isinstance(parts, list | tuple):
+        return jnp.concatenate(parts, axis=axis)
+    kept = [part for part in parts if np.size(part)] or parts
+    return jnp.concatenate(kept, axis=axis, dtype=jnp.result_type(*parts))
+
+
 class _Namespace:
     def __getattribute__(self, name: str) -> object:
-        return getattr(np if is_eager() else jnp, name)
+        if is_eager():
+            return getattr(np, name)
+        return _concatenated if name == "concatenate" else getattr(jnp, name)
 
 
 if TYPE_CHECKING:

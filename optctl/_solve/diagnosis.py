@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from jaxtyping import PyTree
 
 from optctl._accuracy import jumps
 from optctl._errors import Status
+from optctl._host.interpreter import interpreted
 from optctl._model.model import Model
 from optctl._model.phase import PhaseModel
 from optctl._model.result import Result
@@ -28,7 +30,7 @@ from optctl._tracing.function import Function
 
 _JUMP, _JUMP_SAMPLES = 0.2, 401  # this share of its range, from one sample to the next
 _MOST_PLACES = 4
-_MOST_INPUTS = 60  # each costs two derivatives, run without compilation
+_MOST_INPUTS = 60  # each costs two derivatives
 
 
 def _functions(model: PhaseModel) -> Iterator[tuple[str, Function, Array | str]]:
@@ -84,18 +86,28 @@ def _fault(
         result = fn(t, x, u, p) if along else fn(t, x, p)
         return states.pack(result) if is_dynamics else join(jax.tree.leaves(result))
 
-    slope, inputs = jax.jacfwd(moved), [*range(1, min(len(names), _MOST_INPUTS)), 0]
-    checks = [("the value", moved, 0)]
-    checks += [(f"the derivative by {names[i]!r}", slope, i) for i in inputs]
-    checks += [(f"the second derivative by {names[i]!r}", jax.jacfwd(slope), i) for i in inputs]
-    for what, check, index in checks:
-        values = np.asarray(jax.vmap(check, (None, 0, None))(np.zeros(()), samples, index))
-        if (bad := np.argwhere(~np.isfinite(values))).size:
-            sample, output = bad[0]
-            part = f" for {outputs[output]!r}" if is_dynamics or len(outputs) > 1 else ""
-            kind = "NaN" if np.isnan(values[sample, output]) else "infinite"
-            return sample, f"{what}{part} is {kind}"
-    return None
+    def derivatives(at: Array, index: int) -> Array:
+        slope, zero = jax.jacfwd(moved), jnp.zeros(())
+        return jnp.stack([each(zero, at, index) for each in (moved, slope, jax.jacfwd(slope))])
+
+    # NumPy runs each trace, so that a large model waits for no compilation.
+    faults = []
+    for index in [*range(1, min(len(names), _MOST_INPUTS)), 0]:
+        values = interpreted(jax.vmap(partial(derivatives, index=index)))(samples).swapaxes(0, 1)
+        # An infinite slope spreads to the other entries of its array as NaN.
+        for is_nan, kind in enumerate((np.isinf, np.isnan)):
+            faults += [
+                (k, is_nan, index == 0, index, *at) for k, *at in np.argwhere(kind(values))[:1]
+            ]
+        if faults and min(faults)[:2] <= (1, 0):
+            break
+    if not faults:
+        return None
+    order, is_nan, _, index, sample, output = min(faults)
+    what = ("the value", "the derivative", "the second derivative")[order]
+    what += f" by {names[index]!r}" * bool(order)
+    part = f" for {outputs[output]!r}" if is_dynamics or len(outputs) > 1 else ""
+    return sample, f"{what}{part} is {'NaN' if is_nan else 'infinite'}"
 
 
 def _not_finite(model: PhaseModel, result: Result) -> str:

@@ -183,7 +183,7 @@ def test_the_gains_are_the_riccati_solution():
 def test_under_feedback_the_errors_fall_with_the_square_of_a_disturbance(name):
     example, errors = oc.examples.ALL[name], []
     problem, state = example.problem, next(iter(example.problem.initial))
-    nominal = oc.solve(problem, guess=example.guess)
+    nominal = oc.solve(problem, guess=example.guess, tol=1e-8)
     law = oc.feedback(problem, nominal)
     for size in (2e-2, 1e-2):
         disturbed = problem.replace(initial={state: problem.initial[state] + size})

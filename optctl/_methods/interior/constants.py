@@ -108,7 +108,7 @@ RESTORATION_PROGRESS, RESTORATION_PATIENCE = 0.95, 12  # the squares must fall t
 ROUNDING_COST = 5.0  # times their softness: what rounding the kinks may add to the cost
 
 # Derivatives of the answer
-REFINEMENTS = 4  # of a solve, which take out the error of the regularisation
+REFINEMENTS = 8  # of a solve, against the regularisation; firm equalities gain only in every other
 REFINED = 1e-7  # after a change of this relative size, another would add nothing
 SETTLED = 1e-2  # the relative size of the last; above it the optimum has no derivative
 SENSITIVITY_SHIFT = 1e-10  # where the ladder of shifts starts
