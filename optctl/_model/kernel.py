@@ -152,9 +152,9 @@ class Kernel:
             if leaf is None or isinstance(leaf, Slot)
         )
 
-        def changed(tree: T, along: bool, sweeping: bool) -> T:
+        def changed(tree: T, along: bool, sweeping: bool, is_limit: bool = False) -> T:
             part = lambda fn: change(
-                Part(fn, fn.sites(is_design, self.dt is None), along, sweeping)
+                Part(fn, fn.sites(is_design, self.dt is None, is_limit), along, sweeping)
             )
             return jax.tree.map(part, tree, is_leaf=lambda leaf: isinstance(leaf, Function))
 
@@ -165,7 +165,9 @@ class Kernel:
             integrands=changed(self.integrands, True, True),
             running_cost=changed(self.running_cost, True, True),
             terminal_cost=changed(self.terminal_cost, False, at_end),
-            rows=tuple(map(changed, self.rows, self.signature.along, of_rows)),
+            rows=tuple(
+                map(partial(changed, is_limit=True), self.rows, self.signature.along, of_rows)
+            ),
         )
 
     @property

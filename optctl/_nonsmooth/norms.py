@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from optctl._nonsmooth.graph import Graph, Step
+from optctl._nonsmooth.primitives import LINEAR, PRODUCTS
 from optctl._numerics.arrays import Array, is_traced
 
 _SHAPES = {"convert_element_type", "broadcast_in_dim", "reshape", "squeeze", "slice", "stage"}
 _SUMS = _SHAPES | {"add", "add_any", "reduce_sum", "concatenate", "stack", "unstack"}
-_PRODUCTS = {"mul", "dot_general"}
 _POWERS = _SHAPES | {"mul", "div", "neg", "integer_pow", "pow", "square", "sqrt"}
 
 
@@ -22,10 +22,10 @@ def _is_constant(graph: Graph, value: int, number: float) -> bool:
 def _sums_of_squares(graph: Graph) -> set[int]:
     """With any weights, and with no constant term."""
     found = {value for value in graph.constants if _is_constant(graph, value, 0)}
-    factors = {step.outputs[0]: step.inputs for step in graph.steps if step.primitive in _PRODUCTS}
+    factors = {step.outputs[0]: step.inputs for step in graph.steps if step.primitive in PRODUCTS}
     for step in graph.steps:
         name, known = step.primitive, [value in found for value in step.inputs]
-        if name in _PRODUCTS:
+        if name in PRODUCTS:
             pairs = step.inputs, step.inputs[::-1]
             is_one = any(known) or any(a == b or a in factors.get(b, ()) for a, b in pairs)
         elif name == "integer_pow":
@@ -57,6 +57,17 @@ def norms(graph: Graph) -> list[Step]:
     roots = [step for step in graph.steps if step.primitive == "sqrt" or is_half(step)]
     squares, poles = (_sums_of_squares(graph), _divisors(graph)) if roots else (set(), set())
     return [step for step in roots if step.inputs[0] in squares and step.outputs[0] not in poles]
+
+
+def is_plainly_felt(graph: Graph, norm: Step) -> bool:
+    """Whether only sums and products follow it. Anything steeper would magnify its rounding."""
+    reached = set(norm.outputs)
+    for step in graph.steps:
+        if reached.intersection(step.inputs):
+            if step.primitive not in LINEAR | PRODUCTS | {"div"}:
+                return False
+            reached.update(step.outputs)
+    return True
 
 
 def root(squares: Array) -> Array:

@@ -12,6 +12,7 @@ from optctl._nonsmooth.norms import root
 from optctl._numerics.arrays import Array, xp
 
 _TAIL = 1e4  # widths, over which the rounding fades as a logarithmic barrier does
+_BLUNT = 0.1  # of a width, for the tip of a norm in a limit; its error falls as the fourth power
 _TO_BOUNDARY = 0.99  # of the way to a dual of 1 or -1, in one step
 
 
@@ -51,7 +52,7 @@ def dual_curvature(gap: Array, width: Array, turn: Array, dual: Array) -> Array:
 
 
 def rounded_norm(squares: Array, width: Array, dual: Array | None) -> Array:
-    """Still zero at its tip, where a path that must end on the tip of a cone would have no room.
+    """Still zero at its tip, so that what is at rest spends nothing.
 
     Its dual is that along the radius. Across it, the curvature is already that of a safe step.
     """
@@ -61,6 +62,15 @@ def rounded_norm(squares: Array, width: Array, dual: Array | None) -> Array:
     if dual is None:
         return rounded
     return rounded + dual_curvature(gap, width, jnp.full_like(gap, 2), dual)
+
+
+def blunted_norm(squares: Array, width: Array) -> Array:
+    """For a limit, on which a path may have to end: exact at the tip, and nearly so far from it."""
+    blunt = (_BLUNT * width) ** 2
+    radius = root(squares + blunt)
+    is_some = radius > 0
+    radius = jnp.where(is_some, radius, 1)
+    return jnp.where(is_some, squares / radius * (1 + blunt / radius**2 / 2), 0)
 
 
 def next_dual(dual: Array, gap: Array, change: Array, width: Array) -> Array:

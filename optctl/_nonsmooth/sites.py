@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from optctl import _jax
 from optctl._nonsmooth.corners import corners
 from optctl._nonsmooth.graph import Graph, Step
-from optctl._nonsmooth.norms import norms, root
-from optctl._nonsmooth.rounding import bump, dual_curvature, rounded_norm
+from optctl._nonsmooth.norms import is_plainly_felt, norms, root
+from optctl._nonsmooth.rounding import blunted_norm, bump, dual_curvature, rounded_norm
 from optctl._numerics.arrays import Array
 
 Values = dict[int, Array]
@@ -28,6 +28,7 @@ class Roles(NamedTuple):
     time: int
     path: int  # the states and controls
     design: int  # the free parameters
+    is_limit: bool = False  # whether the function is that of a constraint
 
 
 def flat(parts: Sequence[Array]) -> Array:
@@ -73,7 +74,8 @@ class Sites:
         self.corners = {corner.step: corner for corner in found if corner.test in self.jumps}
         self._roots = set(norms(graph))
         moves = lambda step: graph.reads[step.outputs[0]] & (roles.path | roles.design)
-        self.norms = {step for step in felt if step in self._roots and moves(step)}
+        moving = filter(moves, self._roots.intersection(felt))
+        self.norms = {step for step in moving if roles.is_limit or is_plainly_felt(graph, step)}
 
     def reads(self, steps: Sequence[Step]) -> int:
         bits = 0
@@ -133,6 +135,8 @@ class Sites:
             if step in self.norms:
                 squares = values[step.inputs[0]]
                 gaps.append(root(squares))
+                if self.roles.is_limit:
+                    return blunted_norm(squares, own(widths))[0]
                 return rounded_norm(squares, own(widths), None if duals is None else own(duals))[0]
             gap, turn = (
                 jnp.broadcast_to(each, shapes[step]) for each in self._corners(step, values)

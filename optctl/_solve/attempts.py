@@ -71,6 +71,11 @@ class Attempt(NamedTuple):
     report: Report
 
 
+_Carry = tuple[
+    Restart, Attempt, tuple[Scales, ...]
+]  # the next, the one to report, the first scales
+
+
 def _in_phase(
     run: Callable[[Boxed, Loop], Loop], method: Boxed, loop: Loop, restores: Array
 ) -> Loop:
@@ -116,9 +121,13 @@ def converge(inputs: Inputs, rows: int, engine: Engine) -> tuple[Attempt, Retrie
         return attempt(restart), restart.retries
     attempt_once, nothing = control.with_placeholder(attempt, restart)
 
-    def again(carry: tuple[Restart, Attempt]) -> tuple[Restart, Attempt]:
-        restart, kept = carry
+    def again(carry: _Carry) -> _Carry:
+        restart, kept, earlier = carry
         latest = attempt_once(restart)
+        least = tuple(own.columns for own in latest.scales)
+        least = tuple(map(xp.minimum, least, select(restart.is_first, least, earlier)))
+        loop = recovery.unless_swamped(latest.loop, latest.report.paths, latest.scales, least)
+        latest = latest._replace(loop=loop)
         scaled = model.scaled(latest.scales)
         # A low step limit asks for the iterate that it stops at.
         is_cut = (latest.loop.state.status == Status.STEP_LIMIT) & (max_steps < method.max_steps)
@@ -139,7 +148,10 @@ def converge(inputs: Inputs, rows: int, engine: Engine) -> tuple[Attempt, Retrie
             & ~restart.is_relieved
         )
         is_done = is_done & ~is_held_up
-        return control.cond(is_done, lambda: (restart._replace(going=~is_done), latest), planned)
+        done = lambda: (restart._replace(going=~is_done), latest)
+        return *control.cond(is_done, done, planned), least
 
-    restart, kept = control.while_loop(lambda carry: carry[0].going, again, (restart, nothing))
+    unknown = tuple(0 * phase.scale for phase in model.phases)
+    going = lambda carry: carry[0].going
+    restart, kept, _ = control.while_loop(going, again, (restart, nothing, unknown))
     return kept, restart.retries

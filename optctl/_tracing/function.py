@@ -157,13 +157,13 @@ class Function(eqx.Module):
     def under(self, regime: Regime) -> "Function":
         return Function(self.constants, self.program, regime)
 
-    def sites(self, is_design: tuple[bool, ...], has_breaks: bool) -> Sites | None:
+    def sites(self, is_design: tuple[bool, ...], has_breaks: bool, is_limit: bool) -> Sites | None:
         """For a function of `t` first and `p` last, with a flag for each array in `p`."""
-        program, time, key = self.program, len(self.constants), (*is_design, has_breaks)
+        program, time, key = self.program, len(self.constants), (*is_design, has_breaks, is_limit)
         if program.graph is not None and key not in program.sites:
             first = len(program.inputs) - len(is_design)
             design = sum(1 << first + int(index) for index in np.flatnonzero(is_design))
-            roles = Roles(has_breaks << time, (1 << first) - (2 << time), design)
+            roles = Roles(has_breaks << time, (1 << first) - (2 << time), design, is_limit)
             program.sites[key] = Sites(program.graph, roles)
         return program.sites.get(key)
 

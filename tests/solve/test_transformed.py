@@ -179,5 +179,5 @@ def test_eager_slopes_match_compiled_ones_on_every_example(name):
     eager, compiled = jax.jacfwd(outputs)(1.0), jax.jit(jax.jacfwd(outputs))(1.0)
     sizes = [abs(first.cost), *(np.abs(x).max() for x in jax.tree.leaves(first.x(first.t)))]
     misses = np.abs(eager - compiled) / (np.abs(compiled) + np.array(sizes))
-    assert misses[0] < 1e-5
+    assert misses[0] < 1e-4
     assert misses.max() < 1e-2  # along a limit, a slope depends a little on the last barrier

@@ -51,6 +51,10 @@ MAX_RESTORATIONS = 5
 _RESTORED_GAP, _RESTORED_CEILING, _CEILING_FALL = 1e-2, 1.0, 0.3
 _RESCALED_GAP = 1e-4  # new scales may show that the barrier was lowered too soon
 _FLOOR_PRICE = 10.0  # times the allowed error; a phase that is not needed costs less
+_SWAMPED, _FELT = (
+    1e-5,
+    1e-2,
+)  # a state's move over its scale, and over the least scale that it has had
 _RECENT = 10  # iterates, of which one must be feasible for slow progress to count as feasible
 _FAR_SIZE, _FAR_VIOLATION = 100.0, 300.0  # restoration would take long from such a guess
 
@@ -134,6 +138,20 @@ def rests_on_a_floor(
             is_ours = phase.limits.first[0, column] == own.shortest
             rests.append(is_ours & (path.first[column] * phase.bounds.first[0, column] > allowed))
     return _any(rests)
+
+
+def unless_swamped(
+    loop: Loop, paths: Sequence[Trajectory], scales: Sequence[Scales], least: Sequence[Array]
+) -> Loop:
+    """A path that has blown up on the way leaves scales under which any other seems to converge."""
+    swamped = []
+    for path, own, earlier in zip(paths, scales, least, strict=True):
+        moves = xp.ptp(path.x.coefficients, axis=(0, 1))
+        share = earlier[: len(moves)] / own.columns[: len(moves)]
+        swamped.append(xp.any((moves < _SWAMPED) & (moves > _FELT * share)))
+    status = loop.state.status
+    status = xp.where(_any(swamped) & (status == Status.SUCCESS), Status.STALLED, status)
+    return loop._replace(state=loop.state._replace(status=status.astype(np.int32)))
 
 
 def scaled_starts(model: Model, restart: Restart) -> tuple[Start, ...]:
