@@ -349,16 +349,16 @@ def assess(model: PhaseModel, path: Trajectory, of_cost: Array, free_form: bool)
             slope = slope + xp.where(slope > 0, unseen, -unseen)
         lo, hi = model.bounds.along[:, spec.u]
         room = xp.stack([variables[..., spec.u] - lo, hi - variables[..., spec.u]])
-        if model.roughness.kinks and spec.controls.size:
+        if model.roughness.rests and spec.controls.size:
             gain = _gain_by_trial(model, points, variables, prices)
         else:
             gain = _control_gain(model, room, slope, bend)
         gain = xp.sum(weights[..., None] * gain, 1)
-        if model.segments.schedule is not None and spec.bounded and not model.roughness.kinks:
+        if model.segments.schedule is not None and spec.bounded and not model.roughness.rests:
             change = dense.vecmat(_to_mean_costate(model, path), by_control[..., :n, :])
             other = _control_gain(model, room, slope + change, bend)
             gain = xp.minimum(gain, xp.sum(weights[..., None] * other, 1))
-        if spec.of_kind("Path") and not model.roughness.kinks:
+        if spec.of_kind("Path") and not model.roughness.rests:
             other = _gain_within_rows(model, room, values[..., n + 1 :], by_control, prices, bend)
             gain = xp.minimum(gain, xp.sum(weights[..., None] * other, 1))
         if model.sampling:

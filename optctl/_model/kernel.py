@@ -72,6 +72,7 @@ class Roughness(NamedTuple):
     moving: bool = False  # whether a free parameter moves one of those
     jumps: bool = False  # in a variable
     kinks: int = 0  # the corners of those in a variable, which the default method rounds
+    rests: bool = False  # whether a path may rest on one, as it does not on a norm's tip in a limit
 
 
 class Signature(NamedTuple):

@@ -125,6 +125,7 @@ def _roughness(kernel: Kernel, declared: bool) -> Roughness:
             moving=found.moving or bool(sites.reads(breaks) & sites.roles.design),
             jumps=found.jumps or bool(sites.jumps),
             kinks=found.kinks + sites.corner_count,
+            rests=found.rests or sites.may_rest,
         )
     return found
 

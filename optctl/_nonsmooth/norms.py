@@ -21,7 +21,8 @@ def _is_constant(graph: Graph, value: int, number: float) -> bool:
 
 def _sums_of_squares(graph: Graph) -> set[int]:
     """With any weights, and with no constant term."""
-    found = {value for value in graph.constants if _is_constant(graph, value, 0)}
+    found: set[int] = set()
+    zeros = {value for value in graph.constants if _is_constant(graph, value, 0)}
     factors = {step.outputs[0]: step.inputs for step in graph.steps if step.primitive in PRODUCTS}
     for step in graph.steps:
         name, known = step.primitive, [value in found for value in step.inputs]
@@ -34,7 +35,7 @@ def _sums_of_squares(graph: Graph) -> set[int]:
             is_one = _is_constant(graph, step.inputs[1], 2)
         else:
             is_one = name == "square" or (name == "div" and known[0])
-            is_one = is_one or (name in _SUMS and all(known))
+            is_one = is_one or (name in _SUMS and any(known) and set(step.inputs) - found <= zeros)
         if is_one:
             found.update(step.outputs)
     return found

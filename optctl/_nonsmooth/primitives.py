@@ -19,7 +19,7 @@ LINEAR = _names(
     complex broadcast_in_dim broadcast_to reshape squeeze transpose rev concatenate stack unstack
     split slice dynamic_slice dynamic_update_slice gather scatter scatter-add scatter-sub pad tile
     select_n reduce_sum cumsum reduce_window_sum fft iota empty optimization_barrier stage pvary
-    sharding_constraint reshard platform_index new_ref get swap addupdate freeze"""
+    psum_invariant sharding_constraint reshard platform_index new_ref get swap addupdate freeze"""
 )
 PRODUCTS = _names("mul dot_general conv_general_dilated")
 WAVES = _names("sin cos sinpi cospi")

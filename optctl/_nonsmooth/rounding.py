@@ -12,7 +12,6 @@ from optctl._nonsmooth.norms import root
 from optctl._numerics.arrays import Array, xp
 
 _TAIL = 1e4  # widths, over which the rounding fades as a logarithmic barrier does
-_BLUNT = 0.1  # of a width, for the tip of a norm in a limit; its error falls as the fourth power
 _TO_BOUNDARY = 0.99  # of the way to a dual of 1 or -1, in one step
 
 
@@ -65,8 +64,8 @@ def rounded_norm(squares: Array, width: Array, dual: Array | None) -> Array:
 
 
 def blunted_norm(squares: Array, width: Array) -> Array:
-    """For a limit, on which a path may have to end: exact at the tip, and nearly so far from it."""
-    blunt = (_BLUNT * width) ** 2
+    """For a limit, on which a path may have to end: exact at the tip, and to fourth order away."""
+    blunt = width**2
     radius = root(squares + blunt)
     is_some = radius > 0
     radius = jnp.where(is_some, radius, 1)

@@ -102,6 +102,10 @@ class Sites:
     def corner_count(self) -> int:
         return sum(map(math.prod, self.corner_shapes))
 
+    @property
+    def may_rest(self) -> bool:
+        return any(not (self.roles.is_limit and step in self.norms) for step in self.rounded)
+
     def _values(self, steps: Sequence[Step], inputs: Sequence[Array], held: Values) -> Values:
         """Those that these steps need, with some decisions held."""
         cone = self.graph.needed_for(step.outputs[0] for step in steps)

@@ -30,7 +30,7 @@ _GUESS_TRUST = 0.1  # a guess gives the size, unless it is below this share of w
 _MOST_PRICE = 10.0  # times what the guess can gain: the most that a variable may cost at its size
 _RESIDUAL = 1e-6  # of a value
 _ROUNDINGS = 1e3  # of its origin: no variable has a smaller size
-_ROUND_OFF, HUGE = 1e-14, 1e18  # smaller values, as sin(pi), mean zero; larger limits mean none
+ROUND_OFF, HUGE = 1e-14, 1e18  # smaller values, as sin(pi), mean zero; larger limits mean none
 
 
 def _evident_sizes(model: PhaseModel, start: Start) -> tuple[Array, Array]:
@@ -42,10 +42,10 @@ def _evident_sizes(model: PhaseModel, start: Start) -> tuple[Array, Array]:
     reached = largest(xp.clip(0, *(xp.stack(side) for side in zip(first, last, strict=True))), 0)
     own = xp.maximum(join([*guessed, xp.abs(path.theta)]), reached)
     # What a solve leaves of its residuals is no move. A true one shows in the ends or the rates.
-    noise = xp.maximum(_ROUND_OFF * ~spec.is_duration, _RESIDUAL * xp.abs(model.origin[: len(own)]))
+    noise = xp.maximum(ROUND_OFF * ~spec.is_duration, _RESIDUAL * xp.abs(model.origin[: len(own)]))
     own = xp.maximum(xp.where(own > noise, own, 0), padded(_distances(model), 0, spec.m + spec.p))
     own = xp.maximum(
-        xp.where(own > _ROUND_OFF * ~spec.is_duration, own, 0), start.scale[: spec.variables]
+        xp.where(own > ROUND_OFF * ~spec.is_duration, own, 0), start.scale[: spec.variables]
     )
     box = largest(xp.concatenate([along[:, : spec.u.stop], first[:, spec.theta]], axis=1), 0)
     stated = model.stated_scales[: spec.variables]
@@ -226,6 +226,9 @@ def sizes_of(
         affordable = xp.where(own > 0, np.inf, _affordable_sizes(slopes[n : n + 3], last.size))
         affordable = xp.minimum(last.affordable, affordable)
         inferred: Array = _inferred_sizes(model, of_rates, rates, last.size)
+        # Under a slope that grows with the size, a whole step would swing ever further.
+        is_bent = (padded(1.0 * ~affine, n, spec.p) > 0) & (inferred > _JUMP * last.size)
+        inferred = xp.where(is_bent & (last.size > 0), xp.sqrt(inferred * last.size), inferred)
         if _carried_further(model):
             is_open = ((own == 0) & (affordable == np.inf))[:n]
             carried = _carried_sizes(*linearised, last.size, is_open)

@@ -71,9 +71,8 @@ class Attempt(NamedTuple):
     report: Report
 
 
-_Carry = tuple[
-    Restart, Attempt, tuple[Scales, ...]
-]  # the next, the one to report, the first scales
+# The next attempt, the one to report, and each phase's first scales.
+_Carry = tuple[Restart, Attempt, tuple[Array, ...]]
 
 
 def _in_phase(
@@ -122,11 +121,10 @@ def converge(inputs: Inputs, rows: int, engine: Engine) -> tuple[Attempt, Retrie
     attempt_once, nothing = control.with_placeholder(attempt, restart)
 
     def again(carry: _Carry) -> _Carry:
-        restart, kept, earlier = carry
+        restart, kept, first = carry
         latest = attempt_once(restart)
-        least = tuple(own.columns for own in latest.scales)
-        least = tuple(map(xp.minimum, least, select(restart.is_first, least, earlier)))
-        loop = recovery.unless_swamped(latest.loop, latest.report.paths, latest.scales, least)
+        first = select(restart.is_first, tuple(own.columns for own in latest.scales), first)
+        loop = recovery.unless_swamped(latest.loop, latest.report.paths, latest.scales, first)
         latest = latest._replace(loop=loop)
         scaled = model.scaled(latest.scales)
         # A low step limit asks for the iterate that it stops at.
@@ -149,7 +147,7 @@ def converge(inputs: Inputs, rows: int, engine: Engine) -> tuple[Attempt, Retrie
         )
         is_done = is_done & ~is_held_up
         done = lambda: (restart._replace(going=~is_done), latest)
-        return *control.cond(is_done, done, planned), least
+        return *control.cond(is_done, done, planned), first
 
     unknown = tuple(0 * phase.scale for phase in model.phases)
     going = lambda carry: carry[0].going

@@ -32,7 +32,7 @@ class Watch:
         self.callback = callback
         self.sees_each_step = progress or callback is not None
         self.iterations = 0
-        self._columns: list[tuple[str, ...]] | None = None
+        self._columns: list[list[str]] | None = None
         self._is_as_stated = True
         self._latest: Deferred | None = None
         self._converged: tuple[Result, Deferred] | None = None

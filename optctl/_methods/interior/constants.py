@@ -58,9 +58,6 @@ SHORT_STEP_SHIFT = 3.0  # after a short step, the last shift grows by this
 MOST_DAMPING_SHIFT = 1e3  # up to this: more would cure nothing, and swamp the multipliers
 REJECTED_SHIFT_RISE, REJECTED_SHIFT = 100.0, 1e-2  # after a search that found no step
 OVERSHOT, OVERSHOT_RISE, OVERSHOT_SHIFT = 2, 20.0, 1e-4  # after more trials than this
-# Above this mu, a step cut to less than this share of its room damps the next ones, by a shift
-# that rises and falls by this factor within this range.
-DAMPED_MU, DEEP_CUT, DAMPING_RISE, DAMPING_RANGE = 1e-3, 0.1, 5.0, (1e-6, 10.0)
 LOOSE_EQUALITY = 1e-2  # [delta_c] over mu; it keeps dependent equalities from blowing up
 # Under a delta_c this small, a miss that a full step changes by less than this share is waived.
 FIRM_EQUALITY, STUBBORN = 1e-6, 0.1

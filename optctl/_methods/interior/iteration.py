@@ -97,13 +97,13 @@ def _subproblem(
     least = xp.where(early, c.EARLY_SHIFT * xp.minimum(errors.violation, 1), 0)
     damped = xp.minimum(c.SHORT_STEP_SHIFT * state.shift, c.MOST_DAMPING_SHIFT)
     least = xp.where(state.short_steps > 0, xp.maximum(least, damped), least)
-    least = xp.where(converged, 0, xp.maximum(least, state.damping))
+    least = xp.where(converged, 0, least)
     least = xp.where(xp.isfinite(errors.worst + values.cost), least, c.MOST_SHIFT)
     factors, shift = factor_definite(factor, state.shift, least, converged)
     return Subproblem(values, derivatives, condensed, factors, linearised, relaxation), shift
 
 
-def _with_next_mu(state: State, errors: Errors, goal: Goal) -> State:
+def _with_next_mu(program: StageProgram, state: State, errors: Errors, goal: Goal) -> State:
     """Lower the barrier weight, superlinearly, for as long as its problem counts as solved.
 
     Where the steps stay short along a boundary, it was lowered too soon, and is raised again.
@@ -114,12 +114,11 @@ def _with_next_mu(state: State, errors: Errors, goal: Goal) -> State:
         errors.worst < state.least_error * c.PROGRESS
     )
     worst = xp.where(is_settled, errors.off_centre, errors.worst)
-    for _ in range(1 if state.kinks else 2):
+    rests = any(phase.roughness.rests for phase in program.model.phases)
+    for _ in range(1 if rests else 2):
         lower = xp.maximum(xp.minimum(c.MU_FACTOR * mu, mu**c.MU_POWER), floor)
         # A corner that narrows at a leap would leave the points that rest on it behind.
-        lower = xp.where(
-            state.is_newton & (not state.kinks), lower, xp.maximum(c.MU_FACTOR * mu, floor)
-        )
+        lower = xp.where(state.is_newton & (not rests), lower, xp.maximum(c.MU_FACTOR * mu, floor))
         allowed = mu * xp.where(state.is_newton, c.SOLVED_AT, c.CAUTIOUSLY_SOLVED_AT)
         solved = worst <= xp.minimum(allowed, c.MOST_SOLVED_ERROR)
         mu = xp.where(solved & (mu > c.NEAR_FLOOR * floor), lower, mu)
@@ -204,14 +203,6 @@ def _next_shift(trial: Trial, shift: Array) -> Array:
     return xp.where(trial.accepted, raised, rejected)
 
 
-def _next_damping(state: State, trial: Trial, used: Array) -> Array:
-    """A step that is cut short hardly gains feasibility, but a damped one is taken in full."""
-    share = trial.accepted * trial.length / trial.room
-    raised = xp.clip(c.DAMPING_RISE * used, *c.DAMPING_RANGE)
-    kept = state.damping / xp.where(share > c.NEWTON_STEP, c.DAMPING_RISE, 1)
-    return xp.where(state.mu > c.DAMPED_MU, xp.where(share < c.DEEP_CUT, raised, kept), 0)
-
-
 def _following(state: State, trial: Trial, errors: Errors, here: Array, used: Array) -> State:
     """The state after a search, for which the shift `used` made the Hessian definite."""
     shift, is_full = _next_shift(trial, used), trial.accepted & (trial.length > c.NEWTON_STEP)
@@ -222,7 +213,6 @@ def _following(state: State, trial: Trial, errors: Errors, here: Array, used: Ar
         iterate=_moved(state, trial),
         barrier=xp.where(trial.accepted, trial.barrier, state.barrier),
         shift=xp.where(shift > 0, shift, state.shift),
-        damping=_next_damping(state, trial, used),
         filter=xp.where(trial.by_cost, state.filter, grown),
         is_newton=is_full & ((shift < c.NEWTON_SHIFT) | (state.mu > c.FIRST_MU / 2)),
         is_convex=is_near & (shift == 0) & (not state.kinks),
@@ -283,7 +273,7 @@ def step(program: StageProgram, state: State, tol: Array, may_move: Array) -> tu
     errors, cost = Errors.of(program, state, values, derivatives.gradient), xp.sum(values.costs)
     of_cost = size_of_cost(program, state, values.costs)
     goal = Goal.of(program, state, of_cost, tol)
-    state = _with_next_mu(state, errors, goal)
+    state = _with_next_mu(program, state, errors, goal)
     converged, zero = is_converged(state, errors, goal), xp.zeros_like(cost)
     verdict = status_of(program, state, errors, goal, cost)
 

@@ -29,7 +29,6 @@ class Trial(NamedTuple):
     direction: Iterate
     length: Array
     dual_length: Array
-    room: Array  # the longest step that the slacks allow
     slope: Array  # of the barrier cost along the uncorrected direction
     defects: Array  # the right-hand side for the next direction
     residuals: Array
@@ -82,14 +81,13 @@ def line_search(
             for change, value in ((slacks, iterate.slacks), (multipliers, iterate.multipliers))
         )
         rise, *most = in_one_pass(sums=[constraints.weight * used], peaks=(used, dual_used))
-        room, dual_length = (fraction / xp.maximum(each, fraction) for each in most)
+        longest, dual_length = (fraction / xp.maximum(each, fraction) for each in most)
         slope = xp.sum(sub.derivatives.cost_gradient * step.variables) + mu * rise
-        longest = xp.minimum(room, _trusted_length(program, iterate.variables, step.variables))
+        longest = xp.minimum(longest, _trusted_length(program, iterate.variables, step.variables))
         return trial._replace(
             direction=Iterate(step.variables, step.costates, slacks, multipliers),
             length=xp.where((trial.tries == 0) | trial.correcting, longest, longest / 2),
             dual_length=dual_length,
-            room=room,
             slope=xp.where(trial.tries == 0, slope, trial.slope),
         )
 
@@ -147,7 +145,6 @@ def line_search(
         direction=iterate,
         length=zero,
         dual_length=zero,
-        room=zero,
         slope=zero,
         defects=sub.values.defects,
         residuals=residuals,

@@ -43,7 +43,6 @@ class State(NamedTuple):
     is_convex: Array  # whether it set out so near an answer that it has shown that to be a minimum
     slow_steps: Array  # in a row at this mu, that were not
     last_gap: Array  # at the iterate before
-    damping: Array  # the least shift, which keeps the steps within the reach of their model
     raises: Array  # of mu
     resets: Array  # of the filter
     last_miss: Array  # of the equalities at single times, at the iterate before
@@ -117,7 +116,6 @@ def first_state(
         is_convex=xp.array(False),
         slow_steps=xp.zeros((), int),
         last_gap=xp.zeros_like(mu),
-        damping=xp.zeros_like(mu),
         raises=xp.zeros((), int),
         resets=xp.zeros((), int),
         last_miss=xp.zeros_like(mu),

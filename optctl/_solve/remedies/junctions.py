@@ -36,4 +36,4 @@ def steady_spans(
         return None
     # On the next mesh it may lie in the interval beside.
     steady = np.convolve(_jumps(found, edges), np.ones(3))[1:-1] > 0
-    return as_real(edges[np.diff(np.pad(steady, 1))]) if steady.any() else None
+    return as_real(edges[np.flatnonzero(np.diff(np.pad(steady, 1)))]) if steady.any() else None

@@ -40,6 +40,7 @@ from optctl._numerics.arrays import (
     xp,
 )
 from optctl._numerics.curve import Curve, spread
+from optctl._scaling.sizing import ROUND_OFF
 from optctl._solve.starts.rollout import rolled_out
 from optctl._transcription.extents import Extents
 
@@ -54,7 +55,7 @@ _FLOOR_PRICE = 10.0  # times the allowed error; a phase that is not needed costs
 _SWAMPED, _FELT = (
     1e-5,
     1e-2,
-)  # a state's move over its scale, and over the least scale that it has had
+)  # a state's move over its scale, and over that of the first attempt
 _RECENT = 10  # iterates, of which one must be feasible for slow progress to count as feasible
 _FAR_SIZE, _FAR_VIOLATION = 100.0, 300.0  # restoration would take long from such a guess
 
@@ -141,14 +142,14 @@ def rests_on_a_floor(
 
 
 def unless_swamped(
-    loop: Loop, paths: Sequence[Trajectory], scales: Sequence[Scales], least: Sequence[Array]
+    loop: Loop, paths: Sequence[Trajectory], scales: Sequence[Scales], first: Sequence[Array]
 ) -> Loop:
     """A path that has blown up on the way leaves scales under which any other seems to converge."""
     swamped = []
-    for path, own, earlier in zip(paths, scales, least, strict=True):
+    for path, own, earlier in zip(paths, scales, first, strict=True):
         moves = xp.ptp(path.x.coefficients, axis=(0, 1))
         share = earlier[: len(moves)] / own.columns[: len(moves)]
-        swamped.append(xp.any((moves < _SWAMPED) & (moves > _FELT * share)))
+        swamped.append(xp.any((moves < _SWAMPED) & ((moves > _FELT * share) | is_zero(share))))
     status = loop.state.status
     status = xp.where(_any(swamped) & (status == Status.SUCCESS), Status.STALLED, status)
     return loop._replace(state=loop.state._replace(status=status.astype(np.int32)))
@@ -255,7 +256,9 @@ class Outcome(NamedTuple):
         def start(phase: PhaseModel, guess: Start, path: Trajectory, size: Array) -> Start:
             cold = guess._replace(path=path).cold(gap)
             keeps_scale = padded(is_zero(size), 0, phase.spec.rows.size)
-            found = select(is_warm, cold._replace(path=path, warm=~cold.warm), cold)
+            # One that has sunk to round-off gets its first scale back, which its multipliers swamp.
+            has_sunk = xp.any(~is_zero(size) & (size * phase.scale[: len(size)] < ROUND_OFF))
+            found = select(is_warm & ~has_sunk, cold._replace(path=path, warm=~cold.warm), cold)
             return found._replace(scale=xp.where(keeps_scale, phase.scale, 0))
 
         return self.restart._replace(

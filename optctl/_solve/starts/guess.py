@@ -261,7 +261,7 @@ def make_start(
     start = _cold(spec, named, edges, (t0, duration), theta)
     if not (isinstance(guess, Result) and earlier and guess.spec.labels == spec.labels):
         return model, start
-    least = _MOST_GAP if is_refined and model.roughness.kinks else SOLVED_GAP
+    least = _MOST_GAP if is_refined and model.roughness.rests else SOLVED_GAP
     gap = xp.clip(finite(guess.error) * is_refined, least, _MOST_GAP)
     return model, _warmed(spec, start.path, guess, earlier, gap)
 
