@@ -11,6 +11,7 @@ from optctl._numerics.arrays import Array, is_traced
 
 _SHAPES = {"convert_element_type", "broadcast_in_dim", "reshape", "squeeze", "slice", "stage"}
 _SUMS = _SHAPES | {"add", "add_any", "reduce_sum", "concatenate", "stack", "unstack"}
+_SCALINGS = PRODUCTS | {"div"}
 _POWERS = _SHAPES | {"mul", "div", "neg", "integer_pow", "pow", "square", "sqrt"}
 
 
@@ -60,12 +61,16 @@ def norms(graph: Graph) -> list[Step]:
     return [step for step in roots if step.inputs[0] in squares and step.outputs[0] not in poles]
 
 
-def is_plainly_felt(graph: Graph, norm: Step) -> bool:
-    """Whether only sums and products follow it. Anything steeper would magnify its rounding."""
-    reached = set(norm.outputs)
+def is_plainly_felt(graph: Graph, norm: Step, path: int) -> bool:
+    """Whether only sums follow it, and products with other things than its own arguments.
+
+    Anything steeper would magnify its rounding, and a drag such as `norm(v) * v` needs none.
+    """
+    reached, own = set(norm.outputs), graph.reads[norm.outputs[0]] & path
     for step in graph.steps:
         if reached.intersection(step.inputs):
-            if step.primitive not in LINEAR | PRODUCTS | {"div"}:
+            is_scaling = not all(graph.reads[value] & own for value in step.inputs)
+            if not (step.primitive in LINEAR or (step.primitive in _SCALINGS and is_scaling)):
                 return False
             reached.update(step.outputs)
     return True

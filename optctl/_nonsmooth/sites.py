@@ -75,7 +75,8 @@ class Sites:
         self._roots = set(norms(graph))
         moves = lambda step: graph.reads[step.outputs[0]] & (roles.path | roles.design)
         moving = filter(moves, self._roots.intersection(felt))
-        self.norms = {step for step in moving if roles.is_limit or is_plainly_felt(graph, step)}
+        is_rounded = lambda step: roles.is_limit or is_plainly_felt(graph, step, roles.path)
+        self.norms = set(filter(is_rounded, moving))
 
     def reads(self, steps: Sequence[Step]) -> int:
         bits = 0

@@ -219,7 +219,7 @@ def sizes_of(
 
     def revise(last: _Pass) -> _Pass:
         slopes, rates, linearised, is_outside, rows = probes.read(model, last.size, last.reach)
-        affine = _acts_linearly(spec, probes, slopes)
+        affine, is_linear = (_acts_linearly(spec, probes, of) for of in (slopes, slopes[:, :n]))
         slopes, rates = xp.mean(xp.abs(finite(slopes)), 0), xp.mean(xp.abs(finite(rates)), 0)
         rates = xp.where(pulsed > _SHORTFALL * rates, pulsed, rates)
         of_rates = slopes[:n]
@@ -227,7 +227,7 @@ def sizes_of(
         affordable = xp.minimum(last.affordable, affordable)
         inferred: Array = _inferred_sizes(model, of_rates, rates, last.size)
         # Under a slope that grows with the size, a whole step would swing ever further.
-        is_bent = (padded(1.0 * ~affine, n, spec.p) > 0) & (inferred > _JUMP * last.size)
+        is_bent = (padded(1.0 * ~is_linear, n, spec.p) > 0) & (inferred > _JUMP * last.size)
         inferred = xp.where(is_bent & (last.size > 0), xp.sqrt(inferred * last.size), inferred)
         if _carried_further(model):
             is_open = ((own == 0) & (affordable == np.inf))[:n]

@@ -124,16 +124,13 @@ def _with_next_mu(program: StageProgram, state: State, errors: Errors, goal: Goa
         mu = xp.where(solved & (mu > c.NEAR_FLOOR * floor), lower, mu)
     is_slow = (state.slow_steps >= c.SLOW_STEPS) & (state.raises < c.MAX_RAISES)
     is_slow = is_slow & (mu == state.mu) & (c.MU_RAISE * mu < c.MOST_RAISED_MU)
-    mu = xp.where(
-        is_slow, xp.clip(state.least_error / c.SOLVED_AT, c.MU_RAISE * mu, c.MOST_RAISED_MU), mu
-    )
-    is_quick = state.is_newton | (errors.gap < c.GAP_FALL * state.last_gap)
+    most = xp.minimum(c.MOST_RAISE * mu, c.MOST_RAISED_MU)
+    mu = xp.where(is_slow, xp.clip(state.least_error / c.SOLVED_AT, c.MU_RAISE * mu, most), mu)
     changed, better = mu != state.mu, errors.worst < c.PROGRESS * state.least_error
     return state._replace(
         mu=mu,
         raises=state.raises + is_slow,
-        slow_steps=xp.where(changed | is_quick, 0, state.slow_steps + 1),
-        last_gap=errors.gap,
+        slow_steps=xp.where(changed | state.is_newton, 0, state.slow_steps + 1),
         filter=xp.where(changed, np.inf, state.filter),
         least_error=xp.where(changed, np.inf, xp.where(better, errors.worst, state.least_error)),
         ceiling=xp.where(

@@ -42,7 +42,6 @@ class State(NamedTuple):
     is_newton: Array  # whether the last step was a full one on the true Hessian
     is_convex: Array  # whether it set out so near an answer that it has shown that to be a minimum
     slow_steps: Array  # in a row at this mu, that were not
-    last_gap: Array  # at the iterate before
     raises: Array  # of mu
     resets: Array  # of the filter
     last_miss: Array  # of the equalities at single times, at the iterate before
@@ -115,7 +114,6 @@ def first_state(
         is_newton=xp.array(True),
         is_convex=xp.array(False),
         slow_steps=xp.zeros((), int),
-        last_gap=xp.zeros_like(mu),
         raises=xp.zeros((), int),
         resets=xp.zeros((), int),
         last_miss=xp.zeros_like(mu),
