@@ -41,6 +41,7 @@ PATCHES = {
     "setting aside a guess that is far off": (recovery.Outcome, "is_far_off", np.False_),
     "unwinding an angle": (attempts, "unwound", lambda _, path: (path, np.False_)),
     "a higher price on ringing": (meshes, "_smoother_after", lambda task, _: task),
+    "constant controls round a jump": (meshes, "_steadied_after", lambda task, _: task),
     "probes that come nearer": (probing, "_SLOPE_OUTSIDE", np.inf),
     "sizes carried along a chain": (sizing, "_carried_further", lambda _: False),
     "sizes that the cost affords": (sizing, "_affordable_sizes", lambda _, size: endless(size)),

@@ -187,7 +187,7 @@ def test_the_stol_trim_points_are_the_papers():
 @pytest.mark.parametrize("weights", [*stol.CRITERIA, {"noise": 1, "deviation": 0.2}], ids=str)
 def test_the_stol_landings_meet_their_limits(weights):
     problem = stol.landing(weights)
-    solution = oc.solve(problem, tol=1e-4)
+    solution = oc.solve(problem, tol=1e-4, path_tol=5e-5)
     assert oc.verify(problem, solution, tol=1e-4).ok
 
 

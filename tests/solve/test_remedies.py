@@ -167,6 +167,24 @@ def late_gust():
     )
 
 
+def fuel():
+    """It burns for 1, coasts for 4 and brakes for 1, over a distance of 5."""
+    thrust = lambda t, x, u, p: jnp.linalg.norm(u["u"])
+    return (
+        effort(
+            lambda t, x, u, p: {"x": x["v"], "v": u["u"]},
+            initial={"x": np.zeros(2), "v": np.zeros(2)},
+            final={"x": np.array([3, 4]), "v": np.zeros(2)},
+            controls={"u": oc.Free(np.zeros(2))},
+            tf=6,
+            running_cost=thrust,
+            constraints=[oc.Path(thrust, hi=1)],
+        ),
+        None,
+        2.0,
+    )
+
+
 def battery():
     return breaks.battery(100), None, breaks.linear(100)
 
@@ -182,6 +200,7 @@ RESCUES = [
     ("rows as bounds on a control", fading_engine),
     ("the best levels", gear_change),
     ("crossings", boat),
+    ("constant controls round a jump", fuel),
     ("the mean costate on a bound", battery),
     ("pulses on the path", late_gust),
     ("sizes carried along a chain", tanks_at_rest),
