@@ -126,3 +126,17 @@ def test_a_coarse_mesh_does_not_deny_a_minimum():
         constraints=[oc.Path(thrust, 0.3, 2)],
     )
     assert oc.verify(problem, oc.solve(problem, intervals=16)).minimum is not False
+
+
+@quiet
+@pytest.mark.parametrize("outside", [1e-2, 1.0])
+def test_a_start_outside_a_path_limit_is_infeasible_whatever_each_mesh_makes_of_it(outside):
+    problem = oc.Problem(
+        lambda t, x, u, p: {"x": u["u"]},
+        initial={"x": 1 + outside},
+        controls={"u": oc.Free()},
+        tf=1,
+        running_cost=lambda t, x, u, p: u["u"] ** 2 + x["x"] ** 2,
+        constraints=[oc.Path(lambda t, x, u, p: x["x"] ** 2, hi=1)],
+    )
+    assert oc.solve(problem).status == oc.Status.INFEASIBLE

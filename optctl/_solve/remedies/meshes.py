@@ -7,6 +7,7 @@ import numpy as np
 from optctl._errors import Status
 from optctl._model.result import Result
 from optctl._numerics.arrays import Array, as_real
+from optctl._solve.attempts import Inputs
 from optctl._solve.remedies.junctions import steady_spans
 from optctl._solve.remedies.refinement import (
     Ladder,
@@ -21,6 +22,7 @@ from optctl._solve.remedies.remedy import Again, Candidate, Remedy, always
 from optctl._solve.run import Answer
 from optctl._solve.settings import most_knots
 from optctl._solve.task import GROWTH, Task
+from optctl._solve.verdict import missed_at_the_start
 
 _SAME_VIOLATION = 3.0  # a least violation that changes by more with the mesh is no evidence
 _SMOOTHING_RISE, _MOST_SMOOTHING = 20.0, 400.0  # of its price, after a mesh where a control rings
@@ -56,14 +58,25 @@ def _mesh_may_be_at_fault(best: Candidate) -> bool:
     return task.refines and is_newton and (is_lost or status == Status.NOT_FINITE)
 
 
+def _starts_outside(answer: Answer, inputs: Inputs) -> bool:
+    """Of a path limit, which is proof enough."""
+    assert answer.attempt is not None
+    model, paths = inputs.model.scaled(answer.attempt.scales), answer.attempt.report.paths
+    return any(map(np.any, map(missed_at_the_start, model.phases, paths)))
+
+
 @np.errstate(all="ignore")
 def _on_a_finer_mesh(best: Candidate, _: Again) -> Candidate:
     task, failed = best.planned, best.result
     task = _smoother_after(task, failed) if exploits_mesh(failed) else task
     size = min(GROWTH * failed.most_intervals, task.settings.method.meshes[1])
-    found = best._replace(planned=task, answer=task.run(task.started(best.guess, size, False)))
+    inputs = task.started(best.guess, size, False)
+    found = best._replace(planned=task, answer=task.run(inputs, keeps_attempt=True))
     change = np.abs(np.log(found.result.residuals[0] / failed.residuals[0]))
-    if found.result.status == Status.INFEASIBLE and change > np.log(_SAME_VIOLATION):
+    is_least = found.result.status == Status.INFEASIBLE and not _starts_outside(
+        found.answer, inputs
+    )
+    if is_least and change > np.log(_SAME_VIOLATION):
         stalled = np.asarray(Status.STALLED, np.int32)
         return found.with_result(dataclasses.replace(found.result, status=stalled))
     return found
