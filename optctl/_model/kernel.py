@@ -372,7 +372,7 @@ def _traced_expansion(kernel: Kernel, *named: list[Array]) -> Expansion:
 @compiled(kernel=True)
 def point_kernel(kernel: Kernel, *block: list[Array]) -> tuple[list[Array], ...]:
     """Its arguments come by name, since each slice of one array would need compiling."""
-    return jax.vmap(jax.jit(partial(Kernel._expansion, kernel), inline=True))(*block)
+    return jax.vmap(partial(Kernel._expansion, kernel))(*block)
 
 
 def _in_blocks(kernel: Kernel, shapes: tuple[Shapes, ...], *arrays: Array) -> Expansion:
