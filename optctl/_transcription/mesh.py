@@ -17,8 +17,8 @@ def even(intervals: int) -> Array:
 
 
 def usual_count(intervals: int) -> int:
-    """Of two sizes in each octave, the next. Few sizes are then ever traced or compiled."""
-    unit = 1 << max((intervals - 1).bit_length() - 2, 0)
+    """Of four sizes in each octave, the next. Few sizes are then ever traced or compiled."""
+    unit = 1 << max((intervals - 1).bit_length() - 3, 0)
     return -(-intervals // unit) * unit
 
 
