@@ -186,7 +186,7 @@ def fuel():
 
 
 def battery():
-    return breaks.battery(100), None, breaks.linear(100)
+    return breaks.battery(168), None, breaks.linear(168)
 
 
 def slow(rule, case):
