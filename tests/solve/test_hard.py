@@ -140,3 +140,19 @@ def test_a_start_outside_a_path_limit_is_infeasible_whatever_each_mesh_makes_of_
         constraints=[oc.Path(lambda t, x, u, p: x["x"] ** 2, hi=1)],
     )
     assert oc.solve(problem).status == oc.Status.INFEASIBLE
+
+
+@pytest.mark.parametrize("goal", [12, 20])
+def test_a_violation_that_is_spread_over_the_defects_is_evidence_too(goal):
+    """The small gear turns twice as fast, so its stop holds the large one at 5."""
+    problem = oc.Problem(
+        lambda t, x, u, p: {"small": 2 * u["speed"], "large": u["speed"]},
+        initial={"small": 0, "large": 0},
+        final={"large": goal},
+        controls={"speed": oc.Free(0.0)},
+        tf=5,
+        running_cost=lambda t, x, u, p: u["speed"] ** 2,
+        constraints=[oc.Path(lambda t, x, u, p: x["small"], hi=10)],
+    )
+    with pytest.warns(oc.ConvergenceWarning, match="infeasible"):
+        assert oc.solve(problem).status == oc.Status.INFEASIBLE

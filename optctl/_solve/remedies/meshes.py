@@ -72,11 +72,13 @@ def _on_a_finer_mesh(best: Candidate, _: Again) -> Candidate:
     size = min(GROWTH * failed.most_intervals, task.settings.method.meshes[1])
     inputs = task.started(best.guess, size, False)
     found = best._replace(planned=task, answer=task.run(inputs, keeps_attempt=True))
-    change = np.abs(np.log(found.result.residuals[0] / failed.residuals[0]))
+    # A violation that is spread over the defects is shared among more of them on the finer mesh.
+    ratio, shared = found.result.residuals[0] / failed.residuals[0], failed.most_intervals / size
+    has_changed = ratio > _SAME_VIOLATION or ratio < shared / _SAME_VIOLATION
     is_least = found.result.status == Status.INFEASIBLE and not _starts_outside(
         found.answer, inputs
     )
-    if is_least and change > np.log(_SAME_VIOLATION):
+    if is_least and has_changed:
         stalled = np.asarray(Status.STALLED, np.int32)
         return found.with_result(dataclasses.replace(found.result, status=stalled))
     return found
