@@ -33,6 +33,7 @@ _OVERTIME = 0.5
 _AT_ONCE = 2048
 # A state has no spread if that is below this share of its scale, or so many roundings of its value.
 _LEAST_SPREAD, _ROUNDINGS = 1e-7, 1e3
+_LEAST_VARIANCE = 1e-4  # of its squared scale; a solve may leave this much of one that is zero
 _NUDGES = 4  # a step that ends on a break stays this many of the least changes short of it
 
 
@@ -355,6 +356,7 @@ def monte_carlo(
     ):
         index, phase = system.states.labels.index(label), solution._result.only
         rounding = _ROUNDINGS * epsilon() * phase.path.x.coefficients[-1, -1, index]
-        if max(square.mean(), variance) > (_LEAST_SPREAD * phase.scale[index]) ** 2 + rounding**2:
+        least = np.array([_LEAST_SPREAD**2, _LEAST_VARIANCE]) * phase.scale[index] ** 2
+        if np.any(least + rounding**2 < [square.mean(), variance]):
             estimates[f"variance of {label}"] = _mean(square, float(variance))
     return MonteCarlo(estimates, system.states.unpack(final), tf, int((~good).sum()))
