@@ -13,7 +13,7 @@ from problems import move
 
 import optctl as oc
 from optctl import _jax
-from optctl._numerics.compiling import KEPT_KERNELS
+from optctl._engine.compiling import KEPT_KERNELS
 
 
 def run(code, **environment):

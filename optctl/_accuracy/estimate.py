@@ -9,13 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optctl._model import outputs
-from optctl._model.holds import change_columns
-from optctl._model.phase import PhaseModel
-from optctl._model.segments import Point
-from optctl._model.trajectory import Trajectory
-from optctl._numerics import control, dense
-from optctl._numerics.arrays import (
+from optctl._engine import control
+from optctl._engine.arrays import (
     Array,
     anew,
     as_real,
@@ -28,13 +23,19 @@ from optctl._numerics.arrays import (
     sums_by,
     xp,
 )
+from optctl._model import outputs
+from optctl._model.phase import PhaseModel
+from optctl._model.segments import Point
+from optctl._model.terms.holds import change_columns
+from optctl._model.trajectory import Trajectory
+from optctl._numerics import dense
 from optctl._numerics.curve import Curve, bernstein, blend, lagrange, spread
 from optctl._numerics.radau import RADAU, Radau
 from optctl._numerics.stages import Stages
 from optctl._scaling import decades
-from optctl._transcription import fitting
 from optctl._transcription.collocation import COLLOCATION, bend_price
 from optctl._transcription.steps import scheme_of
+from optctl._transcription.terms import timed
 
 CHECK = Radau.of(4)
 _SAMPLES = np.linspace(0, 1, 9)
@@ -107,14 +108,14 @@ def _state_errors(
     )
 
 
-def _sample_errors(model: PhaseModel, path: Trajectory, local: Array) -> tuple[Array, Array, Array]:
-    """By interval: the error in the misfit, whether it has samples, and the costate's roughness.
+def _timed_errors(model: PhaseModel, path: Trajectory, local: Array) -> tuple[Array, Array, Array]:
+    """By interval: the error in the timed cost, whether that reads it, and the costate's roughness.
 
-    The true costate steps at each sample, which its polynomial cannot do inside an interval.
+    The true costate steps at each of its times, which its polynomial cannot do inside an interval.
     """
-    places, count = fitting.Places.of(model, path.edges, path.theta), len(local)
+    places, count = timed.Places.of(model, path.edges, path.theta), len(local)
     at = path.stencils()
-    gradient = fitting.slopes(model, places, places.variables(model, COLLOCATION, at))[0][
+    gradient = timed.slopes(model, places, places.variables(model, COLLOCATION, at))[0][
         :, model.spec.x
     ]
     weights = lagrange(CHECK.support, places.position)[:, 1:, None]
@@ -334,9 +335,9 @@ def assess(model: PhaseModel, path: Trajectory, of_cost: Array, free_form: bool)
 
     running = values[..., n] + xp.sum(by_state[..., n, :] * local, axis=-1)
     cost_error = xp.sum(weights * running, axis=1) - path.spent
-    if model.samples is not None:
-        of_misfit, is_read, rough = _sample_errors(model, path, local)
-        cost_error = cost_error + of_misfit
+    if model.timed_cost is not None:
+        of_timed, is_read, rough = _timed_errors(model, path, local)
+        cost_error = cost_error + of_timed
     cost_error = xp.abs(cost_error + xp.sum(path.costate.coefficients[:, -1] * at_end, axis=-1))
     if spec.whole_path:
         cost_error = cost_error + _quadrature_error(model, path) / len(cost_error)
@@ -344,7 +345,7 @@ def assess(model: PhaseModel, path: Trajectory, of_cost: Array, free_form: bool)
     elif free_form:
         slope = dense.vecmat(prices, by_control)
         bend = finite(xp.diagonal(hessian, axis1=-2, axis2=-1)[..., spec.u])
-        if model.samples is not None:
+        if model.timed_cost is not None:
             unseen = dense.vecmat(rough[:, None], xp.abs(by_control[..., :n, :]))
             slope = slope + xp.where(slope > 0, unseen, -unseen)
         lo, hi = model.bounds.along[:, spec.u]
@@ -372,8 +373,8 @@ def assess(model: PhaseModel, path: Trajectory, of_cost: Array, free_form: bool)
     own = largest(at_end / size, 1)
     growth = xp.minimum(finite(largest(carried / size) / xp.sum(own), MAX_GROWTH), MAX_GROWTH)
     error = xp.maximum(xp.sum(cost_error), growth * xp.sum(own))
-    if model.samples is not None:
-        # A sample reads the inside of its interval, which is less accurate than the edges.
+    if model.timed_cost is not None:
+        # A timed cost reads the inside of its interval, which is less accurate than the edges.
         inside = largest(is_read[:, None] * local / size[:, None], (1, 2))
         error, cost_error = xp.maximum(error, largest(inside)), cost_error + inside / len(inside)
     return Accuracy(error, xp.maximum(cost_error, growth * own), judged, stops_right)

@@ -13,6 +13,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from optctl._accuracy.pontryagin import Scan, control_ranges
+from optctl._engine import control
+from optctl._engine.arrays import Array, finite, join, largest, padded, real, xp
+from optctl._engine.trees import Boxed
 from optctl._errors import Status
 from optctl._model import outputs
 from optctl._model.kernel import Kernel, pointwise
@@ -21,10 +24,7 @@ from optctl._model.segments import Point
 from optctl._model.trajectory import Trajectory
 from optctl._nonsmooth.graph import Step
 from optctl._nonsmooth.sites import described, is_different
-from optctl._numerics import control
-from optctl._numerics.arrays import Array, finite, join, largest, padded, real, xp
 from optctl._numerics.curve import spread
-from optctl._numerics.trees import Boxed
 
 _NODES = np.linspace(0, 1, 7)
 _DIGITS = 0.6  # the share of them to which a crossing is found, so that its sides still differ

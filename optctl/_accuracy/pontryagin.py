@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from optctl._engine.arrays import Array, anew, epsilon, finite, largest, xp
 from optctl._model import outputs
 from optctl._model.phase import PhaseModel
 from optctl._model.segments import Point
 from optctl._model.trajectory import Trajectory
-from optctl._numerics.arrays import Array, anew, epsilon, finite, largest, xp
 from optctl._numerics.curve import Curve, spread
 
 # Shares of a control's range, closer together near its bounds.

@@ -3,9 +3,9 @@
 import jax
 import jax.numpy as jnp
 
+from optctl._engine.arrays import Array, epsilon, frozen, join, largest, padded
 from optctl._model.phase import PhaseModel
 from optctl._model.segments import Point
-from optctl._numerics.arrays import Array, epsilon, frozen, join, largest, padded
 
 _MOST_STEPS = 60
 _REACH = 0.5  # of a variable's size or its scale, and of the way to a bound, in one step

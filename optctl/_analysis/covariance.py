@@ -9,12 +9,12 @@ from jaxtyping import PyTree
 
 from optctl._analysis.placing import check_pair, in_model
 from optctl._display import Displayed
+from optctl._engine.trees import Params
 from optctl._errors import ProblemError, warn
 from optctl._jax import own_conventions
 from optctl._model.kernel import Slot
 from optctl._model.linking import linked
 from optctl._model.phase import PhaseModel
-from optctl._numerics.trees import Params
 from optctl._problem.phases import MultiPhase
 from optctl._problem.problem import Problem
 from optctl._solution.solution import Solution

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import PyTree
 
+from optctl._engine.arrays import Array, as_real, xp
+from optctl._engine.trees import Params, Variables
 from optctl._model.linking import ends_constraints
 from optctl._model.links import periodic_label
 from optctl._model.translate import design_parameters
-from optctl._numerics.arrays import Array, as_real, xp
-from optctl._numerics.trees import Params, Variables
 from optctl._problem.markers import Lasting, Until
 from optctl._problem.phases import MultiPhase
 from optctl._problem.problem import Problem

@@ -15,18 +15,18 @@ from jaxtyping import PyTree
 from optctl._analysis import ends
 from optctl._analysis.consistent import with_algebraic
 from optctl._display import Displayed, shown
+from optctl._engine.arrays import Array, as_real, epsilon, join
+from optctl._engine.compiling import compiled
+from optctl._engine.trees import Boxed, Variables
 from optctl._model.kernel import nudge
 from optctl._model.phase import PhaseModel
 from optctl._model.segments import Point
-from optctl._model.spec import SAMPLES
+from optctl._model.spec import TIMED
 from optctl._model.trajectory import Start, Trajectory
-from optctl._numerics.arrays import Array, as_real, epsilon, join
-from optctl._numerics.compiling import compiled
 from optctl._numerics.curve import Curve
-from optctl._numerics.trees import Boxed, Variables
 from optctl._problem.layout import Layout
 from optctl._solution.solution import Solution
-from optctl._transcription import fitting
+from optctl._transcription.terms import timed
 
 # A stopping condition is awaited for this many times its guessed duration.
 PATIENCE = 20
@@ -152,17 +152,16 @@ class _Plant(NamedTuple):
         t, named, _, p = self.model.arguments(point, x, self.inputs(tau, x), self.guess.theta)
         return t, named, p
 
-    def misfit(self, dense: diffrax.DenseInterpolation, end: Array) -> Array:
-        """NaN if the path stops before the last sample."""
-        model, theta, span = self.model, self.guess.theta, self.model.spec.span(SAMPLES)
+    def timed_cost(self, dense: diffrax.DenseInterpolation, end: Array) -> Array:
+        """NaN if the path stops before the last of its times."""
+        model, theta, span = self.model, self.guess.theta, self.model.spec.span(TIMED)
 
-        def predicted(tau: Array) -> Array:
+        def row(tau: Array) -> Array:
             x = dense.evaluate(jnp.where(tau < end * (1 + 1e-6), jnp.minimum(tau, end), tau))[:-1]
             rows = model.rows(model.locate(tau), x, self.inputs(tau, x), theta)
             return rows[span.start - model.spec.variables :][: span.stop - span.start]
 
-        found = jax.vmap(predicted)(fitting.unit_times(model, theta))
-        return jnp.sum(fitting.residuals(model, found) ** 2)
+        return timed.cost_of_row(model, jax.vmap(row)(timed.unit_times(model, theta)))
 
 
 @compiled(static=(4, 5), level=1)
@@ -232,8 +231,8 @@ def integrate(
     last, y = model.locate(found.ts[0]), found.ys[0]
     end_cost = model.end_cost(last, y[:-1], path.theta, plant.inputs(last.tau, y[:-1]))
     cost = (y[-1] + end_cost) * model.cost_scale
-    if model.samples is not None:
-        cost = cost + plant.misfit(found.interpolation, last.tau)
+    if model.timed_cost is not None:
+        cost = cost + plant.timed_cost(found.interpolation, last.tau)
     reached = ends.Reached(
         *plant.arguments(jnp.zeros(()), x0)[:2], *plant.arguments(last.tau, y[:-1])
     )

@@ -9,15 +9,15 @@ from optctl._analysis import second_variation
 from optctl._analysis.integration import Law
 from optctl._analysis.placing import check_pair, in_model
 from optctl._display import Displayed
+from optctl._engine.arrays import Array, as_real, to_host
+from optctl._engine.compiling import compiled
+from optctl._engine.trees import Variables
 from optctl._errors import ProblemError
 from optctl._jax import own_conventions
-from optctl._model.holds import change_columns
 from optctl._model.result import PhaseResult, Result
 from optctl._model.spec import Spec
-from optctl._numerics.arrays import Array, as_real, to_host
-from optctl._numerics.compiling import compiled
+from optctl._model.terms.holds import change_columns
 from optctl._numerics.curve import Curve, interval_of
-from optctl._numerics.trees import Variables
 from optctl._problem import times
 from optctl._problem.markers import Free
 from optctl._problem.phases import MultiPhase

@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from optctl._engine.arrays import Array, as_real, epsilon, is_traced, join
 from optctl._errors import ProblemError
 from optctl._jax import is_eager
 from optctl._model.breaks.pulses import marks_of, with_marks
@@ -13,7 +14,6 @@ from optctl._model.phase import PhaseModel
 from optctl._model.result import Result
 from optctl._model.trajectory import Start, Trajectory
 from optctl._model.translate import translate
-from optctl._numerics.arrays import Array, as_real, epsilon, is_traced, join
 from optctl._problem.phases import MultiPhase, stages_of
 from optctl._problem.problem import Problem
 from optctl._problem.stages import Stage

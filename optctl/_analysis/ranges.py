@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from optctl._engine.arrays import Array
 from optctl._model.phase import PhaseModel
 from optctl._model.segments import Point
 from optctl._model.trajectory import Trajectory
-from optctl._numerics.arrays import Array
 from optctl._numerics.curve import spread
 from optctl._problem.markers import Integral, Path
 from optctl._problem.problem import Problem

@@ -10,10 +10,10 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from optctl._accuracy.estimate import state_sizes
+from optctl._engine.arrays import Array, anew, epsilon, join, to_host
+from optctl._engine.compiling import compiled
 from optctl._model.phase import PhaseModel
 from optctl._model.trajectory import Trajectory
-from optctl._numerics.arrays import Array, anew, epsilon, join, to_host
-from optctl._numerics.compiling import compiled
 from optctl._numerics.curve import Curve, spread
 
 NODES = np.linspace(0, 1, 8)

@@ -10,6 +10,9 @@ from jaxtyping import PyTree
 
 from optctl._analysis.placing import placed
 from optctl._display import Displayed
+from optctl._engine.arrays import Array, as_real, epsilon, join
+from optctl._engine.compiling import compiled
+from optctl._engine.trees import Boxed
 from optctl._errors import ProblemError
 from optctl._jax import own_conventions
 from optctl._model.breaks.scheduling import scheduled
@@ -17,9 +20,6 @@ from optctl._model.kernel import nudge
 from optctl._model.translate import translate
 from optctl._noise import correlated, statistics
 from optctl._noise.system import System
-from optctl._numerics.arrays import Array, as_real, epsilon, join
-from optctl._numerics.compiling import compiled
-from optctl._numerics.trees import Boxed
 from optctl._problem import values
 from optctl._problem.chance import Chance, PathChance, Probability, Quantile
 from optctl._problem.markers import Until

@@ -14,12 +14,12 @@ import numpy as np
 import scipy.linalg
 
 from optctl._analysis.placing import placed
+from optctl._engine.arrays import Array, epsilon, join
+from optctl._engine.compiling import compiled
 from optctl._errors import warn
 from optctl._model.phase import PhaseModel
 from optctl._model.segments import Point
 from optctl._model.trajectory import Trajectory
-from optctl._numerics.arrays import Array, epsilon, join
-from optctl._numerics.compiling import compiled
 from optctl._numerics.curve import Curve, spread
 from optctl._problem.problem import Problem
 from optctl._solution.solution import Solution

@@ -13,6 +13,8 @@ from jaxtyping import PyTree
 
 from optctl._analysis import ends
 from optctl._analysis.integration import PATIENCE, Law, SimulatedPhase, Simulation, integrate
+from optctl._engine.arrays import Array, as_real, epsilon, join
+from optctl._engine.trees import Boxed, Variables
 from optctl._errors import ConvergenceWarning, ProblemError, warn
 from optctl._jax import is_eager, own_conventions
 from optctl._model.breaks.pulses import marks_of, with_marks
@@ -21,9 +23,7 @@ from optctl._model.phase import PhaseModel
 from optctl._model.result import Result
 from optctl._model.translate import translate
 from optctl._numerics import stepping
-from optctl._numerics.arrays import Array, as_real, epsilon, join
 from optctl._numerics.curve import Curve
-from optctl._numerics.trees import Boxed, Variables
 from optctl._problem import times, values
 from optctl._problem.markers import Lasting
 from optctl._problem.phases import MultiPhase, stages_of

@@ -14,22 +14,22 @@ from optctl._analysis.placing import check_pair, in_model, linked_phases
 from optctl._analysis.ranges import excursions
 from optctl._analysis.reintegration import NODES, Integrated, reintegrate
 from optctl._display import Displayed
+from optctl._engine.arrays import Array, as_real, to_host
 from optctl._jax import own_conventions
 from optctl._model.phase import PhaseModel, cost_size
 from optctl._model.result import Result
-from optctl._model.spec import SAMPLES
+from optctl._model.spec import TIMED
 from optctl._model.trajectory import Trajectory
 from optctl._numerics import stepping
-from optctl._numerics.arrays import Array, as_real, to_host
 from optctl._numerics.curve import lagrange
 from optctl._problem import values
 from optctl._problem.phases import MultiPhase
 from optctl._problem.problem import Problem
 from optctl._problem.stages import Stage, in_phase
 from optctl._solution.solution import Solution
-from optctl._transcription import fitting
 from optctl._transcription.grid import elapsed
 from optctl._transcription.steps import scheme_of
+from optctl._transcription.terms import timed
 
 _ROUNDINGS = 32  # of a far origin or clock, which no integration of one interval can beat
 
@@ -171,12 +171,11 @@ def _of_sampling(model: PhaseModel, path: Trajectory) -> Iterator[tuple[str, flo
         yield f"{name} at its ends", float(max(end[i] for end in ends))
 
 
-def _misfit(model: PhaseModel, path: Trajectory, columns: Array) -> Array:
-    """Of the samples, from the predictions along the integrated path."""
-    places, span = fitting.Places.of(model, path.edges, path.theta), model.spec.span(SAMPLES)
+def _timed_cost(model: PhaseModel, path: Trajectory, columns: Array) -> Array:
+    """From its row along the integrated path."""
+    places, span = timed.Places.of(model, path.edges, path.theta), model.spec.span(TIMED)
     weights = lagrange(np.linspace(0, 1, columns.shape[1]), places.position)[..., None]
-    predicted = np.sum(weights * columns[places.interval][..., span], axis=1)
-    return np.sum(fitting.residuals(model, predicted) ** 2)
+    return timed.cost_of_row(model, np.sum(weights * columns[places.interval][..., span], axis=1))
 
 
 class _Checked(NamedTuple):
@@ -216,7 +215,7 @@ def _check(stage: Stage, result: Result, allowed: float) -> _Checked:
         notes.append(f"The integrated path is up to {drift:.1e} away from the reported one.")
     notes += excursions(stage.problem, model, path)
     cost = integrated.cost * model.cost_scale
-    cost = cost if model.samples is None else cost + _misfit(model, path, integrated.columns)
+    cost = cost if model.timed_cost is None else cost + _timed_cost(model, path, integrated.columns)
 
     def end(index: int) -> tuple:
         x, u, _ = model.split(integrated.columns[index, index])

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 from jaxtyping import PyTree
 
+from optctl._engine.arrays import Array
 from optctl._errors import ProblemError, Status
 from optctl._methods.parametric.extrem import Search
 from optctl._methods.parametric.lagrangian import FIRST_WEIGHT, Conditions, Penalty
-from optctl._numerics.arrays import Array
 
 
 class _OutOfBudget(Exception):

@@ -17,8 +17,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from optctl import _jax
+from optctl._engine.arrays import Array, is_real, to_device
 from optctl._host.interpreter import HOST_CALL, interpreted, on_host
-from optctl._numerics.arrays import Array, is_real, to_device
 
 T = TypeVar("T")
 Mask = tuple[bool, ...]

@@ -13,9 +13,9 @@ import jax
 import numpy as np
 
 from optctl import _jax
+from optctl._engine.arrays import Array, is_key, to_host
+from optctl._engine.compiling import KEPT_KERNELS
 from optctl._host.primitives import RULES
-from optctl._numerics.arrays import Array, is_key, to_host
-from optctl._numerics.compiling import KEPT_KERNELS
 
 P = ParamSpec("P")
 R = TypeVar("R")

@@ -9,9 +9,9 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching
 
+from optctl._engine.arrays import Array, stacked, to_device
 from optctl._host.calls import members_of
 from optctl._host.interpreter import on_host
-from optctl._numerics.arrays import Array, stacked, to_device
 
 T = TypeVar("T")
 U = TypeVar("U")

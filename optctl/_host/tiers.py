@@ -14,12 +14,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from optctl._engine.arrays import Array, T
+from optctl._engine.compiling import KEPT_SOLVERS
+from optctl._engine.packing import Packing, Types
 from optctl._errors import warn
 from optctl._host import background
 from optctl._jax import compiler_options, narrowed, own_conventions
-from optctl._numerics.arrays import Array, T
-from optctl._numerics.compiling import KEPT_SOLVERS
-from optctl._numerics.packing import Packing, Types
 
 R = TypeVar("R")
 # Compiling takes ten times as long, but on another core. One long call is no sign of more.

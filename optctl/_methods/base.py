@@ -8,15 +8,15 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Float, PyTree
 
+from optctl._engine import control
+from optctl._engine.arrays import Array, join, real, strongly_typed, xp
+from optctl._engine.trees import Record
 from optctl._errors import Status
 from optctl._model.model import Model
 from optctl._model.phase import PhaseModel
 from optctl._model.spec import Spec
 from optctl._model.trajectory import Start, Trajectory
-from optctl._numerics import control
-from optctl._numerics.arrays import Array, join, real, strongly_typed, xp
 from optctl._numerics.curve import Curve
-from optctl._numerics.trees import Record
 
 
 class Report(NamedTuple):

@@ -10,11 +10,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from optctl._engine.arrays import Array, epsilon, first_true, largest, select
 from optctl._errors import Status
 from optctl._methods.base import Loop, iterate, new_loop
 from optctl._methods.steepest.method import SteepestDescent
 from optctl._methods.steepest.projection import MEMORY, Memory, Subspace
-from optctl._numerics.arrays import Array, epsilon, first_true, largest, select
 
 
 class Newton(eqx.Module):

@@ -11,6 +11,9 @@ from jaxtyping import PyTree
 
 from optctl._blackbox.search import HostSearch
 from optctl._display import Displayed, shown
+from optctl._engine.arrays import Array, as_real, first_true, join
+from optctl._engine.compiling import compiled
+from optctl._engine.trees import Boxed
 from optctl._errors import ConvergenceWarning, ProblemError, Status, warn
 from optctl._jax import is_eager, own_conventions
 from optctl._methods.parametric.direct import DirectSearch
@@ -19,9 +22,6 @@ from optctl._methods.parametric.lagrangian import Conditions
 from optctl._methods.steepest.method import SteepestDescent
 from optctl._minimize.gradient import Newton, descend
 from optctl._numerics import implicit
-from optctl._numerics.arrays import Array, as_real, first_true, join
-from optctl._numerics.compiling import compiled
-from optctl._numerics.trees import Boxed
 from optctl._problem import values
 from optctl._problem.layout import Layout
 from optctl._problem.values import tolerance

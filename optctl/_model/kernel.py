@@ -16,13 +16,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
+from optctl._engine.arrays import Array, as_real, epsilon, frozen, only_where, real, split, xp
+from optctl._engine.compiling import KEPT_KERNELS, compiled
+from optctl._engine.trees import Boxed, Params, Record, Variables
 from optctl._jax import is_eager, on_the_cpu
 from optctl._nonsmooth.sharing import shared
 from optctl._nonsmooth.sites import Sites
-from optctl._numerics.arrays import Array, as_real, epsilon, frozen, only_where, real, split, xp
 from optctl._numerics.colouring import Sparsity
-from optctl._numerics.compiling import KEPT_KERNELS, compiled
-from optctl._numerics.trees import Boxed, Params, Record, Variables
 from optctl._problem.algebraic import Equation
 from optctl._problem.layout import Layout
 from optctl._problem.samples import Prediction

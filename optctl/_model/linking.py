@@ -8,6 +8,8 @@ from types import MappingProxyType
 import numpy as np
 from jaxtyping import PyTree
 
+from optctl._engine.arrays import Array, as_real, finite, join, xp
+from optctl._engine.trees import Boxed
 from optctl._errors import ProblemError
 from optctl._model.breaks.pulses import Span
 from optctl._model.links import ENDS_COST, TIMES, Joint, Links, Role, Site, periodic_label
@@ -15,8 +17,6 @@ from optctl._model.model import Model
 from optctl._model.phase import PhaseModel
 from optctl._model.spec import Spec
 from optctl._model.translate import Link, design_parameters, fixed_times, translate
-from optctl._numerics.arrays import Array, as_real, finite, join, xp
-from optctl._numerics.trees import Boxed
 from optctl._problem import times
 from optctl._problem.layout import EMPTY, Layout
 from optctl._problem.markers import Ends, Free, Lasting

@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from optctl._engine.arrays import Array, join, padded, split
+from optctl._engine.compiling import compiled
+from optctl._engine.trees import Boxed, Params
 from optctl._model.kernel import filled
 from optctl._model.outputs import Derivatives
 from optctl._model.spec import Spec
-from optctl._numerics.arrays import Array, join, padded, split
-from optctl._numerics.compiling import compiled
-from optctl._numerics.trees import Boxed, Params
 from optctl._problem.layout import Layout
 from optctl._tracing.function import Function
 

@@ -11,13 +11,13 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from optctl._engine.arrays import Array, join, padded, real, to_host, xp
 from optctl._jax import is_eager
 from optctl._model import outputs
 from optctl._model.links import Links, Site, Sizes, expansions
 from optctl._model.outputs import Derivatives, Sites
 from optctl._model.phase import PhaseModel, Scales
 from optctl._model.spec import Spec
-from optctl._numerics.arrays import Array, join, padded, real, to_host, xp
 from optctl._numerics.dense import matmul, vecmat
 
 
@@ -53,8 +53,8 @@ class Model:
         return xp.max(join([phase.rounding for phase in self.phases]))
 
     @property
-    def has_samples(self) -> bool:
-        return any(phase.samples is not None for phase in self.phases)
+    def has_timed_cost(self) -> bool:
+        return any(phase.timed_cost is not None for phase in self.phases)
 
     @property
     def sizes(self) -> Sizes:

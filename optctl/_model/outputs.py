@@ -11,13 +11,13 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
+from optctl._engine.arrays import Array, finite, join, padded, xp
 from optctl._jax import is_eager
-from optctl._model.holds import has_slopes
 from optctl._model.kernel import Kernel, nudge, pointwise
 from optctl._model.phase import PhaseModel
 from optctl._model.segments import Point
-from optctl._model.spec import ORDER, SAMPLES
-from optctl._numerics.arrays import Array, finite, join, padded, xp
+from optctl._model.spec import ORDER, TIMED
+from optctl._model.terms.holds import has_slopes
 from optctl._numerics.dense import vecmat
 
 
@@ -28,7 +28,7 @@ class Sites(NamedTuple):
     weights: Array | float = 1.0  # of the rates and the running cost, which are not called at zero
     is_end: ArrayLike = False  # where the terminal cost adds to the cost
     all_rows: bool = False  # otherwise a row is zero at the times when it has no limit
-    at_samples: bool = False  # where the predictions are the only row
+    is_timed: bool = False  # where the row of the timed cost is the only one
     on_grid: bool = False  # whether these are the points to which the duals of the model belong
 
 
@@ -49,8 +49,8 @@ def active_parts(model: PhaseModel, sites: Sites) -> Array:
     spec, tau, kinds = model.spec, sites.points.tau, model.spec.kinds
 
     def is_limited(name: str) -> Array:
-        if sites.at_samples or name == SAMPLES:
-            return np.full(tau.shape, sites.at_samples and name == SAMPLES)
+        if sites.is_timed or name == TIMED:
+            return np.full(tau.shape, sites.is_timed and name == TIMED)
         if spec.own_rows.index(name) in model.kernel.signature.steered:
             return (tau < 1) | sites.all_rows
         if sites.all_rows or name not in kinds or (kinds[name] == "Path" and spec.free_start):

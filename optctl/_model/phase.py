@@ -9,12 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from optctl._model.holds import Sampling
-from optctl._model.kernel import Kernel, Roughness, Row
-from optctl._model.measurements import Measurements
-from optctl._model.segments import Point, Segments
-from optctl._model.spec import Spec
-from optctl._numerics.arrays import (
+from optctl._engine.arrays import (
     Array,
     epsilon,
     frozen,
@@ -26,7 +21,12 @@ from optctl._numerics.arrays import (
     stored,
     xp,
 )
-from optctl._numerics.trees import Params
+from optctl._engine.trees import Params
+from optctl._model.kernel import Kernel, Roughness, Row
+from optctl._model.segments import Point, Segments
+from optctl._model.spec import Spec
+from optctl._model.terms.holds import Sampling
+from optctl._model.terms.timed import TimedCost
 
 # With the thrust exactly off, its direction would drop out of the Hamiltonian, and with it the
 # switching function that says when to light it again. So a pinned control stays this far inside.
@@ -114,7 +114,7 @@ class PhaseModel:
     affine: Bool[Array, " m"]
     stated_scales: Float[Array, " columns+1"]  # by the user, with the cost last; zero for none
     smoothing: Array  # a factor on the price of a ringing control
-    samples: Measurements | None
+    timed_cost: TimedCost | None
     breaks: Float[Array, " breaks"]  # those that the user declares
     marks: Marks
     kink_sizes: Float[Array, " kinks"]
@@ -322,7 +322,7 @@ class PhaseModel:
         """The checks on numbers that could not be made while they were traced."""
         limits, (t0, duration, stops, *_) = xp.stack(self.limits), self.segments
         ordered = xp.all(limits[::2, 0] <= limits[1, 1]) & xp.all(limits[::2, 1] >= limits[1, 0])
-        fixed = stops if self.samples is None else join([stops, self.samples.times])
+        fixed = stops if self.timed_cost is None else join([stops, self.timed_cost.times])
         in_time = xp.all(fixed >= t0) & (self.spec.free_time | xp.all(fixed - t0 <= duration))
         in_time = in_time | self.spec.free_t0
         if self.spec.steps:

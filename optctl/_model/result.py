@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from optctl._engine.arrays import Array, is_traced, join, split, xp
+from optctl._engine.trees import Boxed
 from optctl._errors import ProblemError, Status
 from optctl._model.phase import Limits, cost_size
 from optctl._model.spec import Spec
 from optctl._model.trajectory import Trajectory
-from optctl._numerics.arrays import Array, is_traced, join, split, xp
 from optctl._numerics.curve import Curve
-from optctl._numerics.trees import Boxed
 
 _MARGIN = 2.0  # times the estimated errors: a fall in cost that the mesh cannot have faked
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from optctl._numerics.arrays import Array, frozen, join, xp
+from optctl._engine.arrays import Array, frozen, join, xp
 from optctl._numerics.curve import interval_of
 
 _LEAST_GAP = 1e-7  # of the duration, so that a segment that closes still has an inside

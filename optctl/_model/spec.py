@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from optctl._numerics.arrays import Array, xp
+from optctl._engine.arrays import Array, xp
 from optctl._problem.layout import EMPTY, Layout
 
-STOP, SAMPLES, ORDER = "the stopping condition", "the samples", "the order of the breaks"
+STOP, TIMED, ORDER = "the stopping condition", "the samples", "the order of the breaks"
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
+from optctl._engine.arrays import Array, xp
 from optctl._model.phase import PhaseModel, worth_of_moves
-from optctl._numerics.arrays import Array, xp
 from optctl._numerics.curve import Curve
 from optctl._numerics.radau import RADAU
 

@@ -8,16 +8,16 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from optctl._engine.arrays import Array, as_real, is_traced, join, padded, xp
+from optctl._engine.trees import Boxed, Params
 from optctl._jax import is_eager
 from optctl._model.breaks.pulses import Span, marks_ahead, with_marks
-from optctl._model.holds import Sampling, has_holds, rows_for
 from optctl._model.kernel import Kernel, Placeholder, Roughness, Row, Signature, Slot
-from optctl._model.measurements import Measurements
 from optctl._model.phase import Defaults, Limits, Marks, PhaseModel
 from optctl._model.segments import Segments
-from optctl._model.spec import ORDER, SAMPLES, STOP, Spec
-from optctl._numerics.arrays import Array, as_real, is_traced, join, padded, xp
-from optctl._numerics.trees import Boxed, Params
+from optctl._model.spec import ORDER, STOP, TIMED, Spec
+from optctl._model.terms.holds import Sampling, has_holds, rows_for
+from optctl._model.terms.measurements import Measurements
 from optctl._problem import times
 from optctl._problem.layout import Layout
 from optctl._problem.markers import (
@@ -198,7 +198,7 @@ def _rows(problem: Problem, stated: dict[str, Constraint], keeps_order: bool) ->
     rows |= {each.label: _Row(each, each.shape, (0.0, 0.0), True) for each in problem._equations()}
     if problem.samples is not None:
         prediction = Prediction.of(problem.samples)
-        rows[SAMPLES] = _Row(prediction, (prediction.layout.size,))
+        rows[TIMED] = _Row(prediction, (prediction.layout.size,))
     of_holds = rows_for(problem._sampled(), problem._controls, problem._dt is not None)
     rows |= {label: _Row(Placeholder(), shape) for label, shape in of_holds.items()}
     if keeps_order:
@@ -243,7 +243,7 @@ def _spec(
 
 def _kernel(problem: Problem, spec: Spec, rows: dict[str, _Row], params: Boxed) -> Kernel:
     free_end, listed = times.has_free_end(problem.t0, problem.tf), list(rows.values())
-    moves = lambda label, row: row.along or (free_end and row.time is None and label != SAMPLES)
+    moves = lambda label, row: row.along or (free_end and row.time is None and label != TIMED)
     is_steered = lambda row: spec.steps and row.along and _is_steered(problem, row.fn)
     signature = Signature(
         *(spec.states, spec.controls, spec.algebraic, spec.projections, spec.design),
@@ -326,7 +326,7 @@ def _translated(problem: Problem, links: Mapping[str, Link], keeps_order: bool) 
         affine=np.zeros(spec.m, bool),
         stated_scales=as_real(np.isin(np.arange(spec.columns + 1), unscaled)),
         smoothing=as_real(1),
-        samples=Measurements.of(problem.samples) if problem.samples else None,
+        timed_cost=Measurements.of(problem.samples) if problem.samples else None,
         breaks=problem.breaks,
         marks=Marks.none(),
         sampling=Sampling.of(held, spec, problem._dt) if (held := problem._sampled()) else None,

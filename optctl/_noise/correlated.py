@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from optctl._engine.arrays import Array
+from optctl._engine.compiling import compiled
+from optctl._engine.trees import Boxed, Params
 from optctl._jax import is_eager
 from optctl._model.phase import PhaseModel
 from optctl._model.segments import Point
 from optctl._noise import statistics
 from optctl._noise.system import System, transition
-from optctl._numerics.arrays import Array
-from optctl._numerics.compiling import compiled
-from optctl._numerics.trees import Boxed, Params
 
 _ROWS_AT_ONCE = 128
 

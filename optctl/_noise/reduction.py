@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from optctl._engine.arrays import Array, as_real
+from optctl._engine.trees import Boxed, Params, Variables
 from optctl._errors import ProblemError
 from optctl._jax import is_eager, reads_an_input
 from optctl._model.phase import PhaseModel
@@ -21,8 +23,6 @@ from optctl._model.translate import translate
 from optctl._noise import statistics
 from optctl._noise.correlated import CorrelatedModel
 from optctl._noise.system import System
-from optctl._numerics.arrays import Array, as_real
-from optctl._numerics.trees import Boxed, Params, Variables
 from optctl._problem import values
 from optctl._problem.chance import Chance, Limit, MeanSquare, PathChance
 from optctl._problem.markers import Free, Integral, Path, Terminal

@@ -8,6 +8,9 @@ import numpy as np
 from jaxtyping import PyTree
 
 from optctl._accuracy.estimate import CHECK
+from optctl._engine.arrays import Array, finite, join, to_host
+from optctl._engine.compiling import compiled
+from optctl._engine.trees import Boxed, Params
 from optctl._model.phase import PhaseModel
 from optctl._model.result import Result
 from optctl._model.spec import Spec
@@ -15,10 +18,7 @@ from optctl._model.trajectory import Start
 from optctl._noise import correlated, statistics
 from optctl._noise.reduction import COVARIANCE, Reduction
 from optctl._noise.system import System, transition
-from optctl._numerics.arrays import Array, finite, join, to_host
-from optctl._numerics.compiling import compiled
 from optctl._numerics.curve import Curve, spread
-from optctl._numerics.trees import Boxed, Params
 from optctl._problem.chance import PathChance
 from optctl._problem.layout import Layout
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import PyTree
 
-from optctl._numerics.arrays import Array, epsilon, join
+from optctl._engine.arrays import Array, epsilon, join
 from optctl._problem.chance import (
     Chance,
     Limit,

@@ -13,9 +13,9 @@ import jax.scipy.linalg
 import numpy as np
 from jaxtyping import PyTree
 
+from optctl._engine.arrays import Array, join
+from optctl._engine.trees import Params, Variables
 from optctl._errors import ProblemError
-from optctl._numerics.arrays import Array, join
-from optctl._numerics.trees import Params, Variables
 from optctl._problem import values
 from optctl._problem.chance import CorrelatedNoise, Deviation, Random, WhiteNoise
 from optctl._problem.markers import Until

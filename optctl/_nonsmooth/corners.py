@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from optctl._engine.arrays import Array
 from optctl._nonsmooth.graph import Graph, Step
-from optctl._numerics.arrays import Array
 
 _COPIES = {"convert_element_type", "broadcast_in_dim"}
 # With only these between a variable and the pieces, both pieces are defined on both sides.

@@ -15,9 +15,9 @@ import numpy as np
 from jax import lax
 
 from optctl import _jax
+from optctl._engine.arrays import Array, only_where
 from optctl._nonsmooth.primitives import CALLS, is_smooth_call
 from optctl._nonsmooth.rules import Rule, is_suspect, rule_of, suspected_jumps, suspicion
-from optctl._numerics.arrays import Array, only_where
 
 _LONGEST_LOOP, _LONGEST_FOLD = 64, 16  # each turn is traced and compiled by itself
 _RAMP = {"jit", "max", "min"}  # all that `relu` and `relu6` hold, under a derivative of their own

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 
+from optctl._engine.arrays import Array, is_traced
 from optctl._nonsmooth.graph import Graph, Step
 from optctl._nonsmooth.primitives import LINEAR, PRODUCTS
-from optctl._numerics.arrays import Array, is_traced
 
 _SHAPES = {"convert_element_type", "broadcast_in_dim", "reshape", "squeeze", "slice", "stage"}
 _SUMS = _SHAPES | {"add", "add_any", "reduce_sum", "concatenate", "stack", "unstack"}

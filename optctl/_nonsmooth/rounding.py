@@ -8,8 +8,8 @@ Chan, Golub and Mulet.
 import jax
 import jax.numpy as jnp
 
+from optctl._engine.arrays import Array, xp
 from optctl._nonsmooth.norms import root
-from optctl._numerics.arrays import Array, xp
 
 _TAIL = 1e4  # widths, over which the rounding fades as a logarithmic barrier does
 _TO_BOUNDARY = 0.99  # of the way to a dual of 1 or -1, in one step

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from optctl import _jax
+from optctl._engine.arrays import Array
 from optctl._nonsmooth.primitives import HOLDERS, SMOOTH, is_real, is_whole
-from optctl._numerics.arrays import Array
 
 Operands = list[Array]
 

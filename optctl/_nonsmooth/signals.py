@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from optctl._engine.arrays import Array
 from optctl._nonsmooth import primitives
 from optctl._nonsmooth.graph import Graph, Step
 from optctl._nonsmooth.sites import flat
-from optctl._numerics.arrays import Array
 
 _BLUNT_DEGREE = 16  # a polynomial of no more, in the time and in waves, has no narrow peak
 _PIECEWISE = {"max", "min", "rem", "_interp"}  # their own breaks get knots

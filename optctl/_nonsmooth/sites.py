@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 
 from optctl import _jax
+from optctl._engine.arrays import Array
 from optctl._nonsmooth.corners import corners
 from optctl._nonsmooth.graph import Graph, Step
 from optctl._nonsmooth.norms import is_plainly_felt, norms, root
 from optctl._nonsmooth.rounding import blunted_norm, bump, dual_curvature, rounded_norm
-from optctl._numerics.arrays import Array
 
 Values = dict[int, Array]
 

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Bool, Float
 
-from optctl._numerics.arrays import epsilon, real
+from optctl._engine.arrays import epsilon, real
 
 Derivatives = Float[np.ndarray, "points directions results"]
 _LESSONS, _POINTS_IN_A_LESSON = 3, 2  # at which all directions are taken, to learn the pattern

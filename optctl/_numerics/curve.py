@@ -8,8 +8,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from optctl._engine.arrays import Array, anew, xp
 from optctl._jax import is_eager
-from optctl._numerics.arrays import Array, anew, xp
 
 
 def bernstein(degree: int, position: Array) -> Array:

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from optctl._engine import control
+from optctl._engine.arrays import Array, stored
 from optctl._jax import is_eager
-from optctl._numerics import control, logarithmic
-from optctl._numerics.arrays import Array, stored
+from optctl._numerics import logarithmic
 
 # Above this order LAPACK wins, although a call to it keeps a loop from becoming one kernel.
 SMALL = 48

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
+from optctl._engine.arrays import Array, T, is_real
 from optctl._jax import own_conventions
-from optctl._numerics.arrays import Array, T, is_real
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))

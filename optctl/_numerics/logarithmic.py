@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from optctl._numerics.arrays import Array
+from optctl._engine.arrays import Array
 
 # A stage alone may be flat in a control. So this much curvature moves to it from the next.
 _SHIFT = 1.0

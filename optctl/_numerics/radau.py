@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from optctl._numerics.arrays import Array, anew, xp
+from optctl._engine.arrays import Array, anew, xp
 from optctl._numerics.curve import bernstein, bernstein_slope
 
 

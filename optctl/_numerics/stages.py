@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 from jaxtyping import Float
 
+from optctl._engine.arrays import Array, as_real, stored, xp
 from optctl._numerics import dense
-from optctl._numerics.arrays import Array, as_real, stored, xp
 from optctl._numerics.radau import Radau
 
 # With fewer states, one product with the whole inverse is quicker than many with its blocks.

@@ -12,8 +12,8 @@ import optimistix as optx
 from diffrax import AbstractSolver
 from jaxtyping import PyTree
 
+from optctl._engine.arrays import Array, epsilon, real
 from optctl._errors import ProblemError
-from optctl._numerics.arrays import Array, epsilon, real
 
 
 def prepared(

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 
 from optctl._display import optional
+from optctl._engine.arrays import to_host
 from optctl._model.breaks.switching import switches
 from optctl._model.result import Result
-from optctl._numerics.arrays import to_host
 from optctl._numerics.curve import spread
 
 if TYPE_CHECKING:

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from optctl._engine.arrays import Array, epsilon, is_traced, largest
+from optctl._engine.trees import Params, Record, Variables
 from optctl._errors import ProblemError
 from optctl._jax import is_eager
-from optctl._numerics.arrays import Array, epsilon, is_traced, largest
-from optctl._numerics.trees import Params, Record, Variables
 from optctl._problem import values
 from optctl._problem.layout import Layout
 from optctl._problem.markers import Time

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import equinox as eqx
 from jaxtyping import PyTree
 
-from optctl._numerics.trees import Numbers
+from optctl._engine.trees import Numbers
 from optctl._problem.markers import Constraint
 
 

@@ -8,7 +8,7 @@ from math import prod
 import numpy as np
 from jaxtyping import PyTree
 
-from optctl._numerics.arrays import Array, join, split, xp
+from optctl._engine.arrays import Array, join, split, xp
 
 
 @dataclass(frozen=True)

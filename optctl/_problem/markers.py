@@ -8,9 +8,9 @@ import equinox as eqx
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
+from optctl._engine.arrays import Array
+from optctl._engine.trees import Numbers, Record
 from optctl._errors import ProblemError
-from optctl._numerics.arrays import Array
-from optctl._numerics.trees import Numbers, Record
 
 
 class Free(Record):

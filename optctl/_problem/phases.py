@@ -8,8 +8,8 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from optctl._display import Displayed
+from optctl._engine.trees import Params, Record
 from optctl._errors import ProblemError
-from optctl._numerics.trees import Params, Record
 from optctl._problem import reading, times
 from optctl._problem.layout import EMPTY
 from optctl._problem.markers import Discrete, Ends, Free, Time

@@ -9,9 +9,9 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from optctl._display import Displayed
+from optctl._engine.arrays import Array
+from optctl._engine.trees import Params, Record
 from optctl._errors import ProblemError
-from optctl._numerics.arrays import Array
-from optctl._numerics.trees import Params, Record
 from optctl._problem import reading, sampling, times
 from optctl._problem.algebraic import Equation, check_start, equations, orders
 from optctl._problem.chance import (

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from optctl._engine.arrays import as_real
+from optctl._engine.trees import Boxed, Params
 from optctl._errors import ProblemError
-from optctl._numerics.arrays import as_real
-from optctl._numerics.trees import Boxed, Params
 from optctl._problem import chance, sampling, times, values
 from optctl._problem.layout import Layout
 from optctl._problem.markers import (

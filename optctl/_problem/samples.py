@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
+from typing import Literal, get_args
 
 import equinox as eqx
 import numpy as np
@@ -9,14 +10,16 @@ from jaxtyping import PyTree
 
 from optctl._csv.cells import parsed
 from optctl._csv.measurements import measurements
+from optctl._engine.arrays import Array, as_real, is_traced, owned
+from optctl._engine.trees import Params, Record, Variables
 from optctl._errors import ProblemError
-from optctl._numerics.arrays import Array, as_real, is_traced, owned
-from optctl._numerics.trees import Params, Record, Variables
 from optctl._problem import times, values
 from optctl._problem.layout import Layout
 from optctl._problem.markers import End, Time
 from optctl._problem.reading import Tracer
 from optctl._tracing.function import Function
+
+Loss = Literal["linear", "huber", "soft_l1", "cauchy"]
 
 
 class Samples(Record):
@@ -27,6 +30,8 @@ class Samples(Record):
         values: `{name: array}`, with a first axis as long as `times`. NaN or a mask is a gap.
         fn: What the model predicts, as a dict with those names. By default, the states.
         std: Their standard deviation: a number, an array that fits the values, or a dict of those.
+        loss: What takes the place of each square, as in SciPy's `least_squares`. `"huber"` and
+            `"soft_l1"` limit the pull of an outlier, and `"cauchy"` lets it fade.
 
     Example:
         ```python
@@ -38,6 +43,7 @@ class Samples(Record):
     values: PyTree
     fn: Callable | None = None
     std: PyTree = 1
+    loss: Loss = eqx.field(default="linear", static=True, kw_only=True)
 
     @classmethod
     def from_csv(
@@ -48,6 +54,7 @@ class Samples(Record):
         columns: Sequence[str] | Mapping[str, str] | None = None,
         fn: Callable | None = None,
         std: PyTree = 1,
+        loss: Loss = "linear",
         decimal: str | None = None,
         encoding: str | None = None,
     ) -> "Samples":
@@ -59,13 +66,14 @@ class Samples(Record):
             columns: The headings to read, or `{name: heading}`; by default, all the others.
             fn: As for `Samples`.
             std: As for `Samples`.
+            loss: As for `Samples`.
             decimal: `"."` or `","`, if the file leaves that in doubt.
             encoding: The name of the file's encoding, if it is detected wrongly.
         """
         listed = [columns] if isinstance(columns, str) else columns or ()
         headings = listed if isinstance(listed, Mapping) else {name: name for name in listed}
         parse = lambda text: measurements(text, time, headings, decimal)
-        return cls(*parsed(path, parse, "samples", decimal, encoding), fn, std)
+        return cls(*parsed(path, parse, "samples", decimal, encoding), fn, std, loss=loss)
 
 
 class Prediction(Record):
@@ -125,6 +133,7 @@ def read(given: object, tracer: Tracer, t0: Time, tf: End) -> Samples | None:
         raise ProblemError(
             f"samples must be oc.Samples(times, values), not {type(given).__name__}."
         )
+    values.check_names([given.loss], get_args(Loss), "The loss of samples", "loss")
     when = values.number(given.times, "The times of samples")
     if when.ndim != 1 or not when.size:
         raise ProblemError(f"The times of samples must be a list, but have shape {when.shape}.")
@@ -148,4 +157,4 @@ def read(given: object, tracer: Tracer, t0: Time, tf: End) -> Samples | None:
         name: _deviation(stds[name], value, f"The std of the samples of {name!r}")
         for name, value in measured.items()
     }
-    return Samples(when, measured, fn, std)
+    return Samples(when, measured, fn, std, loss=given.loss)

@@ -5,8 +5,8 @@ import dataclasses
 import numpy as np
 from jaxtyping import PyTree
 
+from optctl._engine.arrays import Array, as_real, epsilon, is_traced
 from optctl._errors import ProblemError
-from optctl._numerics.arrays import Array, as_real, epsilon, is_traced
 from optctl._problem import times, values
 from optctl._problem.markers import At, Control, Discrete, End, Free, Lasting, Time
 from optctl._problem.values import default_value, exceeds

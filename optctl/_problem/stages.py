@@ -9,9 +9,9 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import PyTree
 
+from optctl._engine.arrays import as_real, xp
+from optctl._engine.trees import Numbers, Record
 from optctl._errors import ProblemError
-from optctl._numerics.arrays import as_real, xp
-from optctl._numerics.trees import Numbers, Record
 from optctl._problem import reading, times, values
 from optctl._problem.layout import EMPTY
 from optctl._problem.markers import Discrete, Free, Lasting, Time, Until

@@ -3,8 +3,8 @@
 import numpy as np
 from jax.typing import ArrayLike
 
+from optctl._engine.arrays import Array, as_real, xp
 from optctl._errors import ProblemError
-from optctl._numerics.arrays import Array, as_real, xp
 from optctl._problem import values
 from optctl._problem.markers import End, Free, Lasting, Time, Until
 from optctl._problem.values import default_value, exceeds, interval

@@ -9,8 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from optctl._errors import ProblemError
-from optctl._numerics.arrays import (
+from optctl._engine.arrays import (
     Array,
     as_real,
     epsilon,
@@ -21,6 +20,7 @@ from optctl._numerics.arrays import (
     owned,
     xp,
 )
+from optctl._errors import ProblemError
 from optctl._problem.chance import CorrelatedNoise, Deviation, Random, WhiteNoise
 from optctl._problem.layout import Layout
 from optctl._problem.markers import Control, Free

@@ -8,8 +8,8 @@ an integrator's `rtol * |x| + atol`. All of these sizes are shares of the scale,
 import numpy as np
 from jaxtyping import Float
 
-from optctl._numerics import control
-from optctl._numerics.arrays import Array, finite, largest, padded, xp
+from optctl._engine import control
+from optctl._engine.arrays import Array, finite, largest, padded, xp
 from optctl._numerics.dense import matvec
 
 _SLACK = 100.0  # a state within this factor of its scale is judged by that scale

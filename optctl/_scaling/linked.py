@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from optctl._engine.arrays import Array, finite, frozen, join, largest, padded, stored, xp
 from optctl._model.links import Site
 from optctl._model.model import Model
 from optctl._model.phase import PhaseModel, Scales
 from optctl._model.trajectory import Start
-from optctl._numerics.arrays import Array, finite, frozen, join, largest, padded, stored, xp
 from optctl._scaling.scales import origins, scales_of
 
 _OFFSET = 0.1  # of a probe from the guess, in scales, which shows slopes that vanish on it
@@ -72,7 +72,7 @@ def scales_by_phase(model: Model, starts: Sequence[Start]) -> tuple[Scales, ...]
     of_links = _link_sizes(probe, starts)
 
     has_cost = lambda phase: (
-        phase.kernel.running_cost or phase.kernel.terminal_cost or phase.samples
+        phase.kernel.running_cost or phase.kernel.terminal_cost or phase.timed_cost
     )
     costs = [each.cost for each, phase in zip(scales, model.phases, strict=True) if has_cost(phase)]
     cost, stated = largest(join([*costs, of_links[:, 0]])), model.phases[0].stated_scales[-1]

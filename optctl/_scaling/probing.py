@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from optctl._engine.arrays import Array, epsilon, finite, join, largest, xp
 from optctl._model import outputs
 from optctl._model.phase import PhaseModel
 from optctl._model.segments import Point
 from optctl._model.trajectory import Start
-from optctl._numerics.arrays import Array, epsilon, finite, join, largest, xp
 
 PROBES = 5  # along the path
 OFFSET = 0.1  # of a probe from the guess, which shows couplings that vanish on it, as u**2 at 0

@@ -9,13 +9,8 @@ import dataclasses
 
 import numpy as np
 
-from optctl._model import outputs
-from optctl._model.phase import SHORTEST, PhaseModel, Scales
-from optctl._model.segments import Point
-from optctl._model.spec import SAMPLES
-from optctl._model.trajectory import Start, Trajectory
-from optctl._numerics import control
-from optctl._numerics.arrays import (
+from optctl._engine import control
+from optctl._engine.arrays import (
     Array,
     as_real,
     finite,
@@ -26,6 +21,11 @@ from optctl._numerics.arrays import (
     select,
     xp,
 )
+from optctl._model import outputs
+from optctl._model.phase import SHORTEST, PhaseModel, Scales
+from optctl._model.segments import Point
+from optctl._model.spec import TIMED
+from optctl._model.trajectory import Start, Trajectory
 from optctl._scaling.probing import OFFSET, PROBES, Probes
 from optctl._scaling.sizing import Sized, sizes_of
 
@@ -159,10 +159,10 @@ def scales_of(model: PhaseModel, start: Start, hints: Array | float = 0.0) -> Sc
         terms = xp.abs(model.path_terms(along, weights / PROBES, x, u, start.path.theta))
         effect = xp.maximum(effect, finite(join([terms[0], terms[1:][spec.g]])))
     rows = xp.clip(xp.clip(rows, *model.limits.along[:, spec.g]), *model.limits.last[:, spec.g])
-    if model.samples is not None:
-        (misfit, *read), span = model.samples.sizes(), spec.span(SAMPLES)
+    if model.timed_cost is not None:
+        (of_cost, *read), span = model.timed_cost.sizes(), spec.span(TIMED)
         sizes, levels = (padded(a, span.start - len(size), spec.columns - span.stop) for a in read)
-        effect, rows = xp.maximum(effect, join([misfit, sizes])), xp.where(sizes > 0, levels, rows)
+        effect, rows = xp.maximum(effect, join([of_cost, sizes])), xp.where(sizes > 0, levels, rows)
     effect, stated = xp.where(effect > 0, effect, 1.0), model.stated_scales
     found = xp.where(stated > 0, stated, join([size, effect[1:], effect[0]]))
     guard = _stop_guard(model, start, found[-2])

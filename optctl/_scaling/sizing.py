@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from optctl._engine import control
+from optctl._engine.arrays import Array, epsilon, finite, join, largest, padded, select, xp
 from optctl._model.phase import PhaseModel
 from optctl._model.spec import Spec
 from optctl._model.trajectory import Start
-from optctl._numerics import control, dense
-from optctl._numerics.arrays import Array, epsilon, finite, join, largest, padded, select, xp
+from optctl._numerics import dense
 from optctl._scaling.probing import PROBES, Probes
 
 _PASSES = 6  # each carries sizes one link further along a chain of integrators

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
+from optctl._engine.arrays import Array
 from optctl._model.linking import SHARED
 from optctl._model.result import Result
-from optctl._numerics.arrays import Array
 from optctl._solution import storage
 from optctl._solution.solution import Solution
 from optctl._solution.views import check_chain, through_phases

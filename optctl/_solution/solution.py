@@ -11,15 +11,15 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from optctl._display import Displayed
+from optctl._engine.arrays import Array, T, is_traced, to_device, xp
+from optctl._engine.packing import Packed
+from optctl._engine.trees import Params
 from optctl._jax import is_eager
 from optctl._model.breaks.switching import switches
 from optctl._model.links import TIMES, periodic_label
 from optctl._model.result import Result
 from optctl._model.spec import STOP
-from optctl._numerics.arrays import Array, T, is_traced, to_device, xp
 from optctl._numerics.curve import Curve
-from optctl._numerics.packing import Packed
-from optctl._numerics.trees import Params
 from optctl._plots import figures
 from optctl._solution import export, messages, storage
 from optctl._solution.views import Influence, evaluate, named

@@ -15,13 +15,13 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from optctl._engine.arrays import Array, is_array, is_key, real
+from optctl._engine.trees import Boxed
 from optctl._model.phase import Limits
 from optctl._model.result import PhaseResult, Result, recorded, with_gaps
 from optctl._model.spec import Spec
 from optctl._model.trajectory import Trajectory
-from optctl._numerics.arrays import Array, is_array, is_key, real
 from optctl._numerics.curve import Curve
-from optctl._numerics.trees import Boxed
 from optctl._problem.layout import Layout
 from optctl._solution.export import replacing
 

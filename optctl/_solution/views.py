@@ -10,9 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from optctl._jax import is_eager, own_conventions
-from optctl._model.spec import Spec
-from optctl._numerics.arrays import (
+from optctl._engine.arrays import (
     Array,
     as_real,
     epsilon,
@@ -25,7 +23,9 @@ from optctl._numerics.arrays import (
     to_host,
     xp,
 )
-from optctl._numerics.compiling import compiled
+from optctl._engine.compiling import compiled
+from optctl._jax import is_eager, own_conventions
+from optctl._model.spec import Spec
 from optctl._numerics.curve import Curve, interval_of
 from optctl._problem.layout import Layout
 

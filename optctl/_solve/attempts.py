@@ -8,15 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from optctl._engine import control
+from optctl._engine.arrays import Array, select, strongly_typed, xp
+from optctl._engine.trees import Boxed
 from optctl._errors import Status
 from optctl._methods.base import HasStatus, Loop, Report, blank_history, iterate, new_loop
 from optctl._methods.interior.method import InteriorPoint, Restoration
 from optctl._model.model import Model
 from optctl._model.phase import Scales
 from optctl._model.trajectory import Start, Trajectory
-from optctl._numerics import control
-from optctl._numerics.arrays import Array, select, strongly_typed, xp
-from optctl._numerics.trees import Boxed
 from optctl._scaling.linked import scales_by_phase
 from optctl._solve.remedies import recovery
 from optctl._solve.remedies.angles import may_wind, unwound

@@ -10,6 +10,8 @@ import numpy as np
 from jaxtyping import PyTree
 
 from optctl._accuracy import jumps
+from optctl._engine.arrays import Array, is_traced, join, to_host
+from optctl._engine.trees import Params
 from optctl._errors import Status
 from optctl._host.interpreter import interpreted
 from optctl._model.model import Model
@@ -18,12 +20,9 @@ from optctl._model.result import Result
 from optctl._model.spec import STOP
 from optctl._model.trajectory import Start
 from optctl._nonsmooth.sites import described
-from optctl._numerics.arrays import Array, is_traced, join, to_host
 from optctl._numerics.curve import spread
 from optctl._numerics.radau import RADAU
-from optctl._numerics.trees import Params
 from optctl._problem.layout import Layout
-from optctl._problem.samples import Prediction
 from optctl._solution.messages import jump_note
 from optctl._solve.attempts import Inputs
 from optctl._tracing.function import Function
@@ -44,7 +43,7 @@ def _functions(model: PhaseModel) -> Iterator[tuple[str, Function, Array | str]]
     for label, fn in zip(spec.integrals.names, kernel.integrands, strict=True):
         yield label, fn, "along"
     for label, row, along in zip(spec.own_rows, kernel.rows, kernel.signature.along, strict=True):
-        own = row.fn if isinstance(row, Prediction) else row
+        own = getattr(row, "fn", row)
         if not isinstance(own, Function):
             continue
         time = model.times[spec.span(label).start]

@@ -10,10 +10,10 @@ from functools import partial
 
 import numpy as np
 
+from optctl._engine.arrays import Array, select, to_host
 from optctl._errors import Status, warn
 from optctl._jax import is_eager
 from optctl._model.result import Result
-from optctl._numerics.arrays import Array, select, to_host
 from optctl._solution import messages
 from optctl._solve import diagnosis
 from optctl._solve.attempts import Inputs

@@ -11,19 +11,19 @@ from functools import partial
 
 import numpy as np
 
+from optctl._engine.arrays import Array, epsilon, to_host
+from optctl._engine.compiling import compiled
+from optctl._engine.trees import Boxed
 from optctl._errors import Status
 from optctl._host.tiers import tiers_of
 from optctl._methods.base import Loop, is_free_form
 from optctl._methods.interior.method import InteriorPoint
 from optctl._model.model import Model
 from optctl._model.result import Result
-from optctl._numerics.arrays import Array, epsilon, to_host
-from optctl._numerics.compiling import compiled
-from optctl._numerics.trees import Boxed
 from optctl._solve import attempts
 from optctl._solve.attempts import Engine, Inputs
 from optctl._solve.run import Answer, run, unfinished
-from optctl._solve.watch import Watch
+from optctl._solve.watching.watch import Watch
 
 _SECONDS_BETWEEN_PAUSES = 0.25
 _FINE = 1e4  # machine epsilons of rounding, which no solve feels

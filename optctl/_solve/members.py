@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
+from optctl._engine.arrays import stacked, to_host
 from optctl._model.result import PhaseResult, Result
-from optctl._numerics.arrays import stacked, to_host
 from optctl._transcription import mesh
 
 

@@ -9,6 +9,9 @@ import jax
 import numpy as np
 
 from optctl._accuracy.estimate import CHECK, Accuracy, assess, hamiltonian
+from optctl._engine.arrays import Array, first_true, frozen, join, xp
+from optctl._engine.compiling import compiled
+from optctl._engine.trees import Boxed
 from optctl._errors import Status
 from optctl._jax import own_conventions
 from optctl._methods.base import Loop, Method, Report, is_free_form
@@ -17,11 +20,8 @@ from optctl._model.model import Model
 from optctl._model.phase import PhaseModel, cost_size
 from optctl._model.result import PhaseResult, Result, recorded
 from optctl._model.trajectory import Trajectory
-from optctl._numerics.arrays import Array, first_true, frozen, join, xp
-from optctl._numerics.compiling import compiled
 from optctl._numerics.curve import Curve
 from optctl._numerics.implicit import nan_slopes_unless, shielded, with_slopes_of
-from optctl._numerics.trees import Boxed
 from optctl._solve import verdict
 from optctl._solve.attempts import Attempt, Engine, Inputs, converge
 from optctl._solve.remedies.recovery import Retries, final_status

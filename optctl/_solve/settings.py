@@ -8,6 +8,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
+from optctl._engine.arrays import Array, is_traced, padded, xp
 from optctl._errors import ProblemError
 from optctl._jax import is_eager
 from optctl._methods.base import Method
@@ -16,14 +17,13 @@ from optctl._model.breaks.scheduling import knot_count
 from optctl._model.model import Model
 from optctl._model.phase import PhaseModel
 from optctl._model.spec import Spec
-from optctl._numerics.arrays import Array, is_traced, padded, xp
 from optctl._problem import values
 from optctl._problem.phases import MultiPhase
 from optctl._problem.problem import Problem
 from optctl._problem.stages import in_phase
 from optctl._problem.values import tolerance, whole_number
 from optctl._solve.starts.phases import by_phase
-from optctl._solve.watch import Watch
+from optctl._solve.watching.watch import Watch
 
 MAX_INTERVALS = 1_000_000
 MAX_STEPS = 10_000_000

@@ -7,11 +7,11 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from optctl._blackbox.problem import BlackBox
+from optctl._engine.arrays import typed
 from optctl._errors import ConvergenceWarning, ProblemError, SolveError, Status, warn
 from optctl._jax import is_eager, own_conventions
 from optctl._methods.base import Method
 from optctl._model.result import Result
-from optctl._numerics.arrays import typed
 from optctl._problem.phases import MultiPhase
 from optctl._problem.problem import Problem
 from optctl._problem.values import tolerance
@@ -21,7 +21,7 @@ from optctl._solve.driver import solved
 from optctl._solve.settings import Options, check_problem, implied_intervals, positive
 from optctl._solve.starts.guess import Guess
 from optctl._solve.task import Task
-from optctl._solve.watch import Stop, Watch
+from optctl._solve.watching.watch import Stop, Watch
 
 _BLACK_BOX_TOL = 1e-4  # each digit costs many runs of the simulator
 
@@ -115,7 +115,7 @@ def solve(
         raise
     finally:
         watch.display.close()
-    if result.success and task.model.has_samples:
+    if result.success and task.model.has_timed_cost:
         from optctl._solve.sensitivity.information import information
 
         if caution := information(task.model, result).warning:

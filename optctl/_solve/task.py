@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from optctl._engine.arrays import Array, xp
+from optctl._engine.trees import Boxed
 from optctl._jax import is_eager
 from optctl._methods.base import Method
 from optctl._methods.interior.method import InteriorPoint
@@ -15,8 +17,6 @@ from optctl._model.linking import linked
 from optctl._model.model import Model
 from optctl._model.result import Result
 from optctl._model.translate import has_moving_breaks
-from optctl._numerics.arrays import Array, xp
-from optctl._numerics.trees import Boxed
 from optctl._problem.phases import MultiPhase
 from optctl._problem.problem import Problem
 from optctl._solve import diagnosis, engine
@@ -34,7 +34,7 @@ from optctl._solve.settings import (
 )
 from optctl._solve.starts.guess import Guess
 from optctl._solve.starts.phases import make_starts
-from optctl._transcription.fitting import wanted_points
+from optctl._transcription.terms.timed import wanted_points
 
 if TYPE_CHECKING:
     from optctl._noise.reduction import Reduction

@@ -11,13 +11,13 @@ from functools import partial
 
 import jax
 
+from optctl._engine.arrays import as_real, is_traced
+from optctl._engine.trees import Boxed
 from optctl._errors import ProblemError
 from optctl._host.members import for_all_members, is_concrete
 from optctl._jax import on_each_device
 from optctl._methods.interior.method import InteriorPoint
 from optctl._model.result import Result
-from optctl._numerics.arrays import as_real, is_traced
-from optctl._numerics.trees import Boxed
 from optctl._problem.phases import MultiPhase
 from optctl._problem.problem import Problem
 from optctl._solve import members

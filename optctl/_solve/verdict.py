@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from optctl._accuracy import jumps
+from optctl._engine.arrays import Array, finite, first_true, frozen, join, xp
 from optctl._errors import Status
 from optctl._methods.base import Method
 from optctl._model import outputs
@@ -14,7 +15,6 @@ from optctl._model.model import Model
 from optctl._model.phase import PhaseModel, hides_a_feature
 from optctl._model.segments import Point
 from optctl._model.trajectory import Trajectory
-from optctl._numerics.arrays import Array, finite, first_true, frozen, join, xp
 from optctl._tracing.function import Function
 from optctl._transcription.steps import scheme_of
 

@@ -7,20 +7,19 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
+from optctl._engine.arrays import as_real, is_array, is_key, is_traced, to_host
+from optctl._engine.trees import Boxed
 from optctl._errors import ProblemError
 from optctl._host.members import is_concrete
 from optctl._jax import is_eager, own_conventions
 from optctl._methods.base import Method
 from optctl._model.result import Result
-from optctl._numerics.arrays import as_real, is_array, is_key, is_traced, to_host
-from optctl._numerics.trees import Boxed
 from optctl._problem import values
 from optctl._problem.markers import Free, Until
 from optctl._problem.phases import MultiPhase
 from optctl._problem.problem import Problem
 from optctl._solution.phased import solution_of
 from optctl._solution.solution import Solution, unwrapped
-from optctl._solve.progress import show_bar
 from optctl._solve.settings import (
     Options,
     check_compile,
@@ -31,6 +30,7 @@ from optctl._solve.settings import (
 from optctl._solve.solve import reported
 from optctl._solve.starts.guess import Guess
 from optctl._solve.transformed import FEW_MEMBERS, solved_in_a_transformation, suits_the_host
+from optctl._solve.watching.progress import show_bar
 from optctl._studies import dispatch
 from optctl._studies.program import in_one_program, own_guess
 

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from optctl._engine.arrays import Array, T, is_key, is_traced, to_host
+from optctl._engine.compiling import compiled
 from optctl._errors import ProblemError
 from optctl._jax import current_settings, is_eager
-from optctl._numerics.arrays import Array, T, is_key, is_traced, to_host
-from optctl._numerics.compiling import compiled
-from optctl._solve.progress import show_bar
+from optctl._solve.watching.progress import show_bar
 
 # A CPU core takes this many members at a time: few, so that a slow one holds up only these.
 _PER_CORE = 8

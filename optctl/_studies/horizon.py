@@ -9,18 +9,18 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
+from optctl._engine.arrays import (
+    as_real,
+    is_traced,
+)
+from optctl._engine.compiling import KEPT_SOLVERS, compiled
+from optctl._engine.trees import Boxed, Numbers, Record
 from optctl._errors import ProblemError
 from optctl._host.tiers import tiers_of
 from optctl._jax import is_eager, own_conventions
 from optctl._methods.base import Method
 from optctl._methods.interior.method import InteriorPoint
 from optctl._model.result import Result
-from optctl._numerics.arrays import (
-    as_real,
-    is_traced,
-)
-from optctl._numerics.compiling import KEPT_SOLVERS, compiled
-from optctl._numerics.trees import Boxed, Numbers, Record
 from optctl._problem import values
 from optctl._problem.markers import At, Integral
 from optctl._problem.phases import MultiPhase, stages_of

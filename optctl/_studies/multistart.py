@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from jaxtyping import PyTree
 
+from optctl._engine.arrays import to_host
 from optctl._errors import ConvergenceWarning, ProblemError, warn
 from optctl._jax import own_conventions
 from optctl._methods.base import Method
@@ -13,7 +14,6 @@ from optctl._model.linking import linked
 from optctl._model.phase import PhaseModel
 from optctl._model.result import Result
 from optctl._model.trajectory import Start
-from optctl._numerics.arrays import to_host
 from optctl._numerics.curve import Curve, spread
 from optctl._problem.phases import MultiPhase
 from optctl._problem.problem import Problem

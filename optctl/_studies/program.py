@@ -11,11 +11,11 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from optctl._engine.arrays import Array, as_real, join, to_host
+from optctl._engine.trees import Boxed
 from optctl._errors import ProblemError, Status
 from optctl._jax import is_eager
 from optctl._model.result import Result
-from optctl._numerics.arrays import Array, as_real, join, to_host
-from optctl._numerics.trees import Boxed
 from optctl._problem import values
 from optctl._problem.phases import MultiPhase
 from optctl._problem.problem import Problem

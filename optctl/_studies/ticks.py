@@ -8,13 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from optctl._errors import ProblemError, Status
-from optctl._host.interpreter import interpreted
-from optctl._methods.interior.method import InteriorPoint
-from optctl._model.phase import Scales, cost_size
-from optctl._model.result import Result
-from optctl._model.trajectory import CURVES
-from optctl._numerics.arrays import (
+from optctl._engine.arrays import (
     Array,
     as_real,
     finite,
@@ -23,9 +17,15 @@ from optctl._numerics.arrays import (
     strongly_typed,
     typed,
 )
+from optctl._engine.packing import Packed
+from optctl._engine.trees import Boxed, Params, Variables
+from optctl._errors import ProblemError, Status
+from optctl._host.interpreter import interpreted
+from optctl._methods.interior.method import InteriorPoint
+from optctl._model.phase import Scales, cost_size
+from optctl._model.result import Result
+from optctl._model.trajectory import CURVES
 from optctl._numerics.curve import interval_of
-from optctl._numerics.packing import Packed
-from optctl._numerics.trees import Boxed, Params, Variables
 from optctl._problem import sampling, values
 from optctl._problem.markers import End, Free, Lasting, Until
 from optctl._problem.phases import MultiPhase, stages_of

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from optctl._numerics.arrays import Array, as_real
+from optctl._engine.arrays import Array, as_real
 
 # A value's pull on a spline at least halves with each point, so this many give ten digits or more.
 WINDOW = 72

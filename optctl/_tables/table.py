@@ -16,9 +16,9 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from optctl._csv.tables import read_csv
+from optctl._engine.arrays import Array, as_real, is_traced
 from optctl._errors import ProblemError
 from optctl._jax import own_conventions, trace_state
-from optctl._numerics.arrays import Array, as_real, is_traced
 from optctl._problem import values as checks
 from optctl._tables import kinds
 

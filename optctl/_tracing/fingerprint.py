@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from optctl import _jax
-from optctl._numerics.arrays import is_array, is_key, is_traced
+from optctl._engine.arrays import is_array, is_key, is_traced
 
 # The rule of a custom derivative is a new object in every trace. What it computes is compared
 # instead, through the trace of a derivative.

@@ -15,13 +15,13 @@ import numpy as np
 from jaxtyping import PyTree
 
 from optctl import _jax
+from optctl._engine.arrays import Array, is_array, is_traced, owned, real
+from optctl._engine.trees import Boxed
 from optctl._errors import ProblemError
 from optctl._nonsmooth.graph import Graph, has_a_root, is_smooth
 from optctl._nonsmooth.norms import norms, with_flat_tips
 from optctl._nonsmooth.signals import Signals
 from optctl._nonsmooth.sites import Roles, Sites, Values
-from optctl._numerics.arrays import Array, is_array, is_traced, owned, real
-from optctl._numerics.trees import Boxed
 from optctl._tracing import modes
 from optctl._tracing.fingerprint import fingerprint
 

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from optctl import _jax
+from optctl._engine.arrays import Array
 from optctl._errors import ProblemError
-from optctl._numerics.arrays import Array
 
 Flat = Callable[..., list[Array]]  # from arrays to a list of float arrays
 

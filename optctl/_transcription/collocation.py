@@ -2,17 +2,17 @@
 
 import numpy as np
 
+from optctl._engine.arrays import Array, finite, join, padded, xp
 from optctl._model import outputs
 from optctl._model.phase import PhaseModel
 from optctl._model.segments import Point
 from optctl._model.trajectory import Trajectory
-from optctl._numerics.arrays import Array, finite, join, padded, xp
 from optctl._numerics.curve import Curve, bernstein, blend, lagrange
 from optctl._numerics.dense import vecmat
 from optctl._numerics.radau import RADAU
-from optctl._transcription import fitting
 from optctl._transcription.grid import Grid, held
 from optctl._transcription.scheme import OnPoints, Scheme, on_controls
+from optctl._transcription.terms import timed
 
 # A control is held as the Bernstein coefficients of a quadratic, and its bounds apply to those.
 # It then keeps its bounds at every time, so the discrete cost cannot beat the true optimum.
@@ -49,9 +49,9 @@ class Collocation(Scheme):
             phase, outputs.Sites(rights, 0.0, rights.tau == 1), at[1:, 2]
         )
         end, pulls = at_edges.values[-1, spec.n], is_last[:, None] * end_pull
-        if phase.samples is not None:
-            end = end + fitting.misfit(phase, self, edges, at)
-            pulls = pulls + fitting.expansion(phase, self, edges, at).at_edges
+        if phase.timed_cost is not None:
+            end = end + timed.cost(phase, self, edges, at)
+            pulls = pulls + timed.expansion(phase, self, edges, at).at_edges
         single = xp.sum(xp.where(grid.pointwise, found.prices, 0), axis=0)[1:, 2]
         if phase.segments.schedule is not None:
             single = single + _masses_on_breaks(phase, grid, masses[1:])
@@ -87,7 +87,7 @@ def _costate_curve(edges: Array, costates: Array, jumps: Array) -> Curve:
     """The cubic that meets the fifth-order values at both edges of each interval.
 
     The multipliers of the defects form a quadratic that is that accurate at the left edge alone.
-    `jumps` is what costs, limits, samples and links add to the costate at each right edge.
+    `jumps` is what costs, limits and links add to the costate at each right edge.
     """
     values = blend(lagrange(RADAU.nodes, RADAU.support), costates)
     right = jumps + xp.concatenate([values[1:, 0], xp.zeros_like(values[:1, 0])])

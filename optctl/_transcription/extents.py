@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optctl._numerics.arrays import Array, join, largest, xp
+from optctl._engine.arrays import Array, join, largest, xp
 from optctl._transcription.program import Phase, StageProgram
 
 

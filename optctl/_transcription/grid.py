@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from optctl._engine.arrays import Array, xp
 from optctl._model.phase import PhaseModel
 from optctl._model.segments import Point
-from optctl._numerics.arrays import Array, xp
 from optctl._numerics.dense import matvec, vecmat
 
 

@@ -10,10 +10,10 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from optctl._model.holds import change_columns
+from optctl._engine.arrays import Array, as_real, xp
 from optctl._model.model import Model
 from optctl._model.segments import Point
-from optctl._numerics.arrays import Array, as_real, xp
+from optctl._model.terms.holds import change_columns
 from optctl._transcription.grid import Grid
 from optctl._transcription.scheme import Scheme
 from optctl._transcription.steps import scheme_of

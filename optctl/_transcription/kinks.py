@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 from jaxtyping import Float
 
+from optctl._engine.arrays import Array, real, xp
 from optctl._model import outputs
 from optctl._model.model import Model
 from optctl._model.phase import PhaseModel
 from optctl._nonsmooth.rounding import next_dual
-from optctl._numerics.arrays import Array, real, xp
 from optctl._transcription.program import StageProgram
 
 

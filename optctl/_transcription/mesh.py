@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from optctl._numerics.arrays import Array, as_real, real, xp
+from optctl._engine.arrays import Array, as_real, real, xp
 
 _ORDER = 4  # of the error in an interval: between that of a smooth arc and that of a switch
 _MARGIN = 3.0  # a new mesh aims this far inside the tolerance

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from optctl._engine.arrays import Array, padded, xp
 from optctl._model.links import Site
 from optctl._model.model import Model
 from optctl._model.trajectory import Trajectory
-from optctl._numerics.arrays import Array, padded, xp
 from optctl._numerics.dense import vecmat
 from optctl._transcription.joining import in_rows
 from optctl._transcription.program import StageProgram

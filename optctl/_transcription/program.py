@@ -18,20 +18,20 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from optctl._engine.arrays import Array, epsilon, join, padded, xp
 from optctl._jax import is_eager
 from optctl._model import outputs
 from optctl._model.model import Model
 from optctl._model.phase import PhaseModel
 from optctl._model.segments import Point
 from optctl._model.spec import Spec
-from optctl._numerics.arrays import Array, epsilon, join, padded, xp
 from optctl._numerics.curve import blend
 from optctl._numerics.dense import vecmat
-from optctl._transcription import fitting
 from optctl._transcription.grid import Grid
 from optctl._transcription.joining import grid_of, in_rows, widest_scheme, with_points
 from optctl._transcription.scheme import Scheme
 from optctl._transcription.steps import scheme_of
+from optctl._transcription.terms import timed
 
 # On a singular arc the quadrature error rewards a control that rings within each interval, by an
 # amount of the order of width**2 * bend**2. A price of that same order on the bend outweighs it,
@@ -244,7 +244,7 @@ class StageProgram:
         ends = x[:, -1:] if leaps is None else x[:, -1:] + leaps[:, None]
         left = xp.concatenate([x[:1, -1:], ends[:-1]])
         defects = (0 if rates is None else rates) - blend(self.scheme.rule.slopes[:, 1:], x - left)
-        if self.model.has_samples:
+        if self.model.has_timed_cost:
             costs = costs + self._in_rows([_misfits(phase) for phase in self.phases(at)])
         price = xp.sum(self._smoothing_gradient(variables) * variables, axis=-1) / 2
         rows = found[..., spec.n + 1 :] + self.grid.of_changes(variables[..., spec.u])
@@ -297,10 +297,10 @@ class StageProgram:
         values, jacobian, _, leaps = self._expand(variables, at, prices, prices[:, 0, spec.x])
         return values, jacobian, _added(leaps, self.rates_and_leaps(jacobian[:, :, spec.x])[1])
 
-    def _misfit_expansion(self, at: Array) -> tuple[Array, Array]:
+    def _timed_expansion(self, at: Array) -> tuple[Array, Array]:
         gradients, hessians, size = [], [], len(self.scheme.mix) + 1
         for number, phase, scheme, sites, own in self.phases(at):
-            gradient, hessian, _ = fitting.expansion(phase, scheme, sites.points.tau[:, -1], own)
+            gradient, hessian, _ = timed.expansion(phase, scheme, sites.points.tau[:, -1], own)
             gradients.append(self.model.widened(number, gradient))
             for _ in range(2):
                 hessian = self.model.widened(number, hessian).transpose(0, 3, 4, 1, 2)
@@ -322,8 +322,8 @@ class StageProgram:
         gradient, of_cost, coupling = vecmat(prices, jacobian), jacobian[..., spec.n, :], None
         if leaps is not None:
             gradient = gradient + is_last * vecmat(handed, leaps)[:, None]
-        if self.model.has_samples:
-            slopes, coupling = self._misfit_expansion(at)
+        if self.model.has_timed_cost:
+            slopes, coupling = self._timed_expansion(at)
             gradient, of_cost = gradient + slopes, of_cost + slopes
         smooth = self._smoothing_gradient(variables)
         linear = blend(scheme.rule.slopes.T[1:], costates) - is_last * handed[:, None]
@@ -341,5 +341,5 @@ class StageProgram:
 def _misfits(phase: Phase) -> Array:
     """The misfit of a phase's samples, as a cost at its last point."""
     tau = phase.sites.points.tau
-    misfit = fitting.misfit(phase.model, phase.scheme, tau[:, -1], phase.variables)
+    misfit = timed.cost(phase.model, phase.scheme, tau[:, -1], phase.variables)
     return xp.where(np.arange(tau.size).reshape(tau.shape) == tau.size - 1, misfit, 0)

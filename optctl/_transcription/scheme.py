@@ -10,10 +10,10 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from optctl._engine.arrays import Array, join, xp
 from optctl._model.phase import PhaseModel
 from optctl._model.spec import Spec
 from optctl._model.trajectory import Trajectory
-from optctl._numerics.arrays import Array, join, xp
 from optctl._numerics.curve import blend, spread
 from optctl._numerics.radau import Radau
 from optctl._transcription.grid import Grid, elapsed

@@ -6,10 +6,10 @@ Between the steps, states and costates run straight, and controls and multiplier
 
 import numpy as np
 
+from optctl._engine.arrays import Array, anew, finite, frozen, xp
 from optctl._model.phase import PhaseModel
 from optctl._model.spec import Spec
 from optctl._model.trajectory import Trajectory
-from optctl._numerics.arrays import Array, anew, finite, frozen, xp
 from optctl._numerics.curve import Curve
 from optctl._numerics.radau import Radau
 from optctl._transcription import mesh

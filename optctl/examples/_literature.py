@@ -8,8 +8,8 @@ from types import ModuleType
 
 from jax.typing import ArrayLike
 
-from optctl._numerics.arrays import Array
-from optctl._numerics.trees import Named, Params
+from optctl._engine.arrays import Array
+from optctl._engine.trees import Named, Params
 from optctl._problem.markers import Free
 from optctl._problem.problem import Problem
 from optctl.examples._example import Example, collect

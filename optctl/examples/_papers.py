@@ -7,8 +7,8 @@ The papers print curves, not numbers, so each value is the converged result of C
 from math import pi, radians
 from types import ModuleType
 
-from optctl._numerics.arrays import Array
-from optctl._numerics.trees import Named, Params
+from optctl._engine.arrays import Array
+from optctl._engine.trees import Named, Params
 from optctl._problem.problem import Problem
 from optctl.examples._example import Example, collect
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optctl._numerics.arrays import Array
+from optctl._engine.arrays import Array
 from optctl.examples._papers import CASES, CEILING
 
 _STEP, _LONGEST = 0.25, 1000.0  # seconds

@@ -6,8 +6,8 @@ A guess is a constant or a (start, end) pair. `cost` has the user's sign: a maxi
 from math import pi, radians
 from types import ModuleType
 
-from optctl._numerics.arrays import Array
-from optctl._numerics.trees import Named, Params
+from optctl._engine.arrays import Array
+from optctl._engine.trees import Named, Params
 from optctl._problem.problem import Problem
 from optctl.examples._example import Example, collect
 

@@ -10,11 +10,11 @@ from collections.abc import Callable, Mapping
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from optctl._engine.arrays import Array
+from optctl._engine.trees import Named, Params
 from optctl._errors import ProblemError
 from optctl._methods.parametric.bases import SineSeries, TanhSteps
 from optctl._minimize.minimize import Minimum, minimize
-from optctl._numerics.arrays import Array
-from optctl._numerics.trees import Named, Params
 from optctl._problem.markers import Free, Path, Terminal
 from optctl._problem.problem import Problem
 

@@ -11,9 +11,9 @@ from numpy.testing import assert_allclose
 from problems import regulator
 
 import optctl as oc
+from optctl._engine.arrays import xp
+from optctl._engine.packing import Packed
 from optctl._host import background, tiers
-from optctl._numerics.arrays import xp
-from optctl._numerics.packing import Packed
 
 
 @pytest.fixture(autouse=True)

@@ -5,12 +5,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 import optctl as oc
+from optctl._engine.arrays import in_one_pass
 from optctl._methods.interior import newton
 from optctl._model.model import Model
 from optctl._model.translate import translate
 from optctl._nonsmooth.sharing import shared
 from optctl._numerics import dense
-from optctl._numerics.arrays import in_one_pass
 from optctl._numerics.curve import Curve, spread
 from optctl._numerics.radau import Radau
 from optctl._numerics.stages import Stages

@@ -10,7 +10,7 @@ import pytest
 
 import optctl as oc
 from benchmarks import phase_cases
-from optctl._solve import progress, watch
+from optctl._solve.watching import progress, watch
 
 pytestmark = pytest.mark.filterwarnings("ignore::optctl.ConvergenceWarning")
 SLIDE, LIMITED = oc.examples.brachistochrone, oc.examples.bryson_denham

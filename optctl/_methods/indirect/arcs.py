@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from optctl._accuracy.pontryagin import Scan
+from optctl._engine.arrays import Array, first_true, join
 from optctl._errors import Status
 from optctl._methods.base import Report
 from optctl._model.phase import PhaseModel, cost_size
 from optctl._model.segments import Point
 from optctl._model.trajectory import Start, Trajectory
-from optctl._numerics.arrays import Array, first_true, join
 from optctl._numerics.curve import Curve, spread
 from optctl._numerics.radau import RADAU
 from optctl._transcription import mesh

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from optctl._accuracy.pontryagin import LEVELS
+from optctl._engine.arrays import Array, epsilon, finite, join, largest
 from optctl._model.phase import PhaseModel
 from optctl._model.segments import Point
-from optctl._numerics.arrays import Array, epsilon, finite, join, largest
 
 # Where a control with two bounds is tried, as shares of its range. None is quite on a bound, where
 # the Hamiltonian may be stationary and not least, as it is for a sail that is turned edge-on.

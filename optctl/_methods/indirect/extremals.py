@@ -13,6 +13,7 @@ import numpy as np
 from diffrax import AbstractSolver
 from jaxtyping import PyTree
 
+from optctl._engine.arrays import Array, anew, epsilon, finite, first_true, join, largest, select
 from optctl._errors import Status
 from optctl._methods.base import Report
 from optctl._methods.indirect import conditions
@@ -21,7 +22,6 @@ from optctl._model.phase import PhaseModel
 from optctl._model.segments import Point
 from optctl._model.trajectory import Start, Trajectory
 from optctl._numerics import stepping
-from optctl._numerics.arrays import Array, anew, epsilon, finite, first_true, join, largest, select
 from optctl._numerics.curve import Curve, bernstein, spread
 
 # The path is stored at these nodes of each interval, and one step runs from each to the next.

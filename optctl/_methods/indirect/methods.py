@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from diffrax import AbstractSolver
 from jaxtyping import PyTree
 
+from optctl._engine.arrays import Array, epsilon
 from optctl._errors import ProblemError, Status
 from optctl._methods.base import Method, Report, is_free_form
 from optctl._methods.indirect import extremals
@@ -22,7 +23,6 @@ from optctl._model.phase import PhaseModel
 from optctl._model.spec import Spec
 from optctl._model.trajectory import Start
 from optctl._numerics import stepping
-from optctl._numerics.arrays import Array, epsilon
 from optctl._problem.values import whole_number
 
 _DENSE_UNKNOWNS, _LEAST_SEGMENTS = 1024, 16  # a solve of that size takes some 30 ms

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from optctl._engine.arrays import Array, frozen, xp
 from optctl._methods.interior import constants as c
-from optctl._numerics.arrays import Array, frozen, xp
 from optctl._transcription.program import StageProgram
 
 SIGN = np.array([1.0, -1.0], np.float32)[:, None, None, None]

@@ -4,6 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from optctl._engine import control
+from optctl._engine.arrays import Array, epsilon, first_true, join, largest, select, xp
 from optctl._errors import Status
 from optctl._methods.interior import constants as c
 from optctl._methods.interior import newton
@@ -20,8 +22,6 @@ from optctl._methods.interior.judgement import (
 )
 from optctl._methods.interior.search import Subproblem, Trial, line_search
 from optctl._methods.interior.state import Iterate, State, local_sizes
-from optctl._numerics import control
-from optctl._numerics.arrays import Array, epsilon, first_true, join, largest, select, xp
 from optctl._scaling import decades
 from optctl._transcription.program import Derivatives, StageProgram, Values
 

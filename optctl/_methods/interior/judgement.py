@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from optctl._engine.arrays import Array, epsilon, first_true, in_one_pass, largest, xp
 from optctl._errors import Status
 from optctl._methods.interior import constants as c
 from optctl._methods.interior.state import State
 from optctl._model.phase import LEAST_COST, cost_size, worth_of_moves
-from optctl._numerics.arrays import Array, epsilon, first_true, in_one_pass, largest, xp
 from optctl._transcription.extents import Extents
 from optctl._transcription.program import StageProgram, Values
 

@@ -5,6 +5,7 @@ from typing import ClassVar
 
 import equinox as eqx
 
+from optctl._engine.arrays import Array, join, largest, select, xp
 from optctl._errors import Status
 from optctl._methods.base import Method, Report
 from optctl._methods.interior import iteration, restoration
@@ -13,7 +14,6 @@ from optctl._methods.interior.sensitivity import sensitive_iterate
 from optctl._methods.interior.state import State, first_state
 from optctl._model.model import Model
 from optctl._model.trajectory import Start
-from optctl._numerics.arrays import Array, join, largest, select, xp
 from optctl._transcription.kinks import rounded
 from optctl._transcription.paths import on_points, trajectories
 from optctl._transcription.program import StageProgram

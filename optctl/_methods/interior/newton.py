@@ -18,10 +18,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from optctl._engine.arrays import Array, as_real, padded, stored, xp
 from optctl._methods.interior import constants as c
 from optctl._model.spec import Spec
 from optctl._numerics import dense
-from optctl._numerics.arrays import Array, as_real, padded, stored, xp
 from optctl._numerics.dense import matmul, matvec, vecmat
 from optctl._numerics.stages import Stages
 from optctl._transcription.program import Derivatives, StageProgram

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from optctl._engine.arrays import epsilon
 from optctl._errors import Status
 from optctl._methods.base import Report, iterate, new_loop
 from optctl._methods.interior import constants as c
@@ -11,7 +12,6 @@ from optctl._methods.interior.method import InteriorPoint
 from optctl._model.model import Model
 from optctl._model.phase import PhaseModel, cost_size
 from optctl._model.trajectory import SOLVED_GAP, Start, Trajectory
-from optctl._numerics.arrays import epsilon
 from optctl._numerics.curve import Curve
 from optctl._numerics.implicit import nan_slopes_unless, with_slopes_of
 

@@ -11,13 +11,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from optctl._engine import control
+from optctl._engine.arrays import Array, finite, first_true, join, largest, padded, select, xp
 from optctl._errors import Status
 from optctl._methods.interior import constants as c
 from optctl._methods.interior.judgement import OFF_SCALE, RESTORED, is_off_scale
 from optctl._methods.interior.newton import change_matrix
 from optctl._methods.interior.state import State, local_sizes
-from optctl._numerics import control, dense
-from optctl._numerics.arrays import Array, finite, first_true, join, largest, padded, select, xp
+from optctl._numerics import dense
 from optctl._numerics.dense import matvec
 from optctl._scaling import decades
 from optctl._transcription.program import StageProgram, Values

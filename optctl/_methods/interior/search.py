@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from optctl._engine import control
+from optctl._engine.arrays import Array, epsilon, in_one_pass, xp
 from optctl._methods.interior import constants as c
 from optctl._methods.interior import newton
 from optctl._methods.interior.barrier import SIGN, Linearised
 from optctl._methods.interior.state import Iterate, State
-from optctl._numerics import control
-from optctl._numerics.arrays import Array, epsilon, in_one_pass, xp
 from optctl._scaling import decades
 from optctl._transcription.program import Derivatives, StageProgram, Values
 

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from optctl._engine.arrays import Array, as_real, largest, xp
 from optctl._host.calls import by_numpy
 from optctl._methods.interior import constants as c
 from optctl._methods.interior import newton
 from optctl._methods.interior.barrier import SIGN, Constraints, Linearised, signed
 from optctl._methods.interior.iteration import factor_definite, least_relaxation
 from optctl._methods.interior.state import Iterate, State, local_sizes
-from optctl._numerics.arrays import Array, as_real, largest, xp
 from optctl._numerics.implicit import root, stationary_change
 from optctl._transcription.program import StageProgram
 

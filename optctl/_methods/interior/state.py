@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from optctl._engine import control
+from optctl._engine.arrays import Array, as_real, join, real, xp
 from optctl._errors import Status
 from optctl._methods.interior import constants as c
 from optctl._methods.interior.barrier import Constraints
-from optctl._numerics import control
-from optctl._numerics.arrays import Array, as_real, join, real, xp
 from optctl._scaling import decades
 from optctl._transcription.extents import Extents
 from optctl._transcription.grid import Grid

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from optctl._engine.arrays import Array, as_real, xp
 from optctl._errors import ProblemError
-from optctl._numerics.arrays import Array, as_real, xp
 from optctl._problem import values
 
 

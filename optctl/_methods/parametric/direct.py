@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from diffrax import AbstractSolver
 
+from optctl._engine.arrays import Array, as_real, finite, select
+from optctl._engine.trees import Numbers
 from optctl._errors import ProblemError, Status
 from optctl._methods.base import Report
 from optctl._methods.parametric.bases import Basis
@@ -20,8 +22,6 @@ from optctl._model.phase import PhaseModel, cost_size
 from optctl._model.spec import Spec
 from optctl._model.trajectory import Start
 from optctl._numerics import stepping
-from optctl._numerics.arrays import Array, as_real, finite, select
-from optctl._numerics.trees import Numbers
 from optctl._problem import values
 
 

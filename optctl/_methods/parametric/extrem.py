@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from optctl._engine import control
+from optctl._engine.arrays import Array, epsilon, largest, select, xp
 from optctl._methods.parametric.plateau import Walk
-from optctl._numerics import control
-from optctl._numerics.arrays import Array, epsilon, largest, select, xp
 
 # A retreat that fails is shortened, and every second time turned round.
 _START, _BEHIND, _AHEAD, _VERTEX, _RETREAT, _RETREAT_THEN_TURN = range(6)

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from optctl._engine.arrays import Array, join, xp
 from optctl._errors import ProblemError
 from optctl._methods.parametric.bases import Basis, Legendre, Policy
-from optctl._numerics.arrays import Array, join, xp
 from optctl._problem.layout import Layout
 from optctl._problem.values import check_names
 

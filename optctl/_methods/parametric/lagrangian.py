@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from optctl._numerics.arrays import Array, xp
+from optctl._engine.arrays import Array, xp
 
 FIRST_WEIGHT, MAX_WEIGHT = 30.0, 1e9
 

@@ -11,6 +11,8 @@ import optax
 from diffrax import AbstractSolver
 from jaxtyping import PyTree
 
+from optctl._engine.arrays import Array, finite, join, largest, real, select, strongly_typed
+from optctl._engine.trees import Boxed
 from optctl._errors import ProblemError, Status
 from optctl._methods.base import Report
 from optctl._methods.parametric.bases import Basis
@@ -22,8 +24,6 @@ from optctl._model.phase import PhaseModel, cost_size
 from optctl._model.spec import Spec
 from optctl._model.trajectory import Start
 from optctl._numerics import implicit, stepping
-from optctl._numerics.arrays import Array, finite, join, largest, real, select, strongly_typed
-from optctl._numerics.trees import Boxed
 from optctl._problem import values
 
 _PLATEAU = 50

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optctl._numerics.arrays import Array, select, xp
+from optctl._engine.arrays import Array, select, xp
 
 _GROWTH, _MOST_STRIDES = 4.0, 8  # out to about 16,000 first strides
 _HALVINGS = 14

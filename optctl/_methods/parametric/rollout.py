@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from diffrax import AbstractSolver
 
+from optctl._engine.arrays import Array, anew, finite, join, largest
 from optctl._errors import ProblemError
 from optctl._methods.base import Report
 from optctl._methods.parametric.family import Bases, Family
@@ -14,7 +15,6 @@ from optctl._methods.parametric.lagrangian import Conditions
 from optctl._model.phase import PhaseModel
 from optctl._model.trajectory import Start, Trajectory
 from optctl._numerics import stepping
-from optctl._numerics.arrays import Array, anew, finite, join, largest
 from optctl._numerics.curve import Curve, spread
 from optctl._transcription import mesh
 

@@ -9,6 +9,7 @@ import numpy as np
 from diffrax import AbstractSolver
 from jaxtyping import PyTree
 
+from optctl._engine.arrays import Array, as_real, epsilon, first_true, largest, select
 from optctl._errors import Status
 from optctl._methods.base import Method, Report
 from optctl._methods.parametric.family import Bases, Family, groups
@@ -17,7 +18,6 @@ from optctl._methods.parametric.rollout import Setup, Simulator
 from optctl._model.phase import PhaseModel, cost_size
 from optctl._model.spec import Spec
 from optctl._model.trajectory import Start
-from optctl._numerics.arrays import Array, as_real, epsilon, first_true, largest, select
 
 
 class State(NamedTuple):

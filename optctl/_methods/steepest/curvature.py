@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from optctl._engine.arrays import Array, epsilon, finite, join, largest, padded
 from optctl._methods.interior import newton
 from optctl._methods.steepest.functionals import end_multipliers, selector
 from optctl._methods.steepest.projection import NEAR, Linear, pressed
@@ -20,7 +21,6 @@ from optctl._methods.steepest.state import Nominal, State, flat, unflat
 from optctl._methods.steepest.sweep import Choice, Feedback
 from optctl._model.model import Model
 from optctl._model.phase import PhaseModel
-from optctl._numerics.arrays import Array, epsilon, finite, join, largest, padded
 from optctl._numerics.dense import matvec, vecmat
 from optctl._transcription.grid import Grid
 from optctl._transcription.program import Derivatives, StageProgram

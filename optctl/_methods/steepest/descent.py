@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from diffrax import AbstractSolver
 
+from optctl._engine import control
+from optctl._engine.arrays import Array, epsilon, join, largest, real, select
 from optctl._errors import Status
 from optctl._methods.base import Method
 from optctl._methods.steepest import functionals, projection, sweep
@@ -35,8 +37,6 @@ from optctl._methods.steepest.state import (
 from optctl._methods.steepest.sweep import Choice, Feedback, Rollout
 from optctl._model.phase import PhaseModel, cost_size
 from optctl._model.trajectory import Start
-from optctl._numerics import control
-from optctl._numerics.arrays import Array, epsilon, join, largest, real, select
 from optctl._numerics.curve import Curve, bernstein, blend, spread
 from optctl._numerics.dense import matvec, vecmat
 from optctl._numerics.radau import RADAU

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from diffrax import AbstractSolver
 
+from optctl._engine.arrays import Array, epsilon, finite, join, largest
 from optctl._methods.steepest import sweep
 from optctl._methods.steepest.projection import Active
 from optctl._methods.steepest.sweep import Choice, Rollout
 from optctl._model.phase import PhaseModel
 from optctl._model.segments import Point
-from optctl._numerics.arrays import Array, epsilon, finite, join, largest
 from optctl._numerics.curve import blend, spread
 from optctl._numerics.dense import vecmat
 from optctl._numerics.radau import RADAU

@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from optctl._engine import control
+from optctl._engine.arrays import Array, epsilon, finite, largest, select
 from optctl._methods.steepest import functionals
 from optctl._methods.steepest.curvature import Plan, Variation, shortfall
 from optctl._methods.steepest.descent import Descent
@@ -24,8 +26,6 @@ from optctl._methods.steepest.judgement import (
 from optctl._methods.steepest.projection import Active, Linear, pressed
 from optctl._methods.steepest.state import FIRST_WEIGHTS, Guide, State, violation
 from optctl._methods.steepest.sweep import Feedback, Rollout
-from optctl._numerics import control
-from optctl._numerics.arrays import Array, epsilon, finite, largest, select
 from optctl._numerics.dense import vecmat
 from optctl._numerics.radau import RADAU
 

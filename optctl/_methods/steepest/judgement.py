@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from optctl._engine.arrays import Array, epsilon, finite, first_true, largest, select
 from optctl._errors import Status
 from optctl._methods.steepest.functionals import Penalty
 from optctl._methods.steepest.state import State, violation
 from optctl._model.phase import PhaseModel, cost_size
-from optctl._numerics.arrays import Array, epsilon, finite, first_true, largest, select
 
 _MAX_RESTORATIONS = 2
 _MAX_REVIVALS = 5

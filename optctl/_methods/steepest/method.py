@@ -7,6 +7,7 @@ from typing import ClassVar
 import equinox as eqx
 from diffrax import AbstractSolver
 
+from optctl._engine.arrays import Array, as_real
 from optctl._errors import ProblemError
 from optctl._methods.base import Report
 from optctl._methods.interior.polish import with_collocation_derivatives
@@ -18,7 +19,6 @@ from optctl._model.phase import PhaseModel
 from optctl._model.spec import Spec
 from optctl._model.trajectory import Start
 from optctl._numerics import stepping
-from optctl._numerics.arrays import Array, as_real
 
 _DIRECTIONS = ("second-variation", "quasi-newton", "steepest", "ravine")
 

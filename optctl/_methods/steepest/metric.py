@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from optctl._engine.arrays import Array, as_real, join
 from optctl._errors import ProblemError
 from optctl._model.phase import PhaseModel
-from optctl._numerics.arrays import Array, as_real, join
 from optctl._numerics.curve import blend, spread
 
 # The integrals of the products of the quadratic Bernstein polynomials.

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optctl._numerics.arrays import Array, epsilon, finite, largest
+from optctl._engine.arrays import Array, epsilon, finite, largest
 from optctl._numerics.dense import matvec, vecmat
 
 MEMORY = 30

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from optctl._engine.arrays import Array, join
 from optctl._methods.steepest.functionals import Influence, end_multipliers, selector
 from optctl._methods.steepest.judgement import GRAZING
 from optctl._methods.steepest.metric import MASS
 from optctl._methods.steepest.state import State, flat, unflat, violation
 from optctl._model.phase import PhaseModel
 from optctl._model.trajectory import Trajectory
-from optctl._numerics.arrays import Array, join
 from optctl._numerics.curve import Curve, bernstein, blend
 from optctl._numerics.dense import vecmat
 from optctl._numerics.radau import RADAU

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from optctl._engine.arrays import Array
 from optctl._methods.steepest import functionals
 from optctl._methods.steepest.functionals import Influence, Measured, Penalty
 from optctl._methods.steepest.metric import Metric
 from optctl._methods.steepest.projection import Active, Memory
 from optctl._methods.steepest.sweep import Choice
 from optctl._model.phase import PhaseModel
-from optctl._numerics.arrays import Array
 
 # Of a penalty: a usual multiplier of one then leaves a miss of 1% of a scale. The second variation
 # can bear the larger one along the path, where a multiplier is often concentrated.

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from diffrax import AbstractSolver
 
+from optctl._engine.arrays import Array, epsilon, finite, join, largest
 from optctl._model.phase import PhaseModel
 from optctl._numerics import stepping
-from optctl._numerics.arrays import Array, epsilon, finite, join, largest
 from optctl._numerics.curve import bernstein, spread
 from optctl._numerics.dense import matvec
 from optctl._numerics.radau import RADAU

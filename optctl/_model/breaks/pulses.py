@@ -14,14 +14,14 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from optctl._engine.arrays import Array, as_real, epsilon, is_traced, real
+from optctl._engine.trees import Boxed
 from optctl._host.interpreter import interpreted
 from optctl._model.kernel import Part
 from optctl._model.phase import Marks, PhaseModel
 from optctl._model.result import Result
 from optctl._nonsmooth.signals import Signals
 from optctl._nonsmooth.sites import is_different
-from optctl._numerics.arrays import Array, as_real, epsilon, is_traced, real
-from optctl._numerics.trees import Boxed
 from optctl._tracing.fingerprint import fingerprint
 from optctl._tracing.function import Function
 

@@ -4,24 +4,26 @@ from dataclasses import replace
 
 import numpy as np
 
+from optctl._engine.arrays import Array, as_real, frozen, join, padded, xp
 from optctl._jax import is_eager
 from optctl._model.breaks import search
-from optctl._model.holds import has_holds
 from optctl._model.phase import PhaseModel
 from optctl._model.segments import Schedule
+from optctl._model.terms.holds import has_holds
 from optctl._model.translate import has_moving_breaks
-from optctl._numerics.arrays import Array, as_real, frozen, join, padded, xp
 from optctl._problem.sampling import MOST_JUMPS
 
 MOST_KINKS = 20_000  # beyond these, refinement finds the kinks that matter
 
 
 def _stated(model: PhaseModel, room: int | None) -> Array:
-    """A sample keeps its place in unit time only on a knot, once the knots round it move."""
-    samples: list[Array] = [model.samples.times] if model.samples and model.roughness.moving else []
+    """A timed cost keeps its place in unit time only on a knot, once the knots round it move."""
+    times: list[Array] = (
+        [model.timed_cost.times] if model.timed_cost and model.roughness.moving else []
+    )
     if model.sampling and has_holds(model.spec):
-        samples.append(model.sampling.sample_times(*model.segments[:2], room))
-    return xp.sort(join([model.segments.stops, model.breaks, *samples]))
+        times.append(model.sampling.sample_times(*model.segments[:2], room))
+    return xp.sort(join([model.segments.stops, model.breaks, *times]))
 
 
 def _is_among(times: Array, stated: Array, resolution: Array) -> Array:

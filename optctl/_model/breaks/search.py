@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from optctl._engine import control
+from optctl._engine.arrays import Array, as_real, epsilon, finite, frozen, join, largest, real, xp
 from optctl._jax import is_eager
 from optctl._model.kernel import BLOCK, SAME_TIME, Kernel, pointwise
 from optctl._nonsmooth.graph import Step
 from optctl._nonsmooth.sites import Sites, is_different
-from optctl._numerics import control
-from optctl._numerics.arrays import Array, as_real, epsilon, finite, frozen, join, largest, real, xp
 
 _CELLS_PER_BREAK = 4  # with fewer, a wave could look the same at both ends of every cell
 _LEAST_CELLS = 64  # under a transformation

@@ -4,8 +4,8 @@ import itertools
 
 import numpy as np
 
+from optctl._engine.arrays import to_host
 from optctl._model.result import Result
-from optctl._numerics.arrays import to_host
 
 
 def _jumps(result: Result) -> np.ndarray:

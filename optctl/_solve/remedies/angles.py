@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from optctl._engine import control
+from optctl._engine.arrays import Array, epsilon, finite, largest, xp
 from optctl._model import outputs
 from optctl._model.phase import PhaseModel
 from optctl._model.trajectory import Trajectory
-from optctl._numerics import control
-from optctl._numerics.arrays import Array, epsilon, finite, largest, xp
 from optctl._numerics.curve import Curve, spread
 from optctl._numerics.radau import RADAU
 from optctl._transcription.steps import scheme_of

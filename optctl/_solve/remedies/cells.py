@@ -11,12 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optctl._model.breaks.scheduling import scheduled
-from optctl._model.model import Model
-from optctl._model.phase import PhaseModel, cost_size
-from optctl._model.result import Result, is_better
-from optctl._numerics import control
-from optctl._numerics.arrays import (
+from optctl._engine import control
+from optctl._engine.arrays import (
     Array,
     as_real,
     epsilon,
@@ -28,6 +24,10 @@ from optctl._numerics.arrays import (
     strongly_typed,
     xp,
 )
+from optctl._model.breaks.scheduling import scheduled
+from optctl._model.model import Model
+from optctl._model.phase import PhaseModel, cost_size
+from optctl._model.result import Result, is_better
 from optctl._solve.remedies.refinement import is_feasible
 from optctl._solve.remedies.remedy import Again, Candidate, Remedy
 from optctl._solve.settings import most_stops

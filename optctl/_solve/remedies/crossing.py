@@ -14,6 +14,8 @@ import numpy as np
 from jaxtyping import PyTree
 
 from optctl._accuracy import jumps
+from optctl._engine.arrays import Array, padded, to_host
+from optctl._engine.trees import Boxed, Params
 from optctl._errors import Status
 from optctl._model import outputs
 from optctl._model.kernel import Kernel, Part, pointwise
@@ -22,8 +24,6 @@ from optctl._model.result import Result
 from optctl._model.trajectory import Start, Trajectory
 from optctl._nonsmooth.graph import Step
 from optctl._nonsmooth.sites import Sites, Values
-from optctl._numerics.arrays import Array, padded, to_host
-from optctl._numerics.trees import Boxed, Params
 from optctl._problem.markers import Free, Path, Until
 from optctl._problem.phases import MultiPhase, stages_of
 from optctl._problem.problem import Problem

@@ -7,9 +7,9 @@ short its interval is. So in the few intervals round such a jump the controls ar
 import numpy as np
 
 from optctl._accuracy.estimate import Accuracy
+from optctl._engine.arrays import Array, as_real
 from optctl._model.phase import PhaseModel
 from optctl._model.result import PhaseResult
-from optctl._numerics.arrays import Array, as_real
 from optctl._numerics.radau import RADAU
 
 _JUMP = 0.05  # of a control's size, from one point to the next

@@ -7,10 +7,10 @@ wherever the first iterates put it. Only a scan of the whole range can show that
 import numpy as np
 
 from optctl._accuracy.pontryagin import Scan
+from optctl._engine.arrays import Array, as_real, to_host
 from optctl._model.phase import PhaseModel, cost_size
 from optctl._model.result import Result
 from optctl._model.trajectory import Start
-from optctl._numerics.arrays import Array, as_real, to_host
 from optctl._solve.remedies.meshes import refined
 from optctl._solve.remedies.refinement import after
 from optctl._solve.remedies.remedy import Again, Candidate, Remedy

@@ -4,9 +4,9 @@ import dataclasses
 
 import numpy as np
 
+from optctl._engine.arrays import Array, as_real
 from optctl._errors import Status
 from optctl._model.result import Result
-from optctl._numerics.arrays import Array, as_real
 from optctl._solve.attempts import Inputs
 from optctl._solve.remedies.junctions import steady_spans
 from optctl._solve.remedies.refinement import (

@@ -11,6 +11,19 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
+from optctl._engine import control
+from optctl._engine.arrays import (
+    Array,
+    as_real,
+    frozen,
+    join,
+    largest,
+    padded,
+    real,
+    select,
+    split,
+    xp,
+)
 from optctl._errors import Status
 from optctl._methods.base import Loop
 from optctl._methods.interior.constants import FIRST_DAMPING
@@ -26,19 +39,6 @@ from optctl._methods.interior.state import State
 from optctl._model.model import Model
 from optctl._model.phase import LEAST_COST, SHORTEST, PhaseModel, Scales, cost_size
 from optctl._model.trajectory import SOLVED_GAP, Start, Trajectory
-from optctl._numerics import control
-from optctl._numerics.arrays import (
-    Array,
-    as_real,
-    frozen,
-    join,
-    largest,
-    padded,
-    real,
-    select,
-    split,
-    xp,
-)
 from optctl._numerics.curve import Curve, spread
 from optctl._scaling.sizing import ROUND_OFF
 from optctl._solve.starts.rollout import rolled_out

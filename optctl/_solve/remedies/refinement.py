@@ -10,10 +10,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from optctl._accuracy.estimate import Accuracy
+from optctl._engine.arrays import Array, as_real, to_host
 from optctl._errors import Status
 from optctl._methods.interior.method import InteriorPoint
 from optctl._model.result import PhaseResult, Result, recorded
-from optctl._numerics.arrays import Array, as_real, to_host
 from optctl._solution import messages
 from optctl._solve.run import Answer
 from optctl._solve.settings import Settings

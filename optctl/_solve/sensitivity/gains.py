@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.linalg
 
+from optctl._engine.arrays import Array, as_real, epsilon
 from optctl._errors import Status
 from optctl._methods.interior import newton
 from optctl._methods.interior.barrier import Linearised, signed
@@ -10,7 +11,6 @@ from optctl._methods.interior.iteration import least_relaxation
 from optctl._methods.interior.method import program_of
 from optctl._methods.interior.state import State
 from optctl._model.result import Result
-from optctl._numerics.arrays import Array, as_real, epsilon
 from optctl._numerics.curve import Curve, spread
 from optctl._numerics.dense import Eliminated
 from optctl._solve.attempts import Engine, converge

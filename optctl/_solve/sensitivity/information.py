@@ -5,21 +5,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from optctl._engine.arrays import epsilon, to_host
 from optctl._methods.interior import newton
 from optctl._methods.interior.iteration import least_relaxation
 from optctl._methods.interior.method import InteriorPoint
 from optctl._model.model import Model
 from optctl._model.phase import PhaseModel
 from optctl._model.result import Result
-from optctl._model.spec import SAMPLES
+from optctl._model.terms.measurements import Measurements
 from optctl._model.trajectory import Start
-from optctl._numerics.arrays import epsilon, to_host
 from optctl._scaling.linked import scales_by_phase
 from optctl._solve.remedies import cells
 from optctl._solve.starts.phases import make_starts
-from optctl._transcription import fitting
 from optctl._transcription.collocation import COLLOCATION
 from optctl._transcription.program import StageProgram
+from optctl._transcription.terms import timed
 
 # A direction with less than this power of the machine epsilon of the information, 1e-8 in double
 # precision, is one that the samples do not see.
@@ -69,16 +69,12 @@ class Information(NamedTuple):
 
 def _fitting_exactly(phase: PhaseModel, start: Start) -> PhaseModel:
     """With the predictions for samples, so that the Hessian has no part from the residuals."""
-    if phase.samples is None:
+    if not isinstance(phase.timed_cost, Measurements):
         return phase
     path = start.path
-    places = fitting.Places.of(phase, path.edges, path.theta)
-    predicted = fitting.predictions(
-        phase, places, places.variables(phase, COLLOCATION, path.stencils())
-    )
-    predicted = phase.in_units(predicted, phase.spec.span(SAMPLES))
-    samples = phase.samples._replace(values=np.where(phase.samples.weights > 0, predicted, 0))
-    return dataclasses.replace(phase, samples=samples)
+    places = timed.Places.of(phase, path.edges, path.theta)
+    predicted = timed.values(phase, places, places.variables(phase, COLLOCATION, path.stencils()))
+    return dataclasses.replace(phase, timed_cost=phase.timed_cost.met_by(*predicted))
 
 
 def _design(model: Model) -> tuple[dict[int, str], list[np.ndarray]]:

@@ -12,6 +12,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from optctl._engine.arrays import Array, T, is_real, join, strongly_typed
+from optctl._engine.trees import Boxed
 from optctl._host.calls import as_result_of
 from optctl._host.interpreter import interpreted
 from optctl._methods.interior.method import InteriorPoint, live_program, program_of
@@ -20,9 +22,7 @@ from optctl._methods.interior.state import State
 from optctl._model.model import Model
 from optctl._model.phase import PhaseModel, Scales, cost_size
 from optctl._model.result import PhaseResult, Result
-from optctl._numerics.arrays import Array, T, is_real, join, strongly_typed
 from optctl._numerics.implicit import nan_slopes_unless, shielded
-from optctl._numerics.trees import Boxed
 from optctl._scaling.linked import scales_by_phase
 from optctl._solve.attempts import Inputs
 from optctl._solve.remedies import cells

@@ -8,13 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from optctl._errors import ProblemError, Status
-from optctl._jax import is_eager
-from optctl._model.phase import PhaseModel, cost_size
-from optctl._model.result import Result
-from optctl._model.spec import Spec
-from optctl._model.trajectory import NAIVE_GAP, SOLVED_GAP, Start, Trajectory
-from optctl._numerics.arrays import (
+from optctl._engine.arrays import (
     Array,
     as_real,
     finite,
@@ -24,12 +18,19 @@ from optctl._numerics.arrays import (
     real,
     xp,
 )
+from optctl._errors import ProblemError, Status
+from optctl._jax import is_eager
+from optctl._model.phase import PhaseModel, cost_size
+from optctl._model.result import Result
+from optctl._model.spec import Spec
+from optctl._model.trajectory import NAIVE_GAP, SOLVED_GAP, Start, Trajectory
 from optctl._numerics.curve import Curve, bernstein, spread
 from optctl._numerics.radau import RADAU
 from optctl._problem import values
 from optctl._problem.layout import Layout
-from optctl._transcription import fitting, mesh
+from optctl._transcription import mesh
 from optctl._transcription.steps import scheme_of
+from optctl._transcription.terms import timed
 
 _CUBIC, _QUADRATIC = (bernstein(degree, np.linspace(0, 1, 4)) for degree in (3, 2))
 
@@ -243,7 +244,8 @@ def make_start(
     earlier = guess.on_unit_time() if isinstance(guess, Result) else None
     given, t0, duration = _given(model, guess, earlier)
     model, t0, duration = with_knots(model, as_real(t0), as_real(duration))
-    named = default_guess(model) | fitting.guess(model, t0, duration) | given
+    known = model.timed_cost.guess(t0, duration) if model.timed_cost else {}
+    named = default_guess(model) | known | given
     named = dict.fromkeys((spec.integrals + spec.projections).names, 0.0) | named
     timing = [frozen(t0 - model.segments.t0)] * spec.free_t0 + [duration] * spec.free_time
     theta = as_real(join([spec.design.pack(named), *timing]))
@@ -256,7 +258,7 @@ def make_start(
             warped = lambda v: v._replace(edges=earlier.edges) if isinstance(v, Curve) else v
             named |= {name: warped(value) for name, value in given.items()}
         theta = theta if is_refined and earlier is not None and is_eager() else schedule.theta
-    edges = mesh.through_knots(edges, fitting.knots(model, edges, theta))
+    edges = mesh.through_knots(edges, timed.knots(model, edges, theta))
     edges = scheme_of(spec).mesh(spec, edges)
     start = _cold(spec, named, edges, (t0, duration), theta)
     if not (isinstance(guess, Result) and earlier and guess.spec.labels == spec.labels):
@@ -274,6 +276,6 @@ def moved_inside(model: PhaseModel, start: Start) -> list[str]:
     lo, hi = np.concatenate([limits.along[:, : spec.u.stop], limits.first[:, spec.theta]], axis=1)
     slack = 1e-6 * np.maximum(np.abs(least), np.abs(most))
     is_outside = (least + slack < lo) | (most - slack > hi)
-    # Noise in the samples that a state's guess follows is not the user's mistake.
-    is_outside[spec.x] &= model.samples is None
+    # A guess that follows a timed cost is not the user's mistake.
+    is_outside[spec.x] &= model.timed_cost is None
     return [spec.labels[i] for i in np.flatnonzero(is_outside)]

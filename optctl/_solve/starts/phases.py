@@ -5,13 +5,13 @@ from collections.abc import Mapping, Sequence
 
 from jaxtyping import PyTree
 
+from optctl._engine.arrays import Array, as_real, finite, frozen, xp
 from optctl._errors import ProblemError
 from optctl._model.links import Links, Role
 from optctl._model.model import Model
 from optctl._model.phase import PhaseModel
 from optctl._model.result import Result
 from optctl._model.trajectory import Start
-from optctl._numerics.arrays import Array, as_real, finite, frozen, xp
 from optctl._problem import values
 from optctl._problem.stages import in_phase
 from optctl._solve.starts.guess import Guess, guess_shapes, make_start

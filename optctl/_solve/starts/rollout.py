@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from optctl._engine import control
+from optctl._engine.arrays import Array, finite, join, largest, select, xp
 from optctl._model import outputs
 from optctl._model.phase import PhaseModel
 from optctl._model.trajectory import Start
-from optctl._numerics import control, dense
-from optctl._numerics.arrays import Array, finite, join, largest, select, xp
+from optctl._numerics import dense
 from optctl._numerics.curve import Curve, spread
 from optctl._transcription.steps import scheme_of
 

@@ -5,11 +5,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from optctl._engine.arrays import Array, finite
+from optctl._engine.compiling import compiled
 from optctl._model.phase import PhaseModel
 from optctl._model.trajectory import Start
 from optctl._numerics import stepping
-from optctl._numerics.arrays import Array, finite
-from optctl._numerics.compiling import compiled
 from optctl._numerics.curve import Curve, spread
 from optctl._scaling.scales import scales_of
 from optctl._solve import engine

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from optctl._engine.arrays import Array, T, is_key
+from optctl._engine.compiling import KEPT_KERNELS
 from optctl._jax import Tracer
-from optctl._numerics.arrays import Array, T, is_key
-from optctl._numerics.compiling import KEPT_KERNELS
 
 Types = tuple[tuple[tuple[int, ...], np.dtype], ...]
 _LARGE = 2**14  # entries of an array that is not worth copying

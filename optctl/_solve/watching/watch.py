@@ -13,7 +13,7 @@ from optctl._errors import Status
 from optctl._methods.base import Loop, Method
 from optctl._model.model import Model
 from optctl._model.result import Result, is_better
-from optctl._solve.progress import LiveLine, Printer
+from optctl._solve.watching.progress import LiveLine, Printer
 
 Deferred = Callable[[], Result]  # a result takes as long as a few iterations, so it waits
 

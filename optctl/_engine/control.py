@@ -9,8 +9,8 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
+from optctl._engine.arrays import Array
 from optctl._jax import is_eager
-from optctl._numerics.arrays import Array
 
 T = TypeVar("T")
 U = TypeVar("U")

@@ -8,7 +8,7 @@ import jax
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from optctl._numerics.arrays import Array, is_array
+from optctl._engine.arrays import Array, is_array
 
 
 class Record(eqx.Module):

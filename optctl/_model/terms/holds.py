@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from optctl._engine.arrays import Array, as_real, finite, frozen, join, padded, xp
 from optctl._model.spec import Spec
-from optctl._numerics.arrays import Array, as_real, finite, frozen, join, padded, xp
 from optctl._problem.layout import Layout
 from optctl._problem.markers import Control
 from optctl._problem.values import Shape, ranges

@@ -1,0 +1,1 @@
+"""What a phase has beside its kernel: timed costs, sampled controls and soft limits."""

@@ -1,0 +1,1 @@
+"""Seeing each iterate of an eager solve: to show it, or to stop there."""
