@@ -28,6 +28,9 @@ if TYPE_CHECKING:
     from optctl._methods.steepest.method import SteepestDescent
     from optctl._minimize.gradient import Newton
     from optctl._minimize.minimize import Minimum, minimize
+    from optctl._plant.estimator import Belief, Estimator
+    from optctl._plant.horizon import RecedingHorizon
+    from optctl._plant.rest import SteadyState, steady_state
     from optctl._problem.chance import (
         Chance,
         CorrelatedNoise,
@@ -60,7 +63,6 @@ if TYPE_CHECKING:
     from optctl._solution.solution import Solution
     from optctl._solve.solve import solve
     from optctl._studies.batch import solve_batch
-    from optctl._studies.horizon import RecedingHorizon
     from optctl._studies.iterates import plot_iterates
     from optctl._studies.multistart import multistart
     from optctl._tables.table import Table
@@ -82,6 +84,9 @@ _EXPORTS = {
     "_methods.steepest.method": "SteepestDescent",
     "_minimize.gradient": "Newton",
     "_minimize.minimize": "Minimum minimize",
+    "_plant.estimator": "Belief Estimator",
+    "_plant.horizon": "RecedingHorizon",
+    "_plant.rest": "SteadyState steady_state",
     "_problem.chance": (
         "Chance CorrelatedNoise Deviation Limit MeanSquare PathChance "
         "Probability Quantile Random RunningMeanSquare WhiteNoise"
@@ -95,7 +100,6 @@ _EXPORTS = {
     "_solution.solution": "Solution",
     "_solve.solve": "solve",
     "_studies.batch": "solve_batch",
-    "_studies.horizon": "RecedingHorizon",
     "_studies.iterates": "plot_iterates",
     "_studies.multistart": "multistart",
     "_tables.table": "Table",
@@ -104,6 +108,7 @@ _HOME = {name: module for module, names in _EXPORTS.items() for name in names.sp
 
 __all__ = [
     "At",
+    "Belief",
     "BlackBox",
     "Chance",
     "Control",
@@ -114,6 +119,7 @@ __all__ = [
     "DirectSearch",
     "Discrete",
     "Ends",
+    "Estimator",
     "Feedback",
     "Free",
     "Integral",
@@ -142,6 +148,7 @@ __all__ = [
     "Solution",
     "SolveError",
     "Status",
+    "SteadyState",
     "SteepestDescent",
     "SwitchingTimes",
     "Table",
@@ -162,6 +169,7 @@ __all__ = [
     "simulate",
     "solve",
     "solve_batch",
+    "steady_state",
     "verify",
 ]
 

@@ -24,16 +24,17 @@ from optctl._engine.arrays import (
     xp,
 )
 from optctl._model import outputs
+from optctl._model.charges import FINE, FINE_WEIGHTS, Seen
 from optctl._model.phase import PhaseModel
 from optctl._model.segments import Point
-from optctl._model.terms.holds import change_columns
+from optctl._model.terms.holds import change_columns, reach
 from optctl._model.trajectory import Trajectory
 from optctl._numerics import dense
 from optctl._numerics.curve import Curve, bernstein, blend, lagrange, spread
 from optctl._numerics.radau import RADAU, Radau
 from optctl._numerics.stages import Stages
 from optctl._scaling import decades
-from optctl._transcription.collocation import COLLOCATION, bend_price
+from optctl._transcription.collocation import COLLOCATION, MIX, bend_price
 from optctl._transcription.steps import scheme_of
 from optctl._transcription.terms import timed
 
@@ -85,6 +86,9 @@ def hamiltonian(model: PhaseModel, path: Trajectory) -> Curve:
     flow, n = outputs.evaluate(model, outputs.Sites(points), variables), model.spec.n
     value = xp.sum(path.costate.at(of_costate) * flow[..., :n], axis=-1) + flow[..., n]
     value = value * model.cost_scale / model.clock(points, path.theta)[1]
+    if model.spec.soft and not model.spec.steps:
+        excess = Seen.of(model, path).excess_along(model, nodes)
+        value = value + xp.sum(model.scaled_prices.penalty(excess), axis=-1) * model.cost_scale
     return Curve.through(path.edges, nodes, value[..., None])
 
 
@@ -144,7 +148,7 @@ def _gain_within_rows(
     """
     spec, (lo, hi) = model.spec, model.bounds.along[:, model.spec.g]
     slopes = by_control[..., spec.n + 1 :, :]
-    is_bound = (xp.sum(slopes != 0, axis=-1) == 1) & (lo < hi)
+    is_bound = (xp.sum(slopes != 0, axis=-1) == 1) & (lo < hi) & ~spec.is_soft[spec.g]
     gaps = finite(xp.stack([rows - lo, hi - rows]), np.inf)[..., None]
     reach = xp.where(slopes > 0, gaps, gaps[::-1]) / xp.where(slopes == 0, 1, xp.abs(slopes))
     reach = xp.min(xp.where(is_bound[..., None] & (slopes != 0), reach, np.inf), axis=-2)
@@ -168,19 +172,34 @@ def _to_mean_costate(model: PhaseModel, path: Trajectory) -> Array:
 def _gain_within_rates(model: PhaseModel, path: Trajectory, slope: Array) -> Array:
     """By interval and control, what a better slope could gain. A held control has none.
 
-    A control with a rate limit is a state whose control is its slope. Its costate is the multiplier
-    of its continuity at the left edge, less the integral of the Hamiltonian's slope from there.
+    A control whose slope has a limit or a price is a state, with that slope for its control. Its
+    costate is the multiplier of its continuity at the left edge, less the integral of the
+    Hamiltonian's slope from there.
     """
     assert model.sampling is not None
-    spec, widths, (hold, rate, *_) = model.spec, xp.diff(path.edges)[:, None, None], model.sampling
+    spec, widths, sampling = model.spec, xp.diff(path.edges)[:, None, None], model.sampling
     at_edge = path.along.at(RADAU.nodes[:1]) @ change_columns(spec) * widths * RADAU.weights[0]
-    force = slope - path.along.at(CHECK.nodes)[..., spec.u]
+    # A pinned end is a mass on one coefficient, and no force along its interval.
+    weights = as_real(RADAU.weights[:, None]) * widths
+    masses = blend(as_real(MIX.T), weights * path.along.at(RADAU.nodes)[..., spec.u])
+    order = xp.arange(masses[..., :1].size).reshape(len(masses), -1, 1)
+    is_pinned = lambda ends, index: (order == index) & (ends[0] == ends[1])
+    is_first = is_pinned(sampling.first, 0)
+    at_edge = at_edge + (is_first * masses)[:, :1]
+    masses = xp.where(is_first | is_pinned(sampling.last, order.size - 1), 0, masses)
+    along = blend(as_real(np.linalg.inv(MIX.T)), masses) / xp.where(weights > 0, weights, 1)
+    force = slope - blend(as_real(lagrange(RADAU.nodes, CHECK.nodes)), along)
     costate = at_edge - widths * blend(np.linalg.inv(CHECK.slopes[:, 1:]) * CHECK.weights, force)
+
     pace = model.clock(_points(model, path.edges, CHECK.nodes), path.theta)[1]
-    most = (pace * xp.ones(len(CHECK.nodes)))[..., None] * widths * rate / model.scale[spec.u]
-    gap = xp.abs(costate) * most + costate * path.u.slope_at(CHECK.nodes)
+    time = (pace * xp.ones(len(CHECK.nodes)))[..., None] * widths
+    up, down = (reach(rates / model.scale[spec.u], time) for rates in sampling.rates)
+    price = (model.move_prices if model.prices_moves else 0) / xp.where(time > 0, time, np.inf)
+    best = xp.where(price > 0, -costate / (2 * price), xp.where(costate > 0, -np.inf, np.inf))
+    best, own = xp.clip(best, -down, up), path.u.slope_at(CHECK.nodes)
+    gap = finite((own - best) * (costate + price * (own + finite(best))), np.inf)
     gain = xp.sum(CHECK.weights[:, None] * xp.abs(gap), axis=1)
-    return xp.where(hold > 0, 0, xp.where(rate > 0, gain, np.inf))
+    return xp.where(sampling.is_held, 0, xp.where(change_columns(spec).any(axis=0), gain, np.inf))
 
 
 def _gain_by_trial(model: PhaseModel, points: Point, variables: Array, prices: Array) -> Array:
@@ -260,6 +279,22 @@ def _row_sizes(model: PhaseModel, path: Trajectory, positions: Array) -> Array:
     return xp.clip(change, _LEAST_ROW, 1)
 
 
+def _pays(model: PhaseModel, seen: Seen) -> Array:
+    """Where a point is past a soft limit. Elsewhere such a limit is judged as a hard one."""
+    is_past = xp.any(seen.excess_along(model, RADAU.support) > epsilon() ** 0.5, axis=1)
+    is_free = model.spec.is_soft & (sum(model.scaled_prices) == 0)
+    return (is_past | is_free)[:, np.array(model.spec.path_columns, int)]
+
+
+def _penalty_errors(model: PhaseModel, path: Trajectory) -> Array:
+    """By interval, what the points miss of the price of an excess."""
+    seen, held = Seen.of(model, path), np.array(model.spec.path_columns, int)
+    missed = seen.penalties(model, FINE, FINE_WEIGHTS) - seen.penalties(
+        model, RADAU.nodes, RADAU.weights
+    )
+    return xp.sum(xp.abs(missed[:, held]) * _pays(model, seen), axis=1)
+
+
 def limits_between_points(model: PhaseModel, path: Trajectory) -> tuple[Array, Array, Array]:
     """Each interval's excess over the limits of `spec.path_columns`, and whether it stops right.
 
@@ -276,6 +311,8 @@ def limits_between_points(model: PhaseModel, path: Trajectory) -> tuple[Array, A
     else:
         excess = xp.max(excess, axis=1)
     excess = xp.maximum(excess, 0)
+    if spec.soft:
+        excess = xp.where(_pays(model, Seen(path.edges, path.theta, _SAMPLES, columns)), 0, excess)
     judged = excess @ np.eye(spec.columns)[held] / sizes
     if not spec.until:
         return excess, judged, xp.array(True)
@@ -367,6 +404,8 @@ def assess(model: PhaseModel, path: Trajectory, of_cost: Array, free_form: bool)
         cost_error = cost_error + xp.sum(gain, axis=1)
         columns = xp.concatenate([variables, values[..., n + 1 :]], axis=-1)
         cost_error = cost_error + _gain_past_limits(model, path, columns, excess)
+    if spec.soft:
+        cost_error = cost_error + _penalty_errors(model, path)
     cost_error = cost_error / of_cost
 
     size = state_sizes(path) * _local_sizes(model, path, slopes)

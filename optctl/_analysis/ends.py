@@ -10,8 +10,9 @@ from optctl._engine.arrays import Array, as_real, xp
 from optctl._engine.trees import Params, Variables
 from optctl._model.linking import ends_constraints
 from optctl._model.links import periodic_label
+from optctl._model.terms.prices import Prices
 from optctl._model.translate import design_parameters
-from optctl._problem.markers import Lasting, Until
+from optctl._problem.markers import Lasting, Priced, Until, is_soft
 from optctl._problem.phases import MultiPhase
 from optctl._problem.problem import Problem
 from optctl._problem.stages import Stage
@@ -92,6 +93,22 @@ def conditions(
         if stage.parent is not None:
             taken = carried(stage, stages[stage.parent], reached[stage.parent], own.p)
             yield from (Condition(index, name, x0[name] - taken[name]) for name in taken)
+
+
+def soft_conditions(
+    problem: Problem | MultiPhase, stages: Sequence[Stage], reached: Sequence[Reached]
+) -> Iterator[tuple[int, str, Priced, Array]]:
+    """Each soft `Ends`, with its phase, its label and its excess."""
+    for index, part, args in _statements(problem, stages, reached):
+        for label, item in ends_constraints(part).items():
+            if is_soft(item):
+                miss = _outside(item.fn(*args), interval((item.lo, item.hi)))  # type: ignore[attr-defined]
+                yield index, label, item, xp.abs(miss)
+
+
+def penalty(item: Priced, excess: Array) -> Array:
+    prices = (as_real(0 if each is None else each) for each in (item.price, item.squared))
+    return xp.sum(Prices(*prices).penalty(excess))
 
 
 def time_miss(stage: Stage, times: np.ndarray, parent_end: float | None) -> float:

@@ -7,6 +7,7 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optimistix as optx
 from diffrax import AbstractSolver
 from jax.typing import ArrayLike
@@ -18,12 +19,13 @@ from optctl._display import Displayed, shown
 from optctl._engine.arrays import Array, as_real, epsilon, join
 from optctl._engine.compiling import compiled
 from optctl._engine.trees import Boxed, Variables
+from optctl._model.charges import Seen
 from optctl._model.kernel import nudge
 from optctl._model.phase import PhaseModel
 from optctl._model.segments import Point
 from optctl._model.spec import TIMED
 from optctl._model.trajectory import Start, Trajectory
-from optctl._numerics.curve import Curve
+from optctl._numerics.curve import Curve, spread
 from optctl._problem.layout import Layout
 from optctl._solution.solution import Solution
 from optctl._transcription.terms import timed
@@ -121,15 +123,22 @@ def _control(given: PyTree, model: PhaseModel, point: Point, t: Array, x: Array)
         if isinstance(entry, Curve):
             return entry(inside if spec.steps and inside is not None else t).reshape(shape)
         if model.sampling and inside is not None:
-            hold = model.sampling.hold[spec.controls.slices[name].start]
-            elapsed = hold * model.sampling.periods(inside - t0)[spec.controls.slices[name].start]
-            time = jnp.where(hold > 0, t0 + elapsed + nudge(t0 + elapsed, inside), t)
-            share = jnp.where(hold > 0, elapsed / duration, share)
+            sampling, column = model.sampling, spec.controls.slices[name].start
+            elapsed, is_held = (
+                sampling.begins(sampling.periods(inside - t0))[column],
+                sampling.is_held[column],
+            )
+            time = jnp.where(is_held, t0 + elapsed + nudge(t0 + elapsed, inside), t)
+            share = jnp.where(is_held, elapsed / duration, share)
         if isinstance(entry, tuple):
             return entry[0] + jnp.minimum(share, 1) * (entry[1] - entry[0])
         return entry(time) if callable(entry) else entry
 
     return spec.controls.pack({name: value(name, shape) for name, shape in spec.controls.items()})
+
+
+_CHARGED_INTERVALS = 256  # on which soft limits and moves are priced
+_INSIDE = (1 - np.cos(np.pi * np.arange(1, 10, 2) / 10)) / 2  # nodes that are on no jump
 
 
 class _Plant(NamedTuple):
@@ -162,6 +171,27 @@ class _Plant(NamedTuple):
             return rows[span.start - model.spec.variables :][: span.stop - span.start]
 
         return timed.cost_of_row(model, jax.vmap(row)(timed.unit_times(model, theta)))
+
+    def charges(self, dense: diffrax.DenseInterpolation, end: Array) -> Array:
+        """For soft limits and moves, in the user's units."""
+        model, spec, theta = self.model, self.model.spec, self.guess.theta
+
+        def columns(tau: Array) -> Array:
+            x = dense.evaluate(tau)[:-1]
+            u = self.inputs(tau, x)
+            return join([x, u, theta, model.rows(model.locate(tau), x, u, theta, True)])
+
+        if spec.steps:
+            edges, nodes = jnp.asarray(self.guess.edges), np.array([0.0, 1.0])
+            at = jax.vmap(columns)(edges)
+            last = jnp.where(spec.is_control | model.steered_columns, at[:-1], at[1:])
+            seen = jnp.stack([at[:-1], last], axis=1)
+        else:
+            even, nodes = end * np.linspace(0, 1, _CHARGED_INTERVALS + 1), _INSIDE
+            edges = jnp.sort(join([even, jnp.minimum(model.segments.knots, end)]))
+            tau = spread(edges, nodes)
+            seen = jax.vmap(jax.vmap(columns))(tau)
+        return Seen(edges, theta, nodes, seen).charges(model) * model.cost_scale
 
 
 @compiled(static=(4, 5), level=1)
@@ -233,6 +263,8 @@ def integrate(
     cost = (y[-1] + end_cost) * model.cost_scale
     if model.timed_cost is not None:
         cost = cost + plant.timed_cost(found.interpolation, last.tau)
+    if model.has_charges:
+        cost = cost + plant.charges(found.interpolation, last.tau)
     reached = ends.Reached(
         *plant.arguments(jnp.zeros(()), x0)[:2], *plant.arguments(last.tau, y[:-1])
     )

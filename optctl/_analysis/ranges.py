@@ -9,8 +9,8 @@ from optctl._model.phase import PhaseModel
 from optctl._model.segments import Point
 from optctl._model.trajectory import Trajectory
 from optctl._numerics.curve import spread
-from optctl._problem.markers import Integral, Path
 from optctl._problem.problem import Problem
+from optctl._solution import messages
 from optctl._tables.table import recorded_lookups
 
 _NODES = np.array([0, 0.5, 1.0])
@@ -18,8 +18,6 @@ _NODES = np.array([0, 0.5, 1.0])
 
 def excursions(problem: Problem, model: PhaseModel, path: Trajectory) -> list[str]:
     """A sentence for each table axis whose range the path leaves."""
-    along: list = [problem.dynamics, problem.running_cost]
-    along += [item.fn for item in problem.constraints if isinstance(item, Path | Integral)]
     labels: list[str] = []
 
     def lookups(point: Point, x: Array, u: Array) -> list[Array]:
@@ -27,7 +25,7 @@ def excursions(problem: Problem, model: PhaseModel, path: Trajectory) -> list[st
         # As in the model's own trace, since only an array of JAX takes a traced index.
         args = jax.tree.map(lambda a: jnp.asarray(a) if isinstance(a, np.ndarray) else a, args)
         with recorded_lookups() as seen:
-            for fn in filter(None, along):
+            for fn in problem._along():
                 fn.program.source(*args)
         labels.extend(label for label, _, _ in seen)
         return [
@@ -40,12 +38,8 @@ def excursions(problem: Problem, model: PhaseModel, path: Trajectory) -> list[st
     at = tau, *flat
     traced = jax.jit(jax.vmap(lambda tau, x, u: lookups(model.locate(tau), x, u))).trace(*at)
     found = traced.lower().compile()(*at) if labels else []
-    notes = {}
+    notes = []
     for label, values in zip(labels, map(np.asarray, found), strict=True):
         least, most, lo, hi = values[:, 0].min(), values[:, 1].max(), *values[0, 2:]
-        if max(lo - least, most - hi) > 1e-4 * (hi - lo):
-            notes[label] = (
-                f"The path leaves the range of {label}: it runs from {least:.6g} to {most:.6g}, "
-                f"and the data from {lo:.6g} to {hi:.6g}."
-            )
-    return list(notes.values())
+        notes += messages.out_of_range(label, np.array([least, most, lo, hi]))
+    return list(dict.fromkeys(notes))

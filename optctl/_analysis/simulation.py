@@ -201,8 +201,9 @@ def simulate(
 ) -> Simulation:
     """Integrate the dynamics and the cost under given controls.
 
-    Bounds and constraints are not applied, and noise is zero. A held control is sampled, and
-    algebraic equations are solved at every step. The result can be differentiated in reverse mode.
+    Hard limits are not applied, soft ones and moves are paid for, and noise is zero. A held control
+    is sampled, and algebraic equations are solved at every step. The result can be differentiated
+    in reverse mode.
 
     Args:
         problem: The model.
@@ -237,6 +238,8 @@ def simulate(
         found.append(simulation)
         reached.append(end)
     cost = sum((each.cost for each in found), ends.cost(problem, stages, reached))
+    for *_, item, excess in ends.soft_conditions(problem, stages, reached):
+        cost = cost + (-1 if problem.maximize else 1) * ends.penalty(item, excess)
     if isinstance(problem, Problem):
         return dataclasses.replace(found[0], cost=cost)
     tf = jnp.stack([each.tf for each in found])

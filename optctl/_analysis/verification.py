@@ -16,9 +16,12 @@ from optctl._analysis.reintegration import NODES, Integrated, reintegrate
 from optctl._display import Displayed
 from optctl._engine.arrays import Array, as_real, to_host
 from optctl._jax import own_conventions
-from optctl._model.phase import PhaseModel, cost_size
+from optctl._model.charges import Seen
+from optctl._model.linking import SHARED
+from optctl._model.phase import Limits, PhaseModel, cost_size
 from optctl._model.result import Result
 from optctl._model.spec import TIMED
+from optctl._model.terms.holds import change_columns, reach
 from optctl._model.trajectory import Trajectory
 from optctl._numerics import stepping
 from optctl._numerics.curve import lagrange
@@ -47,6 +50,7 @@ class Verification(Displayed):
         cost_error: Its relative difference from the reported cost.
         violation: The worst of `violations`.
         violations: By how much the integrated path misses each limit, by name.
+        excess: The most by which it exceeds each soft limit, by name and in your units.
         notes: What else it saw, such as a path that left a table.
 
     Example:
@@ -67,6 +71,7 @@ class Verification(Displayed):
         tuple[PhaseModel, Trajectory] | str
     )  # or the part of the problem that the test cannot take
     _is_coarse: bool = False
+    excess: dict[str, float] = dataclasses.field(default_factory=dict, kw_only=True)
 
     @cached_property
     def _second(self) -> second_variation.Verdict:
@@ -103,6 +108,7 @@ class Verification(Displayed):
             "cost": f"{self.cost:.9g} when integrated, a relative error of {self.cost_error:.1e}",
             "violations": ", ".join(f"{name} {size:.1e}" for name, size in worst if size != 0)
             or "none",
+            "excess": ", ".join(f"{name} {size:.3g}" for name, size in self.excess.items()),
             "second order": self._second.text,
             "notes": " ".join(self.notes),
         }
@@ -112,7 +118,10 @@ class Verification(Displayed):
         return repr(self)
 
 
-def _violations(model: PhaseModel, path: Trajectory, integrated: Integrated) -> dict[str, float]:
+def _violations(
+    model: PhaseModel, path: Trajectory, integrated: Integrated
+) -> tuple[dict[str, float], dict[str, float]]:
+    """Of the hard limits; and the excess over the soft ones."""
     spec, columns = model.spec, np.asarray(integrated.columns)
     size = np.append(state_sizes(path), np.ones(spec.columns - spec.n))
     nodes = np.vstack([columns[:1, 0], columns[:, -1]])
@@ -122,13 +131,16 @@ def _violations(model: PhaseModel, path: Trajectory, integrated: Integrated) -> 
         columns.reshape(-1, spec.columns),
         nodes[due, np.arange(spec.columns)][None],
     )
-    found = {}
+    found, excess = {}, {}
     for when, value, limit in zip(
         ("at the start", "on the way", "at its time"), seen, model.bounds, strict=True
     ):
         lo, hi = limit
         for i in np.flatnonzero(np.isfinite(lo) | np.isfinite(hi)):
             outside = np.max(np.abs(value[:, i] - np.clip(value[:, i], lo[i], hi[i])))
+            if spec.is_soft[i] and when != "at the start":
+                excess[spec.labels[i]] = float(outside * model.scale[i])
+                continue
             where = "at the end" if when == "at its time" and model.when[i] == 1 else when
             found[f"{spec.labels[i]} {where}"] = float(outside / size[i])
     if "Path" in dict(spec.constraints).values() and not scheme_of(spec).is_exact:
@@ -146,28 +158,31 @@ def _violations(model: PhaseModel, path: Trajectory, integrated: Integrated) -> 
         found["an earlier stop"] = float(
             np.max(direction * stop[armed[0] if len(armed) else 0 :], initial=0)
         )
-    return found
+    return found, excess
 
 
 def _of_sampling(model: PhaseModel, path: Trajectory) -> Iterator[tuple[str, float]]:
     """How far the controls break their holds, their rates and their pinned ends."""
     if model.sampling is None:
         return
-    spec, (hold, rate, first, last), scale = model.spec, model.sampling, model.scale[model.spec.u]
+    spec, sampling, scale = model.spec, model.sampling, model.scale[model.spec.u]
     times = model.clock(model.locate(path.edges), path.theta)[0]
-    u, period = path.u.at(NODES), model.sampling.periods(elapsed(model, path.edges))
-    allowed = np.where(np.diff(period, axis=0) > 0, np.where(rate > 0, rate * hold, np.inf), 0)
-    steps = np.abs(u[1:, 0] - u[:-1, -1]) - allowed / scale
-    within = np.where(hold > 0, 0, rate / scale) * np.diff(times)[:, None]
-    slopes = np.abs(path.u.slope_at(NODES)).max(axis=1) - within
+    u, period = path.u.at(NODES), sampling.periods(elapsed(model, path.edges))
+    up, down = np.where(np.diff(period, axis=0) > 0, sampling.steps_into(period[1:]), 0) / scale
+    steps = u[1:, 0] - u[:-1, -1]
+    steps = np.maximum(steps - up, -steps - down)
+    rates = np.where(sampling.is_held, 0, sampling.rates / scale)
+    up, down = reach(rates[:, None], np.diff(times)[:, None])
+    slopes = path.u.slope_at(NODES)
+    slopes = np.maximum(slopes.max(axis=1) - up, -slopes.min(axis=1) - down)
     ends = [
         np.abs(at - np.clip(at, *model.in_scales(pin, spec.u)))
-        for at, pin in ((u[0, 0], first), (u[-1, -1], last))
+        for at, pin in ((u[0, 0], sampling.first), (u[-1, -1], sampling.last))
     ]
-    for i in np.flatnonzero((hold > 0) | (rate > 0)):
+    for i in np.flatnonzero(sampling.is_held | change_columns(spec).any(axis=0)):
         name = spec.controls.labels[i]
         change = max(steps[:, i].max(initial=0), np.maximum(slopes[:, i], 0).sum())
-        yield f"the {'hold' if hold[i] > 0 else 'rate'} of {name}", float(change)
+        yield f"the {'hold' if sampling.is_held[i] else 'rate'} of {name}", float(change)
         yield f"{name} at its ends", float(max(end[i] for end in ends))
 
 
@@ -176,6 +191,22 @@ def _timed_cost(model: PhaseModel, path: Trajectory, columns: Array) -> Array:
     places, span = timed.Places.of(model, path.edges, path.theta), model.spec.span(TIMED)
     weights = lagrange(np.linspace(0, 1, columns.shape[1]), places.position)[..., None]
     return timed.cost_of_row(model, np.sum(weights * columns[places.interval][..., span], axis=1))
+
+
+def _charges(
+    model: PhaseModel, path: Trajectory, integrated: Integrated, allowed: float
+) -> tuple[float, float]:
+    """A soft limit that is missed by no more than a hard one may be need not be paid for."""
+    if not model.has_charges:
+        return 0.0, 0.0
+    columns = np.asarray(integrated.columns)
+    seen = Seen(path.edges, path.theta, np.linspace(0, 1, columns.shape[1]), columns)
+    limits = np.stack(model.limits)
+    room = np.array([[-allowed], [allowed]]) * model.scale
+    lenient = dataclasses.replace(model, limits=Limits(*(limits + room)))
+    return float(seen.charges(model) * model.cost_scale), float(
+        seen.charges(lenient) * model.cost_scale
+    )
 
 
 class _Checked(NamedTuple):
@@ -189,6 +220,8 @@ class _Checked(NamedTuple):
     violations: dict[str, float]
     notes: list[str]
     reached: ends.Reached
+    excess: dict[str, float]
+    charges: tuple[float, float]  # and the least they could be, if the integration is a little off
 
 
 def _check(stage: Stage, result: Result, allowed: float) -> _Checked:
@@ -222,7 +255,8 @@ def _check(stage: Stage, result: Result, allowed: float) -> _Checked:
         t, named, _, p = model.arguments(model.locate(as_real(-index)), x, u, path.theta)
         return as_real(t), named, p
 
-    violations, reached = _violations(model, path, integrated), ends.Reached(*end(0)[:2], *end(-1))
+    violations, excess = _violations(model, path, integrated)
+    reached = ends.Reached(*end(0)[:2], *end(-1))
     violations |= _of_sampling(model, path)
     return _Checked(
         model,
@@ -233,6 +267,8 @@ def _check(stage: Stage, result: Result, allowed: float) -> _Checked:
         violations,
         notes,
         reached,
+        excess,
+        _charges(model, path, integrated, allowed),
     )
 
 
@@ -245,6 +281,8 @@ def _of_links(
 ) -> Iterator[tuple[int, str, float]]:
     for index, label, miss in ends.conditions(problem, stages, reached) if linked else ():
         spec = linked[index].spec
+        if label in spec.soft:
+            continue
         size, parent = linked[index].scale[spec.span(label)], stages[index].parent
         if parent is not None and label in linked[parent].spec.states.names:
             size = np.maximum(size, linked[parent].scale[linked[parent].spec.span(label)].max())
@@ -301,9 +339,19 @@ def verify(
     if not solution.success:
         notes.append("The solve itself did not converge, so this path need not be the best.")
 
+    excess = {
+        k + where[i]: size for i, check in enumerate(checks) for k, size in check.excess.items()
+    }
+    scale = (linked or [checks[0].model])[0].cost_scale
+    charges = np.sum([check.charges for check in checks], axis=0)
+    for index, label, item, miss in ends.soft_conditions(problem, stages, reached):
+        excess[label + where[index] * (not label.startswith(SHARED))] = float(np.max(miss))
+        room = allowed * linked[index].scale[linked[index].spec.span(label)].reshape(miss.shape)
+        paid = [ends.penalty(item, each) for each in (miss, np.maximum(miss - room, 0))]
+        charges = charges + np.sign(scale) * np.array(paid)
     cost = sum(check.cost for check in checks) + float(ends.cost(problem, stages, reached))
     reported = float(solution.cost) - float(whole.details.get("random cost", 0))
-    scale = (linked or [checks[0].model])[0].cost_scale
+    cost += float(np.clip(reported - cost, *np.sort(charges)))
     worth = sum(check.path.worth * np.abs(check.model.cost_scale / scale) for check in checks)
     cost_error = float(
         np.abs((cost - reported) / scale) / cost_size(as_real(reported / scale), worth)
@@ -317,5 +365,9 @@ def verify(
     placed = next(iter(problem._extensions()), checks[0][:2])
     found_all = cost, cost_error, violation, violations, tuple(notes)
     return Verification(
-        bool(ok), *found_all, placed, bool(solution.success and whole.error > allowed)
+        bool(ok),
+        *found_all,
+        placed,
+        bool(solution.success and whole.error > allowed),
+        excess=excess,
     )

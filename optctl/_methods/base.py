@@ -30,6 +30,7 @@ class Report(NamedTuple):
     later: tuple[Trajectory, ...] = ()  # the paths of any phases after the first
     ends_cost: Array | float = 0.0  # which no path holds
     waived: Array | float = 0.0  # of dependent end conditions, which the mesh's error must explain
+    excess: tuple[Array, ...] = ()  # of each phase: the most over each soft limit, at the points
 
     @property
     def paths(self) -> tuple[Trajectory, ...]:
@@ -62,11 +63,6 @@ class Method(Record, Generic[M]):
     def first_try(self, spec: Spec) -> "Method | None":
         """A form of it that is quicker and less sure, which an eager solve tries first."""
         return None
-
-    @property
-    def minds_the_start(self) -> bool:
-        """Whether a fixed start outside a path limit makes a problem infeasible."""
-        return True
 
     @property
     def is_brief(self) -> bool:

@@ -19,7 +19,7 @@ from optctl._model.spec import Spec
 from optctl._model.translate import Link, design_parameters, fixed_times, translate
 from optctl._problem import times
 from optctl._problem.layout import EMPTY, Layout
-from optctl._problem.markers import Ends, Free, Lasting
+from optctl._problem.markers import Ends, Free, Lasting, is_soft
 from optctl._problem.phases import MultiPhase, stages_of
 from optctl._problem.problem import Problem
 from optctl._problem.reading import constraint_label
@@ -99,7 +99,10 @@ def _time_link(problem: Problem) -> dict[str, Link]:
 
 def _as_links(problem: Problem | MultiPhase) -> dict[str, Link]:
     items = ends_constraints(problem).items()
-    return {label: Link(item.fn.result.shape, (item.lo, item.hi)) for label, item in items}
+    return {
+        label: Link(item.fn.result.shape, (item.lo, item.hi), soft=item if is_soft(item) else None)
+        for label, item in items
+    }
 
 
 def _rows(index: int, stage: Stage, copied: set[tuple[Site, str]]) -> dict[str, Link]:

@@ -105,7 +105,8 @@ def gaps(model: PhaseModel, points: Point, variables: Array) -> Float[Array, "po
 def _own_rows(model: PhaseModel, sites: Sites, variables: Array) -> Iterator[tuple[Array, Array]]:
     """What the rows that read no function of the user's add to the outputs, and to the Jacobian.
 
-    They keep moving breaks in their order, and give the time in which a control may change.
+    They keep moving breaks in their order, and give the pace of the clock, which is also the time
+    in which a control may change.
     """
     spec, schedule, scale = model.spec, model.segments.schedule, model.scale[model.spec.theta]
     if schedule is not None and ORDER in spec.rows.names:
@@ -116,10 +117,11 @@ def _own_rows(model: PhaseModel, sites: Sites, variables: Array) -> Iterator[tup
             rows, span.start - spec.m - spec.p + 1, spec.columns - span.stop
         )
         yield placed(room), placed(padded(slopes * scale, spec.theta.start, 0).mT).mT
-    if model.sampling and has_slopes(spec):
-        gains = padded(
-            model.sampling.by_pace(spec, model.scale, model.usual_duration), spec.n + 1, 0
-        )
+    if has_slopes(spec) or spec.is_pace.any():
+        gains = spec.is_pace[spec.g] / model.usual_duration
+        if model.sampling:
+            gains = gains + model.sampling.by_pace(spec, model.scale, model.usual_duration)
+        gains = padded(gains, spec.n + 1, 0)
         pace = xp.reshape(_clock(model, sites, variables)[1], (-1, 1))
         timing = _ChainRule.of(
             model, sites._replace(weights=xp.ones(len(variables))), variables

@@ -26,6 +26,7 @@ from optctl._model.kernel import Kernel, Roughness, Row
 from optctl._model.segments import Point, Segments
 from optctl._model.spec import Spec
 from optctl._model.terms.holds import Sampling
+from optctl._model.terms.prices import Prices
 from optctl._model.terms.timed import TimedCost
 
 # With the thrust exactly off, its direction would drop out of the Hamiltonian, and with it the
@@ -119,6 +120,10 @@ class PhaseModel:
     marks: Marks
     kink_sizes: Float[Array, " kinks"]
     sampling: Sampling | None = field(default=None, kw_only=True)
+    prices: Prices | None = field(default=None, kw_only=True)  # in the user's units
+    # In a tick, the start has already happened, and no limit holds there. Those that it lies
+    # outside, which are marked here, hold again from the end of the first interval.
+    excused: Bool[Array, " columns"] | None = field(default=None, kw_only=True)
     # Spans of unit time round a jump of a control, in whose intervals the controls are constant.
     steady: Float[Array, " starts_and_ends"] | None = field(default=None, kw_only=True)
     # Whether recursions over the mesh take logarithmic depth.
@@ -131,6 +136,33 @@ class PhaseModel:
         """The rows that hold at the start of each step, since they read its control."""
         names = [self.spec.own_rows[index] for index in self.kernel.signature.steered]
         return np.isin(np.arange(self.spec.columns), self.spec.columns_of(names))
+
+    @property
+    def limits_the_state(self) -> np.ndarray:
+        """The columns with the user's hard limits along the path, which no step's control sets."""
+        spec = self.spec
+        is_held = np.isin(np.arange(spec.columns), spec.path_columns)
+        is_equation = np.isin(np.arange(spec.columns), spec.columns_of(spec.equations))
+        return is_held & ~(is_equation | spec.is_soft | self.steered_columns)
+
+    @property
+    def scaled_prices(self) -> Prices:
+        assert self.prices is not None
+        return self.prices.in_scales(self.scale, self.cost_scale)
+
+    @property
+    def prices_moves(self) -> bool:
+        return self.sampling is not None and self.sampling.move_cost is not None
+
+    @property
+    def move_prices(self) -> Float[Array, " m"]:
+        """Scaled."""
+        assert self.sampling is not None and self.sampling.move_cost is not None
+        return self.sampling.move_cost * self.scale[self.spec.u] ** 2 / xp.abs(self.cost_scale)
+
+    @property
+    def has_charges(self) -> bool:
+        return self.prices is not None or self.prices_moves
 
     def scaled(self, scales: Scales) -> Self:
         limits = self.limits
@@ -204,6 +236,10 @@ class PhaseModel:
     @property
     def usual_duration(self) -> Array:
         return self.scale[self.spec.duration] if self.spec.free_time else self.segments.duration
+
+    def usual_pace(self, points: Point) -> Array:
+        """Real time per unit time; or if theta can change that, what its row is measured by."""
+        return self.usual_duration if self.spec.p else self.clock(points, xp.zeros(0))[1]
 
     def start_shift(self, theta: Array) -> Array:
         return theta[self.spec.design.size] * self.scale[self.spec.duration - 1]
@@ -321,7 +357,13 @@ class PhaseModel:
     def is_valid(self) -> Array:
         """The checks on numbers that could not be made while they were traced."""
         limits, (t0, duration, stops, *_) = xp.stack(self.limits), self.segments
-        ordered = xp.all(limits[::2, 0] <= limits[1, 1]) & xp.all(limits[::2, 1] >= limits[1, 0])
+        ends = limits[::2] if self.excused is None else limits[2:]
+        ordered = xp.all(ends[:, 0] <= limits[1, 1]) & xp.all(ends[:, 1] >= limits[1, 0])
+        if self.has_charges:
+            prices = join(
+                [*(self.prices or ()), *([self.move_prices] if self.prices_moves else ())]
+            )
+            ordered = ordered & xp.all((prices >= 0) & (prices < np.inf))
         fixed = stops if self.timed_cost is None else join([stops, self.timed_cost.times])
         in_time = xp.all(fixed >= t0) & (self.spec.free_time | xp.all(fixed - t0 <= duration))
         in_time = in_time | self.spec.free_t0

@@ -41,6 +41,9 @@ class PhaseResult:
     limits: Limits
     spec: Spec = field(metadata={"static": True})
     own: tuple[Array, Boxed] | None = None  # of a named phase: its own cost and params
+    excess: Float[Array, " columns"] | None = None  # the most over each soft limit
+    # The same for each interval, of the soft limits that hold all along; for a picture.
+    excess_along: Float[Array, "intervals columns"] | None = None
 
     def with_columns(self, spec: Spec, kept: np.ndarray) -> Self:
         """Without the columns that a rewrite of the problem had added."""

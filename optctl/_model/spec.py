@@ -1,5 +1,6 @@
 """The names and sizes of a problem: all that is fixed when a solver is compiled."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,6 +10,7 @@ from optctl._engine.arrays import Array, xp
 from optctl._problem.layout import EMPTY, Layout
 
 STOP, TIMED, ORDER = "the stopping condition", "the samples", "the order of the breaks"
+PACE = "the pace of the clock"  # real time per unit time, over what is usual
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,7 @@ class Spec:
     links: Layout = EMPTY  # the rows that the links fill in; the model itself has zeros there
     free_t0: bool = False
     steps: int = 0  # of a model in discrete time
+    soft: tuple[str, ...] = ()  # the constraints that have a price
 
     @cached_property
     def n(self) -> int:
@@ -113,6 +116,26 @@ class Spec:
         """The columns that follow from the others: the states and the rows."""
         return np.repeat([True, False, True], [self.n, self.m + self.p, self.rows.size])
 
+    def _is_among(self, names: Sequence[str]) -> np.ndarray:
+        return np.isin(np.arange(self.columns), self.columns_of(names))
+
+    @cached_property
+    def is_soft(self) -> np.ndarray:
+        return self._is_among(self.soft)
+
+    @cached_property
+    def is_along(self) -> np.ndarray:
+        """The rows that hold at all times."""
+        return self._is_among(self.of_kind("Path"))
+
+    @cached_property
+    def is_link(self) -> np.ndarray:
+        return self._is_among(self.links.names)
+
+    @cached_property
+    def is_pace(self) -> np.ndarray:
+        return self._is_among([PACE] * (PACE in self.rows.names))
+
     @property
     def until(self) -> bool:
         return STOP in self.rows.names
@@ -171,7 +194,7 @@ class Spec:
         layout, offset = next(part for part in parts if name in part[0].names)
         return slice(layout.slices[name].start + offset, layout.slices[name].stop + offset)
 
-    def columns_of(self, names: tuple[str, ...] | list[str]) -> list[int]:
+    def columns_of(self, names: Sequence[str]) -> list[int]:
         return [i for name in names for i in range(self.columns)[self.span(name)]]
 
     def of_kind(self, *kinds: str) -> list[str]:

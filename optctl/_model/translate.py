@@ -15,9 +15,10 @@ from optctl._model.breaks.pulses import Span, marks_ahead, with_marks
 from optctl._model.kernel import Kernel, Placeholder, Roughness, Row, Signature, Slot
 from optctl._model.phase import Defaults, Limits, Marks, PhaseModel
 from optctl._model.segments import Segments
-from optctl._model.spec import ORDER, STOP, TIMED, Spec
+from optctl._model.spec import ORDER, PACE, STOP, TIMED, Spec
 from optctl._model.terms.holds import Sampling, has_holds, rows_for
 from optctl._model.terms.measurements import Measurements
+from optctl._model.terms.prices import Prices
 from optctl._problem import times
 from optctl._problem.layout import Layout
 from optctl._problem.markers import (
@@ -29,8 +30,10 @@ from optctl._problem.markers import (
     Lasting,
     Pair,
     Path,
+    Priced,
     Terminal,
     Until,
+    is_soft,
 )
 from optctl._problem.problem import Problem
 from optctl._problem.reading import constraint_label, row_shape
@@ -61,6 +64,7 @@ class Link(NamedTuple):
     shape: Shape
     limits: Pair = (0.0, 0.0)
     at_start: bool = False
+    soft: Priced | None = None  # the constraint, if it has a price
 
 
 NO_LINKS: Mapping[str, Link] = MappingProxyType({})
@@ -185,6 +189,15 @@ class _Row(NamedTuple):
     time: Array | None = None  # at which it holds otherwise, if that is not the end
 
 
+def _has_a_pace(problem: Problem) -> bool:
+    """Whether something beside the kernel has a price per unit time, on a clock that may move."""
+    is_priced = any(is_soft(item) and isinstance(item, Path) for item in problem.constraints)
+    is_priced |= any(each.move_cost is not None for each in problem._sampled().values())
+    is_free = isinstance(problem.t0, Free) or times.is_chosen(problem.tf)
+    may_move = is_free or bool(design_parameters(problem.params)[0])
+    return is_priced and may_move and problem._dt is None
+
+
 def _rows(problem: Problem, stated: dict[str, Constraint], keeps_order: bool) -> dict[str, _Row]:
     """Those of the kernel: the user's own, and then those that each other part adds."""
     rows = {}
@@ -201,6 +214,8 @@ def _rows(problem: Problem, stated: dict[str, Constraint], keeps_order: bool) ->
         rows[TIMED] = _Row(prediction, (prediction.layout.size,))
     of_holds = rows_for(problem._sampled(), problem._controls, problem._dt is not None)
     rows |= {label: _Row(Placeholder(), shape) for label, shape in of_holds.items()}
+    if _has_a_pace(problem):
+        rows[PACE] = _Row(Placeholder(), ())
     if keeps_order:
         rows[ORDER] = _Row(Placeholder(), (3,), (0.0, None), True)
     if isinstance(problem.tf, Until) and isinstance(problem.tf.fn, Function):
@@ -214,6 +229,7 @@ def _spec(
     rows: dict[str, _Row],
     design: dict[str, Free],
     links: Layout,
+    soft: tuple[str, ...],
 ) -> Spec:
     states, controls, equations = problem._states, problem._controls, problem._equations()
     initial, final, bounds = map(states.named, (problem.initial, problem.final, problem.bounds))
@@ -238,6 +254,7 @@ def _spec(
         links=links,
         free_t0=isinstance(problem.t0, Free),
         steps=problem._steps,
+        soft=soft,
     )
 
 
@@ -298,14 +315,15 @@ def _translated(problem: Problem, links: Mapping[str, Link], keeps_order: bool) 
     stated = {constraint_label(index, item): item for index, item in listed}
     rows, t0, tf = _rows(problem, stated, keeps_order), default_value(problem.t0), problem.tf
     design, params = design_parameters(problem.params)
-    spec = _spec(
-        problem, stated, rows, design, Layout.of({k: link.shape for k, link in links.items()})
-    )
+    soft = {label: item for label, item in stated.items() if is_soft(item)}
+    soft |= {label: link.soft for label, link in links.items() if link.soft}
+    linked = Layout.of({label: link.shape for label, link in links.items()})
+    spec = _spec(problem, stated, rows, design, linked, tuple(soft))
     kernel = _kernel(problem, spec, rows, Boxed.of(params))
     stops = fixed_times(problem)[: 0 if spec.steps else None]
     of_links = {
         label: _Row(Placeholder(), shape, limits, time=as_real(-np.inf) if at_start else None)
-        for label, (shape, limits, at_start) in links.items()
+        for label, (shape, limits, at_start, _) in links.items()
     }
     limits, due = _limits(problem, spec, rows | of_links, design, stops)
     unscaled = spec.columns_of([k for k, row in rows.items() if isinstance(row.fn, Placeholder)])
@@ -330,5 +348,6 @@ def _translated(problem: Problem, links: Mapping[str, Link], keeps_order: bool) 
         breaks=problem.breaks,
         marks=Marks.none(),
         sampling=Sampling.of(held, spec, problem._dt) if (held := problem._sampled()) else None,
+        prices=Prices.of(spec, soft) if soft else None,
         kink_sizes=as_real(np.zeros(kernel.signature.roughness.kinks)),
     )

@@ -18,6 +18,7 @@ Given: TypeAlias = "Axes | np.ndarray | None"
 
 _NODES = np.linspace(0, 1, 7)
 _MAX_PANELS, _MAX_MEMBERS = 36, 200
+_EXCESS = "excess of "
 _LIMIT: dict = {"color": "C3", "linestyle": "--", "linewidth": 0.9}
 
 
@@ -53,6 +54,13 @@ def sampled(result: Result, costates: bool = False) -> tuple[np.ndarray, dict[st
     for labels, curve in parts:
         values = to_host(curve).at(_NODES)
         series |= {label: np.ravel(values[..., i]) for i, label in enumerate(labels)}
+    for column in np.flatnonzero(spec.is_soft & spec.is_along):
+        most = np.asarray(result.only.excess_along)[:, column]
+        series[
+            _EXCESS
+            + spec.labels[column].partition(" (")[0]
+            + spec.labels[column].rpartition(")")[2]
+        ] = np.repeat(most, len(_NODES))
     return np.ravel(spread(np.asarray(result.t), _NODES)), series
 
 
@@ -109,6 +117,8 @@ def _title(result: Result, ax: "Axes") -> None:
 
 
 def _colour(result: Result, label: str) -> str:
+    if label.startswith(_EXCESS):
+        return "C3"
     specs = [phase.spec for phase in result.parts.values()]
     if any(label in (spec.states + spec.algebraic).labels for spec in specs):
         return "C0"

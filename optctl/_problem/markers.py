@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import TypeAlias, TypeGuard
 
 import equinox as eqx
 from jax.typing import ArrayLike
@@ -36,16 +36,22 @@ class Free(Record):
 
 
 class Control(Free):
-    """A control that is held between samples, or limited in its rate, or both.
+    """A control that is held between samples, limited in its rate, or priced for its moves.
 
     Args:
         guess: Where the search starts, as for `Free`.
         lo: The lower limit, or `None` for none.
         hi: The upper limit, or `None` for none.
         hold: It is constant over each such span of time from the start. The last may be short.
-        rate: The most that it may change in unit time; if it is held, `rate * hold` at a sample.
-        initial: Its value at the start, or over its first step. It needs `hold` or `rate`.
+            A list gives spans of different lengths, and its last one repeats.
+        rate: The most that it may change in unit time; if it is held, `rate` times the span that
+            has just ended.
+        fall: The most that it may fall in unit time, if that differs from `rate`.
+        move_cost: The price of the square of each change if it is held, and otherwise of the
+            integral of its squared slope.
+        initial: Its value at the start, or over its first step. It needs one of the four above.
         final: The same at the end.
+        before: Its value just before the start, from which the first move and the rate count.
 
     Example:
         ```python
@@ -58,7 +64,9 @@ class Control(Free):
     rate: PyTree = None
     initial: PyTree = None
     final: PyTree = None
-    _applied: PyTree = None  # its value just before the start, which a receding horizon knows
+    fall: Numbers | None = None
+    move_cost: Numbers | None = None
+    before: Numbers | None = None
 
 
 class Discrete(eqx.Module):
@@ -115,13 +123,26 @@ class Constraint(eqx.Module):
     fn: eqx.AbstractVar[Callable]
 
 
-class Path(Constraint):
+class Priced(Constraint):
+    """With a price it is soft: an excess costs `price * excess + squared * excess**2`."""
+
+    price: Numbers | None = eqx.field(default=None, kw_only=True)
+    squared: Numbers | None = eqx.field(default=None, kw_only=True)
+
+
+def is_soft(item: object) -> TypeGuard[Priced]:
+    return isinstance(item, Priced) and not (item.price is None and item.squared is None)
+
+
+class Path(Priced):
     """`lo <= fn(t, x, u, p) <= hi` at all times.
 
     Args:
         fn: `fn(t, x, u, p)`, a scalar or an array.
         lo: The lower limit, or `None` for none.
         hi: The upper limit, or `None` for none.
+        price: Makes it soft, at this price for each unit of excess, per unit time or per step.
+        squared: The same, for the square of the excess.
 
     Example:
         ```python
@@ -134,13 +155,15 @@ class Path(Constraint):
     hi: Numbers | None = None
 
 
-class Integral(Constraint):
+class Integral(Priced):
     """The integral of `fn(t, x, u, p)` over the path lies between `lo` and `hi`.
 
     Args:
         fn: `fn(t, x, u, p)`, a scalar or an array.
         lo: The lower limit, or `None` for none.
         hi: The upper limit, or `None` for none.
+        price: Makes it soft, at this price for each unit of excess.
+        squared: The same, for the square of the excess.
 
     Example:
         ```python
@@ -153,13 +176,15 @@ class Integral(Constraint):
     hi: Numbers | None = None
 
 
-class Terminal(Constraint):
+class Terminal(Priced):
     """`lo <= fn(t, x, p) <= hi` at the final time.
 
     Args:
         fn: `fn(t, x, p)`, a scalar or an array.
         lo: The lower limit, or `None` for none.
         hi: The upper limit, or `None` for none.
+        price: Makes it soft, at this price for each unit of excess.
+        squared: The same, for the square of the excess.
 
     Example:
         ```python
@@ -172,7 +197,7 @@ class Terminal(Constraint):
     hi: Numbers | None = None
 
 
-class At(Constraint):
+class At(Priced):
     """`lo <= fn(t, x, p) <= hi` at one time, or at each of an array of times.
 
     For many times, `lo` and `hi` may have a first axis as long. Free ends stay outside the times.
@@ -182,6 +207,8 @@ class At(Constraint):
         fn: `fn(t, x, p)`, a scalar or an array.
         lo: The lower limit, or `None` for none.
         hi: The upper limit, or `None` for none.
+        price: Makes it soft, at this price for each unit of excess.
+        squared: The same, for the square of the excess.
         times: Another name for `time`.
 
     Example:
@@ -203,13 +230,16 @@ class At(Constraint):
         hi: Numbers | None = None,
         *,
         times: PyTree = None,
+        price: Numbers | None = None,
+        squared: Numbers | None = None,
     ) -> None:
         if (time is None) == (times is None) or fn is None:
             raise ProblemError("Write oc.At(times, fn, lo, hi), with one time or an array of them.")
         self.time, self.fn, self.lo, self.hi = times if time is None else time, fn, lo, hi
+        self.price, self.squared = price, squared
 
 
-class Ends(Constraint):
+class Ends(Priced):
     """`lo <= fn(t0, x0, tf, xf, p) <= hi`, which links the start and the end.
 
     In a `MultiPhase`, each of the first four arguments is a dict by phase.
@@ -218,6 +248,8 @@ class Ends(Constraint):
         fn: `fn(t0, x0, tf, xf, p)`, a scalar or an array.
         lo: The lower limit, or `None` for none.
         hi: The upper limit, or `None` for none.
+        price: Makes it soft, at this price for each unit of excess.
+        squared: The same, for the square of the excess.
 
     Example:
         ```python

@@ -24,7 +24,18 @@ from optctl._problem.chance import (
     WhiteNoise,
 )
 from optctl._problem.layout import Layout
-from optctl._problem.markers import At, Control, Discrete, Ends, Free, Lasting, Until
+from optctl._problem.markers import (
+    At,
+    Control,
+    Discrete,
+    Ends,
+    Free,
+    Integral,
+    Lasting,
+    Path,
+    Until,
+    is_soft,
+)
 from optctl._problem.samples import Samples
 from optctl._problem.samples import read as read_samples
 from optctl._problem.values import check_names, default_value, is_marker, mean_of
@@ -232,6 +243,11 @@ class Problem(Displayed, Record):
     def _tracer(self) -> reading.Tracer:
         return reading.Tracer(self._states + self._algebraic, self._controls, self.params, True)
 
+    def _along(self) -> list[Function]:
+        """The functions of `(t, x, u, p)`."""
+        found = [item.fn for item in self.constraints if isinstance(item, Path | Integral)]
+        return [fn for fn in (self.dynamics, self.running_cost, *found) if isinstance(fn, Function)]
+
     def _sampled(self) -> dict[str, Control]:
         return sampling.sampled(self._controls.named(self.controls))
 
@@ -257,6 +273,7 @@ class Problem(Displayed, Record):
             "an At with many times": many,
             "Discrete dynamics": self._steps,
             "a held or rate-limited control": self._sampled(),
+            "a soft limit": any(map(is_soft, self.constraints)),
         }
         return self._links() + [part for part, is_there in has.items() if is_there]
 

@@ -24,6 +24,7 @@ from optctl._problem.markers import (
     Path,
     Time,
     Until,
+    is_soft,
 )
 from optctl._problem.values import check_fits, check_names, exceeds, interval
 from optctl._tracing.function import Function, trace
@@ -324,6 +325,11 @@ def _constraint(item: PyTree, label: str, tracer: Tracer, t0: Time, tf: End) -> 
         times.check_within(time, t0, tf, f"The time of {label}")
         read = dataclasses.replace(read, time=time)
     read = dataclasses.replace(read, fn=fn)
+    for part in ("price", "squared") * is_soft(read):
+        of_label = f"The {part.replace('squared', 'squared price')} of {label}"
+        price = values.price(getattr(read, part), of_label)
+        check_fits(price, row_shape(read), of_label)
+        read = dataclasses.replace(read, **{part: price})
     return _with_probability(_with_limits(read, row_shape(read), label), label)
 
 

@@ -93,16 +93,16 @@ class Prediction(Record):
         return self.layout.pack(found if isinstance(found, dict) else {self.layout.names[0]: found})
 
 
-def _with_gaps(given: object) -> PyTree:
+def with_gaps(given: object) -> PyTree:
     """A masked entry is a missing one."""
     if isinstance(given, list | tuple):
-        return list(map(_with_gaps, given))
+        return list(map(with_gaps, given))
     return np.ma.filled(given.astype(float), np.nan) if np.ma.isMaskedArray(given) else given
 
 
 def _measured(given: object, label: str, shape: values.Shape) -> Array:
     try:
-        array = owned(as_real(_with_gaps(given)))
+        array = owned(as_real(with_gaps(given)))
     except (TypeError, ValueError):
         raise ProblemError(f"{label} must be numbers, with NaN for a missing one.") from None
     if array.shape != shape:
@@ -116,7 +116,7 @@ def _measured(given: object, label: str, shape: values.Shape) -> Array:
 
 def _deviation(given: object, measured: Array, label: str) -> Array:
     """It may be NaN where the value is missing too."""
-    std = given if is_traced(given) else np.nan_to_num(_with_gaps(given), nan=np.inf, posinf=np.inf)
+    std = given if is_traced(given) else np.nan_to_num(with_gaps(given), nan=np.inf, posinf=np.inf)
     std = values.number(std, label, infinite=True)
     values.check_fits(std, measured.shape, label)
     if not is_traced((std, measured)) and np.any(

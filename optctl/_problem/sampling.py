@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 from jaxtyping import PyTree
 
-from optctl._engine.arrays import Array, as_real, epsilon, is_traced
+from optctl._engine.arrays import Array, as_real, epsilon, is_traced, join
 from optctl._errors import ProblemError
 from optctl._problem import times, values
 from optctl._problem.markers import At, Control, Discrete, End, Free, Lasting, Time
@@ -25,31 +25,57 @@ def _positive(value: object, label: str, scalar: bool) -> Array | None:
     return value
 
 
+def _hold(given: object, label: str) -> Array | tuple[Array, ...] | None:
+    """Spans that differ are a tuple of numbers, so that they do not give the control a shape."""
+    if not (isinstance(given, list | tuple) or np.ndim(given)):  # type: ignore[arg-type]
+        return _positive(given, label, scalar=True)
+    spans = tuple(_positive(span, label, scalar=True) for span in given)  # type: ignore[attr-defined]
+    if not spans or any(span is None for span in spans):
+        raise ProblemError(f"{label} must be a span of time or a list of them, not {given!r}.")
+    return spans  # type: ignore[return-value]
+
+
+def spans_of(control: Control) -> tuple[Array | None, ...]:
+    return control.hold if isinstance(control.hold, tuple) else (control.hold,)
+
+
+def remembers(control: Control) -> bool:
+    """Whether its last value bears on its next."""
+    return any(part is not None for part in (control.rate, control.fall, control.move_cost))
+
+
 def control(given: Control, label: str) -> Free:
     """A plain `Free`, if that says the same."""
     free = values.entry(Free(given.guess, given.lo, given.hi), label)
     pins = {
         part: values.number(value, f"The {part} value of {label}")
-        for part in ("initial", "final", "_applied")
+        for part in ("initial", "final", "before")
         if (value := getattr(given, part)) is not None
     }
-    hold = _positive(given.hold, f"The hold of {label}", scalar=True)
-    rate = _positive(given.rate, f"The rate of {label}", scalar=False)
-    for part in pins.keys() - {"_applied"}:
+    for part in pins.keys() - {"before"}:
         if exceeds(free.lo, pins[part]) or exceeds(pins[part], free.hi):
             raise ProblemError(f"The {part} value of {label} is {pins[part]}, outside its bounds.")
-    if hold is None and rate is None and not pins:
-        return free
-    read = Control(free.guess, free.lo, free.hi, hold=hold, rate=rate, **pins)
+    read = Control(
+        *(free.guess, free.lo, free.hi),
+        hold=_hold(given.hold, f"The hold of {label}"),
+        rate=_positive(given.rate, f"The rate of {label}", scalar=False),
+        fall=values.price(given.fall, f"The fall of {label}"),
+        move_cost=values.price(given.move_cost, f"The move_cost of {label}"),
+        **pins,
+    )
+    if "before" in pins and not remembers(read):
+        raise ProblemError(f"Give {label} a rate, a fall or a move_cost, which count from before.")
+    if {"before", "initial"} <= pins.keys():
+        raise ProblemError(f"Give {label} before or initial, not both: each sets its start.")
     values.shape_of(read, label)
-    return read
+    return free if read.hold is None and not (remembers(read) or pins) else read
 
 
 def sampled(controls: dict[str, Free]) -> dict[str, Control]:
     return {name: value for name, value in controls.items() if isinstance(value, Control)}
 
 
-def _is_whole(start: PyTree, end: Array, dt: Array, least: int) -> bool:
+def is_whole(start: PyTree, end: Array, dt: Array, least: int) -> bool:
     """Whether the count of steps between two times is, as far as that is known now."""
     if is_traced((start, end, dt)):
         return True
@@ -63,22 +89,22 @@ def _is_whole(start: PyTree, end: Array, dt: Array, least: int) -> bool:
 
 def check_controls(controls: dict[str, Free], t0: Time, tf: End, dt: Array | None) -> None:
     for name, each in sampled(controls).items():
-        label = f"controls[{name!r}]"
-        if each.hold is None and each.rate is None and dt is None:
+        label, spans = f"controls[{name!r}]", spans_of(each)
+        if each.hold is None and not remembers(each) and dt is None:
             raise ProblemError(
                 f"Give {label} a hold or a rate: without one it could leave its initial or final "
                 "value in no time."
             )
-        if each.hold is not None and (isinstance(t0, Free) or times.is_chosen(tf)):
+        if spans[-1] is None:
+            continue
+        if isinstance(t0, Free) or times.is_chosen(tf):
             raise ProblemError(f"The hold of {label} needs a fixed start and a fixed end.")
-        if each.hold is not None and exceeds(
-            times.guessed_end(t0, tf) - default_value(t0), MOST_JUMPS * each.hold
-        ):
+        if exceeds(times.guessed_end(t0, tf) - default_value(t0), MOST_JUMPS * spans[-1]):
             raise ProblemError(
-                f"The hold of {label} is {each.hold}, which cuts the time into more than the limit "
+                f"The hold of {label} is {spans[-1]}, which cuts the time into more than the limit "
                 f"of {MOST_JUMPS:,} parts."
             )
-        if each.hold is not None and dt is not None and not _is_whole(0, each.hold, dt, least=1):
+        if dt is not None and not is_whole(0, join(spans), dt, least=1):
             raise ProblemError(f"The hold of {label} must be a multiple of dt, which is {dt}.")
 
 
@@ -100,7 +126,7 @@ def steps(given: Discrete, t0: Time, tf: End) -> tuple[Array, int]:
             )
         return dt, given._count
     count = np.asarray(tf - t0) / np.asarray(dt)
-    if not _is_whole(t0, tf, dt, least=1):
+    if not is_whole(t0, tf, dt, least=1):
         raise ProblemError(f"tf - t0 must be a whole number of steps of {dt}, not {count:.9g}.")
     return dt, round(float(count))
 
@@ -109,7 +135,7 @@ def check_times(constraints: tuple, sampled: Array | None, t0: Array | Free, dt:
     listed = enumerate(constraints)
     due = {f"constraints[{i}]": item.time for i, item in listed if isinstance(item, At)}
     for label, time in (due | ({} if sampled is None else {"each sample": sampled})).items():
-        if isinstance(t0, Free) or not _is_whole(t0, time, dt, least=0):
+        if isinstance(t0, Free) or not is_whole(t0, time, dt, least=0):
             raise ProblemError(
                 f"The time of {label} must fall on a step of {dt}, counted from a fixed start."
             )
@@ -119,5 +145,6 @@ def continued(control: Free, applied: Array) -> Free:
     """As it is in a later plan, which follows on from the value that was applied last."""
     if not isinstance(control, Control):
         return control
-    last = None if control.rate is None else applied
-    return dataclasses.replace(control, initial=None, _applied=last)
+    return dataclasses.replace(
+        control, initial=None, before=applied if remembers(control) else None
+    )

@@ -95,6 +95,13 @@ def exceeds(first: PyTree, second: PyTree, or_equals: bool = False) -> bool:
     return bool(np.any(first >= second if or_equals else first > second))
 
 
+def price(value: object, label: str) -> Array | None:
+    found = None if value is None else number(value, label)
+    if exceeds(0, found):
+        raise ProblemError(f"{label} must not be negative, but is {found}.")
+    return found
+
+
 def shape_of(value: PyTree, label: str = "") -> Shape:
     shapes = [leaf.shape for leaf in jax.tree.leaves(value)]
     try:

@@ -8,6 +8,7 @@ from optctl._engine.arrays import Array, finite, frozen, join, largest, padded, 
 from optctl._model.links import Site
 from optctl._model.model import Model
 from optctl._model.phase import PhaseModel, Scales
+from optctl._model.terms.prices import excess_over
 from optctl._model.trajectory import Start
 from optctl._scaling.scales import origins, scales_of
 
@@ -46,7 +47,10 @@ def _with_shared_sizes(model: Model, starts: Sequence[Start], scales: list[Scale
 
 
 def _link_sizes(model: Model, starts: Sequence[Start]) -> Array:
-    """By site, how much the cost and each row of the links change with the scaled variables."""
+    """By site, how much the cost and each row of the links change with the scaled variables.
+
+    That of the cost is at least what the start pays for any soft ones.
+    """
     paths = [start.path.scaled(phase) for start, phase in zip(starts, model.phases, strict=True)]
 
     def at(site: Site) -> Array:
@@ -57,7 +61,20 @@ def _link_sizes(model: Model, starts: Sequence[Start]) -> Array:
         columns = padded(at(site), 0, model.phases[site.phase].spec.rows.size)
         points.append(join([model.placed(site.phase, columns)[: spec.theta.start], theta]))
     offsets = _OFFSET * np.abs(np.cos(np.arange(spec.variables), dtype=theta.dtype))
-    return largest(finite(model.at_sites(xp.stack(points) + offsets).jacobian[:, spec.n :]), 2)
+    sizes = largest(finite(model.at_sites(xp.stack(points) + offsets).jacobian[:, spec.n :]), 2)
+    if not any((phase.spec.is_soft & phase.spec.is_link).any() for phase in model.phases):
+        return sizes
+
+    def paid(site: Site, rows: Array) -> Array:
+        phase, own = model.phases[site.phase], model.phases[site.phase].spec
+        if not (site.at_end and own.soft):
+            return xp.zeros(())
+        excess = excess_over(phase.bounds.last, padded(rows[: own.rows.size], own.variables, 0))
+        return xp.sum(phase.scaled_prices.penalty(excess * own.is_link))
+
+    rows = finite(model.link_values(xp.stack(points))[:, spec.n + 1 :])
+    penalties = xp.stack(list(map(paid, model.sites, rows)))
+    return xp.maximum(sizes, padded(penalties[:, None], 0, spec.rows.size))
 
 
 def scales_by_phase(model: Model, starts: Sequence[Start]) -> tuple[Scales, ...]:
@@ -72,7 +89,11 @@ def scales_by_phase(model: Model, starts: Sequence[Start]) -> tuple[Scales, ...]
     of_links = _link_sizes(probe, starts)
 
     has_cost = lambda phase: (
-        phase.kernel.running_cost or phase.kernel.terminal_cost or phase.timed_cost
+        phase.kernel.running_cost
+        or phase.kernel.terminal_cost
+        or phase.timed_cost
+        or phase.prices_moves
+        or phase.spec.soft
     )
     costs = [each.cost for each, phase in zip(scales, model.phases, strict=True) if has_cost(phase)]
     cost, stated = largest(join([*costs, of_links[:, 0]])), model.phases[0].stated_scales[-1]

@@ -6,6 +6,7 @@ move it. A solve comes back here with its iterate whenever that shows the scales
 """
 
 import dataclasses
+from itertools import compress
 
 import numpy as np
 
@@ -22,6 +23,8 @@ from optctl._engine.arrays import (
     xp,
 )
 from optctl._model import outputs
+from optctl._model.charges import Seen
+from optctl._model.kernel import Placeholder
 from optctl._model.phase import SHORTEST, PhaseModel, Scales
 from optctl._model.segments import Point
 from optctl._model.spec import TIMED
@@ -135,6 +138,16 @@ def _kink_sizes(model: PhaseModel, probes: Probes, size: Array) -> Array:
     return largest(finite(xp.abs(other - middle) + xp.abs(middle - one)), 0) / (2 * OFFSET)
 
 
+def _size_of_charges(model: PhaseModel, start: Start, size: Array) -> Array:
+    """What the start pays for its soft limits and its moves, and would for one move more."""
+    found = Seen.of(model, start.path).charges(model)
+    if not model.prices_moves:
+        return found
+    assert model.sampling is not None
+    time = xp.where(model.sampling.is_held, 1, model.duration(start.path.theta))
+    return found + largest(model.move_prices * (OFFSET * size[model.spec.u]) ** 2 / time)
+
+
 def scales_of(model: PhaseModel, start: Start, hints: Array | float = 0.0) -> Scales:
     """For a model that has unit scales, from a start in the user's units.
 
@@ -163,9 +176,16 @@ def scales_of(model: PhaseModel, start: Start, hints: Array | float = 0.0) -> Sc
         (of_cost, *read), span = model.timed_cost.sizes(), spec.span(TIMED)
         sizes, levels = (padded(a, span.start - len(size), spec.columns - span.stop) for a in read)
         effect, rows = xp.maximum(effect, join([of_cost, sizes])), xp.where(sizes > 0, levels, rows)
+    if model.has_charges:
+        effect = join([xp.maximum(effect[0], _size_of_charges(model, start, size)), effect[1:]])
     effect, stated = xp.where(effect > 0, effect, 1.0), model.stated_scales
     found = xp.where(stated > 0, stated, join([size, effect[1:], effect[0]]))
     guard = _stop_guard(model, start, found[-2])
+    is_written = [not isinstance(row, Placeholder) for row in model.kernel.rows]
+    is_own = np.isin(
+        range(spec.columns), spec.columns_of(list(compress(spec.own_rows, is_written)))
+    )
+    rows = xp.where((is_own | spec.is_link)[spec.g], rows, 0)
     origin = join([origin, _unless_near(rows, found[spec.g])])
     kinks = _kink_sizes(model, probes, size)
     return Scales(

@@ -1,5 +1,7 @@
 """What a solution says about itself, with the usual fix first."""
 
+from itertools import chain
+
 import numpy as np
 
 from optctl._errors import Status
@@ -73,6 +75,10 @@ _TEXT = {
         "model jumps in time where this mesh of {intervals} intervals has no point."
     ),
 }
+SEE_EACH = "solution[i].message says more."
+# Details of a plan: what it reads of a table by the time, and whether it is the plan before.
+FORECAST, IS_LAST_PLAN = "_forecast ", "_is the last plan"
+_PAST_THE_DATA = 1e-4  # of their range
 _SUSPECTS, _MOST_SUSPECTS = "The jump is in ", 4
 
 
@@ -152,7 +158,23 @@ def of_batch(statuses: np.ndarray) -> str:
         members = np.flatnonzero(statuses == code)
         listed = ", ".join(map(str, members[:5])) + ", ..." * (len(members) > 5)
         parts.append(f"{len(members)} ended as {Status(code).name} (members {listed}).")
-    return " ".join(parts + ["solution[i].message says more."] * (len(parts) > 1))
+    return " ".join(parts + [SEE_EACH] * (len(parts) > 1))
+
+
+def out_of_range(label: str, read: np.ndarray) -> list[str]:
+    """From the least and the most that is read of a table's axis, and the ends of that."""
+    least, most, lo, hi = read
+    text = (
+        f"The path leaves the range of {label}: it runs from {least:.6g} to {most:.6g}, and the "
+        f"data from {lo:.6g} to {hi:.6g}."
+    )
+    return [text] if max(lo - least, most - hi) > _PAST_THE_DATA * (hi - lo) else []
+
+
+def forecasts_run_out(result: Result) -> list[str]:
+    read = {k: np.asarray(v) for k, v in result.details.items() if k.startswith(FORECAST)}
+    found = (out_of_range(name.split(" ", 2)[2], each) for name, each in read.items())
+    return [f"A forecast has run out. {text}" for text in dict.fromkeys(chain(*found))]
 
 
 def message(result: Result) -> str:
@@ -162,7 +184,9 @@ def message(result: Result) -> str:
     notes = [
         note for note in result.notes if status == Status.JUMP or not note.startswith(_SUSPECTS)
     ]
-    return " ".join([of_status(status, result), *notes])
+    if result.details.get(IS_LAST_PLAN, False):
+        notes.append("This is the last plan, moved on in time.")
+    return " ".join([of_status(status, result), *notes, *forecasts_run_out(result)])
 
 
 def summary(result: Result) -> dict[str, str]:

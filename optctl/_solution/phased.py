@@ -76,6 +76,12 @@ class PhasedSolution(Solution):
         return found | {"params": params} | ({"t0": first["t0"]} if "t0" in first else {})
 
     @property
+    def excess(self) -> list[Array]:
+        """Of the `constraints` between the phases. Each phase has that of its own."""
+        links = self._result.phases[-1].spec.links.names
+        return self._excess([label for label in links if label.startswith(SHARED)])
+
+    @property
     def switches(self) -> Array:
         return jnp.sort(jnp.concatenate([phase.switches for phase in self.phases.values()]))
 

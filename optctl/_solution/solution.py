@@ -183,6 +183,24 @@ class Solution(Displayed, eqx.Module):
         return found
 
     @property
+    def excess(self) -> list[Array]:
+        """The most by which each of the `constraints` is exceeded, in their order and their units.
+
+        A hard one has zero, or NaN if the solve failed.
+        """
+        return self._excess([label for label, _ in self._result.spec.constraints])
+
+    def _excess(self, labels: list[str]) -> list[Array]:
+        phase, of_hard = self._result.phases[-1], xp.where(self.success, 0.0, np.nan)
+
+        def most(label: str) -> Array:
+            if phase.excess is None or label not in phase.spec.soft:
+                return of_hard
+            return xp.max(phase.excess[..., phase.spec.span(label)], axis=-1)
+
+        return [self._handed(xp.asarray(most(label))) for label in labels]
+
+    @property
     def influence(self) -> Influence:
         """The influence functions and the I matrix, of a solution by `SteepestDescent`."""
         if "I" not in self._result.details:
@@ -224,7 +242,9 @@ class Solution(Displayed, eqx.Module):
         return named(self._result.spec.states, xp.sqrt(xp.maximum(variance, 0)))
 
     def plot(self, ax: "Axes | np.ndarray | None" = None, *, costates: bool = True) -> np.ndarray:
-        """States, controls and costates with their bounds. Takes and returns matplotlib axes.
+        """States, controls and costates with their bounds, and the excess over each soft `Path`.
+
+        It takes and returns matplotlib axes.
 
         Args:
             ax: An array of axes to draw in, with one for each panel.

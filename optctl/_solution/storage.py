@@ -25,14 +25,17 @@ from optctl._numerics.curve import Curve
 from optctl._problem.layout import Layout
 from optctl._solution.export import replacing
 
-FORMAT, VERSION = "optctl solution", 2
+FORMAT, VERSION = "optctl solution", 3
 _HEADER = "header.json"
 _CURVES = {"x": "x", "u": "u", "costate": "costate", "along": "multipliers/along"}
 _PATH = {"theta": "theta", "first": "multipliers/first", "last": "multipliers/last"}
 _PATH |= {"spent": "running_cost", "end_cost": "terminal_cost"}
 _PLAIN = {name: name for name in ("status", "iterations", "cost", "error", "history", "residuals")}
 _PLAIN |= {"violations": "blame"}
-_SINCE_VERSION_2 = ("algebraic", "projections", "equations", "links", "free_t0", "steps")
+_SOFT = "excess", "excess_along"
+# The first version that has each part of a spec. One that is not used is left out.
+_SINCE = dict.fromkeys(("algebraic", "projections", "equations", "links", "free_t0", "steps"), 2)
+_SINCE |= {"soft": 3}
 
 
 def _key(key: object) -> object:
@@ -111,7 +114,8 @@ def _stored(result: Result, folder: str, arrays: dict[str, Array]) -> dict[str, 
         own |= {name: getattr(path, part).coefficients for part, name in _CURVES.items()}
         own |= {name: getattr(path, part) for part, name in _PATH.items()}
         own |= {f"limits/{part}": value for part, value in result.only.limits._asdict().items()}
-        unused = [k for k in _SINCE_VERSION_2 if getattr(result.spec, k) == getattr(Spec, k)]
+        own |= {name: getattr(result.only, name) for name in _SOFT if result.spec.soft}
+        unused = [k for k in _SINCE if getattr(result.spec, k) == getattr(Spec, k)]
         header["spec"] = {name: value for name, value in spec.items() if name not in unused}
     arrays |= {folder + name: value for name, value in own.items()}
     return header
@@ -121,10 +125,10 @@ def save(result: Result, path: str | os.PathLike) -> None:
     """In the oldest version that holds it, so that older releases can read it too."""
     arrays: dict[str, Array] = {}
     content = _stored(result, "", arrays)
-    is_new = "phases" in content or any(name in content["spec"] for name in _SINCE_VERSION_2)
+    used = (name for part in content.get("phases", [content]) for name in part["spec"])
     header = {
         "format": FORMAT,
-        "version": VERSION if is_new else 1,
+        "version": max(1 + ("phases" in content), *(_SINCE.get(name, 1) for name in used)),
         "curves": "Bernstein coefficients, by interval of t, degree and component",
         **content,
         "shapes": {name: np.shape(value) for name, value in arrays.items()},
@@ -173,6 +177,7 @@ def _result(header: dict[str, PyTree], arrays: dict[str, Array], folder: str = "
         scale=own["scale"],
         limits=Limits(*(own[f"limits/{part}"] for part in Limits._fields)),
         spec=_spec(header["spec"]),
+        **{name: own[name] for name in _SOFT if "soft" in header["spec"]},  # type: ignore[arg-type]
     )
     return Result(**whole, phases=(phase,))
 

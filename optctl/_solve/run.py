@@ -16,6 +16,7 @@ from optctl._errors import Status
 from optctl._jax import own_conventions
 from optctl._methods.base import Loop, Method, Report, is_free_form
 from optctl._methods.interior.method import InteriorPoint
+from optctl._model.charges import FINE, Seen
 from optctl._model.model import Model
 from optctl._model.phase import PhaseModel, cost_size
 from optctl._model.result import PhaseResult, Result, recorded
@@ -46,7 +47,15 @@ class Values(NamedTuple):
     details: dict[str, Array]
 
 
-def _of_phase(model: PhaseModel, path: Trajectory, known: Curve | None, name: str) -> PhaseResult:
+def _excess(model: PhaseModel, path: Trajectory, at_points: Array) -> tuple[Array, Array]:
+    nodes = np.ones(1) if model.spec.steps else np.append(0, FINE)
+    along = xp.max(Seen.of(model, path).excess_along(model, nodes), axis=1)
+    return xp.maximum(at_points, xp.max(along, axis=0)) * model.scale, along * model.scale
+
+
+def _of_phase(
+    model: PhaseModel, path: Trajectory, known: Curve | None, name: str, excess: Array | None
+) -> PhaseResult:
     """The one translation on the way out: to real time and the user's units."""
     times = model.clock(model.locate(path.edges), path.theta)[0]
     real, widths = path.unscaled(model).with_edges(times), xp.diff(times)
@@ -57,7 +66,8 @@ def _of_phase(model: PhaseModel, path: Trajectory, known: Curve | None, name: st
         energy = with_slopes_of(known.resampled(known.edges, CHECK.nodes).coefficients, energy)
     own = (real.cost, Boxed.of(model.named_params(path.theta))) if name else None
     scale = join([model.scale, model.cost_scale])
-    return PhaseResult(real, Curve(times, energy), scale, model.limits, model.spec, own)
+    soft = _excess(model, path, excess) if model.spec.soft and excess is not None else ()
+    return PhaseResult(real, Curve(times, energy), scale, model.limits, model.spec, own, *soft)
 
 
 def _params(model: Model, paths: Sequence[Trajectory]) -> Boxed:
@@ -70,7 +80,8 @@ def _params(model: Model, paths: Sequence[Trajectory]) -> Boxed:
 
 def values_of(model: Model, report: Report) -> Values:
     known = [report.hamiltonian, *[None] * len(report.later)]
-    phases = tuple(map(_of_phase, model.phases, report.paths, known, model.names))
+    excess = report.excess or [None] * len(known)
+    phases = tuple(map(_of_phase, model.phases, report.paths, known, model.names, excess))
     cost = report.cost * model.cost_scale
     return Values(phases, cost, _params(model, report.paths), report.details)
 

@@ -43,7 +43,7 @@ def _misses_breaks(method: Method, model: PhaseModel, path: Trajectory) -> Array
     return ~fits | hides_a_pulse | is_blind | xp.any(is_there[1:] & (xp.diff(interval) == 0))
 
 
-def missed_at_the_start(model: PhaseModel, path: Trajectory) -> Array:
+def missed_at_the_start(model: PhaseModel, path: Trajectory, least: float = _OUTSIDE) -> Array:
     """By column, how far a fixed start lies outside a path limit that no unknown can move.
 
     No mesh has a point there, so each finer one would only turn away from the start more sharply.
@@ -65,13 +65,13 @@ def missed_at_the_start(model: PhaseModel, path: Trajectory) -> Array:
     )
     found = outputs.columns(model, start, at[None], all_rows=True)[0]
     excess = finite(xp.abs(found - xp.clip(found, *model.bounds.along)))
-    return xp.where(given & (excess > _OUTSIDE), excess, 0)
+    return xp.where(given & ~spec.is_soft & (excess > least), excess, 0)
 
 
 def _may_be_infeasible(model: Model) -> Array:
-    """With no limit on a state after the start, and none on a row, any control gives a path."""
+    """With no hard limit on a later state, and none on a row, any control gives a path."""
     limited = [
-        xp.isfinite(xp.stack(phase.limits[1:]))[..., np.r_[phase.spec.x, phase.spec.g]]
+        xp.isfinite(xp.stack(phase.limits[1:])) & phase.spec.follows & ~phase.spec.is_soft
         for phase in model.phases
     ]
     return xp.any(join(limited) > 0) | bool(model.links)
@@ -101,7 +101,7 @@ def judged(
         is_spoilt = xp.any(blamed > 0) & xp.any(status == _REVISABLE)
         status = first_true((is_spoilt, Status.JUMP), otherwise=status)
         violations = xp.where(is_spoilt, blamed, violations)
-    if method.minds_the_start:
+    if model.phases[0].excused is None:
         outside = join([missed_at_the_start(*each) for each in phases])
         is_outside = xp.any(outside > 0) & xp.any(status == _REVISABLE)
         status = first_true((is_outside, Status.INFEASIBLE), otherwise=status)

@@ -50,7 +50,6 @@ class Collocation(Scheme):
         )
         end, pulls = at_edges.values[-1, spec.n], is_last[:, None] * end_pull
         if phase.timed_cost is not None:
-            end = end + timed.cost(phase, self, edges, at)
             pulls = pulls + timed.expansion(phase, self, edges, at).at_edges
         single = xp.sum(xp.where(grid.pointwise, found.prices, 0), axis=0)[1:, 2]
         if phase.segments.schedule is not None:

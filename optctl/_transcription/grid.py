@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from itertools import accumulate, pairwise
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -10,7 +11,25 @@ from jaxtyping import Bool, Float
 from optctl._engine.arrays import Array, xp
 from optctl._model.phase import PhaseModel
 from optctl._model.segments import Point
+from optctl._model.terms.prices import Prices
 from optctl._numerics.dense import matvec, vecmat
+
+
+class Soft(NamedTuple):
+    """The limits that may be exceeded. Those of the grid itself are the hard ones."""
+
+    stated: Float[Array, "2 rows points columns"]
+    limits: Float[Array, "2 rows points columns"]  # without those that cost nothing
+    prices: Prices  # scaled, by point, and at the usual pace
+    is_paced: Float[Array, "rows points columns"]  # whether a price is one per unit time
+
+
+class Moves(NamedTuple):
+    """The scaled prices of moving the controls, by row, point and column."""
+
+    on_columns: Array  # of the square of a column's distance from its target
+    targets: Array
+    on_slopes: Array  # of a control's squared slope by the position in its row, at the usual pace
 
 
 @jax.tree_util.register_dataclass
@@ -24,6 +43,9 @@ class Grid:
     # The derivative of the constraints by the change of each control from the coefficient before.
     changes: Float[Array, "rows points constraints m"] | None
     counts: tuple[int, ...] = field(metadata={"static": True})  # of the rows of each phase
+    soft: Soft | None = None
+    moves: Moves | None = None
+    pace: Float[Array, "rows points columns"] | None = None  # 1 in that column, where there is one
 
     @property
     def edges(self) -> Array:
@@ -37,6 +59,12 @@ class Grid:
     def cut(self, rows: Array) -> list[Array]:
         """The part of each phase, along the first axis."""
         return [rows[start:stop] for start, stop in pairwise(accumulate(self.counts, initial=0))]
+
+    def stretch(self, columns: Array) -> Float[Array, "rows points 1"]:
+        """The pace of the clock over the usual one."""
+        if self.pace is None:
+            return xp.ones_like(columns[..., :1])
+        return 1 + xp.sum(self.pace * (columns - 1), axis=-1, keepdims=True)
 
     def of_changes(self, controls: Array) -> Array | float:
         """What the changes of the control coefficients add to the constraints."""

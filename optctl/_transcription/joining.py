@@ -6,17 +6,19 @@ last point of a phase to the start of the next, even if that is a branch.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import jax
 import numpy as np
 
-from optctl._engine.arrays import Array, as_real, xp
+from optctl._engine.arrays import Array, as_real, real, xp
 from optctl._model.model import Model
 from optctl._model.segments import Point
 from optctl._model.terms.holds import change_columns
-from optctl._transcription.grid import Grid
+from optctl._transcription.grid import Grid, Moves
 from optctl._transcription.scheme import Scheme
 from optctl._transcription.steps import scheme_of
+from optctl._transcription.terms import soft
 
 
 def widest_scheme(model: Model) -> Scheme:
@@ -60,12 +62,7 @@ def _limits(model: Model, index: int, grid: Grid, points: int) -> Array:
     )
 
 
-def grid_of(model: Model, edges: Sequence[Array]) -> Grid:
-    """From the mesh of each phase."""
-    phases = zip(model.phases, edges, strict=True)
-    grids = [scheme_of(phase.spec).grid(phase, own) for phase, own in phases]
-    if model.links is None:
-        return grids[0]
+def _end_to_end(model: Model, grids: Sequence[Grid]) -> Grid:
     spec, points = model.spec, len(widest_scheme(model).mix)
     ends_row = np.arange(points)[:, None] == points - 1
 
@@ -94,3 +91,31 @@ def grid_of(model: Model, edges: Sequence[Array]) -> Grid:
         in_rows(list(map(changes, grids)), points, True) if has_changes else None,
         tuple(len(grid.weights) for grid in grids),
     )
+
+
+def grid_of(model: Model, edges: Sequence[Array]) -> Grid:
+    """From the mesh of each phase."""
+    phases = model.phases
+    grids = [
+        scheme_of(phase.spec).grid(phase, own) for phase, own in zip(phases, edges, strict=True)
+    ]
+    grid = _end_to_end(model, grids) if model.links else grids[0]
+
+    def joined(*by_phase: Array) -> Array:
+        placed = map(model.placed, range(len(phases)), by_phase) if model.links else by_phase
+        return in_rows(list(placed), grid.weights.shape[1])
+
+    zeros = [np.zeros(each.limits.shape[1:], real()) for each in grids]
+    if any(phase.prices is not None for phase in phases):
+        prices = jax.tree.map(joined, *map(soft.by_point, phases, grids))
+        limits, priced = soft.split(grid.limits, prices)
+        grid = replace(grid, limits=limits, soft=priced)
+    if any(phase.prices_moves for phase in phases):
+        each = (
+            own.moves or Moves(none, none, none) for own, none in zip(grids, zeros, strict=True)
+        )
+        grid = replace(grid, moves=jax.tree.map(joined, *each))
+    if any(phase.spec.is_pace.any() for phase in phases):
+        paces = (none + phase.spec.is_pace for phase, none in zip(phases, zeros, strict=True))
+        grid = replace(grid, pace=joined(*paces))
+    return grid

@@ -10,7 +10,7 @@ from optctl._model.model import Model
 from optctl._model.trajectory import Trajectory
 from optctl._numerics.dense import vecmat
 from optctl._transcription.joining import in_rows
-from optctl._transcription.program import StageProgram
+from optctl._transcription.program import StageProgram, Values
 from optctl._transcription.scheme import OnPoints
 from optctl._transcription.steps import scheme_of
 
@@ -61,10 +61,13 @@ def _of_links(program: StageProgram, found: OnPoints) -> tuple[list[Array], Arra
     return [pulls[end] for end in ends], xp.sum(links.values[:, spec.n])
 
 
-def trajectories(program: StageProgram, found: OnPoints) -> tuple[list[Trajectory], Array]:
-    """And the cost of the links, which no path holds."""
+def trajectories(
+    program: StageProgram, found: OnPoints, values: Values
+) -> tuple[list[Trajectory], Array]:
+    """And the cost of the links, which no path holds. The terms count as a cost at the end."""
     model, (pulls, cost), paths = program.model, _of_links(program, found), []
     sides = [program.by_own_columns(side) for side in found.prices]
+    terms = program.grid.cut(xp.broadcast_to(values.terms, values.costs.shape))
     for (index, phase, scheme, _, variables), alone, costates, *prices in zip(
         program.phases(found.variables),
         _each_alone(program),
@@ -74,8 +77,9 @@ def trajectories(program: StageProgram, found: OnPoints) -> tuple[list[Trajector
     ):
         n, points = phase.spec.n, slice(-len(scheme.mix), None)
         own = OnPoints(variables, costates[:, points, :n], xp.stack(prices)[:, :, points])
-        costs = alone.evaluate(variables).costs
-        path = scheme.trajectory(phase, alone.grid, own, costs, pulls[index][:n])
+        its = alone.evaluate(variables) if model.links else values
+        path = scheme.trajectory(phase, alone.grid, own, its.costs - its.terms, pulls[index][:n])
+        path = path._replace(end_cost=path.end_cost + xp.sum(terms[index]))
         if model.links and (pinned := model.links.roles[index].pinned):
             at_start = padded(costates[0, -1, :n], 0, phase.spec.columns - n)
             is_pinned = np.isin(np.arange(phase.spec.columns), pinned)

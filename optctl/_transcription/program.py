@@ -25,13 +25,14 @@ from optctl._model.model import Model
 from optctl._model.phase import PhaseModel
 from optctl._model.segments import Point
 from optctl._model.spec import Spec
+from optctl._model.terms.holds import has_slopes
 from optctl._numerics.curve import blend
 from optctl._numerics.dense import vecmat
 from optctl._transcription.grid import Grid
 from optctl._transcription.joining import grid_of, in_rows, widest_scheme, with_points
 from optctl._transcription.scheme import Scheme
 from optctl._transcription.steps import scheme_of
-from optctl._transcription.terms import timed
+from optctl._transcription.terms import moves, timed
 
 # On a singular arc the quadrature error rewards a control that rings within each interval, by an
 # amount of the order of width**2 * bend**2. A price of that same order on the bend outweighs it,
@@ -49,6 +50,7 @@ class Values(NamedTuple):
     costs: Float[Array, "rows points"]  # without it
     defects: Float[Array, "rows points n"]
     columns: Float[Array, "rows points columns"]
+    terms: Float[Array, "rows points"] | float  # the part of `costs` that the kernel does not give
 
 
 class Derivatives(NamedTuple):
@@ -61,6 +63,7 @@ class Derivatives(NamedTuple):
     leaps: Float[Array, "rows n variables"] | None  # of the state, after each last point
     # The Hessian of terms that read a whole stencil: the state at the left edge, and the row.
     coupling: Float[Array, "rows stencil stencil"] | None
+    bends: Float[Array, "rows points columns"] | float  # that of terms that read one column
 
 
 class Phase(NamedTuple):
@@ -244,11 +247,15 @@ class StageProgram:
         ends = x[:, -1:] if leaps is None else x[:, -1:] + leaps[:, None]
         left = xp.concatenate([x[:1, -1:], ends[:-1]])
         defects = (0 if rates is None else rates) - blend(self.scheme.rule.slopes[:, 1:], x - left)
-        if self.model.has_timed_cost:
-            costs = costs + self._in_rows([_misfits(phase) for phase in self.phases(at)])
         price = xp.sum(self._smoothing_gradient(variables) * variables, axis=-1) / 2
         rows = found[..., spec.n + 1 :] + self.grid.of_changes(variables[..., spec.u])
-        return Values(xp.sum(costs + price), costs, defects, xp.concatenate([variables, rows], -1))
+        columns = xp.concatenate([variables, rows], -1)
+        terms: Array | float = 0.0
+        if self.model.has_timed_cost:
+            terms = self._in_rows([_timed_cost(phase) for phase in self.phases(at)])
+        if self.grid.moves is not None:
+            terms = terms + moves.cost(spec, self.grid, at, columns)
+        return Values(xp.sum(costs + terms + price), costs + terms, defects, columns, terms)
 
     def evaluate(self, variables: Array) -> Values:
         model, n, at = self.model, self.spec.n, self.scheme.at_points(self.spec, variables)
@@ -326,6 +333,19 @@ class StageProgram:
             slopes, coupling = self._timed_expansion(at)
             gradient, of_cost = gradient + slopes, of_cost + slopes
         smooth = self._smoothing_gradient(variables)
+        bends: Array | float = 0.0
+        if self.grid.moves is not None:
+            slopes, bends = moves.on_columns(self.grid, values.columns)
+            of_changes = padded(self.grid.by_changes(slopes[..., spec.g]), spec.n, spec.p)
+            smooth = smooth + slopes[..., : spec.variables] + of_changes
+        if self.grid.moves is not None and any(has_slopes(p.spec) for p in self.model.phases):
+            rows = jacobian[:, :, spec.n + 1 :]
+            slopes, tied = moves.on_stencils(spec, self.grid, at, values.columns, rows)
+            gradient, of_cost, coupling = (
+                gradient + slopes,
+                of_cost + slopes,
+                _added(coupling, tied),
+            )
         linear = blend(scheme.rule.slopes.T[1:], costates) - is_last * handed[:, None]
         gradient = scheme.by_coefficients(spec, gradient) + (
             smooth - multipliers[..., : spec.variables] - padded(linear, 0, spec.m + spec.p)
@@ -335,11 +355,11 @@ class StageProgram:
             gradient = gradient - padded(pulls, spec.n, spec.p)
         leaps = _added(leaps, self.rates_and_leaps(jacobian[:, :, spec.x])[1])
         of_cost = scheme.by_coefficients(spec, of_cost) + smooth
-        return values, Derivatives(jacobian, hessian, gradient, of_cost, leaps, coupling)
+        return values, Derivatives(jacobian, hessian, gradient, of_cost, leaps, coupling, bends)
 
 
-def _misfits(phase: Phase) -> Array:
-    """The misfit of a phase's samples, as a cost at its last point."""
+def _timed_cost(phase: Phase) -> Array:
+    """As a cost at its last point."""
     tau = phase.sites.points.tau
-    misfit = timed.cost(phase.model, phase.scheme, tau[:, -1], phase.variables)
-    return xp.where(np.arange(tau.size).reshape(tau.shape) == tau.size - 1, misfit, 0)
+    cost = timed.cost(phase.model, phase.scheme, tau[:, -1], phase.variables)
+    return xp.where(np.arange(tau.size).reshape(tau.shape) == tau.size - 1, cost, 0)

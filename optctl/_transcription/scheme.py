@@ -5,6 +5,7 @@ that the conditions there are limits at a point like any other.
 """
 
 import abc
+from dataclasses import replace
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from optctl._model.trajectory import Trajectory
 from optctl._numerics.curve import blend, spread
 from optctl._numerics.radau import Radau
 from optctl._transcription.grid import Grid, elapsed
+from optctl._transcription.terms import moves
 
 
 class OnPoints(NamedTuple):
@@ -51,6 +53,9 @@ class Scheme(abc.ABC):
         held_at_start = np.arange(spec.columns) < (spec.columns if spec.free_start else spec.n)
         is_along = (row > 0) | (is_start & held_at_start) | spec.is_control
         is_along = np.where(phase.steered_columns, row < count - 1, is_along)
+        if phase.excused is not None:
+            is_early = (row == 0) | (phase.excused & (row == 1) & ~ends_row)
+            is_along = is_along & ~(is_early & phase.limits_the_state)
         is_due = (tau[..., None] == phase.when) & ends_row
 
         sign = np.array([1.0, -1.0])[:, None, None, None]
@@ -66,11 +71,13 @@ class Scheme(abc.ABC):
         limits, changes = sign * xp.where(pointwise, single, along), None
         if phase.sampling:
             sizes = phase.scale, phase.origin, phase.usual_duration
-            limits, changes = phase.sampling.on_grid(
-                spec, *sizes, widths, elapsed(phase, row_edges), limits, 1 + self.idle
-            )
+            places = phase.sampling.places(elapsed(phase, row_edges), len(ends_row), 1 + self.idle)
+            limits, changes = phase.sampling.on_grid(spec, *sizes, widths, places, limits)
         points, weights = phase.locate(tau, tau[:, :1]), widths[:, None] * rule.weights
-        return Grid(points, weights, limits, pointwise, yields, changes, (count,))
+        grid = Grid(points, weights, limits, pointwise, yields, changes, (count,))
+        return (
+            replace(grid, moves=moves.on_grid(phase, grid, places)) if phase.prices_moves else grid
+        )
 
     def at_points(self, spec: Spec, variables: Array) -> Array:
         """Turn the control coefficients among the variables into values at the points."""

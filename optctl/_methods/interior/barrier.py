@@ -3,6 +3,10 @@
 Every array has a leading axis for the lower and the upper side. A side is an inequality, with
 `gap = slack > 0` and `slack * multiplier = mu * weight`; or an equality, which uses the lower side
 alone and has no slack; or absent. Which it is, is run-time data.
+
+Soft limits add two more sides, whose slacks are the excess below and above. An excess adds to the
+gap of its own side, and its price is the sum of the two multipliers. It is eliminated point by
+point as the slacks are, so the Newton system keeps its size.
 """
 
 from typing import NamedTuple
@@ -12,14 +16,19 @@ from jaxtyping import Float
 
 from optctl._engine.arrays import Array, frozen, xp
 from optctl._methods.interior import constants as c
-from optctl._transcription.program import StageProgram
+from optctl._model.spec import Spec
+from optctl._model.terms.prices import Prices
+from optctl._numerics.dense import vecmat
+from optctl._transcription.grid import Grid
+from optctl._transcription.program import Derivatives, StageProgram, Values
 
 SIGN = np.array([1.0, -1.0], np.float32)[:, None, None, None]
+_TINY = np.finfo(np.float32).tiny
 
 
 class Constraints(NamedTuple):
-    limit: Float[Array, "2 intervals+1 3 columns"]
-    inequality: Array
+    limit: Float[Array, "2 rows points columns"]
+    inequality: Float[Array, "sides rows points columns"]
     equality: Array
     weight: Array  # each side's share of the barrier, and zero if it is absent
     later: Array  # whether it limits a row, or a state after the start
@@ -28,9 +37,11 @@ class Constraints(NamedTuple):
     @classmethod
     def of(cls, program: StageProgram) -> "Constraints":
         grid = program.grid
-        lo, hi = grid.limits
-        tight = lo == hi
-        equality, inequality = tight & (SIGN > 0), xp.isfinite(grid.limits) & ~tight
+        limits, tight = grid.limits, grid.limits[0] == grid.limits[1]
+        equality, inequality = tight & (SIGN > 0), xp.isfinite(limits) & ~tight
+        if grid.soft is not None:
+            is_soft = xp.isfinite(grid.soft.limits)
+            limits, inequality = xp.where(is_soft, grid.soft.limits, limits), inequality | is_soft
         count = len(grid.weights)
         # Weighting by the quadrature makes the central path the same on every mesh.
         # A control's coefficients weigh alike, or the barrier would tilt it on a singular arc.
@@ -39,40 +50,121 @@ class Constraints(NamedTuple):
         weight = xp.where(grid.pointwise, c.POINT_WEIGHT, spans + c.LEAST_WEIGHT / count)
         weight = xp.where(equality, xp.max(weight, 0), xp.where(inequality, weight, 0))
         # An equality moves with the mean of its two limits, so that each has half its derivative.
-        limit = xp.where(inequality, grid.limits, 0)
-        limit = limit + (xp.where(equality, xp.mean(xp.where(tight, grid.limits, 0), axis=0), 0))
+        limit = xp.where(inequality, limits, 0)
+        limit = limit + (xp.where(equality, xp.mean(xp.where(tight, limits, 0), axis=0), 0))
         columns = np.arange(program.spec.columns)
         is_row, is_state = columns >= program.spec.variables, columns < program.spec.n
-        later = is_row | (is_state & (xp.arange(count)[:, None, None] > 0))
+        later = (is_row | (is_state & (xp.arange(count)[:, None, None] > 0))) & (weight > 0)
         limit = limit - xp.where(inequality & grid.yields, SIGN * c.END_ROOM, 0)
-        weight = frozen(weight)
-        total = xp.maximum(xp.sum(inequality * weight), 1)
-        return cls(limit, inequality, equality, weight, later & (weight > 0), total)
+        sides: list[Array] = [inequality, equality, frozen(weight), later]
+        if grid.soft is not None:
+            more = is_soft, is_soft & False, is_soft * frozen(weight), is_soft & False
+            sides = [xp.concatenate(pair) for pair in zip(sides, more, strict=True)]
+        return cls._make([limit, *sides, xp.maximum(xp.sum(sides[0] * sides[2]), 1)])
 
-    def gaps(self, columns: Array) -> Array:
-        return xp.where(self.weight > 0, SIGN * (columns - self.limit), 0)
+    @property
+    def has_soft(self) -> bool:
+        return len(self.weight) > 2
 
-    def violations(self, columns: Array) -> Array:
-        gaps = self.gaps(columns)
-        return xp.where(self.equality, xp.abs(gaps), xp.maximum(-gaps, 0))
+    def _distances(self, columns: Array) -> Array:
+        return xp.where(self.weight[:2] > 0, SIGN * (columns - self.limit), 0)
+
+    def gaps(self, columns: Array, slacks: Array) -> Array:
+        """Of the slacks it reads the excess alone."""
+        gaps = self._distances(columns)
+        return xp.concatenate([gaps + slacks[2:], slacks[2:]]) if self.has_soft else gaps
+
+    def violations(self, columns: Array) -> Float[Array, "2 rows points columns"]:
+        """Of the hard limits."""
+        gaps = self._distances(columns)
+        found = xp.where(self.equality[:2], xp.abs(gaps), xp.maximum(-gaps, 0))
+        return xp.where(self.inequality[2:], 0, found) if self.has_soft else found
 
     def barrier_terms(self, slacks: Array) -> Array:
         return -self.weight * xp.log(xp.where(self.inequality, slacks, 1))
 
     def centred(
-        self, columns: Array, signed: Array, mu: Array, floor: Array
+        self, grid: Grid, columns: Array, signed: Array, mu: Array, floor: Array
     ) -> tuple[Array, Array]:
         """Slacks of at least `floor`, and multipliers for them near the given signed ones."""
-        known = xp.maximum(SIGN * signed, 0)
-        target = mu * self.weight
-        least = xp.minimum(floor, target / xp.maximum(known, np.finfo(np.float32).tiny))
-        slacks = xp.where(self.inequality, xp.maximum(self.gaps(columns), least), 0)
-        free = xp.maximum(known, target / xp.where(self.inequality, slacks, 1))
-        return slacks, xp.where(self.inequality, free, xp.where(self.equality, signed, 0))
+        known, gaps = xp.maximum(SIGN * signed, 0), self._distances(columns)
+        target, inequality = mu * self.weight[:2], self.inequality[:2]
+        if grid.soft is not None:
+            is_soft, prices = self.inequality[2:], grid.soft.prices
+            past = xp.where(is_soft, xp.maximum(-gaps, 0), 0)
+            price = prices.marginal(past)
+            is_paid = is_soft & ((past > floor) | (known > price))
+            known = xp.where(is_paid, price, known)
+            rest = xp.where(is_soft, price - known, 1)
+            # The excess at which the barrier holds the rest of its price.
+            centre = 2 * target / (rest + xp.sqrt(rest**2 + 8 * prices.squared * target) + _TINY)
+            excess = xp.where(is_soft, past + xp.minimum(centre, floor), 0)
+            gaps = gaps + excess
+        least = xp.minimum(floor, target / xp.maximum(known, _TINY))
+        slacks = xp.where(inequality, xp.maximum(gaps, least), 0)
+        free = xp.maximum(known, target / xp.where(inequality, slacks, 1))
+        multipliers = xp.where(inequality, free, xp.where(self.equality[:2], signed, 0))
+        if grid.soft is None:
+            return slacks, multipliers
+        rest = xp.maximum(prices.marginal(excess) - free, target / xp.where(is_soft, excess, 1))
+        return xp.concatenate([slacks, excess]), xp.concatenate([multipliers, is_soft * rest])
 
 
-def signed(multipliers: Array) -> Array:
-    return multipliers[0] - multipliers[1]
+def _prices(grid: Grid, columns: Array) -> Prices:
+    """At the pace that the columns have."""
+    assert grid.soft is not None
+    if grid.pace is None:
+        return grid.soft.prices
+    return grid.soft.prices.times(1 + grid.soft.is_paced * (grid.stretch(columns) - 1))
+
+
+def charged(grid: Grid, values: Values, slacks: Array) -> Values:
+    """With the price of the excess."""
+    if grid.soft is None:
+        return values
+    paid = xp.sum(_prices(grid, values.columns).penalty(slacks[2:]), axis=(0, 3))
+    return values._replace(
+        cost=values.cost + xp.sum(paid), costs=values.costs + paid, terms=values.terms + paid
+    )
+
+
+def _by_pace(grid: Grid, of_sides: Array) -> Array:
+    """What the soft limits that last in time have in sum, in the column of the pace."""
+    assert grid.soft is not None and grid.pace is not None
+    return grid.pace * xp.sum(grid.soft.is_paced * of_sides, axis=(0, 3))[..., None]
+
+
+def signed(grid: Grid, slacks: Array, multipliers: Array) -> Array:
+    """The multiplier of each column."""
+    found = multipliers[0] - multipliers[1]
+    if grid.soft is None or grid.pace is None:
+        return found
+    return found - _by_pace(grid, grid.soft.prices.penalty(slacks[2:]))
+
+
+def unpaid(grid: Grid, columns: Array, slacks: Array, multipliers: Array) -> tuple[Array, Array]:
+    """The marginal price of each excess, and the part of it that its multipliers do not match."""
+    assert grid.soft is not None
+    price = xp.isfinite(grid.soft.limits) * _prices(grid, columns).marginal(slacks[2:])
+    return price, xp.where(price > 0, price - multipliers[:2] - multipliers[2:], 0)
+
+
+def change_of_penalty(grid: Grid, columns: Array, slacks: Array, step: Array, more: Array) -> Array:
+    """To first order, for a `step` of the columns and `more` of the slacks."""
+    assert grid.soft is not None
+    found = xp.sum(_prices(grid, columns).marginal(slacks[2:]) * more[2:])
+    if grid.pace is None:
+        return found
+    return found + xp.sum(_by_pace(grid, grid.soft.prices.penalty(slacks[2:])) * step)
+
+
+class _Excess(NamedTuple):
+    """How the excess answers a step."""
+
+    give: Array  # its change for a unit of price that is not matched; zero where there is none
+    share: Array  # of the change of a distance, which is left in the gap
+    unpaid: Array
+    by_pace: Array | None  # the change of its marginal price with the pace
 
 
 class Linearised(NamedTuple):
@@ -80,15 +172,71 @@ class Linearised(NamedTuple):
 
     stiffness: Array
     inverse: Array
+    excess: _Excess | None
 
     @classmethod
     def of(
-        cls, constraints: Constraints, slacks: Array, multipliers: Array, relaxation: Array
+        cls,
+        grid: Grid,
+        constraints: Constraints,
+        columns: Array,
+        slacks: Array,
+        multipliers: Array,
+        relaxation: Array,
     ) -> "Linearised":
         """`relaxation` is the dual regularisation: how far a gap yields to its multiplier."""
         factor = xp.where(constraints.equality, 1, multipliers)
         inverse = 1 / xp.where(constraints.weight > 0, slacks + relaxation * factor, np.inf)
-        return cls(factor * inverse, inverse)
+        stiffness = factor * inverse
+        if grid.soft is None:
+            return cls(stiffness, inverse, None)
+        is_soft = constraints.inequality[2:]
+        own = stiffness[2:] + 2 * _prices(grid, columns).squared
+        give = 1 / xp.where(is_soft, stiffness[:2] + own, np.inf)
+        by_pace = None
+        if grid.pace is not None:
+            by_pace = grid.soft.is_paced * grid.soft.prices.marginal(slacks[2:])
+        rest = unpaid(grid, columns, slacks, multipliers)[1]
+        excess = _Excess(give, xp.where(is_soft, own * give, 1), rest, by_pace)
+        return cls(stiffness, inverse, excess)
 
     def offset(self, centring: Array, residuals: Array) -> Array:
         return centring * self.inverse - self.stiffness * residuals
+
+    def on_columns(self, grid: Grid) -> Array:
+        """The stiffness of each column."""
+        if self.excess is None:
+            return self.stiffness[0] + self.stiffness[1]
+        give, share, _, by_pace = self.excess
+        found = xp.sum(self.stiffness[:2] * share, axis=0)
+        return found if by_pace is None else found - _by_pace(grid, by_pace**2 * give)
+
+    def curved(self, spec: Spec, grid: Grid, derivatives: Derivatives) -> Derivatives:
+        """With what ties each soft row to the pace, which no stiffness of one column can say."""
+        if self.excess is None or self.excess.by_pace is None or grid.pace is None:
+            return derivatives
+        rows = derivatives.jacobian[:, :, spec.n + 1 :]
+        ties = xp.sum(SIGN * self.stiffness[:2] * self.excess.give * self.excess.by_pace, axis=0)
+        one, other = (vecmat(each[..., spec.g], rows) for each in (ties, grid.pace))
+        mixed = one[..., None] * other[..., None, :]
+        return derivatives._replace(hessian=derivatives.hessian - mixed - mixed.mT)
+
+    def pull(self, grid: Grid, offset: Array) -> Array:
+        """What the offsets add to the gradient by each column."""
+        if self.excess is None:
+            return offset[1] - offset[0]
+        give, share, rest, by_pace = self.excess
+        own = share * offset[:2] - self.stiffness[:2] * give * (offset[2:] - rest)
+        if by_pace is None:
+            return own[1] - own[0]
+        return own[1] - own[0] + _by_pace(grid, by_pace * give * (offset[:2] + offset[2:] - rest))
+
+    def changes(self, grid: Grid, offset: Array, step: Array) -> Array:
+        """Of the gaps, from a step of the columns."""
+        if self.excess is None:
+            return SIGN * step
+        give, share, rest, by_pace = self.excess
+        if by_pace is not None and grid.pace is not None:
+            rest = rest + by_pace * xp.sum(grid.pace * step, axis=-1, keepdims=True)
+        more, moved = give * (offset[:2] + offset[2:] - rest), SIGN * step
+        return xp.concatenate([more + share * moved, more - give * self.stiffness[:2] * moved])

@@ -5,11 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from optctl._engine import control
-from optctl._engine.arrays import Array, epsilon, first_true, join, largest, select, xp
+from optctl._engine.arrays import Array, as_real, epsilon, first_true, join, largest, select, xp
 from optctl._errors import Status
 from optctl._methods.interior import constants as c
 from optctl._methods.interior import newton
-from optctl._methods.interior.barrier import Constraints, Linearised, signed
+from optctl._methods.interior.barrier import Constraints, Linearised, charged, signed
 from optctl._methods.interior.judgement import (
     OFF_SCALE,
     STUCK,
@@ -30,11 +30,11 @@ def least_relaxation(constraints: Constraints) -> Array:
     """The dual regularisation that keeps the Riccati recursion within the working precision.
 
     The initial conditions come last in it and can be much firmer, which their multipliers need
-    when a state starts on its bound.
+    when a state starts on its bound. An excess needs none, since its limit's own side has it.
     """
-    return epsilon() ** 0.5 * xp.where(
-        constraints.equality & constraints.later, 1, epsilon() ** 0.2
-    )
+    is_limit = np.arange(len(constraints.weight))[:, None, None, None] < 2
+    firm = as_real(is_limit * epsilon() ** 0.2)
+    return epsilon() ** 0.5 * xp.where(constraints.equality & constraints.later, 1, firm)
 
 
 def factor_definite(
@@ -81,8 +81,9 @@ def _subproblem(
     yields = constraints.equality & constraints.later & (state.resets == 0)
     loose = xp.where(yields, c.LOOSE_EQUALITY * state.mu, 0)
     relaxation = xp.maximum(loose, least_relaxation(constraints)) * state.sizes**2
-    linearised = Linearised.of(constraints, iterate.slacks, iterate.multipliers, relaxation)
-    stiffness = linearised.stiffness[0] + linearised.stiffness[1]
+    linearised = Linearised.of(program.grid, constraints, values.columns, *iterate[2:], relaxation)
+    stiffness = linearised.on_columns(program.grid)
+    derivatives = linearised.curved(program.spec, program.grid, derivatives)
     condensed = newton.condense(program, derivatives)
     early = state.mu > c.FIRST_MU / 2
     # At the answer the shift must stand alone, since it is the test for a minimum.
@@ -250,7 +251,7 @@ def _with_waiver(state: State, values: Values) -> State:
     would bend the path. The solve fails later, unless the error of the mesh explains the waiver.
     """
     constraints = state.constraints
-    is_due = (constraints.equality & constraints.later & state.grid.pointwise)[0]
+    is_due = constraints.equality[0] & constraints.later[0] & state.grid.pointwise[0]
     misses = xp.where(is_due, values.columns - constraints.limit[0], 0)
     miss = largest(misses)
     is_firm = state.is_newton & (c.LOOSE_EQUALITY * state.mu < c.FIRM_EQUALITY)
@@ -264,15 +265,17 @@ def _with_waiver(state: State, values: Values) -> State:
 
 
 def step(program: StageProgram, state: State, tol: Array, may_move: Array) -> tuple[State, Array]:
-    variables, costates, _, multipliers = state.iterate
-    values, derivatives = program.differentiate(variables, costates, signed(multipliers))
+    variables, costates, slacks, multipliers = state.iterate
+    of_columns = signed(program.grid, slacks, multipliers)
+    values, derivatives = program.differentiate(variables, costates, of_columns)
+    values = charged(program.grid, values, slacks)
     state = _with_waiver(_resized(program, state, derivatives), values)
     errors, cost = Errors.of(program, state, values, derivatives.gradient), xp.sum(values.costs)
     of_cost = size_of_cost(program, state, values.costs)
     goal = Goal.of(program, state, of_cost, tol)
     state = _with_next_mu(program, state, errors, goal)
     converged, zero = is_converged(state, errors, goal), xp.zeros_like(cost)
-    verdict = status_of(program, state, errors, goal, cost)
+    verdict = status_of(program, state, errors, goal, values)
 
     def go_on() -> tuple[State, Array, Array]:
         sub, shift = _subproblem(program, state, values, derivatives, errors, converged)

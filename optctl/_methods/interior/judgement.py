@@ -7,6 +7,7 @@ import numpy as np
 from optctl._engine.arrays import Array, epsilon, first_true, in_one_pass, largest, xp
 from optctl._errors import Status
 from optctl._methods.interior import constants as c
+from optctl._methods.interior.barrier import unpaid
 from optctl._methods.interior.state import State
 from optctl._model.phase import LEAST_COST, cost_size, worth_of_moves
 from optctl._transcription.extents import Extents
@@ -40,11 +41,14 @@ class Errors(NamedTuple):
             peaks=[xp.abs(costates) * of_states],
         )
         weight, products = constraints.weight, slacks * multipliers
-        residuals = xp.abs(constraints.gaps(values.columns) - slacks)
-        off_centre, violation, missed, gap, residual = in_one_pass(
+        residuals = xp.abs(constraints.gaps(values.columns, slacks) - slacks)
+        violation = xp.sum(weight[:2] * constraints.violations(values.columns) / state.sizes)
+        if constraints.has_soft:
+            price, rest = unpaid(program.grid, values.columns, slacks, multipliers)
+            dual = dual + xp.sum(xp.abs(rest) / xp.maximum(price, 1))
+        off_centre, missed, gap, residual = in_one_pass(
             sums=(
                 xp.where(constraints.inequality, xp.abs(products - state.mu * weight), 0),
-                weight * constraints.violations(values.columns) / state.sizes,
                 weight * residuals / state.sizes,
                 products + xp.abs(multipliers) * felt(residuals),
             ),
@@ -152,17 +156,25 @@ def status_of(
     state: State,
     errors: Errors,
     goal: Goal,
-    cost: Array,
+    values: Values,
 ) -> Array:
     """If the iterate needs no inertia correction."""
+    cost = xp.sum(values.costs)
     size, converged = largest(state.iterate.variables), is_converged(state, errors, goal)
     plunging = (cost < c.PLUNGE_COST) & (size > c.PLUNGE_SIZE)
     plunging = plunging & (errors.violation <= c.PLUNGE_VIOLATION * size)
-    is_slight = state.revisable & state.cost_may_shrink & (cost != 0) & (xp.abs(cost) < LEAST_COST)
+    needs_cost_scale = converged & state.cost_may_shrink & (cost != 0) & (xp.abs(cost) < LEAST_COST)
+    if state.constraints.has_soft:
+        # An upset may cost far more than the path that the scales were taken from.
+        is_large = (xp.sum(values.terms) > c.MOST_PENALTY) & (errors.worst < c.NEAR_SOLUTION * cost)
+        needs_cost_scale = needs_cost_scale | is_large
     stalled = state.resets > c.MAX_RESETS
     return first_true(
         (~xp.isfinite(errors.worst + cost), Status.NOT_FINITE),
-        (is_off_scale(program, state, errors.worst) | (converged & is_slight), OFF_SCALE),
+        (
+            is_off_scale(program, state, errors.worst) | (state.revisable & needs_cost_scale),
+            OFF_SCALE,
+        ),
         (converged, Status.SUCCESS),
         ((size > c.DIVERGED_SIZE) | plunging, Status.UNBOUNDED),
         (stalled & (cost < c.SLIDE_COST) & (size > c.SLIDE_SIZE), Status.UNBOUNDED),

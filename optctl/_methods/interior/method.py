@@ -9,10 +9,11 @@ from optctl._engine.arrays import Array, join, largest, select, xp
 from optctl._errors import Status
 from optctl._methods.base import Method, Report
 from optctl._methods.interior import iteration, restoration
-from optctl._methods.interior.barrier import SIGN
+from optctl._methods.interior.barrier import SIGN, charged
 from optctl._methods.interior.sensitivity import sensitive_iterate
 from optctl._methods.interior.state import State, first_state
 from optctl._model.model import Model
+from optctl._model.terms.prices import excess_over
 from optctl._model.trajectory import Start
 from optctl._transcription.kinks import rounded
 from optctl._transcription.paths import on_points, trajectories
@@ -52,8 +53,6 @@ class InteriorPoint(Method[Model]):
     parallel: bool = eqx.field(default=False, static=True, kw_only=True)
     # Without this it neither rescales, restores nor starts again, and so takes a bounded time.
     _recovers: bool = eqx.field(default=True, static=True, kw_only=True, repr=False)
-    # A plant may have strayed outside a path limit, and still needs a plan that leads it back.
-    _is_tick: bool = eqx.field(default=False, static=True, kw_only=True, repr=False)
 
     max_steps: ClassVar[int] = 400
     records: ClassVar[tuple[str, ...]] = (
@@ -61,10 +60,6 @@ class InteriorPoint(Method[Model]):
         *("barrier", "step", "regularisation", "restoring"),
     )
     meshes: ClassVar[tuple[int, int]] = (128, 8192)
-
-    @property
-    def minds_the_start(self) -> bool:
-        return not self._is_tick
 
     def subject(self, model: Model) -> Model:
         return model
@@ -90,18 +85,30 @@ class InteriorPoint(Method[Model]):
         return found._replace(path=first, later=tuple(later))
 
     def sensitive(self, model: Model, state: State, on_host: bool = False) -> Report:
-        iterate = sensitive_iterate(live_program(model, state), state, on_host)
-        return _report(program_of(model, state), state._replace(iterate=iterate))
+        live = live_program(model, state)
+        return _report(live, state._replace(iterate=sensitive_iterate(live, state, on_host)))
+
+
+def _most_by_phase(program: StageProgram, sizes: Array) -> list[Array]:
+    return [xp.max(each, axis=(0, 1)) for each in program.by_own_columns(sizes)]
 
 
 def _report(program: StageProgram, state: State) -> Report:
-    variables, costates, _, multipliers = state.iterate
-    misses = xp.max(state.constraints.violations(program.columns(variables)), axis=0)
-    violations = join([xp.max(each, axis=(0, 1)) for each in program.by_own_columns(misses)])
+    variables, costates, slacks, multipliers = state.iterate
+    values, soft = charged(program.grid, program.evaluate(variables), slacks), program.grid.soft
+    misses = xp.max(state.constraints.violations(values.columns), axis=0)
+    violations = join(_most_by_phase(program, misses))
     violations = select(state.status == Status.INFEASIBLE, state.forces, violations)
-    (first, *later), cost = trajectories(program, OnPoints(variables, costates, SIGN * multipliers))
+    found = OnPoints(variables, costates, SIGN * multipliers[:2])
+    (first, *later), cost = trajectories(program, found, values)
+    excess = _most_by_phase(program, excess_over(soft.stated, values.columns)) if soft else ()
     return Report(
-        first, violations, later=tuple(later), ends_cost=cost, waived=largest(state.waived)
+        first,
+        violations,
+        later=tuple(later),
+        ends_cost=cost,
+        waived=largest(state.waived),
+        excess=tuple(excess),
     )
 
 

@@ -143,7 +143,7 @@ def factor(
     """The inertia correction is `shift` per unit time, and `local_shift` by point and variable."""
     spec, lift, rows = program.spec, condensed.lift, condensed.rows
     count, size, controls = len(lift), lift.shape[-1], lift.shape[1] * spec.m
-    is_control = spec.is_control[: spec.variables]
+    is_control, stiffness = spec.is_control[: spec.variables], stiffness + derivatives.bends
     diagonal = xp.where(is_control, 0, stiffness[..., : spec.variables])
     diagonal = diagonal + (
         shift * (program.grid.weights[..., None] + c.LEAST_WEIGHT / count) + local_shift

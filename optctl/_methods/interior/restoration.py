@@ -169,7 +169,7 @@ def step(program: StageProgram, state: State, tol: Array, may_move: Array) -> tu
     values, jacobian, leaps = program.linearise(variables)
     sizes = local_sizes(program, variables, 0 * state.iterate.costates, jacobian)
     state = _with_rate_weights(program, state._replace(sizes=sizes), jacobian)
-    missed = state.constraints.weight * state.constraints.violations(values.columns)
+    missed = state.constraints.weight[:2] * state.constraints.violations(values.columns)
     violation = xp.sum(xp.abs(values.defects) / sizes[..., program.spec.x]) + xp.sum(missed / sizes)
     squares = _squares(program, state, values)
     change, predicted, forces = _direction(

@@ -8,7 +8,7 @@ from optctl._engine import control
 from optctl._engine.arrays import Array, epsilon, in_one_pass, xp
 from optctl._methods.interior import constants as c
 from optctl._methods.interior import newton
-from optctl._methods.interior.barrier import SIGN, Linearised
+from optctl._methods.interior.barrier import Linearised, change_of_penalty, charged
 from optctl._methods.interior.state import Iterate, State
 from optctl._scaling import decades
 from optctl._transcription.program import Derivatives, StageProgram, Values
@@ -53,8 +53,8 @@ def line_search(
     program: StageProgram, state: State, sub: Subproblem, here: Array, go: Array
 ) -> Trial:
     """`here` is the iterate's infeasibility and barrier cost. Without `go`, it tries nothing."""
-    constraints, iterate, mu = state.constraints, state.iterate, state.mu
-    residuals = constraints.gaps(sub.values.columns) - iterate.slacks
+    constraints, iterate, mu, grid = state.constraints, state.iterate, state.mu, program.grid
+    residuals = constraints.gaps(sub.values.columns, iterate.slacks) - iterate.slacks
     centring = xp.where(
         constraints.inequality, mu * constraints.weight - iterate.slacks * iterate.multipliers, 0
     )
@@ -69,10 +69,11 @@ def line_search(
             sub.condensed,
             sub.factors,
             sub.derivatives.gradient,
-            offset[1] - offset[0],
+            sub.linearised.pull(grid, offset),
             trial.defects,
         )
-        moved = xp.where(constraints.weight > 0, SIGN * step.columns, 0)
+        moved = sub.linearised.changes(grid, offset, step.columns)
+        moved = xp.where(constraints.weight > 0, moved, 0)
         multipliers = offset - sub.linearised.stiffness * moved
         slacks = xp.where(constraints.inequality, moved + target + sub.relaxation * multipliers, 0)
         # The share of each slack and each multiplier that a full step would use up.
@@ -83,6 +84,9 @@ def line_search(
         rise, *most = in_one_pass(sums=[constraints.weight * used], peaks=(used, dual_used))
         longest, dual_length = (fraction / xp.maximum(each, fraction) for each in most)
         slope = xp.sum(sub.derivatives.cost_gradient * step.variables) + mu * rise
+        if constraints.has_soft:
+            at = sub.values.columns, iterate.slacks
+            slope = slope + change_of_penalty(grid, *at, step.columns, slacks)
         longest = xp.minimum(longest, _trusted_length(program, iterate.variables, step.variables))
         return trial._replace(
             direction=Iterate(step.variables, step.costates, slacks, multipliers),
@@ -95,10 +99,10 @@ def line_search(
         trial = control.cond(carry[1], lambda: aim(carry[0]), lambda: carry[0])
         length, direction = trial.length, trial.direction
         variables = decades.stepped(iterate.variables, length * direction.variables, state.sizes)
-        values = program.evaluate(variables)
-        gaps = constraints.gaps(values.columns)
-        # A slack that lags behind its gap can catch up for nothing.
         planned = iterate.slacks + length * direction.slacks
+        values = charged(grid, program.evaluate(variables), planned)
+        gaps = constraints.gaps(values.columns, planned)
+        # A slack that lags behind its gap can catch up for nothing.
         slacks = xp.where(constraints.inequality, xp.maximum(planned, gaps), 0)
         missed, barrier = in_one_pass(
             sums=(

@@ -12,7 +12,7 @@ from optctl._engine.arrays import Array, as_real, largest, xp
 from optctl._host.calls import by_numpy
 from optctl._methods.interior import constants as c
 from optctl._methods.interior import newton
-from optctl._methods.interior.barrier import SIGN, Constraints, Linearised, signed
+from optctl._methods.interior.barrier import Constraints, Linearised, charged, signed
 from optctl._methods.interior.iteration import factor_definite, least_relaxation
 from optctl._methods.interior.state import Iterate, State, local_sizes
 from optctl._numerics.implicit import root, stationary_change
@@ -23,6 +23,12 @@ class Unknowns(NamedTuple):
     variables: Array
     costates: Array
     multipliers: Array
+    excess: Array  # of the soft limits, if there are any
+
+
+def _as_slacks(unknowns: Unknowns) -> Array:
+    """For what reads the excess alone."""
+    return xp.concatenate([xp.zeros_like(unknowns.multipliers[:2]), unknowns.excess])
 
 
 class Data(NamedTuple):
@@ -42,35 +48,40 @@ def _tied(program: StageProgram, unknowns: Unknowns) -> Unknowns:
 def _lagrangian(unknowns: Unknowns, data: Data) -> Array:
     """With the slacks eliminated. Its gradient is zero at the answer."""
     constraints = Constraints.of(data.program)
-    variables, costates, multipliers = _tied(data.program, unknowns)
-    values = data.program.evaluate(variables)
+    variables, costates, multipliers, _ = _tied(data.program, unknowns)
+    slacks = jnp.where(constraints.inequality, _as_slacks(unknowns), 0)
+    values = charged(data.program.grid, data.program.evaluate(variables), slacks)
     barrier = data.products * jnp.log(jnp.where(constraints.inequality, multipliers, 1))
-    limits = jnp.sum(barrier - multipliers * constraints.gaps(values.columns))
+    limits = jnp.sum(barrier - multipliers * constraints.gaps(values.columns, slacks))
     return values.cost + jnp.sum(costates * values.defects) + limits
 
 
 def _factored(unknowns: Unknowns, data: Data) -> Callable[[Unknowns], Unknowns]:
     """A solve with the Hessian of that, but for its regularisation."""
-    program, (variables, costates, multipliers) = data.program, unknowns
+    program, grid, (variables, costates, multipliers, _) = data.program, data.program.grid, unknowns
     constraints, one = Constraints.of(program), xp.ones((), variables.dtype)
-    _, derivatives = program.differentiate(variables, costates, signed(multipliers))
     slacks = xp.where(constraints.inequality, data.products / multipliers, 0)
+    of_columns = signed(grid, slacks, multipliers)
+    values, derivatives = program.differentiate(variables, costates, of_columns)
     sizes = local_sizes(program, variables, costates, derivatives.jacobian)
     relaxation = least_relaxation(constraints) * sizes**2
-    stiffness = Linearised.of(constraints, slacks, multipliers, relaxation).stiffness
+    sides = Linearised.of(grid, constraints, values.columns, slacks, multipliers, relaxation)
+    derivatives, stiffness = sides.curved(program.spec, grid, derivatives), sides.on_columns(grid)
     condensed = newton.condense(program, derivatives)
 
     def factor(shift: Array) -> newton.Factors:
-        return newton.factor(program, condensed, derivatives, xp.sum(stiffness, 0), shift)
+        return newton.factor(program, condensed, derivatives, stiffness, shift)
 
     factors = factor_definite(factor, c.SENSITIVITY_SHIFT * one, 0 * one, xp.array(False))[0]
 
     def once(target: Unknowns) -> Unknowns:
-        offset = -stiffness * target.multipliers
+        offset = -sides.stiffness * target.multipliers
+        own = sides._replace(excess=sides.excess and sides.excess._replace(unpaid=-target.excess))
         step = newton.solve(
-            program, condensed, factors, -target.variables, -signed(offset), -target.costates
+            program, condensed, factors, -target.variables, own.pull(grid, offset), -target.costates
         )
-        return Unknowns(step.variables, step.costates, offset - stiffness * SIGN * step.columns)
+        moved = own.changes(grid, offset, step.columns)
+        return Unknowns(step.variables, step.costates, offset - sides.stiffness * moved, moved[2:])
 
     return once
 
@@ -88,7 +99,8 @@ def _solver(on_host: bool, unknowns: Unknowns, data: Data) -> tuple[Callable, Ca
     def solve(product: Callable, target: Unknowns) -> Unknowns:
         # Entries of the target for copies and absent sides have no equation.
         live = jax.grad(lambda u: sum(map(jnp.sum, _tied(program, u))))(unknowns)
-        live = Unknowns(live.variables > 0, live.costates > 0, constraints.weight > 0)
+        is_there = constraints.weight > 0
+        live = Unknowns(live.variables > 0, live.costates > 0, is_there, is_there[2:])
         target = jax.tree.map(lambda keep, value: jnp.where(keep, value, 0), live, target)
 
         size = lambda each: largest(each.costates) + largest(each.variables)
@@ -119,13 +131,16 @@ def _solver(on_host: bool, unknowns: Unknowns, data: Data) -> tuple[Callable, Ca
 
 def _answer(program: StageProgram, state: State) -> tuple[Unknowns, Data]:
     variables, costates, slacks, multipliers = state.iterate
-    return Unknowns(variables, costates, multipliers), Data(program, slacks * multipliers)
+    return Unknowns(variables, costates, multipliers, slacks[2:]), Data(
+        program, slacks * multipliers
+    )
 
 
 def sensitive_iterate(program: StageProgram, state: State, on_host: bool) -> Iterate:
     found = root(jax.grad(_lagrangian), partial(_solver, on_host), *_answer(program, state))
-    variables, costates, multipliers = _tied(program, found)
-    return Iterate(variables, costates, state.iterate.slacks, multipliers)
+    variables, costates, multipliers, excess = _tied(program, found)
+    slacks = xp.concatenate([state.iterate.slacks[:2], excess])
+    return Iterate(variables, costates, slacks, multipliers)
 
 
 def change_of_cost(program: StageProgram, state: State) -> Array:

@@ -95,7 +95,7 @@ def first_state(
     variables = program.tied(xp.clip(variables, lo + margin, hi - margin))
     columns = program.columns(variables)
     floor = xp.minimum(xp.sqrt(gap), c.MOST_MARGIN) * sizes
-    slacks, multipliers = constraints.centred(columns, masses, mu, floor)
+    slacks, multipliers = constraints.centred(program.grid, columns, masses, mu, floor)
     return State(
         iterate=Iterate(variables, costates, slacks, multipliers),
         grid=program.grid,

@@ -93,7 +93,7 @@ def _improved(task: Task, first: Answer) -> Answer:
 def _has_levels(best: Candidate) -> bool:
     task, spec = best.task, best.task.model.spec
     is_plain = not (task.model.links or spec.whole_path or spec.equations)
-    is_plain = is_plain and not task.model.phases[0].sampling
+    is_plain = is_plain and not (task.model.phases[0].sampling or task.model.spec.soft)
     return bool(
         task.is_default and task.refines and spec.boxed and is_plain and best.result.success
     )

@@ -32,13 +32,16 @@ _NEAR = 1e-4  # of the cost: the barrier with which the path is solved again
 def _factored(program: StageProgram, state: State) -> tuple[newton.Condensed, newton.Factors]:
     """Integral constraints keep their multipliers, and not their values."""
     (variables, costates, slacks, multipliers), limits = state.iterate, state.constraints
-    derivatives = program.differentiate(variables, costates, signed(multipliers))[1]
-    sides = Linearised.of(limits, slacks, multipliers, least_relaxation(limits)).stiffness
-    is_arc = limits.inequality & limits.later & ~program.grid.pointwise
+    grid = program.grid
+    of_columns = signed(grid, slacks, multipliers)
+    values, derivatives = program.differentiate(variables, costates, of_columns)
+    relaxation = least_relaxation(limits)
+    sides = Linearised.of(grid, limits, values.columns, slacks, multipliers, relaxation)
+    derivatives, stiffness = sides.curved(program.spec, grid, derivatives), sides.on_columns(grid)
+    is_arc = np.any((limits.inequality & limits.later)[:2] & ~grid.pointwise, axis=0)
     is_arc = is_arc & ~program.is_exact[:, None, None]
-    stiffness = np.sum(
-        np.where(is_arc, np.minimum(sides, _ON_AN_ARC * limits.weight), sides), axis=0
-    )
+    most = _ON_AN_ARC * np.max(limits.weight, axis=0)
+    stiffness = np.where(is_arc, np.minimum(stiffness, most), stiffness)
     for phase, rows in zip(program.model.phases, program.grid.cut(stiffness), strict=True):
         rows[..., phase.spec.states.size : phase.spec.n] = 0
     condensed = newton.condense(program, derivatives)

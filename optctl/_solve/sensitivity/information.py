@@ -100,7 +100,7 @@ def information(model: Model, result: Result) -> Information:
     at = InteriorPoint().begin(model, starts, tiny)
     (variables, costates, _, multipliers), program = at.iterate, StageProgram(model, at.grid)
     _, derivatives = program.differentiate(variables, 0 * costates, 0 * multipliers[0])
-    stiffness = np.sum(at.constraints.equality / least_relaxation(at.constraints), axis=0)
+    stiffness = at.constraints.equality[0] / least_relaxation(at.constraints)[0]
     condensed, spec = newton.condense(program, derivatives), model.spec
     factors = newton.factor(program, condensed, derivatives, stiffness, np.asarray(epsilon() ** 2))
     to_go = np.asarray(factors.stages.rest[0]) * model.cost_scale / 2

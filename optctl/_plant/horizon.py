@@ -1,8 +1,7 @@
 """Model-predictive control."""
 
 import functools
-from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from collections.abc import Mapping
 
 import equinox as eqx
 import numpy as np
@@ -13,18 +12,22 @@ from optctl._engine.arrays import (
     as_real,
     is_traced,
 )
-from optctl._engine.compiling import KEPT_SOLVERS, compiled
+from optctl._engine.compiling import KEPT_SOLVERS
 from optctl._engine.trees import Boxed, Numbers, Record
-from optctl._errors import ProblemError
-from optctl._host.tiers import tiers_of
+from optctl._errors import ProblemError, warn
 from optctl._jax import is_eager, own_conventions
 from optctl._methods.base import Method
 from optctl._methods.interior.method import InteriorPoint
 from optctl._model.result import Result
+from optctl._plant import ticks
+from optctl._plant.forecasts import lookups_of
+from optctl._plant.serving import Served
 from optctl._problem import values
 from optctl._problem.markers import At, Integral
 from optctl._problem.phases import MultiPhase, stages_of
 from optctl._problem.problem import Problem
+from optctl._problem.sampling import spans_of
+from optctl._solution import messages
 from optctl._solution.solution import Solution
 from optctl._solve.settings import (
     Options,
@@ -35,32 +38,21 @@ from optctl._solve.settings import (
 )
 from optctl._solve.starts.guess import Guess
 from optctl._solve.transformed import has_tiers, suits_the_host
-from optctl._studies import ticks
+from optctl._tracing.function import Function
 
 _ROWS = 48  # of a plan's history, which each tick hands over
-
-
-class _Ways(NamedTuple):
-    """To make a plan."""
-
-    plain: Callable[..., Solution]
-    traced: Callable[..., Solution]
-    by_numpy: Callable[..., Solution | None]
-
-
-_FIRST = _Ways(ticks.first_plan, compiled()(ticks.first_plan), ticks.first_plan_by_numpy)
-_NEXT = _Ways(ticks.next_plan, compiled()(ticks.next_plan), ticks.next_plan_by_numpy)
 
 
 def _default_intervals(problem: Problem | MultiPhase) -> int:
     """One for each step or hold."""
     held = problem._sampled().values() if isinstance(problem, Problem) else ()
-    holds = [each.hold for each in held if each.hold is not None]
+    holds = [spans_of(each) for each in held if each.hold is not None]
     if not (holds and isinstance(problem, Problem)) or is_traced((holds, problem.t0, problem.tf)):
         raise ProblemError("Give RecedingHorizon intervals=N, the size of each plan's mesh.")
     span = float(problem.tf - problem.t0)
-    times = np.concatenate([np.arange(0, span, float(hold)) / span for hold in holds])
-    return len(np.unique(np.append(times, 1).round(9))) - 1
+    repeated = lambda spans: [0, *spans, *[spans[-1]] * int(span / spans[-1])]
+    times = np.concatenate([np.cumsum(repeated(spans)) / span for spans in holds])
+    return len(np.unique(np.append(times, 1).clip(0, 1).round(9))) - 1
 
 
 def _check(problem: Problem | MultiPhase, shrink: bool) -> None:
@@ -87,7 +79,8 @@ class RecedingHorizon(Record):
     """Solve again from each measured state, starting from the last plan shifted in time.
 
     `start` makes the first plan and `step` each next one. A plan is a `Solution`, which can be
-    carried through `lax.scan`. Check each plan's `success`: neither warns.
+    carried through `lax.scan`. Check each plan's `success`: a failure does not warn. A plan that
+    fails has the least violation that was found, or else it is the last plan, moved on in time.
 
     Args:
         problem: The problem of the first plan.
@@ -119,6 +112,7 @@ class RecedingHorizon(Record):
 
     problem: Problem | MultiPhase
     method: Method | None
+    _lookups: dict[str, Function | None]
     intervals: int = eqx.field(static=True)
     shrink: bool = eqx.field(static=True)
     tol: float | None = eqx.field(static=True)
@@ -156,12 +150,13 @@ class RecedingHorizon(Record):
         self.intervals = values.whole_number(intervals, "intervals", 1, 10**6)
         self.problem, self.method, self.shrink, self.compile = problem, method, shrink, compile
         self.tol, self.max_steps, self.iterations = tol, max_steps, iterations
+        self._lookups = {stage.name: lookups_of(stage.problem) for stage in stages_of(problem)}
 
     @own_conventions()
     def start(self, guess: Guess = None) -> Solution:
         """The plan from the problem's own start, solved in full. `guess` is as for `solve`."""
         guess = values.parameter(guess, "guess") if isinstance(guess, dict) else guess
-        return self._plan(_FIRST, self.compile, Boxed.of(guess))
+        return self._plan(ticks.FIRST_PLAN, self.compile, Boxed.of(guess))
 
     @own_conventions()
     def step(
@@ -180,9 +175,10 @@ class RecedingHorizon(Record):
             t: The time now.
             x: The measured state.
             params: New values for entries of the problem's `params`, such as a reference or a
-                forecast. Those of the same shapes compile nothing.
-            applied: The control that acted just before `t`, from which a rate limit counts. By
-                default it is that of `plan`.
+                forecast. Those of the same shapes compile nothing. What is left out has the
+                problem's own value again, and not that of the last call.
+            applied: The control that acted just before `t`, from which a rate limit and the price
+                of a move count. By default it is that of `plan`.
         """
         given = _read(x, "x"), _read(params or {}, "params"), _read(applied, "applied")
         told = Boxed.of(
@@ -191,30 +187,29 @@ class RecedingHorizon(Record):
             )
         )
         compile = True if self.iterations else self.compile
-        return self._plan(_NEXT, compile, told, plan, as_real(t))
+        return self._plan(ticks.NEXT_PLAN, compile, told, plan, as_real(t))
 
     def _boxed(self) -> tuple[Boxed, bool]:
         """As the plans take it; and whether NumPy may serve it."""
         first = later = Options(self.method, self.tol, self.max_steps, self.intervals)
         if isinstance(self.method, InteriorPoint | None):
             parallel, first = getattr(self.method, "parallel", False), first._replace(rows=_ROWS)
-            method = InteriorPoint(parallel=parallel, _recovers=not self.iterations, _is_tick=True)
+            method = InteriorPoint(parallel=parallel, _recovers=not self.iterations)
             later = later._replace(method=method, max_steps=self.iterations or self.max_steps)
         is_served = suits_the_host(self.problem, first._replace(compile=self.compile))
-        return Boxed.of(ticks.Controller(self.problem, first, later, self.shrink)), is_served
+        return Boxed.of(
+            ticks.Controller(self.problem, first, later, self.shrink, self._lookups)
+        ), is_served
 
-    def _plan(self, ways: _Ways, compile: bool | None, *given: object) -> Solution:
+    def _plan(self, served: Served, compile: bool | None, *given: object) -> Solution:
         if not is_eager():
-            return ways.traced(self._boxed()[0], *given)
+            return served(None, self._boxed()[0], *given)
         controller, is_served = _boxed_once(self)
-        tiers, arrays = tiers_of(ways.plain, controller, *given)
-        if not tiers.is_compiled(compile if is_served else True):
-            if plan := tiers.by_numpy(lambda: ways.by_numpy(controller, *given), compile):
-                return plan
-            if compile is False:
-                raise ProblemError("Leave out compile=False: a plan with these jumps is compiled.")
-            tiers.is_compiled(True)
-        return tiers.by_xla(arrays)
+        plan = served(compile if is_served else True, controller, *given)
+        if any(self._lookups.values()):
+            for text in messages.forecasts_run_out(plan._result)[:1]:
+                warn(f"Pass step a longer table in params. {text}")
+        return plan
 
 
 _boxed_once = functools.lru_cache(KEPT_SOLVERS)(RecedingHorizon._boxed)

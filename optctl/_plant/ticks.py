@@ -1,4 +1,4 @@
-"""The first plan of a receding horizon and each later one, by XLA or by NumPy."""
+"""The first plan of a receding horizon and each later one."""
 
 import dataclasses
 from typing import NamedTuple
@@ -14,32 +14,36 @@ from optctl._engine.arrays import (
     finite,
     frozen,
     padded,
+    select,
     strongly_typed,
     typed,
+    xp,
 )
 from optctl._engine.packing import Packed
 from optctl._engine.trees import Boxed, Params, Variables
 from optctl._errors import ProblemError, Status
-from optctl._host.interpreter import interpreted
+from optctl._jax import is_eager
 from optctl._methods.interior.method import InteriorPoint
 from optctl._model.phase import Scales, cost_size
-from optctl._model.result import Result
+from optctl._model.result import PhaseResult, Result
 from optctl._model.trajectory import CURVES
 from optctl._numerics.curve import interval_of
+from optctl._plant.forecasts import ranges_read
+from optctl._plant.serving import Posed, Served
 from optctl._problem import sampling, values
 from optctl._problem.markers import End, Free, Lasting, Until
 from optctl._problem.phases import MultiPhase, stages_of
 from optctl._problem.problem import Problem
 from optctl._scaling.scales import origins, scales_of
+from optctl._solution.messages import IS_LAST_PLAN
 from optctl._solution.phased import solution_of
 from optctl._solution.solution import Solution, unwrapped
 from optctl._solve.attempts import Inputs
-from optctl._solve.driver import first_candidate
 from optctl._solve.remedies.cells import with_breaks
-from optctl._solve.run import run
 from optctl._solve.settings import Options
-from optctl._solve.starts.guess import Guess
 from optctl._solve.task import Task
+from optctl._solve.verdict import missed_at_the_start
+from optctl._tracing.function import Function
 
 _JUST_BEFORE = 1e-6  # of the horizon: where the control that was applied last is read
 # Of the cost: the least barrier with which a tick starts. A higher one costs an iteration.
@@ -53,6 +57,7 @@ class Controller(NamedTuple):
     first: Options
     later: Options
     shrink: bool
+    lookups: dict[str, Function | None]  # of each phase: see `forecasts`
 
 
 class Measured(NamedTuple):
@@ -64,32 +69,9 @@ class Measured(NamedTuple):
     applied: Variables | None
 
 
-class _Posed(NamedTuple):
-    task: Task
-    guess: Guess
-    last: Result | None = None  # whose scales and barrier it starts with
-    details: dict[str, Array] | None = None  # which pass from plan to plan
-
-    def prepared(self, inputs: Inputs) -> Inputs:
-        return inputs if self.last is None else _warm(self.last, inputs)
-
-    def solved(self) -> Result:
-        result = first_candidate(self.task, self.guess, prepared=self.prepared).result
-        return dataclasses.replace(result, details=self.details) if self.details else result
-
-    def for_numpy(self) -> tuple[Inputs, Boxed, dict[str, Array]] | None:
-        """The inputs, the length of the history and the details; if that is all there is to do."""
-        task, phases = self.task, self.task.model.phases
-        if task.breaks_move or any(phase.roughness.jumps for phase in phases):
-            return None
-        inputs = with_breaks(task, self.guess).started(self.guess, task.first_size(self.guess))
-        rows = task.options.rows or task.settings.rows
-        return self.prepared(inputs), Boxed.of(rows), self.details or {}
-
-
-@np.errstate(all="ignore")
-def _by_numpy(inputs: Inputs, rows: Boxed, details: dict[str, Array]) -> Result:
-    return dataclasses.replace(run(inputs, rows.open()).result, details=details)
+class _Kept(NamedTuple):
+    details: dict[str, Array]  # which pass from plan to plan
+    last: tuple[PhaseResult, ...] = ()  # the last plan, moved on in time
 
 
 def _is_read_often(path: str) -> bool:
@@ -98,39 +80,37 @@ def _is_read_often(path: str) -> bool:
 
 
 def _plan_of(result: Result) -> Solution:
+    result = typed(result) if is_eager() else result
     return solution_of(result) if result.is_phased else Solution(Packed.of(result, _is_read_often))
 
 
-def _opening(controller: Boxed, guess: Boxed) -> _Posed:
+def _forecasts(controller: Controller, task: Task) -> dict[str, Array]:
+    found = {}
+    for stage, model in zip(stages_of(task.problem), task.model.phases, strict=True):
+        if not (model.spec.free_time or model.spec.free_t0):
+            start, duration, *_ = model.segments
+            lookups = controller.lookups[stage.name]
+            found |= ranges_read(lookups, stage.problem, model, start, start + duration)
+    return found
+
+
+def _opening(controller: Boxed, guess: Boxed) -> Posed[_Kept]:
+    opened = controller.open()
+    task = Task.of(opened.problem, opened.first)
+    details = _forecasts(opened, task) | {IS_LAST_PLAN: np.asarray(False)}
+    return Posed(task, unwrapped(guess.open()), lambda inputs: inputs, _Kept(details))
+
+
+def _first_plan(controller: Boxed, result: Result, kept: _Kept) -> Solution:
     problem, options, *_ = controller.open()
-    return _Posed(Task.of(problem, options), unwrapped(guess.open()))
-
-
-def _with_details(task: Task, result: Result) -> Result:
+    task, details = Task.of(problem, options), result.details | kept.details
     if result.is_phased:
-        return dataclasses.replace(result, details={_ENTERED: result.phases[0].path.edges[0]})
-    if not task.is_default or task.noise or task.model.spec.until:
-        return result
-    inputs = with_breaks(task, result).started(result, result.most_intervals)
-    scales = scales_of(inputs.model.phases[0], inputs.starts[0])
-    return dataclasses.replace(result, details={_AFFINE: scales.affine, _KINKS: scales.kinks})
-
-
-def first_plan(controller: Boxed, guess: Boxed) -> Solution:
-    posed = _opening(controller, guess)
-    return _plan_of(posed.task.finished(_with_details(posed.task, posed.solved())))
-
-
-@interpreted
-def _opening_for_numpy(controller: Boxed, guess: Boxed) -> tuple | None:
-    return _opening(controller, guess).for_numpy()
-
-
-@np.errstate(all="ignore")
-def first_plan_by_numpy(controller: Boxed, guess: Boxed) -> Solution | None:
-    if found := _opening_for_numpy(controller, guess):
-        return _plan_of(typed(_with_details(_opening(controller, guess).task, _by_numpy(*found))))
-    return None
+        details |= {_ENTERED: result.phases[0].path.edges[0]}
+    elif task.is_default and not (task.noise or task.model.spec.until):
+        inputs = with_breaks(task, result).started(result, result.most_intervals)
+        scales = scales_of(inputs.model.phases[0], inputs.starts[0])
+        details |= {_AFFINE: scales.affine, _KINKS: scales.kinks}
+    return _plan_of(dataclasses.replace(result, details=details))
 
 
 def _shifted(plan: Result, start: Array, end: Array) -> Result:
@@ -155,8 +135,8 @@ def _following_on(problem: Problem, plan: Result, t: Array, applied: Variables |
     """The controls of the problem, with their rates counted from what was applied."""
     layout, u = problem._controls, plan.path.u
     stated = layout.named(problem.controls)
-    if applied is not None and all(each.rate is None for each in problem._sampled().values()):
-        raise ProblemError("Leave out applied: no control has a rate limit that it would start.")
+    if applied is not None and not any(map(sampling.remembers, problem._sampled().values())):
+        raise ProblemError("Leave out applied: no control has a rate limit or a move_cost.")
     before = t - _JUST_BEFORE * (plan.t[-1] - plan.t[0])
     planned = layout.named(layout.unpack(u.piece(interval_of(u.edges, frozen(before)), t)))
     given = {} if applied is None else layout.named(applied)
@@ -198,8 +178,19 @@ def _on_the_clock(tf: End, entered: Array) -> Array | Free | Until:
     return jax.tree.map(lambda duration: entered + duration, tf.duration)
 
 
-def _following(controller: Boxed, told: Boxed, whole: Result, t: Array) -> _Posed:
-    (problem, _, options, shrink), (name, x, params, applied) = controller.open(), told.open()
+def _from_the_measured_start(inputs: Inputs) -> Inputs:
+    """It has already happened, whatever limits it lies outside."""
+    (model, *later), path = inputs.model.phases, inputs.starts[0].path
+    first, along, _ = model.limits
+    is_outside = (first[0] > along[1]) | (first[1] < along[0])
+    excused = is_outside | (missed_at_the_start(*frozen((model, path)), least=0) > 0)
+    phases = dataclasses.replace(model, excused=excused), *later
+    return inputs._replace(model=dataclasses.replace(inputs.model, phases=phases))
+
+
+def _following(controller: Boxed, told: Boxed, last: Solution, t: Array) -> Posed[_Kept]:
+    opened, whole, (name, x, params, applied) = controller.open(), last._result, told.open()
+    problem, _, options, shrink, _ = opened
     plans, details = frozen(whole).parts, frozen(whole.details)
     own, plan = {each.name: each.problem for each in stages_of(problem)}[name], whole.parts[name]
     if name != whole.names[0]:
@@ -213,29 +204,48 @@ def _following(controller: Boxed, told: Boxed, whole: Result, t: Array) -> _Pose
         # Their equations set them, but they come with the states of a plan or a simulation.
         x = {key: value for key, value in x.items() if key not in own.algebraic}
     now = {"initial": x, "controls": _following_on(own, plan, t, applied), "tf": tf}
-    guess: Guess = _shifted(plans[name], t, end)
+    moved = plans | {name: _shifted(plans[name], t, end)}
     if isinstance(problem, MultiPhase):
         problem = problem.replace(params=params)._from(name, t, **now)
-        guess = {key: plans[key] for key in problem.phases} | {name: guess}
     else:
         problem = problem.replace(**now, params=params, t0=t)
-    keeps_details = bool(name) or _AFFINE in details
     is_default = isinstance(options.method, InteriorPoint)
     task = Task.of(problem, options._replace(rows=len(plan.history)) if is_default else options)
-    return _Posed(task, guess, plan, details) if keeps_details else _Posed(task, guess)
+    moved = {key: moved[key] for key in task.model.names}
+
+    def prepared(inputs: Inputs) -> Inputs:
+        return _warm(plan, _from_the_measured_start(inputs)) if is_default else inputs
+
+    details = {key: details[key] for key in (_ENTERED, _AFFINE, _KINKS) if key in details}
+    kept = _Kept(details | _forecasts(opened, task), tuple(each.only for each in moved.values()))
+    return Posed(task, moved.get("", moved), prepared, kept)
 
 
-def next_plan(controller: Boxed, told: Boxed, plan: Solution, t: Array) -> Solution:
-    posed = _following(controller, told, plan._result, t)
-    return _plan_of(posed.task.finished(posed.solved()))
+def _is_worse_than_the_last_plan(result: Result) -> Array:
+    """Whether a failure breaks the limits and the dynamics by more than the plan it set out from.
+
+    One that is infeasible has the least violation, and the next tick goes on from one that is cut.
+    """
+    status, (violation, _, tol) = result.status, result.residuals
+    stands = xp.any(status == np.array([Status.SUCCESS, Status.INFEASIBLE, Status.STEP_LIMIT]))
+    is_better = violation <= xp.maximum(finite(result.history[0, 1]), tol**0.5)
+    is_sound = xp.isfinite(result.cost) & (status != Status.INVALID)
+    return frozen(~(is_sound & (stands | is_better)))
 
 
-@interpreted
-def _following_for_numpy(controller: Boxed, told: Boxed, plan: Result, t: Array) -> tuple | None:
-    return _following(controller, told, plan, t).for_numpy()
+def _next_plan(controller: Boxed, result: Result, kept: _Kept) -> Solution:
+    shapes = lambda phases: [a.shape for each in phases for a in jax.tree.leaves(each.path)]
+    falls_back = _is_worse_than_the_last_plan(result) & (shapes(kept.last) == shapes(result.phases))
+
+    def safer(new: PhaseResult, old: PhaseResult) -> PhaseResult:
+        if shapes([new]) != shapes([old]):
+            return new
+        path, scale = select(falls_back, (old.path, old.scale), (new.path, new.scale))
+        return dataclasses.replace(new, path=path, scale=scale)
+
+    phases = tuple(map(safer, result.phases, kept.last))
+    details = result.details | kept.details | {IS_LAST_PLAN: xp.asarray(falls_back)}
+    return _plan_of(dataclasses.replace(result, phases=phases, details=details))
 
 
-def next_plan_by_numpy(controller: Boxed, told: Boxed, plan: Solution, t: Array) -> Solution | None:
-    """A trace poses the problem, so that both engines take the same numbers in the same way."""
-    found = _following_for_numpy(controller, told, plan._result, t)
-    return _plan_of(typed(_by_numpy(*found))) if found else None
+FIRST_PLAN, NEXT_PLAN = Served(_opening, _first_plan), Served(_following, _next_plan)

@@ -1,0 +1,1 @@
+"""Running a plant: the controller, the estimator, and the state at rest."""

@@ -1,0 +1,66 @@
+"""The covariance of an estimate, by Kalman's recursion along the estimated path."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Float
+
+from optctl._engine.arrays import Array, epsilon
+
+_HALVINGS = 20  # leave a step that two terms of a series get right, also for stiff dynamics
+_JITTER_POWER = 0.75  # of the machine epsilon, by which round-off may make a variance negative
+
+Matrices = Float[Array, "*gaps n n"]
+
+
+def propagators(slopes: Matrices, densities: Matrices) -> tuple[Matrices, Matrices]:
+    """Over a unit of time with constant coefficients: the transition, and the added covariance.
+
+    By doubling, since the exponential of Van Loan's matrix overflows for stiff dynamics.
+    """
+    step, pushed = slopes / 2**_HALVINGS, densities / 2**_HALVINGS
+
+    def doubled(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        change, added = carry
+        moved = added + change @ added
+        return 2 * change + change @ change, added + moved + moved @ change.mT
+
+    first = step + step @ step / 2, pushed + (step @ pushed + pushed @ step.mT) / 2
+    change, added = jax.lax.fori_loop(0, _HALVINGS, doubled, first)
+    return jnp.eye(step.shape[-1]) + change, added
+
+
+def in_series(transitions: Matrices, added: Matrices) -> tuple[Matrices, Matrices]:
+    """The propagators of the parts of each gap, along the second axis, as one."""
+    whole, total = transitions[:, 0], added[:, 0]
+    for part in range(1, transitions.shape[1]):
+        each = transitions[:, part]
+        whole, total = each @ whole, each @ total @ each.mT + added[:, part]
+    return whole, total
+
+
+def filtered(
+    first: Array, transitions: Matrices, added: Matrices, seen: Float[Array, "gaps readings n"]
+) -> Matrices:
+    """The covariance at the start, and after each gap and the readings that end it.
+
+    `seen` has the slopes of those readings over their deviations, and zeros for a missing one.
+    """
+
+    def across(covariance: Array, gap: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        transition, more, slopes = gap
+        ahead = transition @ covariance @ transition.T + more
+        gain = jnp.linalg.solve(slopes @ ahead @ slopes.T + jnp.eye(len(slopes)), slopes @ ahead).T
+        # Joseph's form, which stays positive.
+        kept = jnp.eye(len(ahead)) - gain @ slopes
+        found = kept @ ahead @ kept.T + gain @ gain.T
+        return ((found + found.T) / 2,) * 2
+
+    return jnp.concatenate(
+        [first[None], jax.lax.scan(across, first, (transitions, added, seen))[1]]
+    )
+
+
+def square_root(covariance: Array, sizes: Array) -> Array:
+    """What is known exactly keeps a variance of round-off, so that the root has a derivative."""
+    jitter = epsilon() ** _JITTER_POWER * (jnp.diag(covariance) + epsilon() ** 0.5 * sizes**2)
+    return jnp.linalg.cholesky(covariance + jnp.diag(jitter))
