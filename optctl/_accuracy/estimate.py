@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from optctl._accuracy import soft
 from optctl._engine import control
 from optctl._engine.arrays import (
     Array,
@@ -24,7 +25,7 @@ from optctl._engine.arrays import (
     xp,
 )
 from optctl._model import outputs
-from optctl._model.charges import FINE, FINE_WEIGHTS, Seen
+from optctl._model.charges import Seen
 from optctl._model.phase import PhaseModel
 from optctl._model.segments import Point
 from optctl._model.terms.holds import change_columns, reach
@@ -87,7 +88,7 @@ def hamiltonian(model: PhaseModel, path: Trajectory) -> Curve:
     value = xp.sum(path.costate.at(of_costate) * flow[..., :n], axis=-1) + flow[..., n]
     value = value * model.cost_scale / model.clock(points, path.theta)[1]
     if model.spec.soft and not model.spec.steps:
-        excess = Seen.of(model, path).excess_along(model, nodes)
+        excess = Seen.of(model, path).excess_along(model, nodes) * soft.pays(model, path)[:, None]
         value = value + xp.sum(model.scaled_prices.penalty(excess), axis=-1) * model.cost_scale
     return Curve.through(path.edges, nodes, value[..., None])
 
@@ -279,22 +280,6 @@ def _row_sizes(model: PhaseModel, path: Trajectory, positions: Array) -> Array:
     return xp.clip(change, _LEAST_ROW, 1)
 
 
-def _pays(model: PhaseModel, seen: Seen) -> Array:
-    """Where a point is past a soft limit. Elsewhere such a limit is judged as a hard one."""
-    is_past = xp.any(seen.excess_along(model, RADAU.support) > epsilon() ** 0.5, axis=1)
-    is_free = model.spec.is_soft & (sum(model.scaled_prices) == 0)
-    return (is_past | is_free)[:, np.array(model.spec.path_columns, int)]
-
-
-def _penalty_errors(model: PhaseModel, path: Trajectory) -> Array:
-    """By interval, what the points miss of the price of an excess."""
-    seen, held = Seen.of(model, path), np.array(model.spec.path_columns, int)
-    missed = seen.penalties(model, FINE, FINE_WEIGHTS) - seen.penalties(
-        model, RADAU.nodes, RADAU.weights
-    )
-    return xp.sum(xp.abs(missed[:, held]) * _pays(model, seen), axis=1)
-
-
 def limits_between_points(model: PhaseModel, path: Trajectory) -> tuple[Array, Array, Array]:
     """Each interval's excess over the limits of `spec.path_columns`, and whether it stops right.
 
@@ -312,7 +297,7 @@ def limits_between_points(model: PhaseModel, path: Trajectory) -> tuple[Array, A
         excess = xp.max(excess, axis=1)
     excess = xp.maximum(excess, 0)
     if spec.soft:
-        excess = xp.where(_pays(model, Seen(path.edges, path.theta, _SAMPLES, columns)), 0, excess)
+        excess = xp.where(soft.pays(model, path)[:, held], 0, excess)
     judged = excess @ np.eye(spec.columns)[held] / sizes
     if not spec.until:
         return excess, judged, xp.array(True)
@@ -335,6 +320,8 @@ def _gain_past_limits(model: PhaseModel, path: Trajectory, columns: Array, exces
     masses = weights * path.along.at(CHECK.nodes)[..., held]
     # An equality is missed on both sides in turn, which largely cancels.
     signed = xp.sum(masses * finite(columns[..., held] - lo), axis=1)
+    if model.spec.soft:
+        signed = xp.where(soft.pays(model, path)[:, held], 0, signed)
     return xp.sum(xp.abs(xp.where(lo == hi, signed, xp.sum(masses, axis=1) * excess)), axis=-1)
 
 
@@ -405,7 +392,7 @@ def assess(model: PhaseModel, path: Trajectory, of_cost: Array, free_form: bool)
         columns = xp.concatenate([variables, values[..., n + 1 :]], axis=-1)
         cost_error = cost_error + _gain_past_limits(model, path, columns, excess)
     if spec.soft:
-        cost_error = cost_error + _penalty_errors(model, path)
+        cost_error = cost_error + soft.penalty_errors(model, path)
     cost_error = cost_error / of_cost
 
     size = state_sizes(path) * _local_sizes(model, path, slopes)

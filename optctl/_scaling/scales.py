@@ -6,7 +6,6 @@ move it. A solve comes back here with its iterate whenever that shows the scales
 """
 
 import dataclasses
-from itertools import compress
 
 import numpy as np
 
@@ -24,7 +23,6 @@ from optctl._engine.arrays import (
 )
 from optctl._model import outputs
 from optctl._model.charges import Seen
-from optctl._model.kernel import Placeholder
 from optctl._model.phase import SHORTEST, PhaseModel, Scales
 from optctl._model.segments import Point
 from optctl._model.spec import TIMED
@@ -181,11 +179,6 @@ def scales_of(model: PhaseModel, start: Start, hints: Array | float = 0.0) -> Sc
     effect, stated = xp.where(effect > 0, effect, 1.0), model.stated_scales
     found = xp.where(stated > 0, stated, join([size, effect[1:], effect[0]]))
     guard = _stop_guard(model, start, found[-2])
-    is_written = [not isinstance(row, Placeholder) for row in model.kernel.rows]
-    is_own = np.isin(
-        range(spec.columns), spec.columns_of(list(compress(spec.own_rows, is_written)))
-    )
-    rows = xp.where((is_own | spec.is_link)[spec.g], rows, 0)
     origin = join([origin, _unless_near(rows, found[spec.g])])
     kinks = _kink_sizes(model, probes, size)
     return Scales(

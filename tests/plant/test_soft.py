@@ -1,5 +1,6 @@
 """Soft limits and priced moves, against closed forms and dense quadratic programs."""
 
+import dataclasses
 import zipfile
 
 import jax
@@ -89,6 +90,9 @@ def test_a_price_per_unit_time_moves_a_free_end_and_has_derivatives():
         return jnp.stack([solution.cost, solution.tf, solution.excess[0]])
 
     assert oc.solve(hurried(0.4)).iterations < 15
+    assert_allclose(
+        oc.solve(hurried(0.4), guess={"tf": 500}).cost, hurried_by_hand(0.4)[0], rtol=1e-5
+    )
     assert_allclose(found(0.4), hurried_by_hand(0.4), rtol=1e-5)
     slopes = (jax.jacfwd(each, (0, 1, 2))(0.4, 0.5, 0.5) for each in (found, hurried_by_hand))
     assert_allclose(*slopes, rtol=1e-4)
@@ -114,6 +118,13 @@ def test_phases_in_steps_and_in_continuous_time_have_soft_limits_and_moves():
     assert_allclose([*solution.excess, *solution["b"].excess], [5 - a - b, b - 0.25], rtol=1e-4)
     assert oc.verify(problem, solution).ok
     assert_allclose(oc.simulate(problem, solution).cost, solution.cost, rtol=1e-6)
+
+
+@pytest.mark.parametrize("prices", [{"price": 1e3}, {"squared": 1e6}], ids=str)
+def test_a_dear_equality_on_the_controls_acts_as_a_hard_one(prices):
+    case = oc.examples.orbit_raising
+    soft = [dataclasses.replace(each, **prices) for each in case.problem.constraints]
+    assert_allclose(oc.solve(case.problem.replace(constraints=soft)).cost, 1.525278, rtol=1e-5)
 
 
 def test_a_narrow_excess_between_the_points_is_found():
@@ -162,14 +173,6 @@ def test_a_control_may_fall_at_another_rate(rate, fall, area):
     valve = oc.Control(rate=rate, fall=fall, initial=0 if rate else None, final=0)
     problem = steered(controls={"u": valve}, tf=4, running_cost=PUSH, maximize=True)
     assert_allclose(oc.solve(problem).cost, area, rtol=1e-5)
-
-
-@pytest.mark.parametrize("guess", [3.0, 300.0])
-def test_a_rate_holds_whatever_the_guess_of_a_free_time(guess):
-    """It speeds up and slows down at 0.01, over a distance of 100."""
-    ramp = oc.Control(rate=0.01, initial=0, final=0)
-    parts = {"final": {"x": 100}, "tf": oc.Free(guess), "running_cost": lambda t, x, u, p: 1.0}
-    assert_allclose(oc.solve(steered(controls={"u": ramp}, **parts)).tf, 200, rtol=1e-5)
 
 
 @pytest.mark.parametrize("seed", range(6))

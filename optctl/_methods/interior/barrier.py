@@ -32,6 +32,7 @@ class Constraints(NamedTuple):
     equality: Array
     weight: Array  # each side's share of the barrier, and zero if it is absent
     later: Array  # whether it limits a row, or a state after the start
+    tight: Array  # whether it is an equality, or a side of a soft one
     total: Array  # the weight of all inequalities, or 1 if that is more
 
     @classmethod
@@ -56,9 +57,10 @@ class Constraints(NamedTuple):
         is_row, is_state = columns >= program.spec.variables, columns < program.spec.n
         later = (is_row | (is_state & (xp.arange(count)[:, None, None] > 0))) & (weight > 0)
         limit = limit - xp.where(inequality & grid.yields, SIGN * c.END_ROOM, 0)
-        sides: list[Array] = [inequality, equality, frozen(weight), later]
+        sides: list[Array] = [inequality, equality, frozen(weight), later, equality]
         if grid.soft is not None:
-            more = is_soft, is_soft & False, is_soft * frozen(weight), is_soft & False
+            sides[-1] = equality | (is_soft & (limits[0] == limits[1]))
+            more = is_soft, is_soft & False, is_soft * frozen(weight), *[is_soft & False] * 2
             sides = [xp.concatenate(pair) for pair in zip(sides, more, strict=True)]
         return cls._make([limit, *sides, xp.maximum(xp.sum(sides[0] * sides[2]), 1)])
 

@@ -34,7 +34,7 @@ def least_relaxation(constraints: Constraints) -> Array:
     """
     is_limit = np.arange(len(constraints.weight))[:, None, None, None] < 2
     firm = as_real(is_limit * epsilon() ** 0.2)
-    return epsilon() ** 0.5 * xp.where(constraints.equality & constraints.later, 1, firm)
+    return epsilon() ** 0.5 * xp.where(constraints.tight & constraints.later, 1, firm)
 
 
 def factor_definite(
@@ -78,7 +78,7 @@ def _subproblem(
 ) -> tuple[Subproblem, Array]:
     constraints, iterate = state.constraints, state.iterate
     # A step that lets an equality yield may gain nothing that the filter sees, and so get stuck.
-    yields = constraints.equality & constraints.later & (state.resets == 0)
+    yields = constraints.tight & constraints.later & (state.resets == 0)
     loose = xp.where(yields, c.LOOSE_EQUALITY * state.mu, 0)
     relaxation = xp.maximum(loose, least_relaxation(constraints)) * state.sizes**2
     linearised = Linearised.of(program.grid, constraints, values.columns, *iterate[2:], relaxation)

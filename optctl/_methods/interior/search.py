@@ -102,8 +102,10 @@ def line_search(
         planned = iterate.slacks + length * direction.slacks
         values = charged(grid, program.evaluate(variables), planned)
         gaps = constraints.gaps(values.columns, planned)
-        # A slack that lags behind its gap can catch up for nothing.
-        slacks = xp.where(constraints.inequality, xp.maximum(planned, gaps), 0)
+        # A slack that lags behind its gap can catch up for nothing, but not in a soft equality,
+        # where that would leave the other side to bear all of a curved step.
+        caught_up = xp.where(constraints.tight, planned, xp.maximum(planned, gaps))
+        slacks = xp.where(constraints.inequality, caught_up, 0)
         missed, barrier = in_one_pass(
             sums=(
                 constraints.weight * xp.abs(gaps - slacks) / state.sizes,
