@@ -4,12 +4,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from optctl._engine.arrays import Array, epsilon
+from optctl._engine.arrays import Array, epsilon, stored
+from optctl._numerics.dense import matmul, matvec
 
 _HALVINGS = 20  # leave a step that two terms of a series get right, also for stiff dynamics
 _JITTER_POWER = 0.75  # of the machine epsilon, by which round-off may make a variance negative
 
 Matrices = Float[Array, "*gaps n n"]
+
+
+def _carried(transition: Matrices, covariance: Matrices) -> Matrices:
+    return matmul(stored(matmul(transition, covariance)), transition.mT)
 
 
 def propagators(slopes: Matrices, densities: Matrices) -> tuple[Matrices, Matrices]:
@@ -21,8 +26,8 @@ def propagators(slopes: Matrices, densities: Matrices) -> tuple[Matrices, Matric
 
     def doubled(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         change, added = carry
-        moved = added + change @ added
-        return 2 * change + change @ change, added + moved + moved @ change.mT
+        moved = stored(added + matmul(change, added))
+        return 2 * change + matmul(change, change), added + moved + matmul(moved, change.mT)
 
     first = step + step @ step / 2, pushed + (step @ pushed + pushed @ step.mT) / 2
     change, added = jax.lax.fori_loop(0, _HALVINGS, doubled, first)
@@ -34,7 +39,7 @@ def in_series(transitions: Matrices, added: Matrices) -> tuple[Matrices, Matrice
     whole, total = transitions[:, 0], added[:, 0]
     for part in range(1, transitions.shape[1]):
         each = transitions[:, part]
-        whole, total = each @ whole, each @ total @ each.mT + added[:, part]
+        whole, total = matmul(each, whole), _carried(each, total) + added[:, part]
     return whole, total
 
 
@@ -46,13 +51,16 @@ def filtered(
     `seen` has the slopes of those readings over their deviations, and zeros for a missing one.
     """
 
+    def read(covariance: Array, slopes: Array) -> tuple[Array, None]:
+        spread = matvec(covariance, slopes)
+        gain = spread / (jnp.sum(slopes * spread) + 1)
+        # Joseph's form, which stays positive.
+        kept = jnp.eye(len(gain)) - jnp.outer(gain, slopes)
+        return _carried(kept, covariance) + jnp.outer(gain, gain), None
+
     def across(covariance: Array, gap: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         transition, more, slopes = gap
-        ahead = transition @ covariance @ transition.T + more
-        gain = jnp.linalg.solve(slopes @ ahead @ slopes.T + jnp.eye(len(slopes)), slopes @ ahead).T
-        # Joseph's form, which stays positive.
-        kept = jnp.eye(len(ahead)) - gain @ slopes
-        found = kept @ ahead @ kept.T + gain @ gain.T
+        found = jax.lax.scan(read, _carried(transition, covariance) + more, slopes)[0]
         return ((found + found.T) / 2,) * 2
 
     return jnp.concatenate(

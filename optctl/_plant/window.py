@@ -12,11 +12,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from optctl._engine.arrays import Array, as_real, finite, first_true, frozen, largest, select
+from optctl._engine.arrays import (
+    Array,
+    as_real,
+    finite,
+    first_true,
+    frozen,
+    join,
+    largest,
+    select,
+    strongly_typed,
+)
 from optctl._engine.trees import Boxed
 from optctl._errors import Status
 from optctl._host.interpreter import interpreted
 from optctl._jax import is_eager
+from optctl._model.phase import Scales
 from optctl._model.result import Result
 from optctl._numerics.curve import Curve, interval_of
 from optctl._plant import kalman
@@ -25,6 +36,7 @@ from optctl._plant.serving import Posed, Served
 from optctl._problem.markers import Discrete, Free
 from optctl._problem.problem import Problem
 from optctl._problem.samples import Samples
+from optctl._scaling.scales import origins
 from optctl._solve.attempts import Inputs
 from optctl._solve.settings import Options
 from optctl._solve.task import Task
@@ -171,7 +183,16 @@ def _posed(settings: Boxed, last: Window, t: Array, readings: Array, u: Array) -
     guess = {name: lambda s, name=name: layout.unpack(line(s))[name] for name in layout.names}
 
     def prepared(inputs: Inputs) -> Inputs:
-        return inputs._replace(starts=(inputs.starts[0]._replace(gap=as_real(_GAP)),))
+        (model,), (start,) = inputs.model.phases, inputs.starts
+        inputs = inputs._replace(starts=(start._replace(gap=as_real(_GAP)),))
+        if model.roughness.kinks:
+            return inputs
+        # All else is stated, so the model need not be probed.
+        columns = join([model.stated_scales[: model.spec.variables], plant.std])
+        origin = join([origins(model, start.path, columns), 0 * plant.std])
+        no_guard, zero = as_real([-np.inf, np.inf]), as_real(0)
+        known = Scales(columns, origin, size, model.affine, no_guard, model.kink_sizes, zero)
+        return inputs._replace(scales=strongly_typed(frozen((known,))))
 
     return Posed(Task.of(_fit(plant, window, size), options), guess, prepared, window)
 

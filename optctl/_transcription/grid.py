@@ -16,7 +16,7 @@ from optctl._numerics.dense import matvec, vecmat
 
 
 class Soft(NamedTuple):
-    """The limits that may be exceeded. Those of the grid itself are the hard ones."""
+    """The limits that may be exceeded, in the span of the columns that has them all."""
 
     stated: Float[Array, "2 rows points columns"]
     limits: Float[Array, "2 rows points columns"]  # without those that cost nothing
@@ -37,13 +37,14 @@ class Moves(NamedTuple):
 class Grid:
     points: Point
     weights: Float[Array, "rows points"]  # of the quadrature
-    limits: Float[Array, "2 rows points columns"]  # scaled
+    limits: Float[Array, "2 rows points columns"]  # the hard ones, scaled
     pointwise: Array  # where the tighter limit belongs to `first` or `last` and not to `along`
     yields: Array  # where a limit may leave no interior, because the path must touch it
     # The derivative of the constraints by the change of each control from the coefficient before.
     changes: Float[Array, "rows points constraints m"] | None
     counts: tuple[int, ...] = field(metadata={"static": True})  # of the rows of each phase
     soft: Soft | None = None
+    soft_span: tuple[int, int] = field(default=(0, 0), metadata={"static": True})
     moves: Moves | None = None
     pace: Float[Array, "rows points columns"] | None = None  # 1 in that column, where there is one
 
@@ -59,6 +60,18 @@ class Grid:
     def cut(self, rows: Array) -> list[Array]:
         """The part of each phase, along the first axis."""
         return [rows[start:stop] for start, stop in pairwise(accumulate(self.counts, initial=0))]
+
+    def of_soft(self, columns: Array) -> Array:
+        return columns[..., slice(*self.soft_span)]
+
+    def with_soft(self, columns: Array, soft: Array) -> Array:
+        start, stop = self.soft_span
+        return xp.concatenate([columns[..., :start], soft, columns[..., stop:]], axis=-1)
+
+    def among_all(self, soft: Array) -> Array:
+        """With zeros in the other columns."""
+        start, stop = self.soft_span
+        return xp.pad(soft, [(0, 0)] * (soft.ndim - 1) + [(start, self.limits.shape[-1] - stop)])
 
     def stretch(self, columns: Array) -> Float[Array, "rows points 1"]:
         """The pace of the clock over the usual one."""

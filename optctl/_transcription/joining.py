@@ -93,6 +93,14 @@ def _end_to_end(model: Model, grids: Sequence[Grid]) -> Grid:
     )
 
 
+def _soft_span(model: Model) -> tuple[int, int]:
+    first_row, found = model.spec.variables, list[int]()
+    for spec in (phase.spec for phase in model.phases):
+        columns = spec.columns_of(spec.soft)
+        found += [k if k < spec.n else k - spec.variables + first_row for k in columns]
+    return min(found), max(found) + 1
+
+
 def grid_of(model: Model, edges: Sequence[Array]) -> Grid:
     """From the mesh of each phase."""
     phases = model.phases
@@ -109,7 +117,9 @@ def grid_of(model: Model, edges: Sequence[Array]) -> Grid:
     if any(phase.prices is not None for phase in phases):
         prices = jax.tree.map(joined, *map(soft.by_point, phases, grids))
         limits, priced = soft.split(grid.limits, prices)
-        grid = replace(grid, limits=limits, soft=priced)
+        span = _soft_span(model)
+        priced = jax.tree.map(lambda each: each[..., slice(*span)], priced)
+        grid = replace(grid, limits=limits, soft=priced, soft_span=span)
     if any(phase.prices_moves for phase in phases):
         each = (
             own.moves or Moves(none, none, none) for own, none in zip(grids, zeros, strict=True)

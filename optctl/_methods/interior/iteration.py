@@ -9,7 +9,15 @@ from optctl._engine.arrays import Array, as_real, epsilon, first_true, join, lar
 from optctl._errors import Status
 from optctl._methods.interior import constants as c
 from optctl._methods.interior import newton
-from optctl._methods.interior.barrier import Constraints, Linearised, charged, signed
+from optctl._methods.interior.barrier import (
+    Constraints,
+    Linearised,
+    charged,
+    of_excess,
+    own,
+    signed,
+    with_excess,
+)
 from optctl._methods.interior.judgement import (
     OFF_SCALE,
     STUCK,
@@ -23,16 +31,17 @@ from optctl._methods.interior.judgement import (
 from optctl._methods.interior.search import Subproblem, Trial, line_search
 from optctl._methods.interior.state import Iterate, State, local_sizes
 from optctl._scaling import decades
+from optctl._transcription.grid import Grid
 from optctl._transcription.program import Derivatives, StageProgram, Values
 
 
-def least_relaxation(constraints: Constraints) -> Array:
+def least_relaxation(grid: Grid, constraints: Constraints) -> Array:
     """The dual regularisation that keeps the Riccati recursion within the working precision.
 
     The initial conditions come last in it and can be much firmer, which their multipliers need
-    when a state starts on its bound. An excess needs none, since its limit's own side has it.
+    when a state starts on its bound. An excess needs none, since its limit has it.
     """
-    is_limit = np.arange(len(constraints.weight))[:, None, None, None] < 2
+    is_limit = np.arange(constraints.weight.shape[-1]) < grid.limits.shape[-1]
     firm = as_real(is_limit * epsilon() ** 0.2)
     return epsilon() ** 0.5 * xp.where(constraints.tight & constraints.later, 1, firm)
 
@@ -80,7 +89,8 @@ def _subproblem(
     # A step that lets an equality yield may gain nothing that the filter sees, and so get stuck.
     yields = constraints.tight & constraints.later & (state.resets == 0)
     loose = xp.where(yields, c.LOOSE_EQUALITY * state.mu, 0)
-    relaxation = xp.maximum(loose, least_relaxation(constraints)) * state.sizes**2
+    relaxation = xp.maximum(loose, least_relaxation(program.grid, constraints))
+    relaxation = relaxation * with_excess(program.grid, state.sizes) ** 2
     linearised = Linearised.of(program.grid, constraints, values.columns, *iterate[2:], relaxation)
     stiffness = linearised.on_columns(program.grid)
     derivatives = linearised.curved(program.spec, program.grid, derivatives)
@@ -251,7 +261,9 @@ def _with_waiver(state: State, values: Values) -> State:
     would bend the path. The solve fails later, unless the error of the mesh explains the waiver.
     """
     constraints = state.constraints
-    is_due = constraints.equality[0] & constraints.later[0] & state.grid.pointwise[0]
+    is_due = (
+        own(state.grid, constraints.equality[0] & constraints.later[0]) & state.grid.pointwise[0]
+    )
     misses = xp.where(is_due, values.columns - constraints.limit[0], 0)
     miss = largest(misses)
     is_firm = state.is_newton & (c.LOOSE_EQUALITY * state.mu < c.FIRM_EQUALITY)
@@ -268,7 +280,7 @@ def step(program: StageProgram, state: State, tol: Array, may_move: Array) -> tu
     variables, costates, slacks, multipliers = state.iterate
     of_columns = signed(program.grid, slacks, multipliers)
     values, derivatives = program.differentiate(variables, costates, of_columns)
-    values = charged(program.grid, values, slacks)
+    values = charged(program.grid, values, of_excess(program.grid, slacks))
     state = _with_waiver(_resized(program, state, derivatives), values)
     errors, cost = Errors.of(program, state, values, derivatives.gradient), xp.sum(values.costs)
     of_cost = size_of_cost(program, state, values.costs)

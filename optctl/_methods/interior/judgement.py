@@ -7,7 +7,7 @@ import numpy as np
 from optctl._engine.arrays import Array, epsilon, first_true, in_one_pass, largest, xp
 from optctl._errors import Status
 from optctl._methods.interior import constants as c
-from optctl._methods.interior.barrier import unpaid
+from optctl._methods.interior.barrier import of_excess, own, unpaid, with_excess
 from optctl._methods.interior.state import State
 from optctl._model.phase import LEAST_COST, cost_size, worth_of_moves
 from optctl._transcription.extents import Extents
@@ -40,19 +40,22 @@ class Errors(NamedTuple):
             sums=(defects / of_states, xp.abs(costates) * felt(defects)),
             peaks=[xp.abs(costates) * of_states],
         )
+        grid, sizes = program.grid, with_excess(program.grid, state.sizes)
         weight, products = constraints.weight, slacks * multipliers
-        residuals = xp.abs(constraints.gaps(values.columns, slacks) - slacks)
-        violation = xp.sum(weight[:2] * constraints.violations(values.columns) / state.sizes)
-        if constraints.has_soft:
+        residuals = xp.abs(constraints.gaps(grid, values.columns, of_excess(grid, slacks)) - slacks)
+        violation = xp.sum(
+            own(grid, weight) * constraints.violations(grid, values.columns) / state.sizes
+        )
+        if grid.soft is not None:
             price, rest = unpaid(program.grid, values.columns, slacks, multipliers)
             dual = dual + xp.sum(xp.abs(rest) / xp.maximum(price, 1))
         off_centre, missed, gap, residual = in_one_pass(
             sums=(
                 xp.where(constraints.inequality, xp.abs(products - state.mu * weight), 0),
-                weight * residuals / state.sizes,
+                weight * residuals / sizes,
                 products + xp.abs(multipliers) * felt(residuals),
             ),
-            peaks=[felt(residuals) / state.sizes],
+            peaks=[felt(residuals) / sizes],
         )
         return cls(
             dual=dual / xp.maximum(1, steepest / c.DUAL_SCALE),
@@ -164,7 +167,7 @@ def status_of(
     plunging = (cost < c.PLUNGE_COST) & (size > c.PLUNGE_SIZE)
     plunging = plunging & (errors.violation <= c.PLUNGE_VIOLATION * size)
     needs_cost_scale = converged & state.cost_may_shrink & (cost != 0) & (xp.abs(cost) < LEAST_COST)
-    if state.constraints.has_soft:
+    if program.grid.soft is not None:
         # An upset may cost far more than the path that the scales were taken from.
         is_large = (xp.sum(values.terms) > c.MOST_PENALTY) & (errors.worst < c.NEAR_SOLUTION * cost)
         needs_cost_scale = needs_cost_scale | is_large

@@ -9,7 +9,7 @@ from optctl._engine.arrays import Array, join, largest, select, xp
 from optctl._errors import Status
 from optctl._methods.base import Method, Report
 from optctl._methods.interior import iteration, restoration
-from optctl._methods.interior.barrier import SIGN, charged
+from optctl._methods.interior.barrier import SIGN, charged, of_excess, own
 from optctl._methods.interior.sensitivity import sensitive_iterate
 from optctl._methods.interior.state import State, first_state
 from optctl._model.model import Model
@@ -79,8 +79,8 @@ class InteriorPoint(Method[Model]):
             return found
         written = _report(StageProgram(model, state.grid), state)
         first, *later = (
-            path._replace(spent=own.spent, end_cost=own.end_cost)
-            for path, own in zip(found.paths, written.paths, strict=True)
+            path._replace(spent=exact.spent, end_cost=exact.end_cost)
+            for path, exact in zip(found.paths, written.paths, strict=True)
         )
         return found._replace(path=first, later=tuple(later))
 
@@ -95,13 +95,16 @@ def _most_by_phase(program: StageProgram, sizes: Array) -> list[Array]:
 
 def _report(program: StageProgram, state: State) -> Report:
     variables, costates, slacks, multipliers = state.iterate
-    values, soft = charged(program.grid, program.evaluate(variables), slacks), program.grid.soft
-    misses = xp.max(state.constraints.violations(values.columns), axis=0)
+    grid, excess = program.grid, list[Array]()
+    values = charged(grid, program.evaluate(variables), of_excess(grid, slacks))
+    misses = xp.max(state.constraints.violations(grid, values.columns), axis=0)
     violations = join(_most_by_phase(program, misses))
     violations = select(state.status == Status.INFEASIBLE, state.forces, violations)
-    found = OnPoints(variables, costates, SIGN * multipliers[:2])
+    found = OnPoints(variables, costates, SIGN * own(grid, multipliers))
     (first, *later), cost = trajectories(program, found, values)
-    excess = _most_by_phase(program, excess_over(soft.stated, values.columns)) if soft else ()
+    if grid.soft is not None:
+        past = excess_over(grid.soft.stated, grid.of_soft(values.columns))
+        excess = _most_by_phase(program, grid.among_all(past))
     return Report(
         first,
         violations,

@@ -150,9 +150,7 @@ def factor(
     )
     hessian = derivatives.hessian + diagonal[..., None] * xp.eye(spec.variables)
     if spec.rows.size:
-        hessian = hessian + (
-            xp.sum((stiffness[..., spec.g, None] * rows)[..., None] * rows[..., None, :], 2)
-        )
+        hessian = hessian + matmul((stiffness[..., spec.g, None] * rows).mT, rows)
 
     stacked = lambda by_point: by_point.reshape(count, -1, size)
     forms: Array

@@ -14,6 +14,7 @@ from jaxtyping import Float
 from optctl._engine import control
 from optctl._engine.arrays import Array, finite, first_true, join, largest, padded, select, xp
 from optctl._errors import Status
+from optctl._methods.interior import barrier
 from optctl._methods.interior import constants as c
 from optctl._methods.interior.judgement import OFF_SCALE, RESTORED, is_off_scale
 from optctl._methods.interior.newton import change_matrix
@@ -86,7 +87,9 @@ def _linearised(
 def _row_weights(program: StageProgram, state: State) -> Array:
     return (
         c.ROW_WEIGHT
-        * (xp.max(state.constraints.weight, axis=0) / state.sizes**2)[..., program.spec.g]
+        * (xp.max(barrier.own(program.grid, state.constraints.weight), axis=0) / state.sizes**2)[
+            ..., program.spec.g
+        ]
     )
 
 
@@ -169,7 +172,8 @@ def step(program: StageProgram, state: State, tol: Array, may_move: Array) -> tu
     values, jacobian, leaps = program.linearise(variables)
     sizes = local_sizes(program, variables, 0 * state.iterate.costates, jacobian)
     state = _with_rate_weights(program, state._replace(sizes=sizes), jacobian)
-    missed = state.constraints.weight[:2] * state.constraints.violations(values.columns)
+    missed = barrier.own(program.grid, state.constraints.weight)
+    missed = missed * state.constraints.violations(program.grid, values.columns)
     violation = xp.sum(xp.abs(values.defects) / sizes[..., program.spec.x]) + xp.sum(missed / sizes)
     squares = _squares(program, state, values)
     change, predicted, forces = _direction(

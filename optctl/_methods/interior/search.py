@@ -8,7 +8,13 @@ from optctl._engine import control
 from optctl._engine.arrays import Array, epsilon, in_one_pass, xp
 from optctl._methods.interior import constants as c
 from optctl._methods.interior import newton
-from optctl._methods.interior.barrier import Linearised, change_of_penalty, charged
+from optctl._methods.interior.barrier import (
+    Linearised,
+    change_of_penalty,
+    charged,
+    of_excess,
+    with_excess,
+)
 from optctl._methods.interior.state import Iterate, State
 from optctl._scaling import decades
 from optctl._transcription.program import Derivatives, StageProgram, Values
@@ -54,7 +60,9 @@ def line_search(
 ) -> Trial:
     """`here` is the iterate's infeasibility and barrier cost. Without `go`, it tries nothing."""
     constraints, iterate, mu, grid = state.constraints, state.iterate, state.mu, program.grid
-    residuals = constraints.gaps(sub.values.columns, iterate.slacks) - iterate.slacks
+    residuals = (
+        constraints.gaps(grid, sub.values.columns, of_excess(grid, iterate.slacks)) - iterate.slacks
+    )
     centring = xp.where(
         constraints.inequality, mu * constraints.weight - iterate.slacks * iterate.multipliers, 0
     )
@@ -84,7 +92,7 @@ def line_search(
         rise, *most = in_one_pass(sums=[constraints.weight * used], peaks=(used, dual_used))
         longest, dual_length = (fraction / xp.maximum(each, fraction) for each in most)
         slope = xp.sum(sub.derivatives.cost_gradient * step.variables) + mu * rise
-        if constraints.has_soft:
+        if grid.soft is not None:
             at = sub.values.columns, iterate.slacks
             slope = slope + change_of_penalty(grid, *at, step.columns, slacks)
         longest = xp.minimum(longest, _trusted_length(program, iterate.variables, step.variables))
@@ -100,15 +108,15 @@ def line_search(
         length, direction = trial.length, trial.direction
         variables = decades.stepped(iterate.variables, length * direction.variables, state.sizes)
         planned = iterate.slacks + length * direction.slacks
-        values = charged(grid, program.evaluate(variables), planned)
-        gaps = constraints.gaps(values.columns, planned)
+        values = charged(grid, program.evaluate(variables), of_excess(grid, planned))
+        gaps = constraints.gaps(grid, values.columns, of_excess(grid, planned))
         # A slack that lags behind its gap can catch up for nothing, but not in a soft equality,
         # where that would leave the other side to bear all of a curved step.
         caught_up = xp.where(constraints.tight, planned, xp.maximum(planned, gaps))
         slacks = xp.where(constraints.inequality, caught_up, 0)
         missed, barrier = in_one_pass(
             sums=(
-                constraints.weight * xp.abs(gaps - slacks) / state.sizes,
+                constraints.weight * xp.abs(gaps - slacks) / with_excess(grid, state.sizes),
                 constraints.barrier_terms(slacks),
             )
         )

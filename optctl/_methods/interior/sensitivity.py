@@ -12,7 +12,15 @@ from optctl._engine.arrays import Array, as_real, largest, xp
 from optctl._host.calls import by_numpy
 from optctl._methods.interior import constants as c
 from optctl._methods.interior import newton
-from optctl._methods.interior.barrier import Constraints, Linearised, charged, signed
+from optctl._methods.interior.barrier import (
+    Constraints,
+    Linearised,
+    charged,
+    of_excess,
+    own,
+    signed,
+    with_excess,
+)
 from optctl._methods.interior.iteration import factor_definite, least_relaxation
 from optctl._methods.interior.state import Iterate, State, local_sizes
 from optctl._numerics.implicit import root, stationary_change
@@ -24,11 +32,6 @@ class Unknowns(NamedTuple):
     costates: Array
     multipliers: Array
     excess: Array  # of the soft limits, if there are any
-
-
-def _as_slacks(unknowns: Unknowns) -> Array:
-    """For what reads the excess alone."""
-    return xp.concatenate([xp.zeros_like(unknowns.multipliers[:2]), unknowns.excess])
 
 
 class Data(NamedTuple):
@@ -48,11 +51,12 @@ def _tied(program: StageProgram, unknowns: Unknowns) -> Unknowns:
 def _lagrangian(unknowns: Unknowns, data: Data) -> Array:
     """With the slacks eliminated. Its gradient is zero at the answer."""
     constraints = Constraints.of(data.program)
-    variables, costates, multipliers, _ = _tied(data.program, unknowns)
-    slacks = jnp.where(constraints.inequality, _as_slacks(unknowns), 0)
-    values = charged(data.program.grid, data.program.evaluate(variables), slacks)
+    variables, costates, multipliers, excess = _tied(data.program, unknowns)
+    grid = data.program.grid
+    excess = jnp.where(of_excess(grid, constraints.inequality), excess, 0)
+    values = charged(grid, data.program.evaluate(variables), excess)
     barrier = data.products * jnp.log(jnp.where(constraints.inequality, multipliers, 1))
-    limits = jnp.sum(barrier - multipliers * constraints.gaps(values.columns, slacks))
+    limits = jnp.sum(barrier - multipliers * constraints.gaps(grid, values.columns, excess))
     return values.cost + jnp.sum(costates * values.defects) + limits
 
 
@@ -64,7 +68,7 @@ def _factored(unknowns: Unknowns, data: Data) -> Callable[[Unknowns], Unknowns]:
     of_columns = signed(grid, slacks, multipliers)
     values, derivatives = program.differentiate(variables, costates, of_columns)
     sizes = local_sizes(program, variables, costates, derivatives.jacobian)
-    relaxation = least_relaxation(constraints) * sizes**2
+    relaxation = least_relaxation(grid, constraints) * with_excess(grid, sizes) ** 2
     sides = Linearised.of(grid, constraints, values.columns, slacks, multipliers, relaxation)
     derivatives, stiffness = sides.curved(program.spec, grid, derivatives), sides.on_columns(grid)
     condensed = newton.condense(program, derivatives)
@@ -76,12 +80,19 @@ def _factored(unknowns: Unknowns, data: Data) -> Callable[[Unknowns], Unknowns]:
 
     def once(target: Unknowns) -> Unknowns:
         offset = -sides.stiffness * target.multipliers
-        own = sides._replace(excess=sides.excess and sides.excess._replace(unpaid=-target.excess))
+        aimed = sides._replace(excess=sides.excess and sides.excess._replace(unpaid=-target.excess))
         step = newton.solve(
-            program, condensed, factors, -target.variables, own.pull(grid, offset), -target.costates
+            program,
+            condensed,
+            factors,
+            -target.variables,
+            aimed.pull(grid, offset),
+            -target.costates,
         )
-        moved = own.changes(grid, offset, step.columns)
-        return Unknowns(step.variables, step.costates, offset - sides.stiffness * moved, moved[2:])
+        moved = aimed.changes(grid, offset, step.columns)
+        return Unknowns(
+            step.variables, step.costates, offset - sides.stiffness * moved, of_excess(grid, moved)
+        )
 
     return once
 
@@ -100,7 +111,9 @@ def _solver(on_host: bool, unknowns: Unknowns, data: Data) -> tuple[Callable, Ca
         # Entries of the target for copies and absent sides have no equation.
         live = jax.grad(lambda u: sum(map(jnp.sum, _tied(program, u))))(unknowns)
         is_there = constraints.weight > 0
-        live = Unknowns(live.variables > 0, live.costates > 0, is_there, is_there[2:])
+        live = Unknowns(
+            live.variables > 0, live.costates > 0, is_there, of_excess(program.grid, is_there)
+        )
         target = jax.tree.map(lambda keep, value: jnp.where(keep, value, 0), live, target)
 
         size = lambda each: largest(each.costates) + largest(each.variables)
@@ -131,7 +144,7 @@ def _solver(on_host: bool, unknowns: Unknowns, data: Data) -> tuple[Callable, Ca
 
 def _answer(program: StageProgram, state: State) -> tuple[Unknowns, Data]:
     variables, costates, slacks, multipliers = state.iterate
-    return Unknowns(variables, costates, multipliers, slacks[2:]), Data(
+    return Unknowns(variables, costates, multipliers, of_excess(program.grid, slacks)), Data(
         program, slacks * multipliers
     )
 
@@ -139,7 +152,7 @@ def _answer(program: StageProgram, state: State) -> tuple[Unknowns, Data]:
 def sensitive_iterate(program: StageProgram, state: State, on_host: bool) -> Iterate:
     found = root(jax.grad(_lagrangian), partial(_solver, on_host), *_answer(program, state))
     variables, costates, multipliers, excess = _tied(program, found)
-    slacks = xp.concatenate([state.iterate.slacks[:2], excess])
+    slacks = with_excess(program.grid, own(program.grid, state.iterate.slacks), excess)
     return Iterate(variables, costates, slacks, multipliers)
 
 

@@ -5,7 +5,7 @@ import scipy.linalg
 
 from optctl._engine.arrays import Array, as_real, epsilon
 from optctl._errors import Status
-from optctl._methods.interior import newton
+from optctl._methods.interior import barrier, newton
 from optctl._methods.interior.barrier import Linearised, signed
 from optctl._methods.interior.iteration import least_relaxation
 from optctl._methods.interior.method import program_of
@@ -35,12 +35,12 @@ def _factored(program: StageProgram, state: State) -> tuple[newton.Condensed, ne
     grid = program.grid
     of_columns = signed(grid, slacks, multipliers)
     values, derivatives = program.differentiate(variables, costates, of_columns)
-    relaxation = least_relaxation(limits)
+    relaxation = least_relaxation(grid, limits)
     sides = Linearised.of(grid, limits, values.columns, slacks, multipliers, relaxation)
     derivatives, stiffness = sides.curved(program.spec, grid, derivatives), sides.on_columns(grid)
-    is_arc = np.any((limits.inequality & limits.later)[:2] & ~grid.pointwise, axis=0)
+    is_arc = np.any(barrier.own(grid, limits.inequality & limits.later) & ~grid.pointwise, axis=0)
     is_arc = is_arc & ~program.is_exact[:, None, None]
-    most = _ON_AN_ARC * np.max(limits.weight, axis=0)
+    most = _ON_AN_ARC * np.max(barrier.own(grid, limits.weight), axis=0)
     stiffness = np.where(is_arc, np.minimum(stiffness, most), stiffness)
     for phase, rows in zip(program.model.phases, program.grid.cut(stiffness), strict=True):
         rows[..., phase.spec.states.size : phase.spec.n] = 0

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from optctl._engine.arrays import epsilon, to_host
-from optctl._methods.interior import newton
+from optctl._methods.interior import barrier, newton
 from optctl._methods.interior.iteration import least_relaxation
 from optctl._methods.interior.method import InteriorPoint
 from optctl._model.model import Model
@@ -100,7 +100,9 @@ def information(model: Model, result: Result) -> Information:
     at = InteriorPoint().begin(model, starts, tiny)
     (variables, costates, _, multipliers), program = at.iterate, StageProgram(model, at.grid)
     _, derivatives = program.differentiate(variables, 0 * costates, 0 * multipliers[0])
-    stiffness = at.constraints.equality[0] / least_relaxation(at.constraints)[0]
+    stiffness = barrier.own(
+        at.grid, at.constraints.equality / least_relaxation(at.grid, at.constraints)
+    )[0]
     condensed, spec = newton.condense(program, derivatives), model.spec
     factors = newton.factor(program, condensed, derivatives, stiffness, np.asarray(epsilon() ** 2))
     to_go = np.asarray(factors.stages.rest[0]) * model.cost_scale / 2

@@ -1,0 +1,225 @@
+"""An estimator and a controller on a reactor for 1,000 ticks, beside CasADi with IPOPT.
+
+Both use three-point Radau collocation on the same meshes, a tolerance of 1e-6, and warm starts.
+It also times the controller with a hard limit in the place of its soft one.
+"""
+
+import time
+
+import casadi as ca
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+
+import optctl as oc
+from benchmarks import reactor as r
+from benchmarks.common import header, row, seconds
+
+TICKS = 1000
+
+
+def problem_of(**prices):
+    def dynamics(t, x, u, p):
+        found = r.rates(x["c"], x["T"], u["jacket"], p["activity"], p["load"], jnp)
+        return dict(zip(("c", "T"), found, strict=True))
+
+    jacket = oc.Control(300, *r.JACKET, hold=r.DT, rate=r.RATE, move_cost=r.MOVE_COST, before=300)
+    return oc.Problem(
+        dynamics,
+        initial={name: r.START[name] for name in ("c", "T")},
+        params={name: r.START[name] for name in ("activity", "load")},
+        controls={"jacket": jacket},
+        tf=r.HORIZON * r.DT,
+        running_cost=lambda t, x, u, p: r.running_cost(x["c"]),
+        constraints=[oc.Path(lambda t, x, u, p: x["T"], hi=r.HOTTEST, **prices)],
+    )
+
+
+def ours(compile):
+    problem = problem_of(price=r.PRICE)
+    given = {"std": r.STD, "drift": r.DRIFT, "prior": r.PRIOR, "window": r.WINDOW}
+    estimator = oc.Estimator(problem, **given, compile=compile)
+    controller = oc.RecedingHorizon(problem, compile=compile)
+    belief, plan = estimator.start(), controller.start()
+
+    def tick(t, readings, last):
+        nonlocal belief, plan
+        began = time.perf_counter()
+        belief = estimator.step(belief, t, readings, {"jacket": last})
+        estimated = time.perf_counter()
+        plan = controller.step(plan, t, belief.x, belief.params)
+        found = float(plan.u(t)["jacket"]), bool(belief.success and plan.success)
+        return *found, estimated - began, time.perf_counter() - estimated
+
+    return tick
+
+
+class Program:
+    """A nonlinear program that IPOPT solves again and again, from its last answer."""
+
+    NODES = ca.collocation_points(3, "radau")
+    SLOPES, _, WEIGHTS = map(np.array, ca.collocation_coeff(NODES))
+
+    def __init__(self):
+        self.unknowns, self.rows, self.cost = [], [], 0
+
+    def unknown(self, guess, lo=-np.inf, hi=np.inf):
+        guess = np.atleast_1d(guess)
+        self.unknowns.append((ca.SX.sym("w", len(guess)), guess, lo + 0 * guess, hi + 0 * guess))
+        return self.unknowns[-1][0]
+
+    def require(self, value, lo=0.0, hi=0.0):
+        self.rows.append((value, np.full(value.numel(), lo), np.full(value.numel(), hi)))
+
+    def interval(self, start, guess, rates, span):
+        points = [self.unknown(guess) for _ in self.NODES]
+        slopes = ca.horzcat(start, *points) @ self.SLOPES
+        for k, point in enumerate(points):
+            self.require(slopes[:, k] - span * rates(point))
+        return points
+
+    def build(self, given, wanted):
+        unknowns, *bounds = zip(*self.unknowns, strict=True)
+        rows, *limits = zip(*self.rows, strict=True)
+        nlp = {"x": ca.vertcat(*unknowns), "p": given, "f": self.cost, "g": ca.vertcat(*rows)}
+        options = {"print_level": 0, "sb": "yes", "tol": 1e-6, "mu_init": 1e-4}
+        options |= {"warm_start_init_point": "yes"}
+        self.solver = ca.nlpsol("tick", "ipopt", nlp, {"print_time": False, "ipopt": options})
+        self.wanted = ca.Function("wanted", [nlp["x"]], [wanted])
+        names = "x0", "lbx", "ubx", "lbg", "ubg"
+        self.arguments = dict(
+            zip(names, map(ca.DM, map(np.concatenate, bounds + limits)), strict=True)
+        )
+
+    def __call__(self, given):
+        found = self.solver(p=given, **self.arguments)
+        self.arguments |= {"x0": found["x"], "lam_x0": found["lam_x"], "lam_g0": found["lam_g"]}
+        return np.array(self.wanted(found["x"])).ravel(), self.solver.stats()["success"]
+
+
+def _motion(z, jacket):
+    return ca.vertcat(*r.rates(z[0], z[1], jacket, z[2], z[3], ca), 0, 0)
+
+
+def peer_controller():
+    nlp, given, start = Program(), ca.SX.sym("given", 5), list(r.START.values())
+    x, last, first = given[:2], given[4], None
+    for _ in range(r.HORIZON):
+        jacket = nlp.unknown(300.0, *r.JACKET)
+        nlp.require(jacket - last, -r.RATE * r.DT, r.RATE * r.DT)
+        rates = lambda x, jacket=jacket: _motion(ca.vertcat(x, given[2:4]), jacket)[:2]
+        points = nlp.interval(x, start[:2], rates, r.DT)
+        for point, weight in zip(points, nlp.WEIGHTS.ravel(), strict=True):
+            excess = nlp.unknown(0.0, 0)
+            nlp.require(point[1] - excess, -np.inf, r.HOTTEST)
+            nlp.cost += r.DT * weight * (r.running_cost(point[0]) + r.PRICE * excess)
+        nlp.cost += r.MOVE_COST * (jacket - last) ** 2
+        x, last, first = points[-1], jacket, jacket if first is None else first
+    nlp.build(given, first)
+    return nlp
+
+
+def peer_estimator():
+    """Its arrival cost is that of an extended Kalman filter along its own past estimates."""
+    drift, std = (np.array(list(each.values())) for each in (r.DRIFT, r.STD))
+    start, nlp = np.array(list(r.START.values())), Program()
+    mean, root, gaps = ca.SX.sym("mean", 4), ca.SX.sym("root", 4, 4), ca.SX.sym("gaps", 6, r.WINDOW)
+    push = nlp.unknown(np.zeros(4))
+    z, nlp.cost = mean + root @ push, ca.sumsqr(push)
+    for span, jacket, *read in map(ca.vertsplit, ca.horzsplit(gaps)):
+        for _ in range(2):
+            push = nlp.unknown(np.zeros(4))
+            rates = lambda z, a=(span, jacket, push): (
+                a[0] * _motion(z, a[1]) + a[0] ** 0.5 * drift * a[2]
+            )
+            z = nlp.interval(z, start, rates, 0.5)[-1]
+            nlp.cost += ca.sumsqr(push) / 2
+        nlp.cost += ca.sumsqr((z[:2] - ca.vertcat(*read[:2])) * ca.vertcat(*read[2:]))
+    nlp.build(ca.vertcat(mean, ca.vec(root), ca.vec(gaps)), z)
+    state, control = ca.SX.sym("z", 4), ca.SX.sym("u")
+    slopes = ca.Function("slopes", [state, control], [ca.jacobian(_motion(state, control), state)])
+    window, past = (
+        [[0, 300, 0, 0, 0, 0]] * r.WINDOW,
+        [(start, np.diag(list(r.PRIOR.values())) ** 2)],
+    )
+
+    def estimate(t, readings, last):
+        y, span = np.array(list(readings.values())), r.DT * (t > 0)
+        weights = np.isfinite(y) / std
+        window[:] = [*window[1:], [span, last, *np.nan_to_num(y), *weights]]
+        oldest, covariance = past[-r.WINDOW :][0]
+        z, success = nlp(np.r_[oldest, np.linalg.cholesky(covariance).ravel("F"), np.ravel(window)])
+        move, seen = (
+            scipy.linalg.expm(span * np.array(slopes(z, last))),
+            np.eye(2, 4) * weights[:, None],
+        )
+        ahead = move @ past[-1][1] @ move.T + span * np.diag(drift**2)
+        past.append((z, np.linalg.inv(np.linalg.inv(ahead) + seen.T @ seen)))
+        return z, success
+
+    return estimate
+
+
+def peer():
+    estimate, control = peer_estimator(), peer_controller()
+
+    def tick(t, readings, last):
+        began = time.perf_counter()
+        z, is_seen = estimate(t, readings, last)
+        estimated = time.perf_counter()
+        jacket, is_planned = control(np.append(z, last))
+        return jacket[0], is_seen and is_planned, estimated - began, time.perf_counter() - estimated
+
+    return tick
+
+
+def loops():
+    header(
+        *("loop", "failed ticks", "hottest, K", "offset", "estimator, ms", "controller, ms"),
+        *("all ticks but the first, s", "with the set-up, s"),
+    )
+    makers = {"CasADi": peer, "compile=True": lambda: ours(True)}
+    for name, make in makers.items():
+        began = time.perf_counter()
+        tick = make()
+        set_up = time.perf_counter() - began
+        c, temperature, _, success, *times = r.closed_loop(tick, TICKS).T
+        offset, whole = np.mean(c[-300:]) - r.TARGET, np.sum(times, axis=0)
+        medians = 1e3 * np.median(times, axis=1)
+        row(
+            name,
+            int(np.sum(1 - success)),
+            f"{temperature.max():.1f}",
+            offset,
+            *medians,
+            whole[1:].sum(),
+            set_up + whole.sum(),
+        )
+
+
+def soft_and_hard():
+    """From states near the limit, which can keep it, so that the two give the same plans."""
+    header("limit", "tick, ms", "iterations", "first solve by NumPy, ms", "its iterations")
+    temperatures = 350.3 + 0.6 * np.sin(np.arange(200) / 5)
+    for name, prices in {"hard": {}, "soft": {"price": r.PRICE}}.items():
+        problem = problem_of(**prices).replace(
+            running_cost=lambda t, x, u, p: r.running_cost(x["c"] + 0.1)
+        )
+        controller = oc.RecedingHorizon(problem, compile=True)
+        first, counts = controller.start(), []
+
+        def ticks(controller=controller, plan=first, counts=counts):
+            for k, temperature in enumerate(temperatures):
+                plan = controller.step(
+                    plan, k * r.DT, {"c": 0.48, "T": temperature}, applied={"jacket": 300}
+                )
+                counts.append(plan._result.iterations)
+
+        solve = lambda problem=problem: oc.solve(problem, intervals=r.HORIZON, compile=False)
+        tick, whole = seconds(ticks, 8) / len(temperatures), seconds(solve, 20)
+        row(name, 1e3 * tick, float(np.mean(counts)), 1e3 * whole, int(solve().iterations))
+
+
+if __name__ == "__main__":
+    loops()
+    soft_and_hard()
