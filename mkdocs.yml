@@ -49,6 +49,7 @@ nav:
       - failures.md
       - jumps.md
       - sampled.md
+      - plant.md
       - phases.md
       - fitting.md
       - noise.md

@@ -15,6 +15,10 @@ from optctl.__main__ import main
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+# That on a whole plant differentiates a closed loop too.
+IN_CI = [path for path in NOTEBOOKS if path.stem != "11-tuning-mpc"]
+
 
 def blocks(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
@@ -34,9 +38,7 @@ def test_every_code_block_runs(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem
-)
+@pytest.mark.parametrize("path", in_ci(NOTEBOOKS, *IN_CI), ids=lambda path: path.stem)
 def test_every_notebook_runs_without_a_warning_and_draws(path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(not path.stem.startswith("6")))

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 from numpy.testing import assert_allclose
 from scipy.optimize import least_squares
 
@@ -162,3 +163,24 @@ def test_the_fit_is_differentiated_by_its_data():
 def test_bad_samples(samples, message):
     with pytest.raises(oc.ProblemError, match=message):
         decay([], [], samples=samples)
+
+
+@pytest.mark.parametrize("loss", ["huber", "soft_l1", "cauchy"])
+def test_a_robust_loss_is_scipys(loss):
+    times = np.linspace(0.5, 8, 16)
+    read = 5 * np.exp(-0.3 * times) + 0.05 * np.sin(7 * times) + 3 * (np.arange(16) % 7 == 4)
+    misfit = lambda k: (5 * np.exp(-k * times) - read) / 0.05
+    best = scipy.optimize.least_squares(misfit, 0.3, loss=loss, ftol=1e-14)
+    problem = oc.Problem(
+        lambda t, x, u, p: {"c": -p["k"] * x["c"]},
+        initial={"c": 5},
+        tf=8,
+        params={"k": oc.Free(1.0, 0)},
+        samples=oc.Samples(times, {"c": read}, std=0.05, loss=loss),
+    )
+    fit = oc.solve(problem)
+    assert_allclose([fit.cost, fit.params["k"]], [2 * best.cost, best.x[0]], rtol=1e-5)
+    clean = np.linalg.norm(
+        (100 * times * np.exp(-0.3 * times))[read - 5 * np.exp(-0.3 * times) < 1]
+    )
+    assert 0.95 < oc.covariance(problem, fit).std["k"] * clean < 1.3
