@@ -16,6 +16,7 @@ from optctl._csv.cells import (
     without_row_numbers,
     without_totals,
 )
+from optctl._csv.dates import ASK_FOR_A_UNIT
 
 _GAPS = {"", "-", "--", "\u2013", "\u2014", "nan", "na", "n/a", "#n/a", "null", "none"}
 
@@ -42,7 +43,7 @@ def _body(rows: list[Row], time: int) -> list[Row]:
         raise ValueError("it has no rows below its header")
     if not any(is_number(row.cells[time]) for row in rows):
         seen = f"{place(rows[-1], time)} is {rows[-1].cells[time]!r}"
-        raise ValueError(f"its times must be plain numbers, but {seen}")
+        raise ValueError(f"its times must be plain numbers, but {seen}; {ASK_FOR_A_UNIT}")
     end = len(rows)
     while not has_numbers[end - 1] and sum(map(bool, rows[end - 1].cells)) == 1:
         end -= 1

@@ -20,6 +20,8 @@ from optctl._csv.cells import (
     without_row_numbers,
     without_totals,
 )
+from optctl._csv.dates import ASK_FOR_A_UNIT
+from optctl._csv.stamps import Dating, numbered
 
 _TITLE_ROWS = 20  # among which the widest is taken for the header, to list its names
 
@@ -36,7 +38,7 @@ def _check_first_column(rows: list[Row]) -> None:
     for row in (row for row in rows if _with_numbers([row]) and not is_number(row.cells[0])):
         raise ValueError(
             f"its axis must be plain numbers, but {place(row, 0)} is {row.cells[0]!r}; pass axis= "
-            "the heading of another column"
+            f"the heading of another column, or {ASK_FOR_A_UNIT}"
         )
 
 
@@ -158,8 +160,10 @@ def read_csv(
     axis: str | None,
     decimal: str | None,
     encoding: str | None,
+    dating: Dating,
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """The named axes and the values of the table in a file."""
-    return parsed(
-        path, lambda text: _table(text, column, axis, decimal), "a table", decimal, encoding
-    )
+    parse = lambda text: _table(numbered(text, axis, dating), column, axis, decimal)
+    ticks, (axes, values) = dating.ticks, parsed(path, parse, "a table", decimal, encoding)
+    first = next(iter(axes))
+    return axes | {first: axes[first] / ticks}, values

@@ -53,7 +53,7 @@ class Served(Generic[K, R]):
         task, guess, prepared, kept = self.pose(*given)
         if task.breaks_move or any(phase.roughness.jumps for phase in task.model.phases):
             return None
-        inputs = with_breaks(task, guess).started(guess, task.first_size(guess))
+        inputs = with_breaks(task.after(guess), guess).started(guess, task.first_size(guess))
         return prepared(inputs), Boxed.of(task.options.rows or task.settings.rows), kept
 
     @np.errstate(all="ignore")

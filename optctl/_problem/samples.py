@@ -9,7 +9,9 @@ import numpy as np
 from jaxtyping import PyTree
 
 from optctl._csv.cells import parsed
+from optctl._csv.dates import Origin, Unit, counted
 from optctl._csv.measurements import measurements
+from optctl._csv.stamps import Dating, numbered
 from optctl._engine.arrays import Array, as_real, is_traced, owned
 from optctl._engine.trees import Params, Record, Variables
 from optctl._errors import ProblemError
@@ -32,6 +34,8 @@ class Samples(Record):
         std: Their standard deviation: a number, an array that fits the values, or a dict of those.
         loss: What takes the place of each square, as in SciPy's `least_squares`. `"huber"` and
             `"soft_l1"` limit the pull of an outlier, and `"cauchy"` lets it fade.
+        unit: For dates and clock times: `"s"`, `"min"`, `"h"` or `"d"`, in which they are counted.
+        origin: The date from which they are counted; by default, the earliest.
 
     Example:
         ```python
@@ -41,9 +45,23 @@ class Samples(Record):
 
     times: PyTree
     values: PyTree
-    fn: Callable | None = None
-    std: PyTree = 1
-    loss: Loss = eqx.field(default="linear", static=True, kw_only=True)
+    fn: Callable | None
+    std: PyTree
+    loss: Loss = eqx.field(static=True)
+
+    def __init__(
+        self,
+        times: PyTree,
+        values: PyTree,
+        fn: Callable | None = None,
+        std: PyTree = 1,
+        *,
+        loss: Loss = "linear",
+        unit: Unit | None = None,
+        origin: Origin | None = None,
+    ) -> None:
+        self.times = counted(times, unit, origin, "the times of samples")
+        self.values, self.fn, self.std, self.loss = values, fn, std, loss
 
     @classmethod
     def from_csv(
@@ -55,6 +73,10 @@ class Samples(Record):
         fn: Callable | None = None,
         std: PyTree = 1,
         loss: Loss = "linear",
+        unit: Unit | None = None,
+        origin: Origin | None = None,
+        dayfirst: bool | None = None,
+        timezone: str | None = None,
         decimal: str | None = None,
         encoding: str | None = None,
     ) -> "Samples":
@@ -67,13 +89,19 @@ class Samples(Record):
             fn: As for `Samples`.
             std: As for `Samples`.
             loss: As for `Samples`.
+            unit: As for `Samples`.
+            origin: As for `Samples`.
+            dayfirst: Whether the day comes before the month, if the file leaves that in doubt.
+            timezone: That of times with no offset, such as `"Europe/Berlin"`, for its summer time.
             decimal: `"."` or `","`, if the file leaves that in doubt.
             encoding: The name of the file's encoding, if it is detected wrongly.
         """
         listed = [columns] if isinstance(columns, str) else columns or ()
         headings = listed if isinstance(listed, Mapping) else {name: name for name in listed}
-        parse = lambda text: measurements(text, time, headings, decimal)
-        return cls(*parsed(path, parse, "samples", decimal, encoding), fn, std, loss=loss)
+        dating = Dating(unit, origin, dayfirst, timezone)
+        parse = lambda text: measurements(numbered(text, time, dating), time, headings, decimal)
+        ticks, (counts, found) = dating.ticks, parsed(path, parse, "samples", decimal, encoding)
+        return cls(counts / ticks, found, fn, std, loss=loss)
 
 
 class Prediction(Record):

@@ -20,7 +20,7 @@ from optctl._solve.attempts import Inputs
 from optctl._solve.remedies import cells, crossing, levels, meshes, restating
 from optctl._solve.remedies.remedy import Candidate, Remedy
 from optctl._solve.starts.guess import Guess, moved_inside
-from optctl._solve.task import Task
+from optctl._solve.task import SMOOTHING, Task
 
 _FOR_ONE_TASK = (
     cells.BLURRED_BREAKS,
@@ -55,7 +55,7 @@ def first_candidate(
     prepared: Callable[[Inputs], Inputs] = lambda inputs: inputs,
 ) -> Candidate:
     """A method that needs a converged path to start from gets that of the default method."""
-    found = None
+    task, found = task.after(guess), None
     if task.settings.method.starts_from == "solution" and not isinstance(guess, Result):
         found = drive(task.by_default(), guess, _FOR_ONE_TASK).result
         is_usable = sum(found.status == int(status) for status in _USABLE) > 0
@@ -94,8 +94,13 @@ def _excess_notes(best: Candidate) -> list[str]:
     return [f"Raise intervals, or leave it out: {text}."] if excess.any() else []
 
 
-def solved(task: Task, guess: Guess) -> Result:
-    """In the terms of the problem as it was stated, with all that can be said of a failure."""
+def solved(task: Task, guess: Guess, is_alone: bool = False) -> Result:
+    """In the terms of the problem as it was stated, with all that can be said of a failure.
+
+    One that `is_alone`, and so need not match others, keeps what its remedies have learnt.
+    """
     best = drive(task, to_host(guess) if is_eager() else guess, REMEDIES)
     result = best.result.noting(*best.notes, *_excess_notes(best))
+    if is_alone and (smoothing := best.planned.model.smoothing) > 1:
+        result = dataclasses.replace(result, details=result.details | {SMOOTHING: smoothing})
     return best.task.finished(diagnosis.explained(best.first, result) if is_eager() else result)

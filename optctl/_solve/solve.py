@@ -106,7 +106,7 @@ def solve(
     watch = Watch(progress, positive(max_time, "max_time"), _on_results(callback))
     try:
         task = Task.of(problem, options._replace(watch=watch))
-        result = solved(task, unwrapped(guess))
+        result = solved(task, unwrapped(guess), is_alone=True)
     except Stop as stop:
         result = watch.best(stop.status)
     except KeyboardInterrupt as error:

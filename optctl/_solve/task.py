@@ -40,6 +40,7 @@ if TYPE_CHECKING:
     from optctl._noise.reduction import Reduction
 
 GROWTH = 4  # from one size of mesh to the next
+SMOOTHING = "_smoothing"  # a detail of a result: the raised price on a ringing control
 _MANY_VARIABLES = 12, 60  # past each, the first compiled mesh is half as fine
 _FIRST_INTERVALS = 32  # under NumPy, where more cost time and can be added where they are needed
 _PHASE_SHARE = 2  # one of several phases starts with this many times fewer
@@ -102,6 +103,13 @@ class Task:
 
     def on(self, model: Model) -> "Task":
         return dataclasses.replace(self, model=model)
+
+    def after(self, guess: Guess) -> "Task":
+        """With any price that kept the controls of an earlier solution from ringing."""
+        if not (isinstance(guess, Result) and SMOOTHING in guess.details):
+            return self
+        price = xp.maximum(self.model.smoothing, guess.details[SMOOTHING])
+        return self.on(self.model.mapped(partial(dataclasses.replace, smoothing=price)))
 
     @property
     def is_default(self) -> bool:

@@ -15,6 +15,8 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
+from optctl._csv.dates import Origin, Unit, counted, is_dated
+from optctl._csv.stamps import Dating
 from optctl._csv.tables import read_csv
 from optctl._engine.arrays import Array, as_real, is_traced
 from optctl._errors import ProblemError
@@ -80,6 +82,8 @@ class Table(eqx.Module):
             suits smooth data. `"monotone"` has a continuous slope and never overshoots its
             neighbours. `"linear"` joins the points by lines. All three go on as straight lines
             outside the range. `"step"` holds each value from its point up to the next.
+        unit: For dates and clock times: `"s"`, `"min"`, `"h"` or `"d"`, in which they are counted.
+        origin: The date from which they are counted; by default, the earliest.
 
     Example:
         ```python
@@ -94,7 +98,15 @@ class Table(eqx.Module):
     kind: Kind = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)
 
-    def __init__(self, axes: PyTree, values: PyTree, kind: Kind = "spline") -> None:
+    def __init__(
+        self,
+        axes: PyTree,
+        values: PyTree,
+        kind: Kind = "spline",
+        *,
+        unit: Unit | None = None,
+        origin: Origin | None = None,
+    ) -> None:
         if kind not in get_args(Kind):
             raise ProblemError(
                 f"The kind of a Table must be one of {get_args(Kind)}, not {kind!r}."
@@ -102,6 +114,8 @@ class Table(eqx.Module):
         if not isinstance(axes, Mapping):
             several = isinstance(axes, Sequence) and len(axes) and np.ndim(axes[0])
             axes = {f"axis {i}": axis for i, axis in enumerate(axes if several else [axes])}
+        dated = [name for name, axis in axes.items() if is_dated(axis)] or list(axes)[:1]
+        axes = dict(axes) | {k: counted(axes[k], unit, origin, f"the points of {k}") for k in dated}
         if is_traced(list(axes.values())):
             raise ProblemError("The axes of a Table must be concrete; its values may be traced.")
         points = {name: checks.number(axis, f"The table's {name}") for name, axis in axes.items()}
@@ -142,6 +156,10 @@ class Table(eqx.Module):
         *,
         axis: str | None = None,
         kind: Kind = "spline",
+        unit: Unit | None = None,
+        origin: Origin | None = None,
+        dayfirst: bool | None = None,
+        timezone: str | None = None,
         decimal: str | None = None,
         encoding: str | None = None,
     ) -> "Table":
@@ -154,10 +172,15 @@ class Table(eqx.Module):
             column: The heading of the values. Without it, the file is a grid.
             axis: The heading of the column that `column` is read against; by default, the first.
             kind: As for `Table`.
+            unit: As for `Table`.
+            origin: As for `Table`.
+            dayfirst: Whether the day comes before the month, if the file leaves that in doubt.
+            timezone: That of times with no offset, such as `"Europe/Berlin"`, for its summer time.
             decimal: `"."` or `","`, if the file leaves that in doubt.
             encoding: The name of the file's encoding, if it is detected wrongly.
         """
-        return cls(*read_csv(path, column, axis, decimal, encoding), kind)
+        dating = Dating(unit, origin, dayfirst, timezone)
+        return cls(*read_csv(path, column, axis, decimal, encoding, dating), kind)
 
     def _at(self, *at: Array) -> Array:
         axes, operators = jax.lax.stop_gradient(

@@ -236,3 +236,11 @@ def test_a_remedy_rescues_a_problem(rule, case):
     with remedies.without(rule.split("; ")):
         other, _ = remedies.work_of(solve, remedies.MORE_WORK * work)
     assert other != pytest.approx(reached, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_a_solve_from_a_solution_keeps_the_price_that_calmed_its_controls():
+    example = oc.examples.fed_batch
+    first = oc.solve(example.problem, guess=example.guess, tol=1e-4)
+    again = oc.solve(example.problem, guess=first, intervals=len(first.t) - 1)
+    assert abs(again.cost / first.cost - 1) < 1e-4
