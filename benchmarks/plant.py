@@ -1,6 +1,6 @@
 """An estimator and a controller on a reactor for 1,000 ticks, beside CasADi with IPOPT.
 
-Both use three-point Radau collocation on the same meshes, a tolerance of 1e-6, and warm starts.
+Both use three-point Radau collocation on the same meshes, the same tolerances, and warm starts.
 `--eager` adds the loop with no `jit`. `--soft` times a soft limit beside a hard one instead.
 """
 
@@ -84,11 +84,11 @@ class Program:
             self.require(slopes[:, k] - span * rates(point))
         return points
 
-    def build(self, given, wanted):
+    def build(self, given, wanted, tol=1e-6):
         unknowns, *bounds = zip(*self.unknowns, strict=True)
         rows, *limits = zip(*self.rows, strict=True)
         nlp = {"x": ca.vertcat(*unknowns), "p": given, "f": self.cost, "g": ca.vertcat(*rows)}
-        options = {"print_level": 0, "sb": "yes", "tol": 1e-6, "mu_init": 1e-4}
+        options = {"print_level": 0, "sb": "yes", "tol": tol, "mu_init": 1e-4}
         options |= {"warm_start_init_point": "yes"}
         self.solver = ca.nlpsol(
             "tick", "ipopt", nlp, {"print_time": False, "calc_lam_p": False, "ipopt": options}
@@ -143,7 +143,7 @@ def peer_estimator():
             z = nlp.interval(z, start, rates, 0.5)[-1]
             nlp.cost += ca.sumsqr(push) / 2
         nlp.cost += ca.sumsqr((z[:2] - ca.vertcat(*read[:2])) * ca.vertcat(*read[2:]))
-    nlp.build(ca.vertcat(mean, ca.vec(root), ca.vec(gaps)), z)
+    nlp.build(ca.vertcat(mean, ca.vec(root), ca.vec(gaps)), z, 1e-5)
     state, control = ca.SX.sym("z", 4), ca.SX.sym("u")
     slopes = ca.Function("slopes", [state, control], [ca.jacobian(_motion(state, control), state)])
     window, past = (

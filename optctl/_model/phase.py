@@ -121,9 +121,9 @@ class PhaseModel:
     kink_sizes: Float[Array, " kinks"]
     sampling: Sampling | None = field(default=None, kw_only=True)
     prices: Prices | None = field(default=None, kw_only=True)  # in the user's units
-    # In a tick, the start has already happened, and no limit holds there. Those that it lies
-    # outside, which are marked here, hold again from the end of the first interval.
-    excused: Bool[Array, " columns"] | None = field(default=None, kw_only=True)
+    # In a tick, the start has already happened, and no limit holds there. Within the first
+    # interval the limits give way by this much, in the user's units.
+    excused: Float[Array, "2 columns"] | None = field(default=None, kw_only=True)
     # Spans of unit time round a jump of a control, in whose intervals the controls are constant.
     steady: Float[Array, " starts_and_ends"] | None = field(default=None, kw_only=True)
     # Whether recursions over the mesh take logarithmic depth.

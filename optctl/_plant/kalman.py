@@ -8,7 +8,7 @@ from optctl._engine.arrays import Array, epsilon, stored
 from optctl._numerics.dense import matmul, matvec
 
 _HALVINGS = 20  # leave a step that two terms of a series get right, also for stiff dynamics
-_JITTER_POWER = 0.75  # of the machine epsilon, by which round-off may make a variance negative
+_KNOWN_POWER = 0.7  # of the machine epsilon: less than this share of a variance is round-off
 
 Matrices = Float[Array, "*gaps n n"]
 
@@ -68,7 +68,14 @@ def filtered(
     )
 
 
-def square_root(covariance: Array, sizes: Array) -> Array:
-    """What is known exactly keeps a variance of round-off, so that the root has a derivative."""
-    jitter = epsilon() ** _JITTER_POWER * (jnp.diag(covariance) + epsilon() ** 0.5 * sizes**2)
-    return jnp.linalg.cholesky(covariance + jnp.diag(jitter))
+def square_root(covariance: Array) -> Array:
+    """Cholesky's factor, with a column of zeros for each direction that is known exactly."""
+    least = epsilon() ** _KNOWN_POWER * jnp.diag(covariance)
+
+    def column(rest: Array, index: Array) -> tuple[Array, Array]:
+        pivot = rest[index, index]
+        is_open = pivot > least[index]
+        found = is_open * rest[index] / jnp.sqrt(jnp.where(is_open, pivot, 1))
+        return rest - jnp.outer(found, found), found
+
+    return jax.lax.scan(column, covariance, jnp.arange(len(least)))[1].T

@@ -19,10 +19,13 @@ from optctl._problem.problem import Problem
 from optctl._problem.values import default_value
 from optctl._tracing.function import Function
 
-_PROBES, _SPREAD = 4, 0.1  # places near the start at which the readings are tried; and how near
+# How far from the start the readings are tried, in sizes of each value; the first few are near.
+_SPREADS, _NEAR = np.array([0.1, 0.1, -0.1, 1, -1, 10, -10]), 3
 _UNSEEN_POWER = 0.6  # of the machine epsilon: a smaller singular value shows nothing
 _INVOLVED = 1e-3  # an unknown with this share in such a direction is named
-_NO_PRIOR = 1e3  # stands for an infinite deviation, in sizes of the unknown
+# An infinite deviation is taken as so many sizes of the unknown, or widths of its bounds. Its size
+# is at most so many times what the readings can tell, or a covariance would lose all its digits.
+_NO_PRIOR, _WIDTHS, _MOST_SIZE = 1e3, 10.0, 100.0
 
 
 def _deviations(given: Mapping[str, Numbers], layout: Layout, part: str, absent: float) -> Array:
@@ -146,15 +149,15 @@ class Observed(Record):
         return self.readings.pack(named)
 
     def sensitivities(self) -> Float[Array, "probes steps readings unknowns"]:
-        """Of the readings over some steps by the unknowns, at the start and at places near it."""
+        """Of the readings over some steps by the unknowns, at some places round the start."""
         problem, random = self.problem, np.random.default_rng(0)
         t0 = as_real(default_value(problem.t0))
 
         def near(centre: Array, limits: Array) -> Array:
-            shares = as_real(random.uniform(0.5, 1, (_PROBES, len(centre))))
-            room = jnp.minimum(jnp.where(centre == 0, 1, jnp.abs(centre)), limits[1] - limits[0])
-            step = _SPREAD * shares * room
-            return jnp.where(centre + step <= limits[1], centre + step, centre - step)
+            shares = _SPREADS[:, None] * random.uniform(0.5, 1, (len(_SPREADS), len(centre)))
+            step = as_real(shares) * jnp.where(centre == 0, 1, jnp.abs(centre))
+            most = as_real(np.minimum(np.abs(shares), 0.9))  # of the way to a bound
+            return centre + jnp.clip(step, *(room * most for room in limits - centre))
 
         def at(t: Array, unknowns: Array, u: Array) -> Array:
             slopes = finite(jax.jacfwd(self.motion, 1)(t, unknowns, u))
@@ -168,21 +171,21 @@ class Observed(Record):
 
         duration = times.guessed_end(problem.t0, problem.tf) - t0
         bounds = values.ranges((problem._controls, problem._controls.named(problem.controls)))
-        when = t0 + duration * as_real(random.uniform(size=_PROBES))
+        when = t0 + duration * as_real(random.uniform(size=len(_SPREADS)))
         places = near(self.first_mean, self.limits), near(self.usual_controls, bounds)
         return jax.vmap(at)(when, *places)
 
     def sizes(self) -> tuple[Array, Array]:
         """How finely each unknown can be told, roughly; and its deviation at the start."""
         shown = jnp.sqrt(
-            jnp.sum((frozen(self).sensitivities() / self.std[:, None]) ** 2, (0, 1, 2))
+            jnp.sum((frozen(self).sensitivities()[:_NEAR] / self.std[:, None]) ** 2, (0, 1, 2))
         )
         mean, prior = jnp.abs(self.first_mean), self.prior
-        finest = jnp.minimum(_PROBES**0.5 / shown, jnp.where(prior > 0, prior, np.inf))
+        finest = jnp.minimum(_NEAR**0.5 / shown, jnp.where(prior > 0, prior, np.inf))
         finest = frozen(finite(finest, jnp.where(mean > 0, mean, 1)))
-        return finest, jnp.where(
-            prior < np.inf, prior, frozen(_NO_PRIOR * jnp.maximum(finest, mean))
-        )
+        vague = _NO_PRIOR * jnp.clip(mean, finest, _MOST_SIZE * finest)
+        vague = jnp.minimum(vague, _WIDTHS * finite(jnp.diff(self.limits, axis=0)[0], np.inf))
+        return finest, jnp.where(prior < np.inf, prior, frozen(vague))
 
 
 @interpreted
@@ -201,9 +204,14 @@ def _unseen(matrix: np.ndarray) -> np.ndarray:
 
 
 def _check_seen(plant: Observed, prior: Mapping[str, Numbers]) -> None:
-    """What is known at the start, with a prior of zero, need not be seen."""
+    """What is known at the start, with a prior of zero, need not be seen.
+
+    A model with kinks or jumps may show more in another regime, so there any prior will do.
+    """
+    is_rough = any(fn and fn.program.graph for fn in (plant.problem.dynamics, plant.fn))
     layout = plant.unknowns
     known = {name: np.asarray(value) == 0 for name, value in prior.items() if not is_traced(value)}
+    known = dict.fromkeys(prior, np.True_) if is_rough else known
     with jax.core.eval_context():
         is_open = np.asarray(layout.pack(dict.fromkeys(layout.names, False) | known)) == 0
     blank = Boxed.of(plant)

@@ -28,6 +28,7 @@ from optctl._model.phase import Scales, cost_size
 from optctl._model.result import PhaseResult, Result
 from optctl._model.trajectory import CURVES
 from optctl._numerics.curve import interval_of
+from optctl._plant.excuses import from_the_measured_start
 from optctl._plant.forecasts import ranges_read
 from optctl._plant.serving import Posed, Served
 from optctl._problem import sampling, values
@@ -42,7 +43,6 @@ from optctl._solve.attempts import Inputs
 from optctl._solve.remedies.cells import with_breaks
 from optctl._solve.settings import Options
 from optctl._solve.task import Task
-from optctl._solve.verdict import missed_at_the_start
 from optctl._tracing.function import Function
 
 _JUST_BEFORE = 1e-6  # of the horizon: where the control that was applied last is read
@@ -178,16 +178,6 @@ def _on_the_clock(tf: End, entered: Array) -> Array | Free | Until:
     return jax.tree.map(lambda duration: entered + duration, tf.duration)
 
 
-def _from_the_measured_start(inputs: Inputs) -> Inputs:
-    """It has already happened, whatever limits it lies outside."""
-    (model, *later), path = inputs.model.phases, inputs.starts[0].path
-    first, along, _ = model.limits
-    is_outside = (first[0] > along[1]) | (first[1] < along[0])
-    excused = is_outside | (missed_at_the_start(*frozen((model, path)), least=0) > 0)
-    phases = dataclasses.replace(model, excused=excused), *later
-    return inputs._replace(model=dataclasses.replace(inputs.model, phases=phases))
-
-
 def _following(controller: Boxed, told: Boxed, last: Solution, t: Array) -> Posed[_Kept]:
     opened, whole, (name, x, params, applied) = controller.open(), last._result, told.open()
     problem, _, options, shrink, _ = opened
@@ -214,7 +204,9 @@ def _following(controller: Boxed, told: Boxed, last: Solution, t: Array) -> Pose
     moved = {key: moved[key] for key in task.model.names}
 
     def prepared(inputs: Inputs) -> Inputs:
-        return _warm(plan, _from_the_measured_start(inputs)) if is_default else inputs
+        return (
+            _warm(plan, from_the_measured_start(inputs, plan.only.scale)) if is_default else inputs
+        )
 
     details = {key: details[key] for key in (_ENTERED, _AFFINE, _KINKS) if key in details}
     kept = _Kept(details | _forecasts(opened, task), tuple(each.only for each in moved.values()))

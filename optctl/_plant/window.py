@@ -15,6 +15,7 @@ from jaxtyping import Float
 from optctl._engine.arrays import (
     Array,
     as_real,
+    epsilon,
     finite,
     first_true,
     frozen,
@@ -43,7 +44,10 @@ from optctl._solve.task import Task
 
 _PUSH = "the random push"
 _ROWS = 8  # of the history, which nobody reads
-_GAP = 1e-4  # the first barrier, since the last estimate is a near guess
+_TOL_POWER = 0.32  # of the machine epsilon: 1e-5, which is far within what the readings can tell
+_SIZE_OVER_MISFIT = 100.0  # a cost is resolved to a thousandth of its scale, times the tolerance
+_ROUNDINGS = 1e9  # of a deviation: times the tolerance, that covers the round-off in a gradient
+_GAP = 1e-5  # the first barrier, since the last estimate is a near guess
 _LEAST_SCALE = 30.0  # times what the readings can tell, so that a usual step is within a scale
 _PARTS = 4  # of a gap, over each of which the slopes of the dynamics count as constant
 _JUST_AFTER = 1e-3  # a reading, on the clock of the fit
@@ -137,7 +141,7 @@ def _fit(plant: Observed, window: Window, constant: Array) -> Problem:
     first = jnp.clip(window.path[0], *plant.limits)
     offset, spread = (
         window.means[0] - first,
-        kalman.square_root(window.covariances[0], window.finest),
+        kalman.square_root(window.covariances[0]),
     )
 
     def dynamics(s: Array, x: dict[str, Array], u: dict[str, Array], _: object) -> object:
@@ -168,16 +172,28 @@ def _fit(plant: Observed, window: Window, constant: Array) -> Problem:
     )
 
 
+def _size_of_misfit(plant: Observed, window: Window) -> Array:
+    """An exact fit costs nothing, so its errors are measured beside a constant of this size.
+
+    That grows with the misfit and with the round-off of a far origin, which no solve can beat.
+    """
+    misses = window.readings - jax.vmap(plant.read)(window.times[1:], window.path[1:])
+    misses = finite(window.is_read * misses / plant.std)
+    far = largest(join([window.path / window.finest, window.readings / plant.std]))
+    found = 1 + jnp.sum(misses[:-1] ** 2) + largest(misses[-1]) + _ROUNDINGS * epsilon() * far
+    return frozen(found)
+
+
 def _posed(settings: Boxed, last: Window, t: Array, readings: Array, u: Array) -> Posed[Window]:
     plant, intervals = settings.open()
     window = _advanced(plant, last, t, readings, u)
     layout, path, count = plant.unknowns, frozen(window.path), len(window.controls)
-    # An exact fit costs nothing, so its errors are measured beside a constant.
-    misses = (window.readings[-1] - plant.read(window.times[-1], path[-1])) / plant.std
-    size = frozen(1 + largest(finite(window.is_read[-1] * misses)))
+    misfit = _size_of_misfit(plant, window)
+    size, tol = _SIZE_OVER_MISFIT * misfit, epsilon() ** _TOL_POWER
     scales = layout.unpack(jnp.maximum(jnp.ptp(path, axis=0), _LEAST_SCALE * window.finest))
+    scales |= {_PUSH: jnp.sqrt(misfit / count) + 1, "cost": size}
     intervals = (count + 1) * (1 if plant.problem._steps else intervals)
-    options = Options(intervals=intervals, scales=scales | {_PUSH: 1.0, "cost": size}, rows=_ROWS)
+    options = Options(tol=tol, intervals=intervals, scales=scales, rows=_ROWS)
     ends = jnp.stack([jnp.concatenate([path[:1], path[:-1]]), path], axis=1)
     line = Curve(as_real(np.arange(count + 2)), ends)
     guess = {name: lambda s, name=name: layout.unpack(line(s))[name] for name in layout.names}

@@ -184,6 +184,9 @@ def message(result: Result) -> str:
     notes = [
         note for note in result.notes if status == Status.JUMP or not note.startswith(_SUSPECTS)
     ]
+    is_outside = np.max(result.violations, initial=0) > result.residuals[2]
+    if IS_LAST_PLAN in result.details and status == Status.STALLED and is_outside:
+        notes.append(f"It could not keep the limits on {_blamed(status, result)}.")
     if result.details.get(IS_LAST_PLAN, False):
         notes.append("This is the last plan, moved on in time.")
     return " ".join([of_status(status, result), *notes, *forecasts_run_out(result)])

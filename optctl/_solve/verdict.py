@@ -43,7 +43,7 @@ def _misses_breaks(method: Method, model: PhaseModel, path: Trajectory) -> Array
     return ~fits | hides_a_pulse | is_blind | xp.any(is_there[1:] & (xp.diff(interval) == 0))
 
 
-def missed_at_the_start(model: PhaseModel, path: Trajectory, least: float = _OUTSIDE) -> Array:
+def missed_at_the_start(model: PhaseModel, path: Trajectory) -> Array:
     """By column, how far a fixed start lies outside a path limit that no unknown can move.
 
     No mesh has a point there, so each finer one would only turn away from the start more sharply.
@@ -65,7 +65,7 @@ def missed_at_the_start(model: PhaseModel, path: Trajectory, least: float = _OUT
     )
     found = outputs.columns(model, start, at[None], all_rows=True)[0]
     excess = finite(xp.abs(found - xp.clip(found, *model.bounds.along)))
-    return xp.where(given & ~spec.is_soft & (excess > least), excess, 0)
+    return xp.where(given & ~spec.is_soft & (excess > _OUTSIDE), excess, 0)
 
 
 def _may_be_infeasible(model: Model) -> Array:

@@ -54,8 +54,7 @@ class Scheme(abc.ABC):
         is_along = (row > 0) | (is_start & held_at_start) | spec.is_control
         is_along = np.where(phase.steered_columns, row < count - 1, is_along)
         if phase.excused is not None:
-            is_early = (row == 0) | (phase.excused & (row == 1) & ~ends_row)
-            is_along = is_along & ~(is_early & phase.limits_the_state)
+            is_along = is_along & ~((row == 0) & phase.limits_the_state)
         is_due = (tau[..., None] == phase.when) & ends_row
 
         sign = np.array([1.0, -1.0])[:, None, None, None]
@@ -63,6 +62,8 @@ class Scheme(abc.ABC):
             xp.where(applies, sign * limit[:, None, None], -xp.inf)
             for applies, limit in zip((is_start, is_along, is_due), bounds, strict=True)
         )
+        if phase.excused is not None:
+            along = along - ((row == 1) & ~ends_row) * (phase.excused / phase.scale)[:, None, None]
         single = xp.where(first >= last, first, last)
         pointwise = (single >= along) & (single > -xp.inf)
         end, widths = phase.limits.last, xp.diff(row_edges)

@@ -136,6 +136,28 @@ def test_a_stiff_reactor_gives_up_its_rate_constant_with_no_prior():
     assert_allclose([belief.params["k"], belief.x["c"]], [3, truth[0, -1]], rtol=2e-3)
 
 
+@pytest.mark.parametrize(("origin", "outlier"), [(5e6, 0), (0, 1e4)])
+def test_a_far_origin_and_a_wild_reading_change_nothing(origin, outlier):
+    """The filter is linear in its readings."""
+
+    def estimate(origin, outlier):
+        given = {"std": {"level": 0.01}, "drift": {"level": 0.003}, "prior": {"level": 1}}
+        step = oc.Discrete(lambda t, x, u, p: {"level": x["level"] + u["flow"]}, 1)
+        estimator = oc.Estimator(
+            tank().replace(dynamics=step, initial={"level": origin}), **given, window=3
+        )
+        belief = estimator.start()
+        for t in range(10):
+            belief = estimator.step(belief, t, origin + 0.1 * t + outlier * (t == 3), 0.1)
+            assert belief.success, belief.message
+        return belief.x["level"] - origin
+
+    plain = estimate(0, 0)
+    assert_allclose(
+        estimate(origin, outlier), plain + outlier * (estimate(0, 1) - plain), rtol=1e-4
+    )
+
+
 def test_bad_input_is_named():
     cart = oc.Problem(
         lambda t, x, u, p: {"x": x["v"], "v": u["u"] * p["gain"]},

@@ -42,6 +42,31 @@ def test_a_tick_leads_back_from_outside_a_limit(dynamics, limit):
     assert controller.step(lost, 4, {"x": 6.9}).success
 
 
+def test_a_tick_goes_no_further_out_than_it_must():
+    controller = oc.RecedingHorizon(
+        tank(FLOW, controls={"u": oc.Free()}, **LIMITS["bounds"]), intervals=5
+    )
+    plan = controller.step(controller.start(), 1, {"x": 5.001})
+    assert plan.success
+    assert plan.x(np.linspace(1, 3, 50))["x"].max() < 5.002
+
+
+def test_a_cart_that_cannot_stop_short_of_its_bound_turns_back():
+    cart = tank(
+        lambda t, x, u, p: {"x": x["v"], "v": u["u"]},
+        initial={"x": 0, "v": 0},
+        controls={"u": oc.Control(lo=-2, hi=2, hold=0.2)},
+        tf=2,
+        **LIMITS["bounds"],
+    )
+    controller = oc.RecedingHorizon(cart)
+    plan = controller.start()
+    for k, (x, v) in enumerate([(5.001, 0), (5, 0.01), (4.9999, 0.05), (5, 0), (5.001, 0.1)], 1):
+        plan = controller.step(plan, 0.2 * k, {"x": x, "v": v})
+        assert plan.success, plan.message
+        assert plan.x(0.2 * k + 0.2)["x"] < 5 + 1e-6
+
+
 def test_a_tick_with_no_answer_gives_the_last_plan():
     leaky = oc.Discrete(lambda t, x, u, p: {"x": x["x"] + u["u"] - 0.1 * jnp.sqrt(x["x"])}, 1)
     controller = oc.RecedingHorizon(tank(leaky, initial={"x": 0.5}))
