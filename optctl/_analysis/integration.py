@@ -185,7 +185,7 @@ class _Plant(NamedTuple):
             edges, nodes = jnp.asarray(self.guess.edges), np.array([0.0, 1.0])
             at = jax.vmap(columns)(edges)
             last = jnp.where(spec.is_control | model.steered_columns, at[:-1], at[1:])
-            seen = jnp.stack([at[:-1], last], axis=1)
+            seen: Array = jnp.stack([at[:-1], last], axis=1)
         else:
             even, nodes = end * np.linspace(0, 1, _CHARGED_INTERVALS + 1), _INSIDE
             edges = jnp.sort(join([even, jnp.minimum(model.segments.knots, end)]))

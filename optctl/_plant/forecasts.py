@@ -43,7 +43,9 @@ def ranges_read(
         return {}
     tracer, design = problem._tracer(), model.spec.design.unpack(model.defaults.design)
     args = tracer.x, tracer.u, model.kernel.named_params(design)
-    first, last = (lookups(t, *args) for t in (start, end - (problem._dt if problem._steps else 0)))
+    first, last = (
+        lookups(t, *args) for t in (start, end - (0 if problem._dt is None else problem._dt))
+    )
 
     def is_forecast(name: str) -> bool:
         by_time, *by_path, _ = lookups.reads(start, *args, name=name)

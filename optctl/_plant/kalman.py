@@ -55,8 +55,8 @@ def filtered(
         spread = matvec(covariance, slopes)
         gain = spread / (jnp.sum(slopes * spread) + 1)
         # Joseph's form, which stays positive.
-        kept = jnp.eye(len(gain)) - jnp.outer(gain, slopes)
-        return _carried(kept, covariance) + jnp.outer(gain, gain), None
+        kept = jnp.eye(len(gain)) - gain[:, None] * slopes
+        return _carried(kept, covariance) + gain[:, None] * gain, None
 
     def across(covariance: Array, gap: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         transition, more, slopes = gap

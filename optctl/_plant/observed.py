@@ -182,7 +182,7 @@ class Observed(Record):
         )
         mean, prior = jnp.abs(self.first_mean), self.prior
         finest = jnp.minimum(_NEAR**0.5 / shown, jnp.where(prior > 0, prior, np.inf))
-        finest = frozen(finite(finest, jnp.where(mean > 0, mean, 1)))
+        finest = jnp.asarray(frozen(finite(finest, jnp.where(mean > 0, mean, 1))))
         vague = _NO_PRIOR * jnp.clip(mean, finest, _MOST_SIZE * finest)
         vague = jnp.minimum(vague, _WIDTHS * finite(jnp.diff(self.limits, axis=0)[0], np.inf))
         return finest, jnp.where(prior < np.inf, prior, frozen(vague))
@@ -193,7 +193,7 @@ def _sensitivities(plant: Boxed) -> Array:
     return Observed.sensitivities(plant.open())
 
 
-def _unseen(matrix: np.ndarray) -> np.ndarray:
+def _unseen(matrix: Array) -> np.ndarray:
     """The columns that take part in a combination that gives no reading."""
     for axis in (0, 1, 0):
         sizes = np.abs(matrix).max(axis=axis, keepdims=True)

@@ -7,7 +7,6 @@ from collections.abc import Callable
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 
 from optctl._display import Displayed
 from optctl._engine.arrays import Array, is_traced
@@ -120,9 +119,8 @@ def _at_rest(problem: Problem) -> tuple[Problem, list[str]]:
     }
     paths |= {f"the motion of {name!r}": motion(name) for name in states.names}
     free = {name: unknown(name, shape) for name, shape in own.items()} | problem.algebraic
-    for (name, shape), each in zip(
-        controls.items(), map(controls.named(problem.controls).get, controls.names), strict=True
-    ):
+    for name, shape in controls.items():
+        each = controls.named(problem.controls)[name]
         free[name] = Free(jnp.zeros(shape) + default_value(each), each.lo, each.hi)
     return Problem(
         Discrete(lambda t, x, u, p: x, 1.0),
@@ -137,7 +135,7 @@ def _at_rest(problem: Problem) -> tuple[Problem, list[str]]:
 
 
 @own_conventions()
-def steady_state(problem: Problem, *, tol: ArrayLike | None = None) -> SteadyState:
+def steady_state(problem: Problem, *, tol: float | None = None) -> SteadyState:
     """The state at rest with the least running cost, for a target or a starting point.
 
     It keeps the `bounds`, the bounds of the controls and each `Path`. It takes the model at `t0`,

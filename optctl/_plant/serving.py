@@ -63,12 +63,13 @@ class Served(Generic[K, R]):
         inputs, rows, kept = found
         return self.answer(settings, typed(run(inputs, rows.open()).result), kept)
 
-    def __call__(self, compile: bool | None, *given: object) -> R:
+    def __call__(self, compile: bool | None, settings: Boxed, *given: object) -> R:
         if not is_eager():
-            return self.traced(*given)
-        tiers, arrays = tiers_of(self._whole, *given)
+            return self.traced(settings, *given)
+        tiers, arrays = tiers_of(self._whole, settings, *given)
         if not tiers.is_compiled(compile):
-            if (found := tiers.by_numpy(lambda: self._by_numpy(*given), compile)) is not None:  # type: ignore[arg-type]
+            found = tiers.by_numpy(lambda: self._by_numpy(settings, *given), compile)
+            if found is not None:
                 return found
             if compile is False:
                 raise ProblemError("Leave out compile=False: a tick with these jumps is compiled.")

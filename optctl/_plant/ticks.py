@@ -85,7 +85,7 @@ def _plan_of(result: Result) -> Solution:
 
 
 def _forecasts(controller: Controller, task: Task) -> dict[str, Array]:
-    found = {}
+    found = dict[str, Array]()
     for stage, model in zip(stages_of(task.problem), task.model.phases, strict=True):
         if not (model.spec.free_time or model.spec.free_t0):
             start, duration, *_ = model.segments

@@ -242,7 +242,7 @@ def _estimated(settings: Boxed, fit: tuple[Curve, Curve, Array, Array], window: 
     covariances = kalman.filtered(window.covariances[0], transitions, added, seen)
     # The later readings pull each estimate away from the mean that the earlier ones gave it.
     if plant.problem._steps:
-        pulls = jnp.vecmat(_after(costate, slots[1:]), transitions)
+        pulls: Array = jnp.vecmat(_after(costate, slots[1:]), transitions)
     else:
         pulls = _after(costate, slots[:-1])
     means = path + jnp.matvec(covariances, jnp.pad(pulls, ((0, 1), (0, 0)))) / 2

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 from jaxtyping import PyTree
 
-from optctl._engine.arrays import Array, as_real, epsilon, is_traced, join
+from optctl._engine.arrays import Array, as_real, epsilon, is_traced
 from optctl._errors import ProblemError
 from optctl._problem import times, values
 from optctl._problem.markers import At, Control, Discrete, End, Free, Lasting, Time
@@ -104,7 +104,7 @@ def check_controls(controls: dict[str, Free], t0: Time, tf: End, dt: Array | Non
                 f"The hold of {label} is {spans[-1]}, which cuts the time into more than the limit "
                 f"of {MOST_JUMPS:,} parts."
             )
-        if dt is not None and not is_whole(0, join(spans), dt, least=1):
+        if dt is not None and not is_whole(0, as_real(spans), dt, least=1):
             raise ProblemError(f"The hold of {label} must be a multiple of dt, which is {dt}.")
 
 

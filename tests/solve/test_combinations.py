@@ -20,7 +20,7 @@ END, JOINT, DT, FINE = 4.0, 2.0, 0.5, 16  # FINE cuts a continuous step, for the
 TIMES, SEEN = np.array([0.0, 0.5, 1.5, 3.0, 4.0]), np.array([0.9, 0.2, 0.6, -0.3, 0.4])
 FEATURES = (
     *("steps", "early steps", "late steps", "phases", "periodic", "samples", "hold", "rate"),
-    *("bounds", "path", "at", "integral", "design", "jump in time", "kink"),
+    *("bounds", "path", "at", "integral", "design", "jump in time", "kink", "soft", "moves"),
 )
 
 
@@ -47,9 +47,11 @@ def part(on, start, end):
     limits = {"lo": -0.4} if "bounds" in on else {}
     limits |= {"hold": 1.0} if "hold" in on else {}
     limits |= {"rate": 0.3} if "rate" in on else {}
+    limits |= {"move_cost": 0.2} if "moves" in on else {}
     own = (start <= TIMES) & ((end > TIMES) | (end == END))
     constraints = {
         "path": oc.Path(lambda t, x, u, p: x["x"], lo=0.25),
+        "soft": oc.Path(lambda t, x, u, p: x["x"], hi=0.5, squared=3 * (dt or 1)),
         "at": oc.At(3.0, lambda t, x, p: x["x"], lo=0.6),
         "integral": oc.Integral(lambda t, x, u, p: u["u"] * (dt or 1), hi=0.2),
     }
@@ -63,7 +65,7 @@ def part(on, start, end):
             (dt or 1) * (price(on, x["x"], u["u"], jnp) + p["leak"] ** 2)
         ),
         "constraints": [
-            v for k, v in constraints.items() if k in on and (k == "path" or end == END)
+            v for k, v in constraints.items() if k in on and (k in ("path", "soft") or end == END)
         ],
         "samples": oc.Samples(TIMES[own], {"x": SEEN[own]}, std=0.5) if "samples" in on else None,
     }
@@ -103,7 +105,10 @@ def dense_cost(on):
             exact, x[:-1], jnp.sqrt((x[:-1] ** 2 + x[:-1] * x[1:] + x[1:] ** 2) / 3 + 1e-30)
         )
         misfit = jnp.sum((x[at] - SEEN) ** 2) / 0.25 if "samples" in on else 0
-        return h @ (price(on, mean, u, jnp) + (leak @ z) ** 2) + misfit
+        over = jnp.maximum(jnp.where(exact, x[1:], (x[:-1] + x[1:]) / 2) - 0.5, 0)
+        moves = jnp.diff(u) ** 2 / np.where(exact[1:] | ("hold" in on), 1, h[1:])
+        paid = 3 * ("soft" in on) * h @ over**2 + 0.2 * ("moves" in on) * follows @ moves
+        return h @ (price(on, mean, u, jnp) + (leak @ z) ** 2) + misfit + paid
 
     last = t[:-1] >= JOINT * has_phases(on)
     follows = (np.diff(level) > 0) & ~(has_phases(on) & (t[1:-1] == JOINT))

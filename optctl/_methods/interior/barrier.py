@@ -245,8 +245,8 @@ class Linearised(NamedTuple):
             return derivatives
         rows = derivatives.jacobian[:, :, spec.n + 1 :]
         ties = SIGN * grid.of_soft(self.stiffness) * self.excess.give * self.excess.by_pace
-        ties = grid.among_all(ties[0] + ties[1])
-        one, other = (vecmat(each[..., spec.g], rows) for each in (ties, grid.pace))
+        tied = grid.among_all(ties[0] + ties[1])
+        one, other = (vecmat(each[..., spec.g], rows) for each in (tied, grid.pace))
         mixed = one[..., None] * other[..., None, :]
         return derivatives._replace(hessian=derivatives.hessian - mixed - mixed.mT)
 

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from optctl._engine.arrays import Array, as_real, finite, frozen, xp
+from optctl._engine.trees import Numbers
 from optctl._model.spec import Spec
 from optctl._problem.layout import Layout
 from optctl._problem.markers import Control
@@ -77,7 +78,7 @@ class Sampling(NamedTuple):
         layout, others = spec.controls, spec.m - spec.controls.size
         every, step = layout + Layout.of({"": (others,)}), 0.0 if dt is None else dt
 
-        def packed(part: Callable[[Control], Array | float | None], otherwise: float = 0) -> Array:
+        def packed(part: Callable[[Control], Numbers | None], otherwise: float = 0) -> Array:
             given = {name: part(each) for name, each in controls.items()}
             known = {name: value for name, value in given.items() if value is not None}
             return as_real(every.pack(dict.fromkeys(every.names, otherwise) | known))

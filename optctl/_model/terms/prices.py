@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from optctl._engine.arrays import Array, as_real, finite, padded, xp
+from optctl._engine.trees import Numbers
 from optctl._model.spec import Spec
 from optctl._problem.markers import Priced
 
@@ -21,9 +22,9 @@ class Prices(NamedTuple):
     def of(cls, spec: Spec, soft: Mapping[str, Priced]) -> "Prices":
         shapes = dict((spec.integrals + spec.rows).items())
 
-        def placed(label: str, price: Array | None) -> Array:
+        def placed(label: str, price: Numbers | None) -> Array:
             span, own = spec.span(label), 0.0 if price is None else price
-            own = xp.broadcast_to(own, shapes[label]).ravel()
+            own = xp.broadcast_to(as_real(own), shapes[label]).ravel()
             return as_real(padded(own, span.start, spec.columns - span.stop))
 
         each = [(placed(k, item.price), placed(k, item.squared)) for k, item in soft.items()]

@@ -26,7 +26,7 @@ def by_point(phase: PhaseModel, grid: Grid) -> ByPoint:
         return ByPoint(*np.zeros((4, *shape), real()))
     is_later = (xp.arange(shape[0]) > 0)[:, None, None]
     if spec.steps:
-        spans = is_later | phase.steered_columns
+        spans: Array = is_later | phase.steered_columns
     else:
         spans = (grid.weights * phase.usual_pace(grid.points))[..., None]
     prices = phase.scaled_prices.times(xp.where(spec.is_along, spans, 1))
