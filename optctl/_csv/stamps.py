@@ -194,10 +194,10 @@ def _columns(rows: list[Row], heading: str | None) -> list[int]:
     return found[:1]
 
 
-def numbered(text: str, heading: str | None, dating: Dating) -> str:
-    """The same rows, with a count of ticks in the place of each time."""
+def numbered(text: str, heading: str | None, dating: Dating) -> tuple[str, str | None]:
+    """The same rows, with a count of ticks in the place of each time; and the heading of those."""
     if dating.unit is None:
-        return text
+        return text, heading
     is_data = lambda row: any(map(is_stamp, row.cells)) and any(map(is_number, row.cells))
     rows, separator = rows_of(text, lambda rows: sum(map(is_data, rows)))
     columns = _columns(rows, heading)
@@ -226,6 +226,11 @@ def numbered(text: str, heading: str | None, dating: Dating) -> str:
     above = rows[: dated[0]]
     if above and not (heading or any(row.cells[kept] for row in above)):
         above[-1].cells[kept] = "time"  # which pandas leaves out above its index
+    if columns[0] and not heading:
+        headers = [row for row in above if row.cells[kept] and sum(map(bool, row.cells)) > 1]
+        if not headers:
+            raise ValueError("put its times in the first column, or give them a heading")
+        heading = max(headers, key=lambda row: sum(map(bool, row.cells))).cells[kept]
     lines: list[list[str]] = [[] for _ in range(rows[-1].line)]
     for line, cells, margin in rows:
         lines[line - 1] = [""] * margin + [
@@ -233,4 +238,4 @@ def numbered(text: str, heading: str | None, dating: Dating) -> str:
         ]
     found = io.StringIO()
     csv.writer(found, delimiter=separator, lineterminator="\n").writerows(lines)
-    return found.getvalue()
+    return found.getvalue(), heading

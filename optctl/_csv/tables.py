@@ -119,7 +119,7 @@ def _chosen_column(header: Row | None, width: int, column: str | None) -> int:
 
 
 def _table(
-    text: str, column: str | None, axis: str | None, decimal: str | None
+    text: str, axis: str | None, column: str | None, decimal: str | None
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     if axis is not None:
         has_numbers = lambda rows: sum(sum(map(is_number, row.cells)) > 1 for row in rows)
@@ -163,7 +163,7 @@ def read_csv(
     dating: Dating,
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """The named axes and the values of the table in a file."""
-    parse = lambda text: _table(numbered(text, axis, dating), column, axis, decimal)
+    parse = lambda text: _table(*numbered(text, axis, dating), column, decimal)
     ticks, (axes, values) = dating.ticks, parsed(path, parse, "a table", decimal, encoding)
     first = next(iter(axes))
     return axes | {first: axes[first] / ticks}, values

@@ -99,7 +99,7 @@ class Samples(Record):
         listed = [columns] if isinstance(columns, str) else columns or ()
         headings = listed if isinstance(listed, Mapping) else {name: name for name in listed}
         dating = Dating(unit, origin, dayfirst, timezone)
-        parse = lambda text: measurements(numbered(text, time, dating), time, headings, decimal)
+        parse = lambda text: measurements(*numbered(text, time, dating), headings, decimal)
         ticks, (counts, found) = dating.ticks, parsed(path, parse, "samples", decimal, encoding)
         return cls(counts / ticks, found, fn, std, loss=loss)
 
