@@ -104,10 +104,10 @@ def _days(stamps: Sequence[_Stamp], dayfirst: bool | None) -> list[datetime]:
 def _check_summer_time(stamps: Sequence[_Stamp], local: Sequence[datetime]) -> None:
     """Clocks change by an hour, in the small hours of a Sunday in spring or in autumn."""
     steps = [later - earlier for earlier, later in pairwise(local)]
+    usual, count = max(Counter(steps).items(), key=lambda item: item[1], default=(_DAY, 0))
     for stamp, time, step in zip(stamps[1:], local[1:], steps, strict=True):
         if not (time.weekday() == 6 and time.month in (3, 4, 9, 10, 11) and time.hour < 4):
             continue
-        usual, count = Counter(steps).most_common(1)[0]
         advice = (
             f"timezone=, such as 'Europe/Berlin', or 'UTC' if it has none: by {stamp} the clock"
         )
@@ -194,30 +194,41 @@ def _columns(rows: list[Row], heading: str | None) -> list[int]:
     return found[:1]
 
 
+def _is_data(row: Row) -> bool:
+    return any(map(is_stamp, row.cells)) and any(map(is_number, row.cells))
+
+
+def _dated_rows(rows: list[Row], written: list[str], column: int) -> list[int]:
+    """Those below the header, since a title may have a date too."""
+    is_dated = list(map(is_stamp, written))
+    first = next((i for i, row in enumerate(rows) if is_dated[i] and _is_data(row)), 0)
+    while first and is_dated[first - 1]:
+        first -= 1
+    for index in range(len(rows)):
+        row, cell = rows[index], written[index]
+        is_damaged = cell[:1].isdigit() and any(map(is_number, row.cells))
+        is_number_alone = index > first and is_number(row.cells[column])
+        if not is_dated[index] and (
+            is_number_alone or (is_damaged and sum(map(bool, row.cells)) > 1)
+        ):
+            raise ValueError(
+                f"the cell at {place(row, column)} is {cell!r}, which is no date or time"
+            )
+    return [index for index in range(first, len(rows)) if is_dated[index]]
+
+
 def numbered(text: str, heading: str | None, dating: Dating) -> tuple[str, str | None]:
     """The same rows, with a count of ticks in the place of each time; and the heading of those."""
     if dating.unit is None:
         return text, heading
-    is_data = lambda row: any(map(is_stamp, row.cells)) and any(map(is_number, row.cells))
-    rows, separator = rows_of(text, lambda rows: sum(map(is_data, rows)))
+    rows, separator = rows_of(text, lambda rows: sum(map(_is_data, rows)))
     columns = _columns(rows, heading)
     is_named = lambda i: any(
         row.cells[i].casefold() == clean(heading or "?").casefold() for row in rows
     )
     kept = next(filter(is_named, columns), columns[0])
     written = [" ".join(row.cells[i] for i in columns) for row in rows]
-    # A title may have a date too.
-    is_header = lambda row: (
-        sum(bool(c) and not (is_number(c) or is_stamp(c)) for c in row.cells) > 1
-    )
-    first = next((i for i, row in enumerate(rows) if is_stamp(written[i]) and is_data(row)), 0)
-    first = next((i + 1 for i in reversed(range(first)) if is_header(rows[i])), first)
-    dated = [i for i in range(first, len(rows)) if is_stamp(written[i])]
-    for row, cell in ((rows[i], written[i]) for i in range(first, len(rows)) if i not in dated):
-        if is_number(row.cells[kept]) or (cell[:1].isdigit() and sum(map(bool, row.cells)) > 1):
-            raise ValueError(
-                f"the cell at {place(row, kept)} is {cell!r}, which is no date or time"
-            )
+    dated = _dated_rows(rows, written, kept)
     stamps = [_Stamp(_STAMP.fullmatch(written[i]), place(rows[i], kept)) for i in dated]  # type: ignore[arg-type]
     if not stamps:
         raise ValueError("it has no row with a date and a number")

@@ -22,6 +22,7 @@ from optctl._tracing.function import Function
 # How far from the start the readings are tried, in sizes of each value; the first few are near.
 _SPREADS, _NEAR = np.array([0.1, 0.1, -0.1, 1, -1, 10, -10]), 3
 _UNSEEN_POWER = 0.6  # of the machine epsilon: a smaller singular value shows nothing
+_FEW = 10  # with more unknowns, round-off hides a long chain too, and only a zero is evidence
 _INVOLVED = 1e-3  # an unknown with this share in such a direction is named
 # An infinite deviation is taken as so many sizes of the unknown, or widths of its bounds. Its size
 # is at most so many times what the readings can tell, or a covariance would lose all its digits.
@@ -195,6 +196,8 @@ def _sensitivities(plant: Boxed) -> Array:
 
 def _unseen(matrix: Array) -> np.ndarray:
     """The columns that take part in a combination that gives no reading."""
+    if matrix.shape[1] > _FEW:
+        return ~np.any(matrix, axis=0)
     for axis in (0, 1, 0):
         sizes = np.abs(matrix).max(axis=axis, keepdims=True)
         matrix = matrix / np.where(sizes > 0, sizes, 1)

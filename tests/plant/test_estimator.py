@@ -177,6 +177,8 @@ def test_bad_input_is_named():
     ]:
         with pytest.raises(oc.ProblemError, match=message):
             oc.Estimator(cart, **given)
+    rod = oc.Problem(lambda t, x, u, p: jnp.diff(jnp.pad(x, 1), 2), initial=np.ones(40), tf=9)
+    assert oc.Estimator(rod, std={"end": 1}, fn=lambda t, x, p: x[0]).window == 10
     assert oc.Estimator(cart, std={"v": 1}, prior={"x": 0}).start().std["x"] == 0
 
     estimator = oc.Estimator(

@@ -95,6 +95,7 @@ def test_a_date_that_could_be_read_two_ways_is_settled_by_dayfirst(saved):
         (log("2026-02-28", "2026-02-30"), {}, "row 3.*no date like"),
         (log("2026-01-01", "2026-01-02", 46025), {}, "row 4.*no date or time"),
         (log("2026-01-01 10:00", "2026-01-01 11:00 CET"), {}, "row 3.*no date or time"),
+        (log("2026-01-01 10:61", "2026-01-01 11:00", "2026-01-02"), {}, "row 2.*no date or time"),
         (log("2026-01-01 10:00", "2026-01-01 11:00Z"), {}, "time zone"),
         (log("2026-01-01 10:00", "11:00"), {}, "every time"),
         (log("2026-03-29 01:30", "2026-03-29 02:30"), {"timezone": "Europe/Berlin"}, "skipped"),
