@@ -124,6 +124,7 @@ class PhaseModel:
     # In a tick, the start has already happened, and no limit holds there. Within the first
     # interval the limits give way by this much, in the user's units.
     excused: Float[Array, "2 columns"] | None = field(default=None, kw_only=True)
+    least_scale: Float[Array, " columns+1"] | None = field(default=None, kw_only=True)
     # Spans of unit time round a jump of a control, in whose intervals the controls are constant.
     steady: Float[Array, " starts_and_ends"] | None = field(default=None, kw_only=True)
     # Whether recursions over the mesh take logarithmic depth.

@@ -48,6 +48,9 @@ from optctl._tracing.function import Function
 _JUST_BEFORE = 1e-6  # of the horizon: where the control that was applied last is read
 # Of the cost: the least barrier with which a tick starts. A higher one costs an iteration.
 _GAP = 1e-9
+# A plant at rest on a limit moves only as far as the barrier pushes it, and scales that followed
+# that would shrink without end. So they stay above this share of those of the first plan.
+_LEAST, _LEAST_SHARE = "_least scales", 1e-3
 _ENTERED = "_entered"  # the time at which the first phase of a plan began
 _AFFINE, _KINKS = "_affine", "_kink sizes"  # the scales that a result does not hold otherwise
 
@@ -84,6 +87,11 @@ def _plan_of(result: Result) -> Solution:
     return solution_of(result) if result.is_phased else Solution(Packed.of(result, _is_read_often))
 
 
+def _moves(plan: Result) -> Array:
+    """A plan that rests at zero says nothing of the sizes that a new reference will call for."""
+    return xp.any(plan.path.x.coefficients != 0) | xp.any(plan.path.u.coefficients != 0)
+
+
 def _forecasts(controller: Controller, task: Task) -> dict[str, Array]:
     found = dict[str, Array]()
     for stage, model in zip(stages_of(task.problem), task.model.phases, strict=True):
@@ -110,6 +118,7 @@ def _first_plan(controller: Boxed, result: Result, kept: _Kept) -> Solution:
         inputs = with_breaks(task, result).started(result, result.most_intervals)
         scales = scales_of(inputs.model.phases[0], inputs.starts[0])
         details |= {_AFFINE: scales.affine, _KINKS: scales.kinks}
+        details |= {_LEAST: frozen(_LEAST_SHARE * _moves(result) * xp.abs(result.only.scale))}
     return _plan_of(dataclasses.replace(result, details=details))
 
 
@@ -149,7 +158,7 @@ def _following_on(problem: Problem, plan: Result, t: Array, applied: Variables |
 
 def _warm(plan: Result, inputs: Inputs) -> Inputs:
     """With the scales of the last plan, and with the barrier at which that stopped."""
-    if _AFFINE not in plan.details:
+    if _LEAST not in plan.details:
         return inputs
     (start,), (model,), plan = inputs.starts, inputs.model.phases, frozen(plan)
     last = jnp.minimum(plan.iterations, len(plan.history) - 1)
@@ -157,17 +166,17 @@ def _warm(plan: Result, inputs: Inputs) -> Inputs:
     gap = jnp.maximum(_GAP * cost_size(plan.cost / plan.only.scale[-1]), reached)
     start = start._replace(gap=jnp.where(start.warm, gap, start.gap))
     no_guard = as_real([-np.inf, np.inf])
-    # A plan that rests at zero says nothing of the sizes that a new reference will call for.
-    moves = jnp.any(plan.path.x.coefficients != 0) | jnp.any(plan.path.u.coefficients != 0)
     known = Scales(
         plan.only.scale[:-1],
         padded(origins(model, start.path, plan.only.scale), 0, model.spec.rows.size),
-        plan.only.scale[-1] * moves,
+        plan.only.scale[-1] * _moves(plan),
         plan.details[_AFFINE],
         no_guard,
         plan.details[_KINKS],
         as_real(0),
     )
+    model = dataclasses.replace(model, least_scale=plan.details[_LEAST])
+    inputs = inputs._replace(model=dataclasses.replace(inputs.model, phases=(model,)))
     return inputs._replace(starts=(start,), scales=strongly_typed((known,)))
 
 
@@ -208,7 +217,7 @@ def _following(controller: Boxed, told: Boxed, last: Solution, t: Array) -> Pose
             _warm(plan, from_the_measured_start(inputs, plan.only.scale)) if is_default else inputs
         )
 
-    details = {key: details[key] for key in (_ENTERED, _AFFINE, _KINKS) if key in details}
+    details = {key: details[key] for key in (_ENTERED, _AFFINE, _KINKS, _LEAST) if key in details}
     kept = _Kept(details | _forecasts(opened, task), tuple(each.only for each in moved.values()))
     return Posed(task, moved.get("", moved), prepared, kept)
 

@@ -45,6 +45,7 @@ def test_new_forecasts_compile_nothing_and_the_rate_counts_from_the_last_control
 
 
 @slow
+@pytest.mark.filterwarnings("ignore:.*forecast has run out")
 def test_numpy_and_xla_make_the_same_plans_and_take_each_others():
     problem, plans = tracking(oc.Control(0.0, -1, 1, hold=0.5, rate=1), False), []
     by_numpy, by_xla = (oc.RecedingHorizon(problem, compile=way) for way in (False, True))

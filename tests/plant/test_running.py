@@ -61,10 +61,23 @@ def test_a_cart_that_cannot_stop_short_of_its_bound_turns_back():
     )
     controller = oc.RecedingHorizon(cart)
     plan = controller.start()
-    for k, (x, v) in enumerate([(5.001, 0), (5, 0.01), (4.9999, 0.05), (5, 0), (5.001, 0.1)], 1):
+    for k, (x, v) in enumerate(
+        [(5.001, 0), (5, 0.01), (4.9999, 0.05), *[(5, 0)] * 3, (5.001, 0.1)], 1
+    ):
         plan = controller.step(plan, 0.2 * k, {"x": x, "v": v})
         assert plan.success, plan.message
         assert plan.x(0.2 * k + 0.2)["x"] < 5 + 1e-6
+
+
+@pytest.mark.parametrize("limit", LIMITS)
+def test_a_plant_may_rest_exactly_on_its_limit(limit):
+    leaky = lambda t, x, u, p: {"x": u["u"] - 0.1 * x["x"]}
+    controller = oc.RecedingHorizon(tank(leaky, initial={"x": 1}, **LIMITS[limit]))
+    plan = controller.start()
+    for t in range(1, 7):
+        plan = controller.step(plan, t, {"x": 5})
+        assert plan.success, plan.message
+        assert_allclose(plan.u(t)["u"], 0.5, atol=1e-4)
 
 
 def test_a_tick_with_no_answer_gives_the_last_plan():

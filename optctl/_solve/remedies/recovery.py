@@ -121,10 +121,14 @@ def with_floors(
 ) -> tuple[Scales, ...]:
     """An infeasible iterate may shrink a duration without end, so the floors follow the guess."""
     share = SHORTEST * xp.where(restart.is_relieved, SHORTEST, 1)
-    return tuple(
-        own._replace(shortest=as_real(share * frozen(phase.duration(guess.path.theta))))
-        for phase, guess, own in zip(model.phases, guesses, scales, strict=True)
-    )
+
+    def floored(phase: PhaseModel, guess: Start, own: Scales) -> Scales:
+        if (least := phase.least_scale) is not None:
+            cost = xp.sign(own.cost) * xp.maximum(xp.abs(own.cost), least[-1])
+            own = own._replace(columns=xp.maximum(own.columns, least[:-1]), cost=cost)
+        return own._replace(shortest=as_real(share * frozen(phase.duration(guess.path.theta))))
+
+    return tuple(map(floored, model.phases, guesses, scales))
 
 
 def rests_on_a_floor(
