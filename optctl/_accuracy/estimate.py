@@ -27,7 +27,7 @@ from optctl._engine.arrays import (
 from optctl._model import outputs
 from optctl._model.charges import Seen
 from optctl._model.phase import PhaseModel
-from optctl._model.segments import Point
+from optctl._model.segments import JUST_AFTER_THE_START, Point
 from optctl._model.terms.holds import change_columns, reach
 from optctl._model.trajectory import Trajectory
 from optctl._numerics import dense
@@ -238,7 +238,9 @@ def _excess(model: PhaseModel, path: Trajectory, positions: Array) -> tuple[Arra
     tau = edges[:-1, None] * (1 - positions) + edges[1:, None] * positions
     x, u = (bernstein(each.degree, positions) @ each.coefficients for each in (path.x, path.u))
     theta = xp.broadcast_to(path.theta, (*tau.shape, spec.p))
-    points = model.locate(xp.maximum(tau, 1e-30), (edges[:-1, None] + edges[1:, None]) / 2)
+    points = model.locate(
+        xp.maximum(tau, JUST_AFTER_THE_START), (edges[:-1, None] + edges[1:, None]) / 2
+    )
     columns = outputs.columns(model, points, xp.concatenate([x, u, theta], axis=-1))
     lo, hi = model.bounds.along[:, held]
     return columns, finite(xp.maximum(lo - columns[..., held], columns[..., held] - hi), -np.inf)
@@ -271,7 +273,9 @@ def _row_sizes(model: PhaseModel, path: Trajectory, positions: Array) -> Array:
     x, u = (bernstein(c.degree, positions[:, None]) @ c.coefficients for c in (path.x, path.u))
     at = xp.concatenate([x, u, xp.broadcast_to(path.theta, (len(x), 1, spec.p))], axis=-1)
     tau = edges[:-1] + positions * xp.diff(edges)
-    points = model.locate(xp.maximum(tau, 1e-30)[:, None], (edges[:-1, None] + edges[1:, None]) / 2)
+    points = model.locate(
+        xp.maximum(tau, JUST_AFTER_THE_START)[:, None], (edges[:-1, None] + edges[1:, None]) / 2
+    )
     points = Point(*(xp.broadcast_to(part, (len(x), spec.variables + 1)) for part in points))
     steps = _LEAST_STATE**3 * np.eye(spec.variables + 1, spec.variables, -1)
     rows = outputs.columns(model, points, at + steps)[..., spec.g]

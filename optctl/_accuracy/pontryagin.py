@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 from optctl._engine.arrays import Array, anew, epsilon, finite, largest, xp
 from optctl._model import outputs
 from optctl._model.phase import PhaseModel
-from optctl._model.segments import Point
+from optctl._model.segments import JUST_AFTER_THE_START, Point
 from optctl._model.trajectory import Trajectory
 from optctl._numerics.curve import Curve, spread
 
@@ -20,7 +20,6 @@ from optctl._numerics.curve import Curve, spread
 LEVELS = (1 - np.cos(np.linspace(0, np.pi, 9))) / 2
 # Simpson's rule, which has both edges: a switch that is held at one shows just beside it.
 _NODES, _WEIGHTS = np.linspace(0, 1, 3), np.array([1, 4, 1]) / 6
-_JUST_AFTER = 1e-30  # the start, where a path limit does not yet apply
 
 
 def control_ranges(model: PhaseModel, path: Trajectory, reach: float) -> tuple[Array, Array]:
@@ -53,7 +52,7 @@ class Scan(NamedTuple):
         moves = moves & xp.broadcast_to(boxed, levels.shape).reshape(-1, 1)
         trials = xp.concatenate([variables, xp.where(moves, levels.reshape(-1, 1), variables)], 2)
         times = spread(path.edges, _NODES)
-        points = model.locate(xp.maximum(times, _JUST_AFTER), times[:, 1:2])
+        points = model.locate(xp.maximum(times, JUST_AFTER_THE_START), times[:, 1:2])
         points = Point(*(xp.broadcast_to(part[..., None], trials.shape[:3]) for part in points))
         found = outputs.evaluate(model, outputs.Sites(points), trials)
 

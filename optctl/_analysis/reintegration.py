@@ -128,9 +128,7 @@ def _stepped(model: PhaseModel, path: tuple[Curve, Curve, Array], restart: Array
         )
         # A row that reads a control holds at the start of a step, and any other at its end.
         is_early = model.steered_columns
-        is_late = ~is_early & np.isin(
-            range(spec.columns), spec.columns_of(spec.of_kind("Path", "Terminal", "At"))
-        )
+        is_late = ~is_early & spec.is_among(spec.of_kind("Path", "Terminal", "At"))
         seen = jnp.stack([jnp.where(is_late, after, before), jnp.where(is_early, before, after)])
         return jnp.asarray(after[spec.x]), (seen, change[-1])
 

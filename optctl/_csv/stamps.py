@@ -158,7 +158,8 @@ def _elapsed(stamps: Sequence[_Stamp], dating: Dating) -> list[timedelta]:
         for index in range(1, len(clocks)):
             while clocks[index] < clocks[index - 1] - _DAY / 2:  # past midnight
                 clocks[index] += _DAY
-        return [clock - min(clocks) for clock in clocks]
+        earliest = min(clocks)
+        return [clock - earliest for clock in clocks]
     local = [day + clock for day, clock in zip(_days(stamps, dating.dayfirst), clocks, strict=True)]
     found = [
         _with_offset(time, each.parts["zone"]) for time, each in zip(local, stamps, strict=True)

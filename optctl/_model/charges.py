@@ -8,6 +8,7 @@ from jaxtyping import Float
 from optctl._engine.arrays import Array, as_real, finite, xp
 from optctl._model import outputs
 from optctl._model.phase import PhaseModel
+from optctl._model.segments import JUST_AFTER_THE_START
 from optctl._model.terms.prices import excess_over
 from optctl._model.trajectory import Trajectory
 from optctl._numerics.curve import Curve, blend, lagrange, spread
@@ -18,7 +19,6 @@ _PARTS, _RULE = 8, Radau.of(4)
 FINE = ((np.arange(_PARTS)[:, None] + _RULE.nodes) / _PARTS).ravel()
 FINE_WEIGHTS = np.tile(_RULE.weights, _PARTS) / _PARTS
 _NODES = (1 - np.cos(np.linspace(0, np.pi, 7))) / 2
-_JUST_AFTER = 1e-30  # the start, where a path limit does not yet apply
 
 
 class Seen(NamedTuple):
@@ -37,7 +37,7 @@ class Seen(NamedTuple):
     def of(cls, model: PhaseModel, path: Trajectory) -> "Seen":
         nodes, edges = np.array([0.0, 1.0]) if model.spec.steps else _NODES, path.edges
         tau = spread(edges, nodes)
-        points = model.locate(xp.maximum(tau, _JUST_AFTER), (tau[:, :1] + tau[:, -1:]) / 2)
+        points = model.locate(xp.maximum(tau, JUST_AFTER_THE_START), (tau[:, :1] + tau[:, -1:]) / 2)
         columns = finite(outputs.columns(model, points, path.variables(nodes), all_rows=True))
         if model.spec.steps:
             columns = xp.where(model.steered_columns, columns[:, :1], columns)

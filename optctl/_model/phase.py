@@ -136,15 +136,14 @@ class PhaseModel:
     def steered_columns(self) -> np.ndarray:
         """The rows that hold at the start of each step, since they read its control."""
         names = [self.spec.own_rows[index] for index in self.kernel.signature.steered]
-        return np.isin(np.arange(self.spec.columns), self.spec.columns_of(names))
+        return self.spec.is_among(names)
 
     @property
     def limits_the_state(self) -> np.ndarray:
         """The columns with the user's hard limits along the path, which no step's control sets."""
         spec = self.spec
         is_held = np.isin(np.arange(spec.columns), spec.path_columns)
-        is_equation = np.isin(np.arange(spec.columns), spec.columns_of(spec.equations))
-        return is_held & ~(is_equation | spec.is_soft | self.steered_columns)
+        return is_held & ~(spec.is_among(spec.equations) | spec.is_soft | self.steered_columns)
 
     @property
     def scaled_prices(self) -> Prices:

@@ -13,6 +13,7 @@ from jaxtyping import Float
 from optctl._engine.arrays import Array, frozen, join, xp
 from optctl._numerics.curve import interval_of
 
+JUST_AFTER_THE_START = 1e-30  # on unit time, since at the start a path limit does not yet apply
 _LEAST_GAP = 1e-7  # of the duration, so that a segment that closes still has an inside
 
 

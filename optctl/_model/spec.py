@@ -116,25 +116,25 @@ class Spec:
         """The columns that follow from the others: the states and the rows."""
         return np.repeat([True, False, True], [self.n, self.m + self.p, self.rows.size])
 
-    def _is_among(self, names: Sequence[str]) -> np.ndarray:
+    def is_among(self, names: Sequence[str]) -> np.ndarray:
         return np.isin(np.arange(self.columns), self.columns_of(names))
 
     @cached_property
     def is_soft(self) -> np.ndarray:
-        return self._is_among(self.soft)
+        return self.is_among(self.soft)
 
     @cached_property
     def is_along(self) -> np.ndarray:
         """The rows that hold at all times."""
-        return self._is_among(self.of_kind("Path"))
+        return self.is_among(self.of_kind("Path"))
 
     @cached_property
     def is_link(self) -> np.ndarray:
-        return self._is_among(self.links.names)
+        return self.is_among(self.links.names)
 
     @cached_property
     def is_pace(self) -> np.ndarray:
-        return self._is_among([PACE] * (PACE in self.rows.names))
+        return self.is_among([PACE] * (PACE in self.rows.names))
 
     @property
     def until(self) -> bool:

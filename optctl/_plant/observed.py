@@ -16,6 +16,7 @@ from optctl._problem import times, values
 from optctl._problem.layout import Layout
 from optctl._problem.markers import Free
 from optctl._problem.problem import Problem
+from optctl._problem.samples import Prediction
 from optctl._problem.values import default_value
 from optctl._tracing.function import Function
 
@@ -144,10 +145,7 @@ class Observed(Record):
         return jnp.pad(found, (0, self.estimated.size))
 
     def read(self, t: Array, unknowns: Array) -> Array:
-        x, p = self._arguments(unknowns)
-        found = x if self.fn is None else self.fn(t, x, p)
-        named = found if isinstance(found, dict) else {self.readings.names[0]: found}
-        return self.readings.pack(named)
+        return Prediction(self.fn, self.readings)(t, *self._arguments(unknowns))
 
     def sensitivities(self) -> Float[Array, "probes steps readings unknowns"]:
         """Of the readings over some steps by the unknowns, at some places round the start."""

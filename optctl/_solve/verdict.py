@@ -60,9 +60,7 @@ def missed_at_the_start(model: PhaseModel, path: Trajectory) -> Array:
         *_, u, p = row.reads(*args) if isinstance(row, Function) else (True, True)
         return not any(jax.tree.leaves((u, p if spec.design.size else ())))
 
-    given = np.isin(
-        range(spec.columns), spec.columns_of(list(filter(is_given, spec.of_kind("Path"))))
-    )
+    given = spec.is_among(list(filter(is_given, spec.of_kind("Path"))))
     found = outputs.columns(model, start, at[None], all_rows=True)[0]
     excess = finite(xp.abs(found - xp.clip(found, *model.bounds.along)))
     return xp.where(given & ~spec.is_soft & (excess > _OUTSIDE), excess, 0)

@@ -27,8 +27,8 @@ def _at_steps(curve: Curve) -> Array:
 def _starts_its_step(phase: PhaseModel) -> np.ndarray:
     """The columns whose limits belong to the step that follows; the others end a step."""
     spec = phase.spec
-    own = spec.columns_of([name for name in spec.own_rows if name not in spec.kinds])
-    return spec.is_control | phase.steered_columns | np.isin(range(spec.columns), own)
+    own = spec.is_among([name for name in spec.own_rows if name not in spec.kinds])
+    return spec.is_control | phase.steered_columns | own
 
 
 class Steps(Scheme):
