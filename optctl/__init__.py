@@ -44,6 +44,8 @@ if TYPE_CHECKING:
         RunningMeanSquare,
         WhiteNoise,
     )
+    from optctl._problem.delays import Delay
+    from optctl._problem.ensemble import Ensemble
     from optctl._problem.markers import (
         At,
         Control,
@@ -51,6 +53,7 @@ if TYPE_CHECKING:
         Ends,
         Free,
         Integral,
+        Levels,
         Path,
         Terminal,
         Until,
@@ -91,7 +94,9 @@ _EXPORTS = {
         "Chance CorrelatedNoise Deviation Limit MeanSquare PathChance "
         "Probability Quantile Random RunningMeanSquare WhiteNoise"
     ),
-    "_problem.markers": "At Control Discrete Ends Free Integral Path Terminal Until",
+    "_problem.delays": "Delay",
+    "_problem.ensemble": "Ensemble",
+    "_problem.markers": "At Control Discrete Ends Free Integral Levels Path Terminal Until",
     "_problem.phases": "MultiPhase",
     "_problem.stages": "Phase",
     "_problem.problem": "Problem",
@@ -115,15 +120,18 @@ __all__ = [
     "ConvergenceWarning",
     "CorrelatedNoise",
     "Covariance",
+    "Delay",
     "Deviation",
     "DirectSearch",
     "Discrete",
     "Ends",
+    "Ensemble",
     "Estimator",
     "Feedback",
     "Free",
     "Integral",
     "InteriorPoint",
+    "Levels",
     "Limit",
     "MeanSquare",
     "Minimum",

@@ -82,6 +82,7 @@ class Status(IntEnum):
     JUMP = 16
     UNPLANNED_BREAKS = 17
     TIME_LIMIT = 18
+    NO_SCHEDULE = 19
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

@@ -8,6 +8,7 @@ could still gain from the Hamiltonian, and what the path gains by leaving its li
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from optctl._accuracy import soft
 from optctl._engine import control
@@ -61,6 +62,13 @@ class Accuracy(NamedTuple):
     stops_right: Array  # whether the end is the first crossing of the stopping condition
 
 
+class Pull(NamedTuple):
+    """What the other members of an ensemble add to the Hamiltonian's derivatives by controls."""
+
+    slope: Float[Array, "intervals points m"]
+    bend: Float[Array, "intervals points m"]
+
+
 def _points(model: PhaseModel, edges: Array, nodes: np.ndarray) -> Point:
     return model.locate(spread(edges, nodes), (edges[:-1, None] + edges[1:, None]) / 2)
 
@@ -86,10 +94,10 @@ def hamiltonian(model: PhaseModel, path: Trajectory) -> Curve:
     points, variables = _points(model, path.edges, nodes), path.variables(nodes)
     flow, n = outputs.evaluate(model, outputs.Sites(points), variables), model.spec.n
     value = xp.sum(path.costate.at(of_costate) * flow[..., :n], axis=-1) + flow[..., n]
-    value = value * model.cost_scale / model.clock(points, path.theta)[1]
+    value = value * model.whole_scale / model.clock(points, path.theta)[1]
     if model.spec.soft and not model.spec.steps:
         excess = Seen.of(model, path).excess_along(model, nodes) * soft.pays(model, path)[:, None]
-        value = value + xp.sum(model.scaled_prices.penalty(excess), axis=-1) * model.cost_scale
+        value = value + xp.sum(model.scaled_prices.penalty(excess), axis=-1) * model.whole_scale
     return Curve.through(path.edges, nodes, value[..., None])
 
 
@@ -203,7 +211,9 @@ def _gain_within_rates(model: PhaseModel, path: Trajectory, slope: Array) -> Arr
     return xp.where(sampling.is_held, 0, xp.where(change_columns(spec).any(axis=0), gain, np.inf))
 
 
-def _gain_by_trial(model: PhaseModel, points: Point, variables: Array, prices: Array) -> Array:
+def _gain_by_trial(
+    model: PhaseModel, points: Point, variables: Array, prices: Array, pull: Pull | None
+) -> Array:
     """The same across a kink, where slopes foretell nothing.
 
     It tries each control alone, and then all in proportion, which is how a norm is flat.
@@ -227,6 +237,9 @@ def _gain_by_trial(model: PhaseModel, points: Point, variables: Array, prices: A
     holds = (xp.minimum(rows - least, most - rows)[:, :, 0] < _ON_A_BOUND) & (least < most)
     held = dense.matvec(xp.abs(rows - rows[:, :, :1]), holds * xp.abs(prices[..., spec.n + 1 :]))
     values = dense.matvec(found, prices) + held
+    if pull is not None:
+        step = (trials - variables[..., None, :])[..., spec.u]
+        values = values + dense.matvec(step, pull.slope) + dense.matvec(step**2, pull.bend) / 2
     gains = finite(values[..., :1] - values[..., 1:]).reshape(*values.shape[:2], spec.m + 1, -1)
     gains = xp.max(gains, axis=-1, initial=0) / _TRIAL_SHARE
     return xp.maximum(gains[..., :-1], gains[..., -1:] / spec.m)
@@ -345,16 +358,23 @@ def _quadrature_error(model: PhaseModel, path: Trajectory) -> Array:
     return 2 * largest(terms(CHECK) - terms(RADAU))
 
 
-def assess(model: PhaseModel, path: Trajectory, of_cost: Array, free_form: bool) -> Accuracy:
+def at_check_points(model: PhaseModel, path: Trajectory) -> tuple[Point, Array, Array]:
+    """The points, the variables there, and the prices of the outputs in the Hamiltonian."""
+    along = path.along.at(CHECK.nodes)
+    parts = [path.costate.at(CHECK.nodes), xp.ones_like(along[..., :1]), -along[..., model.spec.g]]
+    points = _points(model, path.edges, CHECK.nodes)
+    return points, path.variables(CHECK.nodes), xp.concatenate(parts, axis=-1)
+
+
+def assess(
+    model: PhaseModel, path: Trajectory, of_cost: Array, free_form: bool, pull: Pull | None = None
+) -> Accuracy:
     """`of_cost` is the size of the whole cost. Without `free_form`, only integration is judged."""
     spec, n = model.spec, model.spec.n
     if scheme_of(spec).is_exact:
         nothing = xp.zeros((len(path.spent), spec.columns), real())
         return Accuracy(nothing[0, 0], nothing[:, 0], nothing, xp.array(True))
-    points, variables = _points(model, path.edges, CHECK.nodes), path.variables(CHECK.nodes)
-    along = path.along.at(CHECK.nodes)
-    parts = [path.costate.at(CHECK.nodes), xp.ones_like(along[..., :1]), -along[..., spec.g]]
-    prices = xp.concatenate(parts, axis=-1)
+    points, variables, prices = at_check_points(model, path)
     values, slopes, hessian = outputs.differentiate(model, outputs.Sites(points), variables, prices)
     by_state, by_control = finite(slopes[..., spec.x]), finite(slopes[..., spec.u])
     local, at_end, carried = _state_errors(model, path, values[..., :n], by_state[..., :n, :])
@@ -371,15 +391,18 @@ def assess(model: PhaseModel, path: Trajectory, of_cost: Array, free_form: bool)
         cost_error = cost_error + _quadrature_error(model, path) / len(cost_error)
         cost_error = cost_error + bend_price(path.edges, path.u.coefficients)
     elif free_form:
-        slope = dense.vecmat(prices, by_control)
         bend = finite(xp.diagonal(hessian, axis1=-2, axis2=-1)[..., spec.u])
+        if pull is not None:
+            is_cost = (np.arange(by_control.shape[-2]) == n)[:, None]
+            by_control, bend = by_control + is_cost * pull.slope[..., None, :], bend + pull.bend
+        slope = dense.vecmat(prices, by_control)
         if model.timed_cost is not None:
             unseen = dense.vecmat(rough[:, None], xp.abs(by_control[..., :n, :]))
             slope = slope + xp.where(slope > 0, unseen, -unseen)
         lo, hi = model.bounds.along[:, spec.u]
         room = xp.stack([variables[..., spec.u] - lo, hi - variables[..., spec.u]])
         if model.roughness.rests and spec.controls.size:
-            gain = _gain_by_trial(model, points, variables, prices)
+            gain = _gain_by_trial(model, points, variables, prices, pull)
         else:
             gain = _control_gain(model, room, slope, bend)
         gain = xp.sum(weights[..., None] * gain, 1)

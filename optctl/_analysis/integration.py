@@ -35,7 +35,7 @@ PATIENCE = 20
 
 
 class Simulation(Displayed, eqx.Module):
-    """What `simulate` returns. For a `MultiPhase`, `simulation[name]` is one phase.
+    """What `simulate` returns. `simulation[name]` is one phase, or one member of an ensemble.
 
     Attributes:
         cost: The cost of the path, or NaN without `success`.

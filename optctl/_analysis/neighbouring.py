@@ -164,6 +164,8 @@ def feedback(problem: Problem | MultiPhase, solution: Solution) -> Feedback:
         ```
     """
     stages, nominal = check_pair(problem, solution, "feedback"), to_host(solution._result)
+    if isinstance(problem, Problem) and problem._levels():
+        raise ProblemError("Use oc.RecedingHorizon: Levels cannot answer a small disturbance.")
     if not solution.success:
         raise ProblemError(f"feedback needs a solution that converged. {solution.message}")
     if isinstance(problem, MultiPhase):

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from optctl._engine.arrays import Array, as_real, epsilon, is_traced, join
+from optctl._engine.arrays import Array, as_real, epsilon, is_traced, join, to_host
 from optctl._errors import ProblemError
 from optctl._jax import is_eager
 from optctl._model.breaks.pulses import marks_of, with_marks
@@ -12,15 +12,17 @@ from optctl._model.breaks.scheduling import scheduled
 from optctl._model.linking import linked
 from optctl._model.phase import PhaseModel
 from optctl._model.result import Result
+from optctl._model.spec import Spec
 from optctl._model.trajectory import Start, Trajectory
 from optctl._model.translate import translate
+from optctl._problem.ensemble import Ensemble
 from optctl._problem.phases import MultiPhase, stages_of
 from optctl._problem.problem import Problem
 from optctl._problem.stages import Stage
 from optctl._scaling.linked import scales_by_phase
 from optctl._scaling.scales import scales_of
 from optctl._solution.solution import Solution
-from optctl._solve.settings import check_problem, most_stops
+from optctl._solve.settings import check_problem, most_stops, refuse_extensions
 from optctl._solve.starts.guess import with_knots
 from optctl._solve.starts.phases import make_starts
 from optctl._transcription.steps import scheme_of
@@ -28,8 +30,7 @@ from optctl._transcription.steps import scheme_of
 _SAME_POINT_POWER = 0.75  # of the machine epsilon: a mesh point this near a break lies on it
 
 
-def check_pair(problem: Problem | MultiPhase, solution: object, caller: str) -> list[Stage]:
-    """The phases of the nominal problem, which must be those of the solution."""
+def check_call(problem: object, solution: object, caller: str) -> None:
     check_problem(problem)
     if not isinstance(solution, Solution):
         raise ProblemError(
@@ -37,6 +38,24 @@ def check_pair(problem: Problem | MultiPhase, solution: object, caller: str) -> 
         )
     if not is_eager() or is_traced(solution):
         raise ProblemError(f"Call {caller} outside jit, vmap and grad.")
+
+
+def members_of(ensemble: Ensemble, solution: Solution) -> dict[str, tuple[Problem, Solution]]:
+    result = to_host(solution._result)
+    if not result.is_ensemble or sorted(result.names) != sorted(ensemble._names):
+        raise ProblemError("The solution is not one of an ensemble with these members.")
+    parts = result.parts
+    return {name: (each, Solution(parts[name])) for name, each in ensemble.members.items()}
+
+
+def check_pair(problem: Problem | MultiPhase, solution: Solution, caller: str) -> list[Stage]:
+    """The phases of the nominal problem, which must be those of the solution."""
+    check_call(problem, solution, caller)
+    is_plain = isinstance(problem, MultiPhase) or (
+        isinstance(problem, Problem) and not problem.delays
+    )
+    if not is_plain:
+        refuse_extensions(problem, caller, "Take derivatives of oc.solve with JAX")
     problem = problem._current()
     stages = stages_of(problem._nominal() if isinstance(problem, Problem) else problem)
     ours, solved = [stage.name for stage in stages], list(solution._result.parts)
@@ -68,6 +87,13 @@ def linked_phases(problem: Problem | MultiPhase, result: Result) -> tuple[PhaseM
         return model.scaled(scales_by_phase(model, [start.cold() for start in starts])).phases
 
 
+def check_variables(spec: Spec, theirs: Spec) -> None:
+    for part in ("states", "controls", "algebraic", "design"):
+        ours, solved = (getattr(each, part).labels for each in (spec, theirs))
+        if sorted(ours) != sorted(solved):
+            raise ProblemError(f"The problem has the {part} {ours}, but the solution has {solved}.")
+
+
 def in_model(problem: Problem, result: Result) -> tuple[PhaseModel, Trajectory]:
     """The scaled model of one phase without its links, and the solution's own curves in it.
 
@@ -77,10 +103,7 @@ def in_model(problem: Problem, result: Result) -> tuple[PhaseModel, Trajectory]:
     path = result.on_unit_time()
     model = translate(problem)
     spec, theirs = model.spec, result.spec
-    for part in ("states", "controls", "algebraic", "design"):
-        ours, solved = (getattr(each, part).labels for each in (spec, theirs))
-        if sorted(ours) != sorted(solved):
-            raise ProblemError(f"The problem has the {part} {ours}, but the solution has {solved}.")
+    check_variables(spec, theirs)
     edges = scheme_of(spec).mesh(spec, path.edges)
     if len(edges) != len(path.edges) or not np.allclose(path.edges, edges, equal_nan=True):
         raise ProblemError(

@@ -1,7 +1,10 @@
 """`simulate`: reading the controls, and integrating one phase after another."""
 
+import contextlib
 import dataclasses
-from collections.abc import Mapping
+import warnings
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import TypeAlias
 
 import equinox as eqx
@@ -11,7 +14,7 @@ from diffrax import AbstractSolver
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from optctl._analysis import ends
+from optctl._analysis import ends, pasts, programs
 from optctl._analysis.integration import PATIENCE, Law, SimulatedPhase, Simulation, integrate
 from optctl._engine.arrays import Array, as_real, epsilon, join
 from optctl._engine.trees import Boxed, Variables
@@ -23,56 +26,27 @@ from optctl._model.phase import PhaseModel
 from optctl._model.result import Result
 from optctl._model.translate import translate
 from optctl._numerics import stepping
-from optctl._numerics.curve import Curve
+from optctl._numerics.curve import Curve, spread
 from optctl._problem import times, values
+from optctl._problem.ensemble import Ensemble
 from optctl._problem.markers import Lasting
 from optctl._problem.phases import MultiPhase, stages_of
 from optctl._problem.problem import Problem
-from optctl._problem.stages import Stage, in_phase
+from optctl._problem.stages import Stage, in_member, in_phase
 from optctl._scaling.scales import scales_of
 from optctl._solution.solution import Solution, unwrapped
 from optctl._solution.views import check_chain, through_phases
+from optctl._solve.rewrites.registers import with_registers
 from optctl._solve.settings import check_problem
-from optctl._solve.starts.guess import guess_shapes, make_start, read_guess
+from optctl._solve.starts.guess import guess_shapes, make_start
 from optctl._solve.starts.phases import by_phase
 from optctl._tracing.function import Function, trace
 
 _ROOM = 1024  # for breaks under a transformation; an eager call finds any number
 _STEPS_PER_BREAK = 8  # beside `max_steps`, where there are more than that
+_PAST_PIECES, _PAST_NODES = 32, np.linspace(0, 1, 6)  # of each step of the delays
 
 Controls: TypeAlias = Mapping | Solution | Law | None
-
-
-def _program(problem: Problem, model: PhaseModel, controls: object) -> tuple[PyTree, PyTree]:
-    """The controls in a form that can be compiled, and the guess that goes with them."""
-    spec = model.spec
-    if isinstance(controls, Law):
-        return controls, controls.nominal._result
-    if isinstance(controls, Result):
-        theirs = controls.spec.controls
-        program: dict[str, PyTree] = {
-            name: controls.path.u.columns(part) for name, part in theirs.slices.items()
-        }
-        guess: PyTree = controls
-    else:
-        guess = read_guess(spec, {} if controls is None else controls, "controls")
-        for name in guess.keys() & spec.states.names:
-            raise ProblemError(
-                f"Leave the state {name!r} out of controls; set its start in initial."
-            )
-        stated = problem._controls.named(problem.controls)
-        program = {
-            name: free.guess for name, free in stated.items() if free.guess is not None
-        } | guess
-    for name, shape in spec.controls.items():
-        if name not in program:
-            raise ProblemError(
-                f"Give the control {name!r} a value; the problem has no guess for it."
-            )
-        if callable(program[name]) and not isinstance(program[name], Curve):
-            program[name] = trace(program[name], f"controls[{name!r}]", "(t)", as_real(0))
-            values.check_fits(program[name].result, shape, f"controls[{name!r}]")
-    return {name: program[name] for name in spec.controls.names}, guess
 
 
 class PhasedSimulation(Simulation):
@@ -91,6 +65,21 @@ class PhasedSimulation(Simulation):
         check_chain(self._names, self._parents)
         starts = [phase._clock[0] for phase in self._phases]
         return through_phases(self._phases, starts, self.tf, SimulatedPhase.x, t, raises=False)
+
+
+class EnsembleSimulation(Simulation):
+    """`simulation[name]` is one member."""
+
+    _members: tuple[Simulation, ...]
+    _names: tuple[str, ...] = eqx.field(static=True)
+
+    def __getitem__(self, name: str) -> Simulation:
+        if name not in self._names:
+            raise KeyError(f"There is no member {name!r}, only {list(self._names)}.")
+        return self._members[self._names.index(name)]
+
+    def x(self, t: ArrayLike) -> Variables:
+        raise ValueError(f"Each member has its own states, so pick one, as [{self._names[0]!r}].")
 
 
 def _controls_by_phase(stages: list[Stage], controls: object) -> list[PyTree]:
@@ -167,7 +156,7 @@ def _simulated(
     if isinstance(problem.tf, Lasting) and isinstance(controls, dict) and "duration" in controls:
         controls = dict(controls)
         controls["tf"] = controls.get("t0", model.segments.t0) + controls.pop("duration")
-    program, guess = _program(problem, model, controls)
+    program, guess = programs.read(problem, model.spec, controls)
     # An algebraic variable is sought from its guess, which needs more of a mesh than the scales do.
     size = len(guess.t) - 1 if isinstance(guess, Result) and problem.algebraic else 8
     model, start = make_start(model, guess, size + len(model.segments.stops))
@@ -187,12 +176,71 @@ def _simulated(
             "is stiff and needs an implicit solver or a higher max_steps.",
             ConvergenceWarning,
         )
+    if problem._levels():
+        paid = programs.switching_cost(problem, program, found.tf)
+        found = dataclasses.replace(found, cost=found.cost + paid)
     return found, reached.open()
+
+
+def _with_delays(
+    problem: Problem, controls: object, again: Callable[..., Simulation]
+) -> Simulation:
+    if isinstance(controls, Law):
+        raise ProblemError("Give controls in time: a problem with delays takes no feedback law.")
+    cut, states = problem._cut, problem._states
+    assert cut is not None
+    program, guess = programs.read(problem, translate(problem).spec, controls)
+    if problem._dt is not None:
+        found = again(with_registers(problem), guess)
+        return dataclasses.replace(found, _states=states)  # type: ignore[call-arg]
+    known, jumps = programs.held_in_time(problem, program)
+    even = np.minimum(
+        np.arange(_PAST_PIECES * cut.count + 1) * cut.step / _PAST_PIECES, cut.horizon
+    )
+    later = [
+        each + lag * cut.step
+        for _, starts in cut.holds
+        for each in starts
+        for lag in (0, *cut.lags)
+    ]
+    edges = problem.t0 + as_real(np.unique(np.minimum([*even, *later], cut.horizon).round(12)))
+    values = translate(problem).defaults.x[0] + 0 * spread(edges, _PAST_NODES)[..., None]
+    for left in reversed(range(pasts.sweeps(problem))):
+        known |= pasts.of_curve(states, Curve.through(edges, _PAST_NODES, values))
+        with warnings.catch_warnings(action="ignore") if left else contextlib.nullcontext():
+            found = again(pasts.opened(problem, known, jumps), guess)
+        assert isinstance(found, SimulatedPhase)
+        values = found._flat(spread(edges, _PAST_NODES))[..., : states.size] if left else values
+    return dataclasses.replace(found, _states=states + problem._algebraic)  # type: ignore[call-arg]
+
+
+def _of_members(
+    ensemble: Ensemble, controls: object, again: Callable[..., Simulation]
+) -> Simulation:
+    members, names = ensemble.members, ensemble._names
+    if isinstance(controls, Result) and controls.is_phased:
+        values.check_names(names, controls.names, "The ensemble", "member of the solution")
+        given = controls.parts
+    elif isinstance(controls, Mapping):
+        known = {name: list(guess_shapes(translate(each).spec)) for name, each in members.items()}
+        given = by_phase(controls, known, "controls", "member")
+    else:
+        given = dict.fromkeys(names, controls)
+    found = []
+    for name, problem in members.items():
+        with in_member(name):
+            found.append(again(problem, given[name]))
+    costs, tf, success = (
+        jnp.stack([getattr(s, k) for s in found]) for k in ("cost", "tf", "success")
+    )
+    total = jnp.sum if not ensemble.worst else jnp.min if ensemble.maximize else jnp.max
+    cost = total(costs * ensemble._weights)
+    return EnsembleSimulation(cost, tf.max(), success.all(), tuple(found), names)
 
 
 @own_conventions()
 def simulate(
-    problem: Problem | MultiPhase,
+    problem: Problem | MultiPhase | Ensemble,
     controls: Controls = None,
     *,
     solver: AbstractSolver | None = None,
@@ -201,9 +249,9 @@ def simulate(
 ) -> Simulation:
     """Integrate the dynamics and the cost under given controls.
 
-    Hard limits are not applied, soft ones and moves are paid for, and noise is zero. A held control
-    is sampled, and algebraic equations are solved at every step. The result can be differentiated
-    in reverse mode.
+    Hard limits are not applied, soft ones, moves and switches are paid for, and noise is zero. A
+    held control is sampled, and algebraic equations are solved at every step. The result can be
+    differentiated in reverse mode.
 
     Args:
         problem: The model.
@@ -221,7 +269,14 @@ def simulate(
         ```
     """
     check_problem(problem)
-    problem = problem._current()
+    problem, again = (
+        problem._current(),
+        partial(simulate, solver=solver, tol=tol, max_steps=max_steps),
+    )
+    if isinstance(problem, Ensemble):
+        return _of_members(problem, unwrapped(controls), again)
+    if isinstance(problem, Problem) and problem.delays:
+        return _with_delays(problem, unwrapped(controls), again)
     stages = stages_of(problem._nominal() if isinstance(problem, Problem) else problem)
     if problem._steps and not (solver is None and tol is None):
         raise ProblemError("Leave out solver and tol: Discrete dynamics take their own steps.")

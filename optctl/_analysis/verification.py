@@ -3,37 +3,53 @@
 import dataclasses
 from collections.abc import Iterator
 from functools import cached_property
+from itertools import compress
 from typing import NamedTuple
 
 import diffrax
+import jax
 import numpy as np
 
 from optctl._accuracy.estimate import MAX_GROWTH, limits_between_points, state_sizes
-from optctl._analysis import ends, second_variation
-from optctl._analysis.placing import check_pair, in_model, linked_phases
+from optctl._analysis import ends, pasts, second_variation
+from optctl._analysis.placing import (
+    check_call,
+    check_pair,
+    check_variables,
+    in_model,
+    linked_phases,
+    members_of,
+)
 from optctl._analysis.ranges import excursions
 from optctl._analysis.reintegration import NODES, Integrated, reintegrate
 from optctl._display import Displayed
-from optctl._engine.arrays import Array, as_real, to_host
+from optctl._engine.arrays import Array, as_real, join, to_host
+from optctl._errors import ProblemError
 from optctl._jax import own_conventions
 from optctl._model.charges import Seen
 from optctl._model.linking import SHARED
-from optctl._model.phase import Limits, PhaseModel, cost_size
+from optctl._model.phase import LEAST_COST, Limits, PhaseModel, cost_size
 from optctl._model.result import Result
 from optctl._model.spec import TIMED
 from optctl._model.terms.holds import change_columns, reach
 from optctl._model.trajectory import Trajectory
+from optctl._model.translate import translate
 from optctl._numerics import stepping
-from optctl._numerics.curve import lagrange
-from optctl._problem import values
+from optctl._numerics.curve import Curve, lagrange, spread
+from optctl._numerics.radau import RADAU
+from optctl._problem import levels, values
+from optctl._problem.ensemble import Ensemble
+from optctl._problem.markers import Free
 from optctl._problem.phases import MultiPhase
 from optctl._problem.problem import Problem
-from optctl._problem.stages import Stage, in_phase
+from optctl._problem.stages import Stage, in_member, in_phase
 from optctl._solution.solution import Solution
 from optctl._transcription.grid import elapsed
 from optctl._transcription.steps import scheme_of
 from optctl._transcription.terms import timed
 
+_UNSOLVED = "The solve itself did not converge, so this path need not be the best."
+_SETTLED = 1e-3  # of the allowed error: a change of the past that is not worth another integration
 _ROUNDINGS = 32  # of a far origin or clock, which no integration of one interval can beat
 
 
@@ -71,6 +87,7 @@ class Verification(Displayed):
         tuple[PhaseModel, Trajectory] | str
     )  # or the part of the problem that the test cannot take
     _is_coarse: bool = False
+    _is_followed: bool = True  # whether the integration stayed with the path
     excess: dict[str, float] = dataclasses.field(default_factory=dict, kw_only=True)
 
     @cached_property
@@ -186,6 +203,24 @@ def _of_sampling(model: PhaseModel, path: Trajectory) -> Iterator[tuple[str, flo
         yield f"{name} at its ends", float(max(end[i] for end in ends))
 
 
+def _of_levels(problem: Problem, result: Result) -> tuple[dict[str, float], float]:
+    """How far the controls are from their levels and dwell times, and what their switches cost."""
+    found, cost, times = {}, 0.0, np.asarray(result.t)
+    for name, control in problem._levels().items():
+        u = np.asarray(result.path.u.columns(result.spec.controls.slices[name]).at(NODES))[..., 0]
+        numbers = np.asarray(levels.nearest(control, u[:, 1]))
+        found[f"the levels of {name}"] = float(
+            np.max(levels.distance(control, u)) + np.ptp(u, 1).max()
+        )
+        runs, starts = levels.runs(
+            control, numbers[np.diff(times) > 0], times[:-1][np.diff(times) > 0]
+        )
+        short = np.asarray(control.dwell)[runs[:-1]] - np.diff(starts)
+        found[f"the dwell of {name}"] = float(np.max(short, initial=0) / np.ptp(times))
+        cost += float(levels.switching_cost(control, runs))
+    return found, -cost if problem.maximize else cost
+
+
 def _timed_cost(model: PhaseModel, path: Trajectory, columns: Array) -> Array:
     """From its row along the integrated path."""
     places, span = timed.Places.of(model, path.edges, path.theta), model.spec.span(TIMED)
@@ -224,9 +259,10 @@ class _Checked(NamedTuple):
     charges: tuple[float, float]  # and the least they could be, if the integration is a little off
 
 
-def _check(stage: Stage, result: Result, allowed: float) -> _Checked:
-    with in_phase(stage.name):
-        model, path = in_model(stage.problem, result)
+def _integrated(
+    model: PhaseModel, path: Trajectory, allowed: float
+) -> tuple[Integrated, float, list[str]]:
+    """And how far it drifts from the path, and what to say of that."""
     solver, notes = stepping.prepared(None), []
     pieces = reintegrate(model, path, True, solver)
     if not pieces.complete and np.isfinite(path.x.coefficients).all():
@@ -241,6 +277,13 @@ def _check(stage: Stage, result: Result, allowed: float) -> _Checked:
             "each interval was integrated on its own."
         )
         integrated, drift = pieces, local
+    return integrated, drift, notes
+
+
+def _check(stage: Stage, result: Result, allowed: float) -> _Checked:
+    with in_phase(stage.name):
+        model, path = in_model(stage.problem, result)
+    integrated, drift, notes = _integrated(model, path, allowed)
     fits = model.segments.schedule is None or bool(model.segments.schedule.fits)
     if not fits:
         notes.append("The model jumps in time more often than can be followed.")
@@ -258,10 +301,12 @@ def _check(stage: Stage, result: Result, allowed: float) -> _Checked:
     violations, excess = _violations(model, path, integrated)
     reached = ends.Reached(*end(0)[:2], *end(-1))
     violations |= _of_sampling(model, path)
+    of_levels, paid = _of_levels(stage.problem, result)
+    violations |= of_levels
     return _Checked(
         model,
         path,
-        float(cost),
+        float(cost) + paid,
         drift,
         bool(integrated.complete) and fits,
         violations,
@@ -293,10 +338,100 @@ def _of_links(
         yield index, "t0 and tf", ends.time_miss(stage, np.asarray(results[index].t), before)
 
 
+def _with_known_past(problem: Problem, result: Result, allowed: float) -> Problem:
+    """The delayed states are those of an integration, and no longer the solver's."""
+    check_variables(translate(problem).spec, result.spec)
+    x, known = result.path.x, pasts.of_curve(result.spec.controls, result.path.u)
+    u = result.path.u.coefficients
+    jumps = result.t[1:-1][np.any(u[1:, 0] != u[:-1, -1], axis=1)]
+    for _ in range(pasts.sweeps(problem)):
+        opened = pasts.opened(problem, known | pasts.of_curve(result.spec.states, x), jumps)
+        model, path = in_model(opened, result)
+        integrated = _integrated(model, path, allowed)[0]
+        flown = model.in_units(integrated.columns[..., model.spec.x], model.spec.x)
+        times = np.interp(path.edges, [0, 1], result.t[[0, -1]])
+        later = Curve.through(times, np.linspace(0, 1, flown.shape[1]), flown).resampled(
+            result.t, RADAU.support
+        )
+        change = np.abs(later.coefficients - x.coefficients)[..., : model.spec.states.size]
+        x = later
+        if not np.max(change / model.scale[: model.spec.states.size]) > _SETTLED * allowed:
+            break
+    return pasts.opened(problem, known | pasts.of_curve(result.spec.states, x), jumps)
+
+
+def _of_sharing(ensemble: Ensemble, results: dict[str, Result]) -> Iterator[tuple[str, float]]:
+    """How far the members differ in what they share, relative to its size."""
+    first = next(iter(results.values()))
+    for name in ensemble.share:
+        if name in ensemble._shared_controls:
+            times = spread(first.t, NODES[1:-1]).ravel()
+            times = times[times < (np.inf if ensemble.until is None else ensemble.until)]
+            found = [
+                r.path.u.columns(r.spec.controls.slices[name])(times) for r in results.values()
+            ]
+            size = np.max(first.only.scale[first.spec.named_columns[name][0]])
+        else:
+            free = [
+                ensemble._examples[0].params[name],
+                *(r.params.open()[name] for r in results.values()),
+            ]
+            is_free = [
+                isinstance(each, Free) for each in jax.tree.leaves(free[0], values.is_marker)
+            ]
+            found = [join(list(compress(jax.tree.leaves(each), is_free))) for each in free[1:]]
+            size = max(np.abs(found).max(), np.finfo(float).tiny)
+        yield f"the sharing of {name}", float(np.max(np.ptp(found, axis=0), initial=0) / size)
+
+
+def _of_members(ensemble: Ensemble, solution: Solution, allowed: float) -> Verification:
+    """A member's error in its cost counts by its weight."""
+    members, found = members_of(ensemble, solution), dict[str, Verification]()
+    for name, pair in members.items():
+        with in_member(name):
+            found[name] = verify(*pair, tol=allowed)
+    by_name = lambda part: {
+        f"{label} in member {name!r}": size
+        for name, each in found.items()
+        for label, size in getattr(each, part).items()
+    }
+    results = {name: own._result for name, (_, own) in members.items()}
+    violations = by_name("violations") | dict(_of_sharing(ensemble, results))
+    weights, total = np.asarray(ensemble._weights), np.sum
+    costs, errors = (
+        np.array([getattr(each, k) for each in found.values()]) for k in ("cost", "cost_error")
+    )
+    claimed = weights * np.array([float(each.cost) for each in results.values()])
+    if ensemble.worst:
+        total = np.min if ensemble.maximize else np.max
+    size = max(
+        np.sum(np.abs(claimed)),
+        abs(float(next(iter(results.values())).only.scale[-1])) * LEAST_COST,
+    )
+    cost_error = (
+        weights @ errors / weights.sum() + abs(total(claimed) - float(solution.cost)) / size
+    )
+    violation = float(np.max(list(violations.values())))
+    is_followed = all(each._is_followed for each in found.values())
+    notes = [
+        f"Member {name!r}: {note}"
+        for name, each in found.items()
+        for note in each.notes
+        if note != _UNSOLVED
+    ]
+    return Verification(
+        bool(cost_error <= allowed and violation <= allowed and is_followed),
+        *(float(total(weights * costs)), float(cost_error), violation, violations),
+        (*notes, *[_UNSOLVED] * (not solution.success)),
+        "an ensemble",
+        excess=by_name("excess"),
+    )
+
+
 @np.errstate(all="ignore")
 @own_conventions()
 def verify(
-    problem: Problem | MultiPhase, solution: Solution, *, tol: float | None = None
+    problem: Problem | MultiPhase | Ensemble, solution: Solution, *, tol: float | None = None
 ) -> Verification:
     """Check a solution independently: integrate its controls with diffrax, and compare.
 
@@ -316,12 +451,20 @@ def verify(
         print(oc.verify(slide, oc.solve(slide)))
         ```
     """
-    stages, whole = check_pair(problem, solution, "verify"), solution._result
+    check_call(problem, solution, "verify")
+    if (whole := solution._result).is_batch:
+        raise ProblemError("This takes one solution, but was given a batch; pick one with [i].")
     allowed = (
         max(1e-4, 10 * float(whole.residuals[2]))
         if tol is None
         else float(values.scalar(tol, "tol"))
     )
+    if isinstance(problem, Ensemble):
+        return _of_members(problem._current(), solution, allowed)
+    untested = problem._extensions()
+    if isinstance(problem, Problem) and problem.delays and not whole.is_phased:
+        problem = _with_known_past(problem._current(), to_host(whole), allowed)
+    stages = check_pair(problem, solution, "verify")
     results = [to_host(whole.parts[stage.name]) for stage in stages]
     checks = [_check(stage, result, allowed) for stage, result in zip(stages, results, strict=True)]
     reached = [check.reached for check in checks]
@@ -337,7 +480,7 @@ def verify(
         for note in check.notes
     ]
     if not solution.success:
-        notes.append("The solve itself did not converge, so this path need not be the best.")
+        notes.append(_UNSOLVED)
 
     excess = {
         k + where[i]: size for i, check in enumerate(checks) for k, size in check.excess.items()
@@ -357,17 +500,15 @@ def verify(
         np.abs((cost - reported) / scale) / cost_size(as_real(reported / scale), worth)
     )
     violation = float(np.max(list(violations.values())))
-    ok = (
-        cost_error <= allowed
-        and violation <= allowed
-        and all(check.drift <= 10 * allowed and check.complete for check in checks)
-    )
-    placed = next(iter(problem._extensions()), checks[0][:2])
+    is_followed = all(check.drift <= 10 * allowed and check.complete for check in checks)
+    ok = cost_error <= allowed and violation <= allowed and is_followed
+    placed = next(iter(untested), checks[0][:2])
     found_all = cost, cost_error, violation, violations, tuple(notes)
     return Verification(
         bool(ok),
         *found_all,
         placed,
         bool(solution.success and whole.error > allowed),
+        is_followed,
         excess=excess,
     )

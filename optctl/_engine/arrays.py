@@ -4,7 +4,7 @@ Such code calls `xp` for `jax.numpy`, takes its loops from `control`, and never 
 under NumPy, `a += b` would change an array that a caller still holds.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import accumulate, pairwise
 from typing import TYPE_CHECKING, TypeAlias, TypeGuard, TypeVar
 
@@ -136,6 +136,11 @@ def finite(value: ArrayLike, otherwise: ArrayLike = 0.0) -> Array:
 def largest(value: Array, axis: int | tuple[int, ...] | None = None) -> Array:
     """The largest magnitude, or zero of nothing."""
     return xp.abs(value).max(axis=axis, initial=0.0)
+
+
+def any_of(flags: Iterable[ArrayLike]) -> Array:
+    """Whether any entry of any of them is true."""
+    return xp.any(xp.concatenate([np.zeros(0, bool), *flags], axis=None))
 
 
 def in_one_pass(*, sums: Sequence[Array] = (), peaks: Sequence[Array] = ()) -> Sequence[Array]:

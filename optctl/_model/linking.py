@@ -197,7 +197,7 @@ def _pinned(stage: Stage, stages: list[Stage], spec: Spec) -> tuple[int, ...]:
     return tuple(spec.columns_of([*names, *spec.integrals.names]))
 
 
-def _padded(specs: list[Spec], theta: Layout) -> Spec:
+def room_for(specs: list[Spec], theta: Layout) -> Spec:
     """Sizes that every phase fits in."""
     room = lambda name, sizes: Layout.of({name: (max(sizes),)})
     return Spec(
@@ -266,7 +266,7 @@ def linked(
 
     indices, clocks = range(len(stages)), _clocks(stages, models, theta)
     links = Links(
-        spec=_padded(specs, theta),
+        spec=room_for(specs, theta),
         roles=tuple(map(role, indices, stages, specs)),
         sources=tuple(sources),
         joints=tuple(

@@ -6,6 +6,7 @@ for all. With no links there is one phase, and its columns are the model's.
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import Self, TypeVar
 
 import jax
 import numpy as np
@@ -19,6 +20,8 @@ from optctl._model.outputs import Derivatives, Sites
 from optctl._model.phase import PhaseModel, Scales
 from optctl._model.spec import Spec
 from optctl._numerics.dense import matmul, vecmat
+
+R = TypeVar("R")
 
 
 @jax.tree_util.register_dataclass
@@ -41,16 +44,25 @@ class Model:
         return list(self.links.sites) if self.links else []
 
     @property
+    def members(self) -> int:
+        """Of an ensemble, whose errors are judged by their mean."""
+        return 1
+
+    @property
+    def first(self) -> PhaseModel:
+        return self.phases[0]
+
+    @property
     def cost_scale(self) -> Array:
-        return self.phases[0].cost_scale
+        return self.first.whole_scale
 
     @property
     def smoothing(self) -> Array:
-        return self.phases[0].smoothing
+        return self.first.smoothing
 
     @property
     def rounding(self) -> Array:
-        return xp.max(join([phase.rounding for phase in self.phases]))
+        return xp.max(join(self.each(lambda phase: phase.rounding)))
 
     @property
     def has_timed_cost(self) -> bool:
@@ -60,7 +72,7 @@ class Model:
     def sizes(self) -> Sizes:
         columns, origins = zip(*((phase.scale, phase.origin) for phase in self.phases), strict=True)
         shared = lambda by_phase: self.gathered(lambda site: by_phase[site.phase])
-        return Sizes(columns, shared(columns), self.cost_scale, origins, shared(origins))
+        return Sizes(columns, shared(columns), self.first.cost_scale, origins, shared(origins))
 
     @property
     def readings(self) -> list[tuple[Array, Array | float]]:
@@ -83,14 +95,18 @@ class Model:
         is_read = xp.any(xp.concatenate([matrix for matrix, _ in self.readings]) != 0, axis=0)
         return self.gathered(lambda site: own[site.phase]) * is_read
 
-    def mapped(self, change: Callable[..., PhaseModel], *by_phase: Iterable) -> "Model":
-        return replace(self, phases=tuple(map(change, self.phases, *by_phase)))
+    def each(self, fn: Callable[..., R], *by_phase: Iterable) -> list[R]:
+        """`fn(phase, *its_entries)`. It takes and gives arrays, since a phase may be a stack."""
+        return list(map(fn, self.phases, *by_phase))
 
-    def scaled(self, scales: Sequence[Scales]) -> "Model":
+    def mapped(self, change: Callable[..., PhaseModel], *by_phase: Iterable) -> Self:
+        return replace(self, phases=tuple(self.each(change, *by_phase)))
+
+    def scaled(self, scales: Sequence[Scales]) -> Self:
         return self.mapped(PhaseModel.scaled, scales)
 
     def is_valid(self) -> Array:
-        return xp.all(xp.stack([phase.is_valid() for phase in self.phases]))
+        return xp.all(join(self.each(PhaseModel.is_valid)) > 0)
 
     def reading(self, index: int) -> Float[Array, "p shared"]:
         """The derivative of a phase's scaled theta by the shared one."""

@@ -22,7 +22,7 @@ from optctl._engine.arrays import (
     xp,
 )
 from optctl._engine.trees import Params
-from optctl._model.kernel import Kernel, Roughness, Row
+from optctl._model.kernel import Kernel, Placeholder, Roughness, Row
 from optctl._model.segments import Point, Segments
 from optctl._model.spec import Spec
 from optctl._model.terms.holds import Sampling
@@ -121,6 +121,7 @@ class PhaseModel:
     kink_sizes: Float[Array, " kinks"]
     sampling: Sampling | None = field(default=None, kw_only=True)
     prices: Prices | None = field(default=None, kw_only=True)  # in the user's units
+    weight: Array | None = field(default=None, kw_only=True)  # of its cost, in an ensemble
     # In a tick, the start has already happened, and no limit holds there. Within the first
     # interval the limits give way by this much, in the user's units.
     excused: Float[Array, "2 columns"] | None = field(default=None, kw_only=True)
@@ -137,6 +138,12 @@ class PhaseModel:
         """The rows that hold at the start of each step, since they read its control."""
         names = [self.spec.own_rows[index] for index in self.kernel.signature.steered]
         return self.spec.is_among(names)
+
+    @property
+    def is_built_in(self) -> np.ndarray:
+        """The rows that read no function of the user's. They come scaled, and have no origin."""
+        each = zip(self.spec.own_rows, self.kernel.rows, strict=True)
+        return self.spec.is_among([name for name, row in each if isinstance(row, Placeholder)])
 
     @property
     def limits_the_state(self) -> np.ndarray:
@@ -176,9 +183,15 @@ class PhaseModel:
             limits = limits._replace(
                 first=xp.stack([xp.maximum(limits.first[0], least), limits.first[1]])
             )
-        changes = {"scale": scales.columns, "cost_scale": scales.cost, "affine": scales.affine}
+        cost = scales.cost if self.weight is None else scales.cost / self.weight
+        changes = {"scale": scales.columns, "cost_scale": cost, "affine": scales.affine}
         changes |= {"origin": scales.origin, "kink_sizes": scales.kinks}
         return replace(self, limits=limits, **changes)  # type: ignore[arg-type]
+
+    @property
+    def whole_scale(self) -> Array:
+        """Of the cost that its own is a part of. Its multipliers are derivatives of that."""
+        return self.cost_scale if self.weight is None else self.cost_scale * self.weight
 
     def unscaled(self) -> Self:
         return replace(self, scale=self.scale**0, origin=0 * self.origin)

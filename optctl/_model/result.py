@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import repeat
 from typing import Self
 
 import jax
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from optctl._engine import stacks
 from optctl._engine.arrays import Array, is_traced, join, split, xp
 from optctl._engine.trees import Boxed
 from optctl._errors import ProblemError, Status
@@ -17,6 +19,8 @@ from optctl._model.spec import Spec
 from optctl._model.trajectory import Trajectory
 from optctl._numerics.curve import Curve
 
+BOUND = "_bound"  # a detail of a schedule: the cost with weights in the place of its levels
+UNTIL = "_until"  # a detail of an ensemble: the time up to which it shares its controls
 _MARGIN = 2.0  # times the estimated errors: a fall in cost that the mesh cannot have faked
 
 
@@ -84,6 +88,9 @@ class Result:
     notes: tuple[str, ...] = field(default=(), metadata={"static": True})
     names: tuple[str, ...] = field(default=("",), metadata={"static": True})
     parents: tuple[int | None, ...] = field(default=(None,), metadata={"static": True})
+    # Of an ensemble, whose members are its phases: their stacks, and the controls that they share.
+    counts: stacks.Counts | None = field(default=None, metadata={"static": True})
+    shared: tuple[str, ...] = field(default=(), metadata={"static": True})
 
     @property
     def success(self) -> Array:
@@ -115,18 +122,48 @@ class Result:
         return bool(self.names[0])
 
     @property
+    def is_ensemble(self) -> bool:
+        return self.counts is not None
+
+    @property
+    def kind(self) -> str:
+        """What its parts are called."""
+        return "member" if self.is_ensemble else "phase"
+
+    def unstacked(self) -> Self:
+        if not (self.counts and any(self.counts)):
+            return self
+        phases = stacks.one_by_one(self.phases, self.counts, np.ndim(self.status))
+        return replace(self, phases=phases, counts=(0,) * len(phases))
+
+    def alone(self, phase: PhaseResult, violations: Array) -> "Result":
+        """A phase with its own cost and params, and the status and history of the whole."""
+        assert phase.own is not None
+        plain = replace(self, names=("",), parents=(None,), counts=None, shared=())
+        own = {"phases": (replace(phase, own=None),), "cost": phase.own[0], "params": phase.own[1]}
+        return replace(plain, violations=violations, **own)  # type: ignore[arg-type]
+
+    @property
     def parts(self) -> dict[str, "Result"]:
-        """Each phase with its own cost and params, and the status and history of the whole."""
         if not self.is_phased:
             return {"": self}
+        phases = self.unstacked().phases
+        violations = self.violations if is_traced(self.violations) else np.asarray(self.violations)
+        own = split(violations, [phase.spec.columns for phase in phases])
+        return dict(zip(self.names, map(self.alone, phases, own), strict=True))
 
-        def part(phase: PhaseResult, violations: Array) -> Result:
-            assert phase.own is not None
-            alone = replace(self, phases=(replace(phase, own=None),), names=("",), parents=(None,))
-            return replace(alone, cost=phase.own[0], params=phase.own[1], violations=violations)
-
-        violations = split(self.violations, [phase.spec.columns for phase in self.phases])
-        return dict(zip(self.names, map(part, self.phases, violations), strict=True))
+    def part(self, name: str) -> "Result":
+        """One of `parts`, without the work for the others."""
+        index, first = self.names.index(name), 0
+        for phase, count in zip(self.phases, self.counts or repeat(0), strict=False):
+            columns = phase.spec.columns
+            if index < max(count, 1):
+                own = stacks.member(phase, index, np.ndim(self.status)) if count else phase
+                return self.alone(
+                    own, self.violations[..., first + index * columns :][..., :columns]
+                )
+            index, first = index - max(count, 1), first + max(count, 1) * columns
+        raise AssertionError
 
     def with_columns(self, specs: Sequence[Spec], kept: Sequence[np.ndarray]) -> Self:
         """`kept` has, for each phase, where the columns of its new spec are among the old."""

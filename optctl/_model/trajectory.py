@@ -1,5 +1,6 @@
 """What a method starts from and what it returns."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -68,8 +69,9 @@ class Trajectory(NamedTuple):
         """The variables at the Radau points, after an interval of no length at the start."""
         return xp.concatenate([self.variables(np.zeros(3))[:1], self.variables(RADAU.nodes)])
 
-    def _times(self, model: PhaseModel, scale: Array, cost_scale: Array) -> "Trajectory":
-        spec, price = model.spec, cost_scale / scale
+    def _times(self, model: PhaseModel, power: Callable[[Array], Array]) -> "Trajectory":
+        scale, cost_scale = power(model.scale), power(model.cost_scale)
+        spec, price = model.spec, power(model.whole_scale) / scale
         return Trajectory(
             x=self.x.times(scale[spec.x]),
             u=self.u.times(scale[spec.u]),
@@ -88,12 +90,10 @@ class Trajectory(NamedTuple):
         return self._replace(x=x, u=u, theta=self.theta + by[spec.theta])
 
     def scaled(self, model: PhaseModel) -> "Trajectory":
-        return self._moved(model, -model.origin)._times(
-            model, 1 / model.scale, 1 / model.cost_scale
-        )
+        return self._moved(model, -model.origin)._times(model, lambda scale: 1 / scale)
 
     def unscaled(self, model: PhaseModel) -> "Trajectory":
-        return self._times(model, model.scale, model.cost_scale)._moved(model, model.origin)
+        return self._times(model, lambda scale: scale)._moved(model, model.origin)
 
 
 class Start(NamedTuple):

@@ -57,7 +57,7 @@ def recurrence(
     """The values of `y -> matrix @ y + offset` from `first`, one more than there are matrices."""
     if parallel and not is_eager():
         return logarithmic.recurrence(matrices, offsets, first, reverse)
-    product = cast(Callable, np.dot if is_eager() else matvec)
+    product = cast(Callable, np.dot if is_eager() else matvec if first.ndim == 1 else matmul)
     step = lambda y, matrix, offset: (product(matrix, y) + offset, y)
     last, others = control.scan(step, first, matrices, offsets, reverse=reverse)
     parts = [last[None], others] if reverse else [others, last[None]]

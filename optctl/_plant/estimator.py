@@ -9,12 +9,13 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from optctl._display import Displayed
-from optctl._engine.arrays import Array, as_real, is_traced, xp
+from optctl._engine.arrays import Array, as_real, is_traced, select, to_host, xp
 from optctl._engine.compiling import KEPT_SOLVERS
 from optctl._engine.trees import Boxed, Numbers, Record, Variables
 from optctl._errors import ProblemError, Status
 from optctl._host.interpreter import interpreted
 from optctl._jax import is_eager, own_conventions
+from optctl._plant import lags
 from optctl._plant.observed import Observed
 from optctl._plant.window import NEXT_WINDOW, Settings, Window, first_window
 from optctl._problem import sampling, values
@@ -22,6 +23,8 @@ from optctl._problem.layout import Layout
 from optctl._problem.problem import Problem
 from optctl._problem.samples import with_gaps
 from optctl._solution import messages
+from optctl._solve.rewrites.registers import with_delayed, with_registers
+from optctl._solve.rewrites.wrapping import own_states
 from optctl._solve.settings import Options, check_compile
 from optctl._solve.transformed import suits_the_host
 
@@ -56,6 +59,7 @@ class Belief(Displayed, eqx.Module):
     _window: Window
     _states: Layout = eqx.field(static=True)
     _estimated: Layout = eqx.field(static=True)
+    _log: lags.Log | None = None  # for delays in continuous time
 
     @property
     def x(self) -> Variables:
@@ -65,12 +69,18 @@ class Belief(Displayed, eqx.Module):
     @property
     def params(self) -> dict[str, Array]:
         """The parameters that are estimated, as `RecedingHorizon.step` takes them."""
-        return self._estimated.unpack(self._window.path[..., -1, self._states.size :])
+        return self._estimated.unpack(self._window.path[..., -1, self._shown[self._states.size :]])
 
     @property
     def covariance(self) -> Array:
         """Of the states and then of those parameters, in their stated order. It ignores bounds."""
-        return self._window.covariances[..., -1, :, :]
+        return self._window.covariances[..., -1, self._shown[:, None], self._shown]
+
+    @property
+    def _shown(self) -> np.ndarray:
+        """Between the states and the parameters lie the past values of any delays."""
+        count = self._window.path.shape[-1]
+        return np.r_[: self._states.size, count - self._estimated.size : count]
 
     @property
     def std(self) -> dict[str, Array]:
@@ -125,6 +135,30 @@ def _packed(given: object, layout: Layout, label: str, kind: str) -> Array:
     return as_real(layout.pack(read))
 
 
+def _without_delays(
+    problem: Problem, std: Mapping[str, Numbers], fn: Callable | None, prior: Mapping[str, Numbers]
+) -> tuple[Problem, Callable | None, Mapping[str, Numbers]]:
+    """The plant, its readings, and a prior in which the past before the start is known."""
+    tracer = problem._tracer()
+    own = tracer.function(fn or (lambda t, x, p: {name: x[name] for name in std}), "fn", False)
+    if problem._steps:
+        inner = with_registers(problem)
+        known = dict.fromkeys(inner._states.names[len(problem._states.names) :], 0)
+        read = lambda t, x, p: own(t, own_states(problem, with_delayed(problem, x, x)), p)
+        return inner, read, known | dict(prior)
+    is_read = problem._seen_states.named(own.reads(tracer.t, tracer.x, tracer.p)[1])
+    for name in (name for name in problem.delays if is_read.get(name)):
+        raise ProblemError(
+            f"Use Discrete: in continuous time no reading can take the delayed {name!r}."
+        )
+    blank = problem._seen_states.named(tracer.x)
+    return (
+        lags.with_inputs(problem),
+        lambda t, x, p: own(t, own_states(problem, blank | x), p),
+        prior,
+    )
+
+
 class Estimator(Record):
     """Estimate the state and parameters of a plant from noisy readings, as they come.
 
@@ -162,6 +196,7 @@ class Estimator(Record):
     """
 
     _plant: Observed
+    _delayed: Problem | None  # as it was stated, if it has delays
     window: int = eqx.field(static=True)
     intervals: int = eqx.field(static=True)
     compile: bool | None = eqx.field(static=True)
@@ -191,7 +226,11 @@ class Estimator(Record):
         check_compile(compile, None)
         self.window = values.whole_number(window, "window", 1, _MOST_GAPS)
         self.intervals = values.whole_number(intervals, "intervals", 1, _MOST_INTERVALS)
-        self._plant = Observed(problem._current()._nominal(), std, fn, drift, prior)
+        problem = problem._current()._nominal()
+        self._delayed = problem if problem.delays else None
+        if problem.delays:
+            problem, fn, prior = _without_delays(problem, std, fn, prior)
+        self._plant = Observed(problem, std, fn, drift, prior)
         self.compile = compile
 
     def _boxed(self) -> tuple[Boxed, bool | None]:
@@ -199,14 +238,17 @@ class Estimator(Record):
         is_served = suits_the_host(self._plant.problem, Options(compile=self.compile))
         return Boxed.of(Settings(self._plant, self.intervals)), self.compile if is_served else True
 
-    def _belief(self, window: Window) -> Belief:
-        return Belief(window, self._plant.problem._states, self._plant.estimated)
+    def _belief(self, window: Window, log: lags.Log | None) -> Belief:
+        return Belief(
+            window, (self._delayed or self._plant.problem)._states, self._plant.estimated, log
+        )
 
     @own_conventions()
     def start(self) -> Belief:
         """The belief before any reading."""
         make = interpreted(first_window) if is_eager() else first_window
-        return self._belief(make(self._boxed()[0], Boxed.of(self.window)))
+        log = lags.Log.blank(self._delayed) if self._delayed and not self._delayed._steps else None
+        return self._belief(make(self._boxed()[0], Boxed.of(self.window)), log)
 
     @own_conventions()
     def step(
@@ -228,12 +270,21 @@ class Estimator(Record):
             raise ProblemError(f"step takes a Belief first, not {type(belief).__name__}.")
         plant, window, t = self._plant, belief._window, values.scalar(t, "t")
         found = _packed(readings, plant.readings, "readings", "reading")
-        controls = _packed(u, plant.problem._controls, "u", "control")
+        controls = _packed(u, (self._delayed or plant.problem)._controls, "u", "control")
         settings, compile = _boxed_once(self) if is_eager() else self._boxed()
-        if is_eager():
-            for blind in self._times_passed(window, t, found, controls):
-                window = NEXT_WINDOW(compile, settings, window, blind, np.nan * found, controls)
-        return self._belief(NEXT_WINDOW(compile, settings, window, t, found, controls))
+        log, passed = (
+            belief._log,
+            self._times_passed(window, t, found, controls) if is_eager() else [],
+        )
+        if log is not None and is_eager():
+            passed = lags.changes(self._delayed, to_host(log), t)
+        for time, read in [*((blind, np.nan * found) for blind in passed), (t, found)]:
+            inputs = controls if log is None else lags.inputs(self._delayed, log, time, controls)
+            window = NEXT_WINDOW(compile, settings, window, time, read, inputs)
+            if log is not None:
+                later = log.after(time, window.path[-1, : log.x.shape[1]], controls)
+                log = select(window.status == Status.INVALID, log, later)
+        return self._belief(window, log)
 
     def _times_passed(self, window: Window, t: Array, readings: Array, u: Array) -> list[Array]:
         """Check a step. Where it passes more steps than the window has, these are on its way."""

@@ -1,13 +1,16 @@
 """What a tick cannot help: a measured start outside a limit, or one that is heading out."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 
 from optctl._engine.arrays import Array, as_real, finite, frozen, join, padded, real, xp
 from optctl._model import outputs
+from optctl._model.ensemble import EnsembleModel
 from optctl._model.phase import PhaseModel
-from optctl._model.trajectory import Trajectory
+from optctl._model.result import PhaseResult
+from optctl._model.trajectory import Start, Trajectory
 from optctl._solve.attempts import Inputs
 
 _REACH = 10.0  # scales, by which each control is tried either way
@@ -39,9 +42,16 @@ def _unavoidable(model: PhaseModel, path: Trajectory, scale: Array) -> Array:
     return as_real(most * model.limits_the_state)
 
 
-def from_the_measured_start(inputs: Inputs, scale: Array) -> Inputs:
-    """`scale` is that of the last plan."""
-    model, *later = inputs.model.phases
-    excused = _unavoidable(*frozen((model, inputs.starts[0].path, scale)))
-    phases = dataclasses.replace(model, excused=excused), *later
-    return inputs._replace(model=dataclasses.replace(inputs.model, phases=phases))
+def from_the_measured_start(inputs: Inputs, last: Sequence[PhaseResult] | None) -> Inputs:
+    """The `last` plan gives the scales. Without it, only the start itself is excused."""
+
+    def excused(model: PhaseModel, start: Start, plan: PhaseResult | None) -> PhaseModel:
+        found = np.zeros((2, model.spec.columns), real())
+        found = found if plan is None else _unavoidable(*frozen((model, start.path, plan.scale)))
+        return dataclasses.replace(model, excused=found)
+
+    model, plans = inputs.model, last or [None] * len(inputs.starts)
+    if isinstance(model, EnsembleModel):
+        return inputs._replace(model=model.mapped(excused, inputs.starts, plans))
+    phases = excused(model.phases[0], inputs.starts[0], plans[0]), *model.phases[1:]
+    return inputs._replace(model=dataclasses.replace(model, phases=phases))

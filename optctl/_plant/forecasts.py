@@ -7,8 +7,8 @@ import jax.numpy as jnp
 
 from optctl._engine.arrays import Array, frozen
 from optctl._errors import ProblemError
-from optctl._model.phase import PhaseModel
 from optctl._problem.problem import Problem
+from optctl._problem.values import guessed
 from optctl._solution.messages import FORECAST
 from optctl._tables.table import recorded_lookups
 from optctl._tracing.function import Function, trace
@@ -35,14 +35,12 @@ def lookups_of(problem: Problem) -> Function | None:
     return None
 
 
-def ranges_read(
-    lookups: Function | None, problem: Problem, model: PhaseModel, start: Array, end: Array
-) -> dict[str, Array]:
+def ranges_read(lookups: Function | None, problem: Problem, end: Array) -> dict[str, Array]:
     """As details of a plan: the least and the most that it reads, and the ends of the data."""
     if lookups is None:
         return {}
-    tracer, design = problem._tracer(), model.spec.design.unpack(model.defaults.design)
-    args = tracer.x, tracer.u, model.kernel.named_params(design)
+    tracer, start = problem._tracer(), problem.t0
+    args = tracer.x, tracer.u, guessed(problem.params)
     first, last = (
         lookups(t, *args) for t in (start, end - (0 if problem._dt is None else problem._dt))
     )

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from optctl._engine.arrays import (
+    Array,
     as_real,
     is_traced,
 )
@@ -23,12 +24,13 @@ from optctl._plant import ticks
 from optctl._plant.forecasts import lookups_of
 from optctl._plant.serving import Served
 from optctl._problem import values
+from optctl._problem.ensemble import Ensemble, Statement
 from optctl._problem.markers import At, Integral
-from optctl._problem.phases import MultiPhase, stages_of
+from optctl._problem.phases import MultiPhase
 from optctl._problem.problem import Problem
 from optctl._problem.sampling import spans_of
 from optctl._solution import messages
-from optctl._solution.solution import Solution
+from optctl._solution.solution import Solution, unwrapped
 from optctl._solve.settings import (
     Options,
     check_compile,
@@ -37,14 +39,17 @@ from optctl._solve.settings import (
     refuse_branches,
 )
 from optctl._solve.starts.guess import Guess
+from optctl._solve.stated import has_levels
 from optctl._solve.transformed import has_tiers, suits_the_host
 from optctl._tracing.function import Function
 
 _ROWS = 48  # of a plan's history, which each tick hands over
 
 
-def _default_intervals(problem: Problem | MultiPhase) -> int:
+def _default_intervals(problem: Statement) -> int:
     """One for each step or hold."""
+    if isinstance(problem, Ensemble):
+        return max(map(_default_intervals, problem._examples))
     held = problem._sampled().values() if isinstance(problem, Problem) else ()
     holds = [spans_of(each) for each in held if each.hold is not None]
     if not (holds and isinstance(problem, Problem)) or is_traced((holds, problem.t0, problem.tf)):
@@ -55,14 +60,16 @@ def _default_intervals(problem: Problem | MultiPhase) -> int:
     return len(np.unique(np.append(times, 1).clip(0, 1).round(9))) - 1
 
 
-def _check(problem: Problem | MultiPhase, shrink: bool) -> None:
+def _check(problem: Statement, shrink: bool) -> None:
     check_problem(problem)
-    stages, remedy = stages_of(problem), "Call oc.solve with replace at each tick"
+    remedy = "Call oc.solve with replace at each tick"
     if isinstance(problem, MultiPhase):
         if not shrink:
             raise ProblemError("Pass shrink=True: phases end where they are stated to, and pass.")
         refuse_branches(problem, "RecedingHorizon", remedy)
-    for index, (_, own, *_) in enumerate(stages):
+    for index, own in enumerate(ticks.problems_of(problem).values()):
+        if own.delays and (shrink or isinstance(problem, Ensemble)):
+            raise ProblemError(f"{remedy}: with delays it takes no ensemble, and cannot shrink.")
         ties = [part for part in own._links() if not (index and "t0" in part)]
         for part in [*ties, *["samples"] * bool(own.samples)][:1]:
             raise ProblemError(f"{remedy}: RecedingHorizon cannot take {part}.")
@@ -83,7 +90,8 @@ class RecedingHorizon(Record):
     fails has the least violation that was found, or else it is the last plan, moved on in time.
 
     Args:
-        problem: The problem of the first plan.
+        problem: The problem of the first plan. The members of an `Ensemble` all start from the
+            measured state, and its `until` moves with the horizon.
         method: As for `solve`.
         intervals: The mesh of every plan. `Discrete` dynamics or a held control imply it.
         shrink: Whether a fixed horizon keeps its end, and not its length. Phases need it. A plan
@@ -110,7 +118,7 @@ class RecedingHorizon(Record):
         ```
     """
 
-    problem: Problem | MultiPhase
+    problem: Statement
     method: Method | None
     _lookups: dict[str, Function | None]
     intervals: int = eqx.field(static=True)
@@ -125,7 +133,7 @@ class RecedingHorizon(Record):
 
     def __init__(
         self,
-        problem: Problem | MultiPhase,
+        problem: Problem | MultiPhase | Ensemble,
         method: Method | None = None,
         *,
         intervals: int | None = None,
@@ -139,6 +147,10 @@ class RecedingHorizon(Record):
         check_compile(compile, method)
         if compile is False and (iterations or not has_tiers(problem, Options(method))):
             raise ProblemError("Leave out compile=False: iterations and noise need compiling.")
+        if has_levels(problem) and not (iterations is method is None):
+            raise ProblemError(
+                "Leave out method and iterations: Levels need a search of their own."
+            )
         if iterations is not None:
             iterations = values.whole_number(iterations, "iterations", 1, InteriorPoint.max_steps)
             if not isinstance(method, InteriorPoint | None):
@@ -150,12 +162,14 @@ class RecedingHorizon(Record):
         self.intervals = values.whole_number(intervals, "intervals", 1, 10**6)
         self.problem, self.method, self.shrink, self.compile = problem, method, shrink, compile
         self.tol, self.max_steps, self.iterations = tol, max_steps, iterations
-        self._lookups = {stage.name: lookups_of(stage.problem) for stage in stages_of(problem)}
+        self._lookups = {name: lookups_of(own) for name, own in ticks.problems_of(problem).items()}
 
     @own_conventions()
     def start(self, guess: Guess = None) -> Solution:
         """The plan from the problem's own start, solved in full. `guess` is as for `solve`."""
         guess = values.parameter(guess, "guess") if isinstance(guess, dict) else guess
+        if has_levels(self.problem):
+            return self._scheduled(unwrapped(guess))
         return self._plan(ticks.FIRST_PLAN, self.compile, Boxed.of(guess))
 
     @own_conventions()
@@ -177,8 +191,8 @@ class RecedingHorizon(Record):
             params: New values for entries of the problem's `params`, such as a reference or a
                 forecast. Those of the same shapes compile nothing. What is left out has the
                 problem's own value again, and not that of the last call.
-            applied: The control that acted just before `t`, from which a rate limit and the price
-                of a move count. By default it is that of `plan`.
+            applied: The control that acted just before `t`, from which a rate limit, the price of
+                a move, a dwell and a delay count. By default it is that of `plan`.
         """
         given = _read(x, "x"), _read(params or {}, "params"), _read(applied, "applied")
         told = Boxed.of(
@@ -186,6 +200,8 @@ class RecedingHorizon(Record):
                 _phase_at(plan._result, t) if isinstance(self.problem, MultiPhase) else "", *given
             )
         )
+        if has_levels(self.problem):
+            return self._scheduled(plan._result, told.open(), as_real(t))
         compile = True if self.iterations else self.compile
         return self._plan(ticks.NEXT_PLAN, compile, told, plan, as_real(t))
 
@@ -205,7 +221,16 @@ class RecedingHorizon(Record):
         if not is_eager():
             return served(None, self._boxed()[0], *given)
         controller, is_served = _boxed_once(self)
-        plan = served(compile if is_served else True, controller, *given)
+        return self._with_warning(served(compile if is_served else True, controller, *given))
+
+    def _scheduled(
+        self, guess: Guess, told: ticks.Measured | None = None, t: Array | None = None
+    ) -> Solution:
+        if not is_eager():
+            raise ProblemError("Step outside jit, scan and grad: the host searches for Levels.")
+        return self._with_warning(ticks.scheduled_plan(self._boxed()[0].open(), guess, told, t))
+
+    def _with_warning(self, plan: Solution) -> Solution:
         if any(self._lookups.values()):
             for text in messages.forecasts_run_out(plan._result)[:1]:
                 warn(f"Pass step a longer table in params. {text}")

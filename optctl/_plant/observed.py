@@ -128,12 +128,7 @@ class Observed(Record):
         return as_real(layout.pack({name: default_value(each) for name, each in free.items()}))
 
     def _arguments(self, unknowns: Array) -> tuple[Variables, Params]:
-        def guessed(item: Array | Free) -> Array:
-            if not isinstance(item, Free):
-                return item
-            return xp.broadcast_to(as_real(default_value(item)), values.shape_of(item))
-
-        params = jax.tree.map(guessed, self.problem.params, is_leaf=values.is_marker)
+        params = values.guessed(self.problem.params)
         states = self.problem._states
         return states.unpack(unknowns), params | self.estimated.unpack(unknowns[states.size :])
 

@@ -41,6 +41,10 @@ class Layout:
             for index in np.ndindex(shape)
         ]
 
+    @property
+    def is_by_name(self) -> bool:
+        return not self.plain
+
     def __add__(self, other: "Layout") -> "Layout":
         return Layout(self.names + other.names, self.shapes + other.shapes) if other.names else self
 

@@ -69,6 +69,47 @@ class Control(Free):
     before: Numbers | None = None
 
 
+class Levels(Free):
+    """A control that takes only some values, such as off and on, or the gears.
+
+    Args:
+        values: The levels.
+        hold: It keeps its level over each such span of time from the start, as for `Control`. With
+            none, in continuous time, it may switch at any moment.
+        dwell: The least time on a level, as one number or one for each. A run that the horizon's
+            end cuts short is allowed.
+        switch_cost: The cost of each change, as one number or a matrix from level to level.
+        before: Its level just before the start, so that its first level may be a change.
+
+    Example:
+        ```python
+        pump = oc.Levels([0, 1], hold=0.5, dwell=[0, 2], switch_cost=0.3, before=0)
+        ```
+    """
+
+    _: dataclasses.KW_ONLY
+    values: Array
+    hold: Numbers | None
+    dwell: Array
+    switch_cost: Array
+    before: Array | None
+    _since: Array | None  # for how long it has had that level, if that matters
+
+    def __init__(
+        self,
+        values: Numbers,
+        *,
+        hold: Numbers | None = None,
+        dwell: Numbers | None = None,
+        switch_cost: Numbers = 0,
+        before: ArrayLike | None = None,
+        _since: Array | None = None,
+    ) -> None:
+        self.guess = self.lo = self.hi = None
+        self.values, self.dwell, self.switch_cost = values, dwell, switch_cost  # type: ignore[assignment]
+        self.hold, self.before, self._since = hold, before, _since  # type: ignore[assignment]
+
+
 class Discrete(eqx.Module):
     """Dynamics in steps, in the place of a function that gives rates.
 

@@ -12,6 +12,7 @@ from optctl._display import Displayed
 from optctl._engine.arrays import Array
 from optctl._engine.trees import Params, Record
 from optctl._errors import ProblemError
+from optctl._problem import delays as delaying
 from optctl._problem import reading, sampling, times
 from optctl._problem.algebraic import Equation, check_start, equations, orders
 from optctl._problem.chance import (
@@ -23,6 +24,7 @@ from optctl._problem.chance import (
     Random,
     WhiteNoise,
 )
+from optctl._problem.delays import Cut, Delay
 from optctl._problem.layout import Layout
 from optctl._problem.markers import (
     At,
@@ -32,6 +34,7 @@ from optctl._problem.markers import (
     Free,
     Integral,
     Lasting,
+    Levels,
     Path,
     Until,
     is_soft,
@@ -41,7 +44,7 @@ from optctl._problem.samples import read as read_samples
 from optctl._problem.values import check_names, default_value, is_marker, mean_of
 from optctl._tracing.function import Function
 
-_MERGED = ("initial", "final", "params", "bounds", "controls", "algebraic")
+_MERGED = ("initial", "final", "params", "bounds", "controls", "algebraic", "delays")
 _PARTS = (
     *_MERGED,
     "dynamics",
@@ -74,7 +77,8 @@ class Problem(Displayed, Record):
             solver choose it. One plain array in the place of the dict makes `x` a plain array.
         tf: The final time: a number, `Free` or `Until`.
         controls: `{name: oc.Free(guess, lo, hi)}`, or `Control` for one that is held or limited in
-            its rate. One `Free` in the place of the dict makes `u` a plain array.
+            its rate, or `Levels` for one that takes only some values. One `Free` in the place of
+            the dict makes `u` a plain array.
         final: The values that some states must end at, or `Free` for a range. The others are free.
         t0: The start time: a number or `Free`.
         params: `{name: anything}`, such as numbers, tables and networks. A `Free` is a design
@@ -95,6 +99,8 @@ class Problem(Displayed, Record):
         samples: Measurements to fit, as `Samples`.
         breaks: Clock times at which the model jumps in a way that cannot be read from its trace,
             such as inside a `while_loop`.
+        delays: `{name: oc.Delay(of, by, before)}`. Functions read `x[name]` if it is of a state,
+            and `u[name]` if it is of a control.
 
     Example:
         ```python
@@ -126,6 +132,7 @@ class Problem(Displayed, Record):
     samples: Samples | None
     constraints: tuple
     breaks: Array
+    delays: dict[str, Delay]
     _dt: Array | None  # of `Discrete` dynamics
     _steps: int = eqx.field(static=True)
     maximize: bool = eqx.field(static=True)
@@ -156,6 +163,7 @@ class Problem(Displayed, Record):
         periodic: Sequence[str] = (),
         samples: Samples | None = None,
         breaks: ArrayLike | Sequence[ArrayLike] = (),
+        delays: Mapping[str, Delay] | None = None,
     ) -> None:
         self._states, self.initial = reading.initial(initial)
         self._controls, self.controls = reading.controls(controls, self._states)
@@ -165,15 +173,23 @@ class Problem(Displayed, Record):
         self.bounds = reading.bounds(bounds, self._states, self.initial, self.final)
         params = reading.params(params, self._states)
         timed = isinstance(t0, Free) or times.is_chosen(tf)
-        tracer = reading.Tracer(self._states + self._algebraic, self._controls, params, timed)
+        delays = delaying.read(delays, self._states, self._controls, self._algebraic)
+        states = self._states + self._algebraic + delaying.among(self._states, delays)
+        controls = self._controls + delaying.among(self._controls, delays)
+        tracer = reading.Tracer(states, controls, params, timed)
         self.params = reading.with_traced_noise(params, tracer)
         self.t0, self.tf = reading.horizon(t0, tf, tracer)
         self._dt, self._steps = None, 0
         if isinstance(dynamics, Discrete):
             self._dt, self._steps = sampling.steps(dynamics, self.t0, self.tf)
             dynamics = dynamics.step
-        sampling.check_controls(self._controls.named(self.controls), self.t0, self.tf, self._dt)
-        self.dynamics = tracer.dynamics(dynamics, self._algebraic)
+        named, span = self._controls.named(self.controls), (self.t0, self.tf)
+        sampling.check_controls(named, *span, self._dt)
+        if isinstance(self.t0, Free) and self._levels():
+            raise ProblemError("Fix t0, or leave out phases: Levels need a fixed start.")
+        variables = self._states + self._algebraic
+        self.delays = delaying.with_cut(delays, variables, named, span, self._dt, self._steps)
+        self.dynamics = tracer.dynamics(dynamics, self._states, self._algebraic)
         self._orders = orders(self.dynamics, tracer, self._algebraic)
         self.running_cost = tracer.cost(running_cost, "running_cost", along=True)
         self.terminal_cost = tracer.cost(terminal_cost, "terminal_cost", along=False)
@@ -196,15 +212,15 @@ class Problem(Displayed, Record):
             if self.algebraic or self.breaks.size:
                 part = "algebraic variables" if self.algebraic else "breaks"
                 raise ProblemError(f"A problem with Discrete dynamics cannot have {part}.")
-        for equation in self._equations():
+        for equation in () if self.delays else self._equations():
             check_start(equation, tracer, self.t0, self.initial)
 
     def replace(self, **changes: object) -> "Problem":
         """A copy with some parts changed.
 
-        For `initial`, `final`, `params`, `bounds`, `controls` and `algebraic`, the named entries
-        change and the others stay. In `final` and `bounds`, `None` removes an entry. A number given
-        for `tf` fixes it.
+        For `initial`, `final`, `params`, `bounds`, `controls`, `algebraic` and `delays`, the named
+        entries change and the others stay. In `final` and `bounds`, `None` removes an entry. A
+        number given for `tf` fixes it.
         """
         check_names(changes, _PARTS, "replace", "part of a problem")
         parts = self._parts()
@@ -241,7 +257,24 @@ class Problem(Displayed, Record):
         return self if fits else self.replace()
 
     def _tracer(self) -> reading.Tracer:
-        return reading.Tracer(self._states + self._algebraic, self._controls, self.params, True)
+        return reading.Tracer(self._seen_states, self._seen_controls, self.params, True)
+
+    @property
+    def _seen_states(self) -> Layout:
+        """All that the functions find in `x`."""
+        return self._states + self._algebraic + delaying.among(self._states, self.delays)
+
+    @property
+    def _seen_controls(self) -> Layout:
+        return self._controls + delaying.among(self._controls, self.delays)
+
+    @property
+    def _cut(self) -> Cut | None:
+        return next((each._cut for each in self.delays.values()), None)
+
+    def _levels(self) -> dict[str, Levels]:
+        named = self._controls.named(self.controls)
+        return {k: named[k] for k in self._controls.names if isinstance(named[k], Levels)}
 
     def _along(self) -> list[Function]:
         """The functions of `(t, x, u, p)`."""
@@ -272,6 +305,8 @@ class Problem(Displayed, Record):
             "samples": self.samples,
             "an At with many times": many,
             "Discrete dynamics": self._steps,
+            "Levels": self._levels(),
+            "delays": self.delays,
             "a held or rate-limited control": self._sampled(),
             "a soft limit": any(map(is_soft, self.constraints)),
         }
@@ -303,6 +338,7 @@ class Problem(Displayed, Record):
             "states": ", ".join(self._states.labels),
             "controls": ", ".join(self._controls.labels),
             "algebraic": ", ".join(self._algebraic.labels),
+            "delays": ", ".join(f"{k}: {d.of} by {d.by:g}" for k, d in self.delays.items()),
             "periodic": ", ".join(self.periodic),
             "time": f"from {start} "
             + (end if isinstance(self.tf, Free | Until) else f"to {self.tf}"),

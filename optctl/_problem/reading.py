@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 from optctl._engine.arrays import as_real
 from optctl._engine.trees import Boxed, Params
 from optctl._errors import ProblemError
-from optctl._problem import chance, sampling, times, values
+from optctl._problem import chance, levels, sampling, times, values
 from optctl._problem.layout import Layout
 from optctl._problem.markers import (
     At,
@@ -21,6 +21,7 @@ from optctl._problem.markers import (
     Free,
     Integral,
     Lasting,
+    Levels,
     Path,
     Time,
     Until,
@@ -42,6 +43,8 @@ def _named(given: object, part: str, bare_name: str) -> tuple[Layout, dict[str, 
     def read(value: object, label: str) -> PyTree:
         if isinstance(value, Control) and part == "controls":
             return sampling.control(value, label)
+        if isinstance(value, Levels) and part == "controls":
+            return levels.read(value, label)
         return values.entry(value, label)
 
     named = {name: read(value, f"{part}[{name!r}]") for name, value in named.items()}
@@ -181,7 +184,7 @@ class Tracer:
     """Traces the user's functions on arguments of the right shapes."""
 
     def __init__(self, states: Layout, controls: Layout, params: dict, free_time: bool) -> None:
-        """`states` is all that `x` holds, and so ends with any algebraic variables."""
+        """`states` is all that `x` holds, with any algebraic variables and delayed states."""
         self.t: PyTree = as_real(0)
         self.states, self.p = states, values.blank(params)
         self.params, self.free_time = params, free_time
@@ -216,14 +219,14 @@ class Tracer:
     def cost(self, fn: Callable | None, label: str, along: bool) -> Function | None:
         return None if fn is None else self.array(fn, label, along, scalar=True)
 
-    def dynamics(self, fn: Callable, algebraic: Layout) -> Function:
-        traced = self.function(fn, "dynamics", along=True)
-        if isinstance(traced.result, dict) == self.states.plain:
-            wanted = "one array" if self.states.plain else f"a dict of {list(self.states.names)}"
+    def dynamics(self, fn: Callable, states: Layout, algebraic: Layout) -> Function:
+        traced, states = self.function(fn, "dynamics", along=True), states + algebraic
+        if isinstance(traced.result, dict) == states.plain:
+            wanted = "one array" if states.plain else f"a dict of {list(states.names)}"
             raise ProblemError(f"dynamics must return {wanted}, like initial.")
-        rates = self.states.named(traced.result)
-        check_names(rates, self.states.names, "The result of dynamics", "state")
-        for name, shape in self.states.items():
+        rates = states.named(traced.result)
+        check_names(rates, states.names, "The result of dynamics", "state")
+        for name, shape in states.items():
             is_state = name not in algebraic.names
             kind, part = ("state", "initial") if is_state else ("variable", "algebraic")
             if name not in rates:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Literal, get_args
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
@@ -12,7 +13,7 @@ from optctl._csv.cells import parsed
 from optctl._csv.dates import Origin, Unit, counted
 from optctl._csv.measurements import measurements
 from optctl._csv.stamps import Dating, numbered
-from optctl._engine.arrays import Array, as_real, is_traced, owned
+from optctl._engine.arrays import Array, as_real, is_traced, owned, real
 from optctl._engine.trees import Params, Record, Variables
 from optctl._errors import ProblemError
 from optctl._problem import times, values
@@ -186,3 +187,18 @@ def read(given: object, tracer: Tracer, t0: Time, tf: End) -> Samples | None:
         for name, value in measured.items()
     }
     return Samples(when, measured, fn, std, loss=given.loss)
+
+
+def with_length(samples: Samples, count: int) -> Samples:
+    """Cut, or filled up with missing values at the last time. Each value has its own `std`."""
+
+    def resized(values: Array, fill: Array | float) -> Array:
+        module = jnp if is_traced((values, fill)) else np
+        spare = module.full((max(count - len(values), 0), *values.shape[1:]), fill, values.dtype)
+        return module.concatenate([values[:count], spare])
+
+    measured = {name: resized(each, np.nan) for name, each in samples.values.items()}
+    whole = lambda name: samples.std[name] * np.ones(samples.values[name].shape, real())
+    std = {name: resized(whole(name), 1.0) for name in measured}
+    when = resized(samples.times, samples.times.max())
+    return Samples(when, measured, samples.fn, std, loss=samples.loss)

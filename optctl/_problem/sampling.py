@@ -1,14 +1,16 @@
 """Held and rate-limited controls, and dynamics in steps, checked."""
 
 import dataclasses
+from collections.abc import Mapping
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
 from optctl._engine.arrays import Array, as_real, epsilon, is_traced
 from optctl._errors import ProblemError
 from optctl._problem import times, values
-from optctl._problem.markers import At, Control, Discrete, End, Free, Lasting, Time
+from optctl._problem.markers import At, Control, Discrete, End, Free, Lasting, Levels, Time
 from optctl._problem.values import default_value, exceeds
 
 _WHOLE_POWER = 0.5  # of the machine epsilon: a count of steps may be this far from a whole number
@@ -25,7 +27,7 @@ def _positive(value: object, label: str, scalar: bool) -> Array | None:
     return value
 
 
-def _hold(given: object, label: str) -> Array | tuple[Array, ...] | None:
+def read_hold(given: object, label: str) -> Array | tuple[Array, ...] | None:
     """Spans that differ are a tuple of numbers, so that they do not give the control a shape."""
     if not (isinstance(given, list | tuple) or np.ndim(given)):  # type: ignore[arg-type]
         return _positive(given, label, scalar=True)
@@ -35,8 +37,8 @@ def _hold(given: object, label: str) -> Array | tuple[Array, ...] | None:
     return spans  # type: ignore[return-value]
 
 
-def spans_of(control: Control) -> tuple[Array | None, ...]:
-    return control.hold if isinstance(control.hold, tuple) else (control.hold,)
+def spans_of(control: Control | Levels) -> tuple[Array | None, ...]:
+    return control.hold if isinstance(control.hold, tuple) else (control.hold,)  # type: ignore[return-value]
 
 
 def remembers(control: Control) -> bool:
@@ -57,7 +59,7 @@ def control(given: Control, label: str) -> Free:
             raise ProblemError(f"The {part} value of {label} is {pins[part]}, outside its bounds.")
     read = Control(
         *(free.guess, free.lo, free.hi),
-        hold=_hold(given.hold, f"The hold of {label}"),
+        hold=read_hold(given.hold, f"The hold of {label}"),
         rate=_positive(given.rate, f"The rate of {label}", scalar=False),
         fall=values.price(given.fall, f"The fall of {label}"),
         move_cost=values.price(given.move_cost, f"The move_cost of {label}"),
@@ -71,8 +73,32 @@ def control(given: Control, label: str) -> Free:
     return free if read.hold is None and not (remembers(read) or pins) else read
 
 
-def sampled(controls: dict[str, Free]) -> dict[str, Control]:
-    return {name: value for name, value in controls.items() if isinstance(value, Control)}
+def sampled(controls: Mapping[str, Free]) -> dict[str, Control]:
+    """Levels with a hold count as a control that is held."""
+
+    def as_control(each: Free) -> Free:
+        if not (isinstance(each, Levels) and each.hold is not None):
+            return each
+        return Control(None, *values.interval(each), hold=each.hold)
+
+    found = {name: as_control(each) for name, each in controls.items()}
+    return {name: each for name, each in found.items() if isinstance(each, Control)}
+
+
+def first_hold_starts(control: Control | Levels, dt: Array | None, count: int) -> Array:
+    """From the start of the horizon. In discrete time, a step is a hold unless it has its own."""
+    *listed, last = (dt if span is None else span for span in spans_of(control))
+    module = jnp if is_traced((listed, last)) else np
+    ends, repeats = module.cumsum(module.array([0.0, *listed])), np.arange(count) - len(listed)
+    return as_real(ends[np.minimum(np.arange(count), len(listed))] + np.maximum(repeats, 0) * last)
+
+
+def hold_starts(control: Control | Levels, dt: Array | None, horizon: float) -> np.ndarray:
+    """All of them."""
+    spans = spans_of(control)
+    count = len(spans) + int(horizon / float(dt if spans[-1] is None else spans[-1]))  # type: ignore[arg-type]
+    starts = np.asarray(first_hold_starts(control, dt, count))
+    return starts[starts < horizon * (1 - epsilon() ** _WHOLE_POWER)]
 
 
 def is_whole(start: PyTree, end: Array, dt: Array, least: int) -> bool:

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
@@ -89,14 +90,17 @@ class Stage(NamedTuple):
 
 
 @contextlib.contextmanager
-def in_phase(name: str) -> Iterator[None]:
+def in_phase(name: str, kind: str = "phase") -> Iterator[None]:
     """Name the phase in any complaint. A plain problem is a phase with no name."""
     try:
         yield
     except ProblemError as error:
         if not name:
             raise
-        raise ProblemError(f"In phase {name!r}: {error}") from error
+        raise ProblemError(f"In {kind} {name!r}: {error}") from error
+
+
+in_member = functools.partial(in_phase, kind="member")
 
 
 def _end(phase: Phase, start: PyTree, deadline: PyTree) -> PyTree:
@@ -188,6 +192,8 @@ def _stage(name: str, phases: dict[str, Phase], done: list[Stage], whole: dict) 
         parts = {part: getattr(phase, part) for part in _AS_IN_A_PROBLEM}
         parts |= {"initial": initial, "t0": t0, "tf": _end(phase, t0, deadline)}
         problem = Problem(**parts, params=params, maximize=whole["maximize"])
+        if problem._levels():
+            raise ProblemError("A phase cannot have Levels; only a single oc.Problem can.")
         if problem._is_random():
             raise ProblemError("A phase cannot have noise; only a single oc.Problem can.")
     return Stage(name, problem, index, jump, carried, tuple(own))

@@ -2,7 +2,7 @@
 
 import difflib
 import operator
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from typing import SupportsIndex
 
 import jax
@@ -23,10 +23,11 @@ from optctl._engine.arrays import (
 from optctl._errors import ProblemError
 from optctl._problem.chance import CorrelatedNoise, Deviation, Random, WhiteNoise
 from optctl._problem.layout import Layout
-from optctl._problem.markers import Control, Free
+from optctl._problem.markers import Control, Free, Levels
 
 Shape = tuple[int, ...]
 
+_MOST_LISTED = 60
 _LOPSIDED, _ENDLESS = 1e3, 1e8  # times the other limit; and, if zero is not between, in all
 
 
@@ -103,11 +104,15 @@ def price(value: object, label: str) -> Array | None:
 
 
 def shape_of(value: PyTree, label: str = "") -> Shape:
-    shapes = [leaf.shape for leaf in jax.tree.leaves(value)]
+    shapes = [] if isinstance(value, Levels) else [leaf.shape for leaf in jax.tree.leaves(value)]
     try:
         return np.broadcast_shapes(*shapes)
     except ValueError:
         raise ProblemError(f"The values of {label} have shapes {shapes}, which differ.") from None
+
+
+def size_of(value: Free) -> int:
+    return int(np.prod(shape_of(value)))
 
 
 def check_fits(value: PyTree, shape: Shape, label: str) -> None:
@@ -118,12 +123,15 @@ def check_fits(value: PyTree, shape: Shape, label: str) -> None:
 
 
 def check_names(given: Iterable, known: Iterable[str], label: str, kind: str) -> None:
-    known = list(known)
+    known = dict.fromkeys(known)
     for name in given:
-        if name not in known:
+        if not isinstance(name, Hashable) or name not in known:
             close = difflib.get_close_matches(str(name), known, 1)
             hint = f"Did you mean {close[0]!r}? " if close else ""
-            raise ProblemError(f"{label} names {name!r}, which is no {kind}. {hint}Known: {known}.")
+            listed = str(list(known)[:_MOST_LISTED]) + " and more" * (len(known) > _MOST_LISTED)
+            raise ProblemError(
+                f"{label} names {name!r}, which is no {kind}. {hint}Known: {listed}."
+            )
 
 
 def limits(lo: PyTree, hi: PyTree, label: str) -> tuple[PyTree, PyTree]:
@@ -139,8 +147,9 @@ def limits(lo: PyTree, hi: PyTree, label: str) -> tuple[PyTree, PyTree]:
 
 def entry(value: object, label: str) -> PyTree:
     """A fixed, free or random value."""
-    if isinstance(value, Control):
-        raise ProblemError(f"Write {label} with oc.Free: oc.Control belongs in controls.")
+    if isinstance(value, Control | Levels):
+        kind = type(value).__name__
+        raise ProblemError(f"Write {label} with oc.Free: oc.{kind} belongs in controls.")
     if isinstance(value, Random):
         std = number(value.std, f"The std of {label}")
         if exceeds(0, std):
@@ -168,6 +177,8 @@ def interval(value: PyTree) -> tuple[PyTree, PyTree]:
         return -np.inf, np.inf
     if is_array(value):
         return value, value
+    if isinstance(value, Levels):
+        return value.values.min(), value.values.max()
     lo, hi = value if isinstance(value, tuple) else (value.lo, value.hi)
     return -np.inf if lo is None else lo, np.inf if hi is None else hi
 
@@ -205,6 +216,17 @@ def default_value(
     is_loose = (far > _LOPSIDED * near) & (((lo < origin) & (origin < hi)) | (far > _ENDLESS))
     both = xp.isfinite(far) & ~is_loose
     return xp.where(both, (finite(lo) + finite(hi)) / 2, xp.clip(otherwise, lo, hi))
+
+
+def guessed(params: PyTree) -> PyTree:
+    """With each `Free` at its guess."""
+
+    def leaf(item: PyTree) -> PyTree:
+        if not isinstance(item, Free):
+            return item
+        return xp.broadcast_to(as_real(default_value(item)), shape_of(item))
+
+    return jax.tree.map(leaf, params, is_leaf=is_marker)
 
 
 def _is_indefinite(density: Array) -> bool:

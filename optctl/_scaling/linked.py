@@ -1,10 +1,13 @@
 """Scales for each phase, with one for the cost and for each shared parameter."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from optctl._engine.arrays import Array, finite, frozen, join, largest, padded, stored, xp
+from optctl._model.ensemble import EnsembleModel
 from optctl._model.links import Site
 from optctl._model.model import Model
 from optctl._model.phase import PhaseModel, Scales
@@ -77,7 +80,27 @@ def _link_sizes(model: Model, starts: Sequence[Start]) -> Array:
     return xp.maximum(sizes, padded(penalties[:, None], 0, spec.rows.size))
 
 
+def _has_cost(phase: PhaseModel) -> bool:
+    costs = phase.kernel.running_cost, phase.kernel.terminal_cost, phase.timed_cost
+    return any(costs) or phase.has_charges
+
+
+def _of_members(model: EnsembleModel, starts: Sequence[Start]) -> tuple[Scales, ...]:
+    """Each has its own, but for the cost, whose scale is the weighted mean of theirs."""
+
+    def alone(member: Model, start: Start) -> tuple[Scales, Array]:
+        weight, plain = member.first.weight, member.mapped(partial(replace, weight=None))
+        (own,) = scales_by_phase(plain, [start])
+        return own, frozen(own.cost * weight * (_has_cost(member.first) or bool(member.links)))
+
+    scales, costs = zip(*model.each_alone(alone, starts), strict=True)
+    cost = xp.where(model.mean(costs) == 0, model.first.cost_scale, model.mean(costs))
+    return tuple(own._replace(cost=cost + 0 * own.cost) for own in scales)
+
+
 def scales_by_phase(model: Model, starts: Sequence[Start]) -> tuple[Scales, ...]:
+    if isinstance(model, EnsembleModel):
+        return _of_members(model, starts)
     if not model.links:
         return (scales_of(model.phases[0], starts[0]),)
     model, starts = frozen((model, starts))
@@ -88,14 +111,9 @@ def scales_by_phase(model: Model, starts: Sequence[Start]) -> tuple[Scales, ...]
     probe = model.scaled([each._replace(cost=model.cost_scale) for each in scales])
     of_links = _link_sizes(probe, starts)
 
-    has_cost = lambda phase: (
-        phase.kernel.running_cost
-        or phase.kernel.terminal_cost
-        or phase.timed_cost
-        or phase.prices_moves
-        or phase.spec.soft
-    )
-    costs = [each.cost for each, phase in zip(scales, model.phases, strict=True) if has_cost(phase)]
+    costs = [
+        each.cost for each, phase in zip(scales, model.phases, strict=True) if _has_cost(phase)
+    ]
     cost, stated = largest(join([*costs, of_links[:, 0]])), model.phases[0].stated_scales[-1]
     cost = model.cost_scale * xp.where(stated > 0, stated, xp.where(cost > 0, cost, 1.0))
     phase_of = np.array([site.phase for site in model.sites])

@@ -179,7 +179,7 @@ def scales_of(model: PhaseModel, start: Start, hints: Array | float = 0.0) -> Sc
     effect, stated = xp.where(effect > 0, effect, 1.0), model.stated_scales
     found = xp.where(stated > 0, stated, join([size, effect[1:], effect[0]]))
     guard = _stop_guard(model, start, found[-2])
-    origin = join([origin, _unless_near(rows, found[spec.g])])
+    origin = join([origin, _unless_near(rows, found[spec.g]) * ~model.is_built_in[spec.g]])
     kinks = _kink_sizes(model, probes, size)
     return Scales(
         found[:-1],

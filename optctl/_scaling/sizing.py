@@ -164,8 +164,12 @@ def _with_rows(model: PhaseModel, slopes: Array, own: Array, last: _Pass, inferr
     spec, (lo, hi) = model.spec, model.limits.along[:, model.spec.g]
     of_rates, of_rows = slopes[: spec.n], slopes[spec.n + 3 :]
     is_other = (np.arange(spec.variables) >= spec.n) & ~spec.is_duration
-    only_in_rows = (own > 0) & is_other & (largest(of_rates, 0) == 0)
-    inferred = xp.where(only_in_rows, _needed_by_rows(of_rows, last.forced), inferred)
+    only_in_rows = is_other & (largest(of_rates, 0) == 0)
+    inferred = xp.where(only_in_rows & (own > 0), _needed_by_rows(of_rows, last.forced), inferred)
+    if spec.design.size:
+        # One that only bounds a row, as the worst of some costs does, is as large as that row.
+        is_bound = only_in_rows & (own == 0) & (np.arange(spec.variables) >= spec.theta.start)
+        inferred = xp.where(is_bound, _PEAK * _needed_by_rows(of_rows, last.size), inferred)
     return xp.minimum(inferred, _allowed_by_rows(of_rows, lo == hi, last.size, own))
 
 

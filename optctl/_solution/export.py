@@ -46,7 +46,10 @@ def columns(result: Result, t: ArrayLike | None) -> list[tuple[str, np.ndarray]]
         stacked = [
             np.concatenate([member[i][1] for member in members]) for i in range(len(members[0]))
         ]
-        return [("member", index), *zip((name for name, _ in members[0]), stacked, strict=True)]
+        return [
+            ("batch" if result.is_ensemble else "member", index),
+            *zip((name for name, _ in members[0]), stacked, strict=True),
+        ]
     return _of_phases(result, t) if result.is_phased else _of_one(result, t)
 
 
@@ -63,13 +66,13 @@ def _of_phases(result: Result, t: ArrayLike | None) -> list[tuple[str, np.ndarra
         blocks.append(dict(_of_one(phase, wanted[is_inside])))
         used |= is_inside
     if wanted is not None and not used.all():
-        raise ValueError(f"The time {wanted[~used][0]:g} is outside every phase.")
+        raise ValueError(f"The time {wanted[~used][0]:g} is outside every {result.kind}.")
     sizes = [len(next(iter(block.values()))) for block in blocks]
     names = sorted(
         dict.fromkeys(name for block in blocks for name in block),
         key=lambda name: name.startswith("costate "),
     )
-    return [(_unused("phase", names), np.repeat(result.names, sizes))] + [
+    return [(_unused(result.kind, names), np.repeat(result.names, sizes))] + [
         (
             name,
             np.concatenate(

@@ -4,8 +4,9 @@ from itertools import chain
 
 import numpy as np
 
+from optctl._display import shown
 from optctl._errors import Status
-from optctl._model.result import Result
+from optctl._model.result import BOUND, Result
 
 _TEXT = {
     Status.RUNNING: "The solve has not ended.",
@@ -66,9 +67,13 @@ _TEXT = {
         "iterations, {reached}."
     ),
     Status.JUMP: (
-        "Smooth the jump, as with jax.nn.sigmoid, or end a phase on it; for an on/off control, let "
-        "it take all values between: the model jumps as {blamed} changes, which derivatives "
-        "cannot see, so this path need not be the best."
+        "Smooth the jump, as with jax.nn.sigmoid, or end a phase on it; for an on/off or a rounded "
+        "control, use oc.Levels: the model jumps as {blamed} changes, which derivatives cannot "
+        "see, so this path need not be the best."
+    ),
+    Status.NO_SCHEDULE: (
+        "Widen the limits on {blamed}, or shorten the holds or the dwell times: no schedule was "
+        "found that keeps them, though one may exist. This one came nearest."
     ),
     Status.UNPLANNED_BREAKS: (
         "Raise intervals, or call oc.solve eagerly with oc.InteriorPoint() and no intervals: the "
@@ -78,6 +83,7 @@ _TEXT = {
 SEE_EACH = "solution[i].message says more."
 # Details of a plan: what it reads of a table by the time, and whether it is the plan before.
 FORECAST, IS_LAST_PLAN = "_forecast ", "_is the last plan"
+_SHOWN = 8  # members in a display
 _PAST_THE_DATA = 1e-4  # of their range
 _SUSPECTS, _MOST_SUSPECTS = "The jump is in ", 4
 
@@ -103,12 +109,13 @@ def _sizes(phase: Result) -> np.ndarray:
 
 
 def _intervals(result: Result) -> int:
-    return sum(phase.t.shape[-1] - 1 for phase in result.parts.values())
+    counts = [phase.path.edges.shape[-1] - 1 for phase in result.phases]
+    return max(counts) if result.is_ensemble else sum(counts)
 
 
 def _blamed(status: Status, result: Result) -> str:
     labels = [
-        (label if " " in label else repr(label)) + f" in phase {name!r}" * bool(name)
+        (label if " " in label else repr(label)) + f" in {result.kind} {name!r}" * bool(name)
         for name, phase in result.parts.items()
         for label in phase.spec.labels
     ]
@@ -177,6 +184,16 @@ def forecasts_run_out(result: Result) -> list[str]:
     return [f"A forecast has run out. {text}" for text in dict.fromkeys(chain(*found))]
 
 
+def _gap(cost: float, bound: float) -> str:
+    if not np.isfinite(bound):
+        return "The relaxed problem was not solved, so a better schedule may exist."
+    share = f" ({abs(1 - bound / cost):.2%})" if cost else ""
+    return (
+        f"No schedule is better by more than {abs(cost - bound):.3g}{share}, if the optimum of the "
+        "relaxed problem is global."
+    )
+
+
 def message(result: Result) -> str:
     if result.is_batch:
         return of_batch(np.asarray(result.status))
@@ -187,6 +204,8 @@ def message(result: Result) -> str:
     is_outside = np.max(result.violations, initial=0) > result.residuals[2]
     if IS_LAST_PLAN in result.details and status == Status.STALLED and is_outside:
         notes.append(f"It could not keep the limits on {_blamed(status, result)}.")
+    if BOUND in result.details and status in (Status.SUCCESS, Status.TIME_LIMIT):
+        notes.append(_gap(float(result.cost), float(result.details[BOUND])))
     if result.details.get(IS_LAST_PLAN, False):
         notes.append("This is the last plan, moved on in time.")
     return " ".join([of_status(status, result), *notes, *forecasts_run_out(result)])
@@ -197,13 +216,15 @@ def summary(result: Result) -> dict[str, str]:
     if not result.is_batch:
         rows["status"] = Status(int(result.status)).name
         rows["cost"] = f"{float(result.cost):.9g}"
-        for name, phase in result.parts.items():
+        for name, phase in {}.items() if result.is_ensemble else result.parts.items():
             span = f"{float(phase.t[0]):.9g} to {float(phase.t[-1]):.9g}"
             rows[f"phase {name}" if name else "time"] = span
+    if result.is_ensemble:
+        more = f", and {len(result.names) - _SHOWN} more" * (len(result.names) > _SHOWN)
+        rows["members"] = ", ".join(result.names[:_SHOWN]) + more
+        rows["shared"] = ", ".join([*result.shared, shown(result.params.open())]).strip(", ")
     rows["intervals"] = str(_intervals(result))
     for part in ("states", "controls", "algebraic"):
-        names = [
-            name for phase in result.parts.values() for name in getattr(phase.spec, part).names
-        ]
+        names = [name for phase in result.phases for name in getattr(phase.spec, part).names]
         rows[part] = ", ".join(dict.fromkeys(names))
     return rows | {"message": message(result)}

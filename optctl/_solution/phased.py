@@ -12,6 +12,7 @@ from optctl._engine.arrays import Array
 from optctl._model.linking import SHARED
 from optctl._model.result import Result
 from optctl._solution import storage
+from optctl._solution.ensemble import EnsembleSolution
 from optctl._solution.solution import Solution
 from optctl._solution.views import check_chain, through_phases
 
@@ -99,6 +100,8 @@ class PhasedSolution(Solution):
 
 
 def solution_of(result: Result) -> Solution:
+    if result.is_ensemble:
+        return EnsembleSolution(result)
     return PhasedSolution(result) if result.is_phased else Solution(result)
 
 

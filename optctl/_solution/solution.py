@@ -17,7 +17,7 @@ from optctl._engine.trees import Params
 from optctl._jax import is_eager
 from optctl._model.breaks.switching import switches
 from optctl._model.links import TIMES, periodic_label
-from optctl._model.result import Result
+from optctl._model.result import BOUND, Result
 from optctl._model.spec import STOP
 from optctl._numerics.curve import Curve
 from optctl._plots import figures
@@ -70,6 +70,14 @@ class Solution(Displayed, eqx.Module):
     def cost(self) -> Array:
         """The optimal cost, with your sign and in your units."""
         return self._handed(self._result.cost)
+
+    @property
+    def bound(self) -> Array:
+        """With `Levels`, the cost of the relaxed problem; and otherwise the cost.
+
+        If that optimum is global, no schedule is better.
+        """
+        return self._handed(self._result.details.get(BOUND, self._result.cost))
 
     @property
     def error(self) -> Array:
@@ -211,7 +219,7 @@ class Solution(Displayed, eqx.Module):
 
     @property
     def switches(self) -> Array:
-        """The times at which a control jumps from one bound to another, in order."""
+        """The times at which a control jumps from one bound or level to another, in order."""
         if not (is_traced(self) or self._result.is_batch):
             return switches(self._result)
         if "switches" not in self._result.details:

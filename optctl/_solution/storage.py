@@ -25,7 +25,7 @@ from optctl._numerics.curve import Curve
 from optctl._problem.layout import Layout
 from optctl._solution.export import replacing
 
-FORMAT, VERSION = "optctl solution", 3
+FORMAT, VERSION = "optctl solution", 4
 _HEADER = "header.json"
 _CURVES = {"x": "x", "u": "u", "costate": "costate", "along": "multipliers/along"}
 _PATH = {"theta": "theta", "first": "multipliers/first", "last": "multipliers/last"}
@@ -93,6 +93,8 @@ def _stored(result: Result, folder: str, arrays: dict[str, Array]) -> dict[str, 
         "params": _described(result.params.open(), f"{folder}params", arrays),
         "details": _described(result.details, f"{folder}details", arrays),
     }
+    if result.is_ensemble:
+        header["shared"] = result.shared
     if result.is_phased:
         brief = lambda part: dataclasses.replace(
             part, history=part.history[..., :0, :], violations=part.violations[..., :0], notes=()
@@ -128,7 +130,11 @@ def save(result: Result, path: str | os.PathLike) -> None:
     used = (name for part in content.get("phases", [content]) for name in part["spec"])
     header = {
         "format": FORMAT,
-        "version": max(1 + ("phases" in content), *(_SINCE.get(name, 1) for name in used)),
+        "version": max(
+            1 + ("phases" in content),
+            4 * ("shared" in content),
+            *(_SINCE.get(name, 1) for name in used),
+        ),
         "curves": "Bernstein coefficients, by interval of t, degree and component",
         **content,
         "shapes": {name: np.shape(value) for name, value in arrays.items()},
@@ -153,9 +159,9 @@ def _spec(described: dict[str, PyTree]) -> Spec:
 
 
 def _result(header: dict[str, PyTree], arrays: dict[str, Array], folder: str = "") -> Result:
-    own = {name.removeprefix(folder): a for name, a in arrays.items() if name.startswith(folder)}
-    whole: dict[str, PyTree] = {part: own[name] for part, name in _PLAIN.items()} | {
-        "history": recorded(own["history"]),
+    own = lambda name: arrays[folder + name]
+    whole: dict[str, PyTree] = {part: own(name) for part, name in _PLAIN.items()} | {
+        "history": recorded(own("history")),
         "params": Boxed.of(_restored(header["params"], arrays)),
         "details": _restored(header["details"], arrays),
         "method": header["method"],
@@ -169,15 +175,17 @@ def _result(header: dict[str, PyTree], arrays: dict[str, Array], folder: str = "
             phases=tuple(dataclasses.replace(p.only, own=(p.cost, p.params)) for p in parts),
             names=tuple(each["name"] for each in described),
             parents=tuple(each["after"] for each in described),
+            counts=(0,) * len(parts) if "shared" in header else None,
+            shared=tuple(header.get("shared", ())),
         )
-    path = {part: Curve(own["t"], own[name]) for part, name in _CURVES.items()}
+    path = {part: Curve(own("t"), own(name)) for part, name in _CURVES.items()}
     phase = PhaseResult(
-        path=Trajectory(**path, **{part: own[name] for part, name in _PATH.items()}),  # type: ignore[arg-type]
-        hamiltonian=Curve(own["t"], own["hamiltonian"]),
-        scale=own["scale"],
-        limits=Limits(*(own[f"limits/{part}"] for part in Limits._fields)),
+        path=Trajectory(**path, **{part: own(name) for part, name in _PATH.items()}),  # type: ignore[arg-type]
+        hamiltonian=Curve(own("t"), own("hamiltonian")),
+        scale=own("scale"),
+        limits=Limits(*(own(f"limits/{part}") for part in Limits._fields)),
         spec=_spec(header["spec"]),
-        **{name: own[name] for name in _SOFT if "soft" in header["spec"]},  # type: ignore[arg-type]
+        **{name: own(name) for name in _SOFT if "soft" in header["spec"]},  # type: ignore[arg-type]
     )
     return Result(**whole, phases=(phase,))
 

@@ -45,7 +45,10 @@ def _evaluate(curve: Curve, time: Array, rounding: Array) -> Array:
     start, end = curve.edges[0], curve.edges[-1]
     inside = xp.abs(time - (start + end) / 2) <= (0.5 + _REACH) * (end - start)
     later = time + _ROUNDINGS * rounding * xp.abs(time) + _SUMS * epsilon() * (end - start)
-    found = curve.piece(interval_of(curve.edges, frozen(later)), time)
+    interval = interval_of(curve.edges, frozen(later))
+    found, own = curve.piece(interval, time), xp.asarray(curve.coefficients)[interval]
+    # A piece that is constant gives just that value, so that a level can be tested for.
+    found = found + frozen(xp.where(xp.ptp(own, axis=-2) == 0, own[..., 0, :] - found, 0))
     return xp.where(inside[..., None], found, np.nan)
 
 

@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from optctl._engine import control
-from optctl._engine.arrays import Array, select, strongly_typed, xp
+from optctl._engine.arrays import Array, any_of, select, strongly_typed, xp
 from optctl._engine.trees import Boxed
 from optctl._errors import Status
 from optctl._methods.base import HasStatus, Loop, Report, blank_history, iterate, new_loop
 from optctl._methods.interior.method import InteriorPoint, Restoration
 from optctl._model.model import Model
 from optctl._model.phase import Scales
-from optctl._model.trajectory import Start, Trajectory
+from optctl._model.trajectory import Start
 from optctl._scaling.linked import scales_by_phase
 from optctl._solve.remedies import recovery
 from optctl._solve.remedies.angles import may_wind, unwound
@@ -36,7 +36,7 @@ class Inputs(NamedTuple):
 
     @property
     def intervals(self) -> int:
-        return sum(len(start.path.spent) for start in self.starts)
+        return sum(start.path.spent.size for start in self.starts)
 
 
 def begin(method: Boxed, model: Model, starts: tuple[Start, ...], tol: Array) -> HasStatus:
@@ -100,7 +100,7 @@ def converge(inputs: Inputs, rows: int, engine: Engine) -> tuple[Attempt, Retrie
             scales = afresh()
         else:
             scales = control.rarely(
-                ~restart.is_first | (known[0].cost == 0), lambda _: afresh(), known
+                ~restart.is_first | xp.any(known[0].cost == 0), lambda _: afresh(), known
             )
         scales = recovery.with_floors(model, starts, scales, restart)
         scaled = model.scaled(scales)
@@ -129,18 +129,17 @@ def converge(inputs: Inputs, rows: int, engine: Engine) -> tuple[Attempt, Retrie
         scaled = model.scaled(latest.scales)
         # A low step limit asks for the iterate that it stops at.
         is_cut = (latest.loop.state.status == Status.STEP_LIMIT) & (max_steps < method.max_steps)
-        paths = list(map(Trajectory.unscaled, latest.report.paths, scaled.phases))
+        paths = scaled.each(lambda phase, path: path.unscaled(phase), latest.report.paths)
 
         def planned() -> tuple[Restart, Attempt]:
-            straight, wound = zip(*map(unwound, scaled.phases, paths), strict=True)
-            flags = xp.any(xp.stack(wound)), is_held_up, tol, persists & ~is_cut
+            straight, wound = zip(*scaled.each(unwound, paths), strict=True)
+            flags = any_of(wound), is_held_up, tol, persists & ~is_cut
             ended = Outcome(scaled, starts, restart, latest.loop, straight, *flags)
             following, keep = recovery.next_restart(ended)
             return strongly_typed(following), select(keep, latest, kept)
 
-        is_done = latest.loop.state.status == Status.SUCCESS
-        for phase, path in zip(scaled.phases, paths, strict=True):
-            is_done = is_done & ~may_wind(phase, path)
+        winds = any_of(scaled.each(may_wind, paths))
+        is_done = (latest.loop.state.status == Status.SUCCESS) & ~winds
         is_held_up = (
             recovery.rests_on_a_floor(scaled, latest.scales, latest.report.paths, tol)
             & ~restart.is_relieved

@@ -201,7 +201,11 @@ def explained(inputs: Inputs, result: Result) -> Result:
         notes = [_not_finite(model, phase)] if status == Status.NOT_FINITE else []
         if status in (Status.STALLED, Status.STEP_LIMIT, Status.MESH_LIMIT):
             notes += _kinks(model)
-        result = result.noting(*(f"Phase {name!r}: " * bool(name) + note for note in notes if note))
+        result = result.noting(
+            *(f"{result.kind.title()} {name!r}: " * bool(name) + note for note in notes if note)
+        )
+        if result.is_ensemble and result.notes != known:
+            break
     if status == Status.NOT_FINITE and inputs.model.links and result.notes == known:
         result = result.noting(*_broken_links(inputs.model, result))
     lost = status in (Status.STALLED, Status.NOT_FINITE, Status.UNCONTROLLABLE, Status.MESH_LIMIT)

@@ -11,6 +11,7 @@ from functools import partial
 
 import numpy as np
 
+from optctl._engine import stacks
 from optctl._engine.arrays import Array, epsilon, to_host
 from optctl._engine.compiling import compiled
 from optctl._engine.trees import Boxed
@@ -18,6 +19,7 @@ from optctl._errors import Status
 from optctl._host.tiers import tiers_of
 from optctl._methods.base import Loop, is_free_form
 from optctl._methods.interior.method import InteriorPoint
+from optctl._model.ensemble import EnsembleModel
 from optctl._model.model import Model
 from optctl._model.result import Result
 from optctl._solve import attempts
@@ -26,6 +28,7 @@ from optctl._solve.run import Answer, run, unfinished
 from optctl._solve.watching.watch import Watch
 
 _SECONDS_BETWEEN_PAUSES = 0.25
+_MANY_MEMBERS = 256  # NumPy takes them one by one, and beyond these longer than XLA to compile
 _FINE = 1e4  # machine epsilons of rounding, which no solve feels
 
 Stated = Callable[[Result], Result]  # into the terms of the problem as it was stated
@@ -77,6 +80,29 @@ def _in_one_piece(inputs: Inputs, form: Boxed) -> Answer:
     return answer if keeps_attempt else answer._replace(attempt=None)
 
 
+def compiles_at_once(model: Model, compile: bool | None) -> bool:
+    """Whether it is an ensemble that XLA takes from the first call on."""
+    if not isinstance(model, EnsembleModel) or compile is False:
+        return False
+    return bool(compile or model.roster.devices or model.members > _MANY_MEMBERS)
+
+
+def _in_stacks(inputs: Inputs) -> Inputs:
+    model = inputs.model
+    if not isinstance(model, EnsembleModel):
+        return inputs
+    counts = stacks.runs(list(zip(model.phases, model.own_links, inputs.starts, strict=True)))
+    starts = stacks.in_stacks(inputs.starts, counts)
+    return inputs._replace(model=model.restacked(counts), starts=starts)
+
+
+def _one_by_one(answer: Answer) -> Answer:
+    if not (counts := answer.result.counts):
+        return answer
+    accuracies = stacks.one_by_one(answer.accuracies, counts)
+    return answer._replace(result=answer.result.unstacked(), accuracies=accuracies)
+
+
 @np.errstate(all="ignore")
 def run_eagerly(
     inputs: Inputs,
@@ -90,15 +116,19 @@ def run_eagerly(
     by = lambda engine: run(to_host(inputs), rows, _watched(engine, inputs, watch, stated))
     by_numpy = partial(by, Engine(advance=attempts.advance))
     needs_pauses = watch is not None and watch.needs_pauses
+    if isinstance(inputs.model, EnsembleModel):
+        if needs_pauses or keeps_attempt:
+            return by_numpy()
+        compile = compiles_at_once(inputs.model, compile) or compile
     if not isinstance(method, InteriorPoint) or (compile and needs_pauses):
         return by(Engine(_begin, _advance[0 if method.is_brief else 1], _report))
     if needs_pauses:
         return by_numpy()
-    tiers, arrays = tiers_of(_in_one_piece, inputs, Boxed.of((rows, keeps_attempt)))
+    tiers, arrays = tiers_of(_in_one_piece, _in_stacks(inputs), Boxed.of((rows, keeps_attempt)))
     # Only NumPy gets back what a far origin rounds off.
     if (
         tiers.is_compiled(compile)
         and (answer := tiers.by_xla(arrays)).rounding <= _FINE * epsilon()
     ):
-        return answer
+        return _one_by_one(answer)
     return tiers.by_numpy(by_numpy, compile)

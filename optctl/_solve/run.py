@@ -9,7 +9,8 @@ import jax
 import numpy as np
 
 from optctl._accuracy.estimate import CHECK, Accuracy, assess, hamiltonian
-from optctl._engine.arrays import Array, first_true, frozen, join, xp
+from optctl._accuracy.sharing import pulls_of_others
+from optctl._engine.arrays import Array, any_of, first_true, frozen, join, xp
 from optctl._engine.compiling import compiled
 from optctl._engine.trees import Boxed
 from optctl._errors import Status
@@ -17,9 +18,10 @@ from optctl._jax import own_conventions
 from optctl._methods.base import Loop, Method, Report, is_free_form
 from optctl._methods.interior.method import InteriorPoint
 from optctl._model.charges import FINE, Seen
+from optctl._model.ensemble import EnsembleModel
 from optctl._model.model import Model
 from optctl._model.phase import PhaseModel, cost_size
-from optctl._model.result import PhaseResult, Result, recorded
+from optctl._model.result import UNTIL, PhaseResult, Result, recorded
 from optctl._model.trajectory import Trajectory
 from optctl._numerics.curve import Curve
 from optctl._numerics.implicit import nan_slopes_unless, shielded, with_slopes_of
@@ -54,7 +56,7 @@ def _excess(model: PhaseModel, path: Trajectory, at_points: Array) -> tuple[Arra
 
 
 def _of_phase(
-    model: PhaseModel, path: Trajectory, known: Curve | None, name: str, excess: Array | None
+    model: PhaseModel, path: Trajectory, known: Curve | None, excess: Array | None, is_named: bool
 ) -> PhaseResult:
     """The one translation on the way out: to real time and the user's units."""
     times = model.clock(model.locate(path.edges), path.theta)[0]
@@ -64,13 +66,15 @@ def _of_phase(
     energy = hamiltonian(model, path).coefficients
     if known is not None:
         energy = with_slopes_of(known.resampled(known.edges, CHECK.nodes).coefficients, energy)
-    own = (real.cost, Boxed.of(model.named_params(path.theta))) if name else None
-    scale = join([model.scale, model.cost_scale])
+    own = (real.cost, Boxed.of(model.named_params(path.theta))) if is_named else None
+    scale = join([model.scale, model.whole_scale])
     soft = _excess(model, path, excess) if model.spec.soft and excess is not None else ()
     return PhaseResult(real, Curve(times, energy), scale, model.limits, model.spec, own, *soft)
 
 
 def _params(model: Model, paths: Sequence[Trajectory]) -> Boxed:
+    if isinstance(model, EnsembleModel):
+        return Boxed.of(model.shared_params(model.first.named_params(model.of_first(paths).theta)))
     if not (model.links and model.names[0]):
         return Boxed.of(model.phases[0].named_params(paths[0].theta))
     pairs = zip(model.phases, paths, strict=True)
@@ -81,28 +85,42 @@ def _params(model: Model, paths: Sequence[Trajectory]) -> Boxed:
 def values_of(model: Model, report: Report) -> Values:
     known = [report.hamiltonian, *[None] * len(report.later)]
     excess = report.excess or [None] * len(known)
-    phases = tuple(map(_of_phase, model.phases, report.paths, known, model.names, excess))
+    phases = tuple(
+        model.each(partial(_of_phase, is_named=bool(model.names[0])), report.paths, known, excess)
+    )
     cost = report.cost * model.cost_scale
-    return Values(phases, cost, _params(model, report.paths), report.details)
+    details = report.details
+    if isinstance(model, EnsembleModel) and model.roster.controls:
+        t0, duration, *_ = model.first.segments
+        details = details | {UNTIL: frozen(t0 + model.until * duration)}
+    return Values(phases, cost, _params(model, report.paths), details)
+
+
+def _accuracies(
+    method: Method, model: Model, paths: Sequence[Trajectory], cost: Array
+) -> tuple[Accuracy, ...]:
+    # The other methods converge only relative to the cost and its scale.
+    worth: Array | float = 1.0
+    if isinstance(method, InteriorPoint):
+        worth = xp.sum(join(model.each(lambda _, path: path.worth, paths))) / model.members
+    of_cost = cost_size(cost / model.members, worth)
+    assessed = lambda phase, path, pull: assess(phase, path, of_cost, is_free_form(method), pull)
+    return tuple(model.each(assessed, paths, pulls_of_others(model, paths)))
 
 
 def _result(
     method: Method, model: Model, loop: Loop, report: Report, tol: Array
 ) -> tuple[Result, tuple[Accuracy, ...]]:
-    # The other methods converge only relative to the cost and its scale.
-    worth = sum(path.worth for path in report.paths) if isinstance(method, InteriorPoint) else 1.0
-    accuracies = tuple(
-        assess(*frozen((phase, path, cost_size(report.cost, worth))), is_free_form(method))
-        for phase, path in zip(model.phases, report.paths, strict=True)
-    )
+    accuracies = _accuracies(method, *frozen((model, report.paths, report.cost)))
     status = final_status(loop.state.status)
     status = first_true(
         (status != Status.SUCCESS, status),
         (xp.not_equal(report.status, Status.SUCCESS), report.status),
-        *((~accuracy.stops_right, Status.STOP_CROSSED_EARLY) for accuracy in accuracies),
+        (any_of(~each.stops_right for each in accuracies), Status.STOP_CROSSED_EARLY),
         otherwise=status,
     )
-    error = xp.sum(join([accuracy.error for accuracy in accuracies]))
+    roster = model.roster if isinstance(model, EnsembleModel) else None
+    error = (xp.max if roster else xp.sum)(join([accuracy.error for accuracy in accuracies]))
     is_missed = report.waived > _DRIFT * xp.maximum(error, tol) + model.rounding
     status = first_true((is_missed & (status == Status.SUCCESS), Status.STALLED), otherwise=status)
     error = xp.maximum(error, report.waived - model.rounding)
@@ -122,7 +140,11 @@ def _result(
         method=type(method).__name__,
         records=method.records,
         names=model.names,
-        parents=tuple(role.parent for role in model.links.roles) if model.links else (None,),
+        parents=tuple(role.parent for role in model.links.roles)
+        if model.links
+        else (None,) * model.members,
+        counts=roster and roster.counts,
+        shared=roster.controls if roster else (),
     ), accuracies
 
 

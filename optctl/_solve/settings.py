@@ -14,20 +14,23 @@ from optctl._jax import is_eager
 from optctl._methods.base import Method
 from optctl._methods.interior.method import InteriorPoint
 from optctl._model.breaks.scheduling import knot_count
+from optctl._model.ensemble import EnsembleModel
 from optctl._model.model import Model
 from optctl._model.phase import PhaseModel
 from optctl._model.spec import Spec
 from optctl._problem import values
+from optctl._problem.ensemble import Statement
 from optctl._problem.phases import MultiPhase
-from optctl._problem.problem import Problem
 from optctl._problem.stages import in_phase
 from optctl._problem.values import tolerance, whole_number
-from optctl._solve.starts.phases import by_phase
+from optctl._solve.starts.phases import by_phase, knots_of_members
 from optctl._solve.watching.watch import Watch
 
 MAX_INTERVALS = 1_000_000
 MAX_STEPS = 10_000_000
 MAX_BYTES = 32 * 2**30
+MAX_SHARED = 6200  # unknowns, whose factorisation then takes seconds
+_KEPT_SWEEPS = 6  # arrays as large as the response of all stages to all of those
 _DEFAULT = InteriorPoint()
 _FEW_STEPS = 100
 _EXCESS_PER_TOL = 5.0  # half of what `verify` allows
@@ -73,20 +76,20 @@ class Settings(NamedTuple):
 
 
 def check_problem(problem: object) -> None:
-    if not isinstance(problem, Problem | MultiPhase):
+    if not isinstance(problem, Statement):
         raise ProblemError(
             f"The first argument must be an oc.Problem, not {type(problem).__name__}."
         )
 
 
-def implied_intervals(problem: Problem | MultiPhase, given: int | None) -> int | None:
+def implied_intervals(problem: Statement, given: int | None) -> int | None:
     steps = problem._steps
     if steps and given not in (None, steps):
         raise ProblemError(f"Leave out intervals: Discrete makes this problem {steps} steps long.")
     return steps or given
 
 
-def refuse_extensions(problem: Problem | MultiPhase, caller: str, remedy: str) -> None:
+def refuse_extensions(problem: Statement, caller: str, remedy: str) -> None:
     """For a method or an analysis that takes one phase of ordinary equations."""
     check_problem(problem)
     if parts := problem._extensions():
@@ -164,6 +167,11 @@ def with_stated_scales(model: Model, scales: Mapping[str, PyTree] | None) -> Mod
         return model
     if not model.names[0]:
         return model.mapped(lambda phase: _with_own_scales(phase, scales))
+    if isinstance(model, EnsembleModel):
+        names = [name for phase in model.phases for name in phase.spec.named_columns]
+        values.check_names(scales, names, "scales", "state, control, free parameter or constraint")
+        own = lambda spec: {name: scales[name] for name in scales if name in spec.named_columns}
+        return model.mapped(lambda phase: _with_own_scales(phase, own(phase.spec)))
     known = {k: list(p.spec.named_columns) for k, p in zip(model.names, model.phases, strict=True)}
     phases = []
     for phase, (name, own) in zip(
@@ -193,22 +201,39 @@ def _with_own_scales(model: PhaseModel, scales: Mapping[str, ArrayLike]) -> Phas
 
 def working_bytes(model: Model, intervals: int) -> int:
     """Roughly the memory of one solve, most of which is the factors."""
-    return (
-        8 * intervals * len(model.phases) * (40 * model.spec.variables * model.spec.columns + 200)
-    )
+    return 8 * intervals * len(model.names) * (40 * model.spec.variables * model.spec.columns + 200)
 
 
 def most_stops(model: Model) -> int:
-    return max(len(phase.segments.stops) for phase in model.phases)
+    return max(phase.segments.stops.shape[-1] for phase in model.phases)
 
 
 def most_knots(model: Model) -> int:
+    """In an eager call."""
+    if isinstance(model, EnsembleModel) and model.roster.controls:
+        return len(knots_of_members(model)) - 2
     return max(map(knot_count, model.phases))
+
+
+def most_shared_intervals(model: Model) -> int:
+    """The system of the shared controls is dense, and each member's part of it is kept."""
+    if not (isinstance(model, EnsembleModel) and model.roster.controls):
+        return MAX_INTERVALS
+    spec = model.phases[0].spec
+    each = len(model.shared_columns(spec)[0]) * (1 if spec.steps else 3)
+    stage = model.spec.variables + 3 * model.spec.m
+    by_memory = (MAX_BYTES / (8 * model.members * each * (each + _KEPT_SWEEPS * stage))) ** 0.5
+    return int(min(by_memory, MAX_SHARED / each))
 
 
 def check_size(model: Model, intervals: int) -> None:
     if intervals <= most_stops(model):
         raise ProblemError(f"intervals must exceed the number of At times, {most_stops(model)}.")
+    if isinstance(model, EnsembleModel) and intervals > most_shared_intervals(model):
+        raise ProblemError(
+            f"Use fewer intervals: with these shared controls and members, the limit is "
+            f"{most_shared_intervals(model):,}."
+        )
     if (needed := working_bytes(model, intervals)) > MAX_BYTES:
         raise ProblemError(
             f"Use fewer intervals or states: {intervals:,} intervals of "

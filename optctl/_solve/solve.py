@@ -8,27 +8,26 @@ from jaxtyping import PyTree
 
 from optctl._blackbox.problem import BlackBox
 from optctl._engine.arrays import typed
-from optctl._errors import ConvergenceWarning, ProblemError, SolveError, Status, warn
+from optctl._errors import ConvergenceWarning, ProblemError, SolveError, warn
 from optctl._jax import is_eager, own_conventions
 from optctl._methods.base import Method
 from optctl._model.result import Result
+from optctl._problem.ensemble import Ensemble
 from optctl._problem.phases import MultiPhase
 from optctl._problem.problem import Problem
 from optctl._problem.values import tolerance
 from optctl._solution.phased import solution_of
 from optctl._solution.solution import Solution, unwrapped
-from optctl._solve.driver import solved
 from optctl._solve.settings import Options, check_problem, implied_intervals, positive
 from optctl._solve.starts.guess import Guess
-from optctl._solve.task import Task
-from optctl._solve.watching.watch import Stop, Watch
+from optctl._solve.stated import solved_eagerly, solved_under_jax
 
 _BLACK_BOX_TOL = 1e-4  # each digit costs many runs of the simulator
 
 
 @own_conventions()
 def solve(
-    problem: Problem | MultiPhase | BlackBox,
+    problem: Problem | MultiPhase | Ensemble | BlackBox,
     method: Method | None = None,
     *,
     guess: Guess = None,
@@ -50,7 +49,8 @@ def solve(
         method: `InteriorPoint()` unless given.
         guess: An earlier `Solution`, or `{name: constant | (start, end) | function of t}` for any
             states and controls, and a value for `"tf"` or a design parameter. For a `MultiPhase`,
-            `{phase: {name: ...}}`; a name at the top level is for every phase.
+            `{phase: {name: ...}}`; a name at the top level is for every phase. Likewise for the
+            members of an `Ensemble`.
         tol: The relative error of the cost and the end conditions: 1e-6 unless given, 1e-3 in
             single precision, and 1e-4 for a `BlackBox` or with `CorrelatedNoise`.
         intervals: Fixes the size of each phase's mesh, which `jit` and `scan` need.
@@ -100,28 +100,15 @@ def solve(
                 "Use max_steps under jit, vmap, grad or scan: max_time and callback need an eager "
                 "call."
             )
-        from optctl._solve.transformed import solved_in_a_transformation
-
-        return solution_of(solved_in_a_transformation(problem, options, unwrapped(guess)))
-    watch = Watch(progress, positive(max_time, "max_time"), _on_results(callback))
+        return solution_of(solved_under_jax(problem, options, unwrapped(guess)))
+    watched = positive(max_time, "max_time"), _on_results(callback)
     try:
-        task = Task.of(problem, options._replace(watch=watch))
-        result = solved(task, unwrapped(guess), is_alone=True)
-    except Stop as stop:
-        result = watch.best(stop.status)
+        result = solved_eagerly(problem, options, unwrapped(guess), *watched)
     except KeyboardInterrupt as error:
-        best = solution_of(typed(watch.best(Status.INTERRUPTED))) if watch.has_an_answer else None
-        error.solution = best  # type: ignore[attr-defined]
+        best = vars(error).pop("result", None)
+        error.solution = best and solution_of(best)  # type: ignore[attr-defined]
         raise
-    finally:
-        watch.display.close()
-    if result.success and task.model.has_timed_cost:
-        from optctl._solve.sensitivity.information import information
-
-        if caution := information(task.model, result).warning:
-            warn(caution)
-            result = result.noting(caution)
-    return reported(solution_of(typed(result)), throw)
+    return reported(solution_of(result), throw)
 
 
 def _on_results(

@@ -13,11 +13,12 @@ from optctl._jax import is_eager
 from optctl._methods.base import Method
 from optctl._methods.interior.method import InteriorPoint
 from optctl._model.breaks.pulses import Span
+from optctl._model.ensemble import EnsembleModel
 from optctl._model.linking import linked
 from optctl._model.model import Model
 from optctl._model.result import Result
 from optctl._model.translate import has_moving_breaks
-from optctl._problem.phases import MultiPhase
+from optctl._problem.ensemble import Ensemble, Statement
 from optctl._problem.problem import Problem
 from optctl._solve import diagnosis, engine
 from optctl._solve.attempts import Inputs
@@ -48,9 +49,14 @@ _MANY_BREAKS = 128  # these make a first mesh by themselves
 _STEPS_TO_TRY = 200  # on one mesh, for the quicker form of a method
 
 
+def is_default(method: object) -> bool:
+    """What is no method at all is refused with the settings."""
+    return not isinstance(method, Method) or isinstance(method, InteriorPoint)
+
+
 @dataclasses.dataclass(frozen=True)
 class Task:
-    problem: Problem | MultiPhase
+    problem: Statement
     options: Options
     model: Model
     settings: Settings
@@ -60,25 +66,27 @@ class Task:
     @classmethod
     def of(
         cls,
-        problem: Problem | MultiPhase,
+        problem: Statement,
         options: Options,
         path: Result | None = None,
         keeps_order: bool = True,
     ) -> "Task":
         """A `path` shows where to look for pulses. See `translate` for `keeps_order`."""
         problem, noise, method = problem._current(), None, options.method
-        is_default = not isinstance(method, Method) or isinstance(method, InteriorPoint)
-        if not is_default:
+        if not is_default(method):
             refuse_extensions(problem, type(method).__name__, "Use oc.InteriorPoint()")
         if isinstance(problem, Problem) and problem._is_random():
             from optctl._noise.reduction import Reduction
 
             noise = Reduction(problem)
-        keeps_order = keeps_order and is_default
+        keeps_order = keeps_order and is_default(method)
         spans = {name: Span.of(part) for name, part in path.parts.items()} if path else {}
-        model = (
-            Model((noise.reduced(keeps_order),)) if noise else linked(problem, keeps_order, spans)
-        )
+        if isinstance(problem, Ensemble):
+            model: Model = EnsembleModel.of(problem, spans)
+        elif noise:
+            model = Model((noise.reduced(keeps_order),))
+        else:
+            model = linked(problem, keeps_order, spans)
         if isinstance(method, InteriorPoint) and method.parallel:
             model = model.mapped(lambda phase: dataclasses.replace(phase, parallel=True))
         settings = read_settings(model.spec, options)
@@ -154,7 +162,7 @@ class Task:
 
     @property
     def _share(self) -> int:
-        return _PHASE_SHARE if len(self.model.phases) > 1 else 1
+        return _PHASE_SHARE if len(self.model.names) > 1 else 1
 
     def _least_intervals(self, guess: Guess) -> int:
         own, method = 1, self.settings.method

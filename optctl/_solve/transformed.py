@@ -18,7 +18,7 @@ from optctl._host.members import for_all_members, is_concrete
 from optctl._jax import on_each_device
 from optctl._methods.interior.method import InteriorPoint
 from optctl._model.result import Result
-from optctl._problem.phases import MultiPhase
+from optctl._problem.ensemble import Ensemble, Statement
 from optctl._problem.problem import Problem
 from optctl._solve import members
 from optctl._solve.diagnosis import jump_notes
@@ -39,13 +39,13 @@ class _Many(Exception):
     pass
 
 
-def has_tiers(problem: Problem | MultiPhase, options: Options) -> bool:
+def has_tiers(problem: Statement, options: Options) -> bool:
     """Whether NumPy can do all of it."""
     is_random = isinstance(problem, Problem) and problem._is_random()
     return isinstance(options.method, InteriorPoint | None) and not is_random
 
 
-def suits_the_host(problem: Problem | MultiPhase, options: Options) -> bool:
+def suits_the_host(problem: Statement, options: Options) -> bool:
     """Where a compiled program would do too. On an accelerator that is what the user is after."""
     is_chosen = options.compile is None and jax.default_backend() == "cpu"
     return has_tiers(problem, options) and (is_chosen or options.compile is False)
@@ -95,12 +95,12 @@ def _guesses(requests: list[Boxed], _: bool) -> list[Result]:
 
 
 def _on_the_host(
-    problem: Problem | MultiPhase, options: Options, guess: Guess, progress: Progress | None
+    problem: Statement, options: Options, guess: Guess, progress: Progress | None
 ) -> Result:
     refuse_eager_options(options)
     problem = problem._current()
     request = Boxed.of((problem, options, jax.tree.map(_with_values, guess)))
-    if not has_tiers(problem, options):
+    if isinstance(problem, Ensemble) or not has_tiers(problem, options):
         found = for_all_members(_guesses, request)
         return solved(Task.of(problem, options._replace(intervals=found.most_intervals)), found)
     result, at = for_all_members(partial(_answers, progress), request)
@@ -113,14 +113,14 @@ def _traced(request: Boxed) -> Result:
 
 
 def solved_in_a_transformation(
-    problem: Problem | MultiPhase, options: Options, guess: Guess, progress: Progress | None = None
+    problem: Statement, options: Options, guess: Guess, progress: Progress | None = None
 ) -> Result:
     if not is_concrete():
         if options.compile is False:
             raise ProblemError("Leave out compile=False under jit or scan, which compile it all.")
     elif options.intervals is None:
         return _on_the_host(problem, options, guess, progress)
-    elif suits_the_host(problem, options):
+    elif suits_the_host(problem, options) and not isinstance(problem, Ensemble):
         # Where the host refuses the numbers of one member, a trace gives that one a status.
         with contextlib.suppress(_Many, *[ProblemError] * (options.compile is None)):
             return _on_the_host(problem, options, guess, progress)

@@ -6,11 +6,12 @@ import jax
 import numpy as np
 
 from optctl._accuracy import jumps
-from optctl._engine.arrays import Array, finite, first_true, frozen, join, xp
+from optctl._engine.arrays import Array, any_of, finite, first_true, frozen, join, xp
 from optctl._errors import Status
 from optctl._methods.base import Method
 from optctl._model import outputs
 from optctl._model.breaks import scheduling
+from optctl._model.ensemble import EnsembleModel
 from optctl._model.model import Model
 from optctl._model.phase import PhaseModel, hides_a_feature
 from optctl._model.segments import Point
@@ -68,11 +69,11 @@ def missed_at_the_start(model: PhaseModel, path: Trajectory) -> Array:
 
 def _may_be_infeasible(model: Model) -> Array:
     """With no hard limit on a later state, and none on a row, any control gives a path."""
-    limited = [
-        xp.isfinite(xp.stack(phase.limits[1:])) & phase.spec.follows & ~phase.spec.is_soft
-        for phase in model.phases
-    ]
-    return xp.any(join(limited) > 0) | bool(model.links)
+
+    def is_limited(phase: PhaseModel) -> Array:
+        return xp.isfinite(xp.stack(phase.limits[1:])) & phase.spec.follows & ~phase.spec.is_soft
+
+    return any_of(model.each(is_limited)) | bool(model.links)
 
 
 def judged(
@@ -84,29 +85,30 @@ def judged(
     margin: Array,
 ) -> tuple[Array, Array]:
     """The status and the violations. `margin` is the relative error that the cost may have."""
-    phases = list(zip(*frozen((model.phases, tuple(paths))), strict=True))
+    model, paths = frozen((model, tuple(paths)))
     is_unfounded = (status == Status.INFEASIBLE) & ~_may_be_infeasible(model)
     status = first_true((is_unfounded, Status.STALLED), otherwise=status)
-    if method.uses_derivatives and any(phase.roughness.jumps for phase, _ in phases):
-        blamed = join(
-            [
-                jumps.blamed_columns(phase, path, status, margin, scheme_of(phase.spec).is_exact)
-                if phase.roughness.jumps
-                else np.zeros(phase.spec.columns)
-                for phase, path in phases
-            ]
-        )
+
+    def blamed_columns(phase: PhaseModel, path: Trajectory) -> Array:
+        if not phase.roughness.jumps:
+            return np.zeros(phase.spec.columns)
+        return jumps.blamed_columns(phase, path, status, margin, scheme_of(phase.spec).is_exact)
+
+    def misses_breaks(phase: PhaseModel, path: Trajectory) -> Array:
+        return _misses_breaks(method, phase, path) if phase.roughness.breaks else np.asarray(False)
+
+    if method.uses_derivatives and any(phase.roughness.jumps for phase in model.phases):
+        blamed = join(model.each(blamed_columns, paths))
         is_spoilt = xp.any(blamed > 0) & xp.any(status == _REVISABLE)
         status = first_true((is_spoilt, Status.JUMP), otherwise=status)
         violations = xp.where(is_spoilt, blamed, violations)
     if model.phases[0].excused is None:
-        outside = join([missed_at_the_start(*each) for each in phases])
+        outside = join(model.each(missed_at_the_start, paths))
         is_outside = xp.any(outside > 0) & xp.any(status == _REVISABLE)
         status = first_true((is_outside, Status.INFEASIBLE), otherwise=status)
         violations = xp.where(is_outside, outside, violations)
-    missed = [
-        (_misses_breaks(method, *each) & (status != Status.INVALID), Status.UNPLANNED_BREAKS)
-        for each in phases
-        if each[0].roughness.breaks
-    ]
-    return first_true(*missed, otherwise=status), violations
+    missed = any_of(model.each(misses_breaks, paths))
+    if isinstance(model, EnsembleModel):
+        missed = missed | ~model.has_one_mesh([path.edges for path in paths])
+    is_missed = missed & (status != Status.INVALID)
+    return first_true((is_missed, Status.UNPLANNED_BREAKS), otherwise=status), violations

@@ -15,11 +15,13 @@ from optctl._jax import is_eager, own_conventions
 from optctl._methods.base import Method
 from optctl._model.result import Result
 from optctl._problem import values
+from optctl._problem.ensemble import Ensemble
 from optctl._problem.markers import Free, Until
 from optctl._problem.phases import MultiPhase
 from optctl._problem.problem import Problem
 from optctl._solution.phased import solution_of
 from optctl._solution.solution import Solution, unwrapped
+from optctl._solve.rewrites.plain import needs_rewriting
 from optctl._solve.settings import (
     Options,
     check_compile,
@@ -29,7 +31,8 @@ from optctl._solve.settings import (
 )
 from optctl._solve.solve import reported
 from optctl._solve.starts.guess import Guess
-from optctl._solve.transformed import FEW_MEMBERS, solved_in_a_transformation, suits_the_host
+from optctl._solve.stated import has_levels, solved_under_jax
+from optctl._solve.transformed import FEW_MEMBERS, suits_the_host
 from optctl._solve.watching.progress import show_bar
 from optctl._studies import dispatch
 from optctl._studies.program import in_one_program, own_guess
@@ -107,7 +110,7 @@ def _one_by_one(
     def member(entries: Boxed, own: Result | None) -> Result:
         quiet, bar = options._replace(throw=False, progress=False), options.progress
         changed = problem.replace(**entries.open())
-        return solved_in_a_transformation(changed, quiet, own or guess, show_bar if bar else None)
+        return solved_under_jax(changed, quiet, own or guess, show_bar if bar else None)
 
     result = jax.vmap(member)(entries, own_guess(guess))
     return to_host(result) if is_eager() else result
@@ -170,6 +173,8 @@ def solve_batch(
         ```
     """
     check_problem(problem)
+    if isinstance(problem, Ensemble):
+        raise ProblemError("Use jax.vmap over oc.solve: solve_batch cannot take an ensemble.")
     check_compile(compile, method)
     problem, intervals = problem._current(), implied_intervals(problem, intervals)
     parts = dict(initial=initial, final=final, params=params, t0=t0, tf=tf, phases=phases)
@@ -185,7 +190,11 @@ def solve_batch(
     if not is_eager():
         refuse_eager_options(options)
     is_few = count <= FEW_MEMBERS and not (placement.devices or placement.vectorise)
-    if compile is False or not (is_eager() or intervals):
+    if has_levels(problem) or needs_rewriting(problem):
+        if placement.devices or vectorise:
+            raise ProblemError("Leave out devices and vectorise: delays and Levels take neither.")
+        result = _one_by_one(problem, options, entries, guess)
+    elif compile is False or not (is_eager() or intervals):
         result = _one_by_one(problem, options, entries, guess)
     elif is_few and suits_the_host(problem, options) and is_concrete():
         try:

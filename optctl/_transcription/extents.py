@@ -39,9 +39,12 @@ class Extents(NamedTuple):
                 size,
                 moves,
                 model.stated_scales[: len(size)],
-                spec.is_duration,
-                spec.is_start_time,
             )
 
-        sizes, moves, stated, *kinds = zip(*map(of_phase, program.phases(variables)), strict=True)
-        return cls(join(sizes), join(moves), join(stated) > 0, *map(np.concatenate, kinds))
+        sizes, moves, stated = zip(*program.by_phase(of_phase, variables), strict=True)
+        each = list(zip(program.model.phases, sizes, strict=True))
+        kinds = (
+            np.concatenate([np.resize(getattr(phase.spec, kind), own.size) for phase, own in each])
+            for kind in ("is_duration", "is_start_time")
+        )
+        return cls(join(sizes), join(moves), join(stated) > 0, *kinds)

@@ -47,10 +47,16 @@ class Grid:
     soft_span: tuple[int, int] = field(default=(0, 0), metadata={"static": True})
     moves: Moves | None = None
     pace: Float[Array, "rows points columns"] | None = None  # 1 in that column, where there is one
+    members: tuple["Grid", ...] = ()  # of an ensemble, each in its own columns
 
     @property
     def edges(self) -> Array:
         return self.points.tau[:, -1]
+
+    @property
+    def meshes(self) -> list[Array]:
+        """The edges of each phase."""
+        return [each.points.tau[..., -1] for each in self.members] or self.cut(self.edges)
 
     @property
     def is_leading(self) -> Bool[np.ndarray, " rows"]:

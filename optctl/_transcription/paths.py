@@ -9,6 +9,7 @@ from optctl._model.links import Site
 from optctl._model.model import Model
 from optctl._model.trajectory import Trajectory
 from optctl._numerics.dense import vecmat
+from optctl._transcription.ensemble import EnsembleProgram, Fit
 from optctl._transcription.joining import in_rows
 from optctl._transcription.program import StageProgram, Values
 from optctl._transcription.scheme import OnPoints
@@ -23,7 +24,22 @@ def _each_alone(program: StageProgram) -> list[StageProgram]:
     return [StageProgram.of(Model((phase,)), [edges]) for phase, edges in each]
 
 
+def _member_on_points(program: StageProgram, fit: Fit, path: Trajectory) -> OnPoints:
+    (variables, costates, prices), wide = on_points(program, [path]), fit.back
+    return OnPoints(wide.variables(variables), wide.states(costates), wide.columns(prices))
+
+
+def _member_path(program: StageProgram, fit: Fit, found: OnPoints, values: Values) -> Trajectory:
+    """With the cost of its ends. The sides of the prices come after the rows."""
+    variables, costates, prices = found
+    own = fit.variables(variables), fit.states(costates), fit.columns(prices).swapaxes(0, 1)
+    (path,), cost = trajectories(program, OnPoints(*own), values)
+    return path._replace(end_cost=path.end_cost + cost)
+
+
 def on_points(program: StageProgram, paths: Sequence[Trajectory]) -> OnPoints:
+    if isinstance(program, EnsembleProgram):
+        return program.joined(_member_on_points, own=paths)
     model, spec = program.model, program.spec
     own = [
         scheme_of(phase.spec).on_points(phase, alone.grid, path)
@@ -65,6 +81,12 @@ def trajectories(
     program: StageProgram, found: OnPoints, values: Values
 ) -> tuple[list[Trajectory], Array]:
     """And the cost of the links, which no path holds. The terms count as a cost at the end."""
+    if isinstance(program, EnsembleProgram):
+        by_row = (
+            found._replace(prices=found.prices.swapaxes(0, 1)),
+            values._replace(cost=values.costs),
+        )
+        return program.each(_member_path, *by_row), xp.zeros(())
     model, (pulls, cost), paths = program.model, _of_links(program, found), []
     sides = [program.by_own_columns(side) for side in found.prices]
     terms = program.grid.cut(xp.broadcast_to(values.terms, values.costs.shape))

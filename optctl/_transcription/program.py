@@ -9,10 +9,10 @@ state of the row before, plus any leap. The Lagrangian is
 so that its multipliers are the costates and the derivatives of the cost by the limits.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -26,6 +26,9 @@ from optctl._model.phase import PhaseModel
 from optctl._model.segments import Point
 from optctl._model.spec import Spec
 from optctl._model.terms.holds import has_slopes
+from optctl._numerics import chains
+from optctl._numerics.chains import Chain
+from optctl._numerics.coupled import Coupled
 from optctl._numerics.curve import blend
 from optctl._numerics.dense import vecmat
 from optctl._transcription.grid import Grid
@@ -33,6 +36,8 @@ from optctl._transcription.joining import grid_of, in_rows, widest_scheme, with_
 from optctl._transcription.scheme import Scheme
 from optctl._transcription.steps import scheme_of
 from optctl._transcription.terms import moves, timed
+
+R = TypeVar("R")
 
 # On a singular arc the quadrature error rewards a control that rings within each interval, by an
 # amount of the order of width**2 * bend**2. A price of that same order on the bend outweighs it,
@@ -76,6 +81,15 @@ class Phase(NamedTuple):
     variables: Array
 
 
+class Places(NamedTuple):
+    """Among the unknowns of a stage: its own for each point, and then those that are handed on."""
+
+    width: int  # of a point's own
+    controls: int  # the first control among those
+    theta: int  # the first of theta among the others
+    unread: np.ndarray  # those of them that nothing reads in the first stage
+
+
 def _is_steady(phase: PhaseModel, edges: Array) -> Array:
     if phase.steady is None:
         return np.zeros(len(edges))
@@ -111,6 +125,16 @@ class StageProgram:
     def _by_row(self, of_phases: Sequence[object]) -> np.ndarray:
         return np.repeat(np.array(of_phases), self.grid.counts)
 
+    @property
+    def rows_each(self) -> float:
+        """For each member of an ensemble."""
+        return sum(self.grid.counts) / self.model.members
+
+    @cached_property
+    def is_first(self) -> np.ndarray:
+        """The rows that hold a start, and follow no other."""
+        return np.arange(sum(self.grid.counts)) == 0
+
     @cached_property
     def is_exact(self) -> np.ndarray:
         """The rows that leap to the next, and have no rates to integrate."""
@@ -121,6 +145,10 @@ class StageProgram:
         """The rows of no length, whose controls act on nothing."""
         each = zip(self.model.phases, self.grid.counts, strict=True)
         return np.concatenate([np.arange(k) == scheme_of(p.spec).idle % k for p, k in each])
+
+    def before(self, rows: Array) -> Array:
+        """What the row before has; or a first row itself."""
+        return xp.concatenate([rows[:1], rows[:-1]])
 
     def beside(self, rows: Array) -> Array:
         """What a row of no length has in the place of its own values."""
@@ -144,6 +172,10 @@ class StageProgram:
             sites = outputs.Sites(Point(tau, segment), weights, tau == 1, on_grid=True)
             yield Phase(number, phase, scheme, sites, self.model.narrowed(number, own))
 
+    def by_phase(self, fn: Callable[..., R], *variables: Array) -> list[R]:
+        """`fn` takes a `Phase` for each set of variables, and gives arrays."""
+        return list(map(fn, *map(self.phases, variables)))
+
     def by_own_columns(self, columns: Array) -> list[Array]:
         """Values by column, as each phase has them."""
         return [self.model.taken(*each) for each in enumerate(self.grid.cut(columns))]
@@ -151,11 +183,13 @@ class StageProgram:
     def durations(self, variables: Array) -> list[Array | None]:
         """Of each phase, scaled; or None where it is fixed."""
         if not any(phase.spec.free_time for phase in self.model.phases):
-            return [None for _ in self.grid.counts]
-        return [
-            own[0, -1, phase.spec.duration] if phase.spec.free_time else None
-            for _, phase, _, _, own in self.phases(variables)
-        ]
+            return [None for _ in self.model.phases]
+
+        def of_phase(phase: Phase) -> Array | None:
+            spec = phase.model.spec
+            return phase.variables[0, -1, spec.duration] if spec.free_time else None
+
+        return self.by_phase(of_phase, variables)
 
     def stretches(self, variables: Array) -> tuple[Array, Array]:
         """By row, the duration and its derivative by theta; 1 and zero where it is fixed."""
@@ -168,11 +202,28 @@ class StageProgram:
         number = self._by_row(range(len(slopes)))
         return lengths[number, None, None], xp.stack(slopes)[number, None]
 
-    def tied(self, variables: Array) -> Array:
+    def tied(self, variables: Array, is_step: bool = False) -> Array:
         """With theta, and the states of the first row, read from the start of the path."""
         columns, is_first = np.arange(self.spec.variables), xp.arange(len(variables)) == 0
         is_state = is_first[:, None, None] & (columns < self.spec.n)
         return xp.where((columns >= self.spec.theta.start) | is_state, variables[0, -1], variables)
+
+    def dual_error(self, gradient: Array) -> Array:
+        """The size of a gradient, once the copies of theta are summed."""
+        first = self.spec.theta.start
+        of_theta = xp.sum(gradient[..., first:], (0, 1))
+        return xp.sum(xp.abs(gradient[..., :first])) + xp.sum(xp.abs(of_theta))
+
+    def factor_stages(self, forms: Array, links: Array, places: Places) -> Chain | Coupled:
+        """Of a quadratic program with a stage for each row: see `chains`."""
+        return chains.factor(forms, links, places.unread, self.parallel)
+
+    def solve_stages(
+        self, factors: Chain | Coupled, links: Array, linear: Array, shift: Array, places: Places
+    ) -> tuple[Array, Array]:
+        """The unknowns of each stage, and the slope of the cost by those that it hands on."""
+        assert isinstance(factors, Chain)
+        return chains.solve(factors, links, linear, shift, self.parallel)[:2]
 
     def smoothing(self) -> Float[Array, "rows points points m"]:
         """The Hessian of the price on each row's control coefficients."""

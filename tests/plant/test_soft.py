@@ -259,3 +259,15 @@ def test_a_traced_negative_price_is_invalid_and_other_methods_refuse_prices():
     assert jax.vmap(solve)(np.array([0.4, -1])).tolist() == [oc.Status.SUCCESS, oc.Status.INVALID]
     with pytest.raises(oc.ProblemError, match="soft limit"):
         oc.solve(hurried(1), oc.SteepestDescent())
+
+
+@pytest.mark.parametrize("size", [10.0, 1000.0])
+def test_what_is_priced_or_limited_per_unit_time_takes_a_long_free_duration(size):
+    """Each scales with the size. The last costs T + 3 x^2 / T^3."""
+    long, soonest = {"tf": oc.Free(1.5 * size)}, {"terminal_cost": lambda t, x, p: t}
+    ramp = lambda reach, **how: steered(
+        controls={"u": oc.Control(initial=0, **how)}, final={"x": reach}, running_cost=None
+    ).replace(**long, **soonest)
+    problems = hurried(0.4).replace(final={"x": size}, **long), ramp(size**2 / 2, rate=1)
+    costs = [oc.solve(each).cost / size for each in (*problems, ramp(size**2, move_cost=1))]
+    assert_allclose(costs, [hurried_by_hand(0.4)[0], 1, 4 / 3**0.5], rtol=1e-5)

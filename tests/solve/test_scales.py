@@ -94,3 +94,24 @@ def test_a_controller_at_rest_follows_its_first_reference():
     plan = controller.step(controller.start(), 1.0, {"x": np.zeros(3)}, problem.params)
     assert plan.success
     assert_allclose(plan.cost, least_sum(*SUMS), rtol=1e-6)
+
+
+@pytest.mark.parametrize("guess", [0.3, 1.0, 30.0])
+@pytest.mark.parametrize("unit", [1e-3, 1e4])
+@pytest.mark.parametrize("kind", ["periodic", "paid for"])
+def test_a_state_that_starts_freely_and_stays_still_keeps_room_to_move(kind, unit, guess):
+    """Both cost 2 / k + k^2 / 8, at a constant y of k / 4."""
+    miss = lambda x, p: (x["y"] / unit - p["k"] / 2) ** 2
+    problem = oc.Problem(
+        lambda t, x, u, p: {"y": unit * u["u"] - x["y"] * (kind == "periodic")},
+        initial={"y": oc.Free(0.0)},
+        controls={"u": oc.Free()},
+        params={"k": oc.Free(guess, lo=0.1)},
+        periodic=["y"] * (kind == "periodic"),
+        tf=1,
+        running_cost=lambda t, x, u, p: (
+            u["u"] ** 2 + miss(x, p) + (kind != "periodic") * (x["y"] / unit) ** 2
+        ),
+        terminal_cost=lambda t, x, p: 2 / p["k"],
+    )
+    assert_allclose(oc.solve(problem).cost, 1.5, rtol=1e-5)

@@ -61,19 +61,20 @@ class Constraints(NamedTuple):
             here = grid.among_all(is_soft)
             limits = xp.where(here, grid.among_all(grid.soft.limits), limits)
             inequality = inequality | here
-        count = len(grid.weights)
         # Weighting by the quadrature makes the central path the same on every mesh.
         # A control's coefficients weigh alike, or the barrier would tilt it on a singular arc.
         spans = program.spans[..., None]
         spans = xp.where(program.spec.is_control, xp.mean(spans, axis=1, keepdims=True), spans)
-        weight = xp.where(grid.pointwise, c.POINT_WEIGHT, spans + c.LEAST_WEIGHT / count)
+        weight = xp.where(
+            grid.pointwise, c.POINT_WEIGHT, spans + c.LEAST_WEIGHT / program.rows_each
+        )
         weight = frozen(xp.where(equality, xp.max(weight, 0), xp.where(inequality, weight, 0)))
         # An equality moves with the mean of its two limits, so that each has half its derivative.
         limit = xp.where(inequality, limits, 0)
         limit = limit + (xp.where(equality, xp.mean(xp.where(tight, limits, 0), axis=0), 0))
         columns = np.arange(program.spec.columns)
         is_row, is_state = columns >= program.spec.variables, columns < program.spec.n
-        later = (is_row | (is_state & (xp.arange(count)[:, None, None] > 0))) & (weight > 0)
+        later = (is_row | (is_state & ~program.is_first[:, None, None])) & (weight > 0)
         limit = limit - xp.where(inequality & grid.yields, SIGN * c.END_ROOM, 0)
         sides: list[Array] = [inequality, equality, weight, later, equality]
         if grid.soft is not None:

@@ -1,4 +1,7 @@
-"""How far an iterate is from the answer, and whether to stop there."""
+"""How far an iterate is from the answer, and whether to stop there.
+
+In an ensemble each sum is a mean over the members, so that one set of thresholds serves any number.
+"""
 
 from typing import NamedTuple
 
@@ -30,10 +33,8 @@ class Errors(NamedTuple):
     @classmethod
     def of(cls, program: StageProgram, state: State, values: Values, gradient: Array) -> "Errors":
         constraints, (_, costates, slacks, multipliers) = state.constraints, state.iterate
-        shared, of_states = program.spec.theta.start, state.sizes[..., program.spec.x]
-        gradient = gradient * state.sizes[..., : program.spec.variables]
-        dual = xp.sum(xp.abs(gradient[..., :shared]))
-        dual = dual + xp.sum(xp.abs(xp.sum(gradient[..., shared:], (0, 1))))
+        members, of_states = program.model.members, state.sizes[..., program.spec.x]
+        dual = program.dual_error(gradient * state.sizes[..., : program.spec.variables])
         defects = xp.abs(values.defects)
         felt = lambda residuals: xp.maximum(residuals - state.rounding, 0)
         defect, worth, steepest = in_one_pass(
@@ -48,7 +49,7 @@ class Errors(NamedTuple):
         )
         if grid.soft is not None:
             price, rest = unpaid(program.grid, values.columns, slacks, multipliers)
-            dual = dual + xp.sum(xp.abs(rest) / xp.maximum(price, 1))
+            dual = dual + xp.sum(xp.abs(rest) / xp.maximum(price, 1)) / members
         off_centre, missed, gap, residual = in_one_pass(
             sums=(
                 xp.where(constraints.inequality, xp.abs(products - state.mu * weight), 0),
@@ -59,11 +60,12 @@ class Errors(NamedTuple):
         )
         return cls(
             dual=dual / xp.maximum(1, steepest / c.DUAL_SCALE),
-            primal=xp.maximum(defect, residual),
+            primal=xp.maximum(defect / members, residual),
             off_centre=off_centre / constraints.total,
-            violation=defect + violation,
-            infeasibility=defect + missed,
-            gap=gap + worth + (c.ROUNDING_COST * state.kinks.softness if state.kinks else 0),
+            violation=(defect + violation) / members,
+            infeasibility=(defect + missed) / members,
+            gap=(gap + worth) / members
+            + (c.ROUNDING_COST * state.kinks.softness if state.kinks else 0),
         )
 
     @property
@@ -80,7 +82,7 @@ def size_of_cost(program: StageProgram, state: State, costs: Array) -> Array:
         xp.sum(xp.where(is_running, each, 0), 1) for each in (costs, program.grid.weights)
     )
     worth = worth_of_moves(variables[:, -1, program.spec.x], costates[1:, 0], spent, widths)
-    return cost_size(xp.sum(costs), worth)
+    return cost_size(xp.sum(costs) / program.model.members, worth / program.model.members)
 
 
 class Goal(NamedTuple):
@@ -92,7 +94,8 @@ class Goal(NamedTuple):
     @classmethod
     def of(cls, program: StageProgram, state: State, of_cost: Array, tol: Array) -> "Goal":
         allowed = xp.maximum(tol * of_cost, c.ROUND_OFF * epsilon())
-        weight = state.constraints.total + (c.ROUNDING_COST if state.kinks else 0)
+        weight = xp.maximum(state.constraints.total / program.model.members, 1)
+        weight = weight + (c.ROUNDING_COST if state.kinks else 0)
         gap = allowed
         if program.is_exact.any():
             sharper = xp.maximum(c.SHARPER * allowed, c.ROUND_OFF * epsilon())
@@ -162,14 +165,17 @@ def status_of(
     values: Values,
 ) -> Array:
     """If the iterate needs no inertia correction."""
-    cost = xp.sum(values.costs)
+    members = program.model.members
+    cost = xp.sum(values.costs) / members
     size, converged = largest(state.iterate.variables), is_converged(state, errors, goal)
     plunging = (cost < c.PLUNGE_COST) & (size > c.PLUNGE_SIZE)
     plunging = plunging & (errors.violation <= c.PLUNGE_VIOLATION * size)
     needs_cost_scale = converged & state.cost_may_shrink & (cost != 0) & (xp.abs(cost) < LEAST_COST)
     if program.grid.soft is not None:
         # An upset may cost far more than the path that the scales were taken from.
-        is_large = (xp.sum(values.terms) > c.MOST_PENALTY) & (errors.worst < c.NEAR_SOLUTION * cost)
+        is_large = (xp.sum(values.terms) > members * c.MOST_PENALTY) & (
+            errors.worst < c.NEAR_SOLUTION * cost
+        )
         needs_cost_scale = needs_cost_scale | is_large
     stalled = state.resets > c.MAX_RESETS
     return first_true(

@@ -15,6 +15,7 @@ from optctl._methods.interior.state import State, first_state
 from optctl._model.model import Model
 from optctl._model.terms.prices import excess_over
 from optctl._model.trajectory import Start
+from optctl._transcription.ensemble import program_for, program_on
 from optctl._transcription.kinks import rounded
 from optctl._transcription.paths import on_points, trajectories
 from optctl._transcription.program import StageProgram
@@ -22,12 +23,12 @@ from optctl._transcription.scheme import OnPoints
 
 
 def program_of(model: Model, state: State) -> StageProgram:
-    return StageProgram(rounded(model, state.kinks), state.grid)
+    return program_on(rounded(model, state.kinks), state.grid)
 
 
 def live_program(model: Model, state: State) -> StageProgram:
     """With limits that follow the model. The slope of a kink is that of the rounded one."""
-    return StageProgram.of(rounded(model, state.kinks), state.grid.cut(state.grid.edges))
+    return program_for(rounded(model, state.kinks), state.grid.meshes)
 
 
 class InteriorPoint(Method[Model]):
@@ -66,7 +67,7 @@ class InteriorPoint(Method[Model]):
 
     def begin(self, model: Model, starts: Sequence[Start], tol: Array) -> State:
         paths, gap = [start.path for start in starts], xp.max(join([each.gap for each in starts]))
-        program = StageProgram.of(model, [path.edges for path in paths])
+        program = program_for(model, [path.edges for path in paths])
         return first_state(program, gap, *on_points(program, paths))
 
     def step(self, model: Model, state: State, tol: Array, may_move: Array) -> tuple[State, Array]:
@@ -77,7 +78,7 @@ class InteriorPoint(Method[Model]):
         found = _report(program_of(model, state), state)
         if state.kinks is None:
             return found
-        written = _report(StageProgram(model, state.grid), state)
+        written = _report(program_on(model, state.grid), state)
         first, *later = (
             path._replace(spent=exact.spent, end_cost=exact.end_cost)
             for path, exact in zip(found.paths, written.paths, strict=True)
@@ -90,7 +91,7 @@ class InteriorPoint(Method[Model]):
 
 
 def _most_by_phase(program: StageProgram, sizes: Array) -> list[Array]:
-    return [xp.max(each, axis=(0, 1)) for each in program.by_own_columns(sizes)]
+    return [xp.max(each, axis=(-3, -2)) for each in program.by_own_columns(sizes)]
 
 
 def _report(program: StageProgram, state: State) -> Report:

@@ -22,9 +22,11 @@ from optctl._engine.arrays import Array, as_real, padded, stored, xp
 from optctl._methods.interior import constants as c
 from optctl._model.spec import Spec
 from optctl._numerics import dense
+from optctl._numerics.chains import Chain
+from optctl._numerics.coupled import Coupled
 from optctl._numerics.dense import matmul, matvec, vecmat
 from optctl._numerics.stages import Stages
-from optctl._transcription.program import Derivatives, StageProgram
+from optctl._transcription.program import Derivatives, Places, StageProgram
 
 
 class Condensed(NamedTuple):
@@ -47,14 +49,18 @@ class Condensed(NamedTuple):
 class Factors(NamedTuple):
     # At each point, with the stiffness of all but the control bounds.
     hessian: Float[Array, "intervals points variables variables"]
-    stages: dense.Eliminated  # each quadratic form with b eliminated, which leaves the cost-to-go
-    closed_loop: Float[Array, "intervals s s"]  # s -> the next s, under the best b
-    start: Float[Array, "s s"]  # the inverse of the cost-to-go at the start
+    chain: Chain | Coupled
     coupling: Float[Array, "intervals stencil stencil"] | None
 
     @property
     def definite(self) -> Array:
-        return xp.all(xp.isfinite(self.start))
+        return self.chain.definite
+
+    @property
+    def stages(self) -> dense.Eliminated:
+        """Of a program that is one chain."""
+        assert isinstance(self.chain, Chain)
+        return self.chain.stages
 
 
 class Direction(NamedTuple):
@@ -65,6 +71,13 @@ class Direction(NamedTuple):
 
 def _carried(program: StageProgram) -> int:
     return 0 if program.grid.changes is None else program.spec.m
+
+
+def _places(program: StageProgram) -> Places:
+    """No control comes before the first, so nothing reads that."""
+    spec = program.spec
+    unread = np.repeat([False, True], [spec.n + spec.p, _carried(program)])
+    return Places(spec.m, 0, spec.n, unread)
 
 
 def change_matrix(coefficients: np.ndarray, before: np.ndarray) -> np.ndarray:
@@ -132,21 +145,21 @@ def _on_controls(program: StageProgram, stiffness: Array, size: int) -> Array:
     return xp.pad(square, ((0, 0), (0, size - controls), (0, size - controls)))
 
 
-def factor(
+def stage_forms(
     program: StageProgram,
     condensed: Condensed,
     derivatives: Derivatives,
     stiffness: Array,
     shift: Array | float,
     local_shift: Array | float = 0.0,
-) -> Factors:
-    """The inertia correction is `shift` per unit time, and `local_shift` by point and variable."""
+) -> tuple[Array, Float[Array, "intervals b+s b+s"]]:
+    """The Hessian at each point, and the quadratic form of each interval."""
     spec, lift, rows = program.spec, condensed.lift, condensed.rows
-    count, size, controls = len(lift), lift.shape[-1], lift.shape[1] * spec.m
+    count, size = len(lift), lift.shape[-1]
     is_control, stiffness = spec.is_control[: spec.variables], stiffness + derivatives.bends
     diagonal = xp.where(is_control, 0, stiffness[..., : spec.variables])
     diagonal = diagonal + (
-        shift * (program.grid.weights[..., None] + c.LEAST_WEIGHT / count) + local_shift
+        shift * (program.grid.weights[..., None] + c.LEAST_WEIGHT / program.rows_each) + local_shift
     )
     hessian = derivatives.hessian + diagonal[..., None] * xp.eye(spec.variables)
     if spec.rows.size:
@@ -169,19 +182,34 @@ def factor(
     if derivatives.coupling is not None:
         stencil = _stencil_lift(program, lift)
         forms = forms + stencil.mT @ derivatives.coupling @ stencil
+    return hessian, forms
 
-    link = condensed.link
-    stages = dense.riccati(forms, link, controls, program.parallel)
-    # No control comes before the first, so it needs a curvature of its own.
-    unused = np.diag(np.arange(size - controls) >= spec.n + spec.p)
-    start = dense.eliminate(stages.rest[0] + unused, len(unused)).inverse
-    closed_loop = link[..., controls:] - matmul(link[..., :controls], stages.gain)
-    return Factors(hessian, stages, closed_loop, start, derivatives.coupling)
+
+def factor(
+    program: StageProgram,
+    condensed: Condensed,
+    derivatives: Derivatives,
+    stiffness: Array,
+    shift: Array | float,
+    local_shift: Array | float = 0.0,
+) -> Factors:
+    """The inertia correction is `shift` per unit time, and `local_shift` by point and variable."""
+    hessian, forms = stage_forms(program, condensed, derivatives, stiffness, shift, local_shift)
+    chain = program.factor_stages(forms, condensed.link, _places(program))
+    return Factors(hessian, chain, derivatives.coupling)
 
 
 def _by_points(solve: Callable[[Sequence[Array]], Sequence[Array]], right: Array) -> Array:
     parts = solve([right[:, k, :, None] for k in range(right.shape[1])])
     return stored(xp.stack([part[..., 0] for part in parts], axis=1))
+
+
+def drift_of(program: StageProgram, condensed: Condensed, defects: Array) -> tuple[Array, Array]:
+    """The step of the inner states that takes away the defects, and its part in the next s."""
+    inner, handover = condensed.inner, condensed.handover
+    drift = defects if inner is None else _by_points(inner.solve, -defects)
+    handed = drift[:, -1] if handover is None else matvec(handover, drift[:, -1])
+    return drift, padded(handed, 0, condensed.link.shape[1] - program.spec.n)
 
 
 def solve(
@@ -193,15 +221,13 @@ def solve(
     defects: Array,
 ) -> Direction:
     spec, (rows, inner, lift, link, handover, changes) = program.spec, condensed
-    (count, points), n, parallel = lift.shape[:2], spec.n, program.parallel
+    (count, points), n = lift.shape[:2], spec.n
     controls, kept = points * spec.m, link.shape[1] - n
     is_control = spec.is_control[: spec.variables]
     gradient = gradient + (pull[..., : spec.variables])
     at_point = xp.where(is_control, 0, gradient) + vecmat(pull[..., spec.g], rows)
 
-    drift = defects
-    if inner is not None:
-        drift = _by_points(inner.solve, -defects)
+    drift, shift = drift_of(program, condensed, defects)
     at_point = at_point + (matvec(factors.hessian, padded(drift, 0, spec.m + spec.p)))
     lift = lift.reshape(count, points * spec.variables, -1)
     if inner is None:
@@ -211,29 +237,15 @@ def solve(
     linear = linear + padded(gradient[..., spec.u].reshape(count, controls), 0, n + kept)
     if changes is not None:
         linear = linear + xp.sum(vecmat(pull[..., spec.g], changes), axis=1)
-    shift = padded(drift[:, -1] if handover is None else matvec(handover, drift[:, -1]), 0, kept)
     if factors.coupling is not None:
         stencil = _stencil_lift(program, lift)
         drifted = padded(padded(drift, 0, spec.m + spec.p).reshape(count, -1), spec.variables, 0)
         linear = linear + vecmat(matvec(factors.coupling, drifted), stencil)
-    inverse_form, gain, to_go = factors.stages
-    to_go = xp.concatenate([to_go[1:], xp.zeros_like(to_go[:1])])
-
-    # Backward, the slope of the cost-to-go at each edge. Forward, the step of s there.
-    linear = linear + vecmat(matvec(to_go, shift), link)
-    forcing = linear[:, controls:] - vecmat(linear[:, :controls], gain)
-    slopes = dense.recurrence(factors.closed_loop.mT, forcing, xp.zeros(n + kept), True, parallel)
-    offsets = -matvec(inverse_form, linear[:, :controls] + vecmat(slopes[1:], link[..., :controls]))
-    forcing = shift + matvec(link[..., :controls], offsets)
-    edges = dense.recurrence(
-        factors.closed_loop, forcing, -matvec(factors.start, slopes[0]), False, parallel
-    )
-    both = xp.concatenate([offsets - matvec(gain, edges[:-1]), edges[:-1]], axis=1)
+    both, future = program.solve_stages(factors.chain, link, linear, shift, _places(program))
 
     moved = both[:, np.argsort(_stage_order(spec))] if inner is None else matvec(lift, both)
     moved = moved.reshape(at_point.shape)
-    future = (matvec(to_go, edges[1:]) + slopes[1:])[:, :n]
-    future = future if handover is None else vecmat(future, handover)
+    future = future[:, :n] if handover is None else vecmat(future[:, :n], handover)
     force = (at_point + matvec(factors.hessian, moved))[..., :n]
     force = force + ((np.arange(points) == points - 1)[:, None] * future[:, None])
     if factors.coupling is not None:
@@ -249,4 +261,4 @@ def solve(
     of_rows = matvec(rows, program.scheme.at_points(spec, variables))
     of_rows = of_rows if changes is None else of_rows + matvec(changes, both[:, None])
     columns = xp.concatenate([variables, of_rows], axis=-1)
-    return Direction(variables, xp.where(xp.arange(count)[:, None, None] > 0, costates, 0), columns)
+    return Direction(variables, xp.where(program.is_first[:, None, None], 0, costates), columns)

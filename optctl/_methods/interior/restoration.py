@@ -19,10 +19,9 @@ from optctl._methods.interior import constants as c
 from optctl._methods.interior.judgement import OFF_SCALE, RESTORED, is_off_scale
 from optctl._methods.interior.newton import change_matrix
 from optctl._methods.interior.state import State, local_sizes
-from optctl._numerics import dense
 from optctl._numerics.dense import matvec
 from optctl._scaling import decades
-from optctl._transcription.program import StageProgram, Values
+from optctl._transcription.program import Places, StageProgram, Values
 
 
 class _Linearised(NamedTuple):
@@ -47,7 +46,7 @@ def _with_rate_weights(program: StageProgram, state: State, jacobian: Array) -> 
 
 def _defect_weights(program: StageProgram, state: State) -> Array:
     """With these the sum of squares is an integral of squared errors in the rates."""
-    spec, is_first = program.spec, np.arange(len(program.spans)) == 0
+    spec, is_first = program.spec, program.is_first
     widths = xp.where(program.grid.is_leading, ~is_first, xp.sum(program.spans, axis=1))
     spans = (widths[:, None] * program.scheme.rule.weights)[..., None]
     weights = state.rate_weights / state.sizes[..., spec.x]
@@ -105,23 +104,21 @@ def _squares(program: StageProgram, state: State, values: Values) -> Array:
     return xp.sum(shrunk * (values.defects * _defect_weights(program, state)) ** 2) + of_rows
 
 
-def _least_squares(linear: _Linearised, springs: Array, targets: Array, parallel: bool) -> Array:
+def _least_squares(
+    program: StageProgram, linear: _Linearised, springs: Array, targets: Array
+) -> Array:
     """The unknowns that minimise the defects, with a spring from each column to its target."""
     count, (carried_size, size) = len(springs), linear.link.shape[-2:]
-    own, lift = size - carried_size, xp.broadcast_to(linear.lift, (count, *linear.lift.shape))
+    spec, lift = program.spec, xp.broadcast_to(linear.lift, (count, *linear.lift.shape))
     columns = xp.concatenate([lift, linear.rows], axis=2) - padded(targets[..., None], size - 1, 0)
     columns = (xp.sqrt(springs)[..., None] * columns).reshape(count, -1, size)
     residuals = xp.concatenate([linear.defects, columns], axis=1)
     links = xp.broadcast_to(linear.link, (count, carried_size, size))
-    _, gain, to_go = dense.riccati(residuals.mT @ residuals, links, own, parallel)
-    # Nothing reads the left edge of the leading interval, so it needs a curvature of its own.
-    to_go = to_go[0] + np.diag(np.arange(size - own) < linear.from_left)
-    first = xp.append(-dense.eliminate(to_go, size - own - 1).gain[:, 0], 1.0)
-    closed_loop = linear.link[..., own:] - linear.link[..., :own] @ gain
-    carried = dense.recurrence(closed_loop, xp.zeros((count, size - own)), first, False, parallel)[
-        :-1
-    ]
-    return xp.concatenate([-matvec(gain, carried), carried], axis=1)
+    forms, unread = residuals.mT @ residuals, np.arange(carried_size - 1) < linear.from_left
+    places, moving = Places(spec.theta.start, spec.n, linear.from_left, unread), links[:, :-1, :-1]
+    factors = program.factor_stages(forms[:, :-1, :-1], moving, places)
+    found = program.solve_stages(factors, moving, forms[:, :-1, -1], links[:, :-1, -1], places)[0]
+    return xp.concatenate([found, xp.ones_like(found[:, :1])], axis=1)
 
 
 def _direction(
@@ -137,7 +134,7 @@ def _direction(
     # A variable may go most of the way to a bound, and no further.
     reach = xp.where(is_variable & (lo < hi), c.RESTORATION_REACH, 1)
     lo, hi = xp.where(lo < 0, reach * lo, lo), xp.where(hi > 0, reach * hi, hi)
-    spans = program.grid.weights[..., None] + c.LEAST_WEIGHT / len(variables)
+    spans = program.grid.weights[..., None] + c.LEAST_WEIGHT / program.rows_each
     damping = state.shift * spans / xp.maximum(1, largest(variables, (0, 1))) ** 2
     squared = state.sizes[..., : spec.variables] ** 2
     firm = xp.concatenate([c.FIRM * (1 + damping) / squared, _row_weights(program, state)], axis=-1)
@@ -145,7 +142,7 @@ def _direction(
 
     def solve(carry: tuple) -> tuple:
         count, tied, targets = carry[:3]
-        unknowns = _least_squares(linear, xp.where(tied, firm, damping), targets, program.parallel)
+        unknowns = _least_squares(program, linear, xp.where(tied, firm, damping), targets)
         moved = matvec(linear.lift.reshape(-1, unknowns.shape[1])[None], unknowns)
         rows = matvec(linear.rows, unknowns[:, None])
         moved = xp.concatenate([moved.reshape(variables.shape), rows], axis=-1)
@@ -161,9 +158,9 @@ def _direction(
     misses = _misses(program, state, (values.columns + moved)[..., spec.g])
     squares = xp.sum(matvec(linear.defects, unknowns) ** 2) + xp.sum(firm[..., spec.g] * misses**2)
     by_phase = program.by_own_columns(xp.where(tied, firm * xp.abs(moved - targets), 0))
-    forces = join([xp.sum(each, axis=(0, 1)) for each in by_phase])
+    forces = join([xp.sum(each, axis=(-3, -2)) for each in by_phase])
     step = xp.clip(moved, lo, hi)[..., : spec.variables]
-    return program.tied(step), squares, forces
+    return program.tied(step, is_step=True), squares, forces
 
 
 def step(program: StageProgram, state: State, tol: Array, may_move: Array) -> tuple[State, Array]:
@@ -175,7 +172,7 @@ def step(program: StageProgram, state: State, tol: Array, may_move: Array) -> tu
     missed = barrier.own(program.grid, state.constraints.weight)
     missed = missed * state.constraints.violations(program.grid, values.columns)
     violation = xp.sum(xp.abs(values.defects) / sizes[..., program.spec.x]) + xp.sum(missed / sizes)
-    squares = _squares(program, state, values)
+    violation, squares = violation / program.model.members, _squares(program, state, values)
     change, predicted, forces = _direction(
         program, state, values, _linearised(program, state, values, jacobian, leaps)
     )

@@ -51,7 +51,7 @@ def _trusted_length(program: StageProgram, variables: Array, changes: Array) -> 
     reach = xp.max(xp.abs(changes) / xp.maximum(c.TRUST_RADIUS, xp.abs(variables)))
     for old, new in zip(*map(program.durations, (variables, variables + changes)), strict=True):
         if old is not None and new is not None:
-            reach = xp.maximum(reach, 2 - 2 * new / old)
+            reach = xp.maximum(reach, xp.max(2 - 2 * new / old))
     return 1 / reach
 
 
@@ -121,7 +121,7 @@ def line_search(
             )
         )
         defect = xp.sum(xp.abs(values.defects) / state.sizes[..., program.spec.x])
-        there = xp.stack([defect + missed, values.cost + mu * barrier])
+        there = xp.stack([(defect + missed) / program.model.members, values.cost + mu * barrier])
 
         noise = c.ROUND_OFF * epsilon() * xp.stack([xp.sqrt(values.defects.size), xp.abs(here[1])])
         fall, ceiling = here - there + noise, xp.maximum(state.ceiling, here[0])

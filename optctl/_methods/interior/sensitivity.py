@@ -41,7 +41,7 @@ class Data(NamedTuple):
 
 def _tied(program: StageProgram, unknowns: Unknowns) -> Unknowns:
     """Read theta and the leading interval from the start alone, so that no copy is an unknown."""
-    is_leading = (jnp.arange(len(unknowns.variables)) == 0)[:, None, None]
+    is_leading = program.is_first[:, None, None]
     return unknowns._replace(
         variables=program.tied(unknowns.variables),
         costates=jnp.where(is_leading, 0, unknowns.costates),

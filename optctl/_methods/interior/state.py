@@ -62,7 +62,7 @@ def _least_size(program: StageProgram, costates: Array) -> Array:
 
 def _by_value(program: StageProgram, variables: Array, least: Array) -> Array:
     x = variables[..., program.spec.x]
-    return decades.by_value(xp.hstack([xp.concatenate([x[:1, -1:], x[:-1, -1:]]), x]), least)
+    return decades.by_value(xp.hstack([program.before(x[:, -1:]), x]), least)
 
 
 def local_sizes(program: StageProgram, variables: Array, costates: Array, jacobian: Array) -> Array:
@@ -118,7 +118,7 @@ def first_state(
         resets=xp.zeros((), int),
         last_miss=xp.zeros_like(mu),
         waived=xp.zeros_like(constraints.limit[0]),
-        forces=join([xp.zeros(own.shape[-1]) for own in program.by_own_columns(columns)]),
+        forces=join([xp.zeros_like(own[..., 0, 0, :]) for own in program.by_own_columns(columns)]),
         rate_weights=xp.zeros(spec.n),
         shrink_below=xp.zeros_like(Extents.of(program, variables).sizes),
         cost_may_shrink=xp.array(False),

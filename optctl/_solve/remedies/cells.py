@@ -25,6 +25,7 @@ from optctl._engine.arrays import (
     xp,
 )
 from optctl._model.breaks.scheduling import scheduled
+from optctl._model.ensemble import EnsembleModel
 from optctl._model.model import Model
 from optctl._model.phase import PhaseModel, cost_size
 from optctl._model.result import Result, is_better
@@ -207,6 +208,8 @@ def with_breaks(task: Task, guess: Guess, solve: Callable[[Task], Result] | None
     placed, starts = make_starts(model, guess, most_stops(model) + 1)
     thetas = [s.path.theta for s in starts]
     room = task.options.intervals and task.options.intervals - 1
+    if isinstance(model, EnsembleModel):
+        return task.on(model.mapped(lambda phase, at: scheduled(phase, at, room), frozen(thetas)))
     theta = frozen(placed.shared_theta(thetas))
     if not (moves and solve):
         return task.on(planned(model, theta, room, task.is_default))

@@ -247,7 +247,7 @@ def _jumps(best: Candidate) -> bool:
         bool(best.result.status == Status.JUMP)
         and task.is_default
         and task.refines
-        and not task.noise
+        and not (task.noise or best.result.is_ensemble)
     )
 
 

@@ -8,6 +8,7 @@ from optctl._engine.arrays import Array, as_real
 from optctl._errors import Status
 from optctl._model.result import Result
 from optctl._solve.attempts import Inputs
+from optctl._solve.engine import compiles_at_once
 from optctl._solve.remedies.junctions import steady_spans
 from optctl._solve.remedies.refinement import (
     Ladder,
@@ -20,7 +21,7 @@ from optctl._solve.remedies.refinement import (
 )
 from optctl._solve.remedies.remedy import Again, Candidate, Remedy, always
 from optctl._solve.run import Answer
-from optctl._solve.settings import most_knots
+from optctl._solve.settings import most_knots, most_shared_intervals
 from optctl._solve.task import GROWTH, Task
 from optctl._solve.verdict import missed_at_the_start
 
@@ -70,6 +71,7 @@ def _on_a_finer_mesh(best: Candidate, _: Again) -> Candidate:
     task, failed = best.planned, best.result
     task = _smoother_after(task, failed) if exploits_mesh(failed) else task
     size = min(GROWTH * failed.most_intervals, task.settings.method.meshes[1])
+    size = min(size, most_shared_intervals(task.model))
     inputs = task.started(best.guess, size, False)
     found = best._replace(planned=task, answer=task.run(inputs, keeps_attempt=True))
     # A violation that is spread over the defects is shared among more of them on the finer mesh.
@@ -106,9 +108,9 @@ def refined(best: Candidate, _: Again | None = None) -> Candidate:
         return found
 
     largest = max(method.meshes[1], GROWTH * most_knots(task.model))
-    meshes = (
-        Subdivision(largest) if task.is_default else Ladder(best.result.most_intervals, largest)
-    )
+    largest = min(largest, most_shared_intervals(task.model))
+    takes_any_mesh = task.is_default and not compiles_at_once(task.model, task.options.compile)
+    meshes = Subdivision(largest) if takes_any_mesh else Ladder(best.result.most_intervals, largest)
     answer = refine(
         best.answer, on_mesh, task.settings, meshes, task.say if task.options.progress else None
     )

@@ -4,8 +4,9 @@ A failure may be only local, or come of scales that the guess misled. All of thi
 arrays, so that `jit` and batches recover just as an eager solve does.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import partial
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from jaxtyping import Bool
 from optctl._engine import control
 from optctl._engine.arrays import (
     Array,
+    any_of,
     as_real,
     frozen,
     join,
@@ -56,6 +58,7 @@ _SWAMPED, _FELT = (
     1e-5,
     1e-2,
 )  # a state's move over its scale, and over that of the first attempt
+_LEVEL_SHARE = 1e-3  # a slope that is missed on such a scale costs no more than the tolerance
 _RECENT = 10  # iterates, of which one must be feasible for slow progress to count as feasible
 _FAR_SIZE, _FAR_VIOLATION = 100.0, 300.0  # restoration would take long from such a guess
 
@@ -128,21 +131,24 @@ def with_floors(
             own = own._replace(columns=xp.maximum(own.columns, least[:-1]), cost=cost)
         return own._replace(shortest=as_real(share * frozen(phase.duration(guess.path.theta))))
 
-    return tuple(map(floored, model.phases, guesses, scales))
+    return tuple(model.each(floored, guesses, scales))
 
 
 def rests_on_a_floor(
     model: Model, scales: Sequence[Scales], paths: Sequence[Trajectory], tol: Array
 ) -> Array:
     """Whether such a floor adds to the cost of these scaled paths, as after a long guess."""
-    allowed = _FLOOR_PRICE * tol * cost_size(xp.sum(join([path.cost for path in paths])))
-    rests = [xp.asarray(False)]
-    for phase, own, path in zip(model.phases, scales, paths, strict=True):
-        if phase.spec.free_time:
-            column = phase.spec.duration
-            is_ours = phase.limits.first[0, column] == own.shortest
-            rests.append(is_ours & (path.first[column] * phase.bounds.first[0, column] > allowed))
-    return _any(rests)
+    cost = xp.sum(join([path.cost for path in paths])) / model.members
+    allowed = _FLOOR_PRICE * tol * cost_size(cost)
+
+    def rests(phase: PhaseModel, own: Scales, path: Trajectory) -> Array:
+        if not phase.spec.free_time:
+            return xp.asarray(False)
+        column = phase.spec.duration
+        is_ours = phase.limits.first[0, column] == own.shortest
+        return is_ours & (path.first[column] * phase.bounds.first[0, column] > allowed)
+
+    return any_of(model.each(rests, scales, paths))
 
 
 def unless_swamped(
@@ -151,30 +157,29 @@ def unless_swamped(
     """A path that has blown up on the way leaves scales under which any other seems to converge."""
     swamped = []
     for path, own, earlier in zip(paths, scales, first, strict=True):
-        moves = xp.ptp(path.x.coefficients, axis=(0, 1))
-        share = earlier[: len(moves)] / own.columns[: len(moves)]
+        moves = xp.ptp(path.x.coefficients, axis=(-3, -2))
+        share = (earlier / own.columns)[..., : moves.shape[-1]]
         swamped.append(xp.any((moves < _SWAMPED) & ((moves > _FELT * share) | is_zero(share))))
     status = loop.state.status
-    status = xp.where(_any(swamped) & (status == Status.SUCCESS), Status.STALLED, status)
+    status = xp.where(any_of(swamped) & (status == Status.SUCCESS), Status.STALLED, status)
     return loop._replace(state=loop.state._replace(status=status.astype(np.int32)))
 
 
 def scaled_starts(model: Model, restart: Restart) -> tuple[Start, ...]:
     """Multipliers mean nothing if they come of a barrier that dwarfs the cost at its new scale."""
     is_swamped = restart.barrier > xp.abs(model.cost_scale)
-    return tuple(
-        select(is_swamped, start.cold(), start).scaled(phase)
-        for start, phase in zip(restart.starts, model.phases, strict=True)
-    )
+    scaled = lambda phase, start: select(is_swamped, start.cold(), start).scaled(phase)
+    return tuple(model.each(scaled, restart.starts))
 
 
 def prepared(model: Model, state: State, restart: Restart) -> State:
     ceiling = _RESTORED_CEILING * _CEILING_FALL ** (restart.restorations - 1.0)
-    has_own_scales = restart.starts[0].warm | (restart.rescalings > 0)
-    cost = xp.sum(join([start.path.cost for start in restart.starts])) / model.cost_scale
+    has_own_scales = xp.any(restart.starts[0].warm) | (restart.rescalings > 0)
+    cost = xp.sum(join([start.path.cost for start in restart.starts])) / model.members
+    cost = cost / model.cost_scale
     is_seen = has_own_scales & (xp.abs(cost) < LEAST_COST**0.5)
     return state._replace(
-        cost_may_shrink=~is_seen & (model.phases[0].stated_scales[-1] == 0),
+        cost_may_shrink=~is_seen & (model.first.stated_scales[-1] == 0),
         revisable=restart.rescalings < MAX_RESCALINGS,
         shrink_below=shrink_below(program_of(model, state), state, has_own_scales),
         ceiling=xp.where(restart.restorations > 0, ceiling, state.ceiling),
@@ -213,8 +218,18 @@ def _differs(one: Start, other: Start) -> Array:
     return xp.any(x) | xp.any(u)
 
 
-def _any(flags: Iterable[Array]) -> Array:
-    return xp.any(xp.stack(list(flags)))
+def _of_free_levels(model: PhaseModel, guess: Trajectory, path: Trajectory) -> Array | float:
+    """A scale for each state that starts freely and then stays nearly still, and else zero.
+
+    Its level is still to be chosen, and a scale of its residuals would fix that where it is.
+    """
+    spec, x = model.spec, path.x.coefficients
+    if not spec.free_start:
+        return 0.0
+    travelled = xp.maximum(xp.abs(x[0, 0] - guess.x.coefficients[0, 0]), model.scale[spec.x])
+    least = _LEVEL_SHARE * xp.minimum(travelled, xp.abs(x[0, 0]))
+    is_still = (xp.ptp(x, axis=(0, 1)) < least) & xp.less(*model.limits.first[:, spec.x])
+    return padded(xp.where(is_still, least, 0), 0, spec.columns - spec.n)
 
 
 def final_status(status: Array) -> Array:
@@ -240,22 +255,24 @@ class Outcome(NamedTuple):
 
     @property
     def plains(self) -> list[Start]:
-        return list(map(_plain, self.model.phases, self.guesses))
+        return self.model.each(_plain, self.guesses)
 
     @property
     def is_far_off(self) -> Array:
         """Whether the guess is far from obeying the dynamics, or dwarfs the ends that are given."""
         flags = [self.loop.history[0, 1] > _FAR_VIOLATION]
         for pair in zip(self.guesses, self.plains, strict=True):
-            guessed, given = (largest(each.path.x.coefficients, (0, 1)) for each in pair)
+            guessed, given = (largest(each.path.x.coefficients, (-3, -2)) for each in pair)
             flags.append(xp.any((given > 0) & (guessed > _FAR_SIZE * given)))
-        return _any(flags) & (self.restart.retry == 0) & ~self.guesses[0].warm
+        return any_of(flags) & (self.restart.retry == 0) & ~xp.any(self.guesses[0].warm)
 
     def onward(self, gap: Array | float, is_warm: Array | bool = False) -> Restart:
         """From the iterate, which is judged again and takes the same row of the history."""
         state, phases = self.loop.state, self.model.phases
         extents = Extents.of(program_of(self.model, state), state.iterate.variables)
-        sizes = split(extents.sizes, [phase.spec.variables for phase in phases])
+        shapes = [(*phase.scale.shape[:-1], phase.spec.variables) for phase in phases]
+        parts = zip(split(extents.sizes, list(map(prod, shapes))), shapes, strict=True)
+        sizes = [part.reshape(shape) for part, shape in parts]
 
         def start(phase: PhaseModel, guess: Start, path: Trajectory, size: Array) -> Start:
             cold = guess._replace(path=path).cold(gap)
@@ -263,10 +280,11 @@ class Outcome(NamedTuple):
             # One that has sunk to round-off gets its first scale back, which its multipliers swamp.
             has_sunk = xp.any(~is_zero(size) & (size * phase.scale[: len(size)] < ROUND_OFF))
             found = select(is_warm & ~has_sunk, cold._replace(path=path, warm=~cold.warm), cold)
-            return found._replace(scale=xp.where(keeps_scale, phase.scale, 0))
+            kept = _of_free_levels(phase, guess.path, path)
+            return found._replace(scale=xp.where(keeps_scale, phase.scale, kept))
 
         return self.restart._replace(
-            starts=tuple(map(start, phases, self.guesses, self.paths, sizes)),
+            starts=tuple(self.model.each(start, self.guesses, self.paths, sizes)),
             barrier=xp.where(is_warm, state.mu * xp.abs(self.model.cost_scale), 0),
             steps=self.loop.steps - 1,
             history=self.loop.history,
@@ -317,11 +335,11 @@ def _is_worth_retrying(ended: Outcome) -> Array:
 
 def _rolls_out(model: Model) -> bool:
     """A later phase would be rolled out from its guess, and not from where the one before ends."""
-    return len(model.phases) == 1 and not model.phases[0].parallel
+    return len(model.names) == model.members and not model.phases[0].parallel
 
 
 def _open_retries(ended: Outcome) -> Bool[Array, " retries"]:
-    is_plain = ended.guesses[0].warm | ~_any(map(_differs, ended.plains, ended.guesses))
+    is_plain = xp.any(ended.guesses[0].warm) | ~any_of(map(_differs, ended.plains, ended.guesses))
     is_saddle = ended.restart.retries.cause == Status.NOT_A_MINIMUM
     is_moot = (_STRAIGHT & is_plain) | (_ROLLED_OUT & (not _rolls_out(ended.model)))
     return (np.arange(len(RETRIES)) > ended.restart.retry) & ~is_moot & (_NUDGED | ~is_saddle)
@@ -346,7 +364,7 @@ def _started_again(ended: Outcome, is_due: Array) -> Restart:
             return fresh
         return control.rarely(is_due & is_rolled_out, partial(rolled_out, phase), fresh)
 
-    starts = tuple(map(start, ended.model.phases, ended.guesses, ended.plains))
+    starts = tuple(ended.model.each(start, ended.guesses, ended.plains))
     restart = Restart.first(starts, np.nan * ended.loop.history)
     return restart._replace(retry=retry, retries=record._replace(tried=record.tried | chosen))
 
@@ -366,7 +384,7 @@ def next_restart(ended: Outcome) -> tuple[Restart, Array]:
     record = Retries(last.retries.tried, cause, last.retries.is_far_off | ended.is_far_off)
     ended = ended._replace(restart=last._replace(retries=record))
     cases = [(applies(ended), partial(propose, ended)) for applies, propose in _CONTINUATIONS]
-    continues = _any(applies for applies, _ in cases)
+    continues = any_of(applies for applies, _ in cases)
     retries = ~continues & _has_another_start(ended)
     cases.append((retries, partial(_started_again, ended, retries)))
     following = control.first_of(cases, ended.restart._replace(going=xp.asarray(False)))

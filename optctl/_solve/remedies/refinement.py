@@ -192,14 +192,17 @@ def refine(
     result, allowed_excess = answer.result, settings.allowed_excess
     while True:
         accuracies = to_host(answer.accuracies)
-        error = sum(accuracy.error for accuracy in accuracies)
+        # The errors of phases add up, and those of members lie side by side.
+        error = (np.max if result.is_ensemble else np.sum)([each.error for each in accuracies], 0)
         by_column = np.concatenate([accuracy.excess.max(axis=-2) for accuracy in accuracies], -1)
         miss = np.maximum(error / (_TOL_SHARE * tol), by_column.max(axis=-1) / allowed_excess)
         stalled = _stalled_on_a_coarse_mesh(result, settings) and stalls < _MOST_STALLS
         unmet, stalls = (np.asarray(result.success) | stalled) & ~(miss <= 1), stalls + stalled
         if not unmet.any():
             return answer._replace(result=result)
-        demands = [_demand(each, tol / len(accuracies), allowed_excess) for each in accuracies]
+        each_tol = tol if result.is_ensemble else tol / len(accuracies)
+        demands = [_demand(each, each_tol, allowed_excess) for each in accuracies]
+        demands = [np.max(demands, axis=0)] * len(demands) if result.shared else demands
         meshes = list(zip(result.meshes, demands, strict=True))
         finer = next_mesh(meshes, float(np.nan_to_num(miss[unmet], nan=np.inf).max()))
         if finer is None:

@@ -1,6 +1,7 @@
 """What the samples of a fit say about its parameters."""
 
 import dataclasses
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from optctl._engine.arrays import epsilon, to_host
 from optctl._methods.interior import barrier, newton
 from optctl._methods.interior.iteration import least_relaxation
 from optctl._methods.interior.method import InteriorPoint
+from optctl._model.ensemble import EnsembleModel
 from optctl._model.model import Model
 from optctl._model.phase import PhaseModel
 from optctl._model.result import Result
@@ -88,9 +90,40 @@ def _design(model: Model) -> tuple[dict[int, str], list[np.ndarray]]:
     return dict(sorted(labels.items())), places
 
 
+def _of_members(model: EnsembleModel, result: Result) -> Information:
+    """The weighted sum of theirs. The shared parameters come first."""
+
+    def alone(member: Model, part: Result) -> Information:
+        if not (member.has_timed_cost and member.first.spec.design.size):
+            count = member.first.spec.design.size
+            return Information(np.zeros((count, count)), np.ones(count), [], [])
+        found = information(member.mapped(partial(dataclasses.replace, weight=None)), part)
+        return found._replace(matrix=found.matrix * member.first.weight)
+
+    first = model.first.spec
+    labels = [first.design.labels[k] for k in model.shared_columns(first)[1]]
+    places = []
+    for name, phase in zip(model.names, model.phases, strict=True):
+        shared = list(model.shared_columns(phase.spec)[1])
+        places.append(np.zeros(phase.spec.design.size, int))
+        for k, label in enumerate(phase.spec.design.labels):
+            labels += [f"{label} in member {name!r}"] * (k not in shared)
+            places[-1][k] = shared.index(k) if k in shared else len(labels) - 1
+    found = model.each_alone(alone, result.parts.values())
+    matrix, scale = np.zeros((len(labels),) * 2), np.ones(len(labels))
+    for own, at in zip(found, places, strict=True):
+        scale[at] = own.scale if own.labels else scale[at]
+    for own, at in zip(found, places, strict=True):
+        ratio = scale[at] / own.scale
+        matrix[np.ix_(at, at)] += own.matrix * np.outer(ratio, ratio)
+    return Information(matrix, scale, labels, places)
+
+
 @np.errstate(all="ignore")
 def information(model: Model, result: Result) -> Information:
     """All else that is free takes its best value. Equalities hold; other limits are left out."""
+    if isinstance(model, EnsembleModel):
+        return _of_members(model, result)
     model, result = to_host((model, result))
     model = cells.planned(model, cells.reached(model, result), None)
     model, starts = make_starts(model, result, result.most_intervals, result.meshes)

@@ -237,9 +237,16 @@ def _warmed(spec: Spec, path: Trajectory, guess: Result, earlier: Trajectory, ga
 
 
 def make_start(
-    model: PhaseModel, guess: Guess, intervals: int, edges: Array | None = None
+    model: PhaseModel,
+    guess: Guess,
+    intervals: int,
+    edges: Array | None = None,
+    common: Array | None = None,
 ) -> tuple[PhaseModel, Start]:
-    """The start in the user's units: on the given edges, or graded as an earlier solution is."""
+    """The start in the user's units: on the given edges, or graded as an earlier solution is.
+
+    A `common` mesh, which has all the knots, takes the place of both.
+    """
     spec, is_refined = model.spec, edges is not None
     earlier = guess.on_unit_time() if isinstance(guess, Result) else None
     given, t0, duration = _given(model, guess, earlier)
@@ -258,7 +265,10 @@ def make_start(
             warped = lambda v: v._replace(edges=earlier.edges) if isinstance(v, Curve) else v
             named |= {name: warped(value) for name, value in given.items()}
         theta = theta if is_refined and earlier is not None and is_eager() else schedule.theta
-    edges = mesh.through_knots(edges, timed.knots(model, edges, theta))
+    if common is None:
+        edges = mesh.through_knots(edges, timed.knots(model, edges, theta))
+    else:
+        edges = mesh.through_knots(common, model.segments.knots)
     edges = scheme_of(spec).mesh(spec, edges)
     start = _cold(spec, named, edges, (t0, duration), theta)
     if not (isinstance(guess, Result) and earlier and guess.spec.labels == spec.labels):

@@ -21,7 +21,7 @@ _FEW_TIMES = 200
 
 def wanted_points(model: PhaseModel) -> int:
     """With controls, a few times get a mesh point each, since the costate steps there."""
-    count = len(model.timed_cost.times) if model.timed_cost and model.spec.controls.size else 0
+    count = model.timed_cost.times.shape[-1] if model.timed_cost and model.spec.controls.size else 0
     return count + 2 if 0 < count <= _FEW_TIMES else 0
 
 

@@ -1,0 +1,1 @@
+"""Features that turn a problem into a plainer one, and the answer back."""

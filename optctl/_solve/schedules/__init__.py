@@ -1,0 +1,1 @@
+"""The search for a schedule of levels: relax, round, and improve."""
