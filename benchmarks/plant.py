@@ -17,6 +17,7 @@ import scipy.linalg
 import optctl as oc
 from benchmarks import reactor as r
 from benchmarks.common import header, row, seconds
+from benchmarks.program import Program
 
 TICKS = 1000
 
@@ -58,51 +59,6 @@ def ours(jit):
         return float(jacket), bool(success)
 
     return tick
-
-
-class Program:
-    """A nonlinear program that IPOPT solves again and again, from its last answer."""
-
-    NODES = ca.collocation_points(3, "radau")
-    SLOPES, _, WEIGHTS = map(np.array, ca.collocation_coeff(NODES))
-
-    def __init__(self):
-        self.unknowns, self.rows, self.cost = [], [], 0
-
-    def unknown(self, guess, lo=-np.inf, hi=np.inf):
-        guess = np.atleast_1d(guess)
-        self.unknowns.append((ca.SX.sym("w", len(guess)), guess, lo + 0 * guess, hi + 0 * guess))
-        return self.unknowns[-1][0]
-
-    def require(self, value, lo=0.0, hi=0.0):
-        self.rows.append((value, np.full(value.numel(), lo), np.full(value.numel(), hi)))
-
-    def interval(self, start, guess, rates, span):
-        points = [self.unknown(guess) for _ in self.NODES]
-        slopes = ca.horzcat(start, *points) @ self.SLOPES
-        for k, point in enumerate(points):
-            self.require(slopes[:, k] - span * rates(point))
-        return points
-
-    def build(self, given, wanted, tol=1e-6):
-        unknowns, *bounds = zip(*self.unknowns, strict=True)
-        rows, *limits = zip(*self.rows, strict=True)
-        nlp = {"x": ca.vertcat(*unknowns), "p": given, "f": self.cost, "g": ca.vertcat(*rows)}
-        options = {"print_level": 0, "sb": "yes", "tol": tol, "mu_init": 1e-4}
-        options |= {"warm_start_init_point": "yes"}
-        self.solver = ca.nlpsol(
-            "tick", "ipopt", nlp, {"print_time": False, "calc_lam_p": False, "ipopt": options}
-        )
-        self.wanted = ca.Function("wanted", [nlp["x"]], [wanted])
-        names = "x0", "lbx", "ubx", "lbg", "ubg"
-        self.arguments = dict(
-            zip(names, map(ca.DM, map(np.concatenate, bounds + limits)), strict=True)
-        )
-
-    def __call__(self, given):
-        found = self.solver(p=given, **self.arguments)
-        self.arguments |= {"x0": found["x"], "lam_x0": found["lam_x"], "lam_g0": found["lam_g"]}
-        return np.array(self.wanted(found["x"])).ravel(), self.solver.stats()["success"]
 
 
 def _motion(z, jacket):

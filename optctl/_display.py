@@ -24,11 +24,12 @@ class Displayed:
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        rows = (f"  {key:12} {text}" for key, text in self._summary().items() if text)
+        indented = {k: v.replace("\n", "\n" + " " * 15) for k, v in self._summary().items()}
+        rows = (f"  {key:12} {text}" for key, text in indented.items() if text)
         return "\n".join([type(self).__name__, *rows])
 
     def _repr_html_(self) -> str:
-        cell = '<{0} style="text-align:left">{1}</{0}>'.format
+        cell = '<{0} style="text-align:left;white-space:pre-line">{1}</{0}>'.format
         body = "".join(
             f"<tr>{cell('th', html.escape(key))}{cell('td', html.escape(text))}</tr>"
             for key, text in self._summary().items()

@@ -18,6 +18,7 @@ from optctl._engine.arrays import (
     as_real,
     epsilon,
     finite,
+    frozen,
     join,
     largest,
     padded,
@@ -85,8 +86,8 @@ def _local_sizes(model: PhaseModel, path: Trajectory, slopes: Array) -> Array:
     return decades.unless_driven(decades.by_value(path.x.coefficients, least), slopes[:, :, :n])
 
 
-def hamiltonian(model: PhaseModel, path: Trajectory) -> Curve:
-    """In the user's units."""
+def outputs_along(model: PhaseModel, path: Trajectory) -> Curve:
+    """The Hamiltonian and then the rows of each `Path`, in the user's units."""
     # In discrete time it is constant over a step, and takes the costate at the end of that.
     nodes, of_costate = (
         (np.zeros(1), np.ones(1)) if scheme_of(model.spec).is_exact else (CHECK.nodes,) * 2
@@ -98,7 +99,12 @@ def hamiltonian(model: PhaseModel, path: Trajectory) -> Curve:
     if model.spec.soft and not model.spec.steps:
         excess = Seen.of(model, path).excess_along(model, nodes) * soft.pays(model, path)[:, None]
         value = value + xp.sum(model.scaled_prices.penalty(excess), axis=-1) * model.whole_scale
-    return Curve.through(path.edges, nodes, value[..., None])
+    found, rows = value[..., None], model.spec.path_rows
+    if rows.size:
+        own = flow[..., rows - model.spec.variables + n + 1]
+        own = Seen.of(*frozen((model, path))).columns[:, -1:, rows] if model.spec.steps else own
+        found = xp.concatenate([found, frozen(own * model.scale[rows] + model.origin[rows])], -1)
+    return Curve.through(path.edges, nodes, found)
 
 
 def _state_errors(

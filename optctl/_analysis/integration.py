@@ -73,7 +73,7 @@ class SimulatedPhase(Simulation):
     _plant: "_Plant | None"  # which gives those, if there are any
 
     def x(self, t: ArrayLike) -> Variables:
-        return self._states.unpack(self._flat(t))
+        return self._states.tree(self._states.unpack(self._flat(t)))
 
     def _flat(self, t: ArrayLike) -> Array:
         return _states_at(self, as_real(t))

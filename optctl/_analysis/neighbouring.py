@@ -78,7 +78,8 @@ class Feedback(Displayed, Law):
 
     def __call__(self, t: ArrayLike, x: Variables) -> Variables:
         spec = self._spec
-        return spec.controls.unpack(_law(self, as_real(t), as_real(spec.states.pack(x)))[1])
+        u = _law(self, as_real(t), as_real(spec.states.pack(x)))[1]
+        return spec.controls.tree(spec.controls.unpack(u))
 
 
 @compiled()

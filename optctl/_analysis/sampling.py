@@ -359,4 +359,5 @@ def monte_carlo(
         least = np.array([_LEAST_SPREAD**2, _LEAST_VARIANCE]) * phase.scale[index] ** 2
         if np.any(least + rounding**2 < [square.mean(), variance]):
             estimates[f"variance of {label}"] = _mean(square, float(variance))
-    return MonteCarlo(estimates, system.states.unpack(final), tf, int((~good).sum()))
+    final = system.states.tree(system.states.unpack(final))
+    return MonteCarlo(estimates, final, tf, int((~good).sum()))

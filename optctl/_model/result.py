@@ -16,6 +16,7 @@ from optctl._engine.trees import Boxed
 from optctl._errors import ProblemError, Status
 from optctl._model.phase import Limits, cost_size
 from optctl._model.spec import Spec
+from optctl._model.terms.measurements import Fit
 from optctl._model.trajectory import Trajectory
 from optctl._numerics.curve import Curve
 
@@ -40,7 +41,7 @@ class PhaseResult:
     """On real time, and in the user's units."""
 
     path: Trajectory
-    hamiltonian: Curve
+    outputs: Curve  # the Hamiltonian, and then the rows of each `Path`
     scale: Float[Array, " columns+1"]  # with that of the cost last
     limits: Limits
     spec: Spec = field(metadata={"static": True})
@@ -48,6 +49,7 @@ class PhaseResult:
     excess: Float[Array, " columns"] | None = None  # the most over each soft limit
     # The same for each interval, of the soft limits that hold all along; for a picture.
     excess_along: Float[Array, "intervals columns"] | None = None
+    fit: Fit | None = None
 
     def with_columns(self, spec: Spec, kept: np.ndarray) -> Self:
         """Without the columns that a rewrite of the problem had added."""

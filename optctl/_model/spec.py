@@ -212,6 +212,12 @@ class Spec:
         return self.columns_of([*self.bounded, *self.of_kind("Path")])
 
     @property
+    def path_rows(self) -> np.ndarray:
+        """The columns of the user's `Path` constraints."""
+        labels = [label for label, kind in self.constraints if kind == "Path"]
+        return np.array(self.columns_of(labels), int)
+
+    @property
     def held_columns(self) -> np.ndarray:
         """Those, and the stopping condition, which must keep its sign until the end."""
         return np.array(self.path_columns + [self.columns - 1] * self.until, int)

@@ -152,6 +152,7 @@ def restored(original: Boxed, result: Result) -> Result:
     own = dataclasses.replace(
         spec,
         states=system.states,
+        controls=system.problem._controls,
         design=without(spec.design),
         rows=without(spec.rows),
         constraints=spec.constraints[: len(reduction.original.constraints)],

@@ -61,7 +61,8 @@ class System:
         leaves = self.structure.flatten_up_to(p)
         for i, marker in enumerate(self.markers):
             if isinstance(marker, Deviation):
-                leaves[i] = deviation if marker.state is None else deviation[marker.state]
+                whole = self.states.tree(deviation)
+                leaves[i] = whole if marker.state is None else deviation[marker.state]
             elif i in self.starts:
                 leaves[i] = leaves[i] + change[self.starts[i] :][: self.sizes[i]].reshape(
                     leaves[i].shape

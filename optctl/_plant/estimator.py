@@ -64,7 +64,7 @@ class Belief(Displayed, eqx.Module):
     @property
     def x(self) -> Variables:
         """The state now."""
-        return self._states.unpack(self._window.path[..., -1, :])
+        return self._states.tree(self._states.unpack(self._window.path[..., -1, :]))
 
     @property
     def params(self) -> dict[str, Array]:
@@ -118,6 +118,7 @@ class Belief(Displayed, eqx.Module):
 
 def _packed(given: object, layout: Layout, label: str, kind: str) -> Array:
     """NaN for what is left out."""
+    given = layout.flat(given)
     if not isinstance(given, Mapping | None) and len(layout.names) != 1:
         raise ProblemError(f"{label} must be a dict of {list(layout.names)}, not {given!r}.")
     named = (
@@ -140,7 +141,8 @@ def _without_delays(
 ) -> tuple[Problem, Callable | None, Mapping[str, Numbers]]:
     """The plant, its readings, and a prior in which the past before the start is known."""
     tracer = problem._tracer()
-    own = tracer.function(fn or (lambda t, x, p: {name: x[name] for name in std}), "fn", False)
+    states = lambda t, x, p: {name: problem._seen_states.named(x)[name] for name in std}
+    own = tracer.function(fn or states, "fn", False)
     if problem._steps:
         inner = with_registers(problem)
         known = dict.fromkeys(inner._states.names[len(problem._states.names) :], 0)
@@ -197,6 +199,7 @@ class Estimator(Record):
 
     _plant: Observed
     _delayed: Problem | None  # as it was stated, if it has delays
+    _states: Layout = eqx.field(static=True)
     window: int = eqx.field(static=True)
     intervals: int = eqx.field(static=True)
     compile: bool | None = eqx.field(static=True)
@@ -228,6 +231,8 @@ class Estimator(Record):
         self.intervals = values.whole_number(intervals, "intervals", 1, _MOST_INTERVALS)
         problem = problem._current()._nominal()
         self._delayed = problem if problem.delays else None
+        self._states = problem._states
+        std, drift, prior = map(self._states.flat, (std, drift, prior))
         if problem.delays:
             problem, fn, prior = _without_delays(problem, std, fn, prior)
         self._plant = Observed(problem, std, fn, drift, prior)
@@ -239,9 +244,7 @@ class Estimator(Record):
         return Boxed.of(Settings(self._plant, self.intervals)), self.compile if is_served else True
 
     def _belief(self, window: Window, log: lags.Log | None) -> Belief:
-        return Belief(
-            window, (self._delayed or self._plant.problem)._states, self._plant.estimated, log
-        )
+        return Belief(window, self._states, self._plant.estimated, log)
 
     @own_conventions()
     def start(self) -> Belief:
@@ -269,7 +272,7 @@ class Estimator(Record):
         if not isinstance(belief, Belief):
             raise ProblemError(f"step takes a Belief first, not {type(belief).__name__}.")
         plant, window, t = self._plant, belief._window, values.scalar(t, "t")
-        found = _packed(readings, plant.readings, "readings", "reading")
+        found = _packed(self._states.flat(readings), plant.readings, "readings", "reading")
         controls = _packed(u, (self._delayed or plant.problem)._controls, "u", "control")
         settings, compile = _boxed_once(self) if is_eager() else self._boxed()
         log, passed = (

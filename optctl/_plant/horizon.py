@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Mapping
+from os import PathLike
 
 import equinox as eqx
 import numpy as np
@@ -20,7 +21,7 @@ from optctl._jax import is_eager, own_conventions
 from optctl._methods.base import Method
 from optctl._methods.interior.method import InteriorPoint
 from optctl._model.result import Result
-from optctl._plant import ticks
+from optctl._plant import standalone, ticks
 from optctl._plant.forecasts import lookups_of
 from optctl._plant.serving import Served
 from optctl._problem import values
@@ -204,6 +205,23 @@ class RecedingHorizon(Record):
             return self._scheduled(plan._result, told.open(), as_real(t))
         compile = True if self.iterations else self.compile
         return self._plan(ticks.NEXT_PLAN, compile, told, plan, as_real(t))
+
+    @own_conventions()
+    def export(self, path: str | PathLike, guess: Guess = None) -> None:
+        """Write the first plan and a serialised `step`, for a process that has JAX and no optctl.
+
+        The file is for `numpy.load`. Its `tick` takes `(plan, t, x, params)` as flat arrays, and
+        returns the next plan, the control to apply and the status.
+
+        Args:
+            path: The file.
+            guess: As for `start`.
+        """
+        if has_levels(self.problem) or isinstance(self.problem, MultiPhase):
+            raise ProblemError("Call step from Python: with Levels or phases it needs the host.")
+        example = next(iter(ticks.problems_of(self.problem).values()))
+        # The members of an ensemble differ in their parameters, so those stay as stated.
+        standalone.write(self.step, self.start(guess), example, example is self.problem, path)
 
     def _boxed(self) -> tuple[Boxed, bool]:
         """As the plans take it; and whether NumPy may serve it."""

@@ -41,7 +41,7 @@ class SteadyState(Displayed, eqx.Module):
 
     def _named(self, layout: Layout) -> Variables:
         found = self._solution.u(0.0)
-        return layout.bare({name: found[name] for name in layout.names})
+        return layout.tree(layout.bare({name: found[name] for name in layout.names}))
 
     @property
     def x(self) -> Variables:

@@ -241,7 +241,7 @@ def _from_now(
         end: Array = xp.maximum(finite(plan.t[-1]), t + 0.01 * finite(plan.t[-1] - plan.t[0], 1.0))
     else:
         end = tf = tf if shrink else tf + (t - own.t0)
-    x = told.x
+    x = own._states.flat(told.x)
     if own.algebraic:
         # Their equations set them, but they come with the states of a plan or a simulation.
         x = {key: value for key, value in x.items() if key not in own.algebraic}

@@ -9,15 +9,20 @@ import numpy as np
 from jaxtyping import PyTree
 
 from optctl._engine.arrays import Array, join, split, xp
+from optctl._problem.forms import Form
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Where each name lies in a flat vector. A `plain` layout stands for one bare array."""
+    """Where each name lies in a flat vector. A `plain` layout stands for one bare array.
+
+    A pytree has a dotted name for each leaf, and only the user sees it in its `form`.
+    """
 
     names: tuple[str, ...]
     shapes: tuple[tuple[int, ...], ...]
     plain: bool = False
+    form: Form | None = None
 
     @classmethod
     def of(cls, shapes: dict[str, tuple[int, ...]], plain: bool = False) -> "Layout":
@@ -43,17 +48,27 @@ class Layout:
 
     @property
     def is_by_name(self) -> bool:
-        return not self.plain
+        """Whether the user has it as a dict, which can take more names."""
+        return not (self.plain or (self.form and self.form.node is not None))
 
     def __add__(self, other: "Layout") -> "Layout":
-        return Layout(self.names + other.names, self.shapes + other.shapes) if other.names else self
+        whole = Layout(self.names + other.names, self.shapes + other.shapes, form=self.form)
+        return whole if other.names else self
 
     def items(self) -> list[tuple[str, tuple[int, ...]]]:
         return list(zip(self.names, self.shapes, strict=True))
 
     def named(self, values: PyTree) -> dict[str, PyTree]:
         """The user's value as a dict, also when it is a bare one."""
-        return {self.names[0]: values} if self.plain and not isinstance(values, dict) else values
+        is_bare = self.plain and not isinstance(values, dict)
+        return {self.names[0]: values} if is_bare else self.flat(values)
+
+    def flat(self, values: PyTree) -> PyTree:
+        return self.form.flat(values) if self.form else values
+
+    def tree(self, values: PyTree) -> PyTree:
+        """The inverse of `flat`."""
+        return self.form.tree(values) if self.form else values
 
     def bare(self, named: dict[str, PyTree]) -> PyTree:
         return named[self.names[0]] if self.plain else named

@@ -11,6 +11,7 @@ from optctl._display import Displayed
 from optctl._engine.trees import Params, Record
 from optctl._errors import ProblemError
 from optctl._problem import reading, times
+from optctl._problem.forms import FormsByPhase
 from optctl._problem.layout import EMPTY
 from optctl._problem.markers import Discrete, Ends, Free, Time
 from optctl._problem.problem import Problem
@@ -46,6 +47,12 @@ def _parents(phases: object) -> dict[str, str | None]:
         chain = ", ".join(f"{name!r} follows {parents[name]!r}" for name in lost)
         raise ProblemError(f"The phases go in a circle, so check each `after`: {chain}.")
     return {name: parents[name] for name in order}
+
+
+def _with_the_rest_of_each_branch(old: PyTree, new: PyTree) -> PyTree:
+    if not (isinstance(old, dict) and isinstance(new, Mapping)):
+        return new
+    return old | {key: _with_the_rest_of_each_branch(old.get(key), new[key]) for key in new}
 
 
 class MultiPhase(Displayed, Record):
@@ -106,6 +113,7 @@ class MultiPhase(Displayed, Record):
         )
         tracer = reading.Tracer(EMPTY, EMPTY, self.params, True)
         tracer.x = {stage.name: stage.problem._tracer().x for stage in stages}
+        tracer.forms["x"] = FormsByPhase.of({s.name: s.problem._states.form for s in stages})
         tracer.t = dict.fromkeys(parents, tracer.t)
         listed = constraints if isinstance(constraints, list | tuple) else [constraints]
         if not all(isinstance(item, Ends) for item in listed):
@@ -164,6 +172,8 @@ class MultiPhase(Displayed, Record):
         for part, value in given.items():
             old = getattr(phase, part)
             merges = part in _MERGED and isinstance(value, Mapping) and isinstance(old, dict)
+            if merges and part != "params":
+                value = _with_the_rest_of_each_branch(old, value)
             if isinstance(value, Discrete) and isinstance(old, Discrete):
                 value = dataclasses.replace(value, _count=old._count)
             changes[part] = old | dict(value) if merges else value

@@ -25,6 +25,7 @@ from optctl._problem.chance import (
     WhiteNoise,
 )
 from optctl._problem.delays import Cut, Delay
+from optctl._problem.forms import or_as_arrays
 from optctl._problem.layout import Layout
 from optctl._problem.markers import (
     At,
@@ -74,11 +75,12 @@ class Problem(Displayed, Record):
         dynamics: `dynamics(t, x, u, p)` returns a dict with the rate of every state. Or a
             `Discrete` step.
         initial: `{name: value}` for every state. A number or an array fixes it, and `Free` lets the
-            solver choose it. One plain array in the place of the dict makes `x` a plain array.
+            solver choose it. One plain array in the place of the dict makes `x` a plain array, and
+            a pytree, such as a named tuple or nested dicts, makes `x` such a pytree.
         tf: The final time: a number, `Free` or `Until`.
         controls: `{name: oc.Free(guess, lo, hi)}`, or `Control` for one that is held or limited in
             its rate, or `Levels` for one that takes only some values. One `Free` in the place of
-            the dict makes `u` a plain array.
+            the dict makes `u` a plain array, and a pytree of them makes it a pytree.
         final: The values that some states must end at, or `Free` for a range. The others are free.
         t0: The start time: a number or `Free`.
         params: `{name: anything}`, such as numbers, tables and networks. A `Free` is a design
@@ -142,6 +144,7 @@ class Problem(Displayed, Record):
     _states: Layout = eqx.field(static=True)
     _controls: Layout = eqx.field(static=True)
 
+    @or_as_arrays
     def __init__(
         self,
         dynamics: Callable | Discrete,
@@ -225,11 +228,14 @@ class Problem(Displayed, Record):
         check_names(changes, _PARTS, "replace", "part of a problem")
         parts = self._parts()
         for name, value in changes.items():
-            old = parts[name]
+            layout = self._controls if name == "controls" else self._states
+            is_in_form = name in ("initial", "final", "bounds", "controls") and layout.form
+            old, value = (layout.flat(v) if is_in_form else v for v in (parts[name], value))
             if name in _MERGED and isinstance(value, Mapping) and isinstance(old, dict):
                 if name in ("initial", "params", "controls", "algebraic"):
                     check_names(value, old, f"replace({name}=...)", f"entry of {name}")
                 value = old | dict(value)
+                value = layout.tree(value) if name in ("initial", "controls") else value
             if isinstance(value, Discrete):
                 value = dataclasses.replace(value, _count=self._steps)
             parts[name] = value
@@ -244,7 +250,7 @@ class Problem(Displayed, Record):
         layouts = self._states, self._controls, self._algebraic
         for name, layout in zip(("initial", "controls", "algebraic"), layouts, strict=True):
             if isinstance(parts[name], dict) and not layout.plain:
-                parts[name] = {key: parts[name][key] for key in layout.names}
+                parts[name] = layout.tree({key: parts[name][key] for key in layout.names})
         return parts
 
     def _current(self) -> "Problem":

@@ -11,6 +11,7 @@ from optctl._engine.arrays import as_real
 from optctl._engine.trees import Boxed, Params
 from optctl._errors import ProblemError
 from optctl._problem import chance, levels, sampling, times, values
+from optctl._problem.forms import Form, Forms, InForms
 from optctl._problem.layout import Layout
 from optctl._problem.markers import (
     At,
@@ -34,6 +35,8 @@ MAX_VARIABLES = 2000
 
 
 def _named(given: object, part: str, bare_name: str) -> tuple[Layout, dict[str, PyTree]]:
+    form = Form.of(given, part, bare_name) if part != "algebraic" else None
+    given = form.flat(given) if form else given
     plain = not isinstance(given, Mapping)
     named = given if isinstance(given, Mapping) else {bare_name: given}
     for name in named:
@@ -51,7 +54,7 @@ def _named(given: object, part: str, bare_name: str) -> tuple[Layout, dict[str, 
     layout = Layout.of({name: values.shape_of(value) for name, value in named.items()}, plain)
     if layout.size > MAX_VARIABLES:
         raise ProblemError(f"{part} has {layout.size} components; the limit is {MAX_VARIABLES}.")
-    return layout, named
+    return dataclasses.replace(layout, form=form), named
 
 
 def initial(given: object) -> tuple[Layout, PyTree]:
@@ -74,7 +77,7 @@ def controls(given: object, states: Layout) -> tuple[Layout, PyTree]:
 
 
 def algebraic(given: object, states: Layout, controls: Layout) -> tuple[Layout, dict[str, Free]]:
-    if not isinstance(given, Mapping | None) or (given and states.plain):
+    if not isinstance(given, Mapping | None) or (given and not states.is_by_name):
         raise ProblemError("With algebraic variables, algebraic and initial must be dicts by name.")
     layout, named = _named(given or {}, "algebraic", "z")
     for name, value in named.items():
@@ -97,6 +100,7 @@ def periodic(given: object, states: Layout) -> tuple[str, ...]:
 def _by_state(given: object, states: Layout, part: str) -> dict[str, PyTree]:
     if given is None:
         return {}
+    given = states.flat(given)
     if not (states.plain or isinstance(given, Mapping)):
         raise ProblemError(f"{part} must be a dict by state, like initial, not {given!r}.")
     named = dict(given) if isinstance(given, Mapping) else states.named(given)
@@ -143,7 +147,9 @@ def params(given: object, states: Layout) -> Params:
             "Deviation",
             "state",
         )
-        return chance.Deviation(item.state, zero if item.state is None else zero[item.state])
+        return chance.Deviation(
+            item.state, states.tree(zero) if item.state is None else zero[item.state]
+        )
 
     read = {
         name: values.parameter(value, f"params[{name!r}]") for name, value in (given or {}).items()
@@ -162,9 +168,8 @@ def with_traced_noise(params: Params, tracer: "Tracer") -> Params:
             )
         if isinstance(item, chance.CorrelatedNoise):
             at, call = (tracer.t, tracer.x, tracer.u), "((t1, x1, u1), (t2, x2, u2), p)"
-            correlation = trace(
-                item.correlation, f"the correlation of {label}", call, at, at, tracer.p
-            )
+            own = tracer.at_two_points(item.correlation)
+            correlation = trace(own, f"the correlation of {label}", call, at, at, tracer.p)
             return chance.CorrelatedNoise(correlation, item.size)
         return item
 
@@ -188,9 +193,22 @@ class Tracer:
         self.t: PyTree = as_real(0)
         self.states, self.p = states, values.blank(params)
         self.params, self.free_time = params, free_time
+        self.forms: dict[str, Forms] = {"x": states.form, "u": controls.form}
         self.x, self.u = (part.unpack(as_real(np.zeros(part.size))) for part in (states, controls))
 
+    def _is_of_trees(self, fn: object) -> bool:
+        return any(self.forms.values()) and callable(fn) and not isinstance(fn, Function)
+
+    def at_two_points(self, fn: Callable) -> Callable:
+        if not self._is_of_trees(fn):
+            return fn
+        point = InForms(lambda *parts: parts, (None, *self.forms.values()), None)
+        return lambda first, second, p: fn(point(*first), point(*second), p)
+
     def on(self, fn: Callable, label: str, call: str, t: PyTree, *path: object) -> Function:
+        if self._is_of_trees(fn):
+            forms = tuple(self.forms.get(name[0]) for name in call.strip("()").split(", "))
+            fn = InForms(fn, forms, self.states.form)
         traced = trace(fn, label, call, t, *path, self.p)
         traced.check_derivatives(lambda: self._varying(t, path))
         return traced
@@ -222,7 +240,8 @@ class Tracer:
     def dynamics(self, fn: Callable, states: Layout, algebraic: Layout) -> Function:
         traced, states = self.function(fn, "dynamics", along=True), states + algebraic
         if isinstance(traced.result, dict) == states.plain:
-            wanted = "one array" if states.plain else f"a dict of {list(states.names)}"
+            kind = "a dict" if states.is_by_name else "a pytree"
+            wanted = "one array" if states.plain else f"{kind} of {list(states.names)}"
             raise ProblemError(f"dynamics must return {wanted}, like initial.")
         rates = states.named(traced.result)
         check_names(rates, states.names, "The result of dynamics", "state")

@@ -169,7 +169,8 @@ def read(given: object, tracer: Tracer, t0: Time, tf: End) -> Samples | None:
     times.check_within(when, t0, tf, "A time of samples")
     fn = given.fn and tracer.function(given.fn, "the fn of samples", along=False)
     predicted = tracer.x if fn is None else fn.result
-    named = dict(given.values) if hasattr(given.values, "keys") else {"x": given.values}
+    named = tracer.states.flat(given.values)
+    named = dict(named) if hasattr(named, "keys") else {"x": named}
     if not isinstance(predicted, dict):
         predicted = {next(iter(named), "x"): predicted}
     values.check_names(named, predicted, "samples", "state" if fn is None else "result of its fn")
@@ -179,7 +180,8 @@ def read(given: object, tracer: Tracer, t0: Time, tf: End) -> Samples | None:
     }
     if not is_traced(measured) and all(np.isnan(value).all() for value in measured.values()):
         raise ProblemError("samples has no values, or all of them are missing.")
-    stds = given.std if isinstance(given.std, Mapping) else dict.fromkeys(measured, given.std)
+    stds = tracer.states.flat(given.std)
+    stds = stds if isinstance(stds, Mapping) else dict.fromkeys(measured, stds)
     values.check_names(stds, measured, "The std of samples", "measured name")
     values.check_names(measured, stds, "samples", "entry of its std")
     std = {

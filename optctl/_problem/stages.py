@@ -157,7 +157,7 @@ def _inherited(
                 values.entry(value, f"initial[{name!r}]"), shapes.get(name, ())
             )
     carried = tuple(name for name in start if name not in given)
-    return states.bare(start) if len(start) == 1 else start, jump, carried
+    return states.tree(states.bare(start) if len(start) == 1 else start), jump, carried
 
 
 def _end_as_start(problem: Problem) -> PyTree:
@@ -210,7 +210,7 @@ def staged(phases: dict[str, Phase], params: dict, t0: Time, maximize: bool) -> 
 
 def as_read(phase: Phase, stage: Stage) -> Phase:
     """With its functions traced and its numbers as arrays."""
-    problem, initial = stage.problem, stage.problem.initial
+    problem, initial = stage.problem, stage.problem._parts()["initial"]
     if stage.parent is not None:
         named = problem._states.named(initial)
         given = {} if phase.initial is None else problem._states.named(phase.initial)

@@ -168,7 +168,8 @@ def _with_rows(model: PhaseModel, slopes: Array, own: Array, last: _Pass, inferr
     inferred = xp.where(only_in_rows & (own > 0), _needed_by_rows(of_rows, last.forced), inferred)
     if spec.design.size:
         # One that only bounds a row, as the worst of some costs does, is as large as that row.
-        is_bound = only_in_rows & (own == 0) & (np.arange(spec.variables) >= spec.theta.start)
+        is_blank = (own == 0) & (model.origin[: spec.variables] == 0)
+        is_bound = only_in_rows & is_blank & (np.arange(spec.variables) >= spec.theta.start)
         inferred = xp.where(is_bound, _PEAK * _needed_by_rows(of_rows, last.size), inferred)
     return xp.minimum(inferred, _allowed_by_rows(of_rows, lo == hi, last.size, own))
 

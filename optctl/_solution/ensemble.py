@@ -50,7 +50,7 @@ class EnsembleSolution(Solution):
         layout = first._result.spec.controls
         shared = {name: layout.named(found)[name] for name in self._result.shared}
         blank = lambda u: jnp.where(jnp.asarray(is_late).T, np.nan, u.T).T
-        return layout.bare(jax.tree.map(blank, shared))
+        return layout.tree(layout.bare(jax.tree.map(blank, shared)))
 
     def x(self, t: ArrayLike) -> NoReturn:
         self._pick_one("states")

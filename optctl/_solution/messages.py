@@ -7,6 +7,7 @@ import numpy as np
 from optctl._display import shown
 from optctl._errors import Status
 from optctl._model.result import BOUND, Result
+from optctl._solution import prices
 
 _TEXT = {
     Status.RUNNING: "The solve has not ended.",
@@ -227,4 +228,6 @@ def summary(result: Result) -> dict[str, str]:
     for part in ("states", "controls", "algebraic"):
         names = [name for phase in result.phases for name in getattr(phase.spec, part).names]
         rows[part] = ", ".join(dict.fromkeys(names))
+    if not result.is_batch and result.success:
+        rows["at limits"] = prices.listed(result)
     return rows | {"message": message(result)}

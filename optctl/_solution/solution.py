@@ -1,6 +1,6 @@
 """What the user gets back: a result as functions of time, by name."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from os import PathLike
 from typing import TYPE_CHECKING
 
@@ -20,7 +20,7 @@ from optctl._model.links import TIMES, periodic_label
 from optctl._model.result import BOUND, Result
 from optctl._model.spec import STOP
 from optctl._numerics.curve import Curve
-from optctl._plots import figures
+from optctl._plots import figures, paths
 from optctl._solution import export, messages, storage
 from optctl._solution.views import Influence, evaluate, named
 
@@ -138,7 +138,7 @@ class Solution(Displayed, eqx.Module):
 
     def hamiltonian(self, t: ArrayLike) -> Array:
         """The running cost plus the costate times the dynamics."""
-        return to_device(evaluate(self._result.only.hamiltonian, t)[..., 0])
+        return to_device(evaluate(self._result.only.outputs, t)[..., 0])
 
     @property
     def multipliers(self) -> dict[str, PyTree]:
@@ -170,10 +170,10 @@ class Solution(Displayed, eqx.Module):
         final = {name: at_once(path.last, spec.span(name), shapes[name]) for name in spec.final}
         bounds = {name: in_time(spec.span(name), shapes[name]) for name in spec.bounded}
         found = {
-            "initial": spec.states.unpack(path.first),
-            "final": final and spec.states.bare(final),
-            "bounds": bounds and spec.states.bare(bounds),
-            "controls": spec.controls.bare(controls),
+            "initial": spec.states.tree(spec.states.unpack(path.first)),
+            "final": final and spec.states.tree(spec.states.bare(final)),
+            "bounds": bounds and spec.states.tree(spec.states.bare(bounds)),
+            "controls": spec.controls.tree(spec.controls.bare(controls)),
             "params": spec.design.unpack(path.first[..., spec.theta]),
             "constraints": constraints,
         }
@@ -249,16 +249,25 @@ class Solution(Displayed, eqx.Module):
         variance = evaluate(Curve(self.t, self._result.details["_variance"]), t)
         return named(self._result.spec.states, xp.sqrt(xp.maximum(variance, 0)))
 
-    def plot(self, ax: "Axes | np.ndarray | None" = None, *, costates: bool = True) -> np.ndarray:
-        """States, controls and costates with their bounds, and the excess over each soft `Path`.
+    def plot(
+        self,
+        ax: "Axes | np.ndarray | None" = None,
+        *,
+        costates: bool | None = None,
+        names: Sequence[str] | None = None,
+        constraints: bool = True,
+    ) -> np.ndarray:
+        """The states, the controls and each `Path` with their limits; and the data of a fit.
 
-        It takes and returns matplotlib axes.
+        It takes and returns matplotlib axes. The entries of an array share a panel.
 
         Args:
-            ax: An array of axes to draw in, with one for each panel.
-            costates: Whether to draw the costates too.
+            ax: An array of axes to draw in, with one for each panel, or for each component.
+            costates: Whether to draw the costates too. By default, up to four are drawn.
+            names: The panels to draw, such as `["v", "position[2]", "constraints[0]"]`.
+            constraints: Whether to draw each `Path`.
         """
-        return figures.paths(self._result, ax, costates)
+        return paths.draw(self._result, ax, costates, names, constraints)
 
     def plot_phase(self, across: str, up: str, ax: "Axes | np.ndarray | None" = None) -> "Axes":
         """One state or control against another.

@@ -20,6 +20,7 @@ from optctl._engine.trees import Boxed
 from optctl._model.phase import Limits
 from optctl._model.result import PhaseResult, Result, recorded, with_gaps
 from optctl._model.spec import Spec
+from optctl._model.terms.measurements import Fit
 from optctl._model.trajectory import Trajectory
 from optctl._numerics.curve import Curve
 from optctl._problem.layout import Layout
@@ -33,6 +34,8 @@ _PATH |= {"spent": "running_cost", "end_cost": "terminal_cost"}
 _PLAIN = {name: name for name in ("status", "iterations", "cost", "error", "history", "residuals")}
 _PLAIN |= {"violations": "blame"}
 _SOFT = "excess", "excess_along"
+_FIT = "times", "values", "weights", "predicted"
+_PARTS_OF_A_SPEC = [field.name for field in dataclasses.fields(Spec)]
 # The first version that has each part of a spec. One that is not used is left out.
 _SINCE = dict.fromkeys(("algebraic", "projections", "equations", "links", "free_t0", "steps"), 2)
 _SINCE |= {"soft": 3}
@@ -82,6 +85,13 @@ def _restored(described: dict[str, PyTree], arrays: dict[str, Array]) -> PyTree:
     return arrays[content] if kind == "array" else content
 
 
+def _plain(value: object) -> object:
+    """The classes of a pytree cannot be stored, so its leaves keep their dotted names."""
+    if not isinstance(value, Layout):
+        return value
+    return {"names": value.names, "shapes": value.shapes, "plain": value.plain}
+
+
 def _stored(result: Result, folder: str, arrays: dict[str, Array]) -> dict[str, PyTree]:
     """The header of a result, whose arrays are added under names that start with `folder`."""
     own = {name: getattr(result, part) for part, name in _PLAIN.items()}
@@ -107,16 +117,21 @@ def _stored(result: Result, folder: str, arrays: dict[str, Array]) -> dict[str, 
             for index, (name, parent, phase) in phases
         ]
     else:
-        path, spec = result.path, dataclasses.asdict(result.spec)
+        path, phase, outputs = result.path, result.only, result.only.outputs.coefficients
+        spec = {name: _plain(getattr(result.spec, name)) for name in _PARTS_OF_A_SPEC}
         own |= {
             "t": result.t,
-            "hamiltonian": result.only.hamiltonian.coefficients,
+            "hamiltonian": outputs[..., :1],
             "scale": result.only.scale,
         }
         own |= {name: getattr(path, part).coefficients for part, name in _CURVES.items()}
         own |= {name: getattr(path, part) for part, name in _PATH.items()}
         own |= {f"limits/{part}": value for part, value in result.only.limits._asdict().items()}
         own |= {name: getattr(result.only, name) for name in _SOFT if result.spec.soft}
+        own |= {"paths": outputs[..., 1:]} if outputs.shape[-1] > 1 else {}
+        if fit := phase.fit:
+            own |= {f"fit/{name}": getattr(fit, name) for name in _FIT}
+            header["fit"] = {"layout": _plain(fit.layout), "is_of_states": fit.is_of_states}
         unused = [k for k in _SINCE if getattr(result.spec, k) == getattr(Spec, k)]
         header["spec"] = {name: value for name, value in spec.items() if name not in unused}
     arrays |= {folder + name: value for name, value in own.items()}
@@ -150,12 +165,12 @@ def _tuples(value: object) -> PyTree:
     return tuple(map(_tuples, value)) if isinstance(value, list) else value
 
 
-def _spec(described: dict[str, PyTree]) -> Spec:
+def _with_layouts(described: dict[str, PyTree]) -> dict[str, PyTree]:
     def part(value: PyTree) -> PyTree:
         is_layout = isinstance(value, dict)
         return Layout(**{k: _tuples(v) for k, v in value.items()}) if is_layout else _tuples(value)
 
-    return Spec(**{name: part(value) for name, value in described.items()})
+    return {name: part(value) for name, value in described.items()}
 
 
 def _result(header: dict[str, PyTree], arrays: dict[str, Array], folder: str = "") -> Result:
@@ -179,12 +194,15 @@ def _result(header: dict[str, PyTree], arrays: dict[str, Array], folder: str = "
             shared=tuple(header.get("shared", ())),
         )
     path = {part: Curve(own("t"), own(name)) for part, name in _CURVES.items()}
+    outputs = [own(name) for name in ("hamiltonian", "paths") if folder + name in arrays]
+    fit = header.get("fit")
     phase = PhaseResult(
         path=Trajectory(**path, **{part: own(name) for part, name in _PATH.items()}),  # type: ignore[arg-type]
-        hamiltonian=Curve(own("t"), own("hamiltonian")),
+        outputs=Curve(own("t"), np.concatenate(outputs, axis=-1)),
         scale=own("scale"),
         limits=Limits(*(own(f"limits/{part}") for part in Limits._fields)),
-        spec=_spec(header["spec"]),
+        spec=Spec(**_with_layouts(header["spec"])),
+        fit=fit and Fit(**{name: own(f"fit/{name}") for name in _FIT}, **_with_layouts(fit)),
         **{name: own(name) for name in _SOFT if "soft" in header["spec"]},  # type: ignore[arg-type]
     )
     return Result(**whole, phases=(phase,))

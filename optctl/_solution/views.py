@@ -27,6 +27,7 @@ from optctl._engine.compiling import compiled
 from optctl._jax import is_eager, own_conventions
 from optctl._model.spec import Spec
 from optctl._numerics.curve import Curve, interval_of
+from optctl._problem.forms import Form
 from optctl._problem.layout import Layout
 
 # A time this close to an end, as a share of the duration, counts as that end.
@@ -99,19 +100,22 @@ def through_phases(
     # The joints are sums of durations, so a time that is meant for one may be just short of it.
     index = interval_of(edges, time + _AT_A_JOINT * epsilon() * largest(edges))
     found: dict[str, Array] = {}
+    layouts: list[Layout] = []
     for k, phase in enumerate(phases):
         start, stop = frozen((edges[k], edges[k + 1]))
         own = read(phase, xp.where(time < start, start, xp.where(time > stop, stop, time)))
+        layouts.append(Layout((), (), form=Form.of(own, "the phases", _BARE)))
+        own = layouts[-1].flat(own)
         for name, value in (own if isinstance(own, dict) else {_BARE: own}).items():
             here = (inside & (index == k)).reshape(time.shape + (1,) * (value.ndim - time.ndim))
             if np.shape(found.get(name, value)) != value.shape:
                 raise ValueError(f"{name!r} changes its shape, so pick a phase first, as [name].")
             found[name] = xp.where(here, value, found.get(name, np.nan))
-    return to_device(found[_BARE] if list(found) == [_BARE] else found)
+    return layouts[0].tree(to_device(found[_BARE] if list(found) == [_BARE] else found))
 
 
 def named(layout: Layout, values: Array) -> PyTree:
-    return to_device(layout.unpack(values))
+    return layout.tree(to_device(layout.unpack(values)))
 
 
 @dataclass(frozen=True)

@@ -8,18 +8,23 @@ import numpy as np
 
 from optctl._engine.arrays import stacked, to_host
 from optctl._model.result import PhaseResult, Result
+from optctl._numerics.curve import interval_of
 from optctl._transcription import mesh
 
 
 def _with_intervals(phase: PhaseResult, count: int) -> PhaseResult:
     """The same curves, with the widest intervals cut."""
-    edges, energy = np.asarray(phase.path.edges), phase.hamiltonian
+    edges, outputs, excess = np.asarray(phase.path.edges), phase.outputs, phase.excess_along
     if len(edges) == count + 1:
         return phase
     widths = np.nan_to_num(np.diff(edges) / (edges[-1] - edges[0]))
     finer = mesh.subdivided(edges, mesh.filled_up(np.clip(widths, np.finfo(float).tiny, 1), count))
-    energy = energy.resampled(finer, np.linspace(0, 1, energy.degree + 1))
-    return dataclasses.replace(phase, path=phase.path.on_finer(finer), hamiltonian=energy)
+    return dataclasses.replace(
+        phase,
+        path=phase.path.on_finer(finer),
+        outputs=outputs.resampled(finer, np.linspace(0, 1, outputs.degree + 1)),
+        excess_along=None if excess is None else excess[interval_of(edges, finer[:-1])],
+    )
 
 
 def most_intervals(results: Sequence[Result]) -> list[int]:

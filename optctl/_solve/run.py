@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from optctl._accuracy.estimate import CHECK, Accuracy, assess, hamiltonian
+from optctl._accuracy.estimate import CHECK, Accuracy, assess, outputs_along
 from optctl._accuracy.sharing import pulls_of_others
 from optctl._engine.arrays import Array, any_of, first_true, frozen, join, xp
 from optctl._engine.compiling import compiled
@@ -22,12 +22,14 @@ from optctl._model.ensemble import EnsembleModel
 from optctl._model.model import Model
 from optctl._model.phase import PhaseModel, cost_size
 from optctl._model.result import UNTIL, PhaseResult, Result, recorded
+from optctl._model.terms.measurements import Measurements
 from optctl._model.trajectory import Trajectory
 from optctl._numerics.curve import Curve
 from optctl._numerics.implicit import nan_slopes_unless, shielded, with_slopes_of
 from optctl._solve import verdict
 from optctl._solve.attempts import Attempt, Engine, Inputs, converge
 from optctl._solve.remedies.recovery import Retries, final_status
+from optctl._transcription.terms import timed
 
 _DRIFT = 3.0  # times the estimated error, which an invariant may drift by
 
@@ -63,13 +65,17 @@ def _of_phase(
     real, widths = path.unscaled(model).with_edges(times), xp.diff(times)
     per_time = xp.diff(path.edges) / xp.where(widths > 0, widths, 1)
     real = real._replace(along=real.along.times(per_time[:, None, None]))
-    energy = hamiltonian(model, path).coefficients
+    along = outputs_along(model, path).coefficients
     if known is not None:
-        energy = with_slopes_of(known.resampled(known.edges, CHECK.nodes).coefficients, energy)
+        energy = known.resampled(known.edges, CHECK.nodes).coefficients
+        along = xp.concatenate([with_slopes_of(energy, along[..., :1]), along[..., 1:]], axis=-1)
+    fit = None
+    if isinstance(data := model.timed_cost, Measurements):
+        fit = frozen(data).beside(timed.predicted(*frozen((model, path))))
     own = (real.cost, Boxed.of(model.named_params(path.theta))) if is_named else None
     scale = join([model.scale, model.whole_scale])
-    soft = _excess(model, path, excess) if model.spec.soft and excess is not None else ()
-    return PhaseResult(real, Curve(times, energy), scale, model.limits, model.spec, own, *soft)
+    soft = _excess(model, path, excess) if model.spec.soft and excess is not None else (None, None)
+    return PhaseResult(real, Curve(times, along), scale, model.limits, model.spec, own, *soft, fit)
 
 
 def _params(model: Model, paths: Sequence[Trajectory]) -> Boxed:

@@ -183,6 +183,7 @@ def with_stated_scales(model: Model, scales: Mapping[str, PyTree] | None) -> Mod
 
 
 def _with_own_scales(model: PhaseModel, scales: Mapping[str, ArrayLike]) -> PhaseModel:
+    scales = model.spec.controls.flat(model.spec.states.flat(scales))
     if not isinstance(scales, Mapping):
         raise ProblemError(f"scales must be a dict of sizes by name, not {scales!r}.")
     known = model.spec.named_columns

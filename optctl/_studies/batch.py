@@ -16,6 +16,7 @@ from optctl._methods.base import Method
 from optctl._model.result import Result
 from optctl._problem import values
 from optctl._problem.ensemble import Ensemble
+from optctl._problem.layout import EMPTY
 from optctl._problem.markers import Free, Until
 from optctl._problem.phases import MultiPhase
 from optctl._problem.problem import Problem
@@ -179,6 +180,8 @@ def solve_batch(
     problem, intervals = problem._current(), implied_intervals(problem, intervals)
     parts = dict(initial=initial, final=final, params=params, t0=t0, tf=tf, phases=phases)
     given = {part: value for part, value in parts.items() if value is not None}
+    states = problem._states if isinstance(problem, Problem) else EMPTY
+    given |= {part: states.flat(given[part]) for part in given.keys() & {"initial", "final"}}
     placement = dispatch.Placement.of(devices, vectorise, given, progress)
     entries, count = _entries(problem, dispatch.gathered(given))
     options = Options(method, tol, max_steps, intervals, throw, progress, scales, compile)

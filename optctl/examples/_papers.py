@@ -186,7 +186,7 @@ flight = collect(FLIGHTS)
 
 @flight(None, "Bryson and Denham (1962), example 2", alpha=(-0.01, 0.15))
 def zoom(oc: ModuleType, m: ModuleType) -> Problem:
-    """From fast level flight to the greatest height. The path dives first, so it stops falling."""
+    """The greatest height from fast level flight. It dives for speed, and ends at the top."""
     return _interceptor(oc, m, {}).replace(
         initial={"h": 50000, "v": 1750, "mass": 36000 / 32.174},
         tf=oc.Until(lambda t, x, p: x["gamma"], 80.0, direction=-1),

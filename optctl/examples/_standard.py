@@ -39,7 +39,7 @@ def brachistochrone(oc: ModuleType, m: ModuleType) -> Problem:
 
 @case(4.0, "the closed form 4 / (9 l)")
 def bryson_denham(oc: ModuleType, m: ModuleType) -> Problem:
-    """A mass that must turn round before a facet, with the least effort."""
+    """A mass that must turn round before a wall, with the least effort."""
     return oc.Problem(
         lambda t, x, u, p: {"x": x["v"], "v": u["a"]},
         initial={"x": 0, "v": 1},

@@ -58,7 +58,8 @@ def test_the_mean_is_least_verifies_simulates_and_is_saved(tmp_path):
     assert loaded.u(0.2) == plan.u(0.2) and loaded["weak"].params["gain"] == 0.5
     assert oc.solve(ensemble, guess=loaded).iterations <= 2
     assert list(plan.to_pandas([0.0, 1.0])["member"][::2]) == list(GAINS)
-    assert [len(panel.lines) for panel in plan.plot(costates=False)] == [3, 3]
+    axes = plan.plot(costates=False)
+    assert [len(panel.get_legend_handles_labels()[1]) for panel in axes] == [3, 3]
 
 
 @pytest.mark.parametrize("unit", [1e-5, 1.0, 1e6])

@@ -166,7 +166,7 @@ def test_it_is_compiled_and_a_traced_horizon_must_be_the_stated_one():
     problem = late_feedback()
     solve = jax.jit(lambda tf: oc.solve(problem.replace(tf=tf), intervals=24))
     assert_allclose(solve(2.5).cost, oc.solve(problem).cost, rtol=1e-5)
-    assert solve(2.5).u(2.5)["u"] == pytest.approx(oc.solve(problem).u(2.5)["u"], rel=1e-3)
+    assert_allclose(solve(2.5).u(2.5)["u"], oc.solve(problem).u(2.5)["u"], rtol=1e-3)
     assert solve(2.7).status == oc.Status.INVALID
 
 

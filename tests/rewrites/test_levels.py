@@ -90,7 +90,8 @@ def test_a_held_schedule_is_the_best_and_verify_and_simulate_know_its_rules(tmp_
     longer = tank(oc.Levels([0, 1], hold=0.5, dwell=3, switch_cost=0.05, before=0))
     assert oc.verify(longer, solution).violations["the dwell of pump"] > 0.1
     loose = oc.solve(tank(oc.Control(lo=0, hi=1, hold=0.5)))
-    assert oc.verify(problem, loose).violations["the levels of pump"] > 0.1
+    between = oc.solve(tank(oc.Control(lo=0, hi=0.7, hold=0.5)))
+    assert oc.verify(problem, between).violations["the levels of pump"] > 0.1
     assert_allclose(solution.bound, loose.cost, rtol=1e-5)
     assert_allclose(oc.simulate(problem, solution).cost, solution.cost, rtol=1e-6)
     with pytest.raises(oc.ProblemError, match="none of its levels"):

@@ -70,7 +70,7 @@ def test_a_damaged_file_is_refused_or_unharmed(seed, tmp_path):
 
 def test_a_newer_version_is_refused(tmp_path):
     with zipfile.ZipFile(tmp_path / "file", "w") as archive:
-        archive.writestr("header.json", json.dumps({"format": "optctl solution", "version": 4}))
+        archive.writestr("header.json", json.dumps({"format": "optctl solution", "version": 5}))
     with pytest.raises(ValueError, match="Upgrade optctl"):
         oc.load(tmp_path / "file")
 

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from optctl._engine.arrays import Array, frozen, join, largest, xp
 from optctl._numerics.curve import Curve
-from optctl._problem.layout import EMPTY, Layout
+from optctl._problem.layout import Layout
 from optctl._problem.samples import Loss, Prediction, Samples
 
 _MISFIT_SHARE = 1e-2  # a fit's cost has the size that errors of a tenth in every sample give
@@ -33,6 +33,19 @@ def _loss(kind: Loss, squares: Array) -> tuple[Array, Array | float, Array | flo
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
+class Fit:
+    """The samples beside what the model says of them, for a picture."""
+
+    times: Float[Array, " samples"]
+    values: Float[Array, "samples measured"]
+    weights: Float[Array, "samples measured"]
+    predicted: Float[Array, "samples measured"]
+    layout: Layout = field(metadata={"static": True})
+    is_of_states: bool = field(metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
 class Measurements:
     """In order of time. A missing one has a value and a weight of zero."""
 
@@ -40,7 +53,8 @@ class Measurements:
     values: Float[Array, "samples measured"]
     weights: Float[Array, "samples measured"]  # one over the standard deviation
     loss: Loss = field(metadata={"static": True})
-    variables: Layout = field(metadata={"static": True})  # if those are measured themselves
+    layout: Layout = field(metadata={"static": True})
+    is_of_states: bool = field(metadata={"static": True})  # whether those are measured themselves
 
     @classmethod
     def of(cls, samples: Samples) -> "Measurements":
@@ -56,7 +70,11 @@ class Measurements:
         is_known = ~xp.isnan(values)
         weights = is_known / xp.where(is_known, table(samples.std), 1)
         known = xp.asarray(samples.times)[order], xp.where(is_known, values, 0), weights
-        return cls(*known, samples.loss, EMPTY if samples.fn else layout)
+        return cls(*known, samples.loss, layout, samples.fn is None)
+
+    def beside(self, predicted: Array) -> Fit:
+        predicted = xp.where(self.weights > 0, predicted, 0)
+        return Fit(self.times, self.values, self.weights, predicted, self.layout, self.is_of_states)
 
     def _residuals(self, predicted: Array, origin: Array) -> Array:
         return (xp.where(self.weights > 0, predicted, 0) - (self.values - origin)) * self.weights
@@ -96,4 +114,5 @@ class Measurements:
         filled = xp.take_along_axis(values, latest, axis=0)
         ends = xp.stack([xp.concatenate([filled[:1], filled[:-1]]), filled], axis=1)
         curve = Curve((join([times[0], times]) - t0) / duration, ends)
-        return {name: curve.columns(part) for name, part in self.variables.slices.items()}
+        own = self.layout.slices if self.is_of_states else {}
+        return {name: curve.columns(part) for name, part in own.items()}

@@ -94,11 +94,16 @@ def relabelled(
     )
     scale = xp.max(taken(phase.scale[:-1]), axis=0)
     scale = join([xp.where(scale > 0, scale, 1), phase.scale[-1]])
-    soft = ()
+    soft: tuple[Array | None, Array | None] = None, None
     if spec.soft and phase.excess is not None and phase.excess_along is not None:
         soft = xp.max(taken(phase.excess), axis=0), end_to_end(phase.excess_along)
-    energy = Curve(edges, xp.tile(phase.hamiltonian.coefficients, (len(index), 1, 1)))
-    own = PhaseResult(found, energy, as_real(scale), model.limits, spec, None, *soft)
+    outputs, places = phase.outputs.coefficients, np.zeros(inner.columns, int)
+    places[inner.path_rows] = 1 + np.arange(inner.path_rows.size)
+    rows = end_to_end(outputs[..., places])[..., spec.path_rows]
+    outputs = xp.concatenate([xp.tile(outputs[..., :1], (len(index), 1, 1)), rows], axis=-1)
+    own = PhaseResult(
+        found, Curve(edges, outputs), as_real(scale), model.limits, spec, None, *soft, phase.fit
+    )
     return dataclasses.replace(
         result,
         phases=(own,),

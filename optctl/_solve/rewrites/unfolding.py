@@ -11,6 +11,7 @@ from optctl._engine.arrays import Array, as_real, join, padded, xp
 from optctl._engine.trees import Boxed
 from optctl._model.linking import linked
 from optctl._model.result import Result
+from optctl._model.terms.measurements import Fit, Measurements
 from optctl._model.trajectory import CURVES, Trajectory
 from optctl._numerics.curve import Curve, spread
 from optctl._problem.delays import Cut, common_step
@@ -115,6 +116,18 @@ def _still_after(count: Array, curve: Curve) -> Curve:
     return Curve(curve.edges, jnp.where(is_live, curve.coefficients, last))
 
 
+def _fit(fold: Fold, result: Result) -> Fit | None:
+    """Each sample is in one of the copies, in the order of the times within a step."""
+    samples, inner = fold.problem.samples, result.only.fit
+    if samples is None or inner is None:
+        return None
+    times, is_due = fold.placed(samples.times)
+    named = inner.layout.unpack(inner.predicted[jnp.argsort(jnp.argsort(times))])
+    own = [named[name][np.arange(len(times)), jnp.argmax(is_due, axis=1)] for name in named]
+    found = jnp.concatenate([part.reshape(len(times), -1) for part in own], axis=1)
+    return Measurements.of(samples).beside(found[jnp.argsort(samples.times)])
+
+
 def unfolded(boxed: Boxed, result: Result) -> Result:
     """It needs a trace. The intervals after the end of a short last step have no length."""
     problem: Problem = boxed.open()
@@ -144,8 +157,11 @@ def unfolded(boxed: Boxed, result: Result) -> Result:
         **{name: _still_after(count, getattr(path, name)) for name in CURVES},
         end_cost=result.cost - jnp.sum(spent),
     )
-    hamiltonian = _still_after(count, Curve.through(edges, _GAUSS, energy[..., None]))
-    phase = dataclasses.replace(found.only, path=path, hamiltonian=hamiltonian)
+    rows = found.only.outputs.at(_GAUSS)[..., 1:]
+    outputs = Curve.through(edges, _GAUSS, jnp.concatenate([energy[..., None], rows], axis=-1))
+    phase = dataclasses.replace(
+        found.only, path=path, outputs=_still_after(count, outputs), fit=_fit(fold, result)
+    )
     return dataclasses.replace(found, phases=(phase,))
 
 
@@ -156,7 +172,5 @@ def without_empty_intervals(result: Result) -> Result:
     curves = {name: cut(getattr(phase.path, name)) for name in CURVES}
     path: Trajectory = phase.path._replace(spent=phase.path.spent[:count], **curves)
     along = None if phase.excess_along is None else phase.excess_along[:count]
-    own = dataclasses.replace(
-        phase, path=path, hamiltonian=cut(phase.hamiltonian), excess_along=along
-    )
+    own = dataclasses.replace(phase, path=path, outputs=cut(phase.outputs), excess_along=along)
     return dataclasses.replace(result, phases=(own,))

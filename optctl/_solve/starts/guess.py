@@ -64,6 +64,7 @@ def guess_shapes(spec: Spec) -> dict[str, values.Shape]:
 
 def read_guess(spec: Spec, guess: object, label: str = "guess") -> dict[str, PyTree]:
     """Check a guess by name. A pair becomes a tuple, and a constant an array."""
+    guess = spec.controls.flat(spec.states.flat(guess))
     if not isinstance(guess, Mapping):
         if not spec.controls.plain:
             raise ProblemError(f"{label} must be a Solution or a dict by name, not {guess!r}.")

@@ -14,6 +14,7 @@ from optctl._model import outputs
 from optctl._model.phase import PhaseModel
 from optctl._model.segments import Point
 from optctl._model.spec import TIMED
+from optctl._model.trajectory import Trajectory
 from optctl._transcription.scheme import Scheme
 
 _FEW_TIMES = 200
@@ -143,3 +144,11 @@ def expansion(model: PhaseModel, scheme: Scheme, edges: Array, at: Array) -> Exp
     hessian = summed(basis[..., None, None] * hessian[:, None, :, None] * basis[:, None, None])
     gradient = gradient[:, 1:] + (np.arange(points) == points - 1)[:, None] * left[:, None]
     return Expansion(gradient, hessian, (left + on_edge)[1:, model.spec.x])
+
+
+def predicted(model: PhaseModel, path: Trajectory) -> Float[Array, "times row"]:
+    places = Places.of(model, path.edges, path.theta)
+    x, u = (curve.piece(places.interval, places.points.tau) for curve in (path.x, path.u))
+    theta = xp.broadcast_to(path.theta, (len(x), model.spec.p))
+    found, origin = values(model, places, xp.concatenate([x, u, theta], axis=1))
+    return found + origin
