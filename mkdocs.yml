@@ -52,6 +52,9 @@ nav:
       - plant.md
       - phases.md
       - fitting.md
+      - ensembles.md
+      - levels.md
+      - delays.md
       - noise.md
       - jax.md
       - files.md

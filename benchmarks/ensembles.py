@@ -20,6 +20,8 @@ from benchmarks.program import Program
 INTERVALS, HORIZON, EFFORT, STD = 20, 5.0, 0.1, 0.05
 TIMES = np.linspace(0, HORIZON, INTERVALS + 1)[1:]
 TRUTH, GUESS = {"damping": 1.0, "spring": 1.5}, {"damping": 0.5, "spring": 1.0}
+# With its own scaling, MUMPS makes IPOPT take over a minute for the fit.
+UNSCALED = {"mumps_permuting_scaling": 0, "mumps_scaling": 0}
 
 
 def rates(x, v, push, damping, spring):
@@ -41,7 +43,6 @@ def futures(count):
         initial={"x": 1, "v": 0},
         controls={"push": oc.Control(0.0, -0.75, 1, hold=HORIZON / INTERVALS)},
         params=TRUTH,
-        bounds={"v": (-0.6, None)},
         tf=HORIZON,
         running_cost=lambda t, x, u, p: x["x"] ** 2 + x["v"] ** 2 + EFFORT * u["push"] ** 2,
     )
@@ -78,7 +79,7 @@ def their_futures(count):
         x = ca.DM([1, 0])
         for push in pushes:
             motion = lambda y, u=push, d=damping: ca.vertcat(*rates(y[0], y[1], u, d, 1.5))
-            points = nlp.interval(x, [1.0, 0.0], motion, span, lo=np.array([-np.inf, -0.6]))
+            points = nlp.interval(x, [1.0, 0.0], motion, span)
             for point, weight in zip(points, nlp.WEIGHTS.ravel(), strict=True):
                 nlp.cost += span * weight * (ca.sumsqr(point) + EFFORT * push**2)
             x = points[-1]
@@ -118,7 +119,7 @@ def ours(ensemble):
 
 def beside_casadi(kind, theirs, own):
     start, nlp = time.perf_counter(), theirs(100)
-    nlp.build(ca.SX.sym("none", 0), nlp.cost, warm=False)
+    nlp.build(ca.SX.sym("none", 0), nlp.cost, warm=False, **UNSCALED)
     built = time.perf_counter() - start
     (cost,), success = nlp([])
     assert success

@@ -21,18 +21,18 @@ class Program:
     def require(self, value, lo=0.0, hi=0.0):
         self.rows.append((value, np.full(value.numel(), lo), np.full(value.numel(), hi)))
 
-    def interval(self, start, guess, rates, span, lo=-np.inf):
-        points = [self.unknown(guess, lo) for _ in self.NODES]
+    def interval(self, start, guess, rates, span):
+        points = [self.unknown(guess) for _ in self.NODES]
         slopes = ca.horzcat(start, *points) @ self.SLOPES
         for k, point in enumerate(points):
             self.require(slopes[:, k] - span * rates(point))
         return points
 
-    def build(self, given, wanted, tol=1e-6, warm=True):
+    def build(self, given, wanted, tol=1e-6, warm=True, **settings):
         unknowns, *bounds = zip(*self.unknowns, strict=True)
         rows, *limits = zip(*self.rows, strict=True)
         nlp = {"x": ca.vertcat(*unknowns), "p": given, "f": self.cost, "g": ca.vertcat(*rows)}
-        options = {"print_level": 0, "sb": "yes", "tol": tol}
+        options = {"print_level": 0, "sb": "yes", "tol": tol} | settings
         options |= {"mu_init": 1e-4, "warm_start_init_point": "yes"} if warm else {}
         self.warm = warm
         self.solver = ca.nlpsol(

@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import jax
 import numpy as np
@@ -141,7 +141,7 @@ def _with_delays(problem: Statement, solution: Solution) -> Covariance:
         again = solve(inner, guess=guess, tol=float(solution._result.residuals[2]))
     found = covariance(inner, again)
     kept = [k for k, name in enumerate(found.names) if not folding.is_added(name)]
-    own = lambda std: {
+    own: Callable[[dict], dict] = lambda std: {
         k: own(v) if isinstance(v, dict) else v for k, v in std.items() if not folding.is_added(k)
     }
     return Covariance(

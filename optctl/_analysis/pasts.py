@@ -25,7 +25,7 @@ def of_curve(layout: Layout, curve: Curve) -> dict[str, Past]:
     """Inside a loop, where the search for breaks does not take each edge for one."""
     known = Curve(curve.edges, finite(curve.coefficients))
     read = lambda t: layout.named(layout.unpack(jax.lax.map(known, t[None])[0]))
-    return {name: lambda t, name=name: read(t)[name] for name in layout.names}
+    return {name: lambda t, name=name: read(t)[name] for name in layout.names}  # type: ignore[misc]
 
 
 def sweeps(problem: Problem) -> int:
@@ -59,4 +59,4 @@ def opened(problem: Problem, pasts: Mapping[str, Past], jumps: Array) -> Problem
     if problem._dt is None:
         later = [jumps + each.by for each in problem.delays.values()]
         parts["breaks"] = join([problem.breaks, *later, as_real(np.zeros(0))])
-    return Problem(**parts)
+    return Problem(**parts)  # type: ignore[arg-type]

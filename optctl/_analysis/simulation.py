@@ -225,7 +225,7 @@ def _of_members(
         known = {name: list(guess_shapes(translate(each).spec)) for name, each in members.items()}
         given = by_phase(controls, known, "controls", "member")
     else:
-        given = dict.fromkeys(names, controls)
+        given = dict.fromkeys(names, controls)  # type: ignore[arg-type]
     found = []
     for name, problem in members.items():
         with in_member(name):

@@ -349,7 +349,7 @@ def _with_known_past(problem: Problem, result: Result, allowed: float) -> Proble
         model, path = in_model(opened, result)
         integrated = _integrated(model, path, allowed)[0]
         flown = model.in_units(integrated.columns[..., model.spec.x], model.spec.x)
-        times = np.interp(path.edges, [0, 1], result.t[[0, -1]])
+        times = np.asarray(np.interp(path.edges, [0, 1], result.t[[0, -1]]))
         later = Curve.through(times, np.linspace(0, 1, flown.shape[1]), flown).resampled(
             result.t, RADAU.support
         )
@@ -403,7 +403,7 @@ def _of_members(ensemble: Ensemble, solution: Solution, allowed: float) -> Verif
     )
     claimed = weights * np.array([float(each.cost) for each in results.values()])
     if ensemble.worst:
-        total = np.min if ensemble.maximize else np.max
+        total = np.min if ensemble.maximize else np.max  # type: ignore[assignment]
     size = max(
         np.sum(np.abs(claimed)),
         abs(float(next(iter(results.values())).only.scale[-1])) * LEAST_COST,

@@ -36,7 +36,7 @@ def runs(trees: Sequence[object]) -> Counts:
 
 
 def in_stacks(trees: Sequence[T], counts: Counts) -> tuple[T, ...]:
-    ends = np.cumsum(counts)
+    ends = np.cumsum(counts).tolist()
     return tuple(stack(trees[end - count : end]) for count, end in zip(counts, ends, strict=True))
 
 
@@ -63,7 +63,7 @@ def at_once(fn: Callable[..., R], count: int, *stacks: object) -> R:
 
     def of_member(own: list[Array | None]) -> R:
         pairs = zip(own, common, strict=True)
-        return fn(*structure.unflatten([known if a is None else a for a, known in pairs]))
+        return fn(*structure.unflatten([known if a is None else a for a, known in pairs]))  # type: ignore[attr-defined]
 
     own = [leaf if known is None else None for leaf, known in zip(leaves, common, strict=True)]
     return jax.vmap(of_member, axis_size=count)(own)

@@ -70,7 +70,7 @@ class EnsembleModel(Model):
         names, counts, boxes = ensemble._names, ensemble._counts, ensemble._stacks
         weights = tuple(xp.split(xp.asarray(ensemble._weights), np.cumsum(counts)[:-1]))
         if is_eager():
-            boxes, weights = (stacks.one_by_one(each, counts) for each in (boxes, weights))
+            boxes, weights = (stacks.one_by_one(each, counts) for each in (boxes, weights))  # type: ignore[assignment]
             counts = (0,) * len(names)
         models, firsts = [], np.cumsum([0, *np.maximum(counts, 1)])
         for box, weight, count, first in zip(boxes, weights, counts, firsts, strict=False):
@@ -164,4 +164,4 @@ class EnsembleModel(Model):
         """From single members, with those of each run as a stack."""
         phases, links = (stacks.in_stacks(each, counts) for each in (self.phases, self.own_links))
         roster = self.roster._replace(counts=counts)
-        return replace(self, phases=phases, own_links=links, roster=roster)
+        return replace(self, phases=phases, own_links=links, roster=roster)  # type: ignore[arg-type]

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Bool, Float
 
+from optctl._engine import control
 from optctl._engine.arrays import Array, padded, xp
 from optctl._jax import is_eager
 from optctl._numerics import chains
@@ -71,11 +72,58 @@ def respond(
     return steps._replace(unknowns=unknowns), xp.concatenate(parts)
 
 
+def _cut(matrices: Array, rows: int) -> tuple[Array, Array]:
+    return matrices[..., :rows, :], matrices[..., rows:, :]
+
+
+def _condensed(sharing: Sharing, member: Member) -> Float[Array, "stages s+shared_b s+shared_b"]:
+    """For each stage that shares, the map from the next slope p and its shared step w to the slope
+    before it and to its rows of the complement, which count twice beyond the diagonal.
+
+    The member's own unknowns answer every p. A Gramian carries that forward, in the place of a
+    sweep for each shared unknown.
+    """
+    (forms, links, ((inverse, gain, rest), closed_loop, start)), of_b = member, sharing.of_b
+    count, own = len(sharing.b_factors), links.shape[2] - links.shape[1]
+    is_own, factors = sharing.is_own(links)[:count], sharing.b_factors[:, None]
+    to_go = xp.concatenate([rest[1:], xp.zeros_like(rest[:1])])
+    forms, links, inverse, gain, closed_loop, to_go = (  # type: ignore[assignment]
+        each[:count] for each in (forms, links, inverse, gain, closed_loop, to_go)
+    )
+    by_w, by_b = links[..., of_b] * factors, (links * is_own[:, None])[..., :own]
+    pulls = forms[..., of_b] * factors + matmul(links.mT, matmul(to_go, by_w))
+    on_b, on_s = _cut(pulls * is_own[..., None], own)
+    answer, forcing = matmul(inverse, on_b), on_s - matmul(gain.mT, on_b)
+
+    def spread(gramian: Array, loop: Array, gained: Array) -> tuple[Array, Array]:
+        return matmul(matmul(loop, gramian), loop.mT) + gained, gramian
+
+    gains = matmul(by_b, matmul(inverse, by_b.mT))
+    yielded = matmul(control.scan(spread, start, closed_loop, gains)[1], forcing)
+    direct = pulls[:, of_b] * factors.mT - matmul(on_b.mT, answer) - matmul(forcing.mT, yielded)
+    onward = by_w - matmul(by_b, answer) - matmul(closed_loop, yielded)
+    rows = [closed_loop.mT, forcing], [2 * onward.mT, direct]
+    return xp.concatenate([xp.concatenate(row, axis=-1) for row in rows], axis=1)
+
+
 def curvature(sharing: Sharing, member: Member) -> Float[Array, "shared shared"]:
-    """A member's part of the Schur complement."""
-    unit = np.eye(sharing.b_factors.size + len(sharing.of_s), dtype=member.forms.dtype)
-    still = (np.zeros((*a.shape[:2], 1), unit.dtype) for a in (member.forms, member.links))
-    return respond(sharing, member, *still, unit)[1]
+    """A member's part of the Schur complement is the symmetric part of this."""
+    (count, width), to_go, start = (
+        sharing.b_factors.shape,
+        member.chain.stages.rest[0],
+        member.chain.start,
+    )
+    unit, size = np.eye(count * width + len(sharing.of_s), dtype=to_go.dtype), len(to_go)
+    slope: Array = xp.zeros((size, len(unit)), unit.dtype)
+    rows: Array = unit[:0]
+    if count * width:
+        step = lambda p, matrix, w: _cut(matmul(matrix, xp.concatenate([p, w])), size)
+        steps = unit[: count * width].reshape(count, width, -1)
+        slope, rows = control.scan(step, slope, _condensed(sharing, member), steps, reverse=True)
+    given = np.eye(size, dtype=unit.dtype)[:, sharing.of_s] * sharing.s_factors
+    first = given - matmul(start, matmul(to_go, given))
+    slope = 2 * slope + matmul(matmul(to_go, given), unit[count * width :])
+    return xp.concatenate([rows.reshape(count * width, len(unit)), matmul(first.T, slope)])
 
 
 class Coupled(NamedTuple):

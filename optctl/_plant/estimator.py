@@ -279,10 +279,11 @@ class Estimator(Record):
             belief._log,
             self._times_passed(window, t, found, controls) if is_eager() else [],
         )
+        delayed = self._delayed or plant.problem
         if log is not None and is_eager():
-            passed = lags.changes(self._delayed, to_host(log), t)
+            passed = lags.changes(delayed, to_host(log), t)
         for time, read in [*((blind, np.nan * found) for blind in passed), (t, found)]:
-            inputs = controls if log is None else lags.inputs(self._delayed, log, time, controls)
+            inputs = controls if log is None else lags.inputs(delayed, log, time, controls)
             window = NEXT_WINDOW(compile, settings, window, time, read, inputs)
             if log is not None:
                 later = log.after(time, window.path[-1, : log.x.shape[1]], controls)

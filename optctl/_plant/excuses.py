@@ -47,10 +47,10 @@ def from_the_measured_start(inputs: Inputs, last: Sequence[PhaseResult] | None) 
 
     def excused(model: PhaseModel, start: Start, plan: PhaseResult | None) -> PhaseModel:
         found = np.zeros((2, model.spec.columns), real())
-        found = found if plan is None else _unavoidable(*frozen((model, start.path, plan.scale)))
+        found = found if plan is None else _unavoidable(*frozen((model, start.path, plan.scale)))  # type: ignore[assignment]
         return dataclasses.replace(model, excused=found)
 
-    model, plans = inputs.model, last or [None] * len(inputs.starts)
+    model, plans = inputs.model, last or [None] * len(inputs.starts)  # type: ignore[list-item]
     if isinstance(model, EnsembleModel):
         return inputs._replace(model=model.mapped(excused, inputs.starts, plans))
     phases = excused(model.phases[0], inputs.starts[0], plans[0]), *model.phases[1:]

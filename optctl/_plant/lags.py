@@ -109,6 +109,6 @@ def changes(problem: Problem, log: Log, t: Array) -> list[Array]:
             jumps = np.append(np.any(np.diff(log.u, axis=0) != 0, axis=1), True)
             found += list(np.append(log.times[jumps], log.began) + delay.by)
         else:
-            found += [log.began + delay.by, *np.arange(last, t, delay.by)]
+            found += [float(log.began) + delay.by, *np.arange(float(last), float(t), delay.by)]
     shares = np.unique(np.round((np.array(found) - last) / max(t - last, _NEAR) / _NEAR)) * _NEAR
     return list(as_real(last + shares[(shares > 0) & (shares < 1)] * (t - last)))

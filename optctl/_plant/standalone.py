@@ -31,7 +31,7 @@ def write(
     shapes = problem._controls.named(planned)
     controls = Layout.of({k: shapes[k].shape for k in problem._controls.names if k in shapes})
 
-    def tick(plan: Array, t: Array, x: Array, p: Array) -> tuple[Array, Array, Array]:
+    def tick(plan: jax.Array, t: Array, x: Array, p: Array) -> tuple[Array, Array, Array]:
         later = step(opened(plan), t, states.unpack(x), params.unpack(p))
         u = problem._controls.named(later.u(t))
         return ravel_pytree(later)[0], controls.pack(u), later.status

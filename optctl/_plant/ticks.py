@@ -240,7 +240,7 @@ def _from_now(
     if isinstance(tf, Free | Until):
         end: Array = xp.maximum(finite(plan.t[-1]), t + 0.01 * finite(plan.t[-1] - plan.t[0], 1.0))
     else:
-        end = tf = tf if shrink else tf + (t - own.t0)
+        end = tf = tf if shrink else tf + (t - own.t0)  # type: ignore[assignment]
     x = own._states.flat(told.x)
     if own.algebraic:
         # Their equations set them, but they come with the states of a plan or a simulation.
@@ -280,7 +280,8 @@ def _of_members(
 def _following(controller: Boxed, told: Boxed, last: Solution, t: Array) -> Posed[_Kept]:
     opened, whole, measured = controller.open(), last._result, told.open()
     problem, _, options, shrink, _ = opened
-    is_default, name, details = isinstance(options.method, InteriorPoint), measured.phase, {}
+    is_default, name = isinstance(options.method, InteriorPoint), measured.phase
+    details = dict[str, Array]()
     options = options._replace(rows=len(whole.history)) if is_default else options
     if isinstance(problem, Ensemble):
         problem, guess = _of_members(opened, measured, whole, t)
@@ -299,7 +300,7 @@ def _following(controller: Boxed, told: Boxed, last: Solution, t: Array) -> Pose
         details = {
             k: details[k] for k in (_ENTERED, _AFFINE, _KINKS, _LEAST) if k in details
         } | pasts
-        guess, before = moved.get("", moved), tuple(each.only for each in moved.values())
+        guess, before = moved.get("", moved), tuple(each.only for each in moved.values())  # type: ignore[arg-type]
     posed = _posed(problem, options, guess, _Kept(details | _forecasts(opened, problem), before))
 
     def prepared(inputs: Inputs) -> Inputs:

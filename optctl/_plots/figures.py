@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 
 from optctl._display import optional
+from optctl._engine.arrays import Array
 from optctl._model.result import Result
 from optctl._plots.lines import lines_of, times_of
 
@@ -40,7 +41,7 @@ def literal(name: str) -> str:
     return name.replace("$", r"\$")
 
 
-def pick(series: dict[str, np.ndarray], name: str) -> np.ndarray:
+def pick(series: dict[str, Array], name: str) -> Array:
     if name not in series:
         raise ValueError(f"There is no {name!r} to plot, only {list(series)}.")
     return series[name]

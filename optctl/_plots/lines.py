@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from optctl._engine.arrays import epsilon, to_host
+from optctl._engine.arrays import Array, epsilon, to_host
 from optctl._model.result import Result
 from optctl._numerics.curve import Curve, spread
 from optctl._problem.layout import Layout
@@ -21,19 +21,19 @@ class Line(NamedTuple):
     kind: Kind
     name: str  # of its array
     label: str
-    times: np.ndarray
-    values: np.ndarray
-    limits: np.ndarray = _NO_LIMITS
+    times: Array
+    values: Array
+    limits: Array = _NO_LIMITS
     std: np.ndarray | None = None
-    data: tuple[np.ndarray, np.ndarray] | None = None  # times and values to mark beside it
+    data: tuple[Array, Array] | None = None  # times and values to mark beside it
 
 
 def times_of(phase: Result) -> np.ndarray:
     return np.ravel(spread(np.asarray(phase.t), NODES))
 
 
-def _without_round_off(values: np.ndarray, scale: float) -> np.ndarray:
-    noise = min(_STILL * epsilon() ** 0.5, 1e-4) * abs(scale)
+def _without_round_off(values: np.ndarray, scale: Array) -> np.ndarray:
+    noise = min(_STILL * epsilon() ** 0.5, 1e-4) * abs(float(scale))
     if not np.ptp(values) <= max(noise, 100 * epsilon() * np.max(np.abs(values))):
         return values
     level = np.median(values)

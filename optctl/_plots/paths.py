@@ -77,7 +77,7 @@ def _mark_limits(ax: "Axes", line: Line, shades: bool) -> None:
         if not room.min() <= 1:
             continue
         ends = times[[0, -1]], np.array([limit, limit])
-        if not any(np.array_equal(drawn.get_data(), ends) for drawn in ax.lines):
+        if not any(np.array_equal(np.array(drawn.get_data()), ends) for drawn in ax.lines):
             ax.plot(*ends, **_LIMIT)
         is_on = (room < _AT_A_POINT) | (np.median(room, axis=1, keepdims=True) < _AT_A_POINT)
         is_on |= is_on.any(axis=1, keepdims=True) & (room.max(1, keepdims=True) < _IN_AN_INTERVAL)

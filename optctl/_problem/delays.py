@@ -30,7 +30,7 @@ class Cut(NamedTuple):
 
     horizon: float
     step: float
-    count: int  # of which the last may be short
+    count: int  # type: ignore[assignment]  # of which the last may be short
     lags: tuple[int, ...]  # of the delays, by name, in steps
     holds: tuple[tuple[str, tuple[float, ...]], ...]  # the starts of each held control's holds
 

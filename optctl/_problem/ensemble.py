@@ -57,7 +57,7 @@ def _check_alike(problem: Problem, first: Problem, name: str, share: tuple[str, 
         return
     if isinstance(problem.t0, Free) or times.is_chosen(problem.tf):
         raise ProblemError("Fix t0 and tf: members that share a control have one fixed horizon.")
-    ours, theirs = ((each.t0, each.tf) for each in (problem, first))
+    ours, theirs = ((each.t0, each.tf) for each in (problem, first))  # type: ignore[assignment]
     differ = not is_traced((ours, theirs)) and ours != theirs
     if differ or problem._steps != first._steps:
         span = lambda each: f"{each.t0} to {each.tf}" + f" in {each._steps} steps" * (not differ)

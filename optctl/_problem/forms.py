@@ -13,7 +13,8 @@ from optctl._errors import ProblemError
 from optctl._problem.chance import Random
 from optctl._problem.markers import Free
 
-T, P = TypeVar("T"), ParamSpec("P")
+T = TypeVar("T")
+P = ParamSpec("P")
 Part: TypeAlias = "Form | str"  # a branch, or the name of a leaf
 
 
@@ -104,7 +105,7 @@ class Form:
             if isinstance(part, Form) and value is None:
                 found |= dict.fromkeys(part.names)
             elif isinstance(part, Form) and part._is_like(value):
-                found |= part.flat(value)  # type: ignore[arg-type]
+                found |= part.flat(value)  # type: ignore[call-overload]
             else:
                 found[key if key in names else _joined(self.name, key)] = value
         return found

@@ -90,6 +90,7 @@ def _of_members(model: EnsembleModel, starts: Sequence[Start]) -> tuple[Scales, 
 
     def alone(member: Model, start: Start) -> tuple[Scales, Array]:
         weight, plain = member.first.weight, member.mapped(partial(replace, weight=None))
+        assert weight is not None
         (own,) = scales_by_phase(plain, [start])
         return own, frozen(own.cost * weight * (_has_cost(member.first) or bool(member.links)))
 

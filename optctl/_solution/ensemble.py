@@ -42,11 +42,11 @@ class EnsembleSolution(Solution):
         if self._result.is_batch:
             return jax.vmap(lambda each: each.u(t))(self)
         first, until, time = self[self._result.names[0]], self._result.details[UNTIL], as_real(t)
-        margin = _BEFORE * epsilon() * (abs(first.t0) + abs(first.tf))
+        margin = _BEFORE * epsilon() * (jnp.abs(first.t0) + jnp.abs(first.tf))
         is_late = (time > until + margin) & (until < first.tf - margin)
         if not is_traced(is_late) and np.any(is_late):
             self._pick_one(f"controls after {float(until):g}")
-        found = first.u(jnp.where(abs(time - until) <= margin, until - margin, time))
+        found = first.u(jnp.where(jnp.abs(time - until) <= margin, until - margin, time))
         layout = first._result.spec.controls
         shared = {name: layout.named(found)[name] for name in self._result.shared}
         blank = lambda u: jnp.where(jnp.asarray(is_late).T, np.nan, u.T).T

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optctl._engine.arrays import epsilon, to_host
+from optctl._engine.arrays import Array, epsilon, to_host
 from optctl._model.result import PhaseResult, Result
 from optctl._numerics.radau import RADAU
 
@@ -31,7 +31,7 @@ def _along(phase: PhaseResult) -> np.ndarray:
     return np.sum(is_on * (lo < hi) * durations * path.along.at(RADAU.nodes), axis=(1, 2))
 
 
-def _once(limits: np.ndarray, prices: np.ndarray, maximize: bool) -> np.ndarray:
+def _once(limits: Array, prices: Array, maximize: bool) -> np.ndarray:
     """The sign of a multiplier tells its side."""
     is_lower = (prices > 0) != maximize
     return np.stack([is_lower, ~is_lower]) * np.where(limits[0] < limits[1], prices, 0)

@@ -195,14 +195,15 @@ def _result(header: dict[str, PyTree], arrays: dict[str, Array], folder: str = "
         )
     path = {part: Curve(own("t"), own(name)) for part, name in _CURVES.items()}
     outputs = [own(name) for name in ("hamiltonian", "paths") if folder + name in arrays]
-    fit = header.get("fit")
+    fit: PyTree = header.get("fit")
+    fit = fit and {name: own(f"fit/{name}") for name in _FIT} | _with_layouts(fit)
     phase = PhaseResult(
         path=Trajectory(**path, **{part: own(name) for part, name in _PATH.items()}),  # type: ignore[arg-type]
         outputs=Curve(own("t"), np.concatenate(outputs, axis=-1)),
         scale=own("scale"),
         limits=Limits(*(own(f"limits/{part}") for part in Limits._fields)),
         spec=Spec(**_with_layouts(header["spec"])),
-        fit=fit and Fit(**{name: own(f"fit/{name}") for name in _FIT}, **_with_layouts(fit)),
+        fit=fit and Fit(**fit),
         **{name: own(name) for name in _SOFT if "soft" in header["spec"]},  # type: ignore[arg-type]
     )
     return Result(**whole, phases=(phase,))

@@ -74,8 +74,11 @@ def _of_phase(
         fit = frozen(data).beside(timed.predicted(*frozen((model, path))))
     own = (real.cost, Boxed.of(model.named_params(path.theta))) if is_named else None
     scale = join([model.scale, model.whole_scale])
-    soft = _excess(model, path, excess) if model.spec.soft and excess is not None else (None, None)
-    return PhaseResult(real, Curve(times, along), scale, model.limits, model.spec, own, *soft, fit)
+    found = PhaseResult(real, Curve(times, along), scale, model.limits, model.spec, own, fit=fit)
+    if not model.spec.soft or excess is None:
+        return found
+    most, by_interval = _excess(model, path, excess)
+    return dataclasses.replace(found, excess=most, excess_along=by_interval)
 
 
 def _params(model: Model, paths: Sequence[Trajectory]) -> Boxed:

@@ -96,9 +96,9 @@ def _in_room(fit: Fit, grid: Grid, span: tuple[int, int], others: Sequence[Grid]
         is_own = np.isin(np.arange(*span), _soft_columns(fit, grid))
         wide = lambda own: fit.columns(grid.among_all(own))[..., slice(*span)]
         nothing = zeros[..., :0]
-        mine = grid.soft or Soft(*[none + nothing] * 2, Prices(nothing, nothing), nothing)
+        mine = grid.soft or Soft(*[none + nothing] * 2, Prices(nothing, nothing), nothing)  # type: ignore[arg-type, call-arg]
         sides = (xp.where(is_own, wide(each), none).swapaxes(0, 1) for each in mine[:2])
-        soft = Soft(*sides, Prices(*map(wide, mine.prices)), wide(mine.is_paced))  # type: ignore[call-arg]
+        soft = Soft(*sides, Prices(*map(wide, mine.prices)), wide(mine.is_paced))  # type: ignore[arg-type, call-arg]
     return Grid(
         grid.points,
         grid.weights,
@@ -174,7 +174,7 @@ class EnsembleProgram(StageProgram):
             return fn(StageProgram(alone, grid), Fit(model.spec, alone.spec), *rows, *more)
 
         parts = self.grid.members, map(rows, model.roster.counts, sizes, ends)
-        return model.each_alone(of_member, *parts, *[own] * (own is not None))
+        return model.each_alone(of_member, *parts, *[own] * (own is not None))  # type: ignore[arg-type]
 
     def joined(self, fn: Callable[..., R], *by_row: object, own: Sequence | None = None) -> R:
         """The same, for results by row."""
@@ -275,7 +275,7 @@ class EnsembleProgram(StageProgram):
             return np.zeros(0, bool)
         edges = self.model.of_first([grid.points.tau[..., -1] for grid in self.grid.members])
         found = padded(self.model.is_shared(edges), 1 + self.scheme.idle, -self.scheme.idle)
-        return np.trim_zeros(found, "b") if is_eager() else found
+        return np.trim_zeros(found, "b") if is_eager() else found  # type: ignore[return-value]
 
     def _sharing(self, places: Places) -> tuple[Callable[[Spec, Array], coupled.Sharing], list]:
         """How a member takes part, from its entry of the list. A common step has the mean scale."""
@@ -317,7 +317,7 @@ class EnsembleProgram(StageProgram):
         def responses(common: Array) -> tuple:
             def of_member(own: StageProgram, _: Fit, sides: tuple, known: tuple) -> tuple:
                 shares = sharing(own.model.phases[0].spec, known[0])
-                steps, slopes = coupled.respond(shares, known[1], *sides, common)
+                steps, slopes = coupled.respond(shares, known[1], *sides, common)  # type: ignore[call-arg]
                 return (steps.unknowns[..., 0], steps.future[..., 0]), slopes
 
             known = list(zip(frames, factors.members, strict=True))

@@ -187,6 +187,7 @@ def _restated(problem: Problem | MultiPhase, changes: dict[str, dict]) -> Proble
     if isinstance(problem, Problem):
         parts = changes[""] | {"params": problem.params | changes[""]["params"]}
         return Problem(**problem._parts() | parts)
+    assert isinstance(problem, MultiPhase)
     phases = problem.phases
     for name, parts in changes.items():
         old = phases[name]
@@ -220,12 +221,12 @@ def _with_crossings(best: Candidate, again: Again) -> Candidate | None:
     passages = [_Passage.of(*each) for each in placed]
     changes = {
         stage.name: _pinned(stage.problem, passage, np.abs(passage.along(*at)[1]).max(axis=0))
-        for stage, passage, at in zip(stages_of(task.problem), passages, placed, strict=True)
+        for stage, passage, at in zip(stages_of(task.problem), passages, placed, strict=True)  # type: ignore[arg-type]
         if passage
     }
     if not changes:
         return None
-    pinned = again(Task.of(_restated(task.problem, changes), task.options), blind).result
+    pinned = again(Task.of(_restated(task.problem, changes), task.options), blind).result  # type: ignore[arg-type]
     if not pinned.success:
         return None
     result, success = _unpinned(pinned, blind), np.asarray(Status.SUCCESS)

@@ -193,7 +193,8 @@ def refine(
     while True:
         accuracies = to_host(answer.accuracies)
         # The errors of phases add up, and those of members lie side by side.
-        error = (np.max if result.is_ensemble else np.sum)([each.error for each in accuracies], 0)
+        errors = np.array([each.error for each in accuracies])
+        error = errors.max(0) if result.is_ensemble else errors.sum(0)
         by_column = np.concatenate([accuracy.excess.max(axis=-2) for accuracy in accuracies], -1)
         miss = np.maximum(error / (_TOL_SHARE * tol), by_column.max(axis=-1) / allowed_excess)
         stalled = _stalled_on_a_coarse_mesh(result, settings) and stalls < _MOST_STALLS

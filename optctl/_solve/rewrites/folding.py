@@ -222,15 +222,15 @@ def _holds(name: str, control: Control, shape: tuple[int, ...], starts: tuple[fl
         spans = [sampling.spans_of(control)[0], *spans]
 
     def changes(p: Params) -> Array:
-        before = [] if control.before is None else [jnp.broadcast_to(control.before, (1, *shape))]
+        before = [] if control.before is None else [as_real(control.before) + np.zeros((1, *shape))]
         return jnp.diff(jnp.concatenate([*before, p[held(name)]]), axis=0)
 
     limits = []
     if spans and not (control.rate is None and control.fall is None):
         rise = np.inf if control.rate is None else control.rate
         fall, time = rise if control.fall is None else control.fall, _by_step(join(spans), lo)
-        limits = [Terminal(lambda s, x, p: changes(p), -fall * time, rise * time)]
-    price = lambda p: jnp.sum(control.move_cost * changes(p) ** 2)
+        limits = [Terminal(lambda s, x, p: changes(p), -as_real(fall) * time, rise * time)]
+    price = lambda p: jnp.sum(as_real(control.move_cost) * changes(p) ** 2)
     return (
         Free(xp.clip(free.guess, lo, hi), lo, hi),
         limits,
@@ -257,8 +257,8 @@ def _read_at_the_end(fold: Fold) -> list[str]:
         problem.terminal_cost,
         *(c.fn for c in problem.constraints if isinstance(c, Terminal)),
     ]
-    read = [fn.reads(tracer.t, tracer.x, tracer.p)[1] for fn in at_end if fn]
-    read += [fn.reads(*[tracer.t, tracer.x] * 2, tracer.p)[3] for fn in of_ends if fn]
+    read = [fn.reads(tracer.t, tracer.x, tracer.p)[1] for fn in at_end if fn]  # type: ignore[union-attr]
+    read += [fn.reads(*[tracer.t, tracer.x] * 2, tracer.p)[3] for fn in of_ends if fn]  # type: ignore[union-attr]
     named = list(map(problem._seen_states.named, read))
     return [name for name in problem.delays if fold.cut.rest and any(x.get(name) for x in named)]
 
@@ -287,7 +287,7 @@ def folded(problem: Problem, lines: Array) -> Problem:
     free = {k: v for k, v in parts["controls"].items() if k not in dict(holds)}
     constraints = [_constraint(fold, item) for item in problem.constraints]
     constraints += [Ends(joints, 0, 0)] * (count > 1) + [Path(idle, 0, 0)] * bool(rest and free)
-    params, prices = dict(problem.params), []
+    params, prices = dict(problem.params), list[Callable]()
     for name, starts in holds:
         params[held(name)], limits, price = _holds(
             name, problem._sampled()[name], shapes[name], starts
@@ -303,7 +303,7 @@ def folded(problem: Problem, lines: Array) -> Problem:
             *fold.end(x, p), own_params(problem, p)
         )
         moves = sum(price(p) for price in prices) * (-1 if problem.maximize else 1)
-        return as_real(moves) if own is None else own.reshape(()) + moves
+        return as_real(moves) if own is None else own.reshape(()) + moves  # type: ignore[union-attr]
 
     running = problem.running_cost and _constraint(fold, Integral(problem.running_cost)).fn
     of_ends = problem.ends_cost and _constraint(fold, Ends(problem.ends_cost)).fn

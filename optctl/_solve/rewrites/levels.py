@@ -131,7 +131,9 @@ def relaxed_guess(problem: Problem, guess: Guess) -> Guess:
         for name, control in own.items():
             column = guess.spec.controls.slices.get(name)
             value = np.mean(control.values) if column is None else middles[..., column.start]
-            coefficients[..., found.spec.controls.slices[weights(name)]] = inside(control, value)
+            coefficients[..., found.spec.controls.slices[weights(name)]] = inside(
+                control, np.asarray(value)
+            )
         found = found.with_path(found.path._replace(u=Curve(u.edges, coefficients)))
         return dataclasses.replace(found, status=np.asarray(-1, np.int32))
 
@@ -173,7 +175,7 @@ def _least_spans(problem: Problem, control: Levels, numbers: Array) -> Array:
     if control.before is not None:
         since = np.inf if control._since is None else control._since
         is_kept = levels.nearest(control, control.before) == numbers[0]
-        least = join([xp.where(is_kept, xp.maximum(least[0] - since, 0), least[0]), least[1:]])
+        least = join([xp.where(is_kept, xp.maximum(least[0] - since, 0), least[0]), least[1:]])  # type: ignore[assignment]
     duration = times.guessed_end(problem.t0, problem.tf) - problem.t0
     return xp.maximum(join([least[:-1], 0.0]), frozen(SHORTEST_ARC * duration))
 

@@ -53,4 +53,4 @@ def with_registers(problem: Problem) -> Problem:
         shifted,
     )
     parts["initial"] = parts["initial"] | {register(k): past(k) for k in lags if lags[k]}
-    return Problem(**parts | {"delays": None})
+    return Problem(**parts | {"delays": None})  # type: ignore[arg-type]

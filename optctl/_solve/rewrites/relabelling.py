@@ -92,8 +92,8 @@ def relabelled(
         spent=xp.tile(path.spent, len(index)) / len(index),
         end_cost=path.end_cost,
     )
-    scale = xp.max(taken(phase.scale[:-1]), axis=0)
-    scale = join([xp.where(scale > 0, scale, 1), phase.scale[-1]])
+    sizes = xp.max(taken(phase.scale[:-1]), axis=0)
+    scale = join([xp.where(sizes > 0, sizes, 1), phase.scale[-1]])
     soft: tuple[Array | None, Array | None] = None, None
     if spec.soft and phase.excess is not None and phase.excess_along is not None:
         soft = xp.max(taken(phase.excess), axis=0), end_to_end(phase.excess_along)

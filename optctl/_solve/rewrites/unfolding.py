@@ -89,7 +89,7 @@ def _rates(fold: Fold, result: Result) -> Array:
         rates = problem._states.named(fold.along(problem.dynamics, s, *args))
         found = [rates[name] for name in problem._states.names]
         for fn in (*integrands, problem.running_cost):
-            found.append(0 * fold.offsets if fn is None else fold.along(fn, s, *args))
+            found.append(0 * fold.offsets if fn is None else fold.along(fn, s, *args))  # type: ignore[arg-type]
         return jnp.concatenate([each.reshape(fold.cut.count, -1) for each in found], axis=1)
 
     points = spread(path.edges, _GAUSS), path.x.at(_GAUSS), path.u.at(_GAUSS)
@@ -106,7 +106,7 @@ def _of_holds(fold: Fold, result: Result) -> tuple[dict[str, Array], dict[str, A
         spans = as_real(np.diff(starts, append=fold.cut.horizon))[:, None]
         levels[name] = jnp.asarray(result.params.open()[held(name)])[numbers]
         prices[name] = (jnp.reshape(of_params[held(name)], (len(starts), -1)) / spans)[numbers]
-    return levels, prices
+    return levels, prices  # type: ignore[return-value]
 
 
 def _still_after(count: Array, curve: Curve) -> Curve:
@@ -154,7 +154,7 @@ def unfolded(boxed: Boxed, result: Result) -> Result:
     energy = jnp.sum(path.costate.at(_GAUSS) * flow[..., :-1], axis=-1) + flow[..., -1]
     count = jnp.sum(is_live)
     path = path._replace(
-        **{name: _still_after(count, getattr(path, name)) for name in CURVES},
+        **{name: _still_after(count, getattr(path, name)) for name in CURVES},  # type: ignore[arg-type]
         end_cost=result.cost - jnp.sum(spent),
     )
     rows = found.only.outputs.at(_GAUSS)[..., 1:]
@@ -170,7 +170,7 @@ def without_empty_intervals(result: Result) -> Result:
     count = int(np.sum(np.diff(result.t) > 0)) if np.isfinite(result.t).all() else len(result.t) - 1
     cut = lambda curve: Curve(curve.edges[: count + 1], curve.coefficients[:count])
     curves = {name: cut(getattr(phase.path, name)) for name in CURVES}
-    path: Trajectory = phase.path._replace(spent=phase.path.spent[:count], **curves)
+    path: Trajectory = phase.path._replace(spent=phase.path.spent[:count], **curves)  # type: ignore[arg-type]
     along = None if phase.excess_along is None else phase.excess_along[:count]
     own = dataclasses.replace(phase, path=path, outputs=cut(phase.outputs), excess_along=along)
     return dataclasses.replace(result, phases=(own,))

@@ -117,7 +117,7 @@ def wrapped(
         ("terminal_cost", at_once),
         ("ends_cost", of_ends),
     ):
-        parts[part] = parts[part] and way(parts[part])
+        parts[part] = parts[part] and way(parts[part])  # type: ignore[arg-type]
     if isinstance(problem.tf, Until):
         parts["tf"] = dataclasses.replace(problem.tf, fn=at_once(problem.tf.fn))  # type: ignore[arg-type]
     if (given := problem.samples) and (given.fn or given.values.keys() & problem.delays):

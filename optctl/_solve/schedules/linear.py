@@ -104,7 +104,7 @@ def _with_levels(
     program: _Program, rules: Rules, now: np.ndarray, is_open: np.ndarray
 ) -> np.ndarray:
     """One unknown for each slot and level, and one for each change that it may make."""
-    is_on, levels = now[:, None] == np.arange(rules.count), np.arange(rules.count)
+    is_on, levels = now[:, None] == np.arange(rules.levels), np.arange(rules.levels)
     is_open = (is_open & (rules.starts >= rules.first_change))[:, None]
     z = program.unknowns(np.zeros(is_on.shape), is_on & ~is_open, is_on | is_open, whole=True)
     program.limit(1, 1, (1.0, z))
@@ -118,7 +118,7 @@ def _with_levels(
     if rules.before >= 0:
         program.limit(1, 1, (1.0, y[0, rules.before]))
     else:
-        program.limit(0, 0, (np.eye(rules.count).ravel(), y[0].ravel()))
+        program.limit(0, 0, (np.eye(rules.levels).ravel(), y[0].ravel()))
     for level in np.flatnonzero(rules.dwell):
         oldest = np.searchsorted(rules.starts, rules.starts - rules.dwell[level], side="right")
         back = np.arange(len(z))[:, None] - np.arange(np.max(np.arange(len(z)) - oldest) + 1)
@@ -143,13 +143,13 @@ def stepped(
     """The best in the region, if its step in cost and its switches come to under `below`."""
     program, is_weight = _Program(), np.zeros(model.linear.shape, bool)
     for own in weights:
-        is_weight[own.stage, own.index] = True
+        is_weight[own.stage, own.unknown] = True
     v, unknowns, kept = _with_path(program, model, is_weight, price), [], []
     for own, its_rules, levels in zip(weights, rules, now, strict=True):
         is_open = (region.span[0] <= its_rules.starts) & (its_rules.starts < region.span[1])
         z = _with_levels(program, its_rules, levels, is_open)
         terms = (
-            (1.0, v[own.stage, own.index, None]),
+            (1.0, v[own.stage, own.unknown, None]),
             ((own.to_zero - own.to_one)[:, None], z[own.slot, own.level, None]),
         )
         program.limit(own.to_zero, own.to_zero, *terms)

@@ -22,7 +22,7 @@ class Weights(NamedTuple):
     """Where those of one control lie among the unknowns, and their steps to 0 and to 1."""
 
     stage: Int[np.ndarray, " places"]
-    index: Int[np.ndarray, " places"]
+    unknown: Int[np.ndarray, " places"]
     slot: Int[np.ndarray, " places"]
     level: Int[np.ndarray, " places"]
     to_zero: Float[np.ndarray, " places"]
@@ -87,12 +87,12 @@ def about(model: Model, path: Trajectory) -> tuple[Quadratic, np.ndarray]:
 
     spans = np.sum(program.grid.weights, axis=1) + program.is_idle
     damped = (
-        _positive(forms)
+        _positive(np.asarray(forms))
         + _STIFFNESS * spans[:, None, None] * np.diag(np.arange(size) < own) / points
     )
     bends = np.nan_to_num(dense.riccati(damped, condensed.link, own).rest)
     found = Quadratic(
-        forms=forms,
+        forms=np.asarray(forms),
         linear=np.einsum("ipv,ipvs->is", derivatives.cost_gradient, to_variables),
         links=np.asarray(condensed.link),
         shifts=np.asarray(shifts),

@@ -33,7 +33,7 @@ class _Beam(NamedTuple):
 def _branched(beam: _Beam, control: int, rules: Rules, time: float) -> _Beam:
     """With every level that a control may take in the slot that starts at this time."""
     count, old = len(beam.cost), beam.levels[:, control]
-    is_open = (old[:, None] == np.arange(rules.count)) | (beam.free_at[:, control, None] <= time)
+    is_open = (old[:, None] == np.arange(rules.levels)) | (beam.free_at[:, control, None] <= time)
     which, new = np.nonzero(is_open.reshape(count, -1))
     beam, old = beam.taken(which), old[which]
     beam.levels[:, control] = new
@@ -96,9 +96,9 @@ def rounded(
     An excess over a hard limit costs `price`.
     """
     stages, size = model.shifts.shape
-    width = int(np.clip(_WORK / stages / max(each.count for each in rules), _FEWEST, _MOST))
+    width = int(np.clip(_WORK / stages / max(each.levels for each in rules), _FEWEST, _MOST))
     first = [[each.before for each in rules]], [[each.first_change for each in rules]]
-    beam = _Beam(np.zeros((1, size)), np.zeros(1), *map(np.array, first), np.zeros(1, int))
+    beam = _Beam(np.zeros((1, size)), np.zeros(1), *map(np.array, first), np.zeros(1, int))  # type: ignore[call-arg]
     slots, trail = [-1] * len(rules), []
     for stage in range(stages):
         beam, begun = beam._replace(parent=np.arange(len(beam.cost))), []
@@ -111,7 +111,7 @@ def rounded(
         steps = np.zeros((len(beam.cost), model.own))
         for own, is_here, levels in zip(weights, here, beam.levels.T, strict=True):
             is_on = levels[:, None] == own.level[is_here]
-            steps[:, own.index[is_here]] = np.where(
+            steps[:, own.unknown[is_here]] = np.where(
                 is_on, own.to_one[is_here], own.to_zero[is_here]
             )
         beam = _thinned(_advanced(beam, model, stage, steps, price), model, stage, width)

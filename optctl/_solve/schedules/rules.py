@@ -28,7 +28,7 @@ class Rules(NamedTuple):
         return cls(starts, dwell, np.asarray(control.switch_cost) / abs(cost_scale), before, began)
 
     @property
-    def count(self) -> int:
+    def levels(self) -> int:
         return len(self.dwell)
 
     @property
@@ -38,4 +38,4 @@ class Rules(NamedTuple):
 
     def with_price(self, price: float) -> "Rules":
         """Each change costs this much more."""
-        return self._replace(costs=self.costs + price * (1 - np.eye(self.count)))
+        return self._replace(costs=self.costs + price * (1 - np.eye(self.levels)))

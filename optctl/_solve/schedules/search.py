@@ -126,7 +126,7 @@ class Search:
             trials.relaxed.result.spec,
             trials.rules,
         )
-        has_others = spec.m + spec.p > sum(each.count - 1 for each in rules.values())
+        has_others = spec.m + spec.p > sum(each.levels - 1 for each in rules.values())
         prices = (_YIELDING, _ELASTIC) if trials.free else (_FIRM, _YIELDING)[: 1 + has_others]
         for price in prices:
             rounding = Rounding(model, weights, list(rules.values()), price)
@@ -152,7 +152,13 @@ class Search:
             price, below = (np.inf, below) if best.result.success else (_FIRM, np.inf)
             seconds = min(_STEP_SECONDS, self._seconds_left)
             numbers = linear.stepped(
-                *trials.about(best), rules, now, linear.Region(span, most), price, below, seconds
+                *trials.about(best),
+                rules,
+                now,
+                linear.Region(span, most),
+                price,
+                below,
+                seconds,  # type: ignore[arg-type]
             )
             if numbers is None:
                 return

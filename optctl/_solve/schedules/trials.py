@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optctl._engine.arrays import as_real, to_host
+from optctl._engine.arrays import Array, as_real, to_host
 from optctl._engine.trees import Boxed
 from optctl._errors import Status
 from optctl._model.result import Result
@@ -87,8 +87,8 @@ class Trials:
             if name not in self.free:
                 starts = sampling.hold_starts(control, self.problem._dt, float(tf - t0))
             else:
-                starts = (tf - t0) * self.edges[:-1]
-            found[name] = Rules.of(control, t0 + starts, self.cost_scale)
+                starts = float(tf - t0) * self.edges[:-1]
+            found[name] = Rules.of(control, float(t0) + starts, self.cost_scale)
         return found
 
     def shares(self, name: str) -> tuple[np.ndarray, np.ndarray]:
@@ -150,13 +150,13 @@ class Trials:
 
     def _with_weights(self, trial: Trial) -> Result:
         """A trial, as a result of the relaxed problem."""
-        task, given = self.relaxed.planned, {}
+        task, given = self.relaxed.planned, dict[str, Array]()
         found = trial.result
         if not self.keeps_its_form:
             found = plain.restored(levels.fixed(self.problem, trial.schedule), found)
         is_folded = plain.is_folded(self.loose) and self.keeps_its_form
         for name, (numbers, starts) in trial.schedule.items():
-            ones = as_real(np.eye(self.rules[name].count)[numbers, 1:])
+            ones = as_real(np.eye(self.rules[name].levels)[numbers, 1:])
             slots = np.searchsorted(starts, (found.t[1:] + found.t[:-1]) / 2) - 1
             key = levels.weights(name)
             given |= {folding.held(key): ones} if is_folded else {key: ones[slots]}
@@ -182,11 +182,11 @@ class Trials:
         def placed(name: str) -> Weights:
             rules, key = self.rules[name], levels.weights(name)
             if plain.is_folded(self.loose):
-                slot, level = np.indices((len(rules.starts), rules.count - 1)).reshape(2, -1)
+                slot, level = np.indices((len(rules.starts), rules.levels - 1)).reshape(2, -1)
                 column = np.arange(spec.p)[spec.design.slices[folding.held(key)]]
                 stage, index, column = 0 * slot, own + spec.n + column, spec.theta.start + column
             else:
-                shape = len(self.edges) - 1, own // spec.m, rules.count - 1
+                shape = len(self.edges) - 1, own // spec.m, rules.levels - 1
                 interval, point, level = np.indices(shape).reshape(3, -1)
                 middles = np.interp(
                     (self.edges[1:] + self.edges[:-1]) / 2, [0, 1], result.t[[0, -1]]
@@ -202,6 +202,6 @@ class Trials:
                 (k - phase.origin[column]) / phase.scale[column] - values[stage, index]
                 for k in (0, 1)
             )
-            return Weights(stage, index, slot, level + 1, *ends)
+            return Weights(stage, index, slot, level + 1, *ends)  # type: ignore[arg-type]
 
         return found, list(map(placed, self.rules))

@@ -136,13 +136,13 @@ def guesses_by_member(model: EnsembleModel, guess: Guess) -> list[Guess]:
 
 def _are_one(guess: Guess, other: Guess) -> bool:
     (ours, form), (theirs, other_form) = map(jax.tree.flatten, (guess, other))
-    return form == other_form and all(map(operator.is_, ours, theirs))
+    return form == other_form and all(map(operator.is_, ours, theirs))  # type: ignore[operator]
 
 
 def _of_members(
     model: EnsembleModel, guess: Guess, intervals: int, edges: Sequence[Array] | None
 ) -> tuple[Model, tuple[Start, ...]]:
-    counts, meshes = model.roster.counts, edges or [None] * len(model.phases)
+    counts, meshes = model.roster.counts, edges or [None] * len(model.phases)  # type: ignore[list-item]
     is_stacked = isinstance(guess, Result) and (guess.names, guess.counts) == (model.names, counts)
     guesses = [guess.part(model.names[0])] if is_stacked else guesses_by_member(model, guess)
     common = None
