@@ -13,6 +13,7 @@ from optctl._problem.layout import Layout
 NODES = np.linspace(0, 1, 7)  # of each interval, with both its ends, so that jumps stay sharp
 _NO_LIMITS = np.array([-np.inf, np.inf])
 _STILL = 10.0  # times the root of the precision, in its scale: a move that is only round-off
+_MET = 1e-4  # of its scale
 
 Kind = Literal["state", "control", "path", "costate", "excess", "measured", "residual"]
 
@@ -74,6 +75,10 @@ def lines_of(result: Result) -> Iterator[Line]:
         yield line("control", names, u[i], spec.n + i)
     rows = [(_short(name), _short(label)) for name, label in _names(spec.rows)]
     for values, column in zip(flat(phase.outputs)[1:], spec.path_rows, strict=False):
+        # Between the points, a limit holds only to its tolerance.
+        lo, hi = limits[:, column]
+        is_equality = lo == hi and np.max(np.abs(values - lo)) <= _MET * abs(scale[column])
+        values = np.full_like(values, lo) if is_equality else values
         yield line("path", rows[column - spec.variables], values, column)
     for values, size, names in zip(flat(path.costate), scale, _names(spec.states), strict=False):
         name, label = (f"costate of {each}" for each in names)

@@ -72,7 +72,8 @@ def _layout(
 def _mark_limits(ax: "Axes", line: Line, shades: bool) -> None:
     """Draw the limits that are in view, and shade the arcs that are on them or past them."""
     times, span = line.times, np.ptp(line.values) or np.abs(line.values).max() or 1.0
-    for limit, sign in zip(line.limits, (1, -1), strict=True):
+    sides = [(line.limits[0], 1), (line.limits[1], -1)]
+    for limit, sign in sides[: len(np.unique(line.limits))]:
         room = (sign * (line.values - limit) / span).reshape(-1, len(NODES))
         if not room.min() <= 1:
             continue

@@ -144,7 +144,7 @@ class Search:
             self._pause()
             best = trials.best
             now, rules = (
-                [arcs.numbers for arcs in best.schedule.values()],
+                [np.asarray(arcs.numbers) for arcs in best.schedule.values()],
                 list(trials.rules.values()),
             )
             paid = abs(float(levels.switching_cost(self.problem, best.schedule)))
@@ -158,7 +158,7 @@ class Search:
                 linear.Region(span, most),
                 price,
                 below,
-                seconds,  # type: ignore[arg-type]
+                seconds,
             )
             if numbers is None:
                 return
