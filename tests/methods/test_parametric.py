@@ -40,6 +40,7 @@ def test_each_basis_fits_a_cubic(basis, error):
 
 
 @optimised
+@pytest.mark.slow
 def test_a_free_switching_time_is_found_and_a_basis_grows():
     problem = cart(
         controls={"a": oc.Free(0.0, -1, 2)}, tf=oc.Free(2.0), running_cost=lambda t, x, u, p: 1.0

@@ -38,6 +38,7 @@ def glide():
 
 @quiet
 @pytest.mark.parametrize("directions", [pytest.param("steepest", marks=pytest.mark.slow), None])
+@pytest.mark.slow
 def test_influence_functions_match_autodiff_and_differences_through_a_stop(directions):
     problem = glide()
 
@@ -71,6 +72,7 @@ def test_the_achieved_change_tends_to_the_predicted_one():
     assert 8 < misses[0] / misses[1] < 12
 
 
+@pytest.mark.slow
 def test_dependent_conditions_give_a_sound_step_and_uncontrollable_ones_are_named():
     def problem(level):
         twice = oc.Terminal(lambda t, x, p: 2 * x["x"], level, level)

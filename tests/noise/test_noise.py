@@ -41,6 +41,7 @@ def crossing(noise, b, width=500):
 @pytest.mark.parametrize(
     ("b", "width", "cost"), [(0.5, 500, 85.40752), (0.05, 500, 40.71452), (0, 1500, 91.93566)]
 )
+@pytest.mark.slow
 def test_fitzgeralds_white_noise(b, width, cost):
     solution = oc.solve(crossing("white", b, width))
     assert_allclose([solution.cost, solution.std(1000)["y"] ** 2], cost, rtol=1e-5)
@@ -114,6 +115,7 @@ end = lambda t, x, p: x["x"]
 STD = (0.03**2 + 0.01 + 0.04**2) ** 0.5
 
 
+@pytest.mark.slow
 def test_a_chance_constraint_and_its_monte_carlo():
     problem = drift(constraints=[oc.Chance(end, lo=1, probability=0.9)])
     solution = oc.solve(problem, intervals=4)

@@ -49,6 +49,7 @@ def test_a_final_miss_is_zero_just_if_its_price_is_high_enough(price, expected):
     assert_allclose(oc.solve(walk(terminal_cost=miss)).cost, expected, rtol=2e-6)
 
 
+@pytest.mark.slow
 def test_a_path_ends_on_the_tip_of_a_cone():
     cone = oc.Path(lambda t, x, u, p: 0.5 * norm(x["r"][1:]) - x["r"][0], hi=0)
     problem = walk(

@@ -113,6 +113,7 @@ def test_a_tick_pays_for_the_move_from_the_last_control(compilations):
 
 
 @pytest.mark.parametrize("dynamics", [STEP, FLOW], ids=["steps", "continuous"])
+@pytest.mark.slow
 def test_a_forecast_that_has_run_out_is_reported(dynamics):
     forecast = lambda start: oc.Table({"hour": start + np.arange(13.0)}, np.arange(13.0), "linear")
     gain = oc.Table([0.0, 0.1], [1, 1], "linear")

@@ -145,6 +145,7 @@ def by_both_modes(k, u):
         (by_both_modes, "while_loop"),
     ],
 )
+@pytest.mark.slow
 def test_a_model_that_no_mode_will_do_is_refused_when_it_is_stated(product, way_out):
     with pytest.raises(oc.ProblemError, match=f"dynamics.*{way_out}"):
         move(lambda x, u, p: product(p["k"], u), params={"k": oc.Free(2.0)})

@@ -118,6 +118,7 @@ def test_derivatives_by_a_limit_a_table_and_a_network():
     assert_allclose(both(at)[0], central_difference(lambda z: both(z)[1], at), rtol=1e-5, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_failed_member_gives_nan_and_leaves_the_others_alone():
     def costs(distances, w):
         one = lambda d: oc.solve(cart(final={"x": d, "v": 0}, params={"w": w}), intervals=3).cost

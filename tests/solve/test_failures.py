@@ -79,6 +79,7 @@ def test_the_mesh_limit_is_no_success():
     assert "kink" not in solution.message
 
 
+@pytest.mark.slow
 def test_traced_numbers_that_cannot_be_right_give_a_status():
     status = jax.jit(
         lambda tf, lo: oc.solve(cart(tf=tf, bounds={"x": (lo, None)}), intervals=4).status

@@ -101,6 +101,7 @@ BLOW_UPS = {
 @quiet
 @pytest.mark.parametrize("name", BLOW_UPS)
 @pytest.mark.parametrize("intervals", [8, pytest.param(None, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_path_that_must_blow_up_is_no_success_and_with_no_limits_not_infeasible(name, intervals):
     initial, rates = BLOW_UPS[name]
     problem = oc.Problem(

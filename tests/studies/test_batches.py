@@ -18,6 +18,7 @@ slow = pytest.mark.slow
 
 
 @pytest.mark.parametrize("way", [{}, {"compile": True}, {"vectorise": True}], ids=str)
+@pytest.mark.slow
 def test_each_member_has_its_own_status(way, capsys):
     distances = np.r_[np.linspace(1, 2, 9), 1000, np.nan]
     with pytest.warns(oc.ConvergenceWarning, match="9 of 11"):
@@ -87,6 +88,7 @@ def test_multistart_ranks_the_distinct_optima():
     assert_allclose(oc.multistart(problem, 4, intervals=2)[0].cost, optima[0].cost, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_shrinking_horizon_stays_on_the_optimal_path():
     """The notebook on feedback closes the loop under disturbance."""
     controller = oc.RecedingHorizon(cart(), intervals=3, shrink=True)
