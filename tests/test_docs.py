@@ -16,8 +16,9 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
-# That on a whole plant differentiates a closed loop too.
-IN_CI = [path for path in NOTEBOOKS if path.stem != "11-tuning-mpc"]
+# Other notebooks, or the guides, do what these do.
+_REPEATED = "4-derivatives-and-batches", "11-tuning-mpc", "14-heat-pump"
+IN_CI = [path for path in NOTEBOOKS if path.stem not in _REPEATED]
 
 
 def blocks(page):

@@ -65,9 +65,9 @@ class PhaseResult:
             last=path.last[kept],
         )
         limits = Limits(*(limit[:, kept] for limit in self.limits))
-        return replace(
-            self, path=path, scale=self.scale[np.append(kept, -1)], limits=limits, spec=spec
-        )
+        rows = 1 + np.flatnonzero(np.isin(old.path_rows, kept))
+        outputs, scale = of_curve(self.outputs, np.append(0, rows)), self.scale[np.append(kept, -1)]
+        return replace(self, path=path, outputs=outputs, scale=scale, limits=limits, spec=spec)
 
 
 @jax.tree_util.register_dataclass

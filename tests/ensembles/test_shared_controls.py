@@ -210,6 +210,7 @@ def test_multi_stage_control_leaves_room_for_the_strongest_plant():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_multi_stage_control_can_be_scanned():
     controller = tank()
 

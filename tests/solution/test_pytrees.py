@@ -104,7 +104,7 @@ def test_bad_input_is_named(state, complaint):
 def test_analysis_and_derivatives():
     problem = body()
     solution = oc.solve(problem)
-    assert oc.verify(problem, solution).success
+    assert oc.verify(problem, solution).ok
     assert_allclose(oc.simulate(problem, solution).x(0.5).speed, 1.5, rtol=1e-5)
     assert_allclose(oc.simulate(problem, Push(2.0)).x(1).place, 1, rtol=1e-5)
     law = oc.feedback(problem, solution)
@@ -131,6 +131,7 @@ def test_phases_and_ensembles():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_loop_with_an_estimator():
     step = lambda t, x, u, p: Body(x.place + x.speed, x.speed + u.force)
     miss = lambda t, x, u, p: (x.place - 1) ** 2 + u.force**2
