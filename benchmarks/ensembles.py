@@ -20,7 +20,7 @@ from benchmarks.program import Program
 INTERVALS, HORIZON, EFFORT, STD = 20, 5.0, 0.1, 0.05
 TIMES = np.linspace(0, HORIZON, INTERVALS + 1)[1:]
 TRUTH, GUESS = {"damping": 1.0, "spring": 1.5}, {"damping": 0.5, "spring": 1.0}
-# With its own scaling, MUMPS makes IPOPT take over a minute for the fit. It helps the other.
+# With its own scaling, MUMPS makes IPOPT take over a minute for the fit.
 UNSCALED = {"mumps_permuting_scaling": 0, "mumps_scaling": 0}
 
 
