@@ -119,9 +119,7 @@ def ours(ensemble):
 
 def beside_casadi(kind, theirs, own):
     start, nlp = time.perf_counter(), theirs(100)
-    nlp.build(
-        ca.SX.sym("none", 0), nlp.cost, warm=False, **UNSCALED if theirs is their_runs else {}
-    )
+    nlp.build(ca.SX.sym("none", 0), nlp.cost, warm=False, **UNSCALED)
     built = time.perf_counter() - start
     (cost,), success = nlp([])
     assert success

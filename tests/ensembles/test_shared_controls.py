@@ -13,6 +13,8 @@ from numpy.testing import assert_allclose
 
 import optctl as oc
 
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group(__name__)]
+
 GAINS, ODDS = {"weak": 0.5, "mid": 1.0, "strong": 2.0}, {"weak": 0.25, "mid": 0.5, "strong": 0.25}
 G, W = (np.array(list(each.values())) for each in (GAINS, ODDS))
 EFFORT = {"controls": {"u": oc.Free()}, "running_cost": lambda t, x, u, p: u["u"] ** 2}
@@ -209,7 +211,6 @@ def test_multi_stage_control_leaves_room_for_the_strongest_plant():
         plan = controller.step(plan, t, {"x": x})
 
 
-@pytest.mark.slow
 @pytest.mark.exhaustive
 def test_multi_stage_control_can_be_scanned():
     controller = tank()
@@ -222,7 +223,6 @@ def test_multi_stage_control_can_be_scanned():
     assert_allclose(levels, [0.5, 0.75, 0.875], atol=1e-5)
 
 
-@pytest.mark.slow
 def test_it_is_differentiated_by_a_member_and_by_a_weight():
     def cost(gain, weight):
         ensemble = futures(aim(), GAINS | {"weak": gain}, weights=ODDS | {"mid": weight})

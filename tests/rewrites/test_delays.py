@@ -13,6 +13,8 @@ from numpy.testing import assert_allclose
 
 import optctl as oc
 
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group(__name__)]
+
 EFFORT = {"controls": {"u": oc.Free()}, "running_cost": lambda t, x, u, p: u["u"] ** 2}
 
 
@@ -67,7 +69,6 @@ def test_random_linear_delays_agree_with_the_method_of_steps(seed):
     assert solution.tf == 5 + end and np.all(np.diff(solution.t) > 0)
 
 
-@pytest.mark.slow
 def test_verify_and_simulate_integrate_the_delay_themselves(tmp_path):
     problem = late_feedback()
     solution = oc.solve(problem, guess={"u": (1, 0)})
@@ -208,7 +209,6 @@ def test_discrete_delays_of_a_state_and_a_control_agree_with_the_recursion():
 
 
 @pytest.mark.parametrize("problem", [STEPPED, FLOWING])
-@pytest.mark.slow
 def test_a_controller_remembers_what_it_has_sent(problem):
     controller, sent, levels = oc.RecedingHorizon(problem), [0.0] * 3, [0.0]
     plan = controller.start()

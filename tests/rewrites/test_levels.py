@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 
 import optctl as oc
 
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group(__name__)]
+
 
 def keeps_its_dwell(numbers, dwell, before):
     runs = [(k, len(list(run))) for k, run in itertools.groupby(numbers)]
@@ -152,7 +154,6 @@ def thrusters(distance=5.0, **changes):
     return oc.Problem(lambda t, x, u, p: {"x": x["v"], "v": u["jet"]}, **parts | changes)
 
 
-@pytest.mark.slow
 def test_with_no_hold_it_switches_at_any_time_and_a_derivative_keeps_the_sequence():
     """Each burn lasts 3 - sqrt(9 - distance)."""
     solution = oc.solve(thrusters(4.0))
@@ -189,7 +190,6 @@ def test_a_batch_has_a_schedule_for_each_member():
     assert batch.cost[1] == pytest.approx(oc.solve(tank(PUMP, initial={"x": 3})).cost)
 
 
-@pytest.mark.slow
 def test_a_controller_remembers_how_long_a_level_has_been_held():
     """It would rather switch at every step."""
     problem = oc.Problem(
