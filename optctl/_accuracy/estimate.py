@@ -171,6 +171,23 @@ def _gain_within_rows(
     return _control_gain(model, xp.minimum(room, reach), slope, bend)
 
 
+def _along_equalities(model: PhaseModel, slope: Array, by_control: Array) -> Array:
+    """What is left of the slopes, with the least-squares multipliers of the equalities.
+
+    A control that an equality ties cannot gain alone, however rough that multiplier is.
+    """
+    spec, (lo, hi) = model.spec, model.limits.along[:, model.spec.g]
+    is_tie = (lo == hi) & spec.is_along[spec.g] & ~spec.is_soft[spec.g]
+
+    def projected() -> Array:
+        rows = is_tie[:, None] * by_control[..., spec.n + 1 :, :]
+        rows = finite(rows / largest(rows, -1)[..., None]).reshape(-1, *rows.shape[-2:])
+        inverse = dense.inverse(xp.eye(spec.m) + dense.matmul(rows.mT, rows) / epsilon() ** 0.5)
+        return dense.matvec(inverse, slope.reshape(-1, spec.m)).reshape(slope.shape)
+
+    return control.cond(xp.any(is_tie), projected, lambda: slope)
+
+
 def _to_mean_costate(model: PhaseModel, path: Trajectory) -> Array:
     """What makes a costate its mean, in the intervals where its state is on a bound.
 
@@ -419,6 +436,9 @@ def assess(
         if spec.of_kind("Path") and not model.roughness.rests:
             other = _gain_within_rows(model, room, values[..., n + 1 :], by_control, prices, bend)
             gain = xp.minimum(gain, xp.sum(weights[..., None] * other, 1))
+            tied = _control_gain(model, room, _along_equalities(model, slope, by_control), bend)
+            tied = xp.sum(weights[..., None] * tied, 1)
+            gain = xp.where(xp.sum(tied - gain, 1, keepdims=True) < 0, tied, gain)
         if model.sampling:
             gain = xp.minimum(gain, _gain_within_rates(model, path, slope))
         cost_error = cost_error + xp.sum(gain, axis=1)

@@ -128,6 +128,8 @@ class PhaseModel:
     least_scale: Float[Array, " columns+1"] | None = field(default=None, kw_only=True)
     # Spans of unit time round a jump of a control, in whose intervals the controls are constant.
     steady: Float[Array, " starts_and_ends"] | None = field(default=None, kw_only=True)
+    # -1 or 1 where the limits of a control close on its lower or upper bound, and else 0.
+    arcs: Float[Array, "segments m"] | None = field(default=None, kw_only=True)
     # Whether recursions over the mesh take logarithmic depth.
     parallel: bool = field(default=False, kw_only=True, metadata={"static": True})
     softness: Array | None = field(default=None, kw_only=True)  # while its kinks are rounded

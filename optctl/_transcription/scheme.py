@@ -11,7 +11,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from optctl._engine.arrays import Array, join, xp
+from optctl._engine.arrays import Array, join, padded, xp
 from optctl._model.phase import PhaseModel
 from optctl._model.spec import Spec
 from optctl._model.trajectory import Trajectory
@@ -19,6 +19,10 @@ from optctl._numerics.curve import blend, spread
 from optctl._numerics.radau import Radau
 from optctl._transcription.grid import Grid, elapsed
 from optctl._transcription.terms import moves
+
+# Of its scale, for a control that is held to a bound. With none, a state that rests on its own
+# bound meanwhile would leave the barrier no interior.
+_ARC_ROOM = 1e-3
 
 
 class OnPoints(NamedTuple):
@@ -75,6 +79,10 @@ class Scheme(abc.ABC):
             places = phase.sampling.places(elapsed(phase, row_edges), len(ends_row), 1 + self.idle)
             limits, changes = phase.sampling.on_grid(spec, *sizes, widths, places, limits)
         points, weights = phase.locate(tau, tau[:, :1]), widths[:, None] * rule.weights
+        if phase.arcs is not None:
+            side = padded(phase.arcs[points.segment], spec.n, spec.columns - spec.u.stop)
+            near = xp.stack([limits[1] - _ARC_ROOM, limits[0] + _ARC_ROOM])
+            limits = xp.where(sign * side > 0, near, limits)
         grid = Grid(points, weights, limits, pointwise, yields, changes, (count,))
         return (
             replace(grid, moves=moves.on_grid(phase, grid, places)) if phase.prices_moves else grid

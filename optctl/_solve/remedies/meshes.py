@@ -20,6 +20,7 @@ from optctl._solve.remedies.refinement import (
     rings,
 )
 from optctl._solve.remedies.remedy import Again, Candidate, Remedy, always
+from optctl._solve.remedies.sliding import slid
 from optctl._solve.run import Answer
 from optctl._solve.settings import most_knots, most_shared_intervals
 from optctl._solve.task import GROWTH, Task
@@ -95,16 +96,22 @@ def _replaces(coarse: Result, fine: Result) -> bool:
 def refined(best: Candidate, _: Again | None = None) -> Candidate:
     """From the answer on one mesh to one within the tolerance."""
     task, method = best.planned, best.planned.settings.method
+    slides = False
 
     def on_mesh(answer: Answer, edges: list[Array]) -> Answer:
-        nonlocal task
+        nonlocal task, slides
         task, last = _steadied_after(task, answer), answer.result
         task, is_spurious = _smoother_after(task, last), task.is_default and exploits_mesh(last)
+        if slides and (moved := slid(task, last, edges)):
+            return moved
         # After a stall, other starts on a finer mesh would take long and stall too.
         found = task.run(task.started(last, edges, last.success and not is_spurious))
         if is_spurious and (exploits_mesh(found.result) or not found.result.success):
             afresh = task.run(task.started(best.guess, edges, last.success))
             return afresh if afresh.result.success or not found.result.success else found
+        if not slides and gave_up(found.result, task.settings) and last.success:
+            moved = slid(task, last, edges)
+            slides, found = moved is not None, moved or found
         return found
 
     largest = max(method.meshes[1], GROWTH * most_knots(task.model))
