@@ -2,7 +2,8 @@
 
 As in Waechter and Biegler (2006), section 3.3, every equation may be violated here, the dynamics
 too, and the violation is minimised near the present path. The measure is the sum of squares, so
-the method is Levenberg-Marquardt's, on first derivatives. The variables keep within their bounds.
+the method is Levenberg-Marquardt's, on first derivatives, with a second-order correction that lets
+a step follow a curved valley. The variables keep within their bounds.
 A local minimum that is not zero shows that the problem is infeasible near this path.
 """
 
@@ -96,12 +97,16 @@ def _misses(program: StageProgram, state: State, rows: Array) -> Array:
     return rows - xp.clip(rows, *program.grid.limits[..., program.spec.g])
 
 
-def _squares(program: StageProgram, state: State, values: Values) -> Array:
+def _weighted_defects(program: StageProgram, state: State, values: Values) -> Array:
     """The integral is over real time, or a shorter duration would seem the more feasible."""
     shrunk = program.stretches(state.iterate.variables)[0] / program.stretches(values.columns)[0]
-    misses = _misses(program, state, values.columns[..., program.spec.g])
-    of_rows = xp.sum(_row_weights(program, state) * misses**2)
-    return xp.sum(shrunk * (values.defects * _defect_weights(program, state)) ** 2) + of_rows
+    found = xp.sqrt(shrunk) * values.defects * _defect_weights(program, state)
+    return found.reshape(len(found), -1)
+
+
+def _squares(program: StageProgram, state: State, defects: Array, rows: Array) -> Array:
+    misses = _misses(program, state, rows)
+    return xp.sum(defects**2) + xp.sum(_row_weights(program, state) * misses**2)
 
 
 def _least_squares(
@@ -122,14 +127,14 @@ def _least_squares(
 
 
 def _direction(
-    program: StageProgram, state: State, values: Values, linear: _Linearised
+    program: StageProgram, state: State, columns: Array, linear: _Linearised
 ) -> tuple[Array, ...]:
-    """The damped step, the squares that it predicts, and the force on each limit.
+    """The damped step, the defects and rows that it predicts, and the force on each limit.
 
     Each pass ties the columns that the last one took past a limit to that limit, and solves again.
     """
     spec, variables = program.spec, state.iterate.variables
-    lo, hi = program.grid.limits - values.columns
+    lo, hi = program.grid.limits - columns
     is_variable = np.arange(spec.columns) < spec.variables
     # A variable may go most of the way to a bound, and no further.
     reach = xp.where(is_variable & (lo < hi), c.RESTORATION_REACH, 1)
@@ -155,12 +160,53 @@ def _direction(
     first = 0, outside, xp.clip(nothing, lo, hi), unknowns, nothing, xp.asarray(True)
     going = lambda carry: carry[-1] & (carry[0] < c.RESTORATION_PASSES)
     _, tied, targets, unknowns, moved, _ = control.while_loop(going, solve, first)
-    misses = _misses(program, state, (values.columns + moved)[..., spec.g])
-    squares = xp.sum(matvec(linear.defects, unknowns) ** 2) + xp.sum(firm[..., spec.g] * misses**2)
     by_phase = program.by_own_columns(xp.where(tied, firm * xp.abs(moved - targets), 0))
     forces = join([xp.sum(each, axis=(-3, -2)) for each in by_phase])
-    step = xp.clip(moved, lo, hi)[..., : spec.variables]
-    return program.tied(step, is_step=True), squares, forces
+    step = program.tied(xp.clip(moved, lo, hi)[..., : spec.variables], is_step=True)
+    return step, matvec(linear.defects, unknowns), (columns + moved)[..., spec.g], forces
+
+
+class _Trial(NamedTuple):
+    variables: Array
+    squares: Array
+    predicted: Array  # the squares, by the linearisation
+    forces: Array
+    # What the linearisation missed.
+    of_defects: Array
+    of_rows: Array
+
+
+def _tried(
+    program: StageProgram, state: State, values: Values, linear: _Linearised, squares: Array
+) -> _Trial:
+    """A step that falls short of its promise is aimed again, allowing for what was missed."""
+    spec, variables = program.spec, state.iterate.variables
+
+    def attempt(carry: tuple[Array, _Trial]) -> tuple[Array, _Trial]:
+        count, last = carry
+        constant = padded(last.of_defects[..., None], linear.defects.shape[-1] - 1, 0)
+        aimed = linear._replace(defects=linear.defects + constant)
+        columns = values.columns + padded(last.of_rows, spec.variables, 0)
+        change, defects, rows, forces = _direction(program, state, columns, aimed)
+        moved = decades.stepped(variables, change, state.sizes)
+        there = program.evaluate(moved)
+        found = _weighted_defects(program, state, there), there.columns[..., spec.g]
+        reached = finite(_squares(program, state, *found) + 0 * there.cost, np.inf)
+        predicted = _squares(program, state, defects, rows)
+        trial = _Trial(moved, reached, predicted, forces, found[0] - defects, found[1] - rows)
+        better = select(
+            reached < last.squares, last._replace(variables=moved, squares=reached), last
+        )
+        return count + 1, select(count == 0, trial, better)
+
+    def is_due(carry: tuple[Array, _Trial]) -> Array:
+        count, trial = carry
+        is_poor = squares - trial.squares < c.GOOD_RATIO * (squares - trial.predicted)
+        return (count == 0) | ((count == 1) & is_poor & (trial.squares < np.inf))
+
+    blank = map(xp.zeros_like, (linear.defects[..., 0], values.columns[..., spec.g]))
+    first = xp.zeros((), np.int32), _Trial(variables, squares, squares, state.forces, *blank)
+    return control.while_loop(is_due, attempt, first)[1]
 
 
 def step(program: StageProgram, state: State, tol: Array, may_move: Array) -> tuple[State, Array]:
@@ -172,13 +218,11 @@ def step(program: StageProgram, state: State, tol: Array, may_move: Array) -> tu
     missed = barrier.own(program.grid, state.constraints.weight)
     missed = missed * state.constraints.violations(program.grid, values.columns)
     violation = xp.sum(xp.abs(values.defects) / sizes[..., program.spec.x]) + xp.sum(missed / sizes)
-    violation, squares = violation / program.model.members, _squares(program, state, values)
-    change, predicted, forces = _direction(
-        program, state, values, _linearised(program, state, values, jacobian, leaps)
-    )
-    moved = decades.stepped(variables, change, sizes)
-    trial = program.evaluate(moved)
-    gain = finite(squares - _squares(program, state, trial) + 0 * trial.cost, -np.inf)
+    violation, rows = violation / program.model.members, values.columns[..., program.spec.g]
+    squares = _squares(program, state, _weighted_defects(program, state, values), rows)
+    linear = _linearised(program, state, values, jacobian, leaps)
+    moved, reached, predicted, forces, *_ = _tried(program, state, values, linear, squares)
+    gain = finite(squares - reached, -np.inf)
     ratio = gain / xp.maximum(squares - predicted, c.LEAST_PROMISE * squares)
     factor = xp.where(ratio > c.GOOD_RATIO, 1 / c.DAMPING_FACTOR, 1)
     factor = xp.where(
