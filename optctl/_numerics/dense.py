@@ -132,17 +132,22 @@ def eliminate(matrix: Array, count: int) -> Eliminated:
 
 def _riccati_on_host(forms: np.ndarray, links: np.ndarray, count: int) -> Eliminated:
     """The loop does the least that the next stage needs, and the rest is done for all at once."""
-    forms, to_go = forms.copy(), np.zeros((links.shape[1],) * 2)
-    for form, link in zip(forms[::-1], links[::-1], strict=True):
-        form += link.T.dot(to_go.dot(link))
+    from scipy.linalg import get_lapack_funcs
+
+    # NumPy's own solve takes three times as long to call, and goes on past a negative pivot.
+    solve = get_lapack_funcs("posv", dtype=forms.dtype) if count else lambda a, b: (a, b, 0)
+    forms, twice = forms.copy(), np.zeros((links.shape[1],) * 2, forms.dtype)
+    for form, link, half in zip(forms[::-1], links[::-1], links[::-1].mT / 2, strict=True):
+        form += half.dot(twice.dot(link))
         coupling = form[:count, count:]
-        try:
-            to_go = form[count:, count:] - coupling.T.dot(
-                np.linalg.solve(form[:count, :count], coupling)
+        _, gain, has_failed = solve(form[:count, :count], coupling)
+        if has_failed:
+            lost = np.full_like(forms, np.nan)
+            return Eliminated(
+                lost[:, :count, :count], lost[:, :count, count:], lost[:, count:, count:]
             )
-        except np.linalg.LinAlgError:
-            return _eliminate_on_host(forms * np.nan, count)
-        to_go = (to_go + to_go.T) / 2
+        to_go = form[count:, count:] - coupling.T.dot(gain)
+        twice = to_go + to_go.T
     return _eliminate_on_host(forms, count)
 
 
