@@ -14,14 +14,14 @@ from unittest import mock
 import numpy as np
 
 import optctl as oc
-from benchmarks import outside_cases, phase_cases, restatements
+from benchmarks import outside_cases, phase_cases
 from benchmarks.common import header, row
 from benchmarks.generator import generated
 from optctl._accuracy import estimate
 from optctl._host import tiers
 from optctl._scaling import probing, sizing
 from optctl._solve import attempts, driver
-from optctl._solve.remedies import cells, crossing, levels, meshes, recovery, restating
+from optctl._solve.remedies import cells, crossing, levels, meshes, recovery, restating, sliding
 
 MORE_WORK = 2.0
 SOME_WORK = 2000  # iterations times intervals, below which no difference counts
@@ -42,6 +42,8 @@ PATCHES = {
     "unwinding an angle": (attempts, "unwound", lambda _, path: (path, np.False_)),
     "a higher price on ringing": (meshes, "_smoother_after", lambda task, _: task),
     "constant controls round a jump": (meshes, "_steadied_after", lambda task, _: task),
+    "knots that slide": (sliding, "_has_free_knots", lambda _: False),
+    "least-squares multipliers": (estimate, "_along_equalities", lambda *a: a[1]),
     "probes that come nearer": (probing, "_SLOPE_OUTSIDE", np.inf),
     "sizes carried along a chain": (sizing, "_carried_further", lambda _: False),
     "sizes that the cost affords": (sizing, "_affordable_sizes", lambda _, size: endless(size)),
@@ -135,7 +137,7 @@ def of_example(example) -> Callable[[], oc.Solution]:
 def suites() -> dict[str, Iterator[tuple[str, Callable[[], oc.Solution]]]]:
     named = {**oc.examples.ALL, **phase_cases.CASES, **outside_cases.CASES}
     return {
-        "named": ((k, of_example(v)) for k, v in named.items() if k not in restatements.UNSOLVED),
+        "named": ((k, of_example(v)) for k, v in named.items() if k != "glider"),
         "generated": ((f"generated {k}", of_example(generated(k))) for k in range(500)),
     }
 

@@ -27,7 +27,7 @@ PER_NAMED, PER_GENERATED = 4, 36
 PER_NAMED_FORM, PER_GENERATED_FORM = 2, 12
 RTOL = 1e-4
 SPOILED_BY = 0.01  # of how far the quantity moves
-UNSOLVED = {"insurance"}  # as it is stated
+ROUGH = {"insurance"}  # its cost is known to three digits only
 
 
 def _own(cost: float, dynamics, **parts) -> Example:
@@ -82,7 +82,7 @@ NAMED = {
     name: example
     for cases in (CLOSED_FORMS, oc.examples.ALL, outside_cases.CASES, phase_cases.CASES)
     for name, example in cases.items()
-    if example.cost is not None and name not in UNSOLVED
+    if example.cost is not None and name not in ROUGH
 }
 
 

@@ -52,6 +52,7 @@ _TRIAL_SHARE = 0.5  # of the whole gain, which the best of those steps finds
 # Each zoom looks round the best point so far, a third as widely, down to a 6000th of an interval.
 _ZOOM, _ZOOM_WIDTHS = np.linspace(-2, 2, 5) / 3, 3.0 ** -np.arange(6) / 8
 _ON_A_BOUND = 1e-4  # of a scale
+_LEAST_BEND = 1e-6  # of the scaled Hamiltonian, for a control that it is straight in
 _LEAST_ROW = 1e-5  # of its scale: a row that hardly changes is judged as that large
 _OFF_THE_STOP = 1e-4  # a scaled stopping condition this large is clearly on one side
 
@@ -171,7 +172,7 @@ def _gain_within_rows(
     return _control_gain(model, xp.minimum(room, reach), slope, bend)
 
 
-def _along_equalities(model: PhaseModel, slope: Array, by_control: Array) -> Array:
+def _along_equalities(model: PhaseModel, slope: Array, by_control: Array, bend: Array) -> Array:
     """What is left of the slopes, with the least-squares multipliers of the equalities.
 
     A control that an equality ties cannot gain alone, however rough that multiplier is.
@@ -180,10 +181,12 @@ def _along_equalities(model: PhaseModel, slope: Array, by_control: Array) -> Arr
     is_tie = (lo == hi) & spec.is_along[spec.g] & ~spec.is_soft[spec.g]
 
     def projected() -> Array:
-        rows = is_tie[:, None] * by_control[..., spec.n + 1 :, :]
+        # The gain is the square of a slope over its bend, so that is what is made least.
+        root = xp.sqrt(xp.maximum(bend, _LEAST_BEND))
+        rows = is_tie[:, None] * by_control[..., spec.n + 1 :, :] / root[..., None, :]
         rows = finite(rows / largest(rows, -1)[..., None]).reshape(-1, *rows.shape[-2:])
         inverse = dense.inverse(xp.eye(spec.m) + dense.matmul(rows.mT, rows) / epsilon() ** 0.5)
-        return dense.matvec(inverse, slope.reshape(-1, spec.m)).reshape(slope.shape)
+        return root * dense.matvec(inverse, (slope / root).reshape(-1, spec.m)).reshape(slope.shape)
 
     return control.cond(xp.any(is_tie), projected, lambda: slope)
 
@@ -436,8 +439,8 @@ def assess(
         if spec.of_kind("Path") and not model.roughness.rests:
             other = _gain_within_rows(model, room, values[..., n + 1 :], by_control, prices, bend)
             gain = xp.minimum(gain, xp.sum(weights[..., None] * other, 1))
-            tied = _control_gain(model, room, _along_equalities(model, slope, by_control), bend)
-            tied = xp.sum(weights[..., None] * tied, 1)
+            left = _along_equalities(model, slope, by_control, bend)
+            tied = xp.sum(weights[..., None] * _control_gain(model, room, left, bend), 1)
             gain = xp.where(xp.sum(tied - gain, 1, keepdims=True) < 0, tied, gain)
         if model.sampling:
             gain = xp.minimum(gain, _gain_within_rates(model, path, slope))

@@ -26,7 +26,7 @@ def test_a_generated_problem_reaches_its_known_optimum(seed):
 
 @slow
 @pytest.mark.filterwarnings("ignore:Keep a guess")
-@pytest.mark.parametrize("name", [name for name in CASES if name != "insurance"])
+@pytest.mark.parametrize("name", CASES)
 def test_a_problem_from_another_suite(name):
     case = CASES[name]
     solution = oc.solve(case.problem, guess=case.guess)

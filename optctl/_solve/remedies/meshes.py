@@ -1,6 +1,7 @@
 """Remedies that solve again on another mesh."""
 
 import dataclasses
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from optctl._solve.remedies.junctions import steady_spans
 from optctl._solve.remedies.refinement import (
     Ladder,
     Subdivision,
+    after,
     exploits_mesh,
     gave_up,
     is_feasible,
@@ -20,9 +22,10 @@ from optctl._solve.remedies.refinement import (
     rings,
 )
 from optctl._solve.remedies.remedy import Again, Candidate, Remedy, always
-from optctl._solve.remedies.sliding import slid
+from optctl._solve.remedies.sliding import Sliding
 from optctl._solve.run import Answer
 from optctl._solve.settings import most_knots, most_shared_intervals
+from optctl._solve.starts.guess import Guess
 from optctl._solve.task import GROWTH, Task
 from optctl._solve.verdict import missed_at_the_start
 
@@ -93,35 +96,41 @@ def _replaces(coarse: Result, fine: Result) -> bool:
     return bool(fine.success or is_refuted)
 
 
+def _on_mesh(task: Task, last: Result, edges: list[Array], guess: Guess) -> Answer:
+    is_spurious = task.is_default and exploits_mesh(last)
+    # After a stall, other starts on a finer mesh would take long and stall too.
+    found = task.run(task.started(last, edges, last.success and not is_spurious))
+    if is_spurious and (exploits_mesh(found.result) or not found.result.success):
+        afresh = task.run(task.started(guess, edges, last.success))
+        return afresh if afresh.result.success or not found.result.success else found
+    return found
+
+
 def refined(best: Candidate, _: Again | None = None) -> Candidate:
     """From the answer on one mesh to one within the tolerance."""
     task, method = best.planned, best.planned.settings.method
-    slides = False
+    sliding = Sliding()
 
     def on_mesh(answer: Answer, edges: list[Array]) -> Answer:
-        nonlocal task, slides
-        task, last = _steadied_after(task, answer), answer.result
-        task, is_spurious = _smoother_after(task, last), task.is_default and exploits_mesh(last)
-        if slides and (moved := slid(task, last, edges)):
-            return moved
-        # After a stall, other starts on a finer mesh would take long and stall too.
-        found = task.run(task.started(last, edges, last.success and not is_spurious))
-        if is_spurious and (exploits_mesh(found.result) or not found.result.success):
-            afresh = task.run(task.started(best.guess, edges, last.success))
-            return afresh if afresh.result.success or not found.result.success else found
-        if not slides and gave_up(found.result, task.settings) and last.success:
-            moved = slid(task, last, edges)
-            slides, found = moved is not None, moved or found
-        return found
+        nonlocal task
+        task = _smoother_after(_steadied_after(task, answer), answer.result)
+        plainly = partial(_on_mesh, task, answer.result, edges, best.guess)
+        return sliding.on_mesh(task, answer.result, edges, plainly)
 
     largest = max(method.meshes[1], GROWTH * most_knots(task.model))
     largest = min(largest, most_shared_intervals(task.model))
     takes_any_mesh = task.is_default and not compiles_at_once(task.model, task.options.compile)
-    meshes = Subdivision(largest) if takes_any_mesh else Ladder(best.result.most_intervals, largest)
-    answer = refine(
-        best.answer, on_mesh, task.settings, meshes, task.say if task.options.progress else None
-    )
-    return best._replace(planned=task, answer=answer)
+    answer, say = best.answer, task.say if task.options.progress else None
+    while True:
+        meshes = (
+            Subdivision(largest)
+            if takes_any_mesh
+            else Ladder(answer.result.most_intervals, largest)
+        )
+        answer = refine(answer, on_mesh, task.settings, meshes, say)
+        if not (found := sliding.bettered(task, answer.result)):
+            return best._replace(planned=task, answer=answer)
+        answer = found._replace(result=after(answer.result, found.result))
 
 
 FINER = Remedy(_mesh_may_be_at_fault, _on_a_finer_mesh, _replaces)

@@ -314,7 +314,10 @@ def _is_stuck(ended: Outcome) -> Array:
 
 
 def _restoring(ended: Outcome) -> Restart:
-    return ended.onward(SOLVED_GAP)._replace(restores=xp.asarray(True), steps=ended.loop.steps)
+    """Under the same scales: a path that is stuck near its guess shows only how little it moved."""
+    restart = ended.onward(SOLVED_GAP)
+    starts = ended.model.each(lambda phase, own: own._replace(scale=phase.scale), restart.starts)
+    return restart._replace(starts=tuple(starts), restores=xp.asarray(True), steps=ended.loop.steps)
 
 
 def _resumed(ended: Outcome) -> Restart:

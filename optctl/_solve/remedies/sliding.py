@@ -1,33 +1,36 @@
-"""Knots on the junctions of the controls, whose times are unknowns too.
+"""Knots on the jumps of the controls, whose times are unknowns too.
 
 A jump crosses a fine mesh by one interval in several iterations, and leaves the fine part behind.
-Here each arc on a bound is a segment of its own, whose length is free, so Newton's method moves the
-jump and its mesh at once. On a coarse mesh it would exploit the errors instead, so this is kept for
-a solve that has crept until its steps ran out.
+A pulse may not move at all: its cost ripples from edge to edge, and no estimate of the error
+sees what it would gain far off. Here each arc on a bound is a segment of free length, so Newton's
+method moves a jump and its mesh at once. On a coarse mesh that would exploit the errors instead,
+so it is kept for a pulse, and for a solve that has crept.
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
-from optctl._engine.arrays import Array, as_real, padded
+from optctl._engine.arrays import Array, padded
 from optctl._model.model import Model
 from optctl._model.phase import PhaseModel
-from optctl._model.result import Result
+from optctl._model.result import Result, is_better
 from optctl._model.trajectory import Start
 from optctl._numerics.curve import Curve
+from optctl._solve.remedies.arcs import Arcs
+from optctl._solve.remedies.refinement import gave_up
 from optctl._solve.run import Answer
 from optctl._solve.task import Task
 from optctl._transcription import mesh
 
-_ON_A_BOUND, _JUMP = 1e-3, 0.1  # of a control's range on the path
-_BLUR = 2  # intervals, over which a mesh spreads a jump
 _MOST_ARCS = 16  # more are a sign of ringing
-_SHRINK, _GROW = 0.7, 0.5  # of a segment's length, on one mesh
+_CREEPING = 60  # iterations from the answer on the last mesh, where 10 to 30 are usual
+_COARSE = 1e-2  # an error that free knots would exploit
+_WITHIN = 0.9  # of its range
+# These bound what a failure wastes. A solve that has crept needs about 70 steps, and others 20.
+_STEPS, _STEPS_AFTER_CREEPING, _MOST_FAILURES = 40, 120, 3
 
 
 def _has_free_knots(model: Model) -> bool:
@@ -38,51 +41,8 @@ def _has_free_knots(model: Model) -> bool:
     return is_plain and phase.spec.m > 0 and not is_timed and len(phase.segments.knots) == 2
 
 
-def _runs(sides: np.ndarray) -> list[np.ndarray]:
-    return np.split(np.arange(len(sides)), np.flatnonzero(np.diff(sides)) + 1)
-
-
-def _sides(u: Float[np.ndarray, "intervals 3"], lo: float, hi: float) -> np.ndarray:
-    """Of one control by interval: -1 or 1 on a bound that it jumps to or from, and else 0."""
-    span, means = np.ptp(u), u.mean(axis=1)
-    near = _ON_A_BOUND * span
-    sides = 1 * (hi - u.min(axis=1) < near) - 1 * (u.max(axis=1) - lo < near)
-    for run in _runs(sides)[1:-1]:
-        if len(run) <= _BLUR and not sides[run[0]]:
-            sides[run] = np.where(run <= run.mean(), sides[run[0] - 1], sides[run[-1] + 1])
-    # Nothing would hold a knot where an arc is entered and left smoothly.
-    for run in _runs(sides):
-        sides[run] *= np.ptp(means[max(run[0] - _BLUR, 0) : run[-1] + _BLUR + 1]) > _JUMP * span
-    return sides
-
-
-class _Arcs(NamedTuple):
-    knots: Float[np.ndarray, " segments+1"]  # as shares of the duration
-    sides: Float[np.ndarray, "segments m"]
-
-    @classmethod
-    def of(cls, result: Result) -> "_Arcs":
-        spec, (edges,) = result.spec, result.meshes
-        u, limits = np.asarray(result.path.u.coefficients), result.only.limits.along[:, spec.u]
-        sides = np.stack([_sides(u[..., k], *limits[:, k]) for k in range(spec.m)], axis=1)
-        starts = np.flatnonzero(np.append(True, np.diff(sides, axis=0).any(axis=1)))
-        return cls(as_real(np.append(edges[starts], 1)), as_real(sides[starts]))
-
-    def freedom(self) -> tuple[np.ndarray, np.ndarray]:
-        """The leverage and the ranges of switches that each stretch one segment by their value.
-
-        The longest segment has none, and takes what the others leave.
-        """
-        lengths = np.diff(self.knots)
-        longest, segment = lengths.argmax(), np.arange(len(lengths))
-        knot = segment[:-1, None]
-        leverage = lengths * np.where(segment < longest, knot >= segment, -1 * (knot < segment))
-        most = min(_GROW, _SHRINK * lengths[longest] / (1 - lengths[longest]))
-        return np.delete(leverage, longest, 1), np.outer([-_SHRINK, most], np.ones(len(knot)))
-
-
-def _with_arcs(model: PhaseModel, start: Start, arcs: _Arcs) -> tuple[PhaseModel, Start]:
-    leverage, ranges = map(as_real, arcs.freedom())
+def _with_arcs(model: PhaseModel, start: Start, arcs: Arcs) -> tuple[PhaseModel, Start]:
+    leverage, ranges = arcs.freedom()
     widened, path = partial(model.spec.with_switch_columns, len(leverage)), start.path
     path = path._replace(
         theta=padded(path.theta, 0, len(leverage)),
@@ -98,23 +58,64 @@ def _with_arcs(model: PhaseModel, start: Start, arcs: _Arcs) -> tuple[PhaseModel
     )
 
 
-def slid(task: Task, last: Result, edges: Sequence[Array]) -> Answer | None:
-    """The optimum that keeps the arcs of the last, if it has some and there is one.
+def _slid(task: Task, last: Result, edges: Array, arcs: Arcs, steps: int) -> tuple[Answer, bool]:
+    """And whether the knots have ended well within their ranges.
 
-    Its estimate of the error knows nothing of the arcs, and so shows if they are the wrong ones.
+    Its estimate of the error knows nothing of the arcs, and so shows if they are wrong.
     """
-    if not (task.is_default and _has_free_knots(task.model)):
-        return None
-    arcs, spec = _Arcs.of(last), last.spec
-    if not 1 < len(arcs.sides) <= _MOST_ARCS:
-        return None
-    inputs = task.started(last, [mesh.through_knots(edges[0], arcs.knots)], False)
+    spec, inputs = last.spec, task.started(last, [mesh.through_knots(edges, arcs.knots)], False)
     phase, start = _with_arcs(inputs.model.first, inputs.starts[0], arcs)
-    answer = task.run(inputs._replace(model=Model((phase,)), starts=(start,)))
-    if not answer.result.success:
-        return None
+    limit = np.minimum(inputs.max_steps, np.int32(steps))
+    answer = task.run(inputs._replace(model=Model((phase,)), starts=(start,), max_steps=limit))
     kept, (accuracy,) = np.r_[: spec.variables, phase.spec.g], answer.accuracies
+    switches, (least, most) = answer.result.path.theta[spec.p :], _WITHIN * arcs.freedom()[1]
     return answer._replace(
         result=answer.result.with_columns([spec], [kept]),
         accuracies=(accuracy._replace(excess=accuracy.excess[:, kept]),),
-    )
+    ), bool(np.all((least < switches) & (switches < most)))
+
+
+@dataclasses.dataclass
+class Sliding:
+    """Decides on each mesh of a refinement whether the knots are to be free."""
+
+    has_crept: bool = False
+    is_settled: bool = False  # whether the knots were free on the last mesh, and came to rest
+    failures: int = 0
+
+    def _arcs(self, task: Task, last: Result) -> Arcs | None:
+        if not (task.is_default and _has_free_knots(task.model) and last.success):
+            return None
+        arcs, is_sound = Arcs.of(last), last.error < _COARSE and self.failures < _MOST_FAILURES
+        return arcs if is_sound and 1 < len(arcs.sides) <= _MOST_ARCS else None
+
+    def _tried(self, task: Task, last: Result, edges: Array, arcs: Arcs) -> Answer | None:
+        steps = _STEPS_AFTER_CREEPING if self.has_crept else _STEPS
+        found, has_rested = _slid(task, last, edges, arcs, steps)
+        gains = is_better(last, found.result)
+        if gains or (found.result.success and found.result.error < last.error):
+            self.is_settled = has_rested
+            return found
+        self.failures += 1
+        return None
+
+    def on_mesh(
+        self, task: Task, last: Result, edges: Sequence[Array], plainly: Callable[[], Answer]
+    ) -> Answer:
+        arcs, self.is_settled = self._arcs(task, last), False
+        is_due = arcs is not None and (self.has_crept or arcs.has_a_pulse)
+        if arcs and is_due and (found := self._tried(task, last, edges[0], arcs)):
+            return found
+        found = plainly()
+        self.has_crept = self.has_crept or bool(found.result.iterations > _CREEPING)
+        if arcs and not is_due and gave_up(found.result, task.settings):
+            return self._tried(task, last, edges[0], arcs) or found
+        return found
+
+    def bettered(self, task: Task, last: Result) -> Answer | None:
+        """A cheaper answer, with a pulse of a finished one elsewhere."""
+        arcs = None if self.is_settled else self._arcs(task, last)
+        if not (arcs and (arcs.has_a_pulse or arcs.comes_back)):
+            return None
+        found = self._tried(task, last, last.meshes[0], arcs)
+        return found if found and is_better(last, found.result) else None

@@ -1,0 +1,79 @@
+"""Where the controls of a result jump to and from their bounds."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Float
+
+from optctl._engine.arrays import Array, as_real
+from optctl._model.result import Result
+
+_ON_A_BOUND, _JUMP = 1e-3, 0.1  # of a control's range on the path
+_BLUR = 2  # intervals, over which a mesh spreads a jump
+_PULSE = 0.02  # of the duration
+_SHRINK, _GROW = 0.7, 0.5  # of a segment's length, on one mesh
+
+
+def _runs(sides: np.ndarray) -> list[np.ndarray]:
+    return np.split(np.arange(len(sides)), np.flatnonzero(np.diff(sides)) + 1)
+
+
+def _of_control(
+    edges: np.ndarray, u: Float[np.ndarray, "intervals 3"], lo: float, hi: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """When each of its arcs starts, and its side."""
+    span, means = np.ptp(u), u.mean(axis=1)
+    near = _ON_A_BOUND * span
+    sides = 1 * (hi - u.min(axis=1) < near) - 1 * (u.max(axis=1) - lo < near)
+    for run in _runs(sides):
+        before, after = (
+            slice(max(run[0] - _BLUR - 1, 0), run[0]),
+            slice(run[-1] + 1, run[-1] + _BLUR + 2),
+        )
+        # Nothing would hold a knot where an arc is entered and left smoothly.
+        jumps = np.ptp(means[before.start : after.stop]) > _JUMP * span
+        # A control that rings may touch a bound too, but does not come from the other and go back.
+        is_clear = len(run) > _BLUR + 1 or all(-sides[run[0]] in sides[k] for k in (before, after))
+        sides[run] *= jumps and is_clear
+    starts, runs = edges[:-1].copy(), _runs(sides)
+    for run in runs[1:-1]:
+        before, after = sides[run[0] - 1], sides[run[-1] + 1]
+        if len(run) <= _BLUR and not sides[run[0]] and before == -after:
+            # The sharp switch that has the same integral.
+            stays = np.abs(means[run] - (hi if after > 0 else lo)) / (hi - lo)
+            sides[run], starts[run[0]] = after, edges[run[0]] + np.diff(edges)[run] @ stays
+    firsts = [run[0] for run in _runs(sides)]
+    return starts[firsts], sides[firsts]
+
+
+class Arcs(NamedTuple):
+    knots: Float[Array, " segments+1"]  # as shares of the duration
+    sides: Float[Array, "segments m"]  # -1 or 1 on the lower or the upper bound, and else 0
+    has_a_pulse: bool  # whether a control leaves an arc only briefly
+    comes_back: bool  # or goes to its other bound and back, however long for
+
+    @classmethod
+    def of(cls, result: Result) -> Self:
+        (edges,), u = result.meshes, np.asarray(result.path.u.coefficients)
+        limits = np.asarray(result.only.limits.along)[:, result.spec.u]
+        each = [_of_control(edges, u[..., k], *limits[:, k]) for k in range(result.spec.m)]
+        starts = np.unique(np.concatenate([times for times, _ in each]))
+        sides = [own[np.searchsorted(times, starts, "right") - 1] for times, own in each]
+        has_a_pulse = any(any((np.diff(t[1:]) < _PULSE) & (s[:-2] == s[2:])) for t, s in each)
+        comes_back = any(any((s[:-2] == s[2:]) & (s[1:-1] * s[2:] < 0)) for _, s in each)
+        return cls(
+            *map(as_real, (np.append(starts, 1), np.stack(sides, 1))), has_a_pulse, comes_back
+        )
+
+    def freedom(self) -> tuple[Array, Array]:
+        """The leverage and the ranges of switches that each stretch one segment by their value.
+
+        The longest segment has none, and takes what the others leave.
+        """
+        lengths = np.diff(self.knots)
+        longest, segment = lengths.argmax(), np.arange(len(lengths))
+        knot = segment[:-1, None]
+        leverage = lengths * np.where(segment < longest, knot >= segment, -1 * (knot < segment))
+        most = min(_GROW, _SHRINK * lengths[longest] / (1 - lengths[longest]))
+        ranges = np.outer([-_SHRINK, most], np.ones(len(knot)))
+        return as_real(np.delete(leverage, longest, 1)), as_real(ranges)
