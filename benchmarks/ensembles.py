@@ -20,8 +20,9 @@ from benchmarks.program import Program
 INTERVALS, HORIZON, EFFORT, STD = 20, 5.0, 0.1, 0.05
 TIMES = np.linspace(0, HORIZON, INTERVALS + 1)[1:]
 TRUTH, GUESS = {"damping": 1.0, "spring": 1.5}, {"damping": 0.5, "spring": 1.0}
-# With its own scaling, MUMPS makes IPOPT take over a minute for the fit.
-UNSCALED = {"mumps_permuting_scaling": 0, "mumps_scaling": 0}
+# IPOPT has the quicker of these. With its own scaling, MUMPS takes over a minute for the fit.
+SCALINGS = {"on": {}, "off": {"mumps_permuting_scaling": 0, "mumps_scaling": 0}}
+PATIENCE = 5.0  # seconds
 
 
 def rates(x, v, push, damping, spring):
@@ -117,15 +118,19 @@ def ours(ensemble):
     return took, int(iterations), float(cost), working_mb(solve), waited
 
 
-def beside_casadi(kind, theirs, own):
+def by_ipopt(theirs, scaling):
+    """Seconds, iterations, the seconds to build, the setting, and the cost."""
     start, nlp = time.perf_counter(), theirs(100)
-    nlp.build(ca.SX.sym("none", 0), nlp.cost, warm=False, **UNSCALED)
+    nlp.build(ca.SX.sym("none", 0), nlp.cost, warm=False, max_wall_time=PATIENCE, **SCALINGS[scaling])
     built = time.perf_counter() - start
     (cost,), success = nlp([])
-    assert success
-    took, steps = seconds(lambda: nlp([]), 3, 1.5), nlp.solver.stats()["iter_count"]
-    ratios = took / own[0], abs(own[2] / cost - 1)
-    row(kind, 1e3 * own[0], own[1], own[4], 1e3 * took, steps, built, *ratios)
+    took = seconds(lambda: nlp([]), 3, 1.5) if success else np.inf
+    return took, nlp.solver.stats()["iter_count"], built, scaling, cost
+
+
+def beside_casadi(kind, theirs, own):
+    took, *rest, cost = min(by_ipopt(theirs, scaling) for scaling in SCALINGS)
+    row(kind, 1e3 * own[0], own[1], own[4], 1e3 * took, *rest, took / own[0], abs(own[2] / cost - 1))
 
 
 if __name__ == "__main__":
@@ -136,7 +141,7 @@ if __name__ == "__main__":
             took, steps, _, memory, waited = found[kind, count] = ours(stated(count))
             row(kind, count, steps, 1e6 * took / (steps + 1) / count, memory, waited)
     if "--growth" not in sys.argv:
-        theirs = "IPOPT ms", "its iterations", "its build s", "its time over ours"
+        theirs = "IPOPT ms", "its iterations", "its build s", "its scaling", "its time over ours"
         header("shared by 100", "ms", "iterations", "compile s", *theirs, "costs differ by")
         for kind, (_, peer) in KINDS.items():
             beside_casadi(kind, peer, found[kind, 100])

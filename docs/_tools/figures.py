@@ -63,6 +63,13 @@ def with_insets(ax: Axes) -> None:
         inset.ticklabel_format(useOffset=False)
 
 
+def in_days(ax: Axes) -> None:
+    for line in ax.lines:
+        line.set_xdata(np.asarray(line.get_xdata()) * DAYS)
+    ax.relim()
+    ax.autoscale()
+
+
 def portrait(found: oc.Solution, labels: Labels) -> Figure:
     """The path in space, if there is one, and then each quantity in time."""
     plain = found.plot(costates=False)
@@ -94,6 +101,9 @@ def entry(name: str, example: oc.examples.Example) -> str:
         with_insets(ax)
     if name == "quadrotor":
         figure.axes[0].add_patch(plt.Circle((2, 0.8), 0.6, color="0.8"))
+        figure.axes[0].set_aspect("equal", "datalim")
+    for ax in figure.axes * name.startswith("sail"):
+        in_days(ax)
     save(figure, name)
     topic = " ".join((example.build.__doc__ or "").split())
     known = "No optimum is known." if example.cost is None else f"The known cost is {example.cost}."
@@ -121,9 +131,8 @@ def kelley() -> None:
     ):
         oc.plot_iterates(sail, "angle", method, steps=(0, 1, 3, 5, 8), ax=ax)
         for line in ax.lines:
-            line.set_data(line.get_xdata() * DAYS, np.degrees(line.get_ydata()))
-        ax.relim()
-        ax.autoscale()
+            line.set_ydata(np.degrees(line.get_ydata()))
+        in_days(ax)
         ax.set(title=title, xlabel="time, days", ylabel="sail angle, degrees")
         ax.get_legend().set_title("step: days")
     save(figure, "kelley")
@@ -146,7 +155,8 @@ def jacob() -> None:
     for criterion, unit in (("noise", "dB"), ("fuel", "lb"), ("time", "s")):
         found = oc.solve(oc.examples.stol.landing(criterion, comfort=False), tol=1e-4, throw=True)
         path = found.x(np.linspace(0, found.tf, 200))
-        label = f"least {criterion}: {found.cost:.1f} {unit}, in {found.tf:.1f} s"
+        cost = f"{found.cost:.1f} {unit}, in " * (criterion != "time")
+        label = f"least {criterion}: {cost}{found.tf:.1f} s"
         print(label)
         ax[0].plot(path["distance"], path["height"], label=label)
     ax[0].set(xlabel="distance to touchdown, ft", ylabel="height, ft")

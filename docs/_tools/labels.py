@@ -22,7 +22,7 @@ _SHUTTLE = (
     "heating: heating, BTU/ft²/s"
 )
 _SAIL = (
-    "t: time, years / 2π; r: radius, AU; u: radial speed / Earth's; v: orbital speed / Earth's; "
+    "t: time, days; r: radius, AU; u: radial speed / Earth's; v: orbital speed / Earth's; "
     "angle: sail angle, rad"
 )
 _FLIGHT = (
@@ -109,7 +109,7 @@ LABELS = {
         _XY,
     ),
     "batch_reactor": Labels("A batch reactor", "a: reactant; b: product; kelvin: temperature, K"),
-    "stirred_tank": Labels("Cooling a tank", "heat: temperature; c: concentration; u: coolant"),
+    "stirred_tank": Labels("Cooling a tank", "heat: excess temperature; c: excess concentration; u: coolant"),
     "moving_limit": Labels("A limit that moves", _OSCILLATOR),
     "singular_integrator": Labels("A singular arc", "y: position; v: speed; a: acceleration"),
     "fed_batch": Labels("Feeding a bioreactor", "secreted: secreted protein"),
