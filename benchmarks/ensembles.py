@@ -121,7 +121,9 @@ def ours(ensemble):
 def by_ipopt(theirs, scaling):
     """Seconds, iterations, the seconds to build, the setting, and the cost."""
     start, nlp = time.perf_counter(), theirs(100)
-    nlp.build(ca.SX.sym("none", 0), nlp.cost, warm=False, max_wall_time=PATIENCE, **SCALINGS[scaling])
+    nlp.build(
+        ca.SX.sym("none", 0), nlp.cost, warm=False, max_wall_time=PATIENCE, **SCALINGS[scaling]
+    )
     built = time.perf_counter() - start
     (cost,), success = nlp([])
     took = seconds(lambda: nlp([]), 3, 1.5) if success else np.inf
@@ -130,7 +132,9 @@ def by_ipopt(theirs, scaling):
 
 def beside_casadi(kind, theirs, own):
     took, *rest, cost = min(by_ipopt(theirs, scaling) for scaling in SCALINGS)
-    row(kind, 1e3 * own[0], own[1], own[4], 1e3 * took, *rest, took / own[0], abs(own[2] / cost - 1))
+    row(
+        kind, 1e3 * own[0], own[1], own[4], 1e3 * took, *rest, took / own[0], abs(own[2] / cost - 1)
+    )
 
 
 if __name__ == "__main__":

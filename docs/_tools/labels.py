@@ -109,7 +109,9 @@ LABELS = {
         _XY,
     ),
     "batch_reactor": Labels("A batch reactor", "a: reactant; b: product; kelvin: temperature, K"),
-    "stirred_tank": Labels("Cooling a tank", "heat: excess temperature; c: excess concentration; u: coolant"),
+    "stirred_tank": Labels(
+        "Cooling a tank", "heat: excess temperature; c: excess concentration; u: coolant"
+    ),
     "moving_limit": Labels("A limit that moves", _OSCILLATOR),
     "singular_integrator": Labels("A singular arc", "y: position; v: speed; a: acceleration"),
     "fed_batch": Labels("Feeding a bioreactor", "secreted: secreted protein"),

@@ -30,7 +30,7 @@ from optctl._numerics import chains
 from optctl._numerics.chains import Chain
 from optctl._numerics.coupled import Coupled
 from optctl._numerics.curve import blend
-from optctl._numerics.dense import vecmat
+from optctl._numerics.dense import matmul, vecmat
 from optctl._transcription.grid import Grid
 from optctl._transcription.joining import grid_of, in_rows, widest_scheme, with_points
 from optctl._transcription.scheme import Scheme
@@ -377,7 +377,9 @@ class StageProgram:
         parts = of_rates, xp.ones_like(costates[..., :1]), -multipliers[..., spec.g]
         prices = xp.concatenate(parts, axis=-1)
         values, jacobian, hessian, leaps = self._expand(variables, at, prices, handed)
-        gradient, of_cost, coupling = vecmat(prices, jacobian), jacobian[..., spec.n, :], None
+        # As a sum, a stack of members would go to a library that is slow at short rows.
+        gradient = matmul(prices[..., None, :], jacobian)[..., 0, :]
+        of_cost, coupling = jacobian[..., spec.n, :], None
         if leaps is not None:
             gradient = gradient + is_last * vecmat(handed, leaps)[:, None]
         if self.model.has_timed_cost:

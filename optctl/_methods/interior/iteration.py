@@ -101,9 +101,9 @@ def _subproblem(
 
     def factor(shift: Array) -> newton.Factors:
         parts = condensed, derivatives, stiffness
-        return newton.factor(
-            program, *parts, shift, xp.minimum(shift / c.FULL_LOCAL_SHIFT, 1) * local
-        )
+        more = xp.minimum(shift / c.FULL_LOCAL_SHIFT, 1) * local
+        # XLA would copy the coupling into the loop and out again.
+        return newton.factor(program, *parts, shift, more)._replace(coupling=None)
 
     least = xp.where(early, c.EARLY_SHIFT * xp.minimum(errors.violation, 1), 0)
     damped = xp.minimum(c.SHORT_STEP_SHIFT * state.shift, c.MOST_DAMPING_SHIFT)
@@ -111,6 +111,7 @@ def _subproblem(
     least = xp.where(converged, 0, least)
     least = xp.where(xp.isfinite(errors.worst + values.cost), least, c.MOST_SHIFT)
     factors, shift = factor_definite(factor, state.shift, least, converged)
+    factors = factors._replace(coupling=derivatives.coupling)
     return Subproblem(values, derivatives, condensed, factors, linearised, relaxation), shift
 
 

@@ -180,8 +180,8 @@ def stage_forms(
         forms = forms + (added + added.mT) / 2
     forms = forms + _on_controls(program, stiffness, size)
     if derivatives.coupling is not None:
-        stencil = _stencil_lift(program, lift)
-        forms = forms + stencil.mT @ derivatives.coupling @ stencil
+        stencil = stored(_stencil_lift(program, lift))
+        forms = forms + matmul(stencil.mT, stored(matmul(derivatives.coupling, stencil)))
     return hessian, forms
 
 
