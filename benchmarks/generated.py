@@ -20,6 +20,7 @@ from benchmarks.generator import generated
 from optctl.examples import Example
 
 INTERVALS, FIXED_MESH_RTOL = 50, 1e-2
+COMPILED = 76  # each takes ten seconds
 
 
 def outcome(example: Example, solution: oc.Solution, rtol: float) -> str:
@@ -62,8 +63,8 @@ if __name__ == "__main__":
     parser.add_argument("--ways", nargs="+", choices=WAYS, default=list(WAYS))
     parser.add_argument("--count", type=int, default=500)
     arguments = parser.parse_args()
-    seeds = range(arguments.count)
     for way in arguments.ways:
+        seeds = range(min(arguments.count, COMPILED) if way == "jit" else arguments.count)
         with multiprocessing.get_context("spawn").Pool(maxtasksperchild=50) as pool:
             outcomes = pool.map(partial(run, way), seeds, chunksize=1)
         print(f"\n{way}, of {len(seeds)}: {dict(Counter(outcomes))}")

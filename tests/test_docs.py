@@ -17,7 +17,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 # Other notebooks, or the guides, do what these do.
-_REPEATED = "4-derivatives-and-batches", "11-tuning-mpc", "14-heat-pump"
+_REPEATED = "4-derivatives-and-batches", "11-tuning-mpc", "12-plant", "14-heat-pump"
 IN_CI = [path for path in NOTEBOOKS if path.stem not in _REPEATED]
 
 

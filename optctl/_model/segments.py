@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from optctl._engine.arrays import Array, frozen, join, xp
+from optctl._engine.arrays import Array, frozen, join, padded, xp
 from optctl._numerics.curve import interval_of
 
 JUST_AFTER_THE_START = 1e-30  # on unit time, since at the start a path limit does not yet apply
@@ -143,6 +143,6 @@ class Segments(NamedTuple):
 
     def by_switches(self, point: Point) -> Float[Array, "*points 2 switches"]:
         """The derivative of `by_duration` by the switches."""
-        inner = np.eye(len(self.knots))[1:-1]
-        found = xp.stack([xp.stack(self._linear(point, unit), axis=-1) for unit in inner], axis=-1)
-        return found if self.leverage is None else found @ self.leverage
+        moves = np.eye(len(self.knots) - 2) if self.leverage is None else self.leverage.T
+        each = [xp.stack(self._linear(point, padded(move, 1, 1)), axis=-1) for move in moves]
+        return xp.stack(each, axis=-1)

@@ -70,7 +70,7 @@ CHANGES = {
 
 
 @slow
-@pytest.mark.parametrize("name", in_ci(CHANGES, "bryson_denham", "moon_landing"))
+@pytest.mark.parametrize("name", in_ci(CHANGES, "moon_landing"))
 def test_derivatives_of_cost_time_and_path_match_central_differences(name):
     example, (at, changes) = oc.examples.ALL[name], CHANGES[name]
     problem = example.problem
@@ -147,7 +147,7 @@ METHODS = {
 
 
 @slow
-@pytest.mark.parametrize("name", in_ci(METHODS, *METHODS.keys() - {"linearised"}))
+@pytest.mark.parametrize("name", in_ci(METHODS, *METHODS.keys() - {"linearised", "switching"}))
 def test_each_method_has_the_right_gradient_and_lowers_for_cuda(name):
     single = jax.jit(lambda z: cart_cost(z, METHODS[name]))
     batch = lambda w: (

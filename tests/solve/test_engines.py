@@ -20,8 +20,7 @@ MANY_OPTIMA = {"glider"}
     "name",
     in_ci(
         [name for name in oc.examples.ALL if name not in MANY_OPTIMA],
-        *("bryson_denham", "goddard", "overshoot", "shuttle", "moon_landing", "consumption"),
-        *("van_der_pol", "singular_arc", "rayleigh", "zermelo"),
+        *("bryson_denham", "goddard", "overshoot", "consumption", "singular_arc", "zermelo"),
     ),
 )
 def test_both_engines_agree_on_every_example(name):

@@ -35,6 +35,19 @@ def test_a_purchase_is_centred_on_its_best_time(most, slope):
     assert_allclose(solution.switches, 6 + np.array([-0.5, 0.5]) / most, atol=0.01)
 
 
+@pytest.mark.parametrize(
+    "parts",
+    [
+        {"breaks": [1.0, 8.5]},
+        {"constraints": [oc.At([2.0, 9.0], lambda t, x, p: x["s"], hi=2)]},
+        {"dynamics": lambda t, x, u, p: {"s": jnp.where(t < 3, 0.0, u["q"])}},
+    ],
+    ids=["breaks", "gates", "a late opening"],
+)
+def test_it_moves_between_knots_that_stay(parts):
+    assert_allclose(oc.solve(purchase(30, 0.02).replace(**parts)).cost, least_price(30, 0.02), 3e-6)
+
+
 @pytest.mark.slow
 def test_the_slope_of_the_cost_is_that_of_the_pulse_in_its_place():
     slope = jax.grad(lambda k: oc.solve(purchase(30, k)).cost)(0.02)

@@ -3,9 +3,10 @@
 from typing import NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
+from scipy.linalg import block_diag
 
-from optctl._engine.arrays import Array, as_real
+from optctl._engine.arrays import Array, as_real, epsilon
 from optctl._model.result import Result
 
 _ON_A_BOUND, _JUMP = 1e-3, 0.1  # of a control's range on the path
@@ -46,34 +47,48 @@ def _of_control(
     return starts[firsts], sides[firsts]
 
 
+def _stretches(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Between two fixed knots: how far stretching each segment moves each knot after the first.
+
+    The longest segment takes what the others leave. Also the most that each may grow.
+    """
+    longest, segment = lengths.argmax(), np.arange(len(lengths))
+    knot, others = segment[:, None], np.delete(lengths, longest)
+    leverage = lengths * np.where(segment < longest, knot >= segment, -1 * (knot < segment))
+    leverage[-1] = 0
+    most = np.minimum(_GROW, _SHRINK * lengths[longest] / np.full_like(others, others.sum()))
+    return np.delete(leverage, longest, 1), most
+
+
 class Arcs(NamedTuple):
     knots: Float[Array, " segments+1"]  # as shares of the duration
+    is_free: Bool[np.ndarray, " segments+1"]  # the others are the model's own
     sides: Float[Array, "segments m"]  # -1 or 1 on the lower or the upper bound, and else 0
     has_a_pulse: bool  # whether a control leaves an arc only briefly
     comes_back: bool  # or goes to its other bound and back, however long for
 
     @classmethod
-    def of(cls, result: Result) -> Self:
+    def of(cls, result: Result, fixed: np.ndarray) -> Self:
         (edges,), u = result.meshes, np.asarray(result.path.u.coefficients)
         limits = np.asarray(result.only.limits.along)[:, result.spec.u]
         each = [_of_control(edges, u[..., k], *limits[:, k]) for k in range(result.spec.m)]
-        starts = np.unique(np.concatenate([times for times, _ in each]))
-        sides = [own[np.searchsorted(times, starts, "right") - 1] for times, own in each]
-        has_a_pulse = any(any((np.diff(t[1:]) < _PULSE) & (s[:-2] == s[2:])) for t, s in each)
-        comes_back = any(any((s[:-2] == s[2:]) & (s[1:-1] * s[2:] < 0)) for _, s in each)
+        jumps = np.concatenate([times for times, _ in each])
+        nearest = fixed[np.searchsorted((fixed[1:] + fixed[:-1]) / 2, jumps)]
+        is_new = np.abs(jumps - nearest) > epsilon() ** 0.5
+        knots = np.union1d(as_real(jumps[is_new]), fixed)
+        middles = (knots[1:] + knots[:-1]) / 2
+        sides = [own[np.searchsorted(times, middles) - 1] for times, own in each]
         return cls(
-            *map(as_real, (np.append(starts, 1), np.stack(sides, 1))), has_a_pulse, comes_back
+            knots,
+            ~np.isin(knots, fixed),
+            as_real(np.stack(sides, 1)),
+            any(any((s[:-2] == s[2:]) & (np.diff(t[1:]) < _PULSE)) for t, s in each),
+            any(any((s[:-2] == s[2:]) & (s[1:-1] * s[2:] < 0)) for _, s in each),
         )
 
-    def freedom(self) -> tuple[Array, Array]:
-        """The leverage and the ranges of switches that each stretch one segment by their value.
-
-        The longest segment has none, and takes what the others leave.
-        """
-        lengths = np.diff(self.knots)
-        longest, segment = lengths.argmax(), np.arange(len(lengths))
-        knot = segment[:-1, None]
-        leverage = lengths * np.where(segment < longest, knot >= segment, -1 * (knot < segment))
-        most = min(_GROW, _SHRINK * lengths[longest] / (1 - lengths[longest]))
-        ranges = np.outer([-_SHRINK, most], np.ones(len(knot)))
-        return as_real(np.delete(leverage, longest, 1)), as_real(ranges)
+    def freedom(self) -> tuple[Float[Array, "inner_knots switches"], Float[Array, "2 switches"]]:
+        """The leverage and the ranges of switches that each stretch one segment by their value."""
+        groups = np.split(np.diff(self.knots), np.flatnonzero(~self.is_free)[1:-1])
+        blocks, most = zip(*map(_stretches, groups), strict=True)
+        ranges = np.broadcast_arrays(-_SHRINK, np.concatenate(most))
+        return as_real(block_diag(*blocks)[:-1]), as_real(np.stack(ranges))

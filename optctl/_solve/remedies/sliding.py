@@ -13,19 +13,21 @@ from functools import partial
 
 import numpy as np
 
-from optctl._engine.arrays import Array, padded
+from optctl._engine.arrays import Array, as_real, join, padded
 from optctl._model.model import Model
 from optctl._model.phase import PhaseModel
 from optctl._model.result import Result, is_better
+from optctl._model.segments import Segments
 from optctl._model.trajectory import Start
 from optctl._numerics.curve import Curve
 from optctl._solve.remedies.arcs import Arcs
 from optctl._solve.remedies.refinement import gave_up
 from optctl._solve.run import Answer
+from optctl._solve.starts.guess import with_knots
 from optctl._solve.task import Task
 from optctl._transcription import mesh
 
-_MOST_ARCS = 16  # more are a sign of ringing
+_MOST_JUMPS = 15  # more are a sign of ringing
 _CREEPING = 60  # iterations from the answer on the last mesh, where 10 to 30 are usual
 _COARSE = 1e-2  # an error that free knots would exploit
 _WITHIN = 0.9  # of its range
@@ -34,24 +36,39 @@ _STEPS, _STEPS_AFTER_CREEPING, _MOST_FAILURES = 40, 120, 3
 
 
 def _has_free_knots(model: Model) -> bool:
-    """Whether nothing else needs a knot, or a place of its own on unit time."""
-    phase = model.first
-    is_timed = phase.sampling or phase.timed_cost or phase.segments.schedule is not None
-    is_plain = not (model.names[0] or model.links or phase.spec.steps or phase.spec.whole_path)
-    return is_plain and phase.spec.m > 0 and not is_timed and len(phase.segments.knots) == 2
+    """Whether nothing counts on the mesh keeping its times, but for knots that do not move."""
+    phase, spec = model.first, model.first.spec
+    is_timed = phase.sampling or phase.timed_cost or phase.has_charges
+    is_plain = not (model.names[0] or model.links or spec.steps or spec.whole_path or is_timed)
+    has_knots = phase.segments.schedule is not None or len(phase.segments.stops) > 0
+    they_move = has_knots and (spec.free_time or spec.free_t0 or phase.roughness.moving)
+    return is_plain and spec.m > 0 and not they_move
+
+
+def _segments(own: Segments, arcs: Arcs, leverage: Array) -> Segments:
+    if (schedule := own.schedule) is None:
+        return own._replace(knots=arcs.knots, stops=own.stops[:0], leverage=leverage)
+    times = np.interp(arcs.knots, own.knots, schedule.times[1:-1])
+    motion = np.pad(leverage * schedule.duration, ((2, 2), (len(schedule.theta), 0)))
+    schedule = schedule._replace(
+        times=as_real(join([schedule.times[0], times, schedule.times[-1]])),
+        motion=as_real(motion),
+        theta=padded(schedule.theta, 0, leverage.shape[1]),
+    )
+    return own._replace(knots=arcs.knots, schedule=schedule)
 
 
 def _with_arcs(model: PhaseModel, start: Start, arcs: Arcs) -> tuple[PhaseModel, Start]:
     leverage, ranges = arcs.freedom()
-    widened, path = partial(model.spec.with_switch_columns, len(leverage)), start.path
+    segments, count = _segments(model.segments, arcs, leverage), leverage.shape[1]
+    widened, path = partial(model.spec.with_switch_columns, count), start.path
     path = path._replace(
-        theta=padded(path.theta, 0, len(leverage)),
+        theta=padded(path.theta, 0, count),
         first=widened(path.first, 0),
         along=Curve(path.edges, widened(path.along.coefficients, 0)),
         last=widened(path.last, 0),
     )
     model = model.with_free_knots(arcs.knots, ranges)
-    segments = model.segments._replace(leverage=leverage)
     return (
         dataclasses.replace(model, segments=segments, arcs=arcs.sides),
         start._replace(path=path, scale=widened(start.scale, 1)),
@@ -86,8 +103,11 @@ class Sliding:
     def _arcs(self, task: Task, last: Result) -> Arcs | None:
         if not (task.is_default and _has_free_knots(task.model) and last.success):
             return None
-        arcs, is_sound = Arcs.of(last), last.error < _COARSE and self.failures < _MOST_FAILURES
-        return arcs if is_sound and 1 < len(arcs.sides) <= _MOST_ARCS else None
+        if not (last.error < _COARSE and self.failures < _MOST_FAILURES):
+            return None
+        placed = with_knots(task.model.first, last.t[0], np.ptp(last.t))[0]
+        arcs = Arcs.of(last, np.unique(placed.segments.knots))
+        return arcs if 0 < arcs.is_free.sum() <= _MOST_JUMPS else None
 
     def _tried(self, task: Task, last: Result, edges: Array, arcs: Arcs) -> Answer | None:
         steps = _STEPS_AFTER_CREEPING if self.has_crept else _STEPS
