@@ -205,8 +205,9 @@ def _tried(
         return (count == 0) | ((count == 1) & is_poor & (trial.squares < np.inf))
 
     blank = map(xp.zeros_like, (linear.defects[..., 0], values.columns[..., spec.g]))
-    first = xp.zeros((), np.int32), _Trial(variables, squares, squares, state.forces, *blank)
-    return control.while_loop(is_due, attempt, first)[1]
+    count: Array = xp.zeros((), np.int32)
+    first = _Trial(variables, squares, squares, state.forces, *blank)
+    return control.while_loop(is_due, attempt, (count, first))[1]
 
 
 def step(program: StageProgram, state: State, tol: Array, may_move: Array) -> tuple[State, Array]:
