@@ -49,6 +49,7 @@ _SIZE_OVER_MISFIT = 100.0  # a cost is resolved to a thousandth of its scale, ti
 _ROUNDINGS = 1e9  # of a deviation: times the tolerance, that covers the round-off in a gradient
 _GAP = 1e-5  # the first barrier, since the last estimate is a near guess
 _LEAST_SCALE = 30.0  # times what the readings can tell, so that a usual step is within a scale
+_NIL = 1e-2  # of what the readings can tell
 _PARTS = 4  # of a gap, over each of which the slopes of the dynamics count as constant
 _JUST_AFTER = 1e-3  # a reading, on the clock of the fit
 _ON_A_STEP = 1e-3  # of dt
@@ -138,7 +139,9 @@ def _fit(plant: Observed, window: Window, constant: Array) -> Problem:
     spans = jnp.pad(_spans(plant, window), (1, 0))
     roots = jnp.where(spans > 0, jnp.sqrt(jnp.where(spans > 0, spans, 1)), 0)
     times, controls = led(window.times), led(window.controls)
-    first = jnp.clip(window.path[0], *plant.limits)
+    # Any start near the estimate will do, and one of round-off would pass for the seed of a growth.
+    is_nil = jnp.abs(window.path[0]) < _NIL * window.finest
+    first = jnp.clip(jnp.where(is_nil, 0, window.path[0]), *plant.limits)
     offset, spread = (
         window.means[0] - first,
         kalman.square_root(window.covariances[0]),

@@ -227,3 +227,18 @@ def test_a_scanned_estimator_has_the_derivative_of_the_filter_and_refuses_backwa
     (value, statuses), slope = jax.value_and_grad(estimate, has_aux=True)(0.3)
     assert statuses.tolist() == [oc.Status.INVALID if t == 2 else oc.Status.SUCCESS for t in times]
     assert_allclose([value, slope], jax.value_and_grad(by_hand)(0.3), rtol=1e-5)
+
+
+@pytest.mark.parametrize("kept", [(1.0, 1.0, 1.0), (0.9, 0.7, 0.5)], ids=["integrators", "lags"])
+def test_exact_readings_of_a_start_at_rest_are_followed(kept):
+    """The start of the window is then estimated as zero but for round-off."""
+    matrix, feed = np.diag(kept) + np.eye(3, k=1), np.eye(3)[2]
+    step = lambda t, x, u, p: matrix @ x + feed * u
+    chain = oc.Problem(oc.Discrete(step, 1), initial=np.zeros(3), controls=oc.Free(), tf=4)
+    estimator = oc.Estimator(chain, std={"y": 1e-3}, fn=lambda t, x, p: {"y": x[0]})
+    belief, x, u = estimator.start(), np.zeros(3), None
+    for t, push in enumerate(np.random.default_rng(0).normal(size=9)):
+        belief = estimator.step(belief, t, {"y": x[0]}, u)
+        assert belief.success
+        assert_allclose(belief.x, x, atol=1e-6)
+        x = step(t, x, u := push, {})

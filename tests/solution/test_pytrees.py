@@ -142,6 +142,7 @@ def test_a_loop_with_an_estimator():
     for t in range(14):
         belief = estimator.step(belief, t, {"y": x.place}, u)
         plan = controller.step(plan, t, belief.x)
+        assert belief.success
         x = step(t, x, u := plan.u(t), {})
     assert_allclose([x, oc.steady_state(problem).x], [Body(1, 0)] * 2, atol=1e-3)
 
