@@ -141,9 +141,9 @@ def expansion(model: PhaseModel, scheme: Scheme, edges: Array, at: Array) -> Exp
     on_edge = summed((places.position == 1)[:, None] * gradient)
     gradient = summed(basis * gradient[:, None])
     left = xp.concatenate([gradient[1:, 0], xp.zeros_like(gradient[:1, 0])])
-    flat: Array = basis.reshape(len(row), -1)
+    spread: Array = basis.reshape(len(row), -1)
     tiled: Array = xp.tile(hessian, (1, points + 1, points + 1))
-    bends = summed(flat[..., None] * tiled * flat[:, None]).reshape(rows, *basis.shape[1:] * 2)
+    bends = summed(spread[..., None] * tiled * spread[:, None]).reshape(rows, *basis.shape[1:] * 2)
     gradient = gradient[:, 1:] + (np.arange(points) == points - 1)[:, None] * left[:, None]
     return Expansion(gradient, bends, (left + on_edge)[1:, model.spec.x])
 
