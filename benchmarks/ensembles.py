@@ -132,6 +132,7 @@ def by_ipopt(theirs, scaling):
 
 def beside_casadi(kind, theirs, own):
     took, *rest, cost = min(by_ipopt(theirs, scaling) for scaling in SCALINGS)
+    assert took < np.inf, "IPOPT failed with both settings."
     row(
         kind, 1e3 * own[0], own[1], own[4], 1e3 * took, *rest, took / own[0], abs(own[2] / cost - 1)
     )

@@ -20,7 +20,7 @@ from benchmarks.generator import generated
 from optctl.examples import Example
 
 INTERVALS, FIXED_MESH_RTOL = 50, 1e-2
-COMPILED = 76  # each takes ten seconds
+COUNTS = {"eager": 500, "jit": 76, "ipopt": 500}  # each compilation takes ten seconds
 
 
 def outcome(example: Example, solution: oc.Solution, rtol: float) -> str:
@@ -61,10 +61,10 @@ def run(way: str, seed: int) -> str:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--ways", nargs="+", choices=WAYS, default=list(WAYS))
-    parser.add_argument("--count", type=int, default=500)
+    parser.add_argument("--count", type=int)
     arguments = parser.parse_args()
     for way in arguments.ways:
-        seeds = range(min(arguments.count, COMPILED) if way == "jit" else arguments.count)
+        seeds = range(arguments.count or COUNTS[way])
         with multiprocessing.get_context("spawn").Pool(maxtasksperchild=50) as pool:
             outcomes = pool.map(partial(run, way), seeds, chunksize=1)
         print(f"\n{way}, of {len(seeds)}: {dict(Counter(outcomes))}")

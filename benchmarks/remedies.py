@@ -137,7 +137,7 @@ def of_example(example) -> Callable[[], oc.Solution]:
 def suites() -> dict[str, Iterator[tuple[str, Callable[[], oc.Solution]]]]:
     named = {**oc.examples.ALL, **phase_cases.CASES, **outside_cases.CASES}
     return {
-        "named": ((k, of_example(v)) for k, v in named.items() if k != "glider"),
+        "named": ((k, of_example(v)) for k, v in named.items()),
         "generated": ((f"generated {k}", of_example(generated(k))) for k in range(500)),
     }
 

@@ -85,7 +85,8 @@ def _slid(task: Task, last: Result, edges: Array, arcs: Arcs, steps: int) -> tup
     limit = np.minimum(inputs.max_steps, np.int32(steps))
     answer = task.run(inputs._replace(model=Model((phase,)), starts=(start,), max_steps=limit))
     kept, (accuracy,) = np.r_[: spec.variables, phase.spec.g], answer.accuracies
-    switches, (least, most) = answer.result.path.theta[spec.p :], _WITHIN * arcs.freedom()[1]
+    switches = answer.result.path.theta[spec.p :]
+    least, most = _WITHIN * phase.limits.first[:, spec.variables : phase.spec.variables]
     return answer._replace(
         result=answer.result.with_columns([spec], [kept]),
         accuracies=(accuracy._replace(excess=accuracy.excess[:, kept]),),
