@@ -15,6 +15,7 @@ from optctl._model.phase import PhaseModel
 from optctl._model.spec import Spec
 from optctl._model.trajectory import Start
 from optctl._numerics import dense
+from optctl._scaling.hairs import hair_sized
 from optctl._scaling.probing import PROBES, Probes
 
 _PASSES = 6  # each carries sizes one link further along a chain of integrators
@@ -137,6 +138,7 @@ def _forced_sizes(slopes: Array, rates: Array, size: Array, distances: Array, mo
 
 class _Pass(NamedTuple):
     size: Array
+    hairs: Array  # sizes that have been set aside, and else zero
     slopes: Array  # of the costs and the rows, at the sizes of the pass before
     affine: Array
     rows: Array
@@ -213,21 +215,35 @@ def sizes_of(
     It stops early if the first passes show all sizes to be `enough`.
     """
     spec, n = model.spec, model.spec.n
-    own, box = _evident_sizes(model, start)
-    own = xp.where(own > 0, own, hints)
+    evident, box = _evident_sizes(model, start)
+    evident = xp.where(evident > 0, evident, hints)
     is_state = np.arange(spec.variables) < n
     is_known = (start.scale + model.stated_scales[:-1])[: spec.variables] > 0
 
     is_duration, pulsed = spec.is_duration, probes.pulsed(model)
-    takes_its_unit = ~is_state & xp.all(fallback * (own == 0) == 0)
-    resort = xp.where(fallback > 0, fallback, 1.0 * takes_its_unit)
     distances, most = _distances(model), xp.where(is_known | is_duration, 0, box)
 
+    def begun(hairs: Array, reach: Array) -> _Pass:
+        blank, zero = xp.zeros((3 + spec.rows.size, spec.variables)), xp.zeros((), np.int32)
+        own, rows = evident * (hairs == 0), xp.zeros(spec.rows.size, evident.dtype)
+        sizes = 0 * own, np.inf + own
+        return _Pass(own, hairs, blank, model.affine, rows, *sizes, reach, zero, zero == 0)
+
+    def unless_hairs(done: _Pass, slopes: Array, size: Array) -> _Pass:
+        """Begin again, as if any hairs were zero."""
+        is_new = hair_sized(spec, slopes, size, box) & ~(is_known | is_duration) & (done.hairs == 0)
+        hairs = xp.where(is_new, size, done.hairs)
+        return select(xp.any(hairs > done.hairs), begun(hairs, done.reach), done)
+
     def revise(last: _Pass) -> _Pass:
+        counts = last.hairs == 0
+        own = evident * counts
+        takes_its_unit = ~is_state & xp.all(fallback * (own == 0) == 0)
+        resort = xp.where(fallback > 0, fallback, 1.0 * takes_its_unit)
         slopes, rates, linearised, is_outside, rows = probes.read(model, last.size, last.reach)
         affine, is_linear = (_acts_linearly(spec, probes, of) for of in (slopes, slopes[:, :n]))
         slopes, rates = xp.mean(xp.abs(finite(slopes)), 0), xp.mean(xp.abs(finite(rates)), 0)
-        rates = xp.where(pulsed > _SHORTFALL * rates, pulsed, rates)
+        rates = xp.where(pulsed > _SHORTFALL * rates, pulsed, rates) * counts[:n]
         of_rates = slopes[:n]
         affordable = xp.where(own > 0, np.inf, _affordable_sizes(slopes[n : n + 3], last.size))
         affordable = xp.minimum(last.affordable, affordable)
@@ -237,7 +253,7 @@ def sizes_of(
         inferred = xp.where(is_bent & (last.size > 0), xp.sqrt(inferred * last.size), inferred)
         if _carried_further(model):
             is_open = ((own == 0) & (affordable == np.inf))[:n]
-            carried = _carried_sizes(*linearised, last.size, is_open)
+            carried = _carried_sizes(linearised[0], linearised[1] * counts[:n], last.size, is_open)
             inferred = xp.where(carried > finite(inferred), carried, inferred)
         # A state that nothing moves has the size that it is given, however little it matters.
         is_constant = padded((largest(of_rates, 1) == 0) & (rates == 0), 0, spec.m + spec.p)
@@ -257,17 +273,15 @@ def sizes_of(
         size = xp.where(is_known, own, xp.maximum(xp.maximum(own, inferred), forced))
         number, going = last.number + 1, _goes_on(last, size, forced, n)
         going = going & ~(xp.all(size >= enough) & (number <= _PASSES // 2))
-        revised = _Pass(
-            size, slopes[n:], affine, rows, forced, affordable, last.reach, number, going
-        )
+        read = slopes[n:], affine, rows
+        done = _Pass(size, last.hairs, *read, forced, affordable, last.reach, number, going)
+        revised = control.cond(going, lambda: done, lambda: unless_hairs(done, slopes, last.size))
         again = last._replace(reach=last.reach / _NEARER)
         return select(is_outside & (last.number == 0) & (last.reach > _NEAREST), again, revised)
 
-    blank, zero = xp.zeros((3 + spec.rows.size, spec.variables)), xp.zeros((), np.int32)
-    endless, one = np.inf + own, xp.ones((), own.dtype)
-    rows = xp.zeros(spec.rows.size, own.dtype)
-    first = _Pass(own, blank, model.affine, rows, 0 * own, endless, one, zero, zero == 0)
-    size, *found = control.while_loop(lambda last: last.going, revise, first)[:4]
+    first = begun(0 * evident, xp.ones((), evident.dtype))
+    size, hairs, *found = control.while_loop(lambda last: last.going, revise, first)[:5]
+    size = xp.maximum(size, hairs)
     size = xp.where(size > 0, size, xp.where(fallback > 0, fallback, 1.0))
     least = _ROUNDINGS * epsilon() * xp.abs(model.origin[: len(size)])
     return Sized(xp.maximum(size, least), *found)
