@@ -69,8 +69,9 @@ class Segments(NamedTuple):
     # -1 or 1 where a control is held on its lower or upper bound, and 0 where it is free.
     pins: Float[Array, "segments m"] | None = None
     schedule: Schedule | None = None  # which then times all knots, the stops too
-    # With this, a switch is no share of the duration, but moves the knots by so much from theirs.
-    leverage: Float[Array, "inner_knots switches"] | None = None
+    # With this, a switch is no share of the duration, but moves the knots by so much from theirs,
+    # which are in the last column.
+    leverage: Float[Array, "inner_knots switches+1"] | None = None
 
     def from_zero(self) -> "Segments":
         """The same, on a clock that starts at `t0`."""
@@ -117,7 +118,7 @@ class Segments(NamedTuple):
     def _shares(self, switches: Array) -> Array:
         """The part of the duration that has passed at each knot, beside the fixed times."""
         if self.leverage is not None:
-            switches = self.knots[1:-1] + self.leverage @ switches
+            switches = self.leverage @ join([switches, 1.0])
         return join([0.0, np.zeros(len(self.stops)), switches, 1.0])
 
     def clock(self, point: Point, duration: Array, switches: Array) -> tuple[Array, Array]:
@@ -143,6 +144,6 @@ class Segments(NamedTuple):
 
     def by_switches(self, point: Point) -> Float[Array, "*points 2 switches"]:
         """The derivative of `by_duration` by the switches."""
-        moves = np.eye(len(self.knots) - 2) if self.leverage is None else self.leverage.T
+        moves = np.eye(len(self.knots) - 2) if self.leverage is None else self.leverage.T[:-1]
         each = [xp.stack(self._linear(point, padded(move, 1, 1)), axis=-1) for move in moves]
         return xp.stack(each, axis=-1)

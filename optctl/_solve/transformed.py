@@ -24,7 +24,7 @@ from optctl._solve import members
 from optctl._solve.diagnosis import jump_notes
 from optctl._solve.driver import REMEDIES, drive, solved
 from optctl._solve.remedies.remedy import Candidate
-from optctl._solve.sensitivity.slopes import Settled, alike, settled, with_slopes
+from optctl._solve.sensitivity.slopes import Settled, settled, with_slopes
 from optctl._solve.settings import Options, refuse_eager_options
 from optctl._solve.starts.guess import Guess
 from optctl._solve.task import Task
@@ -81,8 +81,8 @@ def _answers(
     if differentiated:
         counts = members.most_intervals(results)
         counts = list(map(mesh.usual_count, counts)) if task.refines else counts
-        pairs = [settled(each, counts) for each in found]
-        results, answers = [result for result, _ in pairs], alike([at for _, at in pairs])
+        pairs = settled(found, counts)
+        results, answers = [result for result, _ in pairs], [at for _, at in pairs]
     rows = None if task.refines else task.settings.rows
     return list(zip(members.alike(results, jump_notes(task.model), rows), answers, strict=True))
 

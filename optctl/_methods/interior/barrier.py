@@ -42,6 +42,12 @@ def with_excess(grid: Grid, columns: Array, excess: Array | None = None) -> Arra
     return xp.concatenate([columns, grid.of_soft(columns) if excess is None else excess], axis=-1)
 
 
+def spans_by_column(program: StageProgram) -> Float[Array, "rows points columns"]:
+    """A control's coefficients weigh alike, or the barrier would tilt it on a singular arc."""
+    spans = program.spans[..., None]
+    return xp.where(program.spec.is_control, xp.mean(spans, axis=1, keepdims=True), spans)
+
+
 class Constraints(NamedTuple):
     limit: Float[Array, "2 rows points columns"]
     inequality: Float[Array, "2 rows points columns+soft"]
@@ -62,12 +68,8 @@ class Constraints(NamedTuple):
             limits = xp.where(here, grid.among_all(grid.soft.limits), limits)
             inequality = inequality | here
         # Weighting by the quadrature makes the central path the same on every mesh.
-        # A control's coefficients weigh alike, or the barrier would tilt it on a singular arc.
-        spans = program.spans[..., None]
-        spans = xp.where(program.spec.is_control, xp.mean(spans, axis=1, keepdims=True), spans)
-        weight = xp.where(
-            grid.pointwise, c.POINT_WEIGHT, spans + c.LEAST_WEIGHT / program.rows_each
-        )
+        spans = spans_by_column(program) + c.LEAST_WEIGHT / program.rows_each
+        weight = xp.where(grid.pointwise, c.POINT_WEIGHT, spans)
         weight = frozen(xp.where(equality, xp.max(weight, 0), xp.where(inequality, weight, 0)))
         # An equality moves with the mean of its two limits, so that each has half its derivative.
         limit = xp.where(inequality, limits, 0)

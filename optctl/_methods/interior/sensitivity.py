@@ -11,7 +11,7 @@ import numpy as np
 from optctl._engine.arrays import Array, as_real, largest, xp
 from optctl._host.calls import by_numpy
 from optctl._methods.interior import constants as c
-from optctl._methods.interior import newton
+from optctl._methods.interior import newton, switches
 from optctl._methods.interior.barrier import (
     Constraints,
     Linearised,
@@ -145,7 +145,7 @@ def _solver(on_host: bool, unknowns: Unknowns, data: Data) -> tuple[Callable, Ca
 def _answer(program: StageProgram, state: State) -> tuple[Unknowns, Data]:
     variables, costates, slacks, multipliers = state.iterate
     return Unknowns(variables, costates, multipliers, of_excess(program.grid, slacks)), Data(
-        program, slacks * multipliers
+        program, switches.products(program, state)
     )
 
 

@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.linalg import block_diag
 
-from optctl._engine.arrays import Array, as_real, epsilon
+from optctl._engine.arrays import Array, as_real, epsilon, padded
+from optctl._model.freedom import Freedom
 from optctl._model.result import Result
 
 _ON_A_BOUND, _JUMP = 1e-3, 0.1  # of a control's range on the path
@@ -54,8 +55,7 @@ def _stretches(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """
     longest, segment = lengths.argmax(), np.arange(len(lengths))
     knot, others = segment[:, None], np.delete(lengths, longest)
-    leverage = lengths * np.where(segment < longest, knot >= segment, -1 * (knot < segment))
-    leverage[-1] = 0
+    leverage = lengths * (1.0 * (knot >= segment) - (knot >= longest))
     most = np.minimum(_GROW, _SHRINK * lengths[longest] / np.full_like(others, others.sum()))
     return np.delete(leverage, longest, 1), most
 
@@ -86,9 +86,22 @@ class Arcs(NamedTuple):
             any(any((s[:-2] == s[2:]) & (s[1:-1] * s[2:] < 0)) for _, s in each),
         )
 
-    def freedom(self) -> tuple[Float[Array, "inner_knots switches"], Float[Array, "2 switches"]]:
-        """The leverage and the ranges of switches that each stretch one segment by their value."""
+    def with_more(self, count: int) -> Self:
+        """Fixed knots that cut the longest segment, up to so many in all."""
+        longest, spare = int(np.argmax(np.diff(self.knots))), count - len(self.knots)
+        cuts = np.linspace(self.knots[longest], self.knots[longest + 1], spare + 2)[1:-1]
+        where = np.full(spare, longest + 1)
+        return self._replace(
+            knots=np.insert(self.knots, where, cuts),
+            is_free=np.insert(self.is_free, where, False),
+            sides=np.insert(self.sides, where, self.sides[longest], axis=0),
+        )
+
+    def freedom(self, count: int = 0) -> Freedom:
+        """Each switch stretches one segment by its value. Any more, up to `count`, are idle."""
         groups = np.split(np.diff(self.knots), np.flatnonzero(~self.is_free)[1:-1])
         blocks, most = zip(*map(_stretches, groups), strict=True)
-        ranges = np.broadcast_arrays(-_SHRINK, np.concatenate(most))
-        return as_real(block_diag(*blocks)[:-1]), as_real(np.stack(ranges))
+        ranges = np.stack(np.broadcast_arrays(-_SHRINK, np.concatenate(most)))
+        idle = max(count - ranges.shape[1], 0)
+        leverage = padded(block_diag(*blocks)[:-1], 0, idle)
+        return Freedom(self.knots, self.sides, as_real(leverage), as_real(padded(ranges, 0, idle)))

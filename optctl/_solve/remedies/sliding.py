@@ -1,4 +1,4 @@
-"""Knots on the jumps of the controls, whose times are unknowns too.
+"""When the jumps of the controls get knots with free times.
 
 A jump crosses a fine mesh by one interval in several iterations, and leaves the fine part behind.
 A pulse may not move at all: its cost ripples from edge to edge, and no estimate of the error
@@ -9,17 +9,15 @@ so it is kept for a pulse, and for a solve that has crept.
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from functools import partial
 
 import numpy as np
 
-from optctl._engine.arrays import Array, as_real, join, padded
+from optctl._engine.arrays import Array
+from optctl._model.freedom import Freedom
 from optctl._model.model import Model
-from optctl._model.phase import PhaseModel
 from optctl._model.result import Result, is_better
-from optctl._model.segments import Segments
-from optctl._model.trajectory import Start
-from optctl._numerics.curve import Curve
+from optctl._model.spec import Spec
+from optctl._solve.attempts import Inputs
 from optctl._solve.remedies.arcs import Arcs
 from optctl._solve.remedies.refinement import gave_up
 from optctl._solve.run import Answer
@@ -30,7 +28,6 @@ from optctl._transcription import mesh
 _MOST_JUMPS = 15  # more are a sign of ringing
 _CREEPING = 60  # iterations from the answer on the last mesh, where 10 to 30 are usual
 _COARSE = 1e-2  # an error that free knots would exploit
-_WITHIN = 0.9  # of its range
 # These bound what a failure wastes. A solve that has crept needs about 70 steps, and others 20.
 _STEPS, _STEPS_AFTER_CREEPING, _MOST_FAILURES = 40, 120, 3
 
@@ -45,52 +42,38 @@ def _has_free_knots(model: Model) -> bool:
     return is_plain and spec.m > 0 and not they_move
 
 
-def _segments(own: Segments, arcs: Arcs, leverage: Array) -> Segments:
-    if (schedule := own.schedule) is None:
-        return own._replace(knots=arcs.knots, stops=own.stops[:0], leverage=leverage)
-    times = np.interp(arcs.knots, own.knots, schedule.times[1:-1])
-    motion = np.pad(leverage * schedule.duration, ((2, 2), (len(schedule.theta), 0)))
-    schedule = schedule._replace(
-        times=as_real(join([schedule.times[0], times, schedule.times[-1]])),
-        motion=as_real(motion),
-        theta=padded(schedule.theta, 0, leverage.shape[1]),
-    )
-    return own._replace(knots=arcs.knots, schedule=schedule)
+def arcs_of(task: Task, found: Result) -> Arcs | None:
+    """Unless the knots cannot be free, or the mesh is too coarse for that."""
+    if not (task.is_default and _has_free_knots(task.model) and found.success):
+        return None
+    placed = with_knots(task.model.first, found.t[0], np.ptp(found.t))[0]
+    arcs = Arcs.of(found, np.unique(placed.segments.knots))
+    return arcs if found.error < _COARSE and arcs.is_free.sum() <= _MOST_JUMPS else None
 
 
-def _with_arcs(model: PhaseModel, start: Start, arcs: Arcs) -> tuple[PhaseModel, Start]:
-    leverage, ranges = arcs.freedom()
-    segments, count = _segments(model.segments, arcs, leverage), leverage.shape[1]
-    widened, path = partial(model.spec.with_switch_columns, count), start.path
-    path = path._replace(
-        theta=padded(path.theta, 0, count),
-        first=widened(path.first, 0),
-        along=Curve(path.edges, widened(path.along.coefficients, 0)),
-        last=widened(path.last, 0),
-    )
-    model = model.with_free_knots(arcs.knots, ranges)
-    return (
-        dataclasses.replace(model, segments=segments, arcs=arcs.sides),
-        start._replace(path=path, scale=widened(start.scale, 1)),
+def freed(inputs: Inputs, freedom: Freedom, steps: int = _STEPS) -> Inputs:
+    (phase,), (start,) = inputs.model.phases, inputs.starts
+    return inputs._replace(
+        model=Model((freedom.applied(phase),)),
+        starts=(freedom.started(phase.spec, start),),
+        max_steps=np.minimum(inputs.max_steps, np.int32(steps)),
     )
 
 
-def _slid(task: Task, last: Result, edges: Array, arcs: Arcs, steps: int) -> tuple[Answer, bool]:
-    """And whether the knots have ended well within their ranges.
-
-    Its estimate of the error knows nothing of the arcs, and so shows if they are wrong.
-    """
-    spec, inputs = last.spec, task.started(last, [mesh.through_knots(edges, arcs.knots)], False)
-    phase, start = _with_arcs(inputs.model.first, inputs.starts[0], arcs)
-    limit = np.minimum(inputs.max_steps, np.int32(steps))
-    answer = task.run(inputs._replace(model=Model((phase,)), starts=(start,), max_steps=limit))
-    kept, (accuracy,) = np.r_[: spec.variables, phase.spec.g], answer.accuracies
-    switches = answer.result.path.theta[spec.p :]
-    least, most = _WITHIN * phase.limits.first[:, spec.variables : phase.spec.variables]
+def without_switches(answer: Answer, spec: Spec, freedom: Freedom) -> tuple[Answer, bool]:
+    """And whether the knots have come to rest."""
+    kept, (accuracy,) = freedom.kept(spec), answer.accuracies
     return answer._replace(
         result=answer.result.with_columns([spec], [kept]),
         accuracies=(accuracy._replace(excess=accuracy.excess[:, kept]),),
-    ), bool(np.all((least < switches) & (switches < most)))
+    ), freedom.has_rested(answer.result.path.theta)
+
+
+def _slid(task: Task, last: Result, edges: Array, arcs: Arcs, steps: int) -> tuple[Answer, bool]:
+    """Its estimate of the error knows nothing of the arcs, and so shows if they are wrong."""
+    inputs = task.started(last, [mesh.through_knots(edges, arcs.knots)], False)
+    freedom = arcs.freedom()
+    return without_switches(task.run(freed(inputs, freedom, steps)), last.spec, freedom)
 
 
 @dataclasses.dataclass
@@ -102,13 +85,8 @@ class Sliding:
     failures: int = 0
 
     def _arcs(self, task: Task, last: Result) -> Arcs | None:
-        if not (task.is_default and _has_free_knots(task.model) and last.success):
-            return None
-        if not (last.error < _COARSE and self.failures < _MOST_FAILURES):
-            return None
-        placed = with_knots(task.model.first, last.t[0], np.ptp(last.t))[0]
-        arcs = Arcs.of(last, np.unique(placed.segments.knots))
-        return arcs if 0 < arcs.is_free.sum() <= _MOST_JUMPS else None
+        arcs = arcs_of(task, last) if self.failures < _MOST_FAILURES else None
+        return arcs if arcs and arcs.is_free.any() else None
 
     def _tried(self, task: Task, last: Result, edges: Array, arcs: Arcs) -> Answer | None:
         steps = _STEPS_AFTER_CREEPING if self.has_crept else _STEPS

@@ -7,6 +7,7 @@ that model are then differentiated just as under `jit`, and the host runs their 
 
 import dataclasses
 from collections.abc import Sequence
+from itertools import repeat
 from typing import NamedTuple
 
 import jax
@@ -19,19 +20,27 @@ from optctl._host.interpreter import interpreted
 from optctl._methods.interior.method import InteriorPoint, live_program, program_of
 from optctl._methods.interior.sensitivity import change_of_cost
 from optctl._methods.interior.state import State
+from optctl._model.freedom import Freedom
 from optctl._model.model import Model
 from optctl._model.phase import PhaseModel, Scales, cost_size
 from optctl._model.result import PhaseResult, Result
+from optctl._model.spec import Spec
 from optctl._numerics.implicit import nan_slopes_unless, shielded
 from optctl._scaling.linked import scales_by_phase
 from optctl._solve.attempts import Inputs
-from optctl._solve.remedies import cells
+from optctl._solve.remedies import cells, sliding
 from optctl._solve.remedies.refinement import after
 from optctl._solve.remedies.remedy import Candidate
 from optctl._solve.run import Values, values_of
 from optctl._solve.settings import Options
 from optctl._solve.task import Task
 from optctl._transcription import mesh
+
+_WORSE = 10.0  # times the error that the answer had: more shows that its arcs were misread
+
+
+class _Stuck(Exception):
+    """The knots cannot be free."""
 
 
 class _Placing(NamedTuple):
@@ -60,6 +69,7 @@ class Settled(NamedTuple):
     theta: Array  # at which its breaks are planned
     room: Boxed  # for how many
     placings: tuple[_Placing, ...]
+    freedom: Freedom | None  # of the knots on the jumps of the controls
     scales: tuple[Scales, ...]
     state: State
     is_priced: Boxed  # whether the price on the controls' bends is more than the tolerance
@@ -84,7 +94,9 @@ def _scaled_as(found: Result, inputs: Inputs) -> Inputs:
     return inputs._replace(scales=tuple(map(kept, afresh, found.phases)))
 
 
-def settled(best: Candidate, counts: Sequence[int]) -> tuple[Result, Settled]:
+def _settled(
+    best: Candidate, counts: Sequence[int], freedom: Freedom | None
+) -> tuple[Result, Settled]:
     """On its own mesh, cut to so many intervals in each phase."""
     task, found = best.task, best.result
     theta, room = cells.reached(task.model, found), Boxed.of(max(counts) - 1)
@@ -100,34 +112,65 @@ def settled(best: Candidate, counts: Sequence[int]) -> tuple[Result, Settled]:
         mesh.filled_up(np.ones(len(edges) - 1), n)
         for edges, n in zip(found.meshes, counts, strict=True)
     ]
-    inputs = task.started(found, list(map(mesh.subdivided, found.meshes, cuts)), found.success)
+    meshes = list(map(mesh.subdivided, found.meshes, cuts))
+    if freedom:
+        meshes = [mesh.through_knots(meshes[0], freedom.knots)]
+    inputs = task.started(found, meshes, found.success & (freedom is None))
+    placings = tuple(map(_Placing.of, inputs.model.phases))
+    inputs = sliding.freed(inputs, freedom) if freedom else inputs
     inputs = (
         _scaled_as(found, inputs)
         if found.success
         else inputs._replace(max_steps=0 * inputs.max_steps)
     )
     answer = task.run(inputs, True)
+    if freedom:
+        answer, has_rested = sliding.without_switches(answer, found.spec, freedom)
+        is_as_good = answer.result.error <= max(_WORSE * found.error, inputs.tol)
+        if found.success and not (answer.result.success and has_rested and is_as_good):
+            raise _Stuck
     assert answer.attempt is not None
     result, (scales, loop, _) = after(found, answer.result), answer.attempt
     if not found.success:
         failure = {name: getattr(found, name) for name in ("status", "residuals", "violations")}
         result = dataclasses.replace(result, **failure)
-    placings = tuple(map(_Placing.of, inputs.model.phases))
     with np.errstate(all="ignore"):
         values = program_of(inputs.model.scaled(scales), loop.state).evaluate(loop.state.iterate[0])
     cost = np.sum(values.costs)
     is_priced = Boxed.of(bool(values.cost - cost > inputs.tol * cost_size(cost)))
-    return result, Settled(result.success, theta, room, placings, scales, loop.state, is_priced)
+    return result, Settled(
+        result.success, theta, room, placings, freedom, scales, loop.state, is_priced
+    )
 
 
-def alike(answers: Sequence[Settled]) -> list[Settled]:
-    is_priced = Boxed.of(any(each.is_priced.open() for each in answers))
-    return [each._replace(is_priced=is_priced) for each in answers]
+def _freedoms(found: Sequence[Candidate]) -> list[Freedom]:
+    """All of one shape."""
+    arcs = [sliding.arcs_of(each.task, each.result) for each in found]
+    known = [own for own in arcs if own and own.is_free.any()]
+    is_unread = any(each.result.success and not own for each, own in zip(found, arcs, strict=True))
+    if is_unread or not (known and found[0].task.refines):
+        raise _Stuck
+    arcs = [own or known[0] for own in arcs]
+    knots, free = max(len(own.knots) for own in arcs), max(own.is_free.sum() for own in arcs)
+    return [own.with_more(knots).freedom(free) for own in arcs]
 
 
-def _live(problem: Boxed, at: Settled) -> Model:
+def settled(found: Sequence[Candidate], counts: Sequence[int]) -> list[tuple[Result, Settled]]:
+    """All of one shape. A mesh would hold a jump of a control, so each gets a free knot."""
+    try:
+        pairs = list(map(_settled, found, repeat(counts), _freedoms(found)))
+    except _Stuck:
+        pairs = [_settled(each, counts, None) for each in found]
+    is_priced = Boxed.of(any(at.is_priced.open() for _, at in pairs))
+    return [(result, at._replace(is_priced=is_priced)) for result, at in pairs]
+
+
+def _live(problem: Boxed, at: Settled) -> tuple[Model, Spec]:
+    """And the spec that it has without free knots."""
     model = _planned(shielded(at.success, problem), at.theta, at.room)
-    return model.mapped(lambda phase, own: own.applied(phase), at.placings).scaled(at.scales)
+    model = model.mapped(lambda phase, own: own.applied(phase), at.placings)
+    freed = model.mapped(at.freedom.applied) if at.freedom else model
+    return freed.scaled(at.scales), model.first.spec
 
 
 def _gated(results: T, problem: Boxed, success: Array) -> T:
@@ -137,15 +180,18 @@ def _gated(results: T, problem: Boxed, success: Array) -> T:
 
 
 def _cost(problem: Boxed, at: Settled) -> Array:
-    model = _live(problem, at)
+    model, _ = _live(problem, at)
     change = change_of_cost(live_program(model, at.state), at.state) * model.cost_scale
     return _gated(change, problem, at.success)
 
 
 def _values(problem: Boxed, at: Settled) -> Values:
-    model = _live(problem, at)
-    report = InteriorPoint().sensitive(model, at.state, on_host=True)
-    return _gated(values_of(model, report), problem, at.success)
+    model, spec = _live(problem, at)
+    values = values_of(model, InteriorPoint().sensitive(model, at.state, on_host=True))
+    if at.freedom:
+        phase = values.phases[0].with_columns(spec, at.freedom.kept(spec))
+        values = values._replace(phases=(phase,))
+    return _gated(values, problem, at.success)
 
 
 def _error(problem: Boxed, error: Array) -> Array:
