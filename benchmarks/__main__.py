@@ -7,6 +7,7 @@ A table lies between a comment that holds its command and `<!-- end -->`. With n
 import re
 import subprocess
 import sys
+import time
 from importlib.metadata import version
 from pathlib import Path
 
@@ -34,7 +35,7 @@ def main(names: list[str]) -> int:
     stamp, failed = f"*Commit `{commit}`{edited}, JAX {version('jax')}.*", []
     for name, command in zip(known, commands, strict=True):
         if name in (names or known):
-            print(command, flush=True)
+            print(time.strftime("%X"), command, flush=True)
             try:
                 printed = output(sys.executable, "-m", *f"benchmarks.{command}".split())
             except subprocess.CalledProcessError:

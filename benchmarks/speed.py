@@ -20,7 +20,7 @@ from benchmarks.common import MESHES, WINDOW, geometric_mean, header, row, secon
 from optctl.examples import BENCHMARK, Example
 
 PEERS = "IPOPT", "FATROP"
-_BUILDS = 14  # the C of the next smallest program takes over five minutes to compile
+_BUILDS = 11  # the C of each larger program takes minutes to compile
 COLUMNS = "ms", "iterations", "intervals", "compile s", "IPOPT ms", "FATROP ms"
 
 

@@ -192,3 +192,13 @@ def test_under_feedback_the_errors_fall_with_the_square_of_a_disturbance(name):
         errors.append(np.array([abs(looped.cost / best.cost - 1), miss]))
     assert np.all(errors[1] < errors[0] / 3.5 + 2e-6)
     assert errors[0].max() < 2e-3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [oc.Quasilinearization(), oc.Shooting()])
+def test_a_control_that_stops_acting_at_a_free_end_does_not_flip_there(method):
+    """The sail's angle tends to zero, and at the end itself any angle is as good."""
+    sail = oc.examples.sail_flyby
+    solution = oc.solve(sail.problem, method, guess=sail.guess, throw=True)
+    assert_allclose(solution.cost, sail.cost, rtol=1e-5)
+    assert abs(solution.u(solution.tf)["angle"]) < 1e-3

@@ -21,6 +21,9 @@ from optctl._model.segments import Point
 _INSIDE = 1e-4
 _TRIED = np.clip(LEVELS, _INSIDE, 1 - _INSIDE)
 _MOST_NEWTON_STEPS = 40
+# Of the machine epsilon, and times the largest costate: a change in the Hamiltonian that is noise.
+# At a free end the costates that a control acts through vanish, and it then keeps its last value.
+_NOISE_POWER = 0.5
 
 
 class Decision(NamedTuple):
@@ -46,7 +49,9 @@ def _absolute_inverse(matrix: Array) -> Array:
     return (directions * finite(1 / jnp.abs(sizes))) @ directions.T
 
 
-def _in_best_valley(value: Callable[[Array], Array], u: Array, lo: Array, hi: Array) -> Array:
+def _in_best_valley(
+    value: Callable[[Array], Array], u: Array, lo: Array, hi: Array, noise: Array
+) -> Array:
     """The guess, or a lower point of `value` from a scan of each control that has two bounds."""
     boxed = jnp.isfinite(hi - lo)
     margin = _INSIDE * finite(hi - lo)
@@ -54,7 +59,8 @@ def _in_best_valley(value: Callable[[Array], Array], u: Array, lo: Array, hi: Ar
     scanned = jnp.where(boxed, lo + _TRIED[:, None] * (hi - lo), u)
     moved = jnp.where(np.eye(len(u), dtype=bool)[:, None], scanned, u).reshape(-1, len(u))
     candidates = jnp.vstack([u, moved])
-    return candidates[jnp.argmin(finite(jax.vmap(value)(candidates), jnp.inf))]
+    values = finite(jax.vmap(value)(candidates), jnp.inf)
+    return candidates[jnp.argmin(values + noise * (np.arange(len(values)) > 0))]
 
 
 def decide(model: PhaseModel, point: Point, z: Array, theta: Array, guess: Decision) -> Decision:
@@ -67,6 +73,7 @@ def decide(model: PhaseModel, point: Point, z: Array, theta: Array, guess: Decis
     frozen_z, frozen_theta, guess = jax.lax.stop_gradient((z, theta, guess))
     lo, hi = model.bounds.along[:, spec.u]
     has_equalities = bool(spec.of_kind("Path"))
+    noise = epsilon() ** _NOISE_POWER * largest(frozen_z[spec.n :])
 
     def residuals(u: Array, prices: Array, z: Array, theta: Array) -> tuple[Array, Array]:
         return jax.grad(
@@ -83,6 +90,7 @@ def decide(model: PhaseModel, point: Point, z: Array, theta: Array, guess: Decis
         free = (jnp.asarray(model.segments.pins)[point.segment] == 0) & ~(
             ((u <= lo) & (slope > 0)) | ((u >= hi) & (slope < 0))
         )
+        free &= jnp.abs(slope) + largest(jnp.vstack([curvature, rows]), 0) >= noise
         rows, firmness = rows * free, 10 * largest(curvature) + 1.0
         curvature += firmness * rows.T @ rows if has_equalities else 0
         inverse = (
@@ -110,7 +118,7 @@ def decide(model: PhaseModel, point: Point, z: Array, theta: Array, guess: Decis
         return Decision(moved, prices + step[spec.m :]), newton, change, count + 1, reach
 
     scans = spec.boxed and not has_equalities
-    first = _in_best_valley(value, guess.u, lo, hi) if scans else jnp.clip(guess.u, lo, hi)
+    first = _in_best_valley(value, guess.u, lo, hi, noise) if scans else jnp.clip(guess.u, lo, hi)
     size, one = spec.m + spec.rows.size, jnp.ones((), z.dtype)
     found, newton, *_ = jax.lax.while_loop(
         lambda carry: (carry[2] > epsilon() ** 0.55) & (carry[3] < _MOST_NEWTON_STEPS),

@@ -114,7 +114,7 @@ def _settled(
     ]
     meshes = list(map(mesh.subdivided, found.meshes, cuts))
     if freedom:
-        meshes = [mesh.through_knots(meshes[0], freedom.knots)]
+        meshes = [np.asarray(mesh.through_knots(meshes[0], freedom.knots))]
     inputs = task.started(found, meshes, found.success & (freedom is None))
     placings = tuple(map(_Placing.of, inputs.model.phases))
     inputs = sliding.freed(inputs, freedom) if freedom else inputs
@@ -150,9 +150,9 @@ def _freedoms(found: Sequence[Candidate]) -> list[Freedom]:
     is_unread = any(each.result.success and not own for each, own in zip(found, arcs, strict=True))
     if is_unread or not (known and found[0].task.refines):
         raise _Stuck
-    arcs = [own or known[0] for own in arcs]
-    knots, free = max(len(own.knots) for own in arcs), max(own.is_free.sum() for own in arcs)
-    return [own.with_more(knots).freedom(free) for own in arcs]
+    every = [own or known[0] for own in arcs]  # a member that has failed may take any
+    knots, free = max(len(own.knots) for own in every), max(own.is_free.sum() for own in every)
+    return [own.with_more(knots).freedom(free) for own in every]
 
 
 def settled(found: Sequence[Candidate], counts: Sequence[int]) -> list[tuple[Result, Settled]]:
