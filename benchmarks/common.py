@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import time
+from collections import Counter
 from collections.abc import Callable, Iterable
 
 import jax
@@ -43,6 +44,13 @@ def header(*names: str) -> None:
     print()
     row(*names)
     row(*["---"] * len(names))
+
+
+def tally(outcomes: list[str]) -> tuple[int, str]:
+    """How many are right, and what the others are."""
+    counts = Counter(outcomes)
+    right = counts.pop("right", 0)
+    return right, "; ".join(f"{kind}: {count}" for kind, count in counts.most_common()) or "none"
 
 
 PRELUDE = "import time, numpy as np, optctl as oc\nfrom benchmarks.common import peak_mb\n"

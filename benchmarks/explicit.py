@@ -62,4 +62,10 @@ if __name__ == "__main__":
         example = example_of(int(name)) if name.isdigit() else BENCHMARK[name]
         own = speed.ours(example)
         took, *counts = explicit(example, own.mesh)
-        row(name, *speed.cells(own)[:3], 1e3 * took, *counts, took / own.seconds)
+        row(
+            f"a chain of {name} states" if name.isdigit() else name,
+            *speed.cells(own)[:3],
+            1e3 * took,
+            *counts,
+            took / own.seconds,
+        )

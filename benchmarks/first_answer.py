@@ -43,6 +43,7 @@ if __name__ == "__main__":
     table = np.array([waits(name) for name in sys.argv[1:] or oc.examples.BENCHMARK])
     row("median", "", "", *np.median(table, axis=0))
     row("worst", "", "", *np.max(table, axis=0))
-    print(f"\nOur wait is {geometric_mean(table[:, 0] / table[:, 1]):.2f} times CasADi's.")
+    ratio = geometric_mean(table[:, 0] / table[:, 1])
+    print(f"\nOur wait is {ratio:.2f} times CasADi's, in geometric mean.")
     imports = [in_new_process(IMPORT, prelude="")[0] for _ in range(5)]
     print(f"`import optctl` takes {np.median(imports):.3f} s beyond `import jax`.")

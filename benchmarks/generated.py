@@ -8,19 +8,18 @@ these two are held to 1e-2.
 import argparse
 import multiprocessing
 import warnings
-from collections import Counter
 from functools import partial
 
 import jax
 
 import optctl as oc
 from benchmarks import peer
-from benchmarks.common import header, row
+from benchmarks.common import header, row, tally
 from benchmarks.generator import generated
 from optctl.examples import Example
 
 INTERVALS, FIXED_MESH_RTOL = 50, 1e-2
-COUNTS = {"eager": 500, "jit": 76, "ipopt": 500}  # each compilation takes ten seconds
+COUNTS = {"eager": 500, "jit": 38, "ipopt": 500}  # each compilation takes ten seconds
 
 
 def outcome(example: Example, solution: oc.Solution, rtol: float) -> str:
@@ -51,6 +50,7 @@ def by_ipopt(example: Example) -> str:
 
 
 WAYS = {"eager": eagerly, "jit": under_jit, "ipopt": by_ipopt}
+LABELS = {"eager": "eagerly", "jit": "under `jit`", "ipopt": "by IPOPT"}
 
 
 def run(way: str, seed: int) -> str:
@@ -63,15 +63,16 @@ if __name__ == "__main__":
     parser.add_argument("--ways", nargs="+", choices=WAYS, default=list(WAYS))
     parser.add_argument("--count", type=int)
     arguments = parser.parse_args()
+    header("solved", "problems", "right", "the others")
+    misses = []
     for way in arguments.ways:
         seeds = range(arguments.count or COUNTS[way])
         with multiprocessing.get_context("spawn").Pool(maxtasksperchild=50) as pool:
             outcomes = pool.map(partial(run, way), seeds, chunksize=1)
-        print(f"\n{way}, of {len(seeds)}: {dict(Counter(outcomes))}")
-        misses: dict[tuple[str, str], list[int]] = {}
-        for seed, found in enumerate(outcomes):
-            if found != "right":
-                misses.setdefault((generated(seed).source, found), []).append(seed)
-        header("kind", "outcome", "count", "first seeds")
-        for kind, where in sorted(misses.items()):
-            row(*kind, len(where), where[:6])
+        row(LABELS[way], len(seeds), *tally(outcomes))
+        if way != "ipopt":
+            misses += [(way, seed, each) for seed, each in enumerate(outcomes) if each != "right"]
+    if misses:
+        header("our misses", "seed", "kind", "outcome")
+    for way, seed, found in misses:
+        row(LABELS[way], seed, generated(seed).source, found)

@@ -56,13 +56,19 @@ def reactor(cells):
     )
 
 
-SIZES = {controls: 20, parameters: 20, gates: 30, held_steps: 500, reactor: 20}
+SIZES = {
+    held_steps: ("held steps", 500),
+    parameters: ("free parameters", 20),
+    gates: ("`At` times", 30),
+    reactor: ("the cells of a reactor", 20),
+    controls: ("controls", 20),
+}
 
 if __name__ == "__main__":
-    header("problem", "size", "s", "at ten times the size, s", "ratio")
-    for problem, size in SIZES.items():
+    header("what grows", "size", "s", "at ten times the size, s", "ratio")
+    for problem, (label, size) in SIZES.items():
         if problem.__name__ in sys.argv[1:] or not sys.argv[1:]:
             options = {"intervals": 20} if problem is reactor else {}
             solve = partial(oc.solve, throw=True, compile=False, **options)
             small, large = (seconds(partial(solve, problem(n)), 2) for n in (size, 10 * size))
-            row(problem.__name__, size, small, large, large / small)
+            row(label, size, small, large, large / small)

@@ -54,6 +54,7 @@ PATCHES = {
         "_to_mean_costate",
         lambda _, path: 0 * path.costate.at(estimate.CHECK.nodes),
     ),
+    "setting hairs aside": (sizing, "hair_sized", lambda *a: np.zeros(len(a[2]), bool)),
     "sizes from pulses": (probing.Probes, "pulsed", lambda _, model: np.zeros(model.spec.n)),
     "rows as bounds on a control": (
         estimate,

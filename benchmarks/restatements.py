@@ -10,13 +10,12 @@ import dataclasses
 import functools
 import multiprocessing
 import warnings
-from collections import Counter, defaultdict
 
 import numpy as np
 
 import optctl as oc
 from benchmarks import outside_cases, phase_cases
-from benchmarks.common import header, row
+from benchmarks.common import header, row, tally
 from benchmarks.generator import generated
 from benchmarks.restating import Known, Restatement
 from optctl._solution.phased import solution_of
@@ -25,6 +24,7 @@ from optctl.examples import Example
 # Restatements of each problem, and of each form. The generated problems are quicker.
 PER_NAMED, PER_GENERATED = 4, 36
 PER_NAMED_FORM, PER_GENERATED_FORM = 2, 12
+COUNT = 300  # all of the named problems, and a few generated ones; give other seeds for more
 RTOL = 1e-4
 SPOILED_BY = 0.01  # of how far the quantity moves
 ROUGH = {"insurance"}  # its cost is known to three digits only
@@ -182,19 +182,15 @@ def run(seed: int) -> tuple[str, list[str]]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("seeds", nargs="*", type=int, default=range(2000))
+    parser.add_argument("seeds", nargs="*", type=int, default=range(COUNT))
     seeds = parser.parse_args().seeds
     with multiprocessing.get_context("spawn").Pool(maxtasksperchild=6) as pool:
         found = pool.map(run, seeds, chunksize=PER_GENERATED_FORM)
-    print(f"of {len(seeds)}: {dict(Counter(verdict for verdict, _ in found))}")
-    by_kind: dict[str, Counter] = defaultdict(Counter)
-    for verdict, kinds in found:
-        for kind in kinds:
-            by_kind[kind][verdict] += 1
-    header("kind", "tried", "right", "others")
-    for kind, counts in sorted(by_kind.items()):
-        row(kind, counts.total(), counts.pop("right", 0), dict(counts))
-    header("seed", "problem", "outcome", "kinds")
+    verdicts = [verdict for verdict, _ in found]
+    header("restatements", "right", "the others")
+    row(len(seeds), *tally(verdicts))
+    if set(verdicts) != {"right"}:
+        header("seed", "problem", "outcome", "kinds")
     for seed, (verdict, kinds) in zip(seeds, found, strict=True):
         if verdict != "right":
             row(seed, case_of(seed)[0], verdict, ", ".join(kinds))

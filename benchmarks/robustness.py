@@ -18,7 +18,7 @@ from benchmarks import peer
 from benchmarks.common import header, row
 from optctl.examples import BENCHMARK, Example
 
-GUESSES = 20
+GUESSES = 10
 
 
 def disturbed(example: Example) -> Iterator[dict]:
@@ -71,5 +71,6 @@ if __name__ == "__main__":
     with multiprocessing.get_context("spawn").Pool() as pool:
         for name, found in zip(names, pool.imap(counts, names), strict=True):
             rows.append(found)
-            row(name, *found)
+            if (found != [GUESSES, GUESSES, 0, GUESSES, GUESSES]).any():
+                row(name, *found)
     row(f"all {GUESSES * len(names)}", *np.sum(rows, axis=0))

@@ -45,8 +45,8 @@ def sail() -> None:
         row(directions, first, 1e3 * took, *rest)
     problem = jax.device_put(example.problem)
     fly = jax.jit(lambda problem: oc.simulate(problem, tol=1e-7, max_steps=256).cost)
-    print(f"\nA compiled simulate takes {1e3 * seconds(lambda: fly(problem), 20):.3g} ms.")
-    print(f"IPOPT takes {peer.time_to_accuracy(example, 'ipopt', rtol=1e-3)} ms.")
+    print(f"\nA compiled `simulate` takes {1e3 * seconds(lambda: fly(problem), 20):.3g} ms.")
+    print(f"IPOPT takes {1e3 * peer.time_to_accuracy(example, 'ipopt', rtol=1e-3).seconds:.3g} ms.")
 
 
 if __name__ == "__main__":

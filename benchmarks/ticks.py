@@ -157,19 +157,22 @@ def compare(name):
         (mine, found), (theirs, reference), (brief, rough) = sides
     off = np.abs(rough - found)[:, :-3] / (2 * plant.reach)
     differs = np.abs(found[:, -3] / reference[:, -1] - 1).max()
-    single = brief[0] / mine[0], off.max(), int(np.sum(off.max(axis=1) > 0.01))
     failed = int(TICKS - found[:, -2].sum())
-    row(
-        name,
-        *mine,
-        *theirs,
-        *theirs / mine,
-        found[:, -1].mean(),
-        failed,
-        differs,
-        *building,
-        *single,
-    )
+    converged = *mine, *theirs / mine, found[:, -1].mean(), failed, differs, *building
+    return converged, (brief[0] / mine[0], f"{off.max():.1%}", int(np.sum(off.max(axis=1) > 0.01)))
+
+
+def tables(names):
+    converged, single = zip(*map(compare, names), strict=True)
+    own, theirs = ("ms, median", "ms, 99%"), ("FATROP's over ours, median", "99%")
+    checks = "iterations", "failed", "costs differ by"
+    header("plant", *own, *theirs, *checks, "compile s", "FATROP's build s")
+    for name, cells in zip(names, converged, strict=True):
+        row(name, *cells)
+    misses = "the control's worst miss, of its range", "ticks that miss by over 1%"
+    header("with `iterations=1`", "share of the time", *misses)
+    for name, cells in zip(names, single, strict=True):
+        row(name, *cells)
 
 
 def gradient(name):
@@ -203,13 +206,7 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     if arguments.gradient:
         header("plant", "values, s", "with the gradient, s", "ratio", "off differences by")
+        for name in arguments.plants:
+            gradient(name)
     else:
-        sides = [
-            f"{side} {kind}"
-            for side in ("ms,", "FATROP ms,", "ratio,")
-            for kind in ("median", "99%")
-        ]
-        sides += ["iterations", "failed", "costs differ by", "compile s", "build s"]
-        header("plant", *sides, "one iteration: time", "off by", "ticks over 1%")
-    for name in arguments.plants:
-        (gradient if arguments.gradient else compare)(name)
+        tables(arguments.plants)

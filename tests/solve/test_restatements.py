@@ -1,4 +1,4 @@
-"""A few of the restatements that `benchmarks.restatements` runs by the thousand."""
+"""A few of the restatements that `benchmarks.restatements` runs by the hundred."""
 
 import pytest
 
