@@ -1,9 +1,10 @@
 """Run the benchmarks one after another, and write their tables into `docs/benchmarks.md`.
 
 A table lies between a comment that holds its command and `<!-- end -->`. With names, such as
-`speed ticks`, only those are run. All of them take about three hours.
+`speed ticks`, only those are run. All of them take about two hours.
 """
 
+import compileall
 import re
 import subprocess
 import sys
@@ -30,6 +31,8 @@ def main(names: list[str]) -> int:
     known = [command.split()[0] for command in commands]
     if unknown := set(names) - set(known):
         sys.exit(f"No table is of {sorted(unknown)}; there are {sorted(set(known))}.")
+    # As an installation does. A new process would otherwise time Python compiling our source.
+    compileall.compile_dir(ROOT / "optctl", quiet=1)
     commit = output("git", "log", "-1", "--format=%h", "--", "optctl")
     edited = " with changes" * bool(output("git", "status", "--porcelain", "optctl"))
     stamp, failed = f"*Commit `{commit}`{edited}, JAX {version('jax')}.*", []

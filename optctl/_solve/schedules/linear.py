@@ -8,8 +8,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.optimize
-import scipy.sparse
 
 from optctl._solve.schedules.quadratic import Quadratic, Weights
 from optctl._solve.schedules.rules import Rules
@@ -63,16 +61,18 @@ class _Program:
         self.rows += rows.size
 
     def solved(self, below: float, seconds: float) -> np.ndarray | None:
+        from scipy import optimize, sparse  # here, so that other solves do not wait for them
+
         costs = _UNIT * np.concatenate(self.costs)
         self.limit(-np.inf, _UNIT * below, (costs, np.arange(self.size)))
         values, columns, rows = np.hstack(self.entries)
         places = rows.astype(np.int32), columns.astype(np.int32)
-        matrix = scipy.sparse.csr_array((values, places), shape=(self.rows, self.size))
-        return scipy.optimize.milp(
+        matrix = sparse.csr_array((values, places), shape=(self.rows, self.size))
+        return optimize.milp(
             costs,
             integrality=np.concatenate(self.whole),
-            bounds=scipy.optimize.Bounds(*np.hstack(self.bounds)),
-            constraints=scipy.optimize.LinearConstraint(matrix, *np.hstack(self.limits)),
+            bounds=optimize.Bounds(*np.hstack(self.bounds)),
+            constraints=optimize.LinearConstraint(matrix, *np.hstack(self.limits)),
             options={"node_limit": _NODES, "mip_rel_gap": _GAP, "time_limit": seconds},
         ).x
 
