@@ -61,16 +61,12 @@ CHANGES = {
         lambda z: {"bounds": {"x": (None, z[0])}, "initial": {"v": z[1]}},
     ),
     "orbit_raising": ([0.1405, 3.32], lambda z: {"params": {"thrust": z[0]}, "tf": z[1]}),
-    "moon_landing": (
-        [1.0, 1.227],
-        lambda z: {"initial": {"h": z[0]}, "controls": {"thrust": oc.Free(0.6, 0, z[1])}},
-    ),
     "cart_pole": ([0.3, 1.0], lambda z: {"params": {"pole": z[0]}, "final": {"x": z[1]}}),
 }
 
 
 @slow
-@pytest.mark.parametrize("name", in_ci(CHANGES, "moon_landing"))
+@pytest.mark.parametrize("name", in_ci(CHANGES, "bryson_denham"))
 def test_derivatives_of_cost_time_and_path_match_central_differences(name):
     example, (at, changes) = oc.examples.ALL[name], CHANGES[name]
     problem = example.problem

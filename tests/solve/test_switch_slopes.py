@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import optctl as oc
+from problems import central_difference
 from tests.solve.test_sliding import purchase
 
 
@@ -80,10 +81,45 @@ def test_a_switch_between_the_limits_of_a_path_under_jit():
 
 @pytest.mark.slow
 def test_a_coast_between_two_burns_changes_its_length():
+    """The angle does not act in the coast. A mesh may leave it astray there, and has no slope."""
     problem, guess = oc.examples.rocket.problem, oc.examples.rocket.guess
 
-    def duration(x):
+    def duration(x, intervals=None):
         moved = problem.replace(initial=dict(problem.initial) | {"x": x})
-        return oc.solve(moved, guess=guess).tf
+        return oc.solve(moved, guess=guess, intervals=intervals).tf
 
-    assert_allclose(jax.grad(duration)(0.0), (duration(0.03) - duration(-0.03)) / 0.06, rtol=5e-3)
+    expected = (duration(0.03) - duration(-0.03)) / 0.06
+    assert_allclose(jax.grad(duration)(0.0), expected, rtol=5e-3)
+    slopes = np.array([jax.grad(duration)(0.0, count) for count in (25, 50, 70, 100)])
+    assert np.isnan(slopes).sum() <= 1
+    assert_allclose(slopes[~np.isnan(slopes)], expected, rtol=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("intervals", "atol"), [(None, 1e-4), (50, 1e-2)])
+def test_a_landing_by_its_height_and_the_limit_of_its_thrust(intervals, atol):
+    def outputs(z, intervals=None, tol=None):
+        parts = {"initial": {"h": z[0]}, "controls": {"thrust": oc.Free(0.6, 0, z[1])}}
+        problem = oc.examples.moon_landing.problem.replace(**parts)
+        solution = oc.solve(problem, intervals=intervals, tol=tol)
+        return jnp.array([solution.cost, solution.tf, *solution.x(0.8).values()])
+
+    at = jnp.array([1.0, 1.227])
+    expected = central_difference(lambda z: outputs(z, tol=1e-9), at, 1e-3)
+    assert_allclose(jax.jacfwd(outputs)(at, intervals), expected, atol=atol)
+
+
+@pytest.mark.slow
+def test_a_jump_onto_a_singular_arc():
+    """On that arc v = -y, so y falls as exp(-t) from where the braking meets it."""
+
+    def height(limit):
+        problem = oc.examples.singular_integrator.problem
+        braking = {"a": oc.Free(lo=-limit, hi=1)}
+        return oc.solve(problem.replace(controls=braking, tf=12)).x(3.0)["y"]
+
+    def exact(limit):
+        meets = (1 - limit + jnp.sqrt(1 + limit**2)) / limit
+        return (limit * meets - 1) * jnp.exp(meets - 3)
+
+    assert_allclose(jax.grad(height)(1.0), jax.grad(exact)(1.0), rtol=1e-2)

@@ -110,4 +110,5 @@ REFINEMENTS = 8  # of a solve, against the regularisation; firm equalities gain 
 REFINED = 1e-7  # after a change of this relative size, another would add nothing
 SETTLED = 1e-2  # the relative size of the last; above it the optimum has no derivative
 SENSITIVITY_SHIFT = 1e-10  # where the ladder of shifts starts
+DAMPING_AT_A_JUMP = 0.1  # a curvature that is small beside that of a control which acts
 POLISH_TOL, POLISH_STEPS = 1e-8, 100  # for the answer of another method

@@ -19,6 +19,7 @@ from optctl._methods.interior.barrier import (
     of_excess,
     own,
     signed,
+    spans_by_column,
     with_excess,
 )
 from optctl._methods.interior.iteration import factor_definite, least_relaxation
@@ -37,6 +38,7 @@ class Unknowns(NamedTuple):
 class Data(NamedTuple):
     program: StageProgram
     products: Array  # of each slack and its multiplier, which stay as they are
+    is_at_a_jump: Array
 
 
 def _tied(program: StageProgram, unknowns: Unknowns) -> Unknowns:
@@ -60,8 +62,12 @@ def _lagrangian(unknowns: Unknowns, data: Data) -> Array:
     return values.cost + jnp.sum(costates * values.defects) + limits
 
 
-def _factored(unknowns: Unknowns, data: Data) -> Callable[[Unknowns], Unknowns]:
-    """A solve with the Hessian of that, but for its regularisation."""
+def _factored(unknowns: Unknowns, data: Data) -> Callable[[Unknowns, Array], Unknowns]:
+    """A step of refinement with the Hessian of that, from a residual and the variables so far.
+
+    A jump that may move can leave no minimum, if a control is singular or does not act on one side
+    of it. The controls there are then damped, and refinement takes away only the shift.
+    """
     program, grid, (variables, costates, multipliers, _) = data.program, data.program.grid, unknowns
     constraints, one = Constraints.of(program), xp.ones((), variables.dtype)
     slacks = xp.where(constraints.inequality, data.products / multipliers, 0)
@@ -72,20 +78,24 @@ def _factored(unknowns: Unknowns, data: Data) -> Callable[[Unknowns], Unknowns]:
     sides = Linearised.of(grid, constraints, values.columns, slacks, multipliers, relaxation)
     derivatives, stiffness = sides.curved(program.spec, grid, derivatives), sides.on_columns(grid)
     condensed = newton.condense(program, derivatives)
+    is_damped = data.is_at_a_jump & program.spec.is_control
+    damping = xp.where(is_damped, c.DAMPING_AT_A_JUMP * spans_by_column(program), 0)
 
     def factor(shift: Array) -> newton.Factors:
-        return newton.factor(program, condensed, derivatives, stiffness, shift)
+        damped = stiffness + (shift > 0) * damping
+        return newton.factor(program, condensed, derivatives, damped, shift)
 
-    factors = factor_definite(factor, c.SENSITIVITY_SHIFT * one, 0 * one, xp.array(False))[0]
+    factors, shift = factor_definite(factor, c.SENSITIVITY_SHIFT * one, 0 * one, xp.array(False))
+    kept = (shift > 0) * damping[..., : program.spec.variables]
 
-    def once(target: Unknowns) -> Unknowns:
+    def once(target: Unknowns, so_far: Array) -> Unknowns:
         offset = -sides.stiffness * target.multipliers
         aimed = sides._replace(excess=sides.excess and sides.excess._replace(unpaid=-target.excess))
         step = newton.solve(
             program,
             condensed,
             factors,
-            -target.variables,
+            kept * so_far - target.variables,
             aimed.pull(grid, offset),
             -target.costates,
         )
@@ -97,14 +107,14 @@ def _factored(unknowns: Unknowns, data: Data) -> Callable[[Unknowns], Unknowns]:
     return once
 
 
-def _solved_once(unknowns: Unknowns, data: Data, target: Unknowns) -> Unknowns:
-    return jax.tree.map(as_real, _factored(unknowns, data)(target))
+def _solved_once(unknowns: Unknowns, data: Data, target: Unknowns, so_far: Array) -> Unknowns:
+    return jax.tree.map(as_real, _factored(unknowns, data)(target, so_far))
 
 
 def _solver(on_host: bool, unknowns: Unknowns, data: Data) -> tuple[Callable, Callable]:
     """On the host NumPy factors, which is quicker than to trace that."""
     program, constraints, one = data.program, Constraints.of(data.program), jnp.ones(())
-    by_host = lambda target: by_numpy(_solved_once, target, unknowns, data, target)
+    by_host = lambda target, so_far: by_numpy(_solved_once, target, unknowns, data, target, so_far)
     once = by_host if on_host else _factored(unknowns, data)
 
     def solve(product: Callable, target: Unknowns) -> Unknowns:
@@ -121,7 +131,7 @@ def _solver(on_host: bool, unknowns: Unknowns, data: Data) -> tuple[Callable, Ca
         def refine(carry: tuple[Array, Unknowns, Array]) -> tuple[Array, Unknowns, Array]:
             count, answer, _ = carry
             rest = lambda: jax.tree.map(jnp.subtract, target, product(answer))
-            change = once(jax.lax.cond(count > 0, rest, lambda: target))
+            change = once(jax.lax.cond(count > 0, rest, lambda: target), answer.variables)
             return count + 1, jax.tree.map(jnp.add, answer, change), size(change)
 
         def is_rough(carry: tuple[Array, Unknowns, Array]) -> Array:
@@ -145,7 +155,7 @@ def _solver(on_host: bool, unknowns: Unknowns, data: Data) -> tuple[Callable, Ca
 def _answer(program: StageProgram, state: State) -> tuple[Unknowns, Data]:
     variables, costates, slacks, multipliers = state.iterate
     return Unknowns(variables, costates, multipliers, of_excess(program.grid, slacks)), Data(
-        program, switches.products(program, state)
+        program, *switches.softened(program, state)
     )
 
 

@@ -7,6 +7,8 @@ and slips within an interval, so its exact derivative is zero or far too large. 
 beside a switch get the stiffness that yields the right impulse.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -17,6 +19,12 @@ from optctl._transcription.program import StageProgram
 
 _ON_A_LIMIT = 1e-3  # of the distance between the two
 _BLUR = 2  # intervals, over which a mesh spreads a jump
+_JUMP = 0.1  # of the distance between the limits, from one interval to the next
+
+
+class Softened(NamedTuple):
+    products: Float[Array, "2 rows points columns"]  # of each slack and its multiplier
+    is_at_a_jump: Bool[Array, "rows 1 columns"]  # but for a column that has been softened
 
 
 def _from_row(rows: Array, offset: int) -> Array:
@@ -46,8 +54,8 @@ def _in_a_switch(side: Array, runs_on: Array) -> Bool[Array, "rows columns"]:
     return found
 
 
-def products(program: StageProgram, state: State) -> Float[Array, "2 rows points columns"]:
-    """Of each slack and its multiplier; but beside a switch, those that give its stiffness."""
+def softened(program: StageProgram, state: State) -> Softened:
+    """Beside a switch the products are those that give its stiffness, and elsewhere exact."""
     grid, (_, _, slacks, multipliers) = program.grid, state.iterate
     exact, gaps, prices = slacks * multipliers, own(grid, slacks), own(grid, multipliers)
     is_between = xp.all(own(grid, state.constraints.inequality), axis=0)
@@ -65,6 +73,10 @@ def products(program: StageProgram, state: State) -> Float[Array, "2 rows points
     # An edge's impulse is shared so that it centres on the edge: more goes to the shorter side.
     secant = xp.where(is_switch, jump, 0) / xp.where(is_switch, fall, 1) / 2
     compliance = secant * _from_row(widths, 1) + _from_row(secant * widths, -1)
-    softened = prices**2 * (compliance / widths)[:, None] / (weights * shares)
-    found = xp.where(is_between & (compliance > 0)[:, None], softened, own(grid, exact))
-    return with_excess(grid, found, of_excess(grid, exact))
+    beside = prices**2 * (compliance / widths)[:, None] / (weights * shares)
+    found = xp.where(is_between & (compliance > 0)[:, None], beside, own(grid, exact))
+    leaves = (side != _from_row(side, 1)) & (xp.abs(jump) > _JUMP * room[:, -1])
+    is_jump = xp.any(is_switch | leaves & is_between[:, -1], axis=1)
+    is_near = xp.stack([_from_row(is_jump, offset) for offset in range(-_BLUR, _BLUR)])
+    is_at_a_jump = xp.any(is_near, axis=0)[:, None] & (compliance == 0)
+    return Softened(with_excess(grid, found, of_excess(grid, exact)), is_at_a_jump[:, None])
