@@ -11,7 +11,7 @@ from typing import TypeAlias, TypeVar
 
 import jax
 import numpy as np
-from jax._src.config import _check_vma
+from jax._src.config import _check_vma, use_shardy_partitioner
 from jax.extend import backend, core, source_info_util
 from jax.interpreters import ad, partial_eval
 
@@ -200,6 +200,15 @@ def own_conventions() -> Iterator[None]:
 def without_variance() -> contextlib.AbstractContextManager:
     """Inside `shard_map`, this drops its record of which values vary between devices."""
     return _check_vma(False) if _check_vma.value else contextlib.nullcontext()
+
+
+def check_sharding(devices: int) -> None:
+    """That one release's partitioner ends the process on an empty array in `shard_map`."""
+    if jax.__version__ == "0.11.2" and devices > 1 and use_shardy_partitioner.value:
+        raise RuntimeError(
+            "JAX 0.11.2 crashes when it shards a solve. Install another version, or set "
+            "JAX_USE_SHARDY_PARTITIONER=0."
+        )
 
 
 def on_each_device(fn: Callable[[T], U], arrays: T) -> U:

@@ -29,13 +29,14 @@ import optctl as oc
 assert not {"equinox", "scipy.linalg", "optctl.examples"} & set(sys.modules)
 from problems import move
 assert oc.solve(move()).success
-assert not {"diffrax", "optax", "optimistix", "optctl.examples"} & set(sys.modules)
+assert not {"diffrax", "optax", "optimistix", "scipy.optimize", "optctl.examples"} & set(sys.modules)
 """)
 
 
 def test_flags_that_are_kept_in_a_file_still_apply(tmp_path):
     (tmp_path / "flags").write_text("--xla_force_host_platform_device_count=2\n")
-    run("import optctl, jax; assert len(jax.devices()) == 2", XLA_FLAGS=str(tmp_path / "flags"))
+    code = "import optctl, jax; assert len(jax.devices('cpu')) == 2"
+    run(code, XLA_FLAGS=str(tmp_path / "flags"))
 
 
 def test_an_option_that_xla_does_not_know_is_left_out():
@@ -53,6 +54,12 @@ def test_no_option_for_a_cpu_reaches_a_gpu(monkeypatch):
     assert os.environ["XLA_FLAGS"] == ""
 
 
+def test_a_jax_that_would_crash_on_a_sharded_batch_is_named(monkeypatch):
+    monkeypatch.setattr(jax, "__version__", "0.11.2")
+    with pytest.raises(RuntimeError, match="JAX_USE_SHARDY_PARTITIONER=0"):
+        _jax.check_sharding(2)
+
+
 @pytest.mark.slow
 def test_sharded_entries_bring_their_devices():
     code = """
@@ -65,7 +72,7 @@ jax.shard_map = lambda fn, **options: meshes.append(options["mesh"]) or shard_ma
 assert np.allclose(oc.solve_batch(move(), final={"x": ends}, intervals=4).cost, ends**2, 1e-5)
 assert meshes[0].size == 2
 """
-    run(code, XLA_FLAGS="--xla_force_host_platform_device_count=2")
+    run(code, XLA_FLAGS="--xla_force_host_platform_device_count=2", JAX_PLATFORMS="cpu")
 
 
 @pytest.mark.slow

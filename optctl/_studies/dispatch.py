@@ -14,7 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from optctl._engine.arrays import Array, T, is_key, is_traced, to_host
 from optctl._engine.compiling import compiled
 from optctl._errors import ProblemError
-from optctl._jax import current_settings, is_eager
+from optctl._jax import check_sharding, current_settings, is_eager
 from optctl._solve.watching.progress import show_bar
 
 # A CPU core takes this many members at a time: few, so that a slow one holds up only these.
@@ -118,6 +118,7 @@ class Placement(NamedTuple):
     ) -> T:
         if not self.devices:
             return _on_one_device(fn, static, width, shared, own)
+        check_sharding(len(self.devices))
         mesh = Mesh(np.array(self.devices), ("members",))
         if is_eager():
 

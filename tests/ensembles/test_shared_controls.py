@@ -250,7 +250,7 @@ solve = jax.jit(lambda each: oc.solve(each, intervals=4).cost).lower(ensemble).c
 assert "all-reduce" in solve.as_text()
 assert_allclose(solve(ensemble), mean_cost(gains, gains**0), rtol=1e-6)
 """
-    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=2"}
+    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=2", "JAX_PLATFORMS": "cpu"}
     subprocess.run([sys.executable, "-c", script], env=os.environ | flags, check=True)
 
 

@@ -102,7 +102,8 @@ def test_a_shrinking_horizon_stays_on_the_optimal_path():
 
 
 def python(code, *arguments, **environment):
-    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1])} | environment
+    environment |= {"JAX_PLATFORMS": "cpu", "PYTHONPATH": str(Path(__file__).parents[1])}
+    environment = os.environ | environment
     prelude = "import sys, optctl as oc, jax, numpy as np\nfrom problems import cart\n"
     command = [sys.executable, "-c", prelude + code, *map(str, arguments)]
     return subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True)
@@ -190,5 +191,6 @@ def test_ctrl_c_ends_a_batch(monkeypatch):
         raise KeyboardInterrupt(done)
 
     monkeypatch.setattr("optctl._studies.dispatch.show_bar", interrupt)
+    ends = {"x": np.linspace(1, 2, 800)}
     with pytest.raises(KeyboardInterrupt, match=r"^8$"):
-        oc.solve_batch(cart(), final={"x": np.linspace(1, 2, 800)}, intervals=3, progress=True)
+        oc.solve_batch(cart(), final=ends, intervals=3, progress=True, vectorise=False)
