@@ -11,7 +11,7 @@ from typing import TypeAlias, TypeVar
 
 import jax
 import numpy as np
-from jax._src.config import _check_vma, use_shardy_partitioner
+from jax._src.config import _check_vma
 from jax.extend import backend, core, source_info_util
 from jax.interpreters import ad, partial_eval
 
@@ -204,7 +204,8 @@ def without_variance() -> contextlib.AbstractContextManager:
 
 def check_sharding(devices: int) -> None:
     """That one release's partitioner ends the process on an empty array in `shard_map`."""
-    if jax.__version__ == "0.11.2" and devices > 1 and use_shardy_partitioner.value:
+    is_affected = jax.__version__ == "0.11.2" and devices > 1
+    if is_affected and jax.config.values["jax_use_shardy_partitioner"]:
         raise RuntimeError(
             "JAX 0.11.2 crashes when it shards a solve. Install another version, or set "
             "JAX_USE_SHARDY_PARTITIONER=0."

@@ -29,7 +29,8 @@ import optctl as oc
 assert not {"equinox", "scipy.linalg", "optctl.examples"} & set(sys.modules)
 from problems import move
 assert oc.solve(move()).success
-assert not {"diffrax", "optax", "optimistix", "scipy.optimize", "optctl.examples"} & set(sys.modules)
+others = {"diffrax", "optax", "optimistix", "scipy.optimize", "optctl.examples"}
+assert not others & set(sys.modules)
 """)
 
 

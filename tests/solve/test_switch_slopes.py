@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from problems import central_difference
 
 import optctl as oc
-from problems import central_difference
 from tests.solve.test_sliding import purchase
 
 

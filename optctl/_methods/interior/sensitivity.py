@@ -79,14 +79,15 @@ def _factored(unknowns: Unknowns, data: Data) -> Callable[[Unknowns, Array], Unk
     derivatives, stiffness = sides.curved(program.spec, grid, derivatives), sides.on_columns(grid)
     condensed = newton.condense(program, derivatives)
     is_damped = data.is_at_a_jump & program.spec.is_control
-    damping = xp.where(is_damped, c.DAMPING_AT_A_JUMP * spans_by_column(program), 0)
+    at_jumps = xp.where(is_damped, c.DAMPING_AT_A_JUMP * spans_by_column(program), 0)
+    # The least shift is enough for a Hessian that is merely singular.
+    damping = lambda shift: (shift > c.SENSITIVITY_SHIFT) * at_jumps
 
     def factor(shift: Array) -> newton.Factors:
-        damped = stiffness + (shift > 0) * damping
-        return newton.factor(program, condensed, derivatives, damped, shift)
+        return newton.factor(program, condensed, derivatives, stiffness + damping(shift), shift)
 
     factors, shift = factor_definite(factor, c.SENSITIVITY_SHIFT * one, 0 * one, xp.array(False))
-    kept = (shift > 0) * damping[..., : program.spec.variables]
+    kept = damping(shift)[..., : program.spec.variables]
 
     def once(target: Unknowns, so_far: Array) -> Unknowns:
         offset = -sides.stiffness * target.multipliers
