@@ -61,7 +61,7 @@ def batch() -> None:
     run = lambda poles: oc.solve_batch(
         problem, params={"pole": poles}, intervals=INTERVALS, throw=True
     )
-    run(poles if jax.default_backend() != "cpu" else poles[:8])
+    run(poles)
     together = seconds(lambda: run(poles), 1)
     single = jax.jit(
         lambda pole: oc.solve(problem.replace(params={"pole": pole}), intervals=INTERVALS)
