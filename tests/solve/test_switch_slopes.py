@@ -107,6 +107,9 @@ def test_a_landing_by_its_height_and_the_limit_of_its_thrust(intervals, atol):
     at = jnp.array([1.0, 1.227])
     expected = central_difference(lambda z: outputs(z, tol=1e-9), at, 1e-3)
     assert_allclose(jax.jacfwd(outputs)(at, intervals), expected, atol=atol)
+    if intervals:
+        slopes = jax.jacrev(lambda z: outputs(z, intervals, 1e-9))
+        assert_allclose(slopes(at), jax.jit(slopes)(at), rtol=1e-5, atol=1e-5)
 
 
 @pytest.mark.slow
