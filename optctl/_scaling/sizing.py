@@ -23,6 +23,7 @@ _MOST_PASSES = 14  # the others carry along what the ends force
 _JUMP = 10.0  # a size that changes by more calls for further passes, up to three for each state
 _RESPONSE_RATE = 1.1  # a response lasts about the duration; off 1, at which a model may well grow
 _SHORTFALL = 100.0  # of a rate, beyond which the sizes that give it cannot be right
+_ALIKE = 1e3  # pushes within this factor may be those of one product, since a probe goes a tenth
 _NEARER, _NEAREST = 30.0, 1e-4  # probes outside the domain come nearer by a factor, down to a share
 _PEAK = 4.0  # each integration hides about this: a bump that moves x by 1 has a peak rate near 4
 _STIFF = 100.0  # a state that decays this many times in the duration follows its input at once
@@ -126,12 +127,19 @@ def _distances(model: PhaseModel) -> Array:
 def _forced_sizes(slopes: Array, rates: Array, size: Array, distances: Array, most: Array) -> Array:
     """Where the sizes are far too small to get a state to its end, what its main driver needs.
 
-    A guess can mislead by any factor, but the ends cannot. No variable may exceed `most`.
+    A guess can mislead by any factor, but the ends cannot. No variable may exceed `most`. The
+    factors of a product push alike, and of those it is the one that upsets the other states least.
     """
     n, pushes = len(distances), slopes * size
     is_short = distances > _SHORTFALL * xp.maximum(rates, largest(pushes, 1))
     wanted = distances[:, None] / xp.where(slopes > 0, slopes, np.inf)
     pushes = xp.where(np.eye(n, len(size), dtype=bool), 0, pushes)
+    is_alike = (pushes > 0) & (_ALIKE * pushes >= largest(pushes, 1)[:, None])
+    effects = finite(slopes / size[:n, None]) * (pushes > 0)
+    strongest = xp.argmax(effects, 0) == np.arange(n)[:, None]
+    on_others = xp.where(strongest, largest(effects * ~strongest, 0), largest(effects, 0))
+    upset = xp.where(is_alike, xp.maximum(wanted * on_others, _SHORTFALL), np.inf)
+    pushes = xp.where(is_alike & (upset == xp.min(upset, 1, keepdims=True)), pushes, 0)
     is_main = (pushes > 0) & (pushes == largest(pushes, 1)[:, None]) & (wanted < most)
     return largest(xp.where(is_short[:, None] & is_main, wanted, 0), 0)
 
@@ -237,10 +245,10 @@ def sizes_of(
 
     def revise(last: _Pass) -> _Pass:
         counts = last.hairs == 0
-        own = evident * counts
+        own, cleared = evident * counts, probes._replace(base=probes.base * counts)
         takes_its_unit = ~is_state & xp.all(fallback * (own == 0) == 0)
         resort = xp.where(fallback > 0, fallback, 1.0 * takes_its_unit)
-        slopes, rates, linearised, is_outside, rows = probes.read(model, last.size, last.reach)
+        slopes, rates, linearised, is_outside, rows = cleared.read(model, last.size, last.reach)
         affine, is_linear = (_acts_linearly(spec, probes, of) for of in (slopes, slopes[:, :n]))
         slopes, rates = xp.mean(xp.abs(finite(slopes)), 0), xp.mean(xp.abs(finite(rates)), 0)
         rates = xp.where(pulsed > _SHORTFALL * rates, pulsed, rates) * counts[:n]
