@@ -69,6 +69,7 @@ CYCLING_SHIFT, CYCLING_VIOLATION, CYCLING_SHRINK = 10.0, 1e-4, 0.1
 # The line search
 FILTER_SIZE = 12
 FILTER_MARGIN = 1e-5  # [gamma_theta, gamma_phi]
+NEGLIGIBLE = 3e-3  # of the allowed errors: a step that does no more harm is taken
 ARMIJO = 1e-8  # [eta_phi]
 NEARLY_FEASIBLE = 1e-4  # [theta^min]
 COST_POWER, VIOLATION_POWER = 2.3, 1.1  # [s_phi, s_theta]

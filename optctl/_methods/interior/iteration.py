@@ -296,7 +296,8 @@ def step(program: StageProgram, state: State, tol: Array, may_move: Array) -> tu
         failures = (~sub.factors.definite, Status.NOT_FINITE), (is_saddle, Status.NOT_A_MINIMUM)
         status = first_true(*failures, otherwise=verdict)
         here = xp.stack([errors.infeasibility, values.cost + state.mu * state.barrier])
-        trial = line_search(program, state, sub, here, (status == Status.RUNNING) & may_move)
+        felt, go = c.NEGLIGIBLE * join([tol, goal.gap]), (status == Status.RUNNING) & may_move
+        trial = line_search(program, state, sub, here, felt, go)
         following = _following(state, trial, errors, here, shift)
         status = xp.where(status == Status.RUNNING, following.status, status)
         following = _with_sharper_kinks(program, state, following, trial)

@@ -56,9 +56,11 @@ def _trusted_length(program: StageProgram, variables: Array, changes: Array) -> 
 
 
 def line_search(
-    program: StageProgram, state: State, sub: Subproblem, here: Array, go: Array
+    program: StageProgram, state: State, sub: Subproblem, here: Array, felt: Array, go: Array
 ) -> Trial:
-    """`here` is the iterate's infeasibility and barrier cost. Without `go`, it tries nothing."""
+    """`here` is the iterate's infeasibility and barrier cost, and `felt` the least changes in them
+    that matter. Without `go`, it tries nothing.
+    """
     constraints, iterate, mu, grid = state.constraints, state.iterate, state.mu, program.grid
     residuals = (
         constraints.gaps(grid, sub.values.columns, of_excess(grid, iterate.slacks)) - iterate.slacks
@@ -124,6 +126,7 @@ def line_search(
         there = xp.stack([(defect + missed) / program.model.members, values.cost + mu * barrier])
 
         noise = c.ROUND_OFF * epsilon() * xp.stack([xp.sqrt(values.defects.size), xp.abs(here[1])])
+        noise = xp.maximum(noise, felt)
         fall, ceiling = here - there + noise, xp.maximum(state.ceiling, here[0])
         promise = length * xp.maximum(-trial.slope, 0) ** c.COST_POWER
         by_cost = (here[0] < c.NEARLY_FEASIBLE) & (promise > here[0] ** c.VIOLATION_POWER)
@@ -135,7 +138,9 @@ def line_search(
         # A slack at its bound may allow only a tiny step, which its multiplier needs to grow.
         enough = enough | (~by_cost & (trial.tries == 0) & (fall[0] > length * here[0] / 2))
         allowed = xp.all(xp.any(there - noise <= state.filter, axis=1)) & (there[0] < ceiling)
-        accepted = enough & allowed & xp.isfinite(there[1])
+        # A correction that a bound cuts short would gain less than the plain step at half length.
+        is_cut = trial.correcting & (length < carry[0].length)
+        accepted = enough & allowed & xp.isfinite(there[1]) & ~is_cut
         # Beside a curved limit the slack catches up, and the curvature shows in the cost instead.
         curved = (there[0] >= here[0]) | (here[0] < c.NEARLY_FEASIBLE)
         correct = ~accepted & (trial.tries == 0) & curved & (there[0] < np.inf)
