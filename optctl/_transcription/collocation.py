@@ -10,7 +10,7 @@ from optctl._model.trajectory import Trajectory
 from optctl._numerics.curve import Curve, bernstein, blend, lagrange
 from optctl._numerics.dense import vecmat
 from optctl._numerics.radau import RADAU
-from optctl._transcription.grid import Grid, held
+from optctl._transcription.grid import Grid, held, is_steady
 from optctl._transcription.scheme import OnPoints, Scheme, on_controls
 from optctl._transcription.terms import timed
 
@@ -29,7 +29,12 @@ class Collocation(Scheme):
     def on_points(self, phase: PhaseModel, grid: Grid, path: Trajectory) -> OnPoints:
         spec, x = phase.spec, path.x.at(RADAU.nodes)
         theta = xp.broadcast_to(path.theta, (*x.shape[:2], spec.p))
-        variables: Array = xp.concatenate([x, path.u.coefficients, theta], -1)
+        u = path.u.coefficients
+        if phase.steady is not None:
+            # Its price on any other would swamp the multipliers of a warm start.
+            is_held = is_steady(phase, path.edges)[:, None, None]
+            u = xp.where(is_held, xp.mean(u, axis=1, keepdims=True), u)
+        variables: Array = xp.concatenate([x, u, theta], -1)
         leading = join([path.x.coefficients[0, 0], variables[0, 0, spec.n :]])
         variables = xp.concatenate([xp.broadcast_to(leading, variables[:1].shape), variables])
         led = lambda rows: xp.concatenate([xp.zeros_like(rows[:1]), rows])

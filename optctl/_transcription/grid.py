@@ -125,3 +125,10 @@ def held(phase: PhaseModel, edges: Array, u: Array) -> Array:
     if phase.sampling is None:
         return u
     return phase.sampling.snapped(elapsed(phase, edges), u, phase.bounds.along[:, phase.spec.u])
+
+
+def is_steady(phase: PhaseModel, edges: Array) -> Bool[Array, " intervals"]:
+    """Where the controls are kept constant, round a jump."""
+    if phase.steady is None:
+        return np.zeros(len(edges) - 1, bool)
+    return xp.searchsorted(phase.steady, (edges[1:] + edges[:-1]) / 2) % 2 > 0

@@ -31,7 +31,7 @@ from optctl._numerics.chains import Chain
 from optctl._numerics.coupled import Coupled
 from optctl._numerics.curve import blend
 from optctl._numerics.dense import matmul, vecmat
-from optctl._transcription.grid import Grid
+from optctl._transcription.grid import Grid, is_steady
 from optctl._transcription.joining import grid_of, in_rows, widest_scheme, with_points
 from optctl._transcription.scheme import Scheme
 from optctl._transcription.steps import scheme_of
@@ -88,12 +88,6 @@ class Places(NamedTuple):
     controls: int  # the first control among those
     theta: int  # the first of theta among the others
     unread: np.ndarray  # those of them that nothing reads in the first stage
-
-
-def _is_steady(phase: PhaseModel, edges: Array) -> Array:
-    if phase.steady is None:
-        return np.zeros(len(edges))
-    return padded(xp.searchsorted(phase.steady, (edges[1:] + edges[:-1]) / 2) % 2 * 1.0, 1, 0)
 
 
 def _added(one: Array | None, other: Array | None) -> Array | None:
@@ -244,8 +238,10 @@ class StageProgram:
         price = (widths**2 * ~self.is_exact)[:, None] * price
         hessian = (bend.T @ bend)[..., None] * price[:, None, None]
         if any(phase.steady is not None for phase in model.phases):
-            is_steady = join(list(map(_is_steady, model.phases, self.grid.cut(self.grid.edges))))
-            firmness = epsilon() ** -_STEADINESS * widths * is_steady
+            by_phase = map(is_steady, model.phases, self.grid.cut(self.grid.edges))
+            firmness = (
+                epsilon() ** -_STEADINESS * widths * join([padded(k, 1, 0) for k in by_phase])
+            )
             hessian = hessian + (firmness[:, None, None] * (np.eye(points) - 1 / points))[..., None]
         for softness in [each.softness for each in model.phases if each.softness is not None][:1]:
             hessian = (

@@ -53,6 +53,7 @@ MAX_RESTORATIONS = 5
 # to this, and after each further restoration to this share of what it was.
 _RESTORED_GAP, _RESTORED_CEILING, _CEILING_FALL = 1e-2, 1.0, 0.3
 _RESCALED_GAP = 1e-4  # new scales may show that the barrier was lowered too soon
+_UNJAMMED_GAP = 1e-3  # leaves room for a step, and the path where it was
 _FLOOR_PRICE = 10.0  # times the allowed error; a phase that is not needed costs less
 _SWAMPED, _FELT = (
     1e-5,
@@ -295,12 +296,16 @@ def _needs_new_scales(ended: Outcome) -> Array:
     unwinds = ended.was_wound & (ended.restart.rescalings < MAX_RESCALINGS)
     is_revised = (ended.status == Status.SUCCESS) & (unwinds | ended.is_held_up)
     is_unproven = (ended.status == Status.INFEASIBLE) & ~ended.restart.confirms
-    return (ended.status == OFF_SCALE) | is_revised | is_unproven
+    # Under a low barrier it is jammed against its limits, and restoration would forget the cost.
+    is_jammed = (ended.status == STUCK) & (ended.loop.state.mu < _UNJAMMED_GAP / 2)
+    is_jammed = is_jammed & (ended.restart.rescalings < MAX_RESCALINGS)
+    return (ended.status == OFF_SCALE) | is_revised | is_unproven | is_jammed
 
 
 def _rescaled(ended: Outcome) -> Restart:
     last, relieves = ended.restart, ended.is_held_up & (ended.status == Status.SUCCESS)
     gap = xp.where(last.restores, SOLVED_GAP, xp.maximum(ended.loop.state.mu, _RESCALED_GAP))
+    gap = xp.where(ended.status == STUCK, _UNJAMMED_GAP, gap)
     return ended.onward(gap, ~last.restores)._replace(
         confirms=last.confirms | (ended.status == Status.INFEASIBLE),
         is_relieved=last.is_relieved | relieves,

@@ -6,6 +6,7 @@ XLA compiles for a size, so there the points move, and the size grows only if th
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,14 +26,39 @@ _TOL_SHARE = 0.7  # the estimate may be a little low
 _PROGRESS = 0.7  # a round must bring the error down to this share
 _FAR_OFF = 4.0  # times the tolerance
 _IDLE_ROUNDS = 4  # in a row without progress, after which cutting is given up
-_MOVE_ABOVE = 1e3  # a mesh that is this far off is drawn anew, which takes fewer intervals
+_MOVE_ABOVE = 1e3  # a mesh whose error is this far off is drawn anew, which takes fewer intervals
 _SPARE = 1.2  # intervals in it, over those that the estimate asks for
+_LONE = 4.0  # times the excess two intervals away, which shows a junction
 _MOST_STALLS = 2  # meshes on which a stall is put down to the mesh
 _CONCAVE, _LATE, _CONCAVE_STEPS = 0.05, 1e-2, 10  # such shifts, below such a barrier, this often
 _GROSS_ERROR = 0.1
 _SWING, _RINGING = 0.2, 0.1  # a bend of this size, in this share of the intervals, is no switch
 
-Meshes = Sequence[tuple[np.ndarray, np.ndarray]]  # of each phase: its edges, and their demand
+
+class Demand(NamedTuple):
+    """By interval, the share of the error and the excess over the limits, over those allowed."""
+
+    shares: np.ndarray
+    excess: np.ndarray
+
+    @property
+    def even(self) -> np.ndarray:
+        """For a mesh that is drawn anew, in which every interval has the same share."""
+        return np.maximum(self.shares, self.excess / self.shares.shape[-1])
+
+    @property
+    def sparing(self) -> np.ndarray:
+        """For one that is cut. Most intervals then use less than their share, and leave it over."""
+        count, ordered = len(self.shares), np.sort(np.nan_to_num(self.shares))
+        left = (1 / mesh.MARGIN - np.cumsum(ordered) + ordered) / np.arange(count, 0, -1)
+        shares = self.shares / (mesh.MARGIN * count * left.max())
+        # Where a limit is met or left, the excess falls only with the square of the width, or less.
+        padded = np.pad(self.excess, 2)
+        is_lone = (self.excess > 1) & (self.excess > _LONE * np.maximum(padded[:-4], padded[4:]))
+        return np.maximum(shares, np.where(is_lone, self.excess**2, self.excess) / count)
+
+
+Meshes = Sequence[tuple[np.ndarray, Demand]]  # of each phase, with its edges
 
 
 def after(earlier: Result, later: Result) -> Result:
@@ -112,7 +138,7 @@ class Ladder:
             self.size, self.at_last_size = self.size * GROWTH, self.least
             self.rounds, self.least = 0, np.inf
         moved = np.vectorize(_moved, signature="(a),(b),()->(c)")
-        return [moved(edges, demand, self.size) for edges, demand in meshes]
+        return [moved(edges, demand.even, self.size) for edges, demand in meshes]
 
 
 @dataclasses.dataclass
@@ -125,19 +151,20 @@ class Subdivision:
 
     def __call__(self, meshes: Meshes, miss: float) -> list[np.ndarray] | None:
         self.idle_rounds = 0 if miss < _PROGRESS * self.least else self.idle_rounds + 1
-        self.least, count = min(self.least, miss), max(len(demand) for _, demand in meshes)
+        self.least, count = min(self.least, miss), max(len(edges) - 1 for edges, _ in meshes)
         if self.idle_rounds > _IDLE_ROUNDS or count >= self.largest:
             return None
-        return [self._finer(edges, demand, miss) for edges, demand in meshes]
+        return [self._finer(edges, demand) for edges, demand in meshes]
 
-    def _finer(self, edges: np.ndarray, demand: np.ndarray, miss: float) -> np.ndarray:
-        count = len(demand)
-        most, pieces = min(GROWTH * count, self.largest), mesh.wanted_pieces(demand, edges)
+    def _finer(self, edges: np.ndarray, demand: Demand) -> np.ndarray:
+        count = len(edges) - 1
+        most, pieces = min(GROWTH * count, self.largest), mesh.wanted_pieces(demand.sparing, edges)
         size = lambda wanted: min(mesh.usual_count(max(int(min(wanted, most)), count)), most)
         least = np.ceil(pieces).sum()
-        if miss < _MOVE_ABOVE and least <= most and np.all(np.diff(edges) > 0):
+        if demand.shares.sum() < _MOVE_ABOVE and least <= most and np.all(np.diff(edges) > 0):
             return mesh.subdivided(edges, mesh.filled_up(pieces, size(least)))
-        return _moved(edges, demand, size(_SPARE * np.nan_to_num(pieces.sum())))
+        wanted = np.nan_to_num(mesh.wanted_pieces(demand.even, edges).sum())
+        return _moved(edges, demand.even, size(_SPARE * wanted))
 
 
 def is_feasible(result: Result) -> bool:
@@ -174,12 +201,6 @@ def _at_mesh_limit(result: Result, unmet: Array, worst: Array, allowed: float) -
     return dataclasses.replace(result, status=status.astype(np.int32), violations=violations)
 
 
-def _demand(accuracy: Accuracy, tol: float, allowed: float) -> np.ndarray:
-    """Each interval's share of the error, over the tolerance."""
-    shares = np.asarray(accuracy.shares)
-    return np.maximum(shares / tol, accuracy.excess.max(axis=-1) / allowed / shares.shape[-1])
-
-
 def refine(
     answer: Answer,
     again: Callable[[Answer, list[Array]], Answer],
@@ -202,8 +223,11 @@ def refine(
         if not unmet.any():
             return answer._replace(result=result)
         each_tol = tol if result.is_ensemble else tol / len(accuracies)
-        demands = [_demand(each, each_tol, allowed_excess) for each in accuracies]
-        demands = [np.max(demands, axis=0)] * len(demands) if result.shared else demands
+        demands = [
+            Demand(each.shares / each_tol, each.excess.max(axis=-1) / allowed_excess)
+            for each in accuracies
+        ]
+        demands = [Demand(*np.max(demands, axis=0))] * len(demands) if result.shared else demands
         meshes = list(zip(result.meshes, demands, strict=True))
         finer = next_mesh(meshes, float(np.nan_to_num(miss[unmet], nan=np.inf).max()))
         if finer is None:
