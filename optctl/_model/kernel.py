@@ -30,6 +30,8 @@ from optctl._tracing.function import Function, Regime
 
 # Pairs of a point and a direction in one call: enough that the arithmetic outweighs the call.
 BLOCK = 512
+# The call costs more with each input, and so a block grows by this for each, up to the largest.
+_PAIRS_PER_INPUT, _LARGEST_BLOCK = 128, 2048
 _MANY_DIRECTIONS = 48  # with fewer, to seek their sparsity costs more than it saves
 SAME_TIME = 16  # machine epsilons of the clock, within which two times are one
 
@@ -378,8 +380,9 @@ def point_kernel(kernel: Kernel, *block: list[Array]) -> tuple[list[Array], ...]
 def _in_blocks(kernel: Kernel, shapes: tuple[Shapes, ...], *arrays: Array) -> Expansion:
     points, directions = arrays[-1].shape[:2]
     pairs = points * directions
+    size = min(max(BLOCK, _PAIRS_PER_INPUT * len(shapes[-1])), _LARGEST_BLOCK)
     # The last block is filled with copies of the last pair, at which the model is defined.
-    pair = np.minimum(np.arange(-(-pairs // BLOCK) * BLOCK), pairs - 1)
+    pair = np.minimum(np.arange(-(-pairs // size) * size), pairs - 1)
     point, (active, *numbers) = pair // directions, arrays
     numbers[-1] = numbers[-1].reshape(pairs, -1)
     # With the pairs last, each column is in one piece, and is not copied again.
@@ -389,15 +392,15 @@ def _in_blocks(kernel: Kernel, shapes: tuple[Shapes, ...], *arrays: Array) -> Ex
         for a, k in zip(numbers, (point, point, pair), strict=True)
     ]
     named = [_unpacked(array.T, each) for array, each in zip(flat, shapes, strict=True)]
-    block = lambda start: ([part[start : start + BLOCK] for part in each] for each in named)
+    block = lambda start: ([part[start : start + size] for part in each] for each in named)
     with on_the_cpu():
-        blocks = [point_kernel(kernel, *block(start)) for start in range(0, pairs, BLOCK)]
+        blocks = [point_kernel(kernel, *block(start)) for start in range(0, pairs, size)]
+    stacked = lambda parts: np.concatenate([np.asarray(part).reshape(size, -1).T for part in parts])
     values, slopes, bends = (
-        np.concatenate([_packed(list(map(np.asarray, block)), 1) for block in each])[:pairs]
-        for each in zip(*blocks, strict=True)
+        np.hstack(list(map(stacked, each))).T[:pairs] for each in zip(*blocks, strict=True)
     )
-    by_point = lambda array: array.reshape(points, directions, -1)
-    return Expansion(values[::directions], by_point(slopes), by_point(bends))
+    by_point = lambda array: np.ascontiguousarray(array).reshape(points, directions, -1)
+    return Expansion(values[::directions].copy(), by_point(slopes), by_point(bends))
 
 
 @lru_cache(KEPT_KERNELS)

@@ -280,7 +280,7 @@ def sizes_of(
         forced = xp.maximum(last.forced, found)
         size = xp.where(is_known, own, xp.maximum(xp.maximum(own, inferred), forced))
         number, going = last.number + 1, _goes_on(last, size, forced, n)
-        going = going & ~(xp.all(size >= enough) & (number <= _PASSES // 2))
+        going = going & ~(xp.all(size >= enough) & (number <= _PASSES // 2)) & ~xp.all(is_known)
         read = slopes[n:], affine, rows
         done = _Pass(size, last.hairs, *read, forced, affordable, last.reach, number, going)
         revised = control.cond(going, lambda: done, lambda: unless_hairs(done, slopes, last.size))

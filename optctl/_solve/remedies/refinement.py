@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optctl._accuracy.estimate import Accuracy
 from optctl._engine.arrays import Array, as_real, to_host
 from optctl._errors import Status
 from optctl._methods.interior.method import InteriorPoint
