@@ -80,3 +80,45 @@ def test_the_optimum_is_that_without_the_hair(stated):
 def test_it_is_so_under_jit():
     cost = jax.jit(lambda hair: oc.solve(helper(hair), intervals=8).cost)
     assert_allclose(cost(1e-10), LEAST_EFFORT, rtol=1e-6)
+
+
+def effort(t, x, u, p):
+    return sum(each**2 for each in u.values())
+
+
+def lane_change(hair):
+    def dynamics(t, x, u, p):
+        moves = {"x": x["v"] * jnp.cos(x["heading"]), "y": x["v"] * jnp.sin(x["heading"])}
+        return moves | {"heading": x["v"] * x["bend"], "v": u["a"], "bend": u["wheel"]}
+
+    return oc.Problem(
+        dynamics,
+        initial=dict.fromkeys(["x", "y", "heading", "v", "bend"], 0),
+        final={"x": 30, "y": 3.5, "heading": hair, "v": 0},
+        controls=dict.fromkeys(["a", "wheel"], oc.Free(0.0)),
+        tf=10,
+        running_cost=effort,
+    )
+
+
+def blend(hair):
+    def dynamics(t, x, u, p):
+        inlet = {"flow": u["pump"], "brine": x["valve"] - x["brine"], "valve": u["turn"]}
+        return inlet | {"volume": x["flow"], "salt": x["flow"] * x["brine"]}
+
+    return oc.Problem(
+        dynamics,
+        initial=dict.fromkeys(["volume", "salt", "flow", "brine", "valve"], 0),
+        final={"volume": 50, "salt": 4, "brine": hair},
+        controls=dict.fromkeys(["pump", "turn"], oc.Free(0.0)),
+        tf=5,
+        running_cost=effort,
+    )
+
+
+@pytest.mark.parametrize("hair", [1e-9, 1e-6])
+@pytest.mark.parametrize("stated", [lane_change, blend])
+def test_a_hair_in_one_factor_of_a_product_does_not_inflate_the_other(stated, hair):
+    found, plain = oc.solve(stated(hair)), oc.solve(stated(0.0))
+    assert_allclose(found.cost, plain.cost, rtol=1e-6)
+    assert found.iterations < 3 * plain.iterations
