@@ -5,7 +5,7 @@ import numpy as np
 from optctl._engine.arrays import Array, as_real, real, xp
 
 _ORDER = 4  # of the error in an interval: between that of a smooth arc and that of a switch
-MARGIN = 3.0  # a new mesh aims this far inside the tolerance
+_MARGIN = 3.0  # a new mesh aims this far inside the tolerance
 # A switch may move into the next interval. So coarsening is slow, and neighbours differ by no more
 # than the grading.
 _LEAST_PIECES, _MOST_PIECES = 0.4, 12
@@ -56,7 +56,7 @@ def through_knots(edges: Array, knots: Array) -> Array:
 
 def wanted_pieces(demand: np.ndarray, edges: np.ndarray) -> np.ndarray:
     """How many pieces each interval wants, given its share of the error over the tolerance."""
-    excess = MARGIN * len(demand) * np.nan_to_num(demand, nan=np.finfo(demand.dtype).max ** 0.5)
+    excess = _MARGIN * len(demand) * np.nan_to_num(demand, nan=np.finfo(demand.dtype).max ** 0.5)
     widths = np.diff(edges)
     wanted = widths / np.clip(excess ** (1 / _ORDER), _LEAST_PIECES, _MOST_PIECES)
     for _ in range(_GRADING_PASSES):

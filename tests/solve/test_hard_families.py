@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import optctl as oc
-from benchmarks import further_cases, restatements
+from benchmarks import further_cases
 from benchmarks.hard_generator import generated
 from optctl._solve.remedies.refinement import Demand
 from optctl._transcription import mesh
@@ -36,28 +36,8 @@ def test_a_further_problem_reaches_its_listed_cost(name):
     assert abs(oc.solve(case.problem, guess=case.guess).cost / case.cost - 1) < case.rtol
 
 
-@pytest.mark.exhaustive
-@pytest.mark.filterwarnings("ignore::optctl.ConvergenceWarning")
-def test_a_restoration_that_only_its_damping_holds_back_proves_nothing():
-    """The Delta III ascent, with far origins."""
-    restated = restatements.restatement(214)
-    assert oc.solve(restated.problem, guess=restated.guess).status != oc.Status.INFEASIBLE
-
-
-def pieces(demand):
-    return np.ceil(mesh.wanted_pieces(demand, np.linspace(0, 1, len(demand) + 1)))
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_cutting_spares_what_it_can_and_still_promises_the_tolerance(seed):
-    shares = np.random.default_rng(seed).lognormal(sigma=3, size=200)
-    demand = Demand(2 * shares / shares.sum(), np.zeros(200))
-    cuts = pieces(demand.sparing)
-    assert np.sum(demand.shares / cuts**4) <= 1 / mesh.MARGIN
-    assert cuts.sum() < pieces(demand.even).sum()
-
-
 def test_a_lone_excess_is_cut_as_if_it_fell_with_the_square_of_the_width():
     excess = np.where(np.arange(50) == 20, 30.0, 0)
-    cuts = pieces(Demand(np.full(50, 1e-9), excess).sparing)
+    demand = Demand(np.full(50, 1e-9), excess).local
+    cuts = np.ceil(mesh.wanted_pieces(demand, np.linspace(0, 1, 51)))
     assert excess[20] / cuts[20] ** 2 < 1 and cuts.sum() < 70

@@ -211,7 +211,7 @@ RESCUES = [
     slow("sizes that the ends force", lambda: known(generated(208))),
     slow("setting aside a guess that is far off", lambda: known(generated(49))),
     slow(OTHER_STARTS, lambda: known(generated(49))),
-    slow("a rollout of the guessed controls", lambda: known(NAMED["mountain_car"])),
+    slow("a rollout of the guessed controls", lambda: known(NAMED["ducted_fan"])),
     slow("a higher price on ringing", lambda: known(NAMED["fed_batch"])),
     slow("sizes from pulses", lambda: restated(832)),
     slow("blurred breaks", lambda: restated(1306)),

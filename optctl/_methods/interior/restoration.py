@@ -240,13 +240,11 @@ def step(program: StageProgram, state: State, tol: Array, may_move: Array) -> tu
     is_least = is_least & (state.shift <= squares) & (violation > c.CLEAR_VIOLATION)
     is_spent = idle > c.RESTORATION_PATIENCE
     is_lost = is_spent & (violation > c.CLEAR_VIOLATION)
-    # Damping shrinks the promise in proportion, wherever the path is.
-    is_flat = promise * xp.maximum(state.shift, 1) <= c.SMALL_PROMISE
     status = first_true(
         (~xp.isfinite(squares + values.cost + largest(jacobian)), Status.NOT_FINITE),
         (violation <= xp.maximum(c.RESTORED_VIOLATION, tol), RESTORED),
         (is_off_scale(program, state, 1 + violation), OFF_SCALE),
-        (is_least | (is_lost & is_flat), Status.INFEASIBLE),
+        (is_least | (is_lost & (promise <= c.SMALL_PROMISE)), Status.INFEASIBLE),
         (is_lost, Status.STALLED),
         (is_spent, RESTORED),
         otherwise=Status.RUNNING,

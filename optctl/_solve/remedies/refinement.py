@@ -42,19 +42,15 @@ class Demand(NamedTuple):
 
     @property
     def even(self) -> np.ndarray:
-        """For a mesh that is drawn anew, in which every interval has the same share."""
+        """For a mesh that is drawn anew, in which a junction may fall anywhere."""
         return np.maximum(self.shares, self.excess / self.shares.shape[-1])
 
     @property
-    def sparing(self) -> np.ndarray:
-        """For one that is cut. Most intervals then use less than their share, and leave it over."""
-        count, ordered = len(self.shares), np.sort(np.nan_to_num(self.shares))
-        left = (1 / mesh.MARGIN - np.cumsum(ordered) + ordered) / np.arange(count, 0, -1)
-        shares = self.shares / (mesh.MARGIN * count * left.max())
-        # Where a limit is met or left, the excess falls only with the square of the width, or less.
+    def local(self) -> np.ndarray:
+        """For one that is cut. At a junction the excess falls only with the square of the width."""
         padded = np.pad(self.excess, 2)
         is_lone = (self.excess > 1) & (self.excess > _LONE * np.maximum(padded[:-4], padded[4:]))
-        return np.maximum(shares, np.where(is_lone, self.excess**2, self.excess) / count)
+        return self._replace(excess=np.where(is_lone, self.excess**2, self.excess)).even
 
 
 Meshes = Sequence[tuple[np.ndarray, Demand]]  # of each phase, with its edges
@@ -157,7 +153,7 @@ class Subdivision:
 
     def _finer(self, edges: np.ndarray, demand: Demand) -> np.ndarray:
         count = len(edges) - 1
-        most, pieces = min(GROWTH * count, self.largest), mesh.wanted_pieces(demand.sparing, edges)
+        most, pieces = min(GROWTH * count, self.largest), mesh.wanted_pieces(demand.local, edges)
         size = lambda wanted: min(mesh.usual_count(max(int(min(wanted, most)), count)), most)
         least = np.ceil(pieces).sum()
         if demand.shares.sum() < _MOVE_ABOVE and least <= most and np.all(np.diff(edges) > 0):
