@@ -37,8 +37,8 @@ _SWING, _RINGING = 0.2, 0.1  # a bend of this size, in this share of the interva
 class Demand(NamedTuple):
     """By interval, the share of the error and the excess over the limits, over those allowed."""
 
-    shares: np.ndarray
-    excess: np.ndarray
+    shares: Array
+    excess: Array
 
     @property
     def even(self) -> np.ndarray:
