@@ -14,7 +14,6 @@ _ON_A_BOUND, _JUMP = 1e-3, 0.1  # of a control's range on the path
 _BLUR = 2  # intervals, over which a mesh spreads a jump
 _PULSE = 0.02  # of the duration
 _SHRINK, _GROW = 0.7, 0.5  # of a segment's length, on one mesh
-_ROOM, _MOST_GROWTH = 0.05, 8.0  # a short one may grow by this share of the duration, or this much
 
 
 def _runs(sides: np.ndarray) -> list[np.ndarray]:
@@ -57,8 +56,7 @@ def _stretches(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     longest, segment = lengths.argmax(), np.arange(len(lengths))
     knot, others = segment[:, None], np.delete(lengths, longest)
     leverage = lengths * (1.0 * (knot >= segment) - (knot >= longest))
-    most = np.clip(_ROOM / others, _GROW, _MOST_GROWTH)
-    most = most * min(1, _SHRINK * lengths[longest] / (most @ others or 1))
+    most = np.minimum(_GROW, _SHRINK * lengths[longest] / np.full_like(others, others.sum()))
     return np.delete(leverage, longest, 1), most
 
 
