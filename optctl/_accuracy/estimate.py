@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from optctl._accuracy import soft
+from optctl._accuracy.stopping import is_first_stop
 from optctl._engine import control
 from optctl._engine.arrays import (
     Array,
@@ -54,7 +55,6 @@ _ZOOM, _ZOOM_WIDTHS = np.linspace(-2, 2, 5) / 3, 3.0 ** -np.arange(6) / 8
 _ON_A_BOUND = 1e-4  # of a scale
 _LEAST_BEND = 1e-6  # of the scaled Hamiltonian, for a control that it is straight in
 _LEAST_ROW = 1e-5  # of its scale: a row that hardly changes is judged as that large
-_OFF_THE_STOP = 1e-4  # a scaled stopping condition this large is clearly on one side
 
 
 class Accuracy(NamedTuple):
@@ -344,15 +344,8 @@ def limits_between_points(model: PhaseModel, path: Trajectory) -> tuple[Array, A
     judged = excess @ np.eye(spec.columns)[held] / sizes
     if not spec.until:
         return excess, judged, xp.array(True)
-    stop, order = columns[..., -1].ravel(), xp.arange(columns[..., -1].size)
-    below, above = (
-        xp.min(xp.where(side * stop > _OFF_THE_STOP, order, len(order))) for side in (-1, 1)
-    )
-    direction = xp.where(model.direction == 0, xp.where(below < above, 1, -1), model.direction)
-    # From the first time that it is on the near side, it must never be on the far one.
-    armed = xp.where(direction > 0, below, above)
-    crosses = xp.any((direction * stop > _OFF_THE_STOP) & (order > armed))
-    return excess, judged, ~crosses & (armed < len(order))
+    tau = spread(path.edges, _SAMPLES).ravel()
+    return excess, judged, is_first_stop(tau, columns[..., -1].ravel(), model.direction)
 
 
 def _gain_past_limits(model: PhaseModel, path: Trajectory, columns: Array, excess: Array) -> Array:

@@ -45,7 +45,8 @@ _TEXT = {
     ),
     Status.STOP_CROSSED_EARLY: (
         "Give a guess with the crossing that you mean, or bounds that rule out the others: the "
-        "path does not end at the first crossing of the stopping condition in its direction."
+        "path does not end at the first crossing of the stopping condition in its direction. If "
+        "it may touch the stop on its way, make tf Free, and the stop a bound and an end condition."
     ),
     Status.UNCONTROLLABLE: (
         "Drop or change the conditions on {blamed}, or try another guess: near this path they "

@@ -32,6 +32,7 @@ class Inputs(NamedTuple):
     tol: Array
     max_steps: Array
     persists: Array  # whether a failure is followed by other starts
+    is_cautious: Array  # whether the search keeps to the dynamics, which the starts must obey
     scales: tuple[Scales, ...] | None = None  # for the first attempt; void with a cost of zero
 
     @property
@@ -90,7 +91,7 @@ def _in_phase(
 
 def converge(inputs: Inputs, rows: int, engine: Engine) -> tuple[Attempt, Retries]:
     """`rows` is the length of the history. After all attempts fail, the first failure stands."""
-    boxed, model, starts, tol, max_steps, persists, known = inputs
+    boxed, model, starts, tol, max_steps, persists, is_cautious, known = inputs
     method = boxed.open()
     recovers = isinstance(method, InteriorPoint) and method._recovers
 
@@ -115,7 +116,8 @@ def converge(inputs: Inputs, rows: int, engine: Engine) -> tuple[Attempt, Retrie
         loop = run(boxed, loop) if not recovers else _in_phase(run, boxed, loop, restart.restores)
         return strongly_typed(Attempt(scales, loop, engine.report(boxed, scaled, loop.state)))
 
-    restart = strongly_typed(Restart.first(starts, blank_history(rows, len(method.records))))
+    history = blank_history(rows, len(method.records))
+    restart = strongly_typed(Restart.first(starts, history, is_cautious))
     if not recovers:
         return attempt(restart), restart.retries
     attempt_once, nothing = control.with_placeholder(attempt, restart)

@@ -17,13 +17,14 @@ from optctl._model.result import Result
 from optctl._solution import messages
 from optctl._solve import diagnosis
 from optctl._solve.attempts import Inputs
-from optctl._solve.remedies import cells, crossing, levels, meshes, restating
+from optctl._solve.remedies import cells, crossing, levels, meshes, restating, runaway
 from optctl._solve.remedies.remedy import Candidate, Remedy
 from optctl._solve.starts.guess import Guess, moved_inside
 from optctl._solve.task import SMOOTHING, Task
 
 _FOR_ONE_TASK = (
     cells.BLURRED_BREAKS,
+    runaway.RUNAWAY,
     meshes.FINER,
     meshes.REFINE,
     levels.BEST_LEVELS,

@@ -191,7 +191,8 @@ class Task:
         if method.starts_from == "coefficients" and isinstance(guess, Result):
             starts = (starts[0]._replace(coefficients=guess.details.get("coefficients")),)
         limit = xp.asarray(max_steps, np.int32)
-        return Inputs(Boxed.of(method), model, starts, tol, limit, np.asarray(persists))
+        flags = np.asarray(persists), np.asarray(False)
+        return Inputs(Boxed.of(method), model, starts, tol, limit, *flags)
 
     def run(self, inputs: Inputs, keeps_attempt: bool = False) -> Answer:
         """On one mesh."""

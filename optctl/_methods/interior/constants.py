@@ -74,6 +74,8 @@ ARMIJO = 1e-8  # [eta_phi]
 NEARLY_FEASIBLE = 1e-4  # [theta^min]
 COST_POWER, VIOLATION_POWER = 2.3, 1.1  # [s_phi, s_theta]
 CEILING = 5.0  # [theta^max] over the first violation
+# A step that passes it is corrected up to this often, while each leaves less than this share.
+MOST_CORRECTIONS, CONTRACTION = 4, 0.7
 MAX_TRIALS = 22  # halvings, down to a step of about 2e-7
 TRUST_RADIUS = 2.0  # scales that one step may move a small variable by
 

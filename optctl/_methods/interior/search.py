@@ -40,8 +40,9 @@ class Trial(NamedTuple):
     residuals: Array
     slacks: Array
     barrier: Array
+    infeasibility: Array  # before the last correction
     tries: Array
-    correcting: Array
+    corrections: Array  # at this length
     accepted: Array
     by_cost: Array  # accepted for its fall in cost alone, which leaves the filter as it is
 
@@ -100,7 +101,7 @@ def line_search(
         longest = xp.minimum(longest, _trusted_length(program, iterate.variables, step.variables))
         return trial._replace(
             direction=Iterate(step.variables, step.costates, slacks, multipliers),
-            length=xp.where((trial.tries == 0) | trial.correcting, longest, longest / 2),
+            length=xp.minimum(longest, trial.length),
             dual_length=dual_length,
             slope=xp.where(trial.tries == 0, slope, trial.slope),
         )
@@ -137,40 +138,48 @@ def line_search(
         )
         # A slack at its bound may allow only a tiny step, which its multiplier needs to grow.
         enough = enough | (~by_cost & (trial.tries == 0) & (fall[0] > length * here[0] / 2))
-        allowed = xp.all(xp.any(there - noise <= state.filter, axis=1)) & (there[0] < ceiling)
+        is_over = ~(there[0] < ceiling)
+        allowed = xp.all(xp.any(there - noise <= state.filter, axis=1)) & ~is_over
         # A correction that a bound cuts short would gain less than the plain step at half length.
-        is_cut = trial.correcting & (length < carry[0].length)
+        plain = xp.where(trial.corrections > 0, carry[0].length, length)
+        is_cut = length < plain / 2
         accepted = enough & allowed & xp.isfinite(there[1]) & ~is_cut
         # Beside a curved limit the slack catches up, and the curvature shows in the cost instead.
         curved = (there[0] >= here[0]) | (here[0] < c.NEARLY_FEASIBLE)
-        correct = ~accepted & (trial.tries == 0) & curved & (there[0] < np.inf)
+        # Over the ceiling, corrections pull the step back onto the dynamics, and are no tries.
+        projects = is_over & (trial.corrections < c.MOST_CORRECTIONS) & ~is_cut
+        correct = ~accepted & (projects | ((trial.tries == 0) & curved))
+        correct = correct & (there[0] < c.CONTRACTION * trial.infeasibility)
+        corrected = lambda aimed, found, first: xp.where(
+            correct, aimed + (found - (1 - length) * first) / length, first
+        )
         following = trial._replace(
-            length=xp.where(accepted, length, length / 2),
-            defects=xp.where(
-                correct, length * sub.values.defects + values.defects, sub.values.defects
-            ),
-            residuals=xp.where(correct, length * residuals + gaps - planned, residuals),
+            length=xp.where(accepted, length, xp.where(correct, plain, plain / 2)),
+            defects=corrected(trial.defects, values.defects, sub.values.defects),
+            residuals=corrected(trial.residuals, gaps - planned, residuals),
             slacks=slacks,
             barrier=barrier,
-            tries=trial.tries + 1,
-            correcting=correct,
+            infeasibility=xp.where(correct, there[0], np.inf),
+            tries=trial.tries + (~(correct & is_over) | (trial.tries == 0)),
+            corrections=xp.where(correct, trial.corrections + 1, 0),
             accepted=accepted,
             by_cost=by_cost,
         )
-        return following, correct | trial.correcting
+        return following, correct | (trial.corrections > 0)
 
     zero, no = xp.zeros_like(mu), xp.array(False)
     first = Trial(
         direction=iterate,
-        length=zero,
+        length=zero + 1,
         dual_length=zero,
         slope=zero,
         defects=sub.values.defects,
         residuals=residuals,
         slacks=iterate.slacks,
         barrier=zero,
+        infeasibility=zero + np.inf,
         tries=xp.zeros((), int),
-        correcting=no,
+        corrections=xp.zeros((), int),
         accepted=no,
         by_cost=no,
     )

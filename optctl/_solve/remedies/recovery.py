@@ -43,7 +43,7 @@ from optctl._model.phase import LEAST_COST, SHORTEST, PhaseModel, Scales, cost_s
 from optctl._model.trajectory import SOLVED_GAP, Start, Trajectory
 from optctl._numerics.curve import Curve, spread
 from optctl._scaling.sizing import ROUND_OFF
-from optctl._solve.starts.rollout import rolled_out
+from optctl._solve.starts.rollout import rolled_out, rolls_out
 from optctl._transcription.extents import Extents
 
 # Each revision gains at least a factor of 30, so these cover a guess that is off by many orders.
@@ -52,6 +52,9 @@ MAX_RESTORATIONS = 5
 # From a feasible path the barrier starts lower, and the violation may rise only so far: at first
 # to this, and after each further restoration to this share of what it was.
 _RESTORED_GAP, _RESTORED_CEILING, _CEILING_FALL = 1e-2, 1.0, 0.3
+# A cautious search keeps to the dynamics. It is slower, but cannot buy cost with defects, which on
+# a sensitive path may be worth more than any control.
+_CAUTIOUS_CEILING = 0.1
 _RESCALED_GAP = 1e-4  # new scales may show that the barrier was lowered too soon
 _UNJAMMED_GAP = 1e-3  # leaves room for a step, and the path where it was
 _FLOOR_PRICE = 10.0  # times the allowed error; a phase that is not needed costs less
@@ -95,6 +98,7 @@ class Restart(NamedTuple):
     starts: tuple[Start, ...]
     barrier: Array  # what that of the last attempt was worth, in the user's cost
     retry: Array
+    is_cautious: Array
     restores: Array
     is_relieved: Array  # whether the floors under the free durations have been lowered
     confirms: Array  # whether it tests a least violation under scales taken from that path
@@ -112,12 +116,11 @@ class Restart(NamedTuple):
         )
 
     @classmethod
-    def first(cls, starts: tuple[Start, ...], history: Array) -> "Restart":
+    def first(cls, starts: tuple[Start, ...], history: Array, is_cautious: Array) -> "Restart":
         zero, no = xp.zeros((), np.int32), xp.asarray(False)
         retries = Retries(xp.arange(len(RETRIES)) == 0, zero + int(Status.RUNNING), no)
-        return cls(
-            starts, xp.zeros((), real()), zero, no, no, no, zero, zero, zero, history, retries, ~no
-        )
+        flags, counts = (xp.asarray(is_cautious), no, no, no), (zero, zero, zero)
+        return cls(starts, xp.zeros((), real()), zero, *flags, *counts, history, retries, ~no)
 
 
 def with_floors(
@@ -175,6 +178,7 @@ def scaled_starts(model: Model, restart: Restart) -> tuple[Start, ...]:
 
 def prepared(model: Model, state: State, restart: Restart) -> State:
     ceiling = _RESTORED_CEILING * _CEILING_FALL ** (restart.restorations - 1.0)
+    ceiling = xp.where(restart.restorations > 0, ceiling, state.ceiling)
     has_own_scales = xp.any(restart.starts[0].warm) | (restart.rescalings > 0)
     cost = xp.sum(join([start.path.cost for start in restart.starts])) / model.members
     cost = cost / model.cost_scale
@@ -183,7 +187,7 @@ def prepared(model: Model, state: State, restart: Restart) -> State:
         cost_may_shrink=~is_seen & (model.first.stated_scales[-1] == 0),
         revisable=restart.rescalings < MAX_RESCALINGS,
         shrink_below=shrink_below(program_of(model, state), state, has_own_scales),
-        ceiling=xp.where(restart.restorations > 0, ceiling, state.ceiling),
+        ceiling=xp.where(restart.is_cautious, _CAUTIOUS_CEILING, ceiling),
         shift=xp.where(restart.restores, FIRST_DAMPING, state.shift),
     )
 
@@ -341,15 +345,10 @@ def _is_worth_retrying(ended: Outcome) -> Array:
     return (stopped & ~(violation <= ended.tol**0.5)) | xp.any(status == local)
 
 
-def _rolls_out(model: Model) -> bool:
-    """A later phase would be rolled out from its guess, and not from where the one before ends."""
-    return len(model.names) == model.members and not model.phases[0].parallel
-
-
 def _open_retries(ended: Outcome) -> Bool[Array, " retries"]:
     is_plain = xp.any(ended.guesses[0].warm) | ~any_of(map(_differs, ended.plains, ended.guesses))
     is_saddle = ended.restart.retries.cause == Status.NOT_A_MINIMUM
-    is_moot = (_STRAIGHT & is_plain) | (_ROLLED_OUT & (not _rolls_out(ended.model)))
+    is_moot = (_STRAIGHT & is_plain) | (_ROLLED_OUT & (not rolls_out(ended.model)))
     return (np.arange(len(RETRIES)) > ended.restart.retry) & ~is_moot & (_NUDGED | ~is_saddle)
 
 
@@ -360,6 +359,11 @@ def _has_another_start(ended: Outcome) -> Array:
     return (ended.status != Status.SUCCESS) & is_due & persists & xp.any(_open_retries(ended))
 
 
+def _has_an_end_to_meet(model: PhaseModel) -> Array:
+    """Beyond its stop. A rollout misses that, and caution would slow the way there."""
+    return xp.any(xp.isfinite(model.limits.last[:, : model.spec.columns - model.spec.until]))
+
+
 def _started_again(ended: Outcome, is_due: Array) -> Restart:
     record, retry = ended.restart.retries, xp.argmax(_open_retries(ended))
     chosen = np.arange(len(RETRIES)) == retry
@@ -368,12 +372,13 @@ def _started_again(ended: Outcome, is_due: Array) -> Restart:
     def start(phase: PhaseModel, guess: Start, plain: Start) -> Start:
         fresh = select(is_straight | record.is_far_off, plain, guess).cold()
         fresh = _nudged(phase, fresh, _NUDGE * is_nudged)
-        if not _rolls_out(ended.model):
+        if not rolls_out(ended.model):
             return fresh
         return control.rarely(is_due & is_rolled_out, partial(rolled_out, phase), fresh)
 
     starts = tuple(ended.model.each(start, ended.guesses, ended.plains))
-    restart = Restart.first(starts, np.nan * ended.loop.history)
+    is_cautious = is_rolled_out & ~any_of(ended.model.each(_has_an_end_to_meet))
+    restart = Restart.first(starts, np.nan * ended.loop.history, is_cautious)
     return restart._replace(retry=retry, retries=record._replace(tried=record.tried | chosen))
 
 

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from optctl._engine import control
-from optctl._engine.arrays import Array, finite, join, largest, select, xp
+from optctl._engine.arrays import Array, as_real, finite, join, largest, select, xp
 from optctl._model import outputs
+from optctl._model.model import Model
 from optctl._model.phase import PhaseModel
 from optctl._model.trajectory import Start
 from optctl._numerics import dense
@@ -18,6 +19,7 @@ _GAMMA = 1 - 0.5**0.5  # with which two linearly implicit stages are L-stable an
 _RTOL, _ATOL = 0.03, 1e-10  # a start needs little accuracy, but a seed must not be lost
 _MOST_STEPS = 60  # from one node to the next, after which the state is left where it is
 _SHRINK, _GROW, _SAFETY = 0.1, 4.0, 0.8  # of a step
+_OVERTIME, _MOST_OVERTIME = 3.0, 27.0  # times the guessed duration: where a stop is looked for
 
 
 class _Progress(NamedTuple):
@@ -48,7 +50,7 @@ def _rosenbrock(
     return moved, finite(largest(error / (_RTOL * (xp.abs(x) + xp.abs(moved)) + _ATOL)), np.inf)
 
 
-def rolled_out(model: PhaseModel, start: Start) -> Start:
+def _integrated(model: PhaseModel, start: Start) -> Start:
     """Within the bounds. The time and the controls are held from each node to the next."""
     spec, path = model.spec, start.path.scaled(model)
     first, along, _ = model.bounds
@@ -82,3 +84,42 @@ def rolled_out(model: PhaseModel, start: Start) -> Start:
     at_nodes = xp.concatenate([x[:-1].reshape(len(u), per, spec.n), x[per::per, None]], axis=1)
     straight = Curve(path.edges, at_nodes).at(_NODES) if scheme_of(spec).is_exact else at_nodes
     return start._replace(path=start.path._replace(x=Curve.through(path.edges, _NODES, straight)))
+
+
+def _stretched(model: PhaseModel, start: Start, factor: Array | float) -> Start:
+    theta = start.path.theta * xp.where(model.spec.is_duration[model.spec.theta], factor, 1)
+    return start._replace(path=start.path._replace(theta=as_real(theta)))
+
+
+def _first_stop(model: PhaseModel, start: Start) -> Array:
+    """The unit time at which the stopping condition is first met, or infinity."""
+    path = start.path.scaled(model)
+    tau, at = spread(path.edges, _NODES[1:]).ravel(), path.variables(_NODES[1:])
+    stop = outputs.columns(model, model.locate(tau), at.reshape(len(tau), -1))[:, -1]
+    before, after = stop[:-1], stop[1:]
+    crosses = (before * after <= 0) & (before != 0) & (model.direction * before <= 0)
+    return xp.min(xp.where(crosses, tau[:-1] + xp.diff(tau) * before / (before - after), np.inf))
+
+
+def _until_the_stop(model: PhaseModel, start: Start) -> Start:
+    """With the duration that the guessed controls give, if they come to a stop at all."""
+
+    def longer(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        factor = _OVERTIME * carry[0]
+        stop = _first_stop(model, _integrated(model, _stretched(model, start, factor)))
+        return factor, as_real(factor * stop)
+
+    going = lambda carry: (carry[0] < _MOST_OVERTIME) & (carry[1] == np.inf)
+    _, factor = control.while_loop(going, longer, (as_real(1.0), as_real(np.inf)))
+    return _stretched(model, start, finite(factor, 1.0))
+
+
+def rolls_out(model: Model) -> bool:
+    """A later phase would be rolled out from its guess, and not from where the one before ends."""
+    return len(model.names) == model.members and not model.phases[0].parallel
+
+
+def rolled_out(model: PhaseModel, start: Start) -> Start:
+    is_one_span = len(model.segments.knots) == 2
+    timed = _until_the_stop(model, start) if model.spec.until and is_one_span else start
+    return _integrated(model, timed)
