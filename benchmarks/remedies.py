@@ -19,9 +19,20 @@ from benchmarks.common import header, row
 from benchmarks.generator import generated
 from optctl._accuracy import estimate
 from optctl._host import tiers
+from optctl._methods.interior import constants
 from optctl._scaling import probing, sizing
 from optctl._solve import attempts, driver
-from optctl._solve.remedies import cells, crossing, levels, meshes, recovery, restating, sliding
+from optctl._solve.remedies import (
+    cells,
+    crossing,
+    levels,
+    meshes,
+    recovery,
+    refinement,
+    restating,
+    runaway,
+    sliding,
+)
 
 MORE_WORK = 2.0
 SOME_WORK = 2000  # iterations times intervals, below which no difference counts
@@ -30,6 +41,7 @@ MOST_WORK = 200_000  # a problem that takes more with every rule counts as unsol
 
 REMEDIES = {
     "blurred breaks": cells.BLURRED_BREAKS,
+    "a duration that runs away": runaway.RUNAWAY,
     "a finer mesh after a failure": meshes.FINER,
     "the best levels": levels.BEST_LEVELS,
     "planning the breaks again": cells.REPLAN,
@@ -39,6 +51,12 @@ REMEDIES = {
 endless = lambda size: np.inf + size
 PATCHES = {
     "setting aside a guess that is far off": (recovery.Outcome, "is_far_off", np.False_),
+    "a cautious search": (recovery, "_CAUTIOUS_CEILING", 0.0),
+    "repeated corrections": (constants, "MOST_CORRECTIONS", 0),
+    "harmless steps": (constants, "NEGLIGIBLE", 0.0),
+    "freeing a jammed start": (recovery, "_JAMMED_GAP", 0.0),
+    "cutting a lone excess harder": (refinement, "_LONE", np.inf),
+    "the gentlest factor of a product": (sizing, "_ALIKE", 1.0),
     "unwinding an angle": (attempts, "unwound", lambda _, path: (path, np.False_)),
     "a higher price on ringing": (meshes, "_smoother_after", lambda task, _: task),
     "constant controls round a jump": (meshes, "_steadied_after", lambda task, _: task),

@@ -54,7 +54,9 @@ _TRIAL_SHARE = 0.5  # of the whole gain, which the best of those steps finds
 _ZOOM, _ZOOM_WIDTHS = np.linspace(-2, 2, 5) / 3, 3.0 ** -np.arange(6) / 8
 _ON_A_BOUND = 1e-4  # of a scale
 _LEAST_BEND = 1e-6  # of the scaled Hamiltonian, for a control that it is straight in
-_LEAST_ROW = 1e-5  # of its scale: a row that hardly changes is judged as that large
+_LEAST_ROW = (
+    1e-5  # of its scale: a row that hardly changes is judged as that large, or by its range
+)
 
 
 class Accuracy(NamedTuple):
@@ -306,7 +308,7 @@ def _narrow_peaks(model: PhaseModel, path: Trajectory, excess: Array) -> tuple[A
     return control.scan(zoom, first, as_real(_ZOOM_WIDTHS))[0]
 
 
-def _row_sizes(model: PhaseModel, path: Trajectory, positions: Array) -> Array:
+def _row_sizes(model: PhaseModel, path: Trajectory, positions: Array, ranges: Array) -> Array:
     """By interval, how much each row changes there as the path moves by its own size."""
     spec, edges = model.spec, path.edges
     x, u = (bernstein(c.degree, positions[:, None]) @ c.coefficients for c in (path.x, path.u))
@@ -320,7 +322,7 @@ def _row_sizes(model: PhaseModel, path: Trajectory, positions: Array) -> Array:
     rows = outputs.columns(model, points, at + steps)[..., spec.g]
     sizes = join([state_sizes(path), xp.ones(spec.m + spec.p)])
     change = dense.vecmat(sizes, xp.abs(finite(rows[:, 1:] - rows[:, :1]))) / _LEAST_STATE**3
-    return xp.clip(change, _LEAST_ROW, 1)
+    return xp.clip(change, xp.where(ranges > 0, xp.minimum(ranges, _LEAST_ROW), _LEAST_ROW), 1)
 
 
 def limits_between_points(model: PhaseModel, path: Trajectory) -> tuple[Array, Array, Array]:
@@ -334,8 +336,11 @@ def limits_between_points(model: PhaseModel, path: Trajectory) -> tuple[Array, A
     if "Path" in dict(spec.constraints).values():
         excess, positions = _narrow_peaks(model, path, excess)
         is_limit = (model.limits.along[0] < model.limits.along[1])[spec.g]
-        of_rows = xp.where(is_limit, _row_sizes(model, path, positions) - 1, 0)
-        sizes = sizes + padded(of_rows, spec.variables, 0)
+        ranges = xp.ptp(columns[..., spec.g], axis=1)
+        of_rows = xp.where(is_limit, _row_sizes(model, path, positions, ranges), 1)
+        sizes = sizes * (np.arange(spec.columns) < spec.variables) + padded(
+            of_rows, spec.variables, 0
+        )
     else:
         excess = xp.max(excess, axis=1)
     excess = xp.maximum(excess, 0)

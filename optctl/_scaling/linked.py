@@ -13,6 +13,7 @@ from optctl._model.model import Model
 from optctl._model.phase import PhaseModel, Scales
 from optctl._model.terms.prices import excess_over
 from optctl._model.trajectory import Start
+from optctl._scaling.rows import Binding, is_hard_row, room_within
 from optctl._scaling.scales import origins, scales_of
 
 _OFFSET = 0.1  # of a probe from the guess, in scales, which shows slopes that vanish on it
@@ -49,11 +50,8 @@ def _with_shared_sizes(model: Model, starts: Sequence[Start], scales: list[Scale
     return list(map(shared, scales, model.phases, starts, reads))
 
 
-def _link_sizes(model: Model, starts: Sequence[Start]) -> Array:
-    """By site, how much the cost and each row of the links change with the scaled variables.
-
-    That of the cost is at least what the start pays for any soft ones.
-    """
+def _at_sites(model: Model, starts: Sequence[Start]) -> Array:
+    """The scaled variables."""
     paths = [start.path.scaled(phase) for start, phase in zip(starts, model.phases, strict=True)]
 
     def at(site: Site) -> Array:
@@ -63,8 +61,17 @@ def _link_sizes(model: Model, starts: Sequence[Start]) -> Array:
     for site in model.sites:
         columns = padded(at(site), 0, model.phases[site.phase].spec.rows.size)
         points.append(join([model.placed(site.phase, columns)[: spec.theta.start], theta]))
-    offsets = _OFFSET * np.abs(np.cos(np.arange(spec.variables), dtype=theta.dtype))
-    sizes = largest(finite(model.at_sites(xp.stack(points) + offsets).jacobian[:, spec.n :]), 2)
+    return xp.stack(points)
+
+
+def _link_sizes(model: Model, points: Array) -> Array:
+    """By site, how much the cost and each row of the links change with the scaled variables.
+
+    That of the cost is at least what the start pays for any soft ones.
+    """
+    spec = model.spec
+    offsets = _OFFSET * np.abs(np.cos(np.arange(spec.variables), dtype=points.dtype))
+    sizes = largest(finite(model.at_sites(points + offsets).jacobian[:, spec.n :]), 2)
     if not any((phase.spec.is_soft & phase.spec.is_link).any() for phase in model.phases):
         return sizes
 
@@ -75,9 +82,22 @@ def _link_sizes(model: Model, starts: Sequence[Start]) -> Array:
         excess = excess_over(phase.bounds.last, padded(rows[: own.rows.size], own.variables, 0))
         return xp.sum(phase.scaled_prices.penalty(excess * own.is_link))
 
-    rows = finite(model.link_values(xp.stack(points))[:, spec.n + 1 :])
+    rows = finite(model.link_values(points)[:, spec.n + 1 :])
     penalties = xp.stack(list(map(paid, model.sites, rows)))
     return xp.maximum(sizes, padded(penalties[:, None], 0, spec.rows.size))
+
+
+def _at_their_limits(model: Model, points: Array, index: int, probed: Array, known: Array) -> Array:
+    """The scales of a phase's columns, with its links sized where they bind."""
+    phase, site = model.phases[index], model.sites.index(Site(index, True))
+    spec, found = phase.spec, model.at_sites(points)
+    own = slice(model.spec.n + 1, model.spec.n + 1 + spec.links.size)
+    rows, slopes = (
+        padded(each, spec.variables, spec.rows.size - spec.links.size)[None, None]
+        for each in (found.values[site, own], largest(found.jacobian[site, own], 1))
+    )
+    room = xp.where(spec.is_link, room_within(phase.bounds.last, rows), np.inf)
+    return Binding.of(phase, room, slopes).scale(probed, known)
 
 
 def _has_cost(phase: PhaseModel) -> bool:
@@ -110,7 +130,8 @@ def scales_by_phase(model: Model, starts: Sequence[Start]) -> tuple[Scales, ...]
         scales.append(scales_of(phase, start, _hints(model, index, scales)))
     scales = _with_shared_sizes(model, starts, scales)
     probe = model.scaled([each._replace(cost=model.cost_scale) for each in scales])
-    of_links = _link_sizes(probe, starts)
+    points = _at_sites(probe, starts)
+    of_links = _link_sizes(probe, points)
 
     costs = [
         each.cost for each, phase in zip(scales, model.phases, strict=True) if _has_cost(phase)
@@ -123,8 +144,9 @@ def scales_by_phase(model: Model, starts: Sequence[Start]) -> tuple[Scales, ...]
         spec, stated = model.phases[index].spec, model.phases[index].stated_scales[:-1]
         rows = largest(of_links[phase_of == index, 1 : 1 + spec.links.size], 0)
         rows = padded(rows, spec.variables, spec.rows.size - spec.links.size)
-        return each._replace(
-            columns=xp.where((rows > 0) & (stated == 0), rows, each.columns), cost=cost
-        )
+        if (spec.is_link & is_hard_row(model.phases[index])).any():
+            rows = _at_their_limits(probe, points, index, rows, starts[index].scale)
+        columns = xp.where((rows > 0) & (stated == 0), rows, each.columns)
+        return each._replace(columns=columns, cost=cost)
 
     return tuple(map(completed, range(len(scales)), scales))

@@ -16,10 +16,18 @@ _GOLDEN_ANGLE = 2.4  # spreads the offsets without a pattern
 # A probe whose slopes are this many times those of the guess has left the model's domain, as one
 # inside the Earth does.
 _SLOPE_OUTSIDE = 100.0
+# A terminal cost counts as at most this many times a parabola, seen this much closer to the end.
+_STEEPER, _CLOSER = 100.0, 30.0
 _ROUNDINGS = 16
 _MOVE = 0.2  # of its size: how far a control is moved, to see whether it acts linearly
 _MOST_MOVES = 8  # further controls share these probes, or the work would be cubic in their number
 _MARGIN = 0.02  # a probe keeps this share of its size from a bound, where the model may fail
+
+
+def _no_steeper(slopes: Array, at_the_end: Array, size: Array) -> Array:
+    """Of the terminal cost, at each probe. A steep one would hide all else where the path ends."""
+    effects, most = largest(finite(slopes) * size, 1), _STEEPER * largest(at_the_end * size)
+    return slopes * xp.where((most > 0) & (effects > most), most / effects, 1)[:, None]
 
 
 class Reading(NamedTuple):
@@ -74,11 +82,10 @@ class Probes(NamedTuple):
         at = xp.clip(self.base + offsets * size, lo + _MARGIN * room, hi - _MARGIN * room)
         at = at + self.moves * _MOVE * room * xp.where(at - lo > hi - at, -1, 1)
         # The two costs share an output. So a probe is taken for each, and the guess for both.
-        points = Point(*(xp.stack([part] * 3) for part in self.points))
-        sites = outputs.Sites(
-            points, np.array([[1.0], [0], [1]]), np.array([[0], [1], [1]]) > 0, True
-        )
-        at = xp.stack([at, at, xp.clip(self.base, lo, hi)])
+        points = Point(*(xp.stack([part] * 4) for part in self.points))
+        weights, is_end = np.array([[1.0, 0, 1, 0], [0, 1, 1, 1]])[..., None]
+        sites, base = outputs.Sites(points, weights, is_end > 0, True), xp.clip(self.base, lo, hi)
+        at = xp.stack([at, at, base, base + (at - base) / _CLOSER])
         (values, slopes, _), n = outputs.differentiate(model, sites, at), model.spec.n
         # A guess at rest, or at the least cost, is so only to the rounding of its values.
         rounding = _ROUNDINGS * epsilon() * xp.abs(model.origin[: len(size)] + at)
@@ -87,7 +94,8 @@ class Probes(NamedTuple):
         of_guess, turn = slopes[2, :, n], slopes[0, :, n] + slopes[1, :, n] - slopes[2, :, n]
         is_flat = xp.abs(of_guess * (at[0] - at[2])) < rounding[2] * xp.abs(turn)
         of_guess = xp.where(is_flat & (size > 0), 0, of_guess)
-        parts = slopes[0, :, : n + 1], of_guess[:, None], slopes[1, :, n:]
+        terminal = _no_steeper(slopes[1, :, n], _CLOSER * slopes[3, PROBES - 1, n], size)[:, None]
+        parts = slopes[0, :, : n + 1], of_guess[:, None], terminal, slopes[1, :, n + 1 :]
         probed, guessed = (largest(slopes[i, :, :n] * size, (0, 2)) for i in (0, 2))
         is_outside = xp.any((size[:n] > 0) & (probed > _SLOPE_OUTSIDE * (guessed + size[:n])))
         linearised = finite(slopes[2, PROBES // 2, :n]), finite(rates[2, PROBES // 2])

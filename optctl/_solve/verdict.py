@@ -9,6 +9,7 @@ from optctl._accuracy import jumps
 from optctl._engine.arrays import Array, any_of, finite, first_true, frozen, join, xp
 from optctl._errors import Status
 from optctl._methods.base import Method
+from optctl._methods.interior.method import InteriorPoint
 from optctl._model import outputs
 from optctl._model.breaks import scheduling
 from optctl._model.ensemble import EnsembleModel
@@ -16,10 +17,12 @@ from optctl._model.model import Model
 from optctl._model.phase import PhaseModel, hides_a_feature
 from optctl._model.segments import Point
 from optctl._model.trajectory import Trajectory
+from optctl._scaling import rows
 from optctl._tracing.function import Function
 from optctl._transcription.steps import scheme_of
 
 _OUTSIDE = 1e-4  # of a row's scale, as for `verify`
+_GROSS = 1e-3  # of a row's size at its limit, which no method's tolerance explains
 _REVISABLE = np.array(
     [
         *(Status.SUCCESS, Status.STEP_LIMIT, Status.INFEASIBLE, Status.STALLED),
@@ -76,6 +79,12 @@ def _may_be_infeasible(model: Model) -> Array:
     return any_of(model.each(is_limited)) | bool(model.links)
 
 
+def _overlooked(model: PhaseModel, path: Trajectory) -> Array:
+    """By column, the share of its own size by which a row is passed unseen by its scale."""
+    found = rows.binding_along(model, path, share=_GROSS)
+    return xp.where(found.is_unseen(), found.violation / found.size, 0)
+
+
 def judged(
     method: Method,
     model: Model,
@@ -102,6 +111,12 @@ def judged(
         is_spoilt = xp.any(blamed > 0) & xp.any(status == _REVISABLE)
         status = first_true((is_spoilt, Status.JUMP), otherwise=status)
         violations = xp.where(is_spoilt, blamed, violations)
+    # The default method sees to this itself.
+    if not isinstance(method, InteriorPoint) and rows.is_hard_row(model.first).any():
+        overlooked = join(model.each(_overlooked, paths))
+        is_wrong = xp.any(overlooked > 0) & (status == Status.SUCCESS)
+        status = first_true((is_wrong, Status.STALLED), otherwise=status)
+        violations = xp.where(is_wrong, overlooked, violations)
     if model.phases[0].excused is None:
         outside = join(model.each(missed_at_the_start, paths))
         is_outside = xp.any(outside > 0) & xp.any(status == _REVISABLE)

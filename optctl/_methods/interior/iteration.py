@@ -216,6 +216,10 @@ def _following(state: State, trial: Trial, errors: Errors, here: Array, used: Ar
     """The state after a search, for which the shift `used` made the Hessian definite."""
     shift, is_full = _next_shift(trial, used), trial.accepted & (trial.length > c.NEWTON_STEP)
     grown = xp.concatenate([(here - c.FILTER_MARGIN * here[0])[None], state.filter[:-1]])
+    # Damping that allowed a full step must fall, or it would rise with every short one between.
+    shift = shift / xp.where(
+        is_full & (state.short_steps > 0), c.SHORT_STEP_SHIFT * c.SHIFT_FALL, 1
+    )
     change = xp.maximum(*(largest(each) for each in trial.direction[:2]))
     is_near = xp.max(xp.stack([errors.worst, errors.gap, change])) < c.SAME_CURVATURE
     state = state._replace(
@@ -288,7 +292,7 @@ def step(program: StageProgram, state: State, tol: Array, may_move: Array) -> tu
     goal = Goal.of(program, state, of_cost, tol)
     state = _with_next_mu(program, state, errors, goal)
     converged, zero = is_converged(state, errors, goal), xp.zeros_like(cost)
-    verdict = status_of(program, state, errors, goal, values)
+    verdict = status_of(program, state, errors, goal, values, derivatives.jacobian)
 
     def go_on() -> tuple[State, Array, Array]:
         sub, shift = _subproblem(program, state, values, derivatives, errors, converged)

@@ -7,12 +7,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optctl._engine.arrays import Array, epsilon, first_true, in_one_pass, largest, xp
+from optctl._engine.arrays import (
+    Array,
+    any_of,
+    epsilon,
+    first_true,
+    in_one_pass,
+    largest,
+    padded,
+    xp,
+)
 from optctl._errors import Status
 from optctl._methods.interior import constants as c
 from optctl._methods.interior.barrier import of_excess, own, unpaid, with_excess
 from optctl._methods.interior.state import State
-from optctl._model.phase import LEAST_COST, cost_size, worth_of_moves
+from optctl._model.phase import LEAST_COST, PhaseModel, cost_size, worth_of_moves
+from optctl._scaling import rows
 from optctl._transcription.extents import Extents
 from optctl._transcription.program import StageProgram, Values
 
@@ -20,6 +30,7 @@ from optctl._transcription.program import StageProgram, Values
 OFF_SCALE = -2  # the iterate needs new scales
 STUCK = -3  # the search cannot go on from an infeasible iterate
 RESTORED = -4  # restoration has found a feasible one
+SWAMPED = -5  # it has converged only under scales that have blown up
 
 
 class Errors(NamedTuple):
@@ -157,12 +168,29 @@ def is_off_scale(program: StageProgram, state: State, error: Array) -> Array:
     return state.revisable & xp.any(off & ~extents.is_stated)
 
 
+def overlooks_a_limit(
+    program: StageProgram, columns: Array, jacobian: Array, goal: Goal, below: Array
+) -> Array:
+    """Whether a limit is passed where its row is `below` this share of its scale."""
+    model, spec = program.model, program.spec
+    if not any(rows.is_hard_row(phase).any() for phase in model.phases):
+        return xp.asarray(False)
+    room = rows.room_within(program.grid.limits, columns)
+    slopes = padded(largest(jacobian[:, :, spec.n + 1 :], 3), spec.variables, 0)
+
+    def overlooks(phase: PhaseModel, room: Array, slopes: Array) -> Array:
+        return rows.Binding.of(phase, room, slopes, c.PASSED * goal.tol).is_unseen(below)
+
+    return any_of(model.each(overlooks, *map(program.by_own_columns, (room, slopes))))
+
+
 def status_of(
     program: StageProgram,
     state: State,
     errors: Errors,
     goal: Goal,
     values: Values,
+    jacobian: Array,
 ) -> Array:
     """If the iterate needs no inertia correction."""
     members = program.model.members
@@ -177,14 +205,18 @@ def status_of(
             errors.worst < c.NEAR_SOLUTION * cost
         )
         needs_cost_scale = needs_cost_scale | is_large
+    # On its way down a steep row it would otherwise ask for new scales too often.
+    below = xp.where(converged, rows.SMALL, c.UNFELT_ROW)
+    overlooks = overlooks_a_limit(program, values.columns, jacobian, goal, below)
     stalled = state.resets > c.MAX_RESETS
     return first_true(
         (~xp.isfinite(errors.worst + cost), Status.NOT_FINITE),
         (
-            is_off_scale(program, state, errors.worst) | (state.revisable & needs_cost_scale),
+            is_off_scale(program, state, errors.worst)
+            | (state.revisable & (needs_cost_scale | overlooks)),
             OFF_SCALE,
         ),
-        (converged, Status.SUCCESS),
+        (converged & ~overlooks, Status.SUCCESS),
         ((size > c.DIVERGED_SIZE) | plunging, Status.UNBOUNDED),
         (stalled & (cost < c.SLIDE_COST) & (size > c.SLIDE_SIZE), Status.UNBOUNDED),
         (stalled, Status.STALLED),

@@ -1,4 +1,4 @@
-"""The filter line search, with one second-order correction (Waechter and Biegler, 2006)."""
+"""The filter line search, with second-order corrections (Waechter and Biegler, 2006)."""
 
 from typing import NamedTuple
 
@@ -146,12 +146,15 @@ def line_search(
         accepted = enough & allowed & xp.isfinite(there[1]) & ~is_cut
         # Beside a curved limit the slack catches up, and the curvature shows in the cost instead.
         curved = (there[0] >= here[0]) | (here[0] < c.NEARLY_FEASIBLE)
-        # Over the ceiling, corrections pull the step back onto the dynamics, and are no tries.
-        projects = is_over & (trial.corrections < c.MOST_CORRECTIONS) & ~is_cut
+        # In a curved valley, corrections pull each step back onto the dynamics, and are no tries.
+        strays = is_over | ((here[0] < c.NEARLY_FEASIBLE) & (there[0] > here[0]))
+        projects = strays & (trial.corrections < c.MOST_CORRECTIONS) & ~is_cut
         correct = ~accepted & (projects | ((trial.tries == 0) & curved))
         correct = correct & (there[0] < c.CONTRACTION * trial.infeasibility)
+        # The first is Waechter and Biegler's, which after a short step corrects only in part.
+        share = xp.where(trial.tries == 0, 1, length)
         corrected = lambda aimed, found, first: xp.where(
-            correct, aimed + (found - (1 - length) * first) / length, first
+            correct, aimed + (found - (1 - length) * first) / share, first
         )
         following = trial._replace(
             length=xp.where(accepted, length, xp.where(correct, plain, plain / 2)),
@@ -160,7 +163,7 @@ def line_search(
             slacks=slacks,
             barrier=barrier,
             infeasibility=xp.where(correct, there[0], np.inf),
-            tries=trial.tries + (~(correct & is_over) | (trial.tries == 0)),
+            tries=trial.tries + (~(correct & strays) | (trial.tries == 0)),
             corrections=xp.where(correct, trial.corrections + 1, 0),
             accepted=accepted,
             by_cost=by_cost,

@@ -33,6 +33,7 @@ from optctl._methods.interior.judgement import (
     OFF_SCALE,
     RESTORED,
     STUCK,
+    SWAMPED,
     is_zero,
     shrink_below,
 )
@@ -56,12 +57,14 @@ _RESTORED_GAP, _RESTORED_CEILING, _CEILING_FALL = 1e-2, 1.0, 0.3
 # a sensitive path may be worth more than any control.
 _CAUTIOUS_CEILING = 0.1
 _RESCALED_GAP = 1e-4  # new scales may show that the barrier was lowered too soon
-_UNJAMMED_GAP = 1e-3  # leaves room for a step, and the path where it was
+# A search that is stuck below the first barrier goes on from the second, which leaves it room.
+_JAMMED_GAP, _UNJAMMED_GAP = 5e-4, 1e-3
 _FLOOR_PRICE = 10.0  # times the allowed error; a phase that is not needed costs less
 _SWAMPED, _FELT = (
     1e-5,
     1e-2,
 )  # a state's move over its scale, and over that of the first attempt
+_STEEP_FALL = 3e3  # of the cost's scale in one revision; that of a parabola falls by less
 _LEVEL_SHARE = 1e-3  # a slope that is missed on such a scale costs no more than the tolerance
 _RECENT = 10  # iterates, of which one must be feasible for slow progress to count as feasible
 _FAR_SIZE, _FAR_VIOLATION = 100.0, 300.0  # restoration would take long from such a guess
@@ -97,6 +100,7 @@ class Restart(NamedTuple):
 
     starts: tuple[Start, ...]
     barrier: Array  # what that of the last attempt was worth, in the user's cost
+    cost_scale: Array  # that it had, or zero
     retry: Array
     is_cautious: Array
     restores: Array
@@ -120,7 +124,7 @@ class Restart(NamedTuple):
         zero, no = xp.zeros((), np.int32), xp.asarray(False)
         retries = Retries(xp.arange(len(RETRIES)) == 0, zero + int(Status.RUNNING), no)
         flags, counts = (xp.asarray(is_cautious), no, no, no), (zero, zero, zero)
-        return cls(starts, xp.zeros((), real()), zero, *flags, *counts, history, retries, ~no)
+        return cls(starts, *xp.zeros(2, real()), zero, *flags, *counts, history, retries, ~no)
 
 
 def with_floors(
@@ -165,7 +169,7 @@ def unless_swamped(
         share = (earlier / own.columns)[..., : moves.shape[-1]]
         swamped.append(xp.any((moves < _SWAMPED) & ((moves > _FELT * share) | is_zero(share))))
     status = loop.state.status
-    status = xp.where(any_of(swamped) & (status == Status.SUCCESS), Status.STALLED, status)
+    status = xp.where(any_of(swamped) & (status == Status.SUCCESS), SWAMPED, status)
     return loop._replace(state=loop.state._replace(status=status.astype(np.int32)))
 
 
@@ -182,7 +186,9 @@ def prepared(model: Model, state: State, restart: Restart) -> State:
     has_own_scales = xp.any(restart.starts[0].warm) | (restart.rescalings > 0)
     cost = xp.sum(join([start.path.cost for start in restart.starts])) / model.members
     cost = cost / model.cost_scale
-    is_seen = has_own_scales & (xp.abs(cost) < LEAST_COST**0.5)
+    # Down a steep cost, each scale shows only the way to the next.
+    has_shrunk = restart.cost_scale > _STEEP_FALL * xp.abs(model.cost_scale)
+    is_seen = has_own_scales & (xp.abs(cost) < LEAST_COST**0.5) & ~has_shrunk
     return state._replace(
         cost_may_shrink=~is_seen & (model.first.stated_scales[-1] == 0),
         revisable=restart.rescalings < MAX_RESCALINGS,
@@ -281,7 +287,7 @@ class Outcome(NamedTuple):
 
         def start(phase: PhaseModel, guess: Start, path: Trajectory, size: Array) -> Start:
             cold = guess._replace(path=path).cold(gap)
-            keeps_scale = padded(is_zero(size), 0, phase.spec.rows.size)
+            keeps_scale = ~padded(~is_zero(size), 0, phase.spec.rows.size)
             # One that has sunk to round-off gets its first scale back, which its multipliers swamp.
             has_sunk = xp.any(~is_zero(size) & (size * phase.scale[: len(size)] < ROUND_OFF))
             found = select(is_warm & ~has_sunk, cold._replace(path=path, warm=~cold.warm), cold)
@@ -291,6 +297,7 @@ class Outcome(NamedTuple):
         return self.restart._replace(
             starts=tuple(self.model.each(start, self.guesses, self.paths, sizes)),
             barrier=xp.where(is_warm, state.mu * xp.abs(self.model.cost_scale), 0),
+            cost_scale=xp.abs(self.model.cost_scale),
             steps=self.loop.steps - 1,
             history=self.loop.history,
         )
@@ -300,21 +307,27 @@ def _needs_new_scales(ended: Outcome) -> Array:
     unwinds = ended.was_wound & (ended.restart.rescalings < MAX_RESCALINGS)
     is_revised = (ended.status == Status.SUCCESS) & (unwinds | ended.is_held_up)
     is_unproven = (ended.status == Status.INFEASIBLE) & ~ended.restart.confirms
-    # Under a low barrier it is jammed against its limits, and restoration would forget the cost.
-    is_jammed = (ended.status == STUCK) & (ended.loop.state.mu < _UNJAMMED_GAP / 2)
-    is_jammed = is_jammed & (ended.restart.rescalings < MAX_RESCALINGS)
-    return (ended.status == OFF_SCALE) | is_revised | is_unproven | is_jammed
+    return (ended.status == OFF_SCALE) | is_revised | is_unproven
 
 
 def _rescaled(ended: Outcome) -> Restart:
     last, relieves = ended.restart, ended.is_held_up & (ended.status == Status.SUCCESS)
     gap = xp.where(last.restores, SOLVED_GAP, xp.maximum(ended.loop.state.mu, _RESCALED_GAP))
-    gap = xp.where(ended.status == STUCK, _UNJAMMED_GAP, gap)
     return ended.onward(gap, ~last.restores)._replace(
         confirms=last.confirms | (ended.status == Status.INFEASIBLE),
         is_relieved=last.is_relieved | relieves,
         rescalings=last.rescalings * ~relieves + 1,
     )
+
+
+def _is_jammed(ended: Outcome) -> Array:
+    """Against its limits, under a low barrier. Restoration would forget the cost."""
+    is_low = ended.loop.state.mu < _JAMMED_GAP
+    return (ended.status == STUCK) & is_low & (ended.restart.rescalings < MAX_RESCALINGS)
+
+
+def _unjammed(ended: Outcome) -> Restart:
+    return ended.onward(_UNJAMMED_GAP, True)._replace(rescalings=ended.restart.rescalings + 1)
 
 
 def _is_stuck(ended: Outcome) -> Array:
@@ -341,8 +354,8 @@ def _is_worth_retrying(ended: Outcome) -> Array:
     recent = xp.where(status == Status.STEP_LIMIT, _RECENT, 1)
     violation = xp.min(xp.where((age >= 0) & (age < recent), loop.history[:, 1], np.inf))
     stopped = (status == Status.STALLED) | (status == Status.STEP_LIMIT)
-    local = np.array([Status.INFEASIBLE, Status.NOT_FINITE, Status.NOT_A_MINIMUM])
-    return (stopped & ~(violation <= ended.tol**0.5)) | xp.any(status == local)
+    local = np.array([Status.INFEASIBLE, Status.NOT_FINITE, Status.NOT_A_MINIMUM, SWAMPED])
+    return (stopped & ~(violation <= ended.tol**0.5)) | xp.any(ended.status == local)
 
 
 def _open_retries(ended: Outcome) -> Bool[Array, " retries"]:
@@ -385,6 +398,7 @@ def _started_again(ended: Outcome, is_due: Array) -> Restart:
 # Each is a test of whether it applies, and the next attempt. The first that applies is taken.
 _CONTINUATIONS = (
     (_needs_new_scales, _rescaled),
+    (_is_jammed, _unjammed),
     (_is_stuck, _restoring),
     (lambda ended: ended.status == RESTORED, _resumed),
 )

@@ -158,8 +158,10 @@ class Subdivision:
         least = np.ceil(pieces).sum()
         if demand.shares.sum() < _MOVE_ABOVE and least <= most and np.all(np.diff(edges) > 0):
             return mesh.subdivided(edges, mesh.filled_up(pieces, size(least)))
-        wanted = np.nan_to_num(mesh.wanted_pieces(demand.even, edges).sum())
-        return _moved(edges, demand.even, size(_SPARE * wanted))
+        even = demand.even
+        return _moved(
+            edges, even, size(_SPARE * np.nan_to_num(mesh.wanted_pieces(even, edges).sum()))
+        )
 
 
 def is_feasible(result: Result) -> bool:
