@@ -23,7 +23,7 @@ from optctl._analysis.placing import (
 from optctl._analysis.ranges import excursions
 from optctl._analysis.reintegration import NODES, Integrated, reintegrate
 from optctl._display import Displayed
-from optctl._engine.arrays import Array, as_real, join, to_host
+from optctl._engine.arrays import Array, as_real, epsilon, join, to_host
 from optctl._errors import ProblemError
 from optctl._jax import own_conventions
 from optctl._model.charges import Seen
@@ -496,9 +496,9 @@ def verify(
     reported = float(solution.cost) - float(whole.details.get("random cost", 0))
     cost += float(np.clip(reported - cost, *np.sort(charges)))
     worth = sum(check.path.worth * np.abs(check.model.cost_scale / scale) for check in checks)
-    cost_error = float(
-        np.abs((cost - reported) / scale) / cost_size(as_real(reported / scale), worth)
-    )
+    # A cost that is nearly all constant has no more digits than its constant.
+    miss = np.maximum(abs(cost - reported) - _ROUNDINGS * epsilon() * abs(reported), 0)
+    cost_error = float(miss / np.abs(scale) / cost_size(as_real(reported / scale), worth))
     violation = float(np.max(list(violations.values())))
     is_followed = all(check.drift <= 10 * allowed and check.complete for check in checks)
     ok = cost_error <= allowed and violation <= allowed and is_followed

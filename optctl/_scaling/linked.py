@@ -13,7 +13,7 @@ from optctl._model.model import Model
 from optctl._model.phase import PhaseModel, Scales
 from optctl._model.terms.prices import excess_over
 from optctl._model.trajectory import Start
-from optctl._scaling.rows import Binding, is_hard_row, room_within
+from optctl._scaling.rows import Binding, is_users_row, room_within
 from optctl._scaling.scales import origins, scales_of
 
 _OFFSET = 0.1  # of a probe from the guess, in scales, which shows slopes that vanish on it
@@ -144,7 +144,7 @@ def scales_by_phase(model: Model, starts: Sequence[Start]) -> tuple[Scales, ...]
         spec, stated = model.phases[index].spec, model.phases[index].stated_scales[:-1]
         rows = largest(of_links[phase_of == index, 1 : 1 + spec.links.size], 0)
         rows = padded(rows, spec.variables, spec.rows.size - spec.links.size)
-        if (spec.is_link & is_hard_row(model.phases[index])).any():
+        if (spec.is_link & is_users_row(model.phases[index])).any():
             rows = _at_their_limits(probe, points, index, rows, starts[index].scale)
         columns = xp.where((rows > 0) & (stated == 0), rows, each.columns)
         return each._replace(columns=columns, cost=cost)

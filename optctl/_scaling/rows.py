@@ -47,7 +47,7 @@ class Binding(NamedTuple):
 
         That size is one of a whole interval, since a row may vanish at a point with all its slopes.
         """
-        room, slopes = xp.where(is_hard_row(model), finite(room, np.inf), np.inf), finite(slopes)
+        room, slopes = xp.where(is_users_row(model), finite(room, np.inf), np.inf), finite(slopes)
         sizes = xp.max(xp.where(room < np.inf, xp.maximum(slopes, xp.abs(room)), 0), axis=1)
         room = xp.min(room, axis=1)
         level = xp.maximum(finite(xp.min(xp.abs(xp.stack(model.limits)), axis=(0, 1))), 1)
@@ -66,15 +66,10 @@ class Binding(NamedTuple):
         return xp.where((self.size > 0) & (found < _ROOM * SMALL * probed), found, probed)
 
 
-def is_hard_row(model: PhaseModel) -> np.ndarray:
+def is_users_row(model: PhaseModel) -> np.ndarray:
     spec = model.spec
     is_row = np.arange(spec.columns) >= spec.variables
-    return (
-        spec.is_among([*spec.kinds, *[STOP] * spec.until])
-        & is_row
-        & ~spec.is_soft
-        & ~model.is_built_in
-    )
+    return spec.is_among([*spec.kinds, *[STOP] * spec.until]) & is_row & ~model.is_built_in
 
 
 def binding_along(

@@ -28,7 +28,7 @@ from optctl._model.segments import Point
 from optctl._model.spec import TIMED
 from optctl._model.trajectory import Start, Trajectory
 from optctl._scaling.probing import OFFSET, PROBES, Probes
-from optctl._scaling.rows import binding_along, is_hard_row
+from optctl._scaling.rows import binding_along, is_users_row
 from optctl._scaling.sizing import Sized, sizes_of
 
 # A stiff penalty that vanishes on the guess would set the cost's scale, and hide the rest of it. So
@@ -179,7 +179,7 @@ def scales_of(model: PhaseModel, start: Start, hints: Array | float = 0.0) -> Sc
         effect = join([xp.maximum(effect[0], _size_of_charges(model, start, size)), effect[1:]])
     effect, stated = xp.where(effect > 0, effect, 1.0), model.stated_scales
     columns = join([size, effect[1:]])
-    if is_hard_row(model).any():
+    if is_users_row(model).any():
         columns = binding_along(model, start.path, size).scale(columns, start.scale)
     found = xp.where(stated > 0, stated, join([columns, effect[0]]))
     guard = _stop_guard(model, start, found[-2])

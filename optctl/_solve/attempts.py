@@ -18,7 +18,7 @@ from optctl._model.model import Model
 from optctl._model.phase import Scales
 from optctl._model.trajectory import Start
 from optctl._scaling.linked import scales_by_phase
-from optctl._solve.remedies import recovery
+from optctl._solve.remedies import recovery, rescaling
 from optctl._solve.remedies.angles import may_wind, unwound
 from optctl._solve.remedies.recovery import Outcome, Restart, Retries
 
@@ -103,7 +103,7 @@ def converge(inputs: Inputs, rows: int, engine: Engine) -> tuple[Attempt, Retrie
             scales = control.rarely(
                 ~restart.is_first | xp.any(known[0].cost == 0), lambda _: afresh(), known
             )
-        scales = recovery.with_floors(model, starts, scales, restart)
+        scales = rescaling.with_floors(model, starts, scales, restart.is_relieved)
         scaled = model.scaled(scales)
         state = engine.begin(boxed, scaled, recovery.scaled_starts(scaled, restart), tol)
         state = recovery.prepared(scaled, state, restart) if recovers else state
@@ -126,7 +126,7 @@ def converge(inputs: Inputs, rows: int, engine: Engine) -> tuple[Attempt, Retrie
         restart, kept, first = carry
         latest = attempt_once(restart)
         first = select(restart.is_first, tuple(own.columns for own in latest.scales), first)
-        loop = recovery.unless_swamped(latest.loop, latest.report.paths, latest.scales, first)
+        loop = rescaling.unless_swamped(latest.loop, latest.report.paths, latest.scales, first)
         latest = latest._replace(loop=loop)
         scaled = model.scaled(latest.scales)
         # A low step limit asks for the iterate that it stops at.
@@ -143,7 +143,7 @@ def converge(inputs: Inputs, rows: int, engine: Engine) -> tuple[Attempt, Retrie
         winds = any_of(scaled.each(may_wind, paths))
         is_done = (latest.loop.state.status == Status.SUCCESS) & ~winds
         is_held_up = (
-            recovery.rests_on_a_floor(scaled, latest.scales, latest.report.paths, tol)
+            rescaling.rests_on_a_floor(scaled, latest.scales, latest.report.paths, tol)
             & ~restart.is_relieved
         )
         is_done = is_done & ~is_held_up

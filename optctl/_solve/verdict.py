@@ -112,7 +112,7 @@ def judged(
         status = first_true((is_spoilt, Status.JUMP), otherwise=status)
         violations = xp.where(is_spoilt, blamed, violations)
     # The default method sees to this itself.
-    if not isinstance(method, InteriorPoint) and rows.is_hard_row(model.first).any():
+    if not isinstance(method, InteriorPoint) and rows.is_users_row(model.first).any():
         overlooked = join(model.each(_overlooked, paths))
         is_wrong = xp.any(overlooked > 0) & (status == Status.SUCCESS)
         status = first_true((is_wrong, Status.STALLED), otherwise=status)

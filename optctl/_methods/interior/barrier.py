@@ -100,6 +100,12 @@ class Constraints(NamedTuple):
         found = xp.where(own(grid, self.equality), xp.abs(gaps), xp.maximum(-gaps, 0))
         return found if grid.soft is None else xp.where(xp.isfinite(grid.limits), found, 0)
 
+    def room(self, grid: Grid, columns: Array) -> Float[Array, "rows points columns"]:
+        """To the nearer limit, hard or soft: negative outside it, and infinite for none."""
+        gaps = self._distances(grid, columns)
+        gaps = xp.where(own(grid, self.equality), -xp.abs(gaps), gaps)
+        return xp.min(xp.where(own(grid, self.weight) > 0, gaps, np.inf), axis=0)
+
     def barrier_terms(self, slacks: Array) -> Array:
         return -self.weight * xp.log(xp.where(self.inequality, slacks, 1))
 

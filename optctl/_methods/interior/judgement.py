@@ -169,13 +169,13 @@ def is_off_scale(program: StageProgram, state: State, error: Array) -> Array:
 
 
 def overlooks_a_limit(
-    program: StageProgram, columns: Array, jacobian: Array, goal: Goal, below: Array
+    program: StageProgram, state: State, columns: Array, jacobian: Array, goal: Goal, below: Array
 ) -> Array:
     """Whether a limit is passed where its row is `below` this share of its scale."""
     model, spec = program.model, program.spec
-    if not any(rows.is_hard_row(phase).any() for phase in model.phases):
+    if not any(rows.is_users_row(phase).any() for phase in model.phases):
         return xp.asarray(False)
-    room = rows.room_within(program.grid.limits, columns)
+    room = state.constraints.room(program.grid, columns)
     slopes = padded(largest(jacobian[:, :, spec.n + 1 :], 3), spec.variables, 0)
 
     def overlooks(phase: PhaseModel, room: Array, slopes: Array) -> Array:
@@ -207,7 +207,7 @@ def status_of(
         needs_cost_scale = needs_cost_scale | is_large
     # On its way down a steep row it would otherwise ask for new scales too often.
     below = xp.where(converged, rows.SMALL, c.UNFELT_ROW)
-    overlooks = overlooks_a_limit(program, values.columns, jacobian, goal, below)
+    overlooks = overlooks_a_limit(program, state, values.columns, jacobian, goal, below)
     stalled = state.resets > c.MAX_RESETS
     return first_true(
         (~xp.isfinite(errors.worst + cost), Status.NOT_FINITE),

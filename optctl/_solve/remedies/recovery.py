@@ -16,8 +16,6 @@ from optctl._engine import control
 from optctl._engine.arrays import (
     Array,
     any_of,
-    as_real,
-    frozen,
     join,
     largest,
     padded,
@@ -40,10 +38,11 @@ from optctl._methods.interior.judgement import (
 from optctl._methods.interior.method import program_of
 from optctl._methods.interior.state import State
 from optctl._model.model import Model
-from optctl._model.phase import LEAST_COST, SHORTEST, PhaseModel, Scales, cost_size
+from optctl._model.phase import LEAST_COST, PhaseModel
 from optctl._model.trajectory import SOLVED_GAP, Start, Trajectory
-from optctl._numerics.curve import Curve, spread
 from optctl._scaling.sizing import ROUND_OFF
+from optctl._solve.remedies.rescaling import bears_the_cost, of_free_levels
+from optctl._solve.starts.others import differs, nudged, straight
 from optctl._solve.starts.rollout import rolled_out, rolls_out
 from optctl._transcription.extents import Extents
 
@@ -59,13 +58,7 @@ _CAUTIOUS_CEILING = 0.1
 _RESCALED_GAP = 1e-4  # new scales may show that the barrier was lowered too soon
 # A search that is stuck below the first barrier goes on from the second, which leaves it room.
 _JAMMED_GAP, _UNJAMMED_GAP = 5e-4, 1e-3
-_FLOOR_PRICE = 10.0  # times the allowed error; a phase that is not needed costs less
-_SWAMPED, _FELT = (
-    1e-5,
-    1e-2,
-)  # a state's move over its scale, and over that of the first attempt
 _STEEP_FALL = 3e3  # of the cost's scale in one revision; that of a parabola falls by less
-_LEVEL_SHARE = 1e-3  # a slope that is missed on such a scale costs no more than the tolerance
 _RECENT = 10  # iterates, of which one must be feasible for slow progress to count as feasible
 _FAR_SIZE, _FAR_VIOLATION = 100.0, 300.0  # restoration would take long from such a guess
 
@@ -127,52 +120,6 @@ class Restart(NamedTuple):
         return cls(starts, *xp.zeros(2, real()), zero, *flags, *counts, history, retries, ~no)
 
 
-def with_floors(
-    model: Model, guesses: Sequence[Start], scales: Sequence[Scales], restart: Restart
-) -> tuple[Scales, ...]:
-    """An infeasible iterate may shrink a duration without end, so the floors follow the guess."""
-    share = SHORTEST * xp.where(restart.is_relieved, SHORTEST, 1)
-
-    def floored(phase: PhaseModel, guess: Start, own: Scales) -> Scales:
-        if (least := phase.least_scale) is not None:
-            cost = xp.sign(own.cost) * xp.maximum(xp.abs(own.cost), least[-1])
-            own = own._replace(columns=xp.maximum(own.columns, least[:-1]), cost=cost)
-        return own._replace(shortest=as_real(share * frozen(phase.duration(guess.path.theta))))
-
-    return tuple(model.each(floored, guesses, scales))
-
-
-def rests_on_a_floor(
-    model: Model, scales: Sequence[Scales], paths: Sequence[Trajectory], tol: Array
-) -> Array:
-    """Whether such a floor adds to the cost of these scaled paths, as after a long guess."""
-    cost = xp.sum(join([path.cost for path in paths])) / model.members
-    allowed = _FLOOR_PRICE * tol * cost_size(cost)
-
-    def rests(phase: PhaseModel, own: Scales, path: Trajectory) -> Array:
-        if not phase.spec.free_time:
-            return xp.asarray(False)
-        column = phase.spec.duration
-        is_ours = phase.limits.first[0, column] == own.shortest
-        return is_ours & (path.first[column] * phase.bounds.first[0, column] > allowed)
-
-    return any_of(model.each(rests, scales, paths))
-
-
-def unless_swamped(
-    loop: Loop, paths: Sequence[Trajectory], scales: Sequence[Scales], first: Sequence[Array]
-) -> Loop:
-    """A path that has blown up on the way leaves scales under which any other seems to converge."""
-    swamped = []
-    for path, own, earlier in zip(paths, scales, first, strict=True):
-        moves = xp.ptp(path.x.coefficients, axis=(-3, -2))
-        share = (earlier / own.columns)[..., : moves.shape[-1]]
-        swamped.append(xp.any((moves < _SWAMPED) & ((moves > _FELT * share) | is_zero(share))))
-    status = loop.state.status
-    status = xp.where(any_of(swamped) & (status == Status.SUCCESS), SWAMPED, status)
-    return loop._replace(state=loop.state._replace(status=status.astype(np.int32)))
-
-
 def scaled_starts(model: Model, restart: Restart) -> tuple[Start, ...]:
     """Multipliers mean nothing if they come of a barrier that dwarfs the cost at its new scale."""
     is_swamped = restart.barrier > xp.abs(model.cost_scale)
@@ -187,8 +134,8 @@ def prepared(model: Model, state: State, restart: Restart) -> State:
     cost = xp.sum(join([start.path.cost for start in restart.starts])) / model.members
     cost = cost / model.cost_scale
     # Down a steep cost, each scale shows only the way to the next.
-    has_shrunk = restart.cost_scale > _STEEP_FALL * xp.abs(model.cost_scale)
-    is_seen = has_own_scales & (xp.abs(cost) < LEAST_COST**0.5) & ~has_shrunk
+    has_own_scales = has_own_scales & (restart.cost_scale <= _STEEP_FALL * xp.abs(model.cost_scale))
+    is_seen = has_own_scales & (xp.abs(cost) < LEAST_COST**0.5)
     return state._replace(
         cost_may_shrink=~is_seen & (model.first.stated_scales[-1] == 0),
         revisable=restart.rescalings < MAX_RESCALINGS,
@@ -196,51 +143,6 @@ def prepared(model: Model, state: State, restart: Restart) -> State:
         ceiling=xp.where(restart.is_cautious, _CAUTIOUS_CEILING, ceiling),
         shift=xp.where(restart.restores, FIRST_DAMPING, state.shift),
     )
-
-
-def _plain(model: PhaseModel, start: Start) -> Start:
-    """The guess that the statement implies, on the same mesh and with the same duration."""
-    spec, path, (ends, u, design, _) = model.spec, start.path, model.defaults
-    first, last = padded(ends, 0, spec.integrals.size)
-    x = first + spread(path.edges, np.linspace(0, 1, 4))[..., None] * (last - first)
-    theta = join([design, path.theta[spec.design.size :]])
-    held = Curve(path.edges, xp.broadcast_to(u, path.u.coefficients.shape))
-    return start._replace(path=path._replace(x=Curve(path.edges, x), u=held, theta=theta))
-
-
-def _nudged(model: PhaseModel, start: Start, size: Array) -> Start:
-    """Off any symmetry, on which a path may be stationary and yet no minimum."""
-    spec, path, random = model.spec, start.path, np.random.default_rng(0)
-
-    def bumped(curve: Curve, scale: Array, offset: float) -> Curve:
-        angle = np.pi * spread(curve.edges, np.linspace(0, 1, curve.degree + 1))[..., None]
-        a, b, c = random.normal(size=(3, len(scale)))
-        bump = offset * a + b * xp.sin(angle) + c * xp.sin(2 * angle) / 2
-        return Curve(curve.edges, curve.coefficients + size * scale * bump)
-
-    x, u = bumped(path.x, model.scale[spec.x], 0), bumped(path.u, model.scale[spec.u], 1)
-    return start._replace(path=path._replace(x=x, u=u))
-
-
-def _differs(one: Start, other: Start) -> Array:
-    x, u = (
-        a.coefficients != b.coefficients for a, b in zip(one.path[:2], other.path[:2], strict=True)
-    )
-    return xp.any(x) | xp.any(u)
-
-
-def _of_free_levels(model: PhaseModel, guess: Trajectory, path: Trajectory) -> Array | float:
-    """A scale for each state that starts freely and then stays nearly still, and else zero.
-
-    Its level is still to be chosen, and a scale of its residuals would fix that where it is.
-    """
-    spec, x = model.spec, path.x.coefficients
-    if not spec.free_start:
-        return 0.0
-    travelled = xp.maximum(xp.abs(x[0, 0] - guess.x.coefficients[0, 0]), model.scale[spec.x])
-    least = _LEVEL_SHARE * xp.minimum(travelled, xp.abs(x[0, 0]))
-    is_still = (xp.ptp(x, axis=(0, 1)) < least) & xp.less(*model.limits.first[:, spec.x])
-    return padded(xp.where(is_still, least, 0), 0, spec.columns - spec.n)
 
 
 def final_status(status: Array) -> Array:
@@ -266,7 +168,7 @@ class Outcome(NamedTuple):
 
     @property
     def plains(self) -> list[Start]:
-        return self.model.each(_plain, self.guesses)
+        return self.model.each(straight, self.guesses)
 
     @property
     def is_far_off(self) -> Array:
@@ -287,11 +189,14 @@ class Outcome(NamedTuple):
 
         def start(phase: PhaseModel, guess: Start, path: Trajectory, size: Array) -> Start:
             cold = guess._replace(path=path).cold(gap)
-            keeps_scale = ~padded(~is_zero(size), 0, phase.spec.rows.size)
+            shows_size = ~is_zero(size) | padded(
+                bears_the_cost(phase, path), 0, len(size) - phase.spec.n
+            )
+            keeps_scale = ~padded(shows_size, 0, phase.spec.rows.size)
             # One that has sunk to round-off gets its first scale back, which its multipliers swamp.
             has_sunk = xp.any(~is_zero(size) & (size * phase.scale[: len(size)] < ROUND_OFF))
             found = select(is_warm & ~has_sunk, cold._replace(path=path, warm=~cold.warm), cold)
-            kept = _of_free_levels(phase, guess.path, path)
+            kept = of_free_levels(phase, guess.path, path)
             return found._replace(scale=xp.where(keeps_scale, phase.scale, kept))
 
         return self.restart._replace(
@@ -359,7 +264,7 @@ def _is_worth_retrying(ended: Outcome) -> Array:
 
 
 def _open_retries(ended: Outcome) -> Bool[Array, " retries"]:
-    is_plain = xp.any(ended.guesses[0].warm) | ~any_of(map(_differs, ended.plains, ended.guesses))
+    is_plain = xp.any(ended.guesses[0].warm) | ~any_of(map(differs, ended.plains, ended.guesses))
     is_saddle = ended.restart.retries.cause == Status.NOT_A_MINIMUM
     is_moot = (_STRAIGHT & is_plain) | (_ROLLED_OUT & (not rolls_out(ended.model)))
     return (np.arange(len(RETRIES)) > ended.restart.retry) & ~is_moot & (_NUDGED | ~is_saddle)
@@ -384,7 +289,7 @@ def _started_again(ended: Outcome, is_due: Array) -> Restart:
 
     def start(phase: PhaseModel, guess: Start, plain: Start) -> Start:
         fresh = select(is_straight | record.is_far_off, plain, guess).cold()
-        fresh = _nudged(phase, fresh, _NUDGE * is_nudged)
+        fresh = nudged(phase, fresh, _NUDGE * is_nudged)
         if not rolls_out(ended.model):
             return fresh
         return control.rarely(is_due & is_rolled_out, partial(rolled_out, phase), fresh)

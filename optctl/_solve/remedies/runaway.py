@@ -19,7 +19,7 @@ _NOTE = "The duration outgrew the mesh, so it started again from a rollout of th
 
 def _has_run_away(best: Candidate) -> bool:
     model, found = best.first.model, best.result
-    if not (best.task.is_default and model.members == 1 and rolls_out(model)):
+    if not best.task.is_default or found.is_ensemble or not rolls_out(model):
         return False
     guessed = model.first.duration(best.first.starts[0].path.theta)
     is_stretched = np.ptp(found.t) > _STRETCHED * guessed
@@ -30,7 +30,7 @@ def _has_run_away(best: Candidate) -> bool:
 def _from_a_rollout(best: Candidate, _: Again) -> Candidate:
     inputs = best.first
     model = inputs.model.scaled(scales_by_phase(inputs.model, inputs.starts))
-    starts, no = tuple(model.each(rolled_out, inputs.starts)), np.asarray(False)
+    starts, no = (rolled_out(model.first, inputs.starts[0].cold()),), np.asarray(False)
     answer = best.planned.run(
         inputs._replace(starts=starts, persists=no, is_cautious=np.asarray(True))
     )
