@@ -106,3 +106,27 @@ def test_a_steep_terminal_cost_does_not_hide_the_rest(effort, steep):
     solution = oc.solve(descent(effort, terminal_cost=lambda t, x, p: steep(x["x"])))
     assert solution.success
     assert solution.cost == pytest.approx(best, rel=1e-6)
+
+
+def test_a_steep_soft_limit_is_paid_for_in_full():
+    soft = oc.Terminal(lambda t, x, p: x["x"] ** 8, hi=1, squared=10)
+    best = minimize_scalar(lambda x: (20 - x) ** 2 + 10 * max(x**8 - 1, 0) ** 2, (1, 1.2)).fun
+    solution = oc.solve(descent(terminal_cost=None, constraints=[soft]))
+    assert solution.cost == pytest.approx(best, rel=1e-6)
+
+
+def test_a_steep_cost_is_the_same_when_a_state_carries_it():
+    running = lambda t, x, u, p: 0.01 * u["u"] ** 2 + (x["x"] * t) ** 12
+    carried = descent(running_cost=None, terminal_cost=lambda t, x, p: x["spent"]).replace(
+        dynamics=lambda t, x, u, p: {"x": u["u"], "spent": running(t, x, u, p)},
+        initial={"x": 20, "spent": 0},
+    )
+    plain = oc.solve(descent(running_cost=running, terminal_cost=None))
+    assert oc.solve(carried).cost == pytest.approx(float(plain.cost), rel=2e-6)
+
+
+def test_verify_asks_no_more_digits_of_a_cost_than_a_float_has():
+    """Nothing moves, so that all of the cost is a constant to the path."""
+    cost = lambda t, x, u, p: u["u"] ** 2 + p["k"] ** 12 + 0.01 * (20 - p["k"]) ** 2
+    problem = descent(start=0.0, running_cost=cost, terminal_cost=None, params={"k": oc.Free(20.0)})
+    assert oc.verify(problem, oc.solve(problem)).ok

@@ -117,7 +117,8 @@ class Restart(NamedTuple):
         zero, no = xp.zeros((), np.int32), xp.asarray(False)
         retries = Retries(xp.arange(len(RETRIES)) == 0, zero + int(Status.RUNNING), no)
         flags, counts = (xp.asarray(is_cautious), no, no, no), (zero, zero, zero)
-        return cls(starts, *xp.zeros(2, real()), zero, *flags, *counts, history, retries, ~no)
+        unknown = xp.zeros((), real())
+        return cls(starts, unknown, unknown, zero, *flags, *counts, history, retries, ~no)
 
 
 def scaled_starts(model: Model, restart: Restart) -> tuple[Start, ...]:
