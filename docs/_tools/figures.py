@@ -48,11 +48,6 @@ def slide() -> None:
     save(figure, "slide")
 
 
-def glide() -> oc.Solution:
-    method = oc.SteepestDescent(directions="quasi-newton")
-    return oc.solve(oc.examples.glider.problem, method, intervals=48, tol=1e-3, throw=True)
-
-
 def with_insets(ax: Axes) -> None:
     """Of the first and the last thousandth of the horizon."""
     t, values = ax.lines[0].get_xydata().T
@@ -93,9 +88,7 @@ def portrait(found: oc.Solution, labels: Labels) -> Figure:
 
 
 def entry(name: str, example: oc.examples.Example) -> str:
-    found = (
-        glide() if name == "glider" else oc.solve(example.problem, guess=example.guess, throw=True)
-    )
+    found = oc.solve(example.problem, guess=example.guess, throw=True)
     figure = portrait(found, LABELS[name])
     for ax in figure.axes * (name == "hypersensitive"):
         with_insets(ax)

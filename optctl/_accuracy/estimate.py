@@ -54,9 +54,7 @@ _TRIAL_SHARE = 0.5  # of the whole gain, which the best of those steps finds
 _ZOOM, _ZOOM_WIDTHS = np.linspace(-2, 2, 5) / 3, 3.0 ** -np.arange(6) / 8
 _ON_A_BOUND = 1e-4  # of a scale
 _LEAST_BEND = 1e-6  # of the scaled Hamiltonian, for a control that it is straight in
-_LEAST_ROW = (
-    1e-5  # of its scale: a row that hardly changes is judged as that large, or by its range
-)
+_LEAST_ROW = 1e-5  # of its scale: a row that hardly changes is judged as that large, at most
 
 
 class Accuracy(NamedTuple):
@@ -338,9 +336,8 @@ def limits_between_points(model: PhaseModel, path: Trajectory) -> tuple[Array, A
         is_limit = (model.limits.along[0] < model.limits.along[1])[spec.g]
         ranges = xp.ptp(columns[..., spec.g], axis=1)
         of_rows = xp.where(is_limit, _row_sizes(model, path, positions, ranges), 1)
-        sizes = sizes * (np.arange(spec.columns) < spec.variables) + padded(
-            of_rows, spec.variables, 0
-        )
+        sizes = padded(sizes[: spec.variables], 0, spec.rows.size)
+        sizes = sizes + padded(of_rows, spec.variables, 0)
     else:
         excess = xp.max(excess, axis=1)
     excess = xp.maximum(excess, 0)

@@ -20,7 +20,7 @@ from optctl._numerics.radau import RADAU
 SMALL = 1e-2  # of its scale: a row that is no larger at its limit is not judged by that scale
 _ROOM = 10.0  # a new scale is this many times the size at the limit
 _NEAR = 1e-3  # a step of the scaled variables within which a limit binds
-_PASSED = 1e-4  # of the size at the limit; a hundred times the usual tolerance
+_PASSED = 1e-4  # of the size at the limit, which is what `verify` allows
 _ROUNDINGS = 100.0
 
 
@@ -73,7 +73,7 @@ def is_users_row(model: PhaseModel) -> np.ndarray:
 
 
 def binding_along(
-    model: PhaseModel, path: Trajectory, size: Array | float = 1.0, share: float = _PASSED
+    model: PhaseModel, path: Trajectory, size: Array | float = 1.0, share: Array | float = _PASSED
 ) -> Binding:
     """Of the rows that the phase has alone, if the variables have these sizes."""
     spec, (_, along, last) = model.spec, model.bounds

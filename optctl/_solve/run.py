@@ -10,7 +10,7 @@ import numpy as np
 
 from optctl._accuracy.estimate import CHECK, Accuracy, assess, outputs_along
 from optctl._accuracy.sharing import pulls_of_others
-from optctl._engine.arrays import Array, any_of, first_true, frozen, join, xp
+from optctl._engine.arrays import Array, any_of, first_true, frozen, join, largest, xp
 from optctl._engine.compiling import compiled
 from optctl._engine.trees import Boxed
 from optctl._errors import Status
@@ -133,18 +133,21 @@ def _result(
     is_missed = report.waived > _DRIFT * xp.maximum(error, tol) + model.rounding
     status = first_true((is_missed & (status == Status.SUCCESS), Status.STALLED), otherwise=status)
     error = xp.maximum(error, report.waived - model.rounding)
+    was_success = status == Status.SUCCESS
     status, violations = verdict.judged(
         method, model, report.paths, status, report.violations, xp.maximum(error, tol)
     )
     iterations = xp.maximum(loop.steps - 1, 0)
     latest = loop.history[xp.minimum(iterations, len(loop.history) - 1)]
+    # The method's own violation is by a scale that may have hidden the true one.
+    hidden = xp.where(was_success & (status == Status.STALLED), largest(violations), 0)
     return Result(
         **values_of(model, report)._asdict(),
         status=status,
         iterations=iterations,
         error=error,
         history=recorded(loop.history),
-        residuals=join([latest[1:3], tol]),
+        residuals=join([xp.maximum(latest[1], hidden), latest[2], tol]),
         violations=violations,
         method=type(method).__name__,
         records=method.records,

@@ -1,6 +1,7 @@
 """The status of a solve, once the jumps of its model are taken into account."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import jax
 import numpy as np
@@ -22,7 +23,8 @@ from optctl._tracing.function import Function
 from optctl._transcription.steps import scheme_of
 
 _OUTSIDE = 1e-4  # of a row's scale, as for `verify`
-_GROSS = 1e-3  # of a row's size at its limit, which no method's tolerance explains
+# A row may be passed by this many margins of its size at the limit, within these shares of that.
+_MARGINS, _GROSS = 10.0, (1e-3, 3e-2)
 _REVISABLE = np.array(
     [
         *(Status.SUCCESS, Status.STEP_LIMIT, Status.INFEASIBLE, Status.STALLED),
@@ -79,9 +81,9 @@ def _may_be_infeasible(model: Model) -> Array:
     return any_of(model.each(is_limited)) | bool(model.links)
 
 
-def _overlooked(model: PhaseModel, path: Trajectory) -> Array:
+def _overlooked(margin: Array, model: PhaseModel, path: Trajectory) -> Array:
     """By column, the share of its own size by which a row is passed unseen by its scale."""
-    found = rows.binding_along(model, path, share=_GROSS)
+    found = rows.binding_along(model, path, share=xp.clip(_MARGINS * margin, *_GROSS))
     return xp.where(found.is_unseen(), found.violation / found.size, 0)
 
 
@@ -113,7 +115,7 @@ def judged(
         violations = xp.where(is_spoilt, blamed, violations)
     # The default method sees to this itself.
     if not isinstance(method, InteriorPoint) and rows.is_users_row(model.first).any():
-        overlooked = join(model.each(_overlooked, paths))
+        overlooked = join(model.each(partial(_overlooked, margin), paths))
         is_wrong = xp.any(overlooked > 0) & (status == Status.SUCCESS)
         status = first_true((is_wrong, Status.STALLED), otherwise=status)
         violations = xp.where(is_wrong, overlooked, violations)

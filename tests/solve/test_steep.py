@@ -130,3 +130,19 @@ def test_verify_asks_no_more_digits_of_a_cost_than_a_float_has():
     cost = lambda t, x, u, p: u["u"] ** 2 + p["k"] ** 12 + 0.01 * (20 - p["k"]) ** 2
     problem = descent(start=0.0, running_cost=cost, terminal_cost=None, params={"k": oc.Free(20.0)})
     assert oc.verify(problem, oc.solve(problem)).ok
+
+
+@pytest.mark.parametrize("tol", [1e-2, 1e-9])
+def test_a_steep_end_condition_is_met_at_any_tolerance(tol):
+    solution = oc.solve(descent(constraints=[AT_MOST_ONE]), tol=tol)
+    assert solution.success
+    assert solution.x(1.0)["x"] < 1.01
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_another_method_does_not_call_a_steep_miss_a_success():
+    problem = descent(constraints=[oc.Terminal(lambda t, x, p: x["x"] ** 8, 1, 1)])
+    solution = oc.solve(problem, oc.DirectSearch(oc.bases.Legendre(1)))
+    assert solution.status == oc.Status.STALLED
+    assert "a violation of 6.1e-03" in solution.message  # 1.219**8 - 1, over 20 * 8 * 1.219**7

@@ -136,7 +136,7 @@ def faster(problem):
     )
 
 
-# The glider is not solved to `tol`, and so has no slope.
+# On a mesh that cannot grow, the glider's optima are not the true ones.
 EXAMPLES = [name for name in oc.examples.ALL if name != "glider"]
 FLAT = "quadrotor", "flying_robot"  # paths far apart have nearly the same cost
 

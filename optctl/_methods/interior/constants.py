@@ -40,10 +40,7 @@ SAME_CURVATURE = 1e-3  # a step and errors this small leave the Hessian well wit
 SIZE_RANGE = 1e-2, 30.0  # a variable that leaves this range of its scale asks for new scales
 DURATION_RANGE = 0.1, 5.0  # narrower, since the duration multiplies every rate
 MOST_PENALTY = 100.0  # for soft limits, past which the cost asks for a new scale
-PASSED = 100.0  # tolerances, by the size of its row there, by which no limit may be passed
-UNFELT_ROW = (
-    1e-5  # of its scale: a row so small at a limit that is passed asks for a new one at once
-)
+UNFELT_ROW = 1e-5  # of its scale: a row so small where it is passed asks for a new one at once
 RESIZE = 2.0  # the factor by which a state's size in an interval may be out of date
 NEAR_SOLUTION = 1e-2  # the error at which the sizes are taken to be those of the answer
 ZERO_POWER = 0.6  # of the machine epsilon: 4e-10 of a scale is zero in double precision

@@ -217,9 +217,8 @@ def _following(state: State, trial: Trial, errors: Errors, here: Array, used: Ar
     shift, is_full = _next_shift(trial, used), trial.accepted & (trial.length > c.NEWTON_STEP)
     grown = xp.concatenate([(here - c.FILTER_MARGIN * here[0])[None], state.filter[:-1]])
     # Damping that allowed a full step must fall, or it would rise with every short one between.
-    shift = shift / xp.where(
-        is_full & (state.short_steps > 0), c.SHORT_STEP_SHIFT * c.SHIFT_FALL, 1
-    )
+    was_damped = state.short_steps > 0
+    shift = shift / xp.where(was_damped & is_full, c.SHORT_STEP_SHIFT * c.SHIFT_FALL, 1)
     change = xp.maximum(*(largest(each) for each in trial.direction[:2]))
     is_near = xp.max(xp.stack([errors.worst, errors.gap, change])) < c.SAME_CURVATURE
     state = state._replace(

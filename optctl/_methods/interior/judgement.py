@@ -169,7 +169,7 @@ def is_off_scale(program: StageProgram, state: State, error: Array) -> Array:
 
 
 def overlooks_a_limit(
-    program: StageProgram, state: State, columns: Array, jacobian: Array, goal: Goal, below: Array
+    program: StageProgram, state: State, columns: Array, jacobian: Array, below: Array
 ) -> Array:
     """Whether a limit is passed where its row is `below` this share of its scale."""
     model, spec = program.model, program.spec
@@ -179,7 +179,7 @@ def overlooks_a_limit(
     slopes = padded(largest(jacobian[:, :, spec.n + 1 :], 3), spec.variables, 0)
 
     def overlooks(phase: PhaseModel, room: Array, slopes: Array) -> Array:
-        return rows.Binding.of(phase, room, slopes, c.PASSED * goal.tol).is_unseen(below)
+        return rows.Binding.of(phase, room, slopes).is_unseen(below)
 
     return any_of(model.each(overlooks, *map(program.by_own_columns, (room, slopes))))
 
@@ -207,15 +207,12 @@ def status_of(
         needs_cost_scale = needs_cost_scale | is_large
     # On its way down a steep row it would otherwise ask for new scales too often.
     below = xp.where(converged, rows.SMALL, c.UNFELT_ROW)
-    overlooks = overlooks_a_limit(program, state, values.columns, jacobian, goal, below)
+    overlooks = overlooks_a_limit(program, state, values.columns, jacobian, below)
+    needs_scales = state.revisable & (needs_cost_scale | overlooks)
     stalled = state.resets > c.MAX_RESETS
     return first_true(
         (~xp.isfinite(errors.worst + cost), Status.NOT_FINITE),
-        (
-            is_off_scale(program, state, errors.worst)
-            | (state.revisable & (needs_cost_scale | overlooks)),
-            OFF_SCALE,
-        ),
+        (is_off_scale(program, state, errors.worst) | needs_scales, OFF_SCALE),
         (converged & ~overlooks, Status.SUCCESS),
         ((size > c.DIVERGED_SIZE) | plunging, Status.UNBOUNDED),
         (stalled & (cost < c.SLIDE_COST) & (size > c.SLIDE_SIZE), Status.UNBOUNDED),
