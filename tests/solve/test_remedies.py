@@ -6,8 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import optctl as oc
-from benchmarks import breaks, outside_cases, phase_cases, remedies, restatements
+from benchmarks import breaks, hard_cases, outside_cases, phase_cases, remedies, restatements
 from benchmarks.generator import generated
+from tests.solve.test_sensitive import satellite
 
 NAMED = oc.examples.ALL | outside_cases.CASES | phase_cases.CASES
 # After a guess that is far off, the later starts are made from straight lines too.
@@ -211,7 +212,8 @@ RESCUES = [
     slow("sizes that the ends force", lambda: known(generated(208))),
     slow("setting aside a guess that is far off", lambda: known(generated(49))),
     slow(OTHER_STARTS, lambda: known(generated(49))),
-    slow("a rollout of the guessed controls", lambda: known(NAMED["ducted_fan"])),
+    slow("a rollout of the guessed controls", lambda: known(hard_cases.CASES["hopper"])),
+    slow("a cautious search", lambda: (satellite(), None, None)),
     slow("a higher price on ringing", lambda: known(NAMED["fed_batch"])),
     slow("sizes from pulses", lambda: restated(832)),
     slow("blurred breaks", lambda: restated(1306)),

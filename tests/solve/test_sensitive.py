@@ -4,7 +4,6 @@ import jax.numpy as jnp
 import pytest
 
 import optctl as oc
-from benchmarks import remedies
 
 
 def longest(dynamics, initial, control, stop):
@@ -30,7 +29,7 @@ def satellite():
             "on": -up * on / r - push * (0.3 + u["lift"] ** 2),
         }
 
-    stop = oc.Until(lambda t, x, p: x["r"] - 1.009, 20.0)
+    stop = oc.Until(lambda t, x, p: x["r"] - 1.009, 5.0)
     return longest(rates, {"r": 1.015, "up": 0, "on": 0.996}, oc.Free(0.3, 0, 1), stop)
 
 
@@ -61,14 +60,11 @@ def test_the_default_method_solves_the_glider():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore")
-def test_a_satellite_needs_the_cautious_search():
+def test_a_satellite_stays_up_as_long_as_its_simulation():
     problem = satellite()
     solution = oc.solve(problem)
     assert solution.success
     assert oc.simulate(problem, solution).tf == pytest.approx(float(solution.cost), rel=1e-4)
-    with remedies.without(["a cautious search"]):
-        assert not oc.solve(problem, intervals=32).error < 1
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -105,3 +101,20 @@ def test_a_flat_and_curved_valley_is_followed_to_its_end():
     solution = oc.solve(problem)
     assert solution.success
     assert oc.verify(problem, solution).ok
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_a_duration_that_collapses_is_followed_by_other_starts():
+    """From straight lines the time shrinks to nothing, and the scales grow to hide that."""
+    problem = oc.Problem(
+        lambda t, x, u, p: {"q": x["w"], "w": -(1 + u["pump"]) * jnp.sin(x["q"]) - 0.02 * x["w"]},
+        initial={"q": 0.1, "w": 0},
+        final={"q": 1},
+        controls={"pump": oc.Free(0.0, -0.5, 0.5)},
+        tf=oc.Free(20.0),
+        terminal_cost=lambda t, x, p: t,
+    )
+    solution = oc.solve(problem, intervals=64)
+    assert solution.success
+    assert oc.simulate(problem, solution).x(solution.tf)["q"] == pytest.approx(1, abs=0.05)

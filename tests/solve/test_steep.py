@@ -117,7 +117,8 @@ def test_a_steep_soft_limit_is_paid_for_in_full():
 
 def test_a_steep_cost_is_the_same_when_a_state_carries_it():
     running = lambda t, x, u, p: 0.01 * u["u"] ** 2 + (x["x"] * t) ** 12
-    carried = descent(running_cost=None, terminal_cost=lambda t, x, p: x["spent"]).replace(
+    carried = descent(running_cost=None).replace(
+        terminal_cost=lambda t, x, p: x["spent"],
         dynamics=lambda t, x, u, p: {"x": u["u"], "spent": running(t, x, u, p)},
         initial={"x": 20, "spent": 0},
     )

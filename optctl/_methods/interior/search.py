@@ -99,9 +99,10 @@ def line_search(
             at = sub.values.columns, iterate.slacks
             slope = slope + change_of_penalty(grid, *at, step.columns, slacks)
         longest = xp.minimum(longest, _trusted_length(program, iterate.variables, step.variables))
+        is_first_correction = (trial.tries == 1) & (trial.corrections == 1)
         return trial._replace(
             direction=Iterate(step.variables, step.costates, slacks, multipliers),
-            length=xp.minimum(longest, trial.length),
+            length=xp.where(is_first_correction, longest, xp.minimum(longest, trial.length)),
             dual_length=dual_length,
             slope=xp.where(trial.tries == 0, slope, trial.slope),
         )
@@ -147,7 +148,9 @@ def line_search(
         # Beside a curved limit the slack catches up, and the curvature shows in the cost instead.
         curved = (there[0] >= here[0]) | (here[0] < c.NEARLY_FEASIBLE)
         # In a curved valley, corrections pull each step back onto the dynamics, and are no tries.
-        strays = is_over | ((here[0] < c.NEARLY_FEASIBLE) & (there[0] > here[0]))
+        # Under the first, high ceiling they would only let wild steps through.
+        strays = is_over & (state.ceiling < c.CEILING)
+        strays = strays | ((here[0] < c.NEARLY_FEASIBLE) & (there[0] > here[0]))
         projects = strays & (trial.corrections < c.MOST_CORRECTIONS) & ~is_cut
         correct = ~accepted & (projects | ((trial.tries == 0) & curved))
         correct = correct & (there[0] < c.CONTRACTION * trial.infeasibility)
