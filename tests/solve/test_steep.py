@@ -117,10 +117,12 @@ def test_a_steep_soft_limit_is_paid_for_in_full():
 
 def test_a_steep_cost_is_the_same_when_a_state_carries_it():
     running = lambda t, x, u, p: 0.01 * u["u"] ** 2 + (x["x"] * t) ** 12
-    carried = descent(running_cost=None).replace(
-        terminal_cost=lambda t, x, p: x["spent"],
-        dynamics=lambda t, x, u, p: {"x": u["u"], "spent": running(t, x, u, p)},
+    carried = oc.Problem(
+        lambda t, x, u, p: {"x": u["u"], "spent": running(t, x, u, p)},
         initial={"x": 20, "spent": 0},
+        controls={"u": oc.Free()},
+        tf=1,
+        terminal_cost=lambda t, x, p: x["spent"],
     )
     plain = oc.solve(descent(running_cost=running, terminal_cost=None))
     assert oc.solve(carried).cost == pytest.approx(float(plain.cost), rel=2e-6)
